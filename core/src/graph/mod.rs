@@ -1,0 +1,163 @@
+//! The query graph: everything the solvers know about a query.
+//!
+//! `R` is how one part refers to a relation: by position in memory, by name in JSON.
+//! `docs/graph-format.md` describes the JSON.
+
+pub(crate) mod json;
+mod physical;
+mod validate;
+
+pub use physical::{Access, Column, CostSettings, Deduplicated, Lookup, ParallelScan, Scan};
+use serde::{Deserialize, Serialize};
+
+/// The most relations in one graph. Adjacency and search state grow with its square.
+pub const MAX_RELATIONS: usize = 2000;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(expecting = "a graph object", bound(deserialize = "R: Deserialize<'de>"))]
+pub struct Graph<R = usize> {
+    pub relations: Vec<Relation<R>>,
+    #[serde(default = "Vec::new")]
+    pub joins: Vec<Join<R>>,
+    #[serde(default = "Vec::new", skip_serializing_if = "Vec::is_empty")]
+    pub classes: Vec<Class<R>>,
+    #[serde(default = "Vec::new", skip_serializing_if = "Vec::is_empty")]
+    pub filters: Vec<Filter<R>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub costs: Option<CostSettings>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(expecting = "a relation object", bound(deserialize = "R: Deserialize<'de>"))]
+pub struct Relation<R = usize> {
+    pub name: String,
+    pub rows: f64,
+    /// Relations whose columns this one reads, and which must therefore come first.
+    #[serde(default = "Vec::new", skip_serializing_if = "Vec::is_empty")]
+    pub lateral: Vec<R>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub special: Option<SpecialJoin<R>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub access: Option<Access<R>>,
+}
+
+/// Marks a relation as the whole right-hand side of an outer, semi or anti join.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(expecting = "a special join object")]
+pub struct SpecialJoin<R = usize> {
+    pub kind: JoinKind,
+    /// The least left-hand side.
+    pub after: Vec<R>,
+    /// The condition fails on a NULL left-hand side, so the join may move inside another left join.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub strict: bool,
+    /// Semi and anti joins: times the selectivity, the share of left rows that find a match.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub keys: Option<f64>,
+    /// Semi joins: the relation without duplicates, which can join like any other.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub deduplicated: Option<Deduplicated>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum JoinKind {
+    Inner,
+    Left,
+    Full,
+    Semi,
+    Anti,
+}
+
+/// A condition between two relations.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(expecting = "a join object")]
+pub struct Join<R = usize> {
+    pub left: R,
+    pub right: R,
+    pub selectivity: f64,
+    /// Position in `Graph::classes`. One join step applies only one of a class's conditions.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub class: Option<usize>,
+    /// Within a class, a foreign key's selectivity wins over the others.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub foreign_key: bool,
+    /// The left and right column of an equality that can be hashed or merged.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub columns: Option<[Column; 2]>,
+    /// Cost of checking the condition on one pair of rows, if it is not a plain equality.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub cost: f64,
+}
+
+/// Columns that are all equal. Pairs that `Graph::joins` leaves out get `Column::selectivity`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(expecting = "a class object")]
+pub struct Class<R = usize> {
+    pub members: Vec<ClassMember<R>>,
+    /// The columns also equal a constant: the scans filter on it, and joins check nothing.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub constant: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(expecting = "a class member object")]
+pub struct ClassMember<R = usize> {
+    pub relation: R,
+    #[serde(default)]
+    pub column: Column,
+}
+
+/// A condition that applies once all its relations are joined.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(expecting = "a filter object", bound(deserialize = "R: Deserialize<'de>"))]
+pub struct Filter<R = usize> {
+    pub relations: Vec<R>,
+    pub selectivity: f64,
+    /// Part of an outer join's ON clause, so it removes no preserved row.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub on: bool,
+    /// The two sides of an equality that can be hashed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub operands: Option<[Operand<R>; 2]>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub cost: f64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(expecting = "an operand object")]
+pub struct Operand<R = usize> {
+    pub relations: Vec<R>,
+    #[serde(default)]
+    pub column: Column,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+impl Graph {
+    /// The paper's kind of graph, with relations named `r0`, `r1` and so on.
+    pub fn from_edges(rows: &[f64], edges: &[(usize, usize, f64)]) -> Self {
+        let relation = |(index, &rows): (usize, &f64)| Relation {
+            name: format!("r{index}"),
+            rows,
+            ..Relation::default()
+        };
+        let join = |&(left, right, selectivity): &(usize, usize, f64)| Join {
+            left,
+            right,
+            selectivity,
+            ..Join::default()
+        };
+        Self {
+            relations: rows.iter().enumerate().map(relation).collect(),
+            joins: edges.iter().map(join).collect(),
+            ..Self::default()
+        }
+    }
+
+    pub fn has_physical_costs(&self) -> bool {
+        self.costs.is_some() && self.relations.iter().all(|r| r.access.is_some())
+    }
+}

@@ -1,0 +1,178 @@
+//! Which joins are allowed: PostgreSQL's `join_is_legal`, for right-hand sides of one relation,
+//! and the rule that keeps cross products out of the search.
+
+use super::conditions::Link;
+use super::{Input, Model, Part, lesser};
+use crate::graph::{Deduplicated, JoinKind, SpecialJoin};
+use crate::set::{self, Members};
+
+/// How two parts must be joined. Side 0 is the left input and side 1 the right.
+pub(super) struct Shape {
+    pub kind: JoinKind,
+    /// The side that holds the special join's right-hand side.
+    pub special_side: usize,
+    keys: f64,
+    pub deduplicated: Option<Deduplicated>,
+    /// The semi join's left-hand side is incomplete, so only the deduplicated form will do.
+    pub must_deduplicate: bool,
+    /// The side that reads the other's columns, and so must be a nested loop's inner side.
+    pub lateral_side: Option<usize>,
+    pub waiting: Option<u16>,
+}
+
+impl Shape {
+    pub const INNER: Self = Self {
+        kind: JoinKind::Inner,
+        special_side: 1,
+        keys: 0.0,
+        deduplicated: None,
+        must_deduplicate: false,
+        lateral_side: None,
+        waiting: None,
+    };
+
+    /// The share of preserved rows that find a match in a semi or anti join.
+    #[inline]
+    pub fn matched_share(&self, link: &Link) -> f64 {
+        lesser(1.0, link.selectivity * link.afterwards * self.keys)
+    }
+}
+
+fn holds_all<M: Members + ?Sized>(members: &M, relations: &[usize]) -> bool {
+    relations.iter().all(|&relation| members.has(relation))
+}
+
+impl Model {
+    fn waiting_join(&self, part: &Part) -> Option<&SpecialJoin> {
+        self.graph.relations[usize::from(part.waiting?)].special.as_ref()
+    }
+
+    /// Joins never leave a lateral reference open, so only a single relation can have one.
+    fn lateral_references(&self, part: &Part) -> &[usize] {
+        part.single.map_or(&[], |relation| &self.graph.relations[usize::from(relation)].lateral)
+    }
+
+    pub(super) fn legal_shape<L, R>(&self, left: &Input<L>, right: &Input<R>) -> Option<Shape>
+    where
+        L: Members + ?Sized,
+        R: Members + ?Sized,
+    {
+        let references = [left.part, right.part].map(|part| self.lateral_references(part));
+        if !holds_all(right.members, references[0]) || !holds_all(left.members, references[1]) {
+            return None;
+        }
+        let lateral_side = match references.map(<[usize]>::is_empty) {
+            [true, true] => None,
+            [false, true] => Some(0),
+            [true, false] => Some(1),
+            [false, false] => return None,
+        };
+        if left.part.waiting.is_none() && right.part.waiting.is_none() {
+            return Some(Shape { lateral_side, ..Shape::INNER });
+        }
+        self.special_shape(left, right, 1, lateral_side)
+            .or_else(|| self.special_shape(right, left, 0, lateral_side))
+    }
+
+    /// The special join that `special` waits for, if it can be made with `preserved`.
+    fn special_shape<P, S>(
+        &self,
+        preserved: &Input<P>,
+        special: &Input<S>,
+        special_side: usize,
+        lateral_side: Option<usize>,
+    ) -> Option<Shape>
+    where
+        P: Members + ?Sized,
+        S: Members + ?Sized,
+    {
+        let join = self.waiting_join(special.part)?;
+        let deduplicated = join.deduplicated.filter(|_| lateral_side.is_none());
+        let complete = holds_all(preserved.members, &join.after);
+        let can_go_early = join.kind == JoinKind::Semi && deduplicated.is_some();
+        if !(complete || can_go_early) || lateral_side.is_some_and(|side| side != special_side) {
+            return None;
+        }
+        if let Some(outer) = self.waiting_join(preserved.part) {
+            // a LEFT JOIN b LEFT JOIN c may run as a LEFT JOIN (b LEFT JOIN c), if it is strict.
+            let commutes = [outer.kind, join.kind] == [JoinKind::Left; 2] && join.strict;
+            let overlaps = outer.after.iter().any(|&relation| special.members.has(relation));
+            if !commutes || overlaps || lateral_side.is_some() {
+                return None;
+            }
+        }
+        Some(Shape {
+            kind: join.kind,
+            special_side,
+            keys: join.keys.unwrap_or(special.part.rows),
+            deduplicated,
+            must_deduplicate: !complete,
+            lateral_side,
+            waiting: preserved.part.waiting,
+        })
+    }
+
+    /// The relations that must precede `relation`, unless it is deduplicated or comes first.
+    pub fn prerequisites(&self, relation: usize) -> impl Iterator<Item = usize> {
+        let relation = &self.graph.relations[relation];
+        let special = relation.special.iter().filter(|join| join.deduplicated.is_none());
+        special.flat_map(|join| &join.after).chain(&relation.lateral).copied()
+    }
+
+    /// Whether joining `relation` to the bitset `members` is no avoidable cross product.
+    /// A relation without any condition may come anywhere, as in PostgreSQL.
+    #[inline]
+    pub fn attaches(&self, members: &[u64], relation: usize) -> bool {
+        let (mut shared, mut any) = (0, 0);
+        for (neighbours, members) in self.neighbours(relation).iter().zip(members) {
+            shared |= neighbours & members;
+            any |= neighbours;
+        }
+        shared != 0 || any == 0
+    }
+
+    /// Whether `relation` may follow a prefix: it attaches, or no relation with a condition can.
+    #[inline]
+    pub fn may_follow(&self, prefix: &Part, members: &[u64], relation: usize) -> bool {
+        self.attaches(members, relation) || self.is_stuck(prefix, members)
+    }
+
+    fn is_stuck(&self, prefix: &Part, members: &[u64]) -> bool {
+        let outside = set::iter(members.iter().map(|word| !word));
+        !outside.take_while(|&relation| relation < self.size()).any(|relation| {
+            let connected = self.neighbours(relation).iter().zip(members).any(|(a, b)| a & b != 0);
+            let right = Input { part: self.start(relation), members: &relation };
+            connected && self.legal_shape(&Input { part: prefix, members }, &right).is_some()
+        })
+    }
+
+    /// Calls `visit` with every relation that may follow a prefix, and the longer prefix.
+    /// `reach` is the union of the members' neighbours.
+    #[inline]
+    pub fn successors(
+        &self,
+        prefix: &Part,
+        members: &[u64],
+        reach: &[u64],
+        mut visit: impl FnMut(usize, Part),
+    ) {
+        let isolated = self.conditions.isolated();
+        let nearby = (0..members.len()).map(|word| (reach[word] | isolated[word]) & !members[word]);
+        let mut advanced = false;
+        for relation in set::iter(nearby) {
+            if let Some(part) = self.extend(prefix, members, relation) {
+                advanced |= !isolated.has(relation);
+                visit(relation, part);
+            }
+        }
+        if advanced || !self.is_stuck(prefix, members) {
+            return;
+        }
+        let far = |&r: &usize| !members.has(r) && !reach.has(r) && !isolated.has(r);
+        for relation in (0..self.size()).filter(far) {
+            if let Some(part) = self.extend(prefix, members, relation) {
+                visit(relation, part);
+            }
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! Join trees, in the form that EXPLAIN prints: a left-deep list whose items may be sub-joins.
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Order<T = usize> {
+    Relation(T),
+    /// The first two items are joined, then the third with their result, and so on.
+    Joins(Vec<Order<T>>),
+}
+
+impl<T> Order<T> {
+    pub fn left_deep(relations: impl IntoIterator<Item = T>) -> Option<Self> {
+        Self::join_all(relations.into_iter().map(Self::Relation))
+    }
+
+    pub fn join_all(items: impl IntoIterator<Item = Self>) -> Option<Self> {
+        items.into_iter().reduce(Self::join)
+    }
+
+    pub fn join(self, next: Self) -> Self {
+        match self {
+            Self::Joins(mut items) => {
+                items.push(next);
+                Self::Joins(items)
+            }
+            first => Self::Joins(vec![first, next]),
+        }
+    }
+
+    /// The relations from left to right.
+    pub fn relations(&self) -> Vec<&T> {
+        let mut found = Vec::new();
+        let mut stack = vec![self];
+        while let Some(order) = stack.pop() {
+            match order {
+                Self::Relation(relation) => found.push(relation),
+                Self::Joins(items) => stack.extend(items.iter().rev()),
+            }
+        }
+        found
+    }
+
+    /// Computes a value bottom-up. `None` from either closure ends it.
+    pub fn try_fold<V>(
+        &self,
+        relation: &mut impl FnMut(&T) -> Option<V>,
+        join: &mut impl FnMut(V, V) -> Option<V>,
+    ) -> Option<V> {
+        match self {
+            Self::Relation(own) => relation(own),
+            Self::Joins(items) => {
+                let mut value = items.first()?.try_fold(relation, join)?;
+                for item in &items[1..] {
+                    let next = item.try_fold(relation, join)?;
+                    value = join(value, next)?;
+                }
+                Some(value)
+            }
+        }
+    }
+
+    /// Replaces each relation by an order of its own, which stays a sub-join.
+    pub fn nest<U>(&self, with: &mut impl FnMut(&T) -> Order<U>) -> Order<U> {
+        match self {
+            Self::Relation(relation) => with(relation),
+            Self::Joins(items) => Order::Joins(items.iter().map(|item| item.nest(with)).collect()),
+        }
+    }
+
+    /// Replaces each relation by an order of its own, or by nothing.
+    pub fn substitute<U>(&self, with: &mut impl FnMut(&T) -> Option<Order<U>>) -> Option<Order<U>> {
+        match self {
+            Self::Relation(relation) => with(relation),
+            Self::Joins(items) => {
+                Order::join_all(items.iter().filter_map(|item| item.substitute(with)))
+            }
+        }
+    }
+
+    /// Writes `a, b, (c, d)`. Names are bytes because a server's encoding need not be UTF-8.
+    pub fn render(&self, name: &impl Fn(&T) -> Vec<u8>) -> Vec<u8> {
+        let item = |item: &Self| match item {
+            Self::Relation(_) => item.render(name),
+            Self::Joins(_) => [b"(", &item.render(name)[..], b")"].concat(),
+        };
+        match self {
+            Self::Relation(relation) => name(relation),
+            Self::Joins(items) => items.iter().map(item).collect::<Vec<_>>().join(&b", "[..]),
+        }
+    }
+}
+
+impl Order {
+    /// A left-deep order over a sequence that is not empty.
+    pub fn of(sequence: &[usize]) -> Self {
+        Self::left_deep(sequence.iter().copied()).expect("a graph has a relation")
+    }
+
+    pub fn sequence(&self) -> Vec<usize> {
+        self.relations().into_iter().copied().collect()
+    }
+}
