@@ -1,0 +1,61 @@
+-- One 20-table query over sql/snowflake.sql, with qjoin off and on.
+CREATE EXTENSION qjoin;
+
+CREATE VIEW report AS
+SELECT count(*) AS sales, min(region.name) AS first_region
+FROM sale
+JOIN customer ON customer.id = sale.customer_id
+JOIN city ON city.id = customer.city_id
+JOIN country ON country.id = city.country_id
+JOIN region ON region.id = country.region_id
+JOIN segment ON segment.id = customer.segment_id
+JOIN store ON store.id = sale.store_id
+JOIN district ON district.id = store.district_id
+JOIN employee ON employee.id = sale.employee_id
+JOIN team ON team.id = employee.team_id
+JOIN promotion ON promotion.id = sale.promotion_id
+JOIN campaign ON campaign.id = promotion.campaign_id
+JOIN day ON day.id = sale.day_id
+JOIN month ON month.id = day.month_id
+JOIN channel ON channel.id = sale.channel_id
+JOIN product ON product.id = sale.product_id
+JOIN category ON category.id = product.category_id
+JOIN department ON department.id = category.department_id
+JOIN brand ON brand.id = product.brand_id
+JOIN maker ON maker.id = brand.maker_id
+WHERE maker.name = 'maker 7' AND department.name = 'department 3' AND month.grade < 50;
+
+-- The join tree of a plan, written as qjoin writes it: larger side first, sub-joins in parentheses.
+CREATE FUNCTION join_tree(plan jsonb) RETURNS text LANGUAGE plpgsql AS $$
+BEGIN
+    RETURN coalesce(plan->>'Alias', (
+        SELECT string_agg(CASE WHEN place > 1 AND tree LIKE '%,%' THEN '(' || tree || ')' ELSE tree END,
+                          ', ' ORDER BY place)
+        FROM (SELECT tree, row_number() OVER (ORDER BY regexp_count(tree, ',') DESC) AS place
+              FROM jsonb_array_elements(plan->'Plans') AS child, join_tree(child) AS tree) AS sides));
+END
+$$;
+
+CREATE FUNCTION measure(enabled text)
+RETURNS TABLE (qjoin text, "join order" text, "estimated cost" numeric,
+               "planning time (ms)" numeric, "run time (ms)" numeric, result text)
+LANGUAGE plpgsql AS $$
+DECLARE
+    explained jsonb;
+BEGIN
+    PERFORM set_config('qjoin.enabled', enabled, true);
+    -- This run also warms the caches for the timed one.
+    EXECUTE 'SELECT report::text FROM report' INTO result;
+    EXECUTE 'EXPLAIN (ANALYZE, TIMING OFF, FORMAT JSON) TABLE report' INTO explained;
+    explained := explained->0;
+    RETURN QUERY SELECT enabled,
+        coalesce(explained#>>'{QJoin,0,Order}', join_tree(explained->'Plan')),
+        (explained#>>'{Plan,Total Cost}')::numeric,
+        (explained->>'Planning Time')::numeric, (explained->>'Execution Time')::numeric, result;
+END
+$$;
+
+\pset expanded on
+\pset format wrapped
+\pset columns 100
+SELECT * FROM measure('off') UNION ALL SELECT * FROM measure('on');

@@ -1,0 +1,75 @@
+//! qjoin's section of EXPLAIN.
+
+use crate::pg::nodes::RangeEntry;
+use crate::pg::output::Output;
+use crate::pg::plan::Statement;
+use crate::pg::text::quote_identifier;
+use crate::report::{ModelReport, Outcome, Report};
+use crate::settings;
+
+pub fn write(plan: Statement, output: Output) {
+    let stored = plan.report().filter(|_| settings::explain());
+    let Some(reports) = stored.and_then(|json| serde_json::from_slice::<Vec<Report>>(&json).ok())
+    else {
+        return;
+    };
+    let range_table: Vec<_> = plan.range_table().collect();
+    output.list(c"QJoin", || {
+        for report in &reports {
+            output.item(c"Join Search", || write_search(report, &range_table, output));
+        }
+    });
+}
+
+fn write_search(report: &Report, range_table: &[RangeEntry], output: Output) {
+    let heading = |in_text, in_group| if output.is_text() { in_text } else { in_group };
+    match &report.outcome {
+        Outcome::Ordered { order, .. } => output
+            .text(heading(c"QJoin Order", c"Order"), &with_aliases(order, range_table, output)),
+        Outcome::Skipped { reason } => {
+            output.text(heading(c"QJoin Skipped", c"Skipped"), reason.as_bytes())
+        }
+    }
+    output.indented(|| {
+        output.number(c"Relations", report.relations as f64, 0, None);
+        match &report.outcome {
+            Outcome::Ordered { model: Some(model), .. } => write_model(model, output),
+            Outcome::Ordered { model: None, .. } => output.text(c"Solver", b"forced"),
+            Outcome::Skipped { .. } => {}
+        }
+        if !report.notes.is_empty() {
+            output.text(c"Note", &report.notes.join(&b"; "[..]));
+        }
+        if output.shows_summary() {
+            output.number(c"Search Time", report.milliseconds, 3, Some(c"ms"));
+        }
+    });
+}
+
+fn write_model(model: &ModelReport, output: Output) {
+    output.text(c"Solver", model.solver.as_bytes());
+    output.text(c"Formulation", model.formulation.as_bytes());
+    if let Some((variables, terms)) = model.polynomial {
+        output.number(c"Variables", variables as f64, 0, None);
+        output.number(c"Terms", terms as f64, 0, None);
+    }
+    output.text(c"Cost Model", model.cost_model.as_bytes());
+    output.number(c"Candidates", model.candidates as f64, 0, None);
+    if let Some(energy) = model.energy.filter(|_| output.shows_costs()) {
+        output.number(c"Energy", energy, 2, None);
+    }
+    output.flag(c"Proven Optimal", model.optimal);
+}
+
+/// Replaces each range table index in `order` by its alias in the plan.
+fn with_aliases(order: &str, range_table: &[RangeEntry], output: Output) -> Vec<u8> {
+    let alias = |piece: &[u8]| {
+        let index: usize = str::from_utf8(piece).ok()?.parse().ok()?;
+        // The plan has no node, and so no alias, for a relation that is empty or a bare subquery.
+        let name =
+            output.alias(index).or_else(|| Some(range_table.get(index.checked_sub(1)?)?.name()))?;
+        Some(quote_identifier(&name))
+    };
+    let pieces = order.as_bytes().chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit());
+    pieces.flat_map(|piece| alias(piece).unwrap_or_else(|| piece.to_vec())).collect()
+}

@@ -1,0 +1,138 @@
+//! The planner's hooks.
+
+use crate::pg::nodes::{Rel, Root};
+use crate::pg::plan::Statement;
+use crate::pg::unwind::{guarded, on_error};
+use crate::pg::wrapper::{List, Wrap};
+use crate::planner::{self, session};
+use crate::settings;
+use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, PlannerInfo, Query, RelOptInfo};
+use std::cell::Cell;
+use std::ffi::{c_char, c_int};
+
+static mut NEXT_PLANNER: pg_sys::planner_hook_type = None;
+static mut NEXT_JOIN_SEARCH: pg_sys::join_search_hook_type = None;
+static mut NEXT_PATH_LIST: pg_sys::set_rel_pathlist_hook_type = None;
+
+unsafe extern "C-unwind" {
+    fn standard_planner(
+        _: *mut Query,
+        _: *const c_char,
+        _: c_int,
+        _: ParamListInfo,
+    ) -> *mut PlannedStmt;
+    fn standard_join_search(_: *mut PlannerInfo, _: c_int, _: *mut pg_sys::List)
+    -> *mut RelOptInfo;
+    fn geqo(_: *mut PlannerInfo, _: c_int, _: *mut pg_sys::List) -> *mut RelOptInfo;
+    fn check_stack_depth();
+    fn lappend(_: *mut pg_sys::List, _: *mut RelOptInfo) -> *mut pg_sys::List;
+}
+
+/// # Safety
+/// Called once, on the main thread.
+pub(super) unsafe fn install() {
+    // SAFETY: the caller's promise.
+    unsafe {
+        NEXT_PLANNER = (&raw mut pg_sys::planner_hook).replace(Some(plan));
+        NEXT_JOIN_SEARCH = (&raw mut pg_sys::join_search_hook).replace(Some(join_search));
+        NEXT_PATH_LIST = (&raw mut pg_sys::set_rel_pathlist_hook).replace(Some(path_list));
+    }
+}
+
+/// Whether PostgreSQL calls qjoin's join search directly, with no other extension in between.
+pub fn is_outermost_join_search() -> bool {
+    let own: pg_sys::join_search_hook_type = Some(join_search);
+    // SAFETY: a plain read on the main thread.
+    unsafe { pg_sys::join_search_hook }.map(|hook| hook as usize) == own.map(|hook| hook as usize)
+}
+
+unsafe extern "C-unwind" fn plan(
+    query: *mut Query,
+    text: *const c_char,
+    options: c_int,
+    params: ParamListInfo,
+) -> *mut PlannedStmt {
+    // SAFETY: the arguments go on unchanged, and the planner returns a live statement.
+    unsafe {
+        let next = NEXT_PLANNER.unwrap_or(standard_planner);
+        if !settings::enabled() {
+            return next(query, text, options, params);
+        }
+        let statement = Cell::new(std::ptr::null_mut());
+        session::begin();
+        on_error(|| statement.set(next(query, text, options, params)), session::abandon);
+        guarded(|| session::finish(Statement::wrap(statement.get())));
+        statement.get()
+    }
+}
+
+unsafe extern "C-unwind" fn join_search(
+    root: *mut PlannerInfo,
+    _: c_int,
+    inputs: *mut pg_sys::List,
+) -> *mut RelOptInfo {
+    // SAFETY: PostgreSQL passes its live state and a list of relations.
+    unsafe {
+        if settings::enabled() {
+            let search = || planner::search(Root(root), &List::wrap(inputs).collect::<Vec<_>>());
+            if let Some(joined) = guarded(search) {
+                return joined.0;
+            }
+        }
+        delegate(root, inputs)
+    }
+}
+
+/// Plans as PostgreSQL would have without qjoin: the postponed pieces one by one, then their join.
+unsafe fn delegate(root: *mut PlannerInfo, inputs: *mut pg_sys::List) -> *mut RelOptInfo {
+    // SAFETY: as in `make_rel_from_joinlist`. Lists and wrappers have no destructors.
+    unsafe {
+        check_stack_depth();
+        let mut joined = std::ptr::null_mut();
+        for input in List::<Rel>::wrap(inputs) {
+            joined = lappend(
+                joined,
+                input.postponed_members().map_or(input.0, |piece| delegate(root, piece.raw)),
+            );
+        }
+        (*root).initial_rels = joined;
+        let count = (*joined).length;
+        let is_large = pg_sys::enable_geqo && count >= pg_sys::geqo_threshold;
+        NEXT_JOIN_SEARCH.unwrap_or(if is_large { geqo } else { standard_join_search })(
+            root, count, joined,
+        )
+    }
+}
+
+thread_local! {
+    static OBSERVER: Cell<Option<fn(Root, Rel)>> = const { Cell::new(None) };
+}
+
+/// Shows `observer` each base relation that is planned during `work`.
+pub fn with_relation_observer<T>(observer: fn(Root, Rel), work: impl FnOnce() -> T) -> T {
+    struct Restore(Option<fn(Root, Rel)>);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            OBSERVER.set(self.0);
+        }
+    }
+    let _restore = Restore(OBSERVER.replace(Some(observer)));
+    work()
+}
+
+unsafe extern "C-unwind" fn path_list(
+    root: *mut PlannerInfo,
+    rel: *mut RelOptInfo,
+    index: pg_sys::Index,
+    entry: *mut pg_sys::RangeTblEntry,
+) {
+    // SAFETY: PostgreSQL passes live nodes, and they go on unchanged.
+    unsafe {
+        if let Some(next) = NEXT_PATH_LIST {
+            next(root, rel, index, entry);
+        }
+        if let Some(observer) = OBSERVER.get().filter(|_| Rel(rel).is_base()) {
+            guarded(|| observer(Root(root), Rel(rel)));
+        }
+    }
+}

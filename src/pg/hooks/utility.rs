@@ -1,0 +1,59 @@
+//! The hook on utility statements, for EXPLAIN EXECUTE and for SET.
+
+use crate::settings;
+use pgrx::pg_sys::{
+    self, DestReceiver, NodeTag, ParamListInfo, PlannedStmt, ProcessUtilityContext,
+    QueryCompletion, QueryEnvironment,
+};
+use std::ffi::c_char;
+
+static mut NEXT: pg_sys::ProcessUtility_hook_type = None;
+
+unsafe extern "C-unwind" {
+    fn standard_ProcessUtility(
+        _: *mut PlannedStmt,
+        _: *const c_char,
+        _: bool,
+        _: ProcessUtilityContext::Type,
+        _: ParamListInfo,
+        _: *mut QueryEnvironment,
+        _: *mut DestReceiver,
+        _: *mut QueryCompletion,
+    );
+    fn ResetPlanCache();
+}
+
+/// # Safety
+/// Called once, on the main thread.
+pub(super) unsafe fn install() {
+    // SAFETY: the caller's promise.
+    unsafe { NEXT = (&raw mut pg_sys::ProcessUtility_hook).replace(Some(process_utility)) }
+}
+
+#[expect(clippy::too_many_arguments, reason = "PostgreSQL fixes the signature")]
+unsafe extern "C-unwind" fn process_utility(
+    statement: *mut PlannedStmt,
+    text: *const c_char,
+    is_read_only: bool,
+    context: ProcessUtilityContext::Type,
+    params: ParamListInfo,
+    environment: *mut QueryEnvironment,
+    destination: *mut DestReceiver,
+    completion: *mut QueryCompletion,
+) {
+    // SAFETY: PostgreSQL passes a live utility statement, and the cast follows its tag.
+    unsafe {
+        let utility = (*statement).utilityStmt;
+        let sets_for_session = (*utility).type_ == NodeTag::T_VariableSetStmt
+            && !(*utility.cast::<pg_sys::VariableSetStmt>()).is_local;
+        let was_enabled = settings::enabled();
+        let statement = super::explain::route_execute(statement).unwrap_or(statement);
+        let next = NEXT.unwrap_or(standard_ProcessUtility);
+        next(statement, text, is_read_only, context, params, environment, destination, completion);
+        // Whoever flips the switch expects prepared statements to follow. SET LOCAL and functions'
+        // SET clauses are left out, because they would empty the plan cache on every call.
+        if sets_for_session && settings::enabled() != was_enabled {
+            ResetPlanCache();
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! Writes to EXPLAIN's output. PostgreSQL escapes each value for the format in use.
+
+use super::text::c_string;
+use super::wrapper::node;
+use pgrx::pg_sys::{self, ExplainFormat};
+use std::ffi::{CStr, c_char};
+
+node! {
+    Output(ExplainState) {
+        format: ExplainFormat::Type = format,
+        shows_costs: bool = costs,
+        shows_summary: bool = summary,
+    }
+}
+
+impl Output {
+    pub fn is_text(self) -> bool {
+        self.format() == ExplainFormat::EXPLAIN_FORMAT_TEXT
+    }
+
+    /// The alias under which the plan shows a range table entry, if it shows it at all.
+    pub fn alias(self, index: usize) -> Option<Vec<u8>> {
+        // SAFETY: the list is null or live, and each cell is null or a string.
+        unsafe {
+            let names =
+                (*self.0).rtable_names.as_ref().filter(|names| index <= names.length as usize)?;
+            let name = (*names.elements.add(index.checked_sub(1)?)).ptr_value.cast::<c_char>();
+            (!name.is_null()).then(|| CStr::from_ptr(name).to_bytes().to_vec())
+        }
+    }
+
+    /// A JSON array, or its like. Text output has no groups.
+    pub fn list(self, name: &CStr, contents: impl FnOnce()) {
+        self.group(name, name.as_ptr(), false, contents);
+    }
+
+    /// A JSON object in an array, or its like.
+    pub fn item(self, name: &CStr, contents: impl FnOnce()) {
+        self.group(name, std::ptr::null(), true, contents);
+    }
+
+    fn group(self, name: &CStr, label: *const c_char, has_keys: bool, contents: impl FnOnce()) {
+        // SAFETY: the strings are live or null, and the group is closed as it was opened.
+        unsafe {
+            pg_sys::ExplainOpenGroup(name.as_ptr(), label, has_keys, self.0);
+            contents();
+            pg_sys::ExplainCloseGroup(name.as_ptr(), label, has_keys, self.0);
+        }
+    }
+
+    /// Indents text output. The other formats indent by group.
+    pub fn indented(self, contents: impl FnOnce()) {
+        let step = i32::from(self.is_text());
+        // SAFETY: the state is live.
+        unsafe {
+            (*self.0).indent += step;
+            contents();
+            (*self.0).indent -= step;
+        }
+    }
+
+    pub fn text(self, key: &CStr, value: &[u8]) {
+        let value = c_string(value);
+        // SAFETY: the strings are live.
+        unsafe { pg_sys::ExplainPropertyText(key.as_ptr(), value.as_ptr(), self.0) }
+    }
+
+    pub fn number(self, key: &CStr, value: f64, decimals: i32, unit: Option<&CStr>) {
+        let unit = unit.map_or(std::ptr::null(), CStr::as_ptr);
+        // SAFETY: the strings are live, and the unit may be null.
+        unsafe { pg_sys::ExplainPropertyFloat(key.as_ptr(), unit, value, decimals, self.0) }
+    }
+
+    pub fn flag(self, key: &CStr, value: bool) {
+        // SAFETY: the string is live.
+        unsafe { pg_sys::ExplainPropertyBool(key.as_ptr(), value, self.0) }
+    }
+}

@@ -1,0 +1,194 @@
+//! Everything that differs between PostgreSQL 15, 16, 17 and 18.
+
+use super::nodes::{Clause, Path, Root, SpecialJoin};
+use super::wrapper::Relids;
+use pgrx::pg_sys;
+use qjoin_core::graph::Scan;
+
+pub use explain::{PerPlanHook, per_plan_hook, standard_explain};
+pub use outer_joins::{implied_equalities, join_relids, query_relids};
+
+impl Path {
+    /// Its costs, with disabled nodes charged as before version 18.
+    pub fn scan(self) -> Scan {
+        // SAFETY: the path is live.
+        let path = unsafe { &*self.0 };
+        #[cfg(feature = "pg18")]
+        let penalty = 1e10 * f64::from(path.disabled_nodes);
+        #[cfg(not(feature = "pg18"))]
+        let penalty = 0.0;
+        let cost = path.total_cost.max(0.0) + penalty;
+        Scan { startup: (path.startup_cost + penalty).clamp(0.0, cost), cost }
+    }
+}
+
+#[cfg(feature = "pg15")]
+mod outer_joins {
+    use super::{Clause, Relids, Root, SpecialJoin, pg_sys};
+
+    pub fn query_relids(root: Root) -> Relids {
+        root.base_relids()
+    }
+
+    pub fn join_relids(inputs: Relids, _: SpecialJoin) -> Relids {
+        inputs
+    }
+
+    pub use pg_sys::generate_join_implied_equalities as implied_equalities;
+
+    impl SpecialJoin {
+        pub fn relid(self) -> Option<usize> {
+            None
+        }
+    }
+
+    impl Clause {
+        /// The same for all forms of one condition.
+        pub fn identity(self) -> usize {
+            self.0 as usize
+        }
+    }
+}
+
+/// From version 16 an outer join has a relid, and a clause has a form for each order of them.
+#[cfg(not(feature = "pg15"))]
+mod outer_joins {
+    use super::{Clause, Relids, Root, SpecialJoin, pg_sys};
+
+    pub fn query_relids(root: Root) -> Relids {
+        // SAFETY: the planner's state is live.
+        Relids(unsafe { (*root.0).all_query_rels })
+    }
+
+    pub fn join_relids(inputs: Relids, join: SpecialJoin) -> Relids {
+        // SAFETY: any range table index is a valid member.
+        let own = |relid| Relids(unsafe { pg_sys::bms_make_singleton(relid as i32) });
+        join.relid().map_or(inputs, |relid| inputs.union(own(relid)))
+    }
+
+    /// # Safety
+    /// As for `generate_join_implied_equalities`.
+    pub unsafe fn implied_equalities(
+        root: *mut pg_sys::PlannerInfo,
+        both: pg_sys::Relids,
+        outer: pg_sys::Relids,
+        inner: *mut pg_sys::RelOptInfo,
+    ) -> *mut pg_sys::List {
+        // SAFETY: the caller's promise; a null join means an inner join.
+        unsafe {
+            pg_sys::generate_join_implied_equalities(root, both, outer, inner, std::ptr::null_mut())
+        }
+    }
+
+    impl SpecialJoin {
+        pub fn relid(self) -> Option<usize> {
+            // SAFETY: the join is live.
+            Some(unsafe { (*self.0).ojrelid } as usize).filter(|&relid| relid != 0)
+        }
+    }
+
+    impl Clause {
+        /// The same for all forms of one condition.
+        pub fn identity(self) -> usize {
+            // SAFETY: the clause is live.
+            unsafe { (*self.0).rinfo_serial as usize }
+        }
+    }
+}
+
+mod explain {
+    use pgrx::pg_sys::{
+        ExplainState, IntoClause, ParamListInfo, PlannedStmt, Query, QueryEnvironment,
+    };
+    use std::ffi::{c_char, c_int};
+
+    pub type PerPlanHook = unsafe extern "C-unwind" fn(
+        *mut PlannedStmt,
+        *mut IntoClause,
+        *mut ExplainState,
+        *const c_char,
+        ParamListInfo,
+        *mut QueryEnvironment,
+    );
+
+    /// The hook that lets an extension add to each plan's EXPLAIN output, new in version 18.
+    pub fn per_plan_hook() -> Option<*mut Option<PerPlanHook>> {
+        #[cfg(feature = "pg18")]
+        return Some(&raw mut pgrx::pg_sys::explain_per_plan_hook);
+        #[cfg(not(feature = "pg18"))]
+        None
+    }
+
+    /// Plans and explains a query as PostgreSQL does without a hook.
+    ///
+    /// # Safety
+    /// The arguments are those of `ExplainOneQuery_hook`. Errors jump over the caller's frame.
+    pub unsafe extern "C-unwind" fn standard_explain(
+        query: *mut Query,
+        options: c_int,
+        into: *mut IntoClause,
+        state: *mut ExplainState,
+        text: *const c_char,
+        params: ParamListInfo,
+        environment: *mut QueryEnvironment,
+    ) {
+        #[cfg(any(feature = "pg17", feature = "pg18"))]
+        // SAFETY: the caller's promise.
+        unsafe {
+            unsafe extern "C-unwind" {
+                fn standard_ExplainOneQuery(
+                    _: *mut Query,
+                    _: c_int,
+                    _: *mut IntoClause,
+                    _: *mut ExplainState,
+                    _: *const c_char,
+                    _: ParamListInfo,
+                    _: *mut QueryEnvironment,
+                );
+            }
+            standard_ExplainOneQuery(query, options, into, state, text, params, environment);
+        }
+        #[cfg(any(feature = "pg15", feature = "pg16"))]
+        // SAFETY: the caller's promise. These versions keep the steps in a static function.
+        unsafe {
+            use pgrx::pg_sys::{BufferUsage, instr_time, pgBufferUsage};
+            unsafe extern "C-unwind" {
+                fn pg_plan_query(
+                    _: *mut Query,
+                    _: *const c_char,
+                    _: c_int,
+                    _: ParamListInfo,
+                ) -> *mut PlannedStmt;
+                fn BufferUsageAccumDiff(
+                    _: *mut BufferUsage,
+                    _: *const BufferUsage,
+                    _: *const BufferUsage,
+                );
+                fn ExplainOnePlan(
+                    _: *mut PlannedStmt,
+                    _: *mut IntoClause,
+                    _: *mut ExplainState,
+                    _: *const c_char,
+                    _: ParamListInfo,
+                    _: *mut QueryEnvironment,
+                    _: *const instr_time,
+                    _: *const BufferUsage,
+                );
+            }
+            let (buffers_before, started) = (pgBufferUsage, std::time::Instant::now());
+            let plan = pg_plan_query(query, text, options, params);
+            let elapsed = started.elapsed();
+            #[cfg(feature = "pg15")]
+            let elapsed = instr_time {
+                tv_sec: elapsed.as_secs() as _,
+                tv_nsec: elapsed.subsec_nanos().into(),
+            };
+            #[cfg(feature = "pg16")]
+            let elapsed = instr_time { ticks: elapsed.as_nanos() as i64 };
+            let mut buffers = BufferUsage::default();
+            BufferUsageAccumDiff(&mut buffers, &raw const pgBufferUsage, &buffers_before);
+            let buffers = if (*state).buffers { &raw const buffers } else { std::ptr::null() };
+            ExplainOnePlan(plan, into, state, text, params, environment, &elapsed, buffers);
+        }
+    }
+}

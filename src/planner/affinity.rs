@@ -1,0 +1,70 @@
+//! Orders that keep together what PostgreSQL can join better together: tables of one foreign
+//! server, and tables that are partitioned alike. The model sees neither gain.
+
+use crate::pg::nodes::{Partitioning, Rel};
+use pgrx::pg_sys::{InvalidOid, Oid};
+use qjoin_core::model::Model;
+use qjoin_core::order::Order;
+use qjoin_core::search::nearest_legal;
+use qjoin_core::set;
+
+/// The most groups that get an order of their own.
+const MAX_LEADING_GROUPS: usize = 2;
+
+#[derive(PartialEq)]
+enum Affinity {
+    Server(Oid),
+    Partitioning(Partitioning),
+}
+
+fn affinity(rel: Rel) -> Option<Affinity> {
+    if rel.foreign_server() != InvalidOid {
+        return Some(Affinity::Server(rel.foreign_server()));
+    }
+    rel.partitioning().filter(|_| rel.may_join_partitionwise()).map(Affinity::Partitioning)
+}
+
+/// Variants of the sequence `best`: the largest groups first, and foreign groups as sub-joins.
+pub fn orders(rels: &[Rel], model: &Model, best: &[usize]) -> Vec<Order> {
+    let mut groups = groups(rels, model, best);
+    groups.sort_by_key(|group| std::cmp::Reverse(group.len()));
+    let leading = |group: &Vec<usize>| {
+        let rest = best.iter().filter(|relation| !group.contains(relation));
+        let wish: Vec<_> = group.iter().chain(rest).copied().collect();
+        Some(Order::of(&nearest_legal(model, &wish)?.relations))
+    };
+    let mut orders: Vec<_> = groups.iter().take(MAX_LEADING_GROUPS).filter_map(leading).collect();
+    groups.retain(|group| matches!(affinity(rels[group[0]]), Some(Affinity::Server(_))));
+    if !groups.is_empty() {
+        let in_place = Order::of(best).substitute(&mut |relation| match groups
+            .iter()
+            .find(|group| group.contains(relation))
+        {
+            Some(group) => (group[0] == *relation).then(|| Order::of(group)),
+            None => Some(Order::Relation(*relation)),
+        });
+        orders.extend(in_place);
+    }
+    orders
+}
+
+/// Connected sets of two or more relations with one affinity, each in a connected order.
+fn groups(rels: &[Rel], model: &Model, best: &[usize]) -> Vec<Vec<usize>> {
+    let mut ungrouped: Vec<usize> =
+        best.iter().copied().filter(|&r| affinity(rels[r]).is_some()).collect();
+    let mut groups = Vec::new();
+    while !ungrouped.is_empty() {
+        let mut group = vec![ungrouped.remove(0)];
+        let mut reach = model.neighbours(group[0]).to_vec();
+        let shared = affinity(rels[group[0]]);
+        let fits = |relation: usize, reach: &[u64]| {
+            set::Members::has(reach, relation) && affinity(rels[relation]) == shared
+        };
+        while let Some(at) = ungrouped.iter().position(|&relation| fits(relation, &reach)) {
+            set::union_with(&mut reach, model.neighbours(ungrouped[at]));
+            group.push(ungrouped.remove(at));
+        }
+        groups.extend((group.len() > 1).then_some(group));
+    }
+    groups
+}

@@ -1,0 +1,111 @@
+//! Chooses the few orders that PostgreSQL's costing gets to judge.
+
+use super::affinity;
+use super::build::Dag;
+use crate::pg::host::Backend;
+use crate::pg::nodes::{Rel, Root};
+use qjoin_core::model::{FirstRows, Model};
+use qjoin_core::options::{CostModel, Options, Solver};
+use qjoin_core::order::Order;
+use qjoin_core::{Candidate, Solution, search, tune};
+
+/// Bounds the time and memory that alternatives take in very large queries.
+const MAX_EXTRA_JOINS: usize = 300;
+
+struct Shortlist<'a> {
+    dag: &'a mut Dag,
+    count: usize,
+}
+
+impl Shortlist<'_> {
+    /// Adds an order if it brings between 1 and `allowance` new joins. Returns how many.
+    fn add(&mut self, order: &Order, allowance: usize) -> usize {
+        let new_joins = self.dag.new_joins(order);
+        if new_joins == 0 || new_joins > allowance {
+            return 0;
+        }
+        self.dag.add(order);
+        self.count += 1;
+        new_joins
+    }
+
+    /// Adds the best of `ranked`, then those that the model cannot tell from it for sure.
+    fn add_close(&mut self, ranked: &[Candidate], mut allowance: usize) {
+        let Some((best, others)) = ranked.split_first() else { return };
+        self.add(&best.order, usize::MAX);
+        for other in others
+            .iter()
+            .take_while(|other| other.objective <= best.objective * tune("MARGIN", 1.5))
+        {
+            allowance -= self.add(&other.order, allowance);
+        }
+    }
+}
+
+/// Adds the orders to `dag`, and returns how many there are. The first sets the row estimates.
+pub fn choose(
+    root: Root,
+    rels: &[Rel],
+    model: &mut Model,
+    solution: &Solution,
+    options: &Options,
+    dag: &mut Dag,
+) -> usize {
+    let mut shortlist = Shortlist { dag, count: 0 };
+    let best = &solution.candidates[0];
+    // Whoever asks for the paper's costs, its polynomials or greedy wants that answer and no other.
+    let wants_one_answer = model.cost_model() == CostModel::Cout
+        || solution.expansion.is_some()
+        || solution.solver == Solver::Greedy;
+    let allowance = match wants_one_answer {
+        true => 0,
+        false => {
+            options.scaled((tune("EXTRA", 2.0) * rels.len() as f64) as usize).min(MAX_EXTRA_JOINS)
+        }
+    };
+    shortlist.add_close(&solution.candidates, allowance);
+    shortlist.add_close(&solution.bushy, allowance);
+    if rels.len() == 2 {
+        return shortlist.count;
+    }
+    for order in affinity::orders(rels, model, &best.order.sequence()) {
+        shortlist.add(&order, usize::MAX);
+    }
+    if !wants_one_answer {
+        shortlist.add_close(&first_rows_orders(root, model, best, options), allowance / 2);
+    }
+    shortlist.count
+}
+
+/// Orders that start fast or deliver sorted rows, if the query could gain from that.
+fn first_rows_orders(
+    root: Root,
+    model: &mut Model,
+    best: &Candidate,
+    options: &Options,
+) -> Vec<Candidate> {
+    let ordered = !root.wanted_order().is_empty();
+    let Some(whole) = model.evaluate(&best.order) else { return Vec::new() };
+    let fraction = match root.tuple_fraction() {
+        _ if root.query().has_aggregates() && !ordered => 1.0,
+        rows if rows >= 1.0 => (rows / whole.rows).min(1.0),
+        share if share > 0.0 => share,
+        _ => 1.0,
+    };
+    if !ordered && fraction == 1.0 {
+        return Vec::new();
+    }
+    let to_beat = (best.objective + if ordered { model.sort_cost(&whole) } else { 0.0 })
+        * tune("FMARGIN", 3.0);
+    let quick = Options {
+        solver: Solver::Auto,
+        effort: options.effort.saturating_sub(tune("FE", 1.0) as u32),
+        ..*options
+    };
+    let found = model.for_first_rows(FirstRows { fraction, ordered }, |model| {
+        search::search(model, &quick, &Backend).ok()
+    });
+    let mut candidates = found.flatten().map(|solution| solution.candidates).unwrap_or_default();
+    candidates.retain(|candidate| candidate.objective <= to_beat);
+    candidates
+}

@@ -1,0 +1,141 @@
+//! Equivalence classes: the equalities of inner joins.
+
+use super::{Extractor, positive};
+use crate::pg::host::Backend;
+use crate::pg::nodes::{self, Clause};
+use qjoin_core::Host;
+use qjoin_core::graph::{Class, ClassMember, Column, Join};
+use rustc_hash::FxHashMap;
+
+/// Comparing two lists of common values is slow, so a class gets this many pairs for each member.
+const EXACT_PAIRS_PER_MEMBER: usize = 4;
+
+/// For each class and pair of members, the selectivity that a foreign key gives it.
+type ForeignKeys = FxHashMap<(nodes::Class, usize, usize), f64>;
+
+impl Extractor<'_> {
+    pub(super) fn add_classes(&mut self) {
+        let foreign_keys = self.foreign_keys();
+        for class in
+            self.root.classes().filter(|class| class.members().len() > 1 && !class.is_volatile())
+        {
+            Backend.poll();
+            self.add_class(class, &foreign_keys);
+        }
+    }
+
+    fn add_class(&mut self, class: nodes::Class, foreign_keys: &ForeignKeys) {
+        let mut found: Vec<(usize, nodes::Expr)> = Vec::new();
+        for candidate in class.members().filter(|candidate| !candidate.is_child()) {
+            let member = self.sole_member(candidate.relids());
+            let member = member.filter(|member| found.iter().all(|(known, _)| known != member));
+            found.extend(member.map(|member| (member, candidate.expr())));
+        }
+        if found.len() < 2 {
+            return;
+        }
+        if class.has_constant() {
+            let member =
+                |&(relation, _): &(usize, _)| ClassMember { relation, column: Column::default() };
+            self.graph
+                .classes
+                .push(Class { members: found.iter().map(member).collect(), constant: true });
+            return;
+        }
+        // PostgreSQL prefers to join on plain columns.
+        found.sort_by_key(|(_, expr)| expr.as_var().is_none());
+        let described = found.iter().map(|&(relation, expr)| {
+            let (column, has_common_values) = self.column(expr, Some(relation), Some(class));
+            (ClassMember { relation, column }, has_common_values)
+        });
+        let (members, has_common_values): (Vec<_>, Vec<_>) = described.unzip();
+        let mut joins = self.listed_pairs(class, &members, &has_common_values, foreign_keys);
+        if let [left, right] = &members[..] {
+            let selectivity = joins
+                .pop()
+                .map_or_else(|| left.column.selectivity(&right.column), |join| join.selectivity);
+            let columns = Some([left.column, right.column]);
+            self.graph.joins.push(Join {
+                left: left.relation,
+                right: right.relation,
+                selectivity,
+                columns,
+                ..Join::default()
+            });
+        } else {
+            self.graph.joins.append(&mut joins);
+            self.graph.classes.push(Class { members, constant: false });
+        }
+    }
+
+    /// The pairs whose selectivity does not follow from their counts of distinct values.
+    fn listed_pairs(
+        &self,
+        class: nodes::Class,
+        members: &[ClassMember],
+        has_common_values: &[bool],
+        foreign_keys: &ForeignKeys,
+    ) -> Vec<Join> {
+        let mut joins = Vec::new();
+        let mut exact_pairs = 0..EXACT_PAIRS_PER_MEMBER * members.len();
+        for (first, a) in members.iter().enumerate() {
+            Backend.poll();
+            for (second, b) in members.iter().enumerate().skip(first + 1) {
+                let (left, right) = (a.relation, b.relation);
+                let foreign_key =
+                    foreign_keys.get(&(class, left.min(right), left.max(right))).copied();
+                let is_exact = has_common_values[first] && has_common_values[second];
+                let exact = || {
+                    (is_exact && exact_pairs.next().is_some())
+                        .then(|| self.pair_selectivity(class, left, right))
+                };
+                joins.extend(foreign_key.or_else(exact).map(|selectivity| Join {
+                    left,
+                    right,
+                    selectivity,
+                    class: Some(self.graph.classes.len()),
+                    foreign_key: foreign_key.is_some(),
+                    ..Join::default()
+                }));
+            }
+        }
+        joins
+    }
+
+    fn equalities(
+        &self,
+        left: usize,
+        right: usize,
+    ) -> (impl Iterator<Item = Clause>, [crate::pg::Relids; 2]) {
+        let sides = [left, right].map(|member| self.rels[member].relids());
+        (self.root.implied_equalities(sides[0], self.rels[right]), sides)
+    }
+
+    fn pair_selectivity(&self, class: nodes::Class, left: usize, right: usize) -> f64 {
+        let (clauses, sides) = self.equalities(left, right);
+        let own: Vec<_> = clauses.filter(|clause| clause.derived_from() == Some(class)).collect();
+        positive(self.root.selectivity(&own, sides))
+    }
+
+    /// A key over several columns spreads its selectivity evenly over their classes.
+    fn foreign_keys(&self) -> ForeignKeys {
+        let mut found = ForeignKeys::default();
+        for key in self.root.foreign_keys().filter(|key| key.class_columns() > 0) {
+            Backend.poll();
+            let member =
+                |relid: u32| self.sole_member(self.root.relation(relid as usize)?.relids());
+            let Some((left, right)) =
+                member(key.referencing()).zip(member(key.referenced())).filter(|(a, b)| a != b)
+            else {
+                continue;
+            };
+            let (clauses, sides) = self.equalities(left, right);
+            let clauses: Vec<_> = clauses.collect();
+            let each =
+                positive(self.root.selectivity(&clauses, sides)).powf(1.0 / clauses.len() as f64);
+            let classes = clauses.iter().filter_map(|clause| clause.derived_from());
+            found.extend(classes.map(|class| ((class, left.min(right), left.max(right)), each)));
+        }
+        found
+    }
+}

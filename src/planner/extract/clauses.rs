@@ -1,0 +1,129 @@
+//! The join conditions that are not simple members of an equivalence class: ON clauses of outer
+//! joins, inequalities, and anything over three or more relations.
+
+use super::{Extractor, positive};
+use crate::pg::Relids;
+use crate::pg::host::Backend;
+use crate::pg::nodes::{Class, Clause};
+use qjoin_core::Host;
+use qjoin_core::graph::{Filter, Join, Operand};
+use rustc_hash::FxHashSet;
+use std::collections::BTreeMap;
+
+/// A clause, with the members that must be joined before it applies.
+pub(super) type Placed = (Clause, Vec<usize>);
+
+impl Extractor<'_> {
+    /// Adds the clauses to the graph, and returns them.
+    pub(super) fn add_clauses(&mut self) -> Vec<Placed> {
+        let placed = self.placed_clauses();
+        let mut pairs: BTreeMap<[usize; 2], Vec<Clause>> = BTreeMap::new();
+        for (clause, members) in &placed {
+            Backend.poll();
+            match self.as_pair(*clause, members) {
+                Some(pair) => pairs.entry(pair).or_default().push(*clause),
+                None => self.add_filter(*clause, members),
+            }
+        }
+        for (pair, clauses) in pairs {
+            Backend.poll();
+            self.add_pair(pair, &clauses);
+        }
+        placed
+    }
+
+    fn placed_clauses(&self) -> Vec<Placed> {
+        let loose = self.rels.iter().flat_map(|rel| rel.join_clauses());
+        // An equality like a.x + b.y = c.z belongs to a class, but not to two members.
+        let classes =
+            self.root.classes().filter(|class| class.members().len() > 1 && !class.has_constant());
+        let is_compound = |clause: &Clause| {
+            [clause.left(), clause.right()].iter().any(|&side| self.sole_member(side).is_none())
+        };
+        let compound = classes.flat_map(Class::sources).filter(is_compound);
+        let mut seen = FxHashSet::default();
+        let place = |clause: Clause| {
+            let (members, is_inside) = self.members(clause.required());
+            let applies = is_inside && members.len() > 1 && !clause.is_pseudoconstant();
+            (applies && seen.insert(clause.identity())).then_some((clause, members))
+        };
+        loose.chain(compound).filter_map(place).collect()
+    }
+
+    /// The two members, if the clause applies as soon as they meet. An ON clause waits for its
+    /// join's whole left-hand side, but the ordering rules see to that.
+    fn as_pair(&self, clause: Clause, members: &[usize]) -> Option<[usize; 2]> {
+        if clause.is_pushed_down() {
+            let pair: [usize; 2] = members.try_into().ok()?;
+            return (!pair.iter().any(|&member| self.is_outer_joined(member))).then_some(pair);
+        }
+        let pair: [usize; 2] = self.base_members(clause.mentioned()).0.try_into().ok()?;
+        // Of the clause's members, only its own join's right-hand side is no other's left-hand side.
+        let after = |member: usize| {
+            self.graph.relations[member].special.iter().flat_map(|join| &join.after)
+        };
+        let is_right_side = |member: usize| {
+            self.is_outer_joined(member)
+                && members.iter().all(|&other| after(other).all(|&r| r != member))
+        };
+        pair.into_iter().any(is_right_side).then_some(pair)
+    }
+
+    /// One join for each clause. A foreign key may cover several, so they are estimated together.
+    fn add_pair(&mut self, [left, right]: [usize; 2], clauses: &[Clause]) {
+        let sides = [left, right].map(|member| self.rels[member].relids());
+        let mut selectivity = positive(self.root.selectivity(clauses, sides));
+        for &clause in clauses {
+            let columns = self.operands(clause).and_then(|[a, b]| {
+                match (&a.relations[..], &b.relations[..]) {
+                    (&[first], &[_]) if first == left => Some([a.column, b.column]),
+                    ([_], [_]) => Some([b.column, a.column]),
+                    _ => None,
+                }
+            });
+            let cost = if columns.is_some() { 0.0 } else { self.root.clause_cost(clause) };
+            let selectivity = std::mem::replace(&mut selectivity, 1.0);
+            self.graph.joins.push(Join {
+                left,
+                right,
+                selectivity,
+                columns,
+                cost,
+                ..Join::default()
+            });
+        }
+    }
+
+    fn add_filter(&mut self, clause: Clause, members: &[usize]) {
+        let rest = members[1..]
+            .iter()
+            .fold(Relids::EMPTY, |all, &member| all.union(self.rels[member].relids()));
+        let sides = if clause.can_join() {
+            [clause.left(), clause.right()]
+        } else {
+            [self.rels[members[0]].relids(), rest]
+        };
+        let filter = Filter {
+            relations: members.to_vec(),
+            selectivity: positive(self.root.selectivity(&[clause], sides)),
+            on: !clause.is_pushed_down(),
+            operands: self.operands(clause),
+            cost: self.root.clause_cost(clause),
+        };
+        self.graph.filters.push(filter);
+    }
+
+    /// The sides of an equality that a hash or merge join can use.
+    fn operands(&mut self, clause: Clause) -> Option<[Operand; 2]> {
+        let [left, right] = clause.operands().filter(|_| clause.is_join_equality())?;
+        let sides = [
+            (left, clause.left(), clause.left_class()),
+            (right, clause.right(), clause.right_class()),
+        ];
+        Some(sides.map(|(expr, relids, class)| {
+            let relations = self.base_members(relids).0;
+            let member = relations.first().copied().filter(|_| relations.len() == 1);
+            Operand { column: self.column(expr, member, class.map(Class::current)).0, relations }
+        }))
+    }
+}

@@ -1,0 +1,101 @@
+//! The inputs and the result of a search, with what it takes to find them in the finished plan.
+
+use super::build::Dag;
+use super::session;
+use crate::pg::host::check_stack_depth;
+use crate::pg::nodes::{EntryId, Rel, Root};
+use qjoin_core::Solution;
+use qjoin_core::model::Model;
+use qjoin_core::order::Order;
+use std::rc::Rc;
+
+/// A base relation.
+#[derive(Clone, Copy)]
+pub struct Leaf {
+    pub relid: usize,
+    pub entry: EntryId,
+}
+
+#[derive(Clone)]
+pub enum Contents {
+    /// One base relation, or several that PostgreSQL has joined in an order of its own.
+    Leaves(Vec<Leaf>),
+    Joined(Rc<Joined>),
+}
+
+/// One of the things that a search puts in order.
+#[derive(Clone)]
+pub struct Member {
+    pub rel: Rel,
+    pub contents: Contents,
+    /// The range table entries that a plan may scan on its behalf: partitions, a subquery's tables.
+    pub footprint: Vec<EntryId>,
+}
+
+/// A finished search.
+pub struct Joined {
+    pub rel: Rel,
+    pub members: Vec<Member>,
+    /// The joins that were built, over positions in `members`.
+    pub dag: Dag,
+    pub candidates: usize,
+    /// `None` if the order was forced.
+    pub solved: Option<(Model, Solution)>,
+}
+
+impl Member {
+    pub fn new(root: Root, rel: Rel) -> Self {
+        if let Some(joined) = session::earlier_search(rel) {
+            return Self::of(joined);
+        }
+        let relids = rel.relids().iter().filter(|&relid| root.base_relids().contains(relid));
+        let leaves: Vec<_> =
+            relids.map(|relid| Leaf { relid, entry: root.entry(relid).id() }).collect();
+        let mut footprint = Vec::new();
+        for leaf in &leaves {
+            add_footprint(root, leaf.relid, &mut footprint);
+            if root.entry(leaf.relid).has_children() {
+                let children =
+                    root.relations().filter(|(_, child)| child.top_parent().contains(leaf.relid));
+                children.for_each(|(child, _)| add_footprint(root, child, &mut footprint));
+            }
+        }
+        Self { rel, contents: Contents::Leaves(leaves), footprint }
+    }
+
+    pub fn of(joined: Rc<Joined>) -> Self {
+        let footprint =
+            joined.members.iter().flat_map(|member| &member.footprint).copied().collect();
+        Self { rel: joined.rel, contents: Contents::Joined(joined), footprint }
+    }
+
+    /// Its base relations, in the order that `choose` picks for each search inside it.
+    pub fn leaves(&self, choose: &impl Fn(&Joined) -> Order) -> Order<Leaf> {
+        match &self.contents {
+            Contents::Leaves(leaves) => {
+                Order::left_deep(leaves.iter().copied()).expect("a member has a relation")
+            }
+            Contents::Joined(joined) => joined.leaves(&choose(joined), choose),
+        }
+    }
+}
+
+impl Joined {
+    pub fn leaves(&self, order: &Order, choose: &impl Fn(&Joined) -> Order) -> Order<Leaf> {
+        check_stack_depth();
+        order.nest(&mut |&member| self.members[member].leaves(choose))
+    }
+
+    /// The first candidate that was built.
+    pub fn first_order(&self) -> Order {
+        self.dag.order(|_| true)
+    }
+}
+
+fn add_footprint(root: Root, relid: usize, footprint: &mut Vec<EntryId>) {
+    footprint.push(root.entry(relid).id());
+    if let Some(subquery) = root.relation(relid).and_then(Rel::subquery) {
+        check_stack_depth();
+        subquery.relations().for_each(|(inner, _)| add_footprint(subquery, inner, footprint));
+    }
+}

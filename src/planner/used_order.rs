@@ -1,0 +1,117 @@
+//! Reads from the finished plan which of the candidate orders PostgreSQL kept.
+
+use super::member::{Joined, Leaf};
+use super::session::Search;
+use crate::pg::host::Backend;
+use crate::pg::nodes::EntryId;
+use crate::pg::plan::{Outline, Statement};
+use crate::report::{ModelReport, Outcome, Report};
+use qjoin_core::options::Choice;
+use qjoin_core::order::Order;
+use qjoin_core::{Host, set};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+struct FinishedPlan {
+    outline: Outline,
+    /// Each entry's index in the plan's range table.
+    indexes: FxHashMap<EntryId, usize>,
+    /// For each range table index, its places in `outline.scans`.
+    places: Vec<Vec<usize>>,
+}
+
+pub fn reports(statement: Statement, searches: Vec<Search>) -> Vec<Report> {
+    let plan = FinishedPlan::new(statement);
+    // PostgreSQL plans some subqueries twice and discards one plan.
+    let has_discarded = statement.subplans().any(|subplan| subplan.is_none());
+    let report = |search: Search| {
+        let outcome = match &search.outcome {
+            Ok(joined) if has_discarded && plan.scans_of(joined).is_empty() => return None,
+            Ok(joined) => plan.describe(joined)?,
+            Err(skip) => Outcome::Skipped { reason: skip.reason() },
+        };
+        let milliseconds = search.time.as_secs_f64() * 1e3;
+        Some(Report { relations: search.relations, milliseconds, outcome, notes: search.notes })
+    };
+    // The outermost search comes last, and is the one that a reader wants first.
+    searches.into_iter().rev().filter_map(report).collect()
+}
+
+impl FinishedPlan {
+    fn new(statement: Statement) -> Self {
+        let outline = statement.outline();
+        let indexes: FxHashMap<_, _> =
+            statement.range_table().map(|entry| entry.id()).zip(1..).collect();
+        let mut places = vec![Vec::new(); statement.range_table().len() + 1];
+        for (place, &index) in outline.scans.iter().enumerate() {
+            places[index].push(place);
+        }
+        Self { outline, indexes, places }
+    }
+
+    /// `None` if the search's relations are not in this plan, as with a rejected min/max index plan.
+    fn describe(&self, joined: &Joined) -> Option<Outcome> {
+        let used = self.used_order(joined);
+        let leaves = joined.leaves(&used, &|inner| self.used_order(inner));
+        let index = |leaf: &Leaf| self.indexes.get(&leaf.entry);
+        leaves.relations().into_iter().all(|leaf| index(leaf).is_some()).then_some(())?;
+        let order = leaves
+            .render(&|leaf| index(leaf).map(usize::to_string).unwrap_or_default().into_bytes());
+        Some(Outcome::Ordered {
+            order: String::from_utf8(order).ok()?,
+            model: model_report(joined, &used),
+        })
+    }
+
+    /// The places in the outline where a search's members are scanned, each with the member.
+    fn scans_of(&self, joined: &Joined) -> Vec<(usize, usize)> {
+        let mut scans = Vec::new();
+        for (position, member) in joined.members.iter().enumerate() {
+            let indexes = member.footprint.iter().filter_map(|entry| self.indexes.get(entry));
+            scans.extend(
+                indexes.flat_map(|&index| &self.places[index]).map(|&place| (place, position)),
+            );
+        }
+        scans.sort_unstable();
+        scans
+    }
+
+    fn used_order(&self, joined: &Joined) -> Order {
+        if joined.candidates == 1 {
+            return joined.first_order();
+        }
+        let scans = self.scans_of(joined);
+        let mut seen = FxHashSet::default();
+        for join in &self.outline.joins {
+            Backend.poll();
+            let [start, end] =
+                [join.start, join.end].map(|place| scans.partition_point(|scan| scan.0 < place));
+            if end - start > 1 {
+                let mut members = set::empty(joined.members.len());
+                scans[start..end].iter().for_each(|&(_, member)| set::insert(&mut members, member));
+                seen.insert(members);
+            }
+        }
+        // A member that is known to be empty is not scanned, so no join shows it.
+        let mut scanned = set::empty(joined.members.len());
+        scans.iter().for_each(|&(_, member)| set::insert(&mut scanned, member));
+        joined.dag.order(|members| {
+            seen.contains(&members.iter().zip(&scanned).map(|(a, b)| a & b).collect::<Vec<_>>())
+        })
+    }
+}
+
+fn model_report(joined: &Joined, used: &Order) -> Option<ModelReport> {
+    let (model, solution) = joined.solved.as_ref()?;
+    let whole = model.evaluate(used);
+    let is_best = whole
+        .is_some_and(|whole| model.objective(&whole) <= solution.best().objective * (1.0 + 1e-9));
+    Some(ModelReport {
+        solver: solution.solver.name().into(),
+        formulation: solution.formulation_name().into(),
+        cost_model: model.cost_model().name().into(),
+        polynomial: solution.expansion.map(|expansion| (expansion.variables, expansion.terms)),
+        candidates: joined.candidates,
+        energy: whole.map(|whole| model.total(&whole)).filter(|energy| energy.is_finite()),
+        optimal: solution.optimal && is_best,
+    })
+}

@@ -1,0 +1,38 @@
+//! What each join search tells EXPLAIN. It travels inside the plan, so cached plans keep it.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Serialize, Deserialize)]
+pub struct Report {
+    pub relations: usize,
+    pub milliseconds: f64,
+    pub outcome: Outcome,
+    /// In the server's encoding, since they may quote aliases.
+    pub notes: Vec<Vec<u8>>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Outcome {
+    /// `order` has range table indexes where EXPLAIN puts aliases. A forced order has no model.
+    Ordered {
+        order: String,
+        model: Option<ModelReport>,
+    },
+    Skipped {
+        reason: String,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ModelReport {
+    pub solver: String,
+    pub formulation: String,
+    pub cost_model: String,
+    /// Variables and terms of an expanded formulation.
+    pub polynomial: Option<(usize, usize)>,
+    /// How many orders PostgreSQL's costing chose from.
+    pub candidates: usize,
+    /// Of the order that was used. `None` if that order lies outside the model.
+    pub energy: Option<f64>,
+    pub optimal: bool,
+}

@@ -1,0 +1,137 @@
+//! The `qjoin.*` settings. `docs/settings.md` describes them.
+
+use crate::pg::guc::{self, ChoiceSetting};
+use crate::planner::order_syntax::OrderSyntax;
+use pgrx::guc::{GucContext, GucFlags, GucRegistry, GucSetting};
+use qjoin_core::options::{
+    CostModel, Formulation, MAX_BEAM_WIDTH, MAX_EFFORT, Options, Solver, TreeShape,
+};
+use std::ffi::{CStr, CString};
+use std::ops::RangeInclusive;
+
+pub const BEAM_WIDTHS: RangeInclusive<i32> = 1..=MAX_BEAM_WIDTH as i32;
+pub const EFFORTS: RangeInclusive<i32> = 1..=MAX_EFFORT as i32;
+const WORKER_COUNTS: RangeInclusive<i32> = 1..=64;
+
+static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(false);
+static FLATTEN: GucSetting<bool> = GucSetting::<bool>::new(true);
+static EXPLAIN: GucSetting<bool> = GucSetting::<bool>::new(true);
+static MIN_RELATIONS: GucSetting<i32> = GucSetting::<i32>::new(2);
+static BEAM_WIDTH: GucSetting<i32> = GucSetting::<i32>::new(4);
+static EFFORT: GucSetting<i32> = GucSetting::<i32>::new(5);
+static SEED: GucSetting<i32> = GucSetting::<i32>::new(0);
+static WORKERS: GucSetting<i32> = GucSetting::<i32>::new(2);
+static FORCE_ORDER: GucSetting<Option<CString>> = GucSetting::<Option<CString>>::new(Some(c""));
+static COST_MODEL: ChoiceSetting<CostModel> =
+    ChoiceSetting::new(&[CostModel::Postgres, CostModel::Cout]);
+static SOLVER: ChoiceSetting<Solver> =
+    ChoiceSetting::new(&[Solver::Auto, Solver::Exact, Solver::Anneal, Solver::Greedy]);
+static FORMULATION: ChoiceSetting<Formulation> = ChoiceSetting::new(&[
+    Formulation::Auto,
+    Formulation::Precise1,
+    Formulation::Precise2,
+    Formulation::Heuristic,
+]);
+static TREE_SHAPE: ChoiceSetting<TreeShape> =
+    ChoiceSetting::new(&[TreeShape::LeftDeep, TreeShape::Bushy]);
+
+pub fn define() {
+    use GucContext::{Suset, Userset};
+    let flag = |name: &'static CStr, description: &'static CStr, setting| {
+        GucRegistry::define_bool_guc(name, description, c"", setting, Userset, GucFlags::default());
+    };
+    let number = |name, description, setting, range: RangeInclusive<i32>, context| {
+        let (least, most) = range.into_inner();
+        GucRegistry::define_int_guc(
+            name,
+            description,
+            c"",
+            setting,
+            least,
+            most,
+            context,
+            GucFlags::default(),
+        );
+    };
+    flag(c"qjoin.enabled", c"Plans joins with qjoin.", &ENABLED);
+    flag(c"qjoin.flatten", c"Searches across the collapse limits, unless a limit is 1.", &FLATTEN);
+    flag(c"qjoin.explain", c"Adds qjoin's section to EXPLAIN.", &EXPLAIN);
+    number(
+        c"qjoin.min_relations",
+        c"Leaves smaller joins to PostgreSQL.",
+        &MIN_RELATIONS,
+        2..=i32::MAX,
+        Userset,
+    );
+    number(
+        c"qjoin.beam_width",
+        c"Sets how many prefixes of each rank the heuristic formulation extends.",
+        &BEAM_WIDTH,
+        BEAM_WIDTHS,
+        Userset,
+    );
+    number(
+        c"qjoin.effort",
+        c"Sets the budget of work for a search. Each level doubles it.",
+        &EFFORT,
+        EFFORTS,
+        Userset,
+    );
+    number(c"qjoin.seed", c"Seeds the annealer.", &SEED, i32::MIN..=i32::MAX, Userset);
+    number(
+        c"qjoin.workers",
+        c"Sets the most threads for one search.",
+        &WORKERS,
+        WORKER_COUNTS,
+        Suset,
+    );
+    COST_MODEL.define(c"qjoin.cost_model", c"Selects the model's coefficients.");
+    SOLVER.define(c"qjoin.solver", c"Selects the solver.");
+    FORMULATION.define(
+        c"qjoin.formulation",
+        c"Selects the factored model, or one of the paper's polynomials.",
+    );
+    TREE_SHAPE.define(c"qjoin.tree_shape", c"Selects left-deep or bushy join trees.");
+    guc::define_list::<OrderSyntax>(
+        c"qjoin.force_order",
+        c"Joins these aliases in this order.",
+        &FORCE_ORDER,
+    );
+    guc::reserve_prefix(c"qjoin");
+}
+
+pub fn enabled() -> bool {
+    ENABLED.get()
+}
+
+pub fn flatten() -> bool {
+    FLATTEN.get()
+}
+
+pub fn explain() -> bool {
+    EXPLAIN.get()
+}
+
+pub fn min_relations() -> usize {
+    MIN_RELATIONS.get() as usize
+}
+
+pub fn force_order() -> Vec<u8> {
+    FORCE_ORDER.get().map(CString::into_bytes).unwrap_or_default()
+}
+
+pub fn cost_model() -> CostModel {
+    COST_MODEL.get()
+}
+
+pub fn options() -> Options {
+    Options {
+        solver: SOLVER.get(),
+        formulation: FORMULATION.get(),
+        tree_shape: TREE_SHAPE.get(),
+        beam_width: BEAM_WIDTH.get() as usize,
+        effort: EFFORT.get() as u32,
+        seed: SEED.get() as u64,
+        workers: WORKERS.get() as usize,
+    }
+}
