@@ -18,7 +18,7 @@ pub mod set;
 mod solution;
 
 pub use error::{Error, Result};
-pub use solution::{Candidate, Expansion, Solution, solve};
+pub use solution::{Candidate, Expansion, PRECISION_NOTE, Solution, solve};
 
 /// What long work needs from the program it runs in.
 pub trait Host {
@@ -35,14 +35,3 @@ pub trait Host {
 pub struct Standalone;
 
 impl Host for Standalone {}
-
-// TEMPORARY
-pub fn tune(name: &str, default: f64) -> f64 {
-    static T: std::sync::OnceLock<Vec<(String, f64)>> = std::sync::OnceLock::new();
-    let t = T.get_or_init(|| {
-        std::env::vars()
-            .filter_map(|(k, v)| Some((k.strip_prefix("QT_")?.to_owned(), v.parse().ok()?)))
-            .collect()
-    });
-    t.iter().find(|(k, _)| k == name).map_or(default, |x| x.1)
-}

@@ -5,7 +5,7 @@ use crate::options::{Formulation, Options, Solver};
 use crate::order::Order;
 use crate::{Host, Result, paper, search};
 
-pub(crate) const PRECISION_NOTE: &str =
+pub const PRECISION_NOTE: &str =
     "the coefficients span too wide a range for float8 to tell all plans apart";
 
 #[derive(Clone, Debug)]
@@ -71,6 +71,6 @@ pub fn solve(model: &Model, options: &Options, host: &dyn Host) -> Result<Soluti
     } else {
         paper::solve(model, options, host)?
     };
-    search::split_bushy(model, &mut solution, options, host);
+    search::add_bushy_trees(model, &mut solution, options, host);
     Ok(solution)
 }

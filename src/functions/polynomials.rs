@@ -6,7 +6,7 @@ use crate::pg::host::Backend;
 use qjoin_core::options::{Formulation, Reduction};
 use qjoin_core::paper::{Encoding, Hubo};
 use qjoin_core::polynomial::{MAX_LAYERS, Polynomial, qaoa_circuit};
-use qjoin_core::{Error, Result};
+use qjoin_core::{Error, PRECISION_NOTE, Result};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Form {
@@ -31,7 +31,7 @@ fn expand(arguments: &mut Arguments, form: Form) -> Result<Option<(Polynomial, E
     let hubo = Hubo::new(&arguments.model(graph)?, formulation, beam_width, &Backend)?;
     let mut polynomial = hubo.polynomial.reduce(reduction, &Backend)?;
     if !hubo.resolves {
-        pgrx::warning!("the coefficients span too wide a range for float8 to tell all plans apart");
+        pgrx::warning!("{PRECISION_NOTE}");
     }
     if form == Form::Ising {
         polynomial = polynomial.to_spins(&Backend)?;

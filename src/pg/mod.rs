@@ -30,6 +30,9 @@ pgrx::pg_module_magic!();
 
 #[pg_guard]
 pub extern "C-unwind" fn _PG_init() {
+    // Every PostgreSQL error passes through Rust as a panic. With RUST_BACKTRACE set, pgrx's hook
+    // would resolve a backtrace for each, which delays a cancel and ends up in the error's detail.
+    std::panic::set_hook(Box::new(|_| {}));
     crate::settings::define();
     shared::request_if_preloading();
     hooks::install();

@@ -1,6 +1,7 @@
 //! Orders that keep together what PostgreSQL can join better together: tables of one foreign
 //! server, and tables that are partitioned alike. The model sees neither gain.
 
+use crate::pg::host::Backend;
 use crate::pg::nodes::{Partitioning, Rel};
 use pgrx::pg_sys::{InvalidOid, Oid};
 use qjoin_core::model::Model;
@@ -31,7 +32,7 @@ pub fn orders(rels: &[Rel], model: &Model, best: &[usize]) -> Vec<Order> {
     let leading = |group: &Vec<usize>| {
         let rest = best.iter().filter(|relation| !group.contains(relation));
         let wish: Vec<_> = group.iter().chain(rest).copied().collect();
-        Some(Order::of(&nearest_legal(model, &wish)?.relations))
+        Some(Order::of(&nearest_legal(model, &wish, &Backend)?.relations))
     };
     let mut orders: Vec<_> = groups.iter().take(MAX_LEADING_GROUPS).filter_map(leading).collect();
     groups.retain(|group| matches!(affinity(rels[group[0]]), Some(Affinity::Server(_))));

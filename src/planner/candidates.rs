@@ -7,8 +7,11 @@ use crate::pg::nodes::{Rel, Root};
 use qjoin_core::model::{FirstRows, Model};
 use qjoin_core::options::{CostModel, Options, Solver};
 use qjoin_core::order::Order;
-use qjoin_core::{Candidate, Solution, search, tune};
+use qjoin_core::{Candidate, Solution, search};
 
+/// An order with more than this times the best energy is no alternative, whatever the model's error.
+const MARGIN: f64 = 3.0;
+const EXTRA_JOINS_PER_RELATION: usize = 3;
 /// Bounds the time and memory that alternatives take in very large queries.
 const MAX_EXTRA_JOINS: usize = 300;
 
@@ -33,10 +36,7 @@ impl Shortlist<'_> {
     fn add_close(&mut self, ranked: &[Candidate], mut allowance: usize) {
         let Some((best, others)) = ranked.split_first() else { return };
         self.add(&best.order, usize::MAX);
-        for other in others
-            .iter()
-            .take_while(|other| other.objective <= best.objective * tune("MARGIN", 1.5))
-        {
+        for other in others.iter().take_while(|other| other.objective <= best.objective * MARGIN) {
             allowance -= self.add(&other.order, allowance);
         }
     }
@@ -59,10 +59,12 @@ pub fn choose(
         || solution.solver == Solver::Greedy;
     let allowance = match wants_one_answer {
         true => 0,
-        false => {
-            options.scaled((tune("EXTRA", 2.0) * rels.len() as f64) as usize).min(MAX_EXTRA_JOINS)
-        }
+        false => options.scaled(EXTRA_JOINS_PER_RELATION * (rels.len() - 2)).min(MAX_EXTRA_JOINS),
     };
+    if let Some(tree) = solution.bushy.first().filter(|tree| sizes_better(root, model, tree, best))
+    {
+        shortlist.add(&tree.order, usize::MAX);
+    }
     shortlist.add_close(&solution.candidates, allowance);
     shortlist.add_close(&solution.bushy, allowance);
     if rels.len() == 2 {
@@ -75,6 +77,17 @@ pub fn choose(
         shortlist.add_close(&first_rows_orders(root, model, best, options), allowance / 2);
     }
     shortlist.count
+}
+
+/// A join keeps the row estimate of the first order that builds it. Left-deep orders go first, so
+/// that adding bushy ones cannot make the plan dearer, unless their estimate would hide a large gain.
+fn sizes_better(root: Root, model: &Model, bushy: &Candidate, left_deep: &Candidate) -> bool {
+    let rows = |candidate: &Candidate| {
+        model.evaluate(&candidate.order).map_or(f64::NAN, |whole| whole.rows)
+    };
+    root.tuple_fraction() == 0.0
+        && 2.0 * bushy.objective < left_deep.objective
+        && 2.0 * rows(bushy) < rows(left_deep)
 }
 
 /// Orders that start fast or deliver sorted rows, if the query could gain from that.
@@ -95,13 +108,9 @@ fn first_rows_orders(
     if !ordered && fraction == 1.0 {
         return Vec::new();
     }
-    let to_beat = (best.objective + if ordered { model.sort_cost(&whole) } else { 0.0 })
-        * tune("FMARGIN", 3.0);
-    let quick = Options {
-        solver: Solver::Auto,
-        effort: options.effort.saturating_sub(tune("FE", 1.0) as u32),
-        ..*options
-    };
+    let to_beat = (best.objective + if ordered { model.sort_cost(&whole) } else { 0.0 }) * MARGIN;
+    let quick =
+        Options { solver: Solver::Auto, effort: options.effort.saturating_sub(1), ..*options };
     let found = model.for_first_rows(FirstRows { fraction, ordered }, |model| {
         search::search(model, &quick, &Backend).ok()
     });

@@ -39,7 +39,7 @@ pub fn solve(model: &Model, options: &Options, host: &dyn Host) -> Result<Soluti
         valid_sequence(&hubo.encoding, is_heuristic.then_some(&hubo.costs), bits).ok()
     };
     let valid: Vec<Sequence> =
-        samples.iter().filter_map(|bits| nearest_legal(model, &decode(bits)?)).collect();
+        samples.iter().filter_map(|bits| nearest_legal(model, &decode(bits)?, host)).collect();
     solution.expansion = Some(Expansion {
         formulation: options.formulation,
         variables: hubo.polynomial.variables(),

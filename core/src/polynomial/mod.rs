@@ -73,13 +73,6 @@ impl Polynomial {
         (0..self.ends.len()).map(|index| self.term(index)).filter(|term| term.1 != 0.0)
     }
 
-    /// The first such term from position `from` on, and the position after it.
-    pub fn next_term(&self, from: usize) -> Option<(&[Variable], f64, usize)> {
-        let index = (from..self.ends.len()).find(|&index| self.coefficients[index] != 0.0)?;
-        let (factors, coefficient) = self.term(index);
-        Some((factors, coefficient, index + 1))
-    }
-
     fn polled_terms<'a>(
         &'a self,
         host: &'a dyn Host,

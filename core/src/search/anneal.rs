@@ -11,6 +11,8 @@ use rand::{Rng, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
 /// Temperatures are shares of the current energy, which spans many orders of magnitude.
+const HOTTEST: f64 = 0.1;
+const COLDEST: f64 = 0.0002;
 const STAGES: usize = 16;
 const STEPS_BETWEEN_POLLS: usize = 2048;
 /// Two states whose costs differ this evenly, as a share of the energy, have the same future.
@@ -45,9 +47,8 @@ pub fn anneal(
     let mut proposal = Move::with_capacity(size);
     let mut best = start.clone();
     let mut next_poll = 0;
-    let (hottest, coldest) = (crate::tune("HOT", 0.05), crate::tune("COLD", 0.0002));
     for stage in 0..STAGES {
-        let temperature = hottest * (coldest / hottest).powf(stage as f64 / (STAGES - 1) as f64);
+        let temperature = HOTTEST * (COLDEST / HOTTEST).powf(stage as f64 / (STAGES - 1) as f64);
         while annealer.steps < steps * (stage + 1) / STAGES {
             if annealer.steps >= next_poll {
                 if should_stop() {
@@ -69,7 +70,7 @@ pub fn anneal(
         }
     }
     // Incremental updates drift a little, so price the winner afresh.
-    let exact = nearest_legal(model, &best.relations);
+    let exact = nearest_legal(model, &best.relations, &crate::Standalone);
     exact.filter(|found| found.objective < start.objective).unwrap_or_else(|| start.clone())
 }
 

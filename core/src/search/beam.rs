@@ -5,6 +5,9 @@ use super::prefix::Sequence;
 use crate::Host;
 use crate::model::Model;
 
+/// The beam has room for at least this many first relations.
+const LEADERS: usize = 4;
+
 /// Keeps `width` prefixes of each length, and returns nothing if that takes more than `steps`.
 pub fn beam(
     model: &Model,
@@ -13,7 +16,7 @@ pub fn beam(
     steps: usize,
     host: &dyn Host,
 ) -> Option<Sequence> {
-    let per_leader = width.div_ceil(crate::tune("PERLEAD", 4.0) as usize);
+    let per_leader = width.div_ceil(LEADERS);
     let mut led = vec![0; model.size()];
     let thin = |entries: &mut Vec<Entry>, remaining: usize| {
         let score = |entry: &Entry| model.outlook(&entry.part, remaining);

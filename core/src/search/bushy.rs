@@ -4,6 +4,7 @@ use crate::Host;
 use crate::model::{Model, Part};
 use crate::order::Order;
 use crate::set::{self, Span};
+use std::ops::Range;
 
 /// The best tree found for the positions from some start to `end`.
 #[derive(Clone, Copy)]
@@ -90,11 +91,45 @@ fn assemble(from: &[Vec<Interval>], sequence: &[usize], mut start: usize, mut en
     later.into_iter().rev().fold(Order::Relation(sequence[start]), Order::join)
 }
 
-/// The leaves of the same tree, with each join's sides in random order. Its intervals include
-/// all the tree's joins, so its best splits are as good or better.
-pub fn relinearise(order: &Order, rng: &mut impl rand::Rng) -> Vec<usize> {
-    let leaves = order.try_fold(&mut |&relation| Some(vec![relation]), &mut |left, right| {
-        Some(if rng.random() { [left, right].concat() } else { [right, left].concat() })
-    });
-    leaves.expect("neither closure fails")
+/// The same tree's leaves, read outwards from `first`: each sub-join begins with a relation that
+/// attaches to what came before. The intervals include all the tree's joins and many new ones, so
+/// the best splits of this order are as good or better.
+pub fn relinearise(model: &Model, order: &Order, first: usize) -> Vec<usize> {
+    let mut joins: Vec<([usize; 2], Range<usize>)> = Vec::new();
+    let leaves = order.sequence();
+    let position_of = set::positions(&leaves);
+    // Nodes are the leaves by position, then the joins.
+    let top = order.try_fold(
+        &mut |&r| Some((position_of[r], position_of[r]..position_of[r] + 1)),
+        &mut |left, right| {
+            joins.push(([left.0, right.0], left.1.start..right.1.end));
+            Some((leaves.len() + joins.len() - 1, left.1.start..right.1.end))
+        },
+    );
+    let range = |node: usize| {
+        node.checked_sub(leaves.len()).map_or(node..node + 1, |join| joins[join].1.clone())
+    };
+    let mut sequence = Vec::with_capacity(leaves.len());
+    let mut placed = set::empty(leaves.len());
+    let mut unread: Vec<usize> = top.map(|(node, _)| node).into_iter().collect();
+    while let Some(mut node) = unread.pop() {
+        let is_entry = |&at: &usize| {
+            if sequence.is_empty() {
+                leaves[at] == first
+            } else {
+                model.attaches(&placed, leaves[at])
+            }
+        };
+        let entry = range(node).find(is_entry).unwrap_or(range(node).start);
+        while let Some(join) = node.checked_sub(leaves.len()) {
+            let [left, right] = joins[join].0;
+            let (near, far) =
+                if range(left).contains(&entry) { (left, right) } else { (right, left) };
+            unread.push(far);
+            node = near;
+        }
+        sequence.push(leaves[entry]);
+        set::insert(&mut placed, leaves[entry]);
+    }
+    sequence
 }

@@ -4,6 +4,10 @@ use crate::model::Model;
 use crate::set;
 use rand::Rng;
 
+/// How often each kind of move is drawn. The rest are pushes.
+const NEW_FIRST_PERCENT: u32 = 12;
+const PULL_PERCENT: u32 = 38;
+
 /// A new arrangement of the positions from `start` on. Its buffers are reused for every move.
 pub(super) struct Move {
     pub start: usize,
@@ -56,14 +60,20 @@ impl Move {
         let kind = rng.random_range(0..100);
         let from = rng.random_range(1..size);
         let extra = if rng.random_ratio(1, 3) { short_distance(rng, size - from) - 1 } else { 0 };
-        if kind < crate::tune("M1", 8.0) as i32 {
+        if kind < NEW_FIRST_PERCENT {
             self.pull(current, from, from + 1, 0);
-        } else if kind < crate::tune("M2", 55.0) as i32 {
+        } else if kind < NEW_FIRST_PERCENT + PULL_PERCENT {
             self.pull(current, from, from + 1 + extra, from - short_distance(rng, from));
         } else {
             let end = from + extra;
             self.push(current, from - 1, end, end + short_distance(rng, size - end));
         }
+    }
+
+    /// Draws a move and makes it, legal or not.
+    pub fn shake(&mut self, model: &Model, order: &mut [usize], rng: &mut impl Rng) {
+        self.draw(&Current { model, order, position_of: &set::positions(order) }, rng);
+        order[self.start..][..self.window.len()].copy_from_slice(&self.window);
     }
 
     /// Moves the block `from..end` up to `to`, with the relations it needs to attach there.

@@ -1,7 +1,7 @@
 //! A left-deep order under construction.
 
 use crate::model::{Model, Part};
-use crate::set;
+use crate::{Host, set};
 
 /// A complete left-deep order, with its value under `Model::objective`.
 #[derive(Clone, Debug)]
@@ -67,7 +67,7 @@ impl<'a> Prefix<'a> {
 }
 
 /// The legal order nearest to `wish`: each step takes the earliest relation that may follow.
-pub fn nearest_legal(model: &Model, wish: &[usize]) -> Option<Sequence> {
+pub fn nearest_legal(model: &Model, wish: &[usize], host: &dyn Host) -> Option<Sequence> {
     let mut prefix = Prefix::new(model, wish[0]);
     let mut deferred = Vec::new();
     for &relation in &wish[1..] {
@@ -76,6 +76,7 @@ pub fn nearest_legal(model: &Model, wish: &[usize]) -> Option<Sequence> {
             continue;
         }
         while let Some(at) = deferred.iter().position(|&relation| prefix.try_push(relation)) {
+            host.poll();
             deferred.remove(at);
         }
     }

@@ -11,62 +11,45 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-/// Starting and joining a thread costs about as much as 2,000 steps.
+/// In the first round.
+const REPLICAS: usize = 16;
+const ROUNDS: usize = 3;
+/// Less work than this does not repay starting and joining a thread.
 const STEPS_WORTH_A_THREAD: usize = 10_000;
 const POLL_INTERVAL: Duration = Duration::from_millis(1);
 /// The annealer does not recurse.
 const STACK_BYTES: usize = 512 << 10;
 
-/// Anneals each start for `steps`, and returns the results in the same order.
-pub fn anneal_all(
+/// Anneals the first of `starts` in rounds, for `steps` in all, and returns them sorted. Each round
+/// gives half as many replicas twice as long, because a start's energy says little about its end.
+pub fn tournament(
     model: &Model,
     starts: &[Sequence],
     steps: usize,
     options: &Options,
     host: &dyn Host,
 ) -> Vec<Sequence> {
-    let unclaimed = AtomicUsize::new(0);
-    let (sender, receiver) = mpsc::channel();
-    let work = |sender: mpsc::Sender<_>, should_stop: &dyn Fn() -> bool| {
-        let claims = std::iter::repeat_with(|| unclaimed.fetch_add(1, Relaxed));
-        for index in claims.take_while(|&index| index < starts.len()) {
-            let seed = options.seed ^ crate::set::fingerprint(index);
-            // The receiver outlives every sender.
-            let _ = sender.send((index, anneal(model, &starts[index], steps, seed, should_stop)));
-        }
-    };
-    let mut results = starts.to_vec();
-    let work_and_collect = |sender| {
-        work(sender, &|| {
-            host.poll();
-            false
-        });
-        loop {
-            match receiver.recv_timeout(POLL_INTERVAL) {
-                Ok((index, result)) => results[index] = result,
-                Err(RecvTimeoutError::Timeout) => host.poll(),
-                Err(RecvTimeoutError::Disconnected) => break,
-            }
-        }
-    };
-    let threads =
-        options.workers.min(starts.len()).min(starts.len() * steps / STEPS_WORTH_A_THREAD);
+    let mut orders: Vec<_> = starts.iter().take(REPLICAS).cloned().collect();
+    let round_steps = steps / ROUNDS;
+    let threads = options.workers.min(REPLICAS).min(steps / STEPS_WORTH_A_THREAD);
     let helpers = Helpers::start(threads.saturating_sub(1), host);
-    let stop = AtomicBool::new(false);
-    let mut work_and_collect = work_and_collect;
-    match &helpers.pool {
-        None => work_and_collect(sender),
-        Some(pool) => pool.in_place_scope(|scope| {
-            // The scope waits for its jobs even when `poll` unwinds, so tell them to stop first.
-            let _stop_on_exit = SetOnDrop(&stop);
-            for sender in std::iter::repeat_n(sender.clone(), pool.current_num_threads()) {
-                scope.spawn(|_| work(sender, &|| stop.load(Relaxed)));
-            }
-            work_and_collect(sender);
-        }),
+    for round in 0..ROUNDS {
+        let replicas = (REPLICAS >> round).min(orders.len());
+        let replica = |index: usize, should_stop: &dyn Fn() -> bool| {
+            let seed = options.seed ^ crate::set::fingerprint(round * REPLICAS + index);
+            anneal(model, &orders[index], round_steps / replicas, seed, should_stop)
+        };
+        for (index, annealed) in helpers.run(replicas, &replica, host) {
+            orders[index] = annealed;
+        }
+        orders.sort_by(|a, b| a.objective.total_cmp(&b.objective));
+        orders.dedup_by(|a, b| a.relations == b.relations);
     }
-    results
+    orders
 }
+
+/// Computes one replica, unless the closure tells it to stop.
+type Replica<'a> = dyn Fn(usize, &dyn Fn() -> bool) -> Sequence + Sync + 'a;
 
 struct SetOnDrop<'a>(&'a AtomicBool);
 
@@ -101,6 +84,43 @@ impl Helpers {
             });
         }
         helpers
+    }
+
+    /// Shares the replicas between the helpers and this thread, which alone polls the host.
+    fn run(&self, count: usize, replica: &Replica, host: &dyn Host) -> Vec<(usize, Sequence)> {
+        let unclaimed = AtomicUsize::new(0);
+        let work = |sender: mpsc::Sender<_>, should_stop: &dyn Fn() -> bool| {
+            let claims = std::iter::repeat_with(|| unclaimed.fetch_add(1, Relaxed));
+            for index in claims.take_while(|&index| index < count) {
+                // The receiver outlives every sender.
+                let _ = sender.send((index, replica(index, should_stop)));
+            }
+        };
+        let (sender, receiver) = mpsc::channel();
+        let work_and_collect = |sender| {
+            work(sender, &|| {
+                host.poll();
+                false
+            });
+            let mut results = Vec::new();
+            loop {
+                match receiver.recv_timeout(POLL_INTERVAL) {
+                    Ok(result) => results.push(result),
+                    Err(RecvTimeoutError::Timeout) => host.poll(),
+                    Err(RecvTimeoutError::Disconnected) => return results,
+                }
+            }
+        };
+        let Some(pool) = &self.pool else { return work_and_collect(sender) };
+        let stop = AtomicBool::new(false);
+        pool.in_place_scope(|scope| {
+            // The scope waits for its jobs even when `poll` unwinds, so tell them to stop first.
+            let _stop_on_exit = SetOnDrop(&stop);
+            for sender in std::iter::repeat_n(sender.clone(), pool.current_num_threads()) {
+                scope.spawn(|_| work(sender, &|| stop.load(Relaxed)));
+            }
+            work_and_collect(sender)
+        })
     }
 }
 

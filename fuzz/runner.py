@@ -1,0 +1,121 @@
+"""Runs generated statements with qjoin off and on, and compares the rows."""
+
+import itertools
+import random
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import psycopg
+
+from fuzz import schema
+from fuzz.queries import Generator, Statement
+from harness.cluster import Cluster, Session
+
+QUERIES_PER_SCHEMA = 250
+# The exact solver spends up to a second on larger queries before it hands over.
+MAX_EXACT_TABLES = 16
+SEARCHES = [
+    {"qjoin.solver": solver, "qjoin.tree_shape": shape}
+    for solver, shape in itertools.product(["auto", "exact", "anneal", "greedy"], ["left_deep", "bushy"])
+]
+
+
+@dataclass
+class Tally:
+    counts: Counter[str] = field(default_factory=Counter)
+    failures: list[str] = field(default_factory=list)
+
+    def add(self, other: "Tally") -> None:
+        self.counts += other.counts
+        self.failures += other.failures
+
+
+def planner_settings(rng: random.Random) -> dict[str, object]:
+    """Settings for both sides, which push PostgreSQL towards different plans."""
+    is_parallel = rng.random() < 0.04
+    switches = ["hashjoin", "mergejoin", "nestloop", "seqscan", "material", "memoize", "hashagg"]
+    return {f"enable_{name}": rng.random() < 0.9 for name in switches} | {
+        "enable_partitionwise_join": rng.random() < 0.6,
+        "parallel_setup_cost": 0 if is_parallel else 1000,
+        "parallel_tuple_cost": 0 if is_parallel else 0.1,
+        "min_parallel_table_scan_size": 0 if is_parallel else "8MB",
+        "join_collapse_limit": rng.choice([1, 3, 5, 5, 5, 5, 8]),
+        "from_collapse_limit": rng.choice([1, 3, 5, 5, 5, 5, 8]),
+    }
+
+
+def qjoin_settings(rng: random.Random, search: dict[str, str], tables: int) -> dict[str, object]:
+    is_too_large = search["qjoin.solver"] == "exact" and tables > MAX_EXACT_TABLES
+    formulations = ["auto"] * 20 + ["heuristic"] + ["precise1", "precise2"] * (tables < 5)
+    return {
+        **search,
+        **({"qjoin.solver": "auto"} if is_too_large else {}),
+        "qjoin.enabled": True,
+        "qjoin.cost_model": rng.choice(["postgres", "postgres", "cout"]),
+        "qjoin.formulation": rng.choice(formulations),
+        "qjoin.flatten": rng.random() < 0.9,
+        "qjoin.seed": rng.randrange(100),
+    }
+
+
+def outcome(session: Session, statement: Statement, settings: dict[str, object]) -> Counter[Any]:
+    """The rows that the statement returns, or that it leaves in its target."""
+    prelude = "".join(f"SET LOCAL {name} = '{value}';" for name, value in settings.items())
+    try:
+        session.run(f"BEGIN; SET LOCAL ROLE {schema.ROLE}; {prelude}")
+        if statement.is_generic:
+            session.run(f"PREPARE generic(int) AS {statement.sql}")
+        rows = session.rows("EXECUTE generic(3)" if statement.is_generic else statement.sql)
+        return Counter(session.rows("TABLE target") if statement.writes else rows)
+    finally:
+        session.run("ROLLBACK; DEALLOCATE ALL")
+
+
+def compare(session: Session, seed: int, searches: int, tally: Tally) -> None:
+    statement = Generator(seed).statement()
+    rng = random.Random(f"settings {seed}")
+    shared = planner_settings(rng)
+    try:
+        expected = outcome(session, statement, shared)
+    except psycopg.Error:
+        if session.connection.closed:
+            raise
+        tally.counts["refused by stock PostgreSQL"] += 1
+        return
+    tally.counts["compared"] += 1
+    tally.counts["with rows"] += bool(expected) and not statement.writes
+    for search in rng.sample(SEARCHES, searches):
+        settings = shared | qjoin_settings(rng, search, statement.tables)
+        try:
+            problem = "" if outcome(session, statement, settings) == expected else "different rows"
+        except psycopg.Error as error:
+            problem = str(error)
+        if problem:
+            tally.failures.append(f"seed {seed}: {problem}\n{settings}\n{statement.sql}")
+
+
+def prepare(cluster: Cluster) -> None:
+    with cluster.connect() as session:
+        session.run(f"CREATE EXTENSION qjoin; CREATE ROLE {schema.ROLE}")
+
+
+def run(conninfo: str, seeds: range, searches: int) -> Tally:
+    """Runs each seed's statement under `searches` of the solver and tree shape pairs."""
+    tally = Tally()
+    with Session(conninfo) as session:
+        session.set({"plan_cache_mode": "force_generic_plan", "jit": "off", "statement_timeout": "20s"})
+        for number, group in itertools.groupby(seeds, lambda seed: seed // QUERIES_PER_SCHEMA):
+            for statement in schema.statements(f"fuzz{number}", number):
+                session.run(statement)
+            for seed in group:
+                compare(session, seed, searches, tally)
+            session.run(f"DROP SCHEMA fuzz{number} CASCADE")
+    return tally
+
+
+def fallbacks(cluster: Cluster) -> tuple[dict[str, int], int]:
+    """The fallbacks by reason, and the number of all join searches."""
+    with cluster.connect() as session:
+        rows = session.rows("SELECT kind, name, count FROM qjoin.stats WHERE count > 0")
+    return {name: count for kind, name, count in rows if kind == "fallback"}, sum(row[2] for row in rows)

@@ -1,0 +1,1 @@
+"""What the tests, the fuzzer and the benchmarks share: private clusters, plans and outside data."""
