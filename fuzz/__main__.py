@@ -13,24 +13,39 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--queries", type=int, default=100_000)
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--searches", type=int, default=2, choices=range(1, len(runner.SEARCHES) + 1), help="solver and tree shape pairs for each query")
+    parser.add_argument(
+        "--searches",
+        type=int,
+        default=2,
+        choices=range(1, len(runner.SEARCHES) + 1),
+        help="solver and tree shape pairs for each query",
+    )
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     arguments = parser.parse_args()
 
     first, step = arguments.first_seed, runner.QUERIES_PER_SCHEMA
     end = first + arguments.queries
-    batches = [range(max(at, first), min(at + step, end)) for at in range(first // step * step, end, step)]
+    batches = [
+        range(max(at, first), min(at + step, end)) for at in range(first // step * step, end, step)
+    ]
     tally = runner.Tally()
     with temporary_cluster() as cluster, ProcessPoolExecutor(arguments.jobs) as pool:
         runner.prepare(cluster)
         run = partial(runner.run, cluster.conninfo(), searches=arguments.searches)
         for batch, result in zip(batches, pool.map(run, batches), strict=True):
             tally.add(result)
-            print(*result.failures, f"{batch.stop - first} of {arguments.queries}", sep="\n\n", flush=True)
+            print(
+                *result.failures,
+                f"{batch.stop - first} of {arguments.queries}",
+                sep="\n\n",
+                flush=True,
+            )
         reasons, searches = runner.fallbacks(cluster)
     print(f"{dict(tally.counts)}; {len(tally.failures)} failures")
     fell_back = sum(reasons.values())
-    print(f"{fell_back} of {searches} join searches fell back ({fell_back / max(searches, 1):.3%}): {reasons}")
+    print(
+        f"{fell_back} of {searches} join searches fell back ({fell_back / max(searches, 1):.3%}): {reasons}"
+    )
     return 1 if tally.failures else 0
 
 

@@ -55,7 +55,9 @@ class Generator:
         conditions = [self.sublink(size, source.aliases) for size in sizes]
         conditions += [self.filter(source.aliases) for _ in range(rng.choice([0, 0, 1, 2]))]
         is_generic = self.chance(0.1)
-        conditions.append(f"{self.column(source.aliases)} IS DISTINCT FROM $1" if is_generic else "true")
+        conditions.append(
+            f"{self.column(source.aliases)} IS DISTINCT FROM $1" if is_generic else "true"
+        )
         where = " AND ".join(conditions)
         writes = self.chance(0.12)
         sql = self.modification(source, where) if writes else self.select(source, where)
@@ -128,7 +130,9 @@ class Generator:
         may_read_left = kind in ("JOIN", "LEFT JOIN")
         right = self.tree(right_size, lateral + left.aliases if may_read_left else lateral)
         condition = self.condition(left.aliases, right.aliases, kind)
-        return Source(f"({left.sql} {kind} {right.sql} ON {condition})", left.aliases + right.aliases)
+        return Source(
+            f"({left.sql} {kind} {right.sql} ON {condition})", left.aliases + right.aliases
+        )
 
     def condition(self, left: list[str], right: list[str], kind: str) -> str:
         x = self.column(left[-2:] if self.chance(0.4) else left)
@@ -153,7 +157,9 @@ class Generator:
 
     def subquery(self, inner: Source, is_lateral: bool) -> Source:
         """Constants and non-strict expressions become placeholders under an outer join."""
-        a = self.rng.choice(["3", f"coalesce({self.column(inner.aliases)}, 4)", self.column(inner.aliases)])
+        a = self.rng.choice(
+            ["3", f"coalesce({self.column(inner.aliases)}, 4)", self.column(inner.aliases)]
+        )
         fence = " OFFSET 0" if self.chance(0.2) else ""
         select = f"SELECT {inner.aliases[0]}.id, {a}, {self.column(inner.aliases)} FROM {inner.sql}"
         return self.named(f"{'LATERAL ' * is_lateral}({select}{fence})")
@@ -178,5 +184,7 @@ class Generator:
             f"(SELECT * FROM {table} WHERE false)",
             "(VALUES (1, 2, 3), (2, NULL, 1), (4, 4, 4), (5, 1, 8), (7, 7, 2))",
             f"(SELECT id, max(a), min(b) FROM {table} GROUP BY id)",
-        ] + [f"(SELECT * FROM {table} WHERE id < 5 UNION ALL SELECT * FROM {other} WHERE id >= 5)"] * 3
+        ] + [
+            f"(SELECT * FROM {table} WHERE id < 5 UNION ALL SELECT * FROM {other} WHERE id >= 5)"
+        ] * 3
         return self.named(self.rng.choice(unusual) if self.chance(0.1) else table)

@@ -17,7 +17,9 @@ QUERIES_PER_SCHEMA = 250
 MAX_EXACT_TABLES = 16
 SEARCHES = [
     {"qjoin.solver": solver, "qjoin.tree_shape": shape}
-    for solver, shape in itertools.product(["auto", "exact", "anneal", "greedy"], ["left_deep", "bushy"])
+    for solver, shape in itertools.product(
+        ["auto", "exact", "anneal", "greedy"], ["left_deep", "bushy"]
+    )
 ]
 
 
@@ -104,7 +106,9 @@ def run(conninfo: str, seeds: range, searches: int) -> Tally:
     """Runs each seed's statement under `searches` of the solver and tree shape pairs."""
     tally = Tally()
     with Session(conninfo) as session:
-        session.set({"plan_cache_mode": "force_generic_plan", "jit": "off", "statement_timeout": "20s"})
+        session.set(
+            {"plan_cache_mode": "force_generic_plan", "jit": "off", "statement_timeout": "20s"}
+        )
         for number, group in itertools.groupby(seeds, lambda seed: seed // QUERIES_PER_SCHEMA):
             for statement in schema.statements(f"fuzz{number}", number):
                 session.run(statement)
@@ -118,4 +122,6 @@ def fallbacks(cluster: Cluster) -> tuple[dict[str, int], int]:
     """The fallbacks by reason, and the number of all join searches."""
     with cluster.connect() as session:
         rows = session.rows("SELECT kind, name, count FROM qjoin.stats WHERE count > 0")
-    return {name: count for kind, name, count in rows if kind == "fallback"}, sum(row[2] for row in rows)
+    return {name: count for kind, name, count in rows if kind == "fallback"}, sum(
+        row[2] for row in rows
+    )

@@ -35,17 +35,26 @@ def statements(name: str, seed: int) -> list[str]:
     """Creates schema `name` and leaves it as the search path."""
     rng = random.Random(f"schema {seed}")
     columns = "(id int, a int, b int)"
-    script = [f"DROP SCHEMA IF EXISTS {name} CASCADE", f"CREATE SCHEMA {name}", f"SET search_path = {name}"]
+    script = [
+        f"DROP SCHEMA IF EXISTS {name} CASCADE",
+        f"CREATE SCHEMA {name}",
+        f"SET search_path = {name}",
+    ]
     script += [f"CREATE TABLE {table} {columns}" for table in ["empty", "inherited"]]
     script += ["CREATE TABLE heir () INHERITS (inherited)", fill("heir", rng)]
     for table in [*PLAIN, "secured", "target", *PARTITIONED]:
         if table in PARTITIONED:
             method = "HASH" if table.startswith("hashed") else "RANGE"
-            script += [f"CREATE TABLE {table} {columns} PARTITION BY {method} (id)", *partitions(table, rng)]
+            script += [
+                f"CREATE TABLE {table} {columns} PARTITION BY {method} (id)",
+                *partitions(table, rng),
+            ]
         else:
             script.append(f"CREATE TABLE {table} {columns}")
         script.append(fill(table, rng))
-        script += [f"CREATE INDEX ON {table} ({key})" for key in ["a", "b, a"] if rng.random() < 0.5]
+        script += [
+            f"CREATE INDEX ON {table} ({key})" for key in ["a", "b, a"] if rng.random() < 0.5
+        ]
         if table == "plain0" or (table != "target" and rng.random() < 0.8):
             script.append(f"ALTER TABLE {table} ADD PRIMARY KEY (id)")
         if rng.random() < 0.8:

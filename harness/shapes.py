@@ -34,13 +34,18 @@ def graph(shape: str, size: int, seed: int = 0) -> str:
     return json.dumps({"relations": relations, "joins": joins})
 
 
-def query(shape: str, size: int, seed: int = 0) -> str:
-    """A chain, star or tree over NODE_TABLE, in which each join has a condition of its own."""
+def query(shape: str, size: int, seed: int = 0, commas: bool = False) -> str:
+    """A chain, star or tree over NODE_TABLE. EXPLAIN takes minutes to name the columns of several
+    hundred nested JOINs, so such a query needs `commas`."""
     rng = random.Random(f"{shape} {size} {seed}")
     # Different expressions keep a parent's joins out of one equivalence class.
-    joins = [
-        f"JOIN node n{b} ON n{b}.id = " + (f"n{a}.a" if b == a + 1 else f"(n{a}.b + {b}) % 1000")
+    joins = {
+        f"node n{b}": f"n{b}.id = " + (f"n{a}.a" if b == a + 1 else f"(n{a}.b + {b}) % 1000")
         for a, b in edges(shape, size, rng)
-    ]
-    filters = " AND ".join(f"n{number}.grade < 20" for number in rng.sample(range(size), 2))
-    return f"SELECT count(*) FROM node n0 {' '.join(joins)} WHERE {filters}"
+    }
+    filters = [f"n{number}.grade < 20" for number in rng.sample(range(size), 2)]
+    if commas:
+        source, filters = "".join(f", {table}" for table in joins), [*joins.values(), *filters]
+    else:
+        source = "".join(f" JOIN {table} ON {condition}" for table, condition in joins.items())
+    return f"SELECT count(*) FROM node n0{source} WHERE {' AND '.join(filters)}"

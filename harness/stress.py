@@ -14,7 +14,9 @@ class Stress:
 
 def planning(shape: str, size: int, **settings: object) -> Stress:
     named = {f"qjoin.{name}": value for name, value in settings.items()}
-    return Stress(f"EXPLAIN {shapes.query(shape, size)}", {"qjoin.enabled": "on", **named})
+    return Stress(
+        f"EXPLAIN {shapes.query(shape, size, commas=True)}", {"qjoin.enabled": "on", **named}
+    )
 
 
 def call(function: str, shape: str, size: int, arguments: str) -> Stress:
@@ -31,13 +33,13 @@ LONG = {
     "starts": call("solve", "tree", 2000, "effort => 10"),
     "cross products": call("solve", "chain", 24, "'dp_cross'"),
     "bit flips": call("solve", "star", 8, "'anneal', 'precise2', effort => 10"),
-    "expansion and export": call("ising", "chain", 14, "'precise2'"),
+    "expansion and export": call("ising", "chain", 16, "'precise2'"),
 }
 
 # The most that an ordinary user's settings and arguments can ask for.
 EXTREME = [
     planning("star", 100, solver="exact", effort=10, cost_model="cout"),
-    planning("chain", 300, solver="greedy", tree_shape="bushy", effort=10),
+    planning("chain", 300, solver="greedy", tree_shape="bushy"),
     planning("star", 60, formulation="heuristic", beam_width=1000),
     planning("star", 7, formulation="precise1", solver="anneal"),
     planning("star", 10, formulation="precise2"),

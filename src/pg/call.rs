@@ -78,11 +78,8 @@ impl Returned {
 /// A row's datums and null flags.
 fn deform(row: &[Value], descriptor: pg_sys::TupleDesc) -> (Vec<Datum>, Vec<bool>) {
     // SAFETY: the descriptor is live.
-    assert_eq!(
-        unsafe { (*descriptor).natts } as usize,
-        row.len(),
-        "the installed script does not match the library"
-    );
+    let columns = unsafe { (*descriptor).natts } as usize;
+    assert_eq!(columns, row.len(), "the installed script does not match the library");
     row.iter()
         .map(Value::datum)
         .map(|datum| (datum.unwrap_or(Datum::from(0)), datum.is_none()))

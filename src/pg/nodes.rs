@@ -9,6 +9,7 @@ node! {
     /// The planner's state for one query level.
     Root(PlannerInfo) {
         query: Query = parse,
+        level: u32 = query_level,
         base_relids: Relids = all_baserels,
         special_joins: List<SpecialJoin> = join_info_list,
         classes: List<Class> = eq_classes,

@@ -11,7 +11,9 @@ use qjoin_core::{Candidate, Solution, search};
 
 /// An order with more than this times the best energy is no alternative, whatever the model's error.
 const MARGIN: f64 = 3.0;
-const EXTRA_JOINS_PER_RELATION: usize = 3;
+const EXTRA_JOINS_PER_RELATION: usize = 4;
+/// Up to this size, alternatives would make qjoin slower than PostgreSQL's exhaustive search.
+const SMALL: usize = 5;
 /// Bounds the time and memory that alternatives take in very large queries.
 const MAX_EXTRA_JOINS: usize = 300;
 
@@ -59,7 +61,9 @@ pub fn choose(
         || solution.solver == Solver::Greedy;
     let allowance = match wants_one_answer {
         true => 0,
-        false => options.scaled(EXTRA_JOINS_PER_RELATION * (rels.len() - 2)).min(MAX_EXTRA_JOINS),
+        false => options
+            .scaled(EXTRA_JOINS_PER_RELATION * rels.len().saturating_sub(SMALL))
+            .min(MAX_EXTRA_JOINS),
     };
     if let Some(tree) = solution.bushy.first().filter(|tree| sizes_better(root, model, tree, best))
     {

@@ -64,10 +64,8 @@ fn resolve(
     }
     let mut matched: FxHashMap<&Name, usize> =
         relations.iter().map(|relation| (&relation.unique, relation.member)).collect();
-    if let Some(renamed) = match_renumbered(&names, &relations)
-        .filter(|_| names.iter().any(|name| !matched.contains_key(name)))
-    {
-        matched = renamed;
+    if root.level() > 1 && names.iter().any(|name| !matched.contains_key(name)) {
+        matched = match_renumbered(&names, &relations).unwrap_or(matched);
     }
     let strangers = list(names.iter().copied().filter(|name| !matched.contains_key(name)));
     let missing = list(

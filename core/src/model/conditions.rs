@@ -1,8 +1,12 @@
 //! Which conditions apply when two parts are joined, and how selective they are together.
 
 use super::{greater, lesser};
-use crate::graph::{Class, Column, Filter, Graph};
+use crate::graph::{Class, ClassMember, Column, Filter, Graph, MAX_RELATIONS};
 use crate::set::{self, Members};
+
+/// A member's largest selectivity is with a member that has few distinct values, so a large class
+/// need not compare all pairs.
+const PARTNERS_COMPARED: usize = 16;
 
 /// All the conditions between two parts. Arrays hold the left part's value, then the right's.
 pub(super) struct Link {
@@ -156,7 +160,7 @@ impl Conditions {
     /// Makes all the given relations neighbours of each other.
     fn connect(&mut self, relations: impl Iterator<Item = usize> + Clone) {
         let words = self.isolated.len();
-        let mut all = [0; crate::graph::MAX_RELATIONS.div_ceil(64)];
+        let mut all = [0; MAX_RELATIONS.div_ceil(64)];
         relations.clone().for_each(|relation| set::insert(&mut all, relation));
         for relation in relations {
             let own = &mut self.neighbours[relation * words..][..words];
@@ -168,10 +172,14 @@ impl Conditions {
     fn summarise(&self, graph: &Graph, index: usize) -> ClassSummary {
         let class = &graph.classes[index];
         let members = &class.members;
-        let weight = |(position, member): (usize, &crate::graph::ClassMember)| {
+        let mut fewest_values: Vec<usize> = (0..members.len()).collect();
+        fewest_values
+            .sort_by(|&a, &b| members[a].column.distinct.total_cmp(&members[b].column.distinct));
+        fewest_values.truncate(PARTNERS_COMPARED);
+        let weight = |(position, member): (usize, &ClassMember)| {
             let classes = &self.incident[member.relation].classes;
             let own = &classes[classes.partition_point(|own| own.class < index)];
-            let others = (0..members.len()).filter(|&other| other != position);
+            let others = fewest_values.iter().copied().filter(|&other| other != position);
             others.map(|other| pair_selectivity(class, own, other)).fold(0.0, f64::max)
         };
         let spent: f64 = members.iter().map(|member| member.column.spent_width).sum();

@@ -191,7 +191,8 @@ impl Physical {
             self.try_methods(&sides, lookups, outer.members, best);
         } else {
             self.lookup_loops(&sides, lookups, outer.members, best);
-            let rescans = sides.outer.rows * sides.inner.cost[SERIAL];
+            let emit = self.settings.cpu_tuple_cost * sides.inner.rows;
+            let rescans = sides.outer.rows * (sides.inner.cost[SERIAL] + emit);
             self.offer(&sides, unless(self.settings.enable_nestloop), rescans, best);
         }
         if shape.kind == JoinKind::Full && link.equalities == 0 {

@@ -234,7 +234,11 @@ impl Model {
     ) -> Option<Part> {
         let shape =
             if self.has_rules { self.legal_shape(&left, &right)? } else { rules::Shape::INNER };
-        let link = self.conditions.link(&self.graph, left.members, right.members, right_relations);
+        let mut link =
+            self.conditions.link(&self.graph, left.members, right.members, right_relations);
+        if matches!(shape.kind, JoinKind::Inner | JoinKind::Semi) {
+            link.selectivity *= std::mem::replace(&mut link.afterwards, 1.0);
+        }
         let mut joined = Part {
             rows: self.rows(&shape, &link, [left.part.rows, right.part.rows]),
             width: left.part.width + right.part.width - link.spent_width,
@@ -256,7 +260,7 @@ impl Model {
         let (preserved, other) = (inputs[1 - shape.special_side], inputs[shape.special_side]);
         let pairs = preserved * (other * link.selectivity);
         let rows = match shape.kind {
-            JoinKind::Inner => pairs * link.afterwards,
+            JoinKind::Inner => pairs,
             JoinKind::Left => greater(pairs, preserved) * link.afterwards,
             JoinKind::Full => greater(pairs, greater(preserved, other)) * link.afterwards,
             JoinKind::Semi => preserved * shape.matched_share(link),

@@ -34,7 +34,7 @@ impl Shape {
     /// The share of preserved rows that find a match in a semi or anti join.
     #[inline]
     pub fn matched_share(&self, link: &Link) -> f64 {
-        lesser(1.0, link.selectivity * link.afterwards * self.keys)
+        lesser(1.0, link.selectivity * self.keys)
     }
 }
 

@@ -15,8 +15,8 @@ pub struct Budget {
     pub beam_width: usize,
     pub beam_steps: usize,
     pub anneal_steps: usize,
-    /// How many orders get bushy splits, and the steps for each.
-    pub bushy_orders: usize,
+    /// For the bushy splits of one order, and of all orders.
+    pub split_steps: usize,
     pub bushy_steps: usize,
 }
 
@@ -35,8 +35,8 @@ impl Budget {
             beam_width: options.scaled(BEAM_WIDTH).max(1),
             beam_steps: options.scaled(BEAM_WIDTH * square),
             anneal_steps: options.scaled(20 * square),
-            bushy_orders: options.scaled(12_800 / size.max(100)).max(1),
-            bushy_steps: 20 * square,
+            split_steps: 20 * square,
+            bushy_steps: options.scaled(160 * square),
         }
     }
 }

@@ -15,11 +15,12 @@ struct Interval {
 }
 
 /// Returns the tree and its objective, or nothing if no tree over `sequence` is legal.
-/// Sub-joins stop growing once the work passes about `steps`.
+/// Sub-joins stop growing once the work passes about `steps`. The work is added to `total`.
 pub fn best_splits(
     model: &Model,
     sequence: &[usize],
     steps: usize,
+    total: &mut usize,
     host: &dyn Host,
 ) -> Option<(Order, f64)> {
     let size = sequence.len();
@@ -71,6 +72,7 @@ pub fn best_splits(
         }
         from[start] = found;
     }
+    *total += spent + size;
     let whole = from[0].last().filter(|whole| whole.end == size)?;
     Some((assemble(&from, sequence, 0, size), model.objective(&whole.part)))
 }

@@ -14,7 +14,6 @@ mod replicas;
 mod reshape;
 mod starts;
 
-pub use anneal::anneal;
 pub use greedy::greedy;
 pub use prefix::{Sequence, nearest_legal};
 pub(crate) use reshape::add_bushy_trees;
@@ -33,7 +32,7 @@ pub fn search(model: &Model, options: &Options, host: &dyn Host) -> Result<Solut
     let mut solution = Solution::new(options.solver);
     let mut found = match options.solver {
         Solver::Greedy => greedy(model, host).into_iter().collect(),
-        _ => starts(model, options, host),
+        _ => starts::quick_starts(model, &budget, host),
     };
     let known = found.first().ok_or(Error::NoLegalOrder)?.objective;
     let exact_steps = match options.solver {
@@ -61,6 +60,7 @@ pub fn search(model: &Model, options: &Options, host: &dyn Host) -> Result<Solut
                     .push("too large for the exact solver, so the annealer took over".into());
             }
             solution.solver = Solver::Anneal;
+            starts::add_beam(model, &mut found, &budget, host);
             found.extend(replicas::tournament(model, &found, budget.anneal_steps, options, host));
             found.sort_by(|a, b| a.objective.total_cmp(&b.objective));
         }

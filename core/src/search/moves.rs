@@ -70,9 +70,18 @@ impl Move {
         }
     }
 
-    /// Draws a move and makes it, legal or not.
+    /// Makes a random move, legal or not. Many send a branch to the very end, where it can become
+    /// one side of the topmost join.
     pub fn shake(&mut self, model: &Model, order: &mut [usize], rng: &mut impl Rng) {
-        self.draw(&Current { model, order, position_of: &set::positions(order) }, rng);
+        let current = Current { model, order, position_of: &set::positions(order) };
+        if rng.random() {
+            self.draw(&current, rng);
+        } else {
+            let from = rng.random_range(1..order.len());
+            self.window.clear();
+            self.carried.clear();
+            self.push(&current, from, from + 1, order.len());
+        }
         order[self.start..][..self.window.len()].copy_from_slice(&self.window);
     }
 

@@ -12,8 +12,8 @@ use rand_xoshiro::Xoshiro256PlusPlus;
 
 /// Every tree over fewer relations is left-deep.
 const SMALLEST_BUSHY: usize = 4;
-const TREES_IMPROVED: usize = 4;
-const MAX_SHAKES: usize = 6;
+const TREES_IMPROVED: usize = 2;
+const MAX_SHAKES: usize = 3;
 
 /// Fills `solution.bushy` if the options ask for it. The left-deep orders stay as candidates.
 pub fn add_bushy_trees(model: &Model, solution: &mut Solution, options: &Options, host: &dyn Host) {
@@ -21,26 +21,34 @@ pub fn add_bushy_trees(model: &Model, solution: &mut Solution, options: &Options
         return;
     }
     let budget = Budget::new(model, options);
-    let split = |sequence: &[usize]| {
-        let (order, objective) = best_splits(model, sequence, budget.bushy_steps, host)?;
+    let split = |sequence: &[usize], spent: &mut usize| {
+        let (order, objective) = best_splits(model, sequence, budget.split_steps, spent, host)?;
         Some(Candidate { order, objective })
     };
-    let orders = solution.candidates.iter().take(budget.bushy_orders);
-    let mut trees: Vec<_> = orders.filter_map(|found| split(&found.order.sequence())).collect();
+    let (mut trees, mut spent) = (Vec::new(), 0);
+    for found in &solution.candidates {
+        if spent <= budget.bushy_steps / 4 {
+            trees.extend(split(&found.order.sequence(), &mut spent));
+        }
+    }
     trees.sort_by(|a, b| a.objective.total_cmp(&b.objective));
     trees.dedup_by(|a, b| a.objective == b.objective);
 
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(options.seed);
     let mut moves = Move::with_capacity(model.size());
-    for tree in trees.iter_mut().take(TREES_IMPROVED) {
-        for _ in 0..budget.bushy_orders.min(options.scaled(2 * model.size())) / TREES_IMPROVED {
-            let mut sequence = relinearise(model, &tree.order, rng.random_range(0..model.size()));
-            for _ in 0..rng.random_range(0..=MAX_SHAKES) {
-                moves.shake(model, &mut sequence, &mut rng);
-            }
-            if let Some(next) = split(&sequence).filter(|next| next.objective <= tree.objective) {
-                *tree = next;
-            }
+    for turn in (0..trees.len().min(TREES_IMPROVED)).cycle() {
+        if spent > budget.bushy_steps {
+            break;
+        }
+        let tree = &mut trees[turn];
+        let mut sequence = relinearise(model, &tree.order, rng.random_range(0..model.size()));
+        for _ in 0..rng.random_range(0..=MAX_SHAKES) {
+            moves.shake(model, &mut sequence, &mut rng);
+        }
+        if let Some(next) =
+            split(&sequence, &mut spent).filter(|next| next.objective <= tree.objective)
+        {
+            *tree = next;
         }
     }
     trees.sort_by(|a, b| a.objective.total_cmp(&b.objective));

@@ -16,13 +16,25 @@ const TYPICAL_ROWS: f64 = 30_000.0;
 
 /// Greedy's order, IKKBZ's from each first relation, and the beam's. The best comes first.
 pub fn starts(model: &Model, options: &Options, host: &dyn Host) -> Vec<Sequence> {
+    let budget = Budget::new(model, options);
+    let mut found = quick_starts(model, &budget, host);
+    add_beam(model, &mut found, &budget, host);
+    found
+}
+
+pub(super) fn add_beam(model: &Model, found: &mut Vec<Sequence>, budget: &Budget, host: &dyn Host) {
+    let known = found.first().map_or(f64::INFINITY, |best| best.objective);
+    found.splice(..0, beam(model, budget.beam_width, known, budget.beam_steps, host));
+}
+
+/// The starts without the beam's, which the exact solver has no use for.
+pub(super) fn quick_starts(model: &Model, budget: &Budget, host: &dyn Host) -> Vec<Sequence> {
     let Some(greedy) = greedy(model, host) else { return Vec::new() };
     let first = greedy.relations[0];
     let mut found = vec![greedy];
     if model.size() <= TINY {
         return found;
     }
-    let budget = Budget::new(model, options);
     let mut roots: Vec<_> =
         (0..model.size()).filter(|&relation| model.can_lead(relation)).collect();
     // Small relations are the likeliest to lead well, if there is no time for all.
@@ -37,6 +49,6 @@ pub fn starts(model: &Model, options: &Options, host: &dyn Host) -> Vec<Sequence
         found.extend(nearest_legal(model, &tree.order_from(root), host));
     }
     found.sort_by(|a, b| a.objective.total_cmp(&b.objective));
-    found.splice(..0, beam(model, budget.beam_width, found[0].objective, budget.beam_steps, host));
+
     found
 }

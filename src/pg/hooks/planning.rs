@@ -104,13 +104,15 @@ unsafe fn delegate(root: *mut PlannerInfo, inputs: *mut pg_sys::List) -> *mut Re
     }
 }
 
+type Observer = fn(Root, Rel);
+
 thread_local! {
-    static OBSERVER: Cell<Option<fn(Root, Rel)>> = const { Cell::new(None) };
+    static OBSERVER: Cell<Option<Observer>> = const { Cell::new(None) };
 }
 
 /// Shows `observer` each base relation that is planned during `work`.
-pub fn with_relation_observer<T>(observer: fn(Root, Rel), work: impl FnOnce() -> T) -> T {
-    struct Restore(Option<fn(Root, Rel)>);
+pub fn with_relation_observer<T>(observer: Observer, work: impl FnOnce() -> T) -> T {
+    struct Restore(Option<Observer>);
     impl Drop for Restore {
         fn drop(&mut self) {
             OBSERVER.set(self.0);

@@ -30,7 +30,6 @@ pub(super) unsafe fn install() {
     unsafe { NEXT = (&raw mut pg_sys::ProcessUtility_hook).replace(Some(process_utility)) }
 }
 
-#[expect(clippy::too_many_arguments, reason = "PostgreSQL fixes the signature")]
 unsafe extern "C-unwind" fn process_utility(
     statement: *mut PlannedStmt,
     text: *const c_char,

@@ -1,0 +1,73 @@
+"""Measures every planner on every query of a group."""
+
+import math
+from dataclasses import dataclass
+from statistics import geometric_mean
+
+from bench import planners
+from bench.planners import PLANNERS, Measurement
+from bench.workloads import MAX_EXHAUSTIVE, Group
+from harness.cluster import Session
+
+EXHAUSTIVE_TIMEOUT = "20s"
+QUERIES_FOR_MEMORY = 3
+# These plan like qjoin, so running them would add nothing.
+NOT_RUN = {"floor", "one thread"}
+
+
+@dataclass
+class Result:
+    group: Group
+    # For each query, the planners that finished.
+    measurements: list[dict[str, Measurement]]
+
+    def ratios(self, measure: str, planner: str, rival: str) -> list[float]:
+        pairs = [
+            (getattr(each[planner], measure), getattr(each[rival], measure))
+            for each in self.measurements
+            if planner in each and rival in each
+        ]
+        return [own / other for own, other in pairs if own and other]
+
+    def values(self, measure: str, planner: str) -> list[float]:
+        found = [getattr(each[planner], measure) for each in self.measurements if planner in each]
+        return [value for value in found if value is not None]
+
+
+def mean(values: list[float]) -> float:
+    return geometric_mean(values) if values else math.nan
+
+
+def measure_query(
+    session: Session, group: Group, query: str, with_memory: bool
+) -> dict[str, Measurement]:
+    warm_up = planners.plan(session, query, PLANNERS["qjoin"])
+    assert warm_up and warm_up.order, f"qjoin did not plan {query}"
+    contenders = {**PLANNERS, "floor": planners.floor(warm_up.order)}
+    exhaustive = contenders.pop("exhaustive")
+    if group.sizes.stop - 1 <= MAX_EXHAUSTIVE:
+        contenders["exhaustive"] = {**exhaustive, "statement_timeout": EXHAUSTIVE_TIMEOUT}
+    found = {}
+    for name, settings in contenders.items():
+        if measured := planners.plan(session, query, settings):
+            found[name] = measured
+            if with_memory and name != "one thread":
+                measured.memory_mb = planners.memory_mb(
+                    group.conninfo, query, {**group.settings, **settings}
+                )
+            if group.is_run and name not in NOT_RUN:
+                measured.run_ms = planners.run_ms(session, query, settings)
+    return found
+
+
+def measure(group: Group) -> Result:
+    result = Result(group, [])
+    with Session(group.conninfo) as session:
+        # This loads the library into a server that does not preload it.
+        session.run("SELECT FROM qjoin.stats")
+        session.set(group.settings)
+        for number, query in enumerate(group.queries):
+            with_memory = group.is_local and number < QUERIES_FOR_MEMORY
+            result.measurements.append(measure_query(session, group, query, with_memory))
+            print(".", end="", flush=True)
+    return result

@@ -1,0 +1,85 @@
+import itertools
+import os
+
+import pytest
+
+from harness import data, shapes, snowflake
+from harness.cluster import PRELOADED, pg_config, temporary_cluster
+
+SMALL_TABLES = "".join(
+    f"""CREATE TABLE {name} AS SELECT id, nullif(id * {step} % 41, 0) AS x, id % 5 AS y
+        FROM generate_series(1, {rows}) id;
+        ALTER TABLE {name} ADD PRIMARY KEY (id); ANALYZE {name};"""
+    for name, rows, step in [("a", 60, 3), ("b", 30, 5), ("c", 200, 7), ("d", 10, 11), ("e", 35, 2)]
+)
+database_numbers = itertools.count()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    try:
+        return (yield)
+    except data.MissingData as missing:
+        if os.environ.get("CI"):
+            raise
+        pytest.skip(str(missing))
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    with temporary_cluster({**PRELOADED, "jit": "off", "autovacuum": "off"}) as cluster:
+        cluster.psql(f"CREATE EXTENSION qjoin; {SMALL_TABLES} {shapes.NODE_TABLE}", "template1")
+        cluster.psql("CREATE ROLE visitor LOGIN")
+        yield cluster
+        assert "terminated by signal" not in cluster.log()
+
+
+def new_database(cluster):
+    name = f"test{next(database_numbers)}"
+    with cluster.connect() as admin:
+        admin.run(f"CREATE DATABASE {name} STRATEGY file_copy")
+    return name
+
+
+@pytest.fixture
+def database(cluster):
+    """A database of the test's own, with the extension and the tables a to e and node."""
+    name = new_database(cluster)
+    yield name
+    with cluster.connect() as admin:
+        admin.run(f"DROP DATABASE {name} WITH (FORCE)")
+
+
+@pytest.fixture
+def db(cluster, database):
+    with cluster.connect(database) as session:
+        session.run("SET qjoin.enabled = on")
+        yield session
+
+
+@pytest.fixture(scope="session")
+def snowflake_database(cluster):
+    name = new_database(cluster)
+    cluster.psql(snowflake.SCRIPT, name)
+    return name
+
+
+@pytest.fixture
+def warehouse(cluster, snowflake_database):
+    """A session on the shared snowflake schema, which tests must leave as it is."""
+    with cluster.connect(snowflake_database) as session:
+        session.run("SET qjoin.enabled = on")
+        yield session
+
+
+@pytest.fixture
+def debian_server():
+    if "Debian" not in pg_config("--version"):
+        pytest.skip("needs Debian's server, which has the contrib modules")
+
+
+@pytest.fixture
+def plain_server():
+    """A running cluster that has qjoin installed but preloads nothing."""
+    with temporary_cluster({}) as cluster:
+        yield cluster

@@ -1,0 +1,125 @@
+"""qjoin beside other clients, servers and extensions."""
+
+import subprocess
+from pathlib import Path
+
+import pytest
+from checks import OFF, assert_same_rows, searches
+
+from harness import shapes
+from harness.cluster import pg_config, temporary_cluster, temporary_folder
+from harness.plans import nodes
+
+CHAIN = shapes.query("chain", 12)
+
+
+def test_32_pgbench_clients(cluster, db, database):
+    db.run(f"ALTER DATABASE {database} SET qjoin.enabled = on; SELECT qjoin.stats_reset()")
+    script = f"{CHAIN};\n{shapes.query('tree', 36)};\nEXPLAIN {CHAIN};\n"
+    output = cluster.run("pgbench", "-n", "-c32", "-j2", "-t5", "-f-", database, stdin=script)
+    assert "processed: 160/160" in output
+    assert db.value("SELECT sum(count) FROM qjoin.stats WHERE kind = 'search'") == 3 * 160
+
+
+def test_a_hot_standby():
+    with temporary_cluster() as primary, temporary_folder() as standby:
+        primary.psql(f"CREATE EXTENSION qjoin; {shapes.NODE_TABLE}")
+        standby.control("create")
+        standby.run("rm", "-r", "data")
+        standby.run(
+            "pg_basebackup",
+            "-h",
+            str(primary.directory),
+            "-D",
+            "data",
+            "-R",
+            "-c",
+            "fast",
+            "--no-sync",
+        )
+        with standby.started(), standby.connect() as session:
+            assert session.value("SELECT pg_is_in_recovery()")
+            session.run("SET qjoin.enabled = on")
+            searches(session, CHAIN)
+            assert_same_rows(session, CHAIN)
+            assert len(session.rows("SELECT * FROM qjoin.compare(%s)", CHAIN)) == 3
+
+
+@pytest.mark.parametrize(
+    "libraries",
+    [
+        "qjoin,pg_stat_statements,auto_explain,hypopg",
+        "hypopg,auto_explain,pg_stat_statements,qjoin",
+    ],
+)
+def test_other_extensions_hooks(debian_server, libraries):
+    settings = {"shared_preload_libraries": libraries, "pg_stat_statements.track_planning": "on"}
+    with temporary_cluster(settings) as cluster, cluster.connect() as session:
+        session.run(
+            f"CREATE EXTENSION pg_stat_statements; CREATE EXTENSION hypopg; {shapes.NODE_TABLE}"
+        )
+        session.set(
+            {
+                "qjoin.enabled": "on",
+                "auto_explain.log_min_duration": 0,
+                "auto_explain.log_level": "notice",
+            }
+        )
+        session.run(CHAIN)
+        assert "n11" in session.notices[-1] and "Aggregate" in session.notices[-1]
+        counted = "SELECT plans, calls FROM pg_stat_statements WHERE query LIKE 'SELECT count(*) FROM node%'"
+        assert session.rows(counted) == [(1, 1)]
+        session.run(f"PREPARE p AS {CHAIN}")
+        assert searches(session, "EXECUTE p")[0]["Relations"] == 12
+        # auto_explain cannot name a hypothetical index, with or without qjoin.
+        session.run("RESET auto_explain.log_min_duration")
+        session.run("SELECT hypopg_create_index('CREATE INDEX ON node (b)')")
+        explained = session.explain_text(
+            "SELECT * FROM node x JOIN node y ON y.b = x.a WHERE x.id = 1"
+        )
+        assert "btree_node_b" in explained and "QJoin Order" in explained
+
+
+def test_another_join_search_hook_in_either_order(plain_server):
+    library = plain_server.server_path("--pkglibdir") / "probe.so"
+    flags = ["-Wall", "-Werror", "-shared", "-fPIC", "-isystem", pg_config("--includedir-server")]
+    subprocess.run(["cc", *flags, Path(__file__).with_name("probe.c"), "-o", library], check=True)
+    plain_server.psql(shapes.NODE_TABLE)
+    with plain_server.connect() as session:
+        session.run("LOAD 'probe'; LOAD 'qjoin'; SET qjoin.enabled = on")
+        assert len(searches(session, CHAIN)) == 1 and session.notices == []
+        session.run(f"SET qjoin.min_relations = 99; {CHAIN}")
+        assert max(int(notice.split()[1]) for notice in session.notices) == 8
+    with plain_server.connect() as session:
+        session.run("LOAD 'qjoin'; LOAD 'probe'; SET qjoin.enabled = on")
+        assert len(searches(session, CHAIN)) == len(session.notices) > 1
+        assert_same_rows(session, CHAIN)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "f x JOIN f y ON y.id = x.a JOIN f z ON z.id = y.b",
+        "f x JOIN f y ON y.id = x.a LEFT JOIN f z ON z.id = y.b",
+        "a JOIN b ON b.id = a.x JOIN f x ON x.grade = b.x JOIN f y ON y.id = x.a JOIN f z ON z.id = y.b",
+    ],
+)
+def test_joins_on_one_foreign_server_are_pushed_down(debian_server, cluster, db, database, source):
+    db.run(
+        f"""CREATE EXTENSION postgres_fdw;
+            CREATE SERVER own FOREIGN DATA WRAPPER postgres_fdw OPTIONS (host '{cluster.directory}',
+                port '5432', dbname '{database}', use_remote_estimate 'on', fdw_startup_cost '500');
+            CREATE USER MAPPING FOR postgres SERVER own;
+            CREATE FOREIGN TABLE f (id int, a int, b int, grade int) SERVER own OPTIONS (table_name 'node')"""
+    )
+    query = f"SELECT x.id, z.a FROM {source}"
+    searches(db, query)
+    for settings in [OFF, {}]:
+        with db.using(settings):
+            scans = [
+                node
+                for node in nodes(db.explain(query)["Plan"])
+                if node["Node Type"] == "Foreign Scan"
+            ]
+        assert [scan["Relations"].count("JOIN") for scan in scans] == [2]
+    assert_same_rows(db, query)

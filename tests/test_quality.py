@@ -1,0 +1,67 @@
+"""Seeded floors on plan quality. Speed belongs in the benchmarks."""
+
+from statistics import geometric_mean
+
+import pytest
+from checks import OFF, checked_search, cost
+
+from bench import trees
+from bench.planners import PLANNERS
+from harness import snowflake
+from harness.plans import nodes
+
+
+def ratios(session, queries, rival):
+    return [
+        cost(session, query) / cost(session, query, {**OFF, **PLANNERS[rival]}) for query in queries
+    ]
+
+
+def test_half_the_cost_of_stock_postgresql_at_20_tables(warehouse):
+    assert geometric_mean(ratios(warehouse, map(snowflake.query, range(20)), "stock")) <= 0.5
+
+
+@pytest.mark.parametrize("left_share", [0, 0.25])
+def test_no_dearer_than_geqo_at_20_tables(warehouse, left_share):
+    found = ratios(
+        warehouse, [snowflake.query(seed, left_share=left_share) for seed in range(12)], "geqo"
+    )
+    assert geometric_mean(found) <= 1.0 and max(found) <= 1.25
+
+
+def test_close_to_exhaustive_search(warehouse):
+    found = ratios(warehouse, [snowflake.query(seed, 10) for seed in range(20)], "exhaustive")
+    assert geometric_mean(found) <= 1.06 and sum(ratio <= 1.01 for ratio in found) >= 15
+
+
+@pytest.mark.parametrize("ending", ["ORDER BY sale.id LIMIT 10", "LIMIT 10"])
+def test_limit_keeps_a_fast_start(warehouse, ending):
+    wide = [
+        snowflake.query(seed, 10, "sale.id").replace("grade =", "grade <>") for seed in range(8)
+    ]
+    queries = [f"{query} {ending}" for query in wide]
+    assert max(ratios(warehouse, queries, "exhaustive")) <= 1.25
+    for query in queries:
+        checked_search(warehouse, query)
+
+
+def test_a_cursor_starts_without_a_sort(warehouse):
+    query = snowflake.query(0, 6, "sale.id").replace("grade =", "grade <>") + " ORDER BY sale.id"
+    warehouse.set({"cursor_tuple_fraction": 0.001})
+    plan = warehouse.explain(f"DECLARE c CURSOR FOR {query}")["Plan"]
+    assert "Sort" not in [node["Node Type"] for node in nodes(plan)]
+
+
+def test_bushy_is_never_dearer_and_sometimes_cheaper(warehouse):
+    queries = [snowflake.query(seed).replace("grade =", "grade >") for seed in range(6)]
+    queries += [snowflake.query(seed) for seed in range(14)]
+    found = [
+        cost(warehouse, query, PLANNERS["bushy"]) / cost(warehouse, query) for query in queries
+    ]
+    assert max(found) <= 1.0 and min(found) < 0.95
+
+
+def test_the_published_trees(db):
+    annealed = trees.ratios(db, "anneal", "left_deep", "best_left_deep")
+    assert geometric_mean(annealed) <= 1.01 and max(annealed) <= 1.25
+    assert geometric_mean(trees.ratios(db, "anneal", "bushy", "best_known")) <= 1.15
