@@ -27,7 +27,8 @@ BEGIN
         EXECUTE format(
             'CREATE TABLE %I AS SELECT id, %L || id AS name, id %% 100 AS grade %s
              FROM generate_series(1, %s) AS id', name, name || ' ', keys, each_table->>1);
-        EXECUTE format('ALTER TABLE %I ADD PRIMARY KEY (id)', name);
+        -- With this target ANALYZE reads every row, so the statistics are the same each time.
+        EXECUTE format('ALTER TABLE %I ADD PRIMARY KEY (id), ALTER id SET STATISTICS 4000', name);
         FOR parent IN SELECT jsonb_array_elements_text(each_table->2) LOOP
             EXECUTE format('CREATE INDEX ON %I (%I)', name, parent || '_id');
         END LOOP;

@@ -30,13 +30,11 @@ def test_rows_and_selectivities_are_the_planners(db):
 
 
 def test_an_equivalence_class_counts_once(db):
-    query = (
-        "SELECT * FROM node x JOIN node y USING (id) JOIN node z USING (id) JOIN node w USING (id)"
-    )
+    query = "SELECT * FROM node x JOIN node y USING (a) JOIN node z USING (a) JOIN node w USING (a)"
     assert len(graph(db, query)["joins"]) == 6
     call = "SELECT cost FROM qjoin.solve(qjoin.graph(%s), cost_model => 'cout')"
     assert db.value(call, query) == pytest.approx(3 * 1000)
-    assert graph(db, f"{query} WHERE id = 3")["joins"] == []
+    assert graph(db, f"{query} WHERE a = 3")["joins"] == []
 
 
 def test_a_foreign_key_sets_the_selectivity(db):

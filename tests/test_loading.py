@@ -2,7 +2,7 @@ import psycopg
 import pytest
 from checks import searches
 
-JOIN = "SELECT * FROM pg_am a JOIN pg_am b USING (oid)"
+JOIN = "SELECT * FROM pg_am a JOIN pg_am b USING (amtype)"
 
 
 def assert_works(session):
@@ -74,7 +74,7 @@ def test_an_ordinary_user_is_refused(cluster, change):
 @pytest.mark.parametrize("encoding", ["LATIN1", "SQL_ASCII"])
 def test_a_database_that_is_not_utf8(cluster, encoding):
     cluster.psql(f'CREATE DATABASE "{encoding}" ENCODING {encoding} TEMPLATE template0')
-    query = 'SELECT * FROM pg_am "ä" JOIN pg_am "Ö" USING (oid)'
+    query = 'SELECT * FROM pg_am "ä" JOIN pg_am "Ö" USING (amtype)'
     with cluster.connect(encoding) as session:
         session.run("CREATE EXTENSION qjoin")
         session.set({"qjoin.enabled": "on", "qjoin.force_order": '"Ö", "ä", "ß"'})

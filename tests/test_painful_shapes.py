@@ -49,6 +49,10 @@ def test_twenty_tables_filtered_only_by_a_subquery(warehouse):
 
 
 def test_views_on_views_that_join_on_one_id(warehouse):
+    # PostgreSQL 18 would remove these self-joins.
+    warehouse.run(
+        "SELECT set_config(name, 'off', false) FROM pg_settings WHERE name ~ 'self_join_elimination'"
+    )
     warehouse.run("CREATE TEMP VIEW level0 AS SELECT id, grade FROM customer")
     for level in range(1, 5):
         warehouse.run(

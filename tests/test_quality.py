@@ -58,7 +58,8 @@ def test_bushy_is_never_dearer_and_sometimes_cheaper(warehouse):
     found = [
         cost(warehouse, query, PLANNERS["bushy"]) / cost(warehouse, query) for query in queries
     ]
-    assert max(found) <= 1.0 and min(found) < 0.95
+    # PostgreSQL takes costs within 1% as equal, and may keep either path.
+    assert max(found) <= 1.01 and min(found) < 0.95
 
 
 def test_the_published_trees(db):

@@ -89,6 +89,7 @@ def test_unusual_graphs(db, solver, formulation):
         ({"relations": [{**A, "rows": "10"}]}, "relations[0].rows"),
         ('{"relations": [{"name": "a", "rows": 1e400}]}', "relations[0].rows"),
         ({"relations": [A, B], "joins": {}}, "joins"),
+        ({"relations": [A, B], "join": [AB]}, 'joins: missing, and "join"'),
         ({"relations": [A], "joins": [AB]}, "joins[0].right"),
         ({"relations": [A], "joins": [{**AB, "right": "a"}]}, "joins[0]"),
         ({"relations": [A, B], "joins": [{**AB, "selectivity": 0}]}, "joins[0].selectivity"),

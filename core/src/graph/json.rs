@@ -5,6 +5,8 @@ use super::{
 };
 use crate::{Error, Result};
 use rustc_hash::{FxHashMap, FxHashSet};
+use serde::de::IgnoredAny;
+use std::collections::BTreeMap;
 
 /// Longer input is refused unread.
 const MAX_JSON_BYTES: usize = 32 << 20;
@@ -12,10 +14,25 @@ const MAX_JSON_BYTES: usize = 32 << 20;
 /// Renames one reference. The closure gives the field's path, for an error.
 type Rename<'a, A, B> = &'a dyn Fn(&A, &dyn Fn() -> String) -> Result<B>;
 
+/// Unknown keys are ignored, but joins under a wrong key would silently become cross products.
+fn check_joins_not_misspelt(text: &str) -> Result<()> {
+    let keys: BTreeMap<String, IgnoredAny> = parse_object(text, "graph")?;
+    let is_known = |key: &str| matches!(key, "relations" | "classes" | "filters" | "costs");
+    match keys.keys().find(|key| !is_known(key)) {
+        Some(key) if !keys.contains_key("joins") => {
+            Err(Error::invalid("joins", format!("missing, and \"{key}\" is not a known key")))
+        }
+        _ => Ok(()),
+    }
+}
+
 impl Graph {
     /// Reads and checks a graph. An error names the field at fault.
     pub fn from_json(text: &str) -> Result<Self> {
         let named: Graph<String> = parse_object(text, "graph")?;
+        if named.joins.is_empty() && named.relations.len() > 1 {
+            check_joins_not_misspelt(text)?;
+        }
         let mut positions = FxHashMap::default();
         for (index, relation) in named.relations.iter().enumerate() {
             if positions.insert(relation.name.as_str(), index).is_some() {

@@ -144,7 +144,7 @@ impl Physical {
         O: Members + ?Sized,
         I: Members + ?Sized,
     {
-        if shape.lateral_side.is_some_and(|side| side != inner_side) {
+        if shape.is_lateral[1 - inner_side] {
             return;
         }
         let special_is_inner = shape.special_side == inner_side;
@@ -187,7 +187,7 @@ impl Physical {
                 sides.early_exit = Some(exit(shape.matched_share(link), inner.part))
             }
         }
-        if shape.lateral_side.is_none() {
+        if !shape.is_lateral[inner_side] {
             self.try_methods(&sides, lookups, outer.members, best);
         } else {
             self.lookup_loops(&sides, lookups, outer.members, best);

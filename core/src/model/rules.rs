@@ -15,8 +15,8 @@ pub(super) struct Shape {
     pub deduplicated: Option<Deduplicated>,
     /// The semi join's left-hand side is incomplete, so only the deduplicated form will do.
     pub must_deduplicate: bool,
-    /// The side that reads the other's columns, and so must be a nested loop's inner side.
-    pub lateral_side: Option<usize>,
+    /// Whether each side reads the other's columns, and so must be a nested loop's inner side.
+    pub is_lateral: [bool; 2],
     pub waiting: Option<u16>,
 }
 
@@ -27,7 +27,7 @@ impl Shape {
         keys: 0.0,
         deduplicated: None,
         must_deduplicate: false,
-        lateral_side: None,
+        is_lateral: [false; 2],
         waiting: None,
     };
 
@@ -61,17 +61,15 @@ impl Model {
         if !holds_all(right.members, references[0]) || !holds_all(left.members, references[1]) {
             return None;
         }
-        let lateral_side = match references.map(<[usize]>::is_empty) {
-            [true, true] => None,
-            [false, true] => Some(0),
-            [true, false] => Some(1),
-            [false, false] => return None,
-        };
-        if left.part.waiting.is_none() && right.part.waiting.is_none() {
-            return Some(Shape { lateral_side, ..Shape::INNER });
+        let is_lateral = references.map(|relations| !relations.is_empty());
+        if is_lateral == [true; 2] {
+            return None;
         }
-        self.special_shape(left, right, 1, lateral_side)
-            .or_else(|| self.special_shape(right, left, 0, lateral_side))
+        if left.part.waiting.is_none() && right.part.waiting.is_none() {
+            return Some(Shape { is_lateral, ..Shape::INNER });
+        }
+        self.special_shape(left, right, 1, is_lateral)
+            .or_else(|| self.special_shape(right, left, 0, is_lateral))
     }
 
     /// The special join that `special` waits for, if it can be made with `preserved`.
@@ -80,24 +78,24 @@ impl Model {
         preserved: &Input<P>,
         special: &Input<S>,
         special_side: usize,
-        lateral_side: Option<usize>,
+        is_lateral: [bool; 2],
     ) -> Option<Shape>
     where
         P: Members + ?Sized,
         S: Members + ?Sized,
     {
         let join = self.waiting_join(special.part)?;
-        let deduplicated = join.deduplicated.filter(|_| lateral_side.is_none());
+        let deduplicated = join.deduplicated.filter(|_| !is_lateral[special_side]);
         let complete = holds_all(preserved.members, &join.after);
         let can_go_early = join.kind == JoinKind::Semi && deduplicated.is_some();
-        if !(complete || can_go_early) || lateral_side.is_some_and(|side| side != special_side) {
+        if !(complete || can_go_early) || is_lateral[1 - special_side] {
             return None;
         }
         if let Some(outer) = self.waiting_join(preserved.part) {
             // a LEFT JOIN b LEFT JOIN c may run as a LEFT JOIN (b LEFT JOIN c), if it is strict.
             let commutes = [outer.kind, join.kind] == [JoinKind::Left; 2] && join.strict;
             let overlaps = outer.after.iter().any(|&relation| special.members.has(relation));
-            if !commutes || overlaps || lateral_side.is_some() {
+            if !commutes || overlaps || is_lateral[special_side] {
                 return None;
             }
         }
@@ -107,7 +105,7 @@ impl Model {
             keys: join.keys.unwrap_or(special.part.rows),
             deduplicated,
             must_deduplicate: !complete,
-            lateral_side,
+            is_lateral,
             waiting: preserved.part.waiting,
         })
     }
