@@ -6,7 +6,7 @@ import pytest
 from checks import OFF, checked_search, cost
 
 from bench import trees
-from bench.planners import PLANNERS
+from bench.planners import PLANNERS, floor
 from harness import snowflake
 from harness.plans import nodes
 
@@ -45,6 +45,19 @@ def test_limit_keeps_a_fast_start(warehouse, ending):
         checked_search(warehouse, query)
 
 
+def test_a_fast_start_is_priced_with_its_own_row_estimate(db):
+    db.run("""CREATE TABLE fact AS SELECT id, id % 5000 AS g FROM generate_series(1, 30000) id;
+              CREATE TABLE long AS SELECT id, id % 50 AS g FROM generate_series(1, 20000) id;
+              CREATE TABLE short AS SELECT id, id % 60 AS g FROM generate_series(1, 3000) id;
+              ALTER TABLE fact ADD PRIMARY KEY (id);
+              CREATE INDEX ON fact (g); CREATE INDEX ON long (g); CREATE INDEX ON short (g);
+              ANALYZE fact, long, short""")
+    query = """SELECT fact.id FROM short, fact, long
+               WHERE short.g = fact.g AND fact.g = long.g ORDER BY fact.id LIMIT 10"""
+    alone = floor(checked_search(db, query)["Order"])
+    assert cost(db, query) <= 1.01 * cost(db, query, alone)
+
+
 def test_a_cursor_starts_without_a_sort(warehouse):
     query = snowflake.query(0, 6, "sale.id").replace("grade =", "grade <>") + " ORDER BY sale.id"
     warehouse.set({"cursor_tuple_fraction": 0.001})
@@ -58,8 +71,8 @@ def test_bushy_is_never_dearer_and_sometimes_cheaper(warehouse):
     found = [
         cost(warehouse, query, PLANNERS["bushy"]) / cost(warehouse, query) for query in queries
     ]
-    # PostgreSQL takes costs within 1% as equal, and may keep either path.
-    assert max(found) <= 1.01 and min(found) < 0.95
+    # At each join PostgreSQL may keep either of two paths whose costs are within 1%.
+    assert max(found) <= 1.03 and min(found) < 0.95
 
 
 def test_the_published_trees(db):

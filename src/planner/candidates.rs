@@ -1,13 +1,13 @@
 //! Chooses the few orders that PostgreSQL's costing gets to judge.
 
-use super::affinity;
 use super::build::Dag;
-use crate::pg::host::Backend;
+use super::{affinity, first_rows};
+
 use crate::pg::nodes::{Rel, Root};
-use qjoin_core::model::{FirstRows, Model};
+use qjoin_core::model::Model;
 use qjoin_core::options::{CostModel, Options, Solver};
 use qjoin_core::order::Order;
-use qjoin_core::{Candidate, Solution, search};
+use qjoin_core::{Candidate, Solution};
 
 /// An order with more than this times the best energy is no alternative, whatever the model's error.
 const MARGIN: f64 = 3.0;
@@ -65,6 +65,13 @@ pub fn choose(
             .scaled(EXTRA_JOINS_PER_RELATION * rels.len().saturating_sub(SMALL))
             .min(MAX_EXTRA_JOINS),
     };
+    let mut fast_starts = (!wants_one_answer && rels.len() > 2)
+        .then(|| first_rows::search(root, model, best, options))
+        .flatten()
+        .unwrap_or_default();
+    if let Some(order) = &fast_starts.sizing_order {
+        shortlist.add(order, usize::MAX);
+    }
     if let Some(tree) = solution.bushy.first().filter(|tree| sizes_better(root, model, tree, best))
     {
         shortlist.add(&tree.order, usize::MAX);
@@ -77,9 +84,8 @@ pub fn choose(
     for order in affinity::orders(rels, model, &best.order.sequence()) {
         shortlist.add(&order, usize::MAX);
     }
-    if !wants_one_answer {
-        shortlist.add_close(&first_rows_orders(root, model, best, options), allowance / 2);
-    }
+    fast_starts.ranked.retain(|candidate| candidate.objective <= fast_starts.to_beat * MARGIN);
+    shortlist.add_close(&fast_starts.ranked, allowance / 2);
     shortlist.count
 }
 
@@ -92,33 +98,4 @@ fn sizes_better(root: Root, model: &Model, bushy: &Candidate, left_deep: &Candid
     root.tuple_fraction() == 0.0
         && 2.0 * bushy.objective < left_deep.objective
         && 2.0 * rows(bushy) < rows(left_deep)
-}
-
-/// Orders that start fast or deliver sorted rows, if the query could gain from that.
-fn first_rows_orders(
-    root: Root,
-    model: &mut Model,
-    best: &Candidate,
-    options: &Options,
-) -> Vec<Candidate> {
-    let ordered = !root.wanted_order().is_empty();
-    let Some(whole) = model.evaluate(&best.order) else { return Vec::new() };
-    let fraction = match root.tuple_fraction() {
-        _ if root.query().has_aggregates() && !ordered => 1.0,
-        rows if rows >= 1.0 => (rows / whole.rows).min(1.0),
-        share if share > 0.0 => share,
-        _ => 1.0,
-    };
-    if !ordered && fraction == 1.0 {
-        return Vec::new();
-    }
-    let to_beat = (best.objective + if ordered { model.sort_cost(&whole) } else { 0.0 }) * MARGIN;
-    let quick =
-        Options { solver: Solver::Auto, effort: options.effort.saturating_sub(1), ..*options };
-    let found = model.for_first_rows(FirstRows { fraction, ordered }, |model| {
-        search::search(model, &quick, &Backend).ok()
-    });
-    let mut candidates = found.flatten().map(|solution| solution.candidates).unwrap_or_default();
-    candidates.retain(|candidate| candidate.objective <= to_beat);
-    candidates
 }

@@ -6,6 +6,7 @@ mod build;
 mod candidates;
 pub mod capture;
 mod extract;
+mod first_rows;
 mod flatten;
 mod forced;
 mod member;

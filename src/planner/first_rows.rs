@@ -1,0 +1,65 @@
+//! A second search, for queries that read only the first rows of the join or want them sorted.
+
+use crate::pg::host::Backend;
+use crate::pg::nodes::Root;
+use qjoin_core::model::{FirstRows, Model};
+use qjoin_core::options::{Options, Solver};
+use qjoin_core::order::Order;
+use qjoin_core::{Candidate, search};
+
+#[derive(Default)]
+pub struct FastStarts {
+    /// Orders that start fast or deliver sorted rows, best first.
+    pub ranked: Vec<Candidate>,
+    /// The cost of getting the same rows from the order that is cheapest in total.
+    pub to_beat: f64,
+    /// An order that should win, but only under its own row estimates.
+    pub sizing_order: Option<Order>,
+}
+
+/// `None` if the query could not gain from such orders. `best` is the cheapest in total.
+pub fn search(
+    root: Root,
+    model: &mut Model,
+    best: &Candidate,
+    options: &Options,
+) -> Option<FastStarts> {
+    let ordered = !root.wanted_order().is_empty();
+    let whole = model.evaluate(&best.order)?;
+    let fraction = match root.tuple_fraction() {
+        _ if root.query().has_aggregates() && !ordered => 1.0,
+        rows if rows >= 1.0 => (rows / whole.rows).min(1.0),
+        share if share > 0.0 => share,
+        _ => 1.0,
+    };
+    if !ordered && fraction == 1.0 {
+        return None;
+    }
+    let quick =
+        Options { solver: Solver::Auto, effort: options.effort.saturating_sub(1), ..*options };
+    let solution = model.for_first_rows(FirstRows { fraction, ordered }, |model| {
+        search::search(model, &quick, &Backend)
+    });
+    let ranked = solution?.ok()?.candidates;
+    let to_beat = best.objective + if ordered { model.sort_cost(&whole) } else { 0.0 };
+    let has_row_limit = root.tuple_fraction() >= 1.0;
+    let sizing_order = best_under_own_estimate(model, &ranked, whole.rows)
+        .filter(|own| has_row_limit && own.objective < to_beat)
+        .map(|own| own.order.clone());
+    Some(FastStarts { ranked, to_beat, sizing_order })
+}
+
+/// The order with the least total cost tends to have the least estimate of the result, `least_rows`,
+/// too. That makes a LIMIT look like a larger share of every other order than it does on its own.
+fn best_under_own_estimate<'a>(
+    model: &Model,
+    ranked: &'a [Candidate],
+    least_rows: f64,
+) -> Option<&'a Candidate> {
+    let repriced = ranked.iter().filter_map(|candidate| {
+        let rows = model.evaluate(&candidate.order)?.rows;
+        (rows > least_rows).then(|| (candidate.objective * least_rows / rows, candidate))
+    });
+    let (cost, candidate) = repriced.min_by(|a, b| a.0.total_cmp(&b.0))?;
+    (cost < ranked[0].objective).then_some(candidate)
+}
