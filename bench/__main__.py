@@ -5,7 +5,7 @@ import itertools
 import subprocess
 from collections.abc import Callable, Iterator
 
-from bench import compare, latency, pages, report, trees, workloads
+from bench import compare, goals, latency, pages, report, trees, workloads
 from bench.compare import Result
 from bench.databases import bench_cluster
 from bench.workloads import Group
@@ -85,7 +85,7 @@ def main() -> None:
         sections = report.sections(results) | {"annealing": annealing_gain(results)}
         if "latency" in arguments.only:
             sections["interrupts"] = interrupts(nodes)
-    sections["targets"] = report.targets(results, annealed, bushy, latency.switched_off_ratio())
+    sections["targets"] = goals.table(results, annealed, bushy, latency.switched_off_ratio())
 
     for name, section in sections.items():
         print(f"\n## {name}\n\n{section}")

@@ -13,6 +13,8 @@ EXHAUSTIVE_TIMEOUT = "20s"
 QUERIES_FOR_MEMORY = 3
 # These plan like qjoin, so running them would add nothing.
 NOT_RUN = {"floor", "one thread"}
+# qjoin loses a query if its cost is more than this times a rival's.
+LOSS = 1.25
 
 
 @dataclass
@@ -38,6 +40,12 @@ def mean(values: list[float]) -> float:
     return geometric_mean(values) if values else math.nan
 
 
+def winner(found: dict[str, Measurement]) -> str | None:
+    """The cheaper of GEQO and exhaustive search, if qjoin loses to it."""
+    rival = min(sorted(found.keys() & {"geqo", "exhaustive"}), key=lambda name: found[name].cost)
+    return rival if found["qjoin"].cost > LOSS * found[rival].cost else None
+
+
 def measure_query(
     session: Session, group: Group, query: str, with_memory: bool
 ) -> dict[str, Measurement]:
@@ -57,6 +65,11 @@ def measure_query(
                 )
             if group.is_run and name not in NOT_RUN:
                 measured.run_ms = planners.run_ms(session, query, settings)
+    if rival := winner(found):
+        for name in ("qjoin", rival):
+            found[name].run_ms = found[name].run_ms or planners.run_ms(
+                session, query, PLANNERS[name]
+            )
     return found
 
 

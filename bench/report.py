@@ -1,17 +1,15 @@
 """The tables and the plot of docs/benchmarks.md."""
 
-import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from statistics import median, quantiles
 
 from bench import pages
-from bench.compare import Result, mean
+from bench.compare import Result, mean, winner
 from bench.pages import number
 from bench.planners import RUN_TIMEOUT_MS
 from bench.workloads import HUGE
 
-WALKS = ("inner", "left", "limit", "serial")
 NAMES = {
     "inner": "Walks",
     "left": "Walks, LEFT JOINs",
@@ -99,102 +97,23 @@ def model_error(results: list[Result]) -> str:
     return pages.table(["Workload", "Least", "10%", "Median", "90%", "Most"], rows)
 
 
-def targets(
-    results: list[Result], annealed_trees: list[float], bushy_trees: list[float], off: float
-) -> str:
-    def pooled(
-        measure: str, rival: str, sizes: range, workloads: Sequence[str] = ()
-    ) -> list[float]:
-        chosen = [
-            r
-            for r in results
-            if r.group.sizes[-1] in sizes and r.group.workload in (workloads or [r.group.workload])
-        ]
-        return [ratio for result in chosen for ratio in result.ratios(measure, "qjoin", rival)]
-
-    inner, usual, huge = ("inner", "serial"), range(HUGE), range(HUGE, HUGE + 1)
-    whole_result = [r.group.workload for r in results if r.group.workload != "limit"]
-    costs = [(pooled("cost", rival, usual), rival) for rival in ("geqo", "exhaustive")]
-    above_floor = [
-        result.values("memory_mb", "qjoin")[0] - result.values("memory_mb", "floor")[0]
-        for result in results
-        if HUGE in result.group.sizes
-    ]
-    rows: list[tuple[str, float, float]] = [
-        (
-            "Cost against exhaustive search, up to 17 tables, no LIMIT",
-            1.01,
-            mean(pooled("cost", "exhaustive", usual, whole_result)),
-        ),
-        (
-            "Cost against exhaustive search, with LIMIT",
-            1.01,
-            mean(pooled("cost", "exhaustive", usual, ["limit"])),
-        ),
-        (
-            "Cost against GEQO, 12 to 20 tables",
-            1.0,
-            mean(pooled("cost", "geqo", range(12, 21), whole_result)),
-        ),
-        ("Cost against GEQO, LEFT JOINs", 1.0, mean(pooled("cost", "geqo", usual, ["left"]))),
-        ("Cost against GEQO, 40 tables", 0.85, mean(pooled("cost", "geqo", range(40, 41), inner))),
-        ("Cost against GEQO, 60 tables", 0.65, mean(pooled("cost", "geqo", range(60, 61), inner))),
-        *(
-            (
-                f"Worst query against {rival} ({sum(r > 1.25 for r in found)} of {len(found)} are over)",
-                1.25,
-                max(found, default=math.nan),
-            )
-            for found, rival in costs
-        ),
-        (
-            "Planning time against GEQO, from 12 tables",
-            0.1,
-            mean(pooled("planning_ms", "geqo", range(12, HUGE))),
-        ),
-        (
-            "Planning time against stock, under 8 tables",
-            1.1,
-            mean(pooled("planning_ms", "stock", range(8))),
-        ),
-        ("Planning time switched off, against no qjoin", 1.02, off),
-        (
-            "Planning plus run time against GEQO, 20 to 40 tables",
-            0.7,
-            mean(pooled("total_ms", "geqo", range(20, 41))),
-        ),
-        (
-            "Planning plus run time against stock, 20 to 40 tables",
-            0.33,
-            mean(pooled("total_ms", "stock", range(20, 41))),
-        ),
-        ("Published trees: annealer against the best left-deep", 1.01, mean(annealed_trees)),
-        ("Published trees: the same, worst", 1.25, max(annealed_trees)),
-        (
-            f"Published trees: bushy against the best known (worst {number(max(bushy_trees))})",
-            1.15,
-            mean(bushy_trees),
-        ),
-        (
-            "500 tables: planning time against GEQO, worst",
-            0.05,
-            max(pooled("planning_ms", "geqo", huge), default=math.nan),
-        ),
-        ("500 tables: MB above the floor, worst", 100, max(above_floor, default=math.nan)),
-    ]
-    return pages.table(
-        ["Measure", "Goal", "Measured", "Met"],
-        [
-            [name, f"≤ {goal:g}", f"{value:.3f}", "yes" if value <= goal else "**no**"]
-            for name, goal, value in rows
-            if not math.isnan(value)
-        ],
-    )
+def losses(results: list[Result]) -> str:
+    rows = []
+    for result in results:
+        for seed, found in enumerate(result.measurements):
+            if rival := winner(found):
+                costs = [found[name].cost / found[rival].cost for name in ("qjoin", "bushy")]
+                times = [found[name].run_ms for name in ("qjoin", rival)]
+                rows.append([*label(result), seed, rival, *costs, *times])
+    header = ["Workload", "Tables", "Query", "Rival", "Cost", "Bushy's cost"]
+    return pages.table([*header, "Run, ms", "Rival's run, ms"], rows)
 
 
 def sections(results: list[Result]) -> dict[str, str]:
     runners = ["stock", "qjoin", "cout", "bushy"]
+    run = [result for result in results if result.group.is_run]
     return {
+        "losses": losses(results),
         "cost": against_geqo(
             results, "cost", ["stock", "exhaustive", "qjoin", "cout", "bushy", "floor"]
         ),
@@ -216,8 +135,8 @@ def sections(results: list[Result]) -> dict[str, str]:
             lambda r: [summary(r.ratios("planning_ms", "qjoin", "stock"))],
         ),
         "memory": memory(results),
-        "run": against_geqo(results, "run_ms", runners),
-        "total": against_geqo(results, "total_ms", runners) + "\n\n" + timeouts(results),
+        "run": against_geqo(run, "run_ms", runners),
+        "total": against_geqo(run, "total_ms", runners) + "\n\n" + timeouts(run),
         "error": model_error(results),
     }
 
