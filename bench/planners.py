@@ -69,10 +69,10 @@ def run_ms(session: Session, query: str, settings: Settings) -> float:
     """The second of two runs. A run that times out counts as the timeout."""
     with session.using({**settings, "statement_timeout": RUN_TIMEOUT_MS}):
         try:
-            runs = [session.explain(query, "ANALYZE, TIMING OFF") for _ in range(2)]
+            runs = [session.explain_text(query, "ANALYZE, TIMING OFF") for _ in range(2)]
         except psycopg.errors.QueryCanceled:
             return RUN_TIMEOUT_MS
-    return float(runs[1]["Execution Time"])
+    return float(find(r"Execution Time: (\S+)", runs[1]) or "nan")
 
 
 def memory_mb(conninfo: str, query: str, settings: Settings) -> float:

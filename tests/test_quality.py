@@ -1,5 +1,6 @@
 """Seeded floors on plan quality. Speed belongs in the benchmarks."""
 
+import json
 from statistics import geometric_mean
 
 import pytest
@@ -63,6 +64,38 @@ def test_a_cursor_starts_without_a_sort(warehouse):
     warehouse.set({"cursor_tuple_fraction": 0.001})
     plan = warehouse.explain(f"DECLARE c CURSOR FOR {query}")["Plan"]
     assert "Sort" not in [node["Node Type"] for node in nodes(plan)]
+
+
+def test_workers_do_not_share_a_single_lookup(db):
+    lookup = {"requires": ["one"], "rows": 1, "scan": {"cost": 1e6}}
+    parallel = {"cost": 1, "workers": 2}
+    graph = {
+        "relations": [
+            {"name": "one", "rows": 1, "access": {"scan": {"cost": 2}, "parallel": parallel}},
+            {"name": "huge", "rows": 1e9, "access": {"scan": {"cost": 1e9}, "lookups": [lookup]}},
+        ],
+        "joins": [{"left": "one", "right": "huge", "selectivity": 1e-9}],
+        "costs": {},
+    }
+    energy = db.value("SELECT cost FROM qjoin.solve(%s)", json.dumps(graph))
+    assert energy == pytest.approx(1e6, rel=1e-4)
+
+
+def test_a_parallel_start_survives_either_way_round(db):
+    db.run("""CREATE TABLE day AS SELECT id FROM generate_series(1, 20000) id;
+              CREATE TABLE shop AS SELECT id, id * 900 AS day FROM generate_series(1, 20) id;
+              CREATE TABLE sale AS SELECT id % 200 AS shop FROM generate_series(1, 20000) id;
+              ALTER TABLE day ADD PRIMARY KEY (id), SET (parallel_workers = 2);
+              ALTER TABLE shop SET (parallel_workers = 0);
+              ALTER TABLE sale SET (parallel_workers = 0);
+              CREATE INDEX ON sale (shop); ANALYZE day, shop, sale;
+              CREATE FUNCTION slow(int) RETURNS bool PARALLEL SAFE COST 5000
+              LANGUAGE plpgsql AS 'BEGIN RETURN true; END'""")
+    query = """SELECT count(*) FROM shop, day, sale
+               WHERE day.id = shop.day AND sale.shop = shop.id AND slow(sale.shop)"""
+    for order in ["day, shop, sale", "shop, day, sale"]:
+        with db.using(floor(order)):
+            assert "Gather" in [node["Node Type"] for node in nodes(db.explain(query)["Plan"])]
 
 
 def test_bushy_is_never_dearer_and_sometimes_cheaper(warehouse):

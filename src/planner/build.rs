@@ -88,8 +88,8 @@ impl Dag {
             let mut joined = None;
             self.nodes[node].inputs.retain(|&[left, right]| {
                 Backend.poll();
-                let made =
-                    built[left].zip(built[right]).and_then(|(left, right)| root.join(left, right));
+                let made = built[left].zip(built[right]).map(parallel_side_first);
+                let made = made.and_then(|(first, second)| root.join(first, second));
                 let made = made.filter(|rel| !rel.paths().is_empty());
                 joined = joined.or(made);
                 made.is_some() && made == joined
@@ -120,6 +120,16 @@ impl Dag {
             node = left;
         }
         later.into_iter().rev().fold(Order::Relation(node), Order::join)
+    }
+}
+
+/// PostgreSQL tries the first input as the outer side first, and drops a partial path that is dearer
+/// than a complete one found earlier. Later joins may need that path, as the model assumes.
+fn parallel_side_first((left, right): (Rel, Rel)) -> (Rel, Rel) {
+    if left.partial_paths().is_empty() && !right.partial_paths().is_empty() {
+        (right, left)
+    } else {
+        (left, right)
     }
 }
 

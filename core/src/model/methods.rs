@@ -278,8 +278,10 @@ impl Physical {
                 }
                 _ => startup + (run + per_row * lookup.rows) * read,
             };
-            let fixed = unless(costs.enable_nestloop);
-            self.offer(sides, fixed, sides.outer.rows * per_loop, best);
+            // However few the outer rows, PostgreSQL gives each worker one.
+            let undivided = f64::from(self.tracks.is_parallel());
+            let fixed = unless(costs.enable_nestloop) + undivided * per_loop;
+            self.offer(sides, fixed, (sides.outer.rows - undivided) * per_loop, best);
             if let Some(distinct) = lookup.distinct.filter(|&distinct| distinct < sides.outer.rows)
             {
                 self.memoized_loop(
