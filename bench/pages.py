@@ -48,5 +48,5 @@ def plot(file: Path, panels: Mapping[str, Series], x_label: str, scale: str) -> 
         for label, points in series.items():
             axes.plot(list(points), list(points.values()), marker="o", markersize=4, label=label)
         axes.grid(alpha=0.3)
-        axes.legend(fontsize=8)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
     figure.savefig(file, dpi=100)
