@@ -15,6 +15,9 @@ from harness.cluster import Cluster, Session
 QUERIES_PER_SCHEMA = 250
 # The exact solver spends up to a second on larger queries before it hands over.
 MAX_EXACT_TABLES = 16
+# A statement that stock PostgreSQL cannot finish is skipped. One that it can must also finish under
+# qjoin, but the greedy solver's plan may run many times longer.
+STOCK_TIMEOUT, QJOIN_TIMEOUT = "20s", "5min"
 SEARCHES = [
     {"qjoin.solver": solver, "qjoin.tree_shape": shape}
     for solver, shape in itertools.product(
@@ -38,6 +41,7 @@ def planner_settings(rng: random.Random) -> dict[str, object]:
     is_parallel = rng.random() < 0.04
     switches = ["hashjoin", "mergejoin", "nestloop", "seqscan", "material", "memoize", "hashagg"]
     return {f"enable_{name}": rng.random() < 0.9 for name in switches} | {
+        "statement_timeout": STOCK_TIMEOUT,
         "enable_partitionwise_join": rng.random() < 0.6,
         "parallel_setup_cost": 0 if is_parallel else 1000,
         "parallel_tuple_cost": 0 if is_parallel else 0.1,
@@ -53,6 +57,7 @@ def qjoin_settings(rng: random.Random, search: dict[str, str], tables: int) -> d
     return {
         **search,
         **({"qjoin.solver": "auto"} if is_too_large else {}),
+        "statement_timeout": QJOIN_TIMEOUT,
         "qjoin.enabled": True,
         "qjoin.cost_model": rng.choice(["postgres", "postgres", "cout"]),
         "qjoin.formulation": rng.choice(formulations),
@@ -106,9 +111,7 @@ def run(conninfo: str, seeds: range, searches: int) -> Tally:
     """Runs each seed's statement under `searches` of the solver and tree shape pairs."""
     tally = Tally()
     with Session(conninfo) as session:
-        session.set(
-            {"plan_cache_mode": "force_generic_plan", "jit": "off", "statement_timeout": "20s"}
-        )
+        session.set({"plan_cache_mode": "force_generic_plan", "jit": "off"})
         for number, group in itertools.groupby(seeds, lambda seed: seed // QUERIES_PER_SCHEMA):
             for statement in schema.statements(f"fuzz{number}", number):
                 session.run(statement)
