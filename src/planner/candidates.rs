@@ -2,7 +2,6 @@
 
 use super::build::Dag;
 use super::{affinity, first_rows};
-
 use crate::pg::nodes::{Rel, Root};
 use qjoin_core::model::Model;
 use qjoin_core::options::{CostModel, Options, Solver};
@@ -65,8 +64,9 @@ pub fn choose(
             .scaled(EXTRA_JOINS_PER_RELATION * rels.len().saturating_sub(SMALL))
             .min(MAX_EXTRA_JOINS),
     };
-    let mut fast_starts = (!wants_one_answer && rels.len() > 2)
-        .then(|| first_rows::search(root, model, best, options))
+    let has_other_orders = rels.len() > 2;
+    let fast_starts = (has_other_orders && !wants_one_answer)
+        .then(|| first_rows::search(root, model, best, options, MARGIN))
         .flatten()
         .unwrap_or_default();
     if let Some(order) = &fast_starts.sizing_order {
@@ -78,13 +78,11 @@ pub fn choose(
     }
     shortlist.add_close(&solution.candidates, allowance);
     shortlist.add_close(&solution.bushy, allowance);
-    if rels.len() == 2 {
-        return shortlist.count;
+    if has_other_orders {
+        for order in affinity::orders(rels, model, &best.order.sequence()) {
+            shortlist.add(&order, usize::MAX);
+        }
     }
-    for order in affinity::orders(rels, model, &best.order.sequence()) {
-        shortlist.add(&order, usize::MAX);
-    }
-    fast_starts.ranked.retain(|candidate| candidate.objective <= fast_starts.to_beat * MARGIN);
     shortlist.add_close(&fast_starts.ranked, allowance / 2);
     shortlist.count
 }

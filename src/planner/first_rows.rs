@@ -11,18 +11,18 @@ use qjoin_core::{Candidate, search};
 pub struct FastStarts {
     /// Orders that start fast or deliver sorted rows, best first.
     pub ranked: Vec<Candidate>,
-    /// The cost of getting the same rows from the order that is cheapest in total.
-    pub to_beat: f64,
     /// An order that should win, but only under its own row estimates.
     pub sizing_order: Option<Order>,
 }
 
 /// `None` if the query could not gain from such orders. `best` is the cheapest in total.
+/// Orders that cost over `margin` times what `best` needs for the same rows are not ranked.
 pub fn search(
     root: Root,
     model: &mut Model,
     best: &Candidate,
     options: &Options,
+    margin: f64,
 ) -> Option<FastStarts> {
     let ordered = !root.wanted_order().is_empty();
     let whole = model.evaluate(&best.order)?;
@@ -40,13 +40,16 @@ pub fn search(
     let solution = model.for_first_rows(FirstRows { fraction, ordered }, |model| {
         search::search(model, &quick, &Backend)
     });
-    let ranked = solution?.ok()?.candidates;
+    let mut ranked = solution?.ok()?.candidates;
     let to_beat = best.objective + if ordered { model.sort_cost(&whole) } else { 0.0 };
     let has_row_limit = root.tuple_fraction() >= 1.0;
-    let sizing_order = best_under_own_estimate(model, &ranked, whole.rows)
-        .filter(|own| has_row_limit && own.objective < to_beat)
+    let sizing_order = has_row_limit
+        .then(|| best_under_own_estimate(model, &ranked, whole.rows))
+        .flatten()
+        .filter(|own| own.objective < to_beat)
         .map(|own| own.order.clone());
-    Some(FastStarts { ranked, to_beat, sizing_order })
+    ranked.retain(|candidate| candidate.objective <= to_beat * margin);
+    Some(FastStarts { ranked, sizing_order })
 }
 
 /// The order with the least total cost tends to have the least estimate of the result, `least_rows`,
