@@ -41,7 +41,6 @@ def planner_settings(rng: random.Random) -> dict[str, object]:
     is_parallel = rng.random() < 0.04
     switches = ["hashjoin", "mergejoin", "nestloop", "seqscan", "material", "memoize", "hashagg"]
     return {f"enable_{name}": rng.random() < 0.9 for name in switches} | {
-        "statement_timeout": STOCK_TIMEOUT,
         "enable_partitionwise_join": rng.random() < 0.6,
         "parallel_setup_cost": 0 if is_parallel else 1000,
         "parallel_tuple_cost": 0 if is_parallel else 0.1,
@@ -112,6 +111,7 @@ def run(conninfo: str, seeds: range, searches: int) -> Tally:
     tally = Tally()
     with Session(conninfo) as session:
         session.set({"plan_cache_mode": "force_generic_plan", "jit": "off"})
+        session.set({"statement_timeout": STOCK_TIMEOUT})
         for number, group in itertools.groupby(seeds, lambda seed: seed // QUERIES_PER_SCHEMA):
             for statement in schema.statements(f"fuzz{number}", number):
                 session.run(statement)
