@@ -1,0 +1,19 @@
+"""The small cases in tests/cases: each is a set-up and, after `-- query`, one query."""
+
+from dataclasses import dataclass
+
+from harness.cluster import REPOSITORY
+
+FOLDER = REPOSITORY / "tests/cases"
+NAMES = sorted(file.stem for file in FOLDER.glob("*.sql"))
+
+
+@dataclass
+class Case:
+    setup: str
+    query: str
+
+
+def read(name: str) -> Case:
+    setup, _, query = (FOLDER / f"{name}.sql").read_text().partition("-- query\n")
+    return Case(setup, query.strip().rstrip(";"))

@@ -1,0 +1,1 @@
+"""Seeded application queries over a shop's schema with skewed keys."""
