@@ -1,15 +1,32 @@
 //! qjoin: a PostgreSQL extension that chooses join orders by minimising a HUBO.
 //!
-//! Data flows one way: planner state, query graph, model, orders, paths, EXPLAIN.
-//! `docs/architecture.md` follows one query through it. All raw pointers stay in [`pg`].
+//! Imports run one way: from [`entry`], which PostgreSQL calls, down to [`pg`], which calls
+//! PostgreSQL. Only those two touch raw pointers. `docs/architecture.md` follows one query through.
 
 #![deny(unsafe_code)]
 
+#[allow(unsafe_code)]
+mod entry;
 mod explain;
 mod functions;
+mod order_syntax;
 #[allow(unsafe_code)]
 mod pg;
 mod planner;
 mod report;
 mod settings;
 mod stats;
+
+use pgrx::pg_guard;
+
+pgrx::pg_module_magic!();
+
+#[pg_guard]
+pub extern "C-unwind" fn _PG_init() {
+    // Every PostgreSQL error passes through Rust as a panic. With RUST_BACKTRACE set, pgrx's hook
+    // would resolve a backtrace for each, which delays a cancel and ends up in the error's detail.
+    std::panic::set_hook(Box::new(|_| {}));
+    settings::define();
+    pg::shared::request_if_preloading();
+    entry::install_hooks();
+}

@@ -1,8 +1,6 @@
 //! The counters behind the view `qjoin.stats`.
 
-use crate::pg::call::{Call, Returned, Value};
-use crate::pg::shared::counters;
-use qjoin_core::Result;
+use crate::pg::shared::{COUNTERS, counters};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -17,9 +15,10 @@ pub enum Event {
     TooManyRelations,
     NoLegalOrder,
     InternalError,
+    Hinted,
 }
 
-const EVENTS: [(&str, &str); 8] = [
+const EVENTS: [(&str, &str); 9] = [
     ("search", "exact"),
     ("search", "anneal"),
     ("search", "greedy"),
@@ -28,29 +27,33 @@ const EVENTS: [(&str, &str); 8] = [
     ("fallback", "too_many_relations"),
     ("fallback", "no_legal_order"),
     ("fallback", "internal_error"),
+    ("fallback", "hinted"),
 ];
 
-/// A count and a sum of nanoseconds for each event.
-pub const COUNTERS: usize = 2 * EVENTS.len();
+// Each event has a count and a sum of nanoseconds.
+const _: () = assert!(2 * EVENTS.len() <= COUNTERS);
 
 pub fn record(event: Event, time: Duration) {
     counters()[2 * event as usize].fetch_add(1, Relaxed);
     counters()[2 * event as usize + 1].fetch_add(time.as_nanos() as u64, Relaxed);
 }
 
-pub fn rows(call: Call) -> Result<Returned> {
-    Ok(call.table(EVENTS.iter().zip(counters().chunks(2)).map(|(&(kind, name), counters)| {
-        [
-            Value::Text(kind.into()),
-            Value::Text(name.into()),
-            Value::Integer(counters[0].load(Relaxed) as i64),
-            Value::Float(counters[1].load(Relaxed) as f64 / 1e6),
-        ]
-    })))
+pub struct Total {
+    pub kind: &'static str,
+    pub name: &'static str,
+    pub count: u64,
+    pub time: Duration,
 }
 
-pub fn reset(_: Call) -> Result<Returned> {
+pub fn totals() -> impl Iterator<Item = Total> {
+    EVENTS.iter().zip(counters().chunks(2)).map(|(&(kind, name), counters)| Total {
+        kind,
+        name,
+        count: counters[0].load(Relaxed),
+        time: Duration::from_nanos(counters[1].load(Relaxed)),
+    })
+}
+
+pub fn reset() {
     counters().iter().for_each(|counter| counter.store(0, Relaxed));
-    // PostgreSQL ignores the datum of a void result, as long as it is not null.
-    Ok(Returned::scalar(&Value::Bool(false)))
 }

@@ -8,6 +8,7 @@
 
 mod error;
 pub mod graph;
+mod host;
 pub mod model;
 pub mod options;
 pub mod order;
@@ -16,22 +17,9 @@ pub mod polynomial;
 pub mod search;
 pub mod set;
 mod solution;
+mod solver;
 
 pub use error::{Error, Result};
-pub use solution::{Candidate, Expansion, PRECISION_NOTE, Solution, solve};
-
-/// What long work needs from the program it runs in.
-pub trait Host {
-    /// Called every millisecond or so, on the calling thread only. It cancels by unwinding.
-    fn poll(&self) {}
-
-    /// Runs `spawn`, which starts threads. They inherit whatever is set up around the call.
-    fn around_spawn(&self, spawn: &mut dyn FnMut()) {
-        spawn();
-    }
-}
-
-/// A host that never cancels.
-pub struct Standalone;
-
-impl Host for Standalone {}
+pub use host::{Host, Standalone};
+pub use solution::{Candidate, Expansion, PRECISION_NOTE, Solution};
+pub use solver::solve;

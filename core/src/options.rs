@@ -1,6 +1,6 @@
 //! The choices that a caller makes, and their names in SQL.
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// An enum whose values have names that users type.
 pub trait Choice: Copy + PartialEq + 'static {

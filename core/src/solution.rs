@@ -1,9 +1,7 @@
-//! The one entry point that solves a model, and what it reports.
+//! What solving a model reports.
 
-use crate::model::Model;
-use crate::options::{Formulation, Options, Solver};
+use crate::options::{Choice, Formulation, Solver};
 use crate::order::Order;
-use crate::{Host, Result, paper, search};
 
 pub const PRECISION_NOTE: &str =
     "the coefficients span too wide a range for float8 to tell all plans apart";
@@ -58,19 +56,6 @@ impl Solution {
     }
 
     pub fn formulation_name(&self) -> &'static str {
-        use crate::options::Choice;
         self.expansion.map_or("factored", |expansion| expansion.formulation.name())
     }
-}
-
-/// Finds a join order. The paper's baselines need no polynomial, so they ignore the formulation.
-pub fn solve(model: &Model, options: &Options, host: &dyn Host) -> Result<Solution> {
-    let is_baseline = matches!(options.solver, Solver::Greedy | Solver::Dp | Solver::DpCross);
-    let mut solution = if options.formulation == Formulation::Auto || is_baseline {
-        search::search(model, options, host)?
-    } else {
-        paper::solve(model, options, host)?
-    };
-    search::add_bushy_trees(model, &mut solution, options, host);
-    Ok(solution)
 }

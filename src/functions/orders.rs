@@ -1,9 +1,10 @@
 //! `qjoin.solve` and `qjoin.decode`: the functions that return a join order.
 
-use super::Arguments;
-use crate::pg::call::{Call, Returned, Value};
+use super::arguments::{self, choice, within};
+use crate::pg::call::Returned;
 use crate::pg::host::Backend;
 use crate::pg::text::{from_utf8, quote_identifier, to_utf8};
+use crate::pg::value::{Json, Value};
 use crate::settings;
 use qjoin_core::model::Model;
 use qjoin_core::options::{Choice, Formulation, Options, Solver};
@@ -11,80 +12,82 @@ use qjoin_core::order::Order;
 use qjoin_core::{Result, paper};
 
 /// The columns `join_order`, `cost` and `join_tree`.
-fn describe(model: &Model, order: &Order) -> [Value; 3] {
+fn describe(model: &Model, order: &Order) -> Vec<Value> {
     let name = |relation: &usize| &model.graph().relations[*relation].name;
-    [
+    let tree = order.render(&|relation| quote_identifier(&from_utf8(name(relation))));
+    vec![
         Value::Texts(order.relations().into_iter().map(name).cloned().collect()),
         model.evaluate(order).map_or(Value::Null, |whole| Value::Float(model.total(&whole))),
-        Value::Text(to_utf8(
-            &order.render(&|relation| quote_identifier(&from_utf8(name(relation)))),
-        )),
+        Value::Text(to_utf8(&tree)),
     ]
 }
 
-pub fn solve(call: Call) -> Result<Returned> {
-    let mut arguments = Arguments::new(call);
-    let Some(graph) = arguments.graph()? else { return Ok(Returned::scalar(&Value::Null)) };
+#[expect(clippy::too_many_arguments, reason = "they are the SQL function's")]
+pub fn solve(
+    graph: Option<Json>,
+    solver: Option<String>,
+    formulation: Option<String>,
+    beam_width: Option<i32>,
+    cost_model: Option<String>,
+    tree_shape: Option<String>,
+    effort: Option<i32>,
+    seed: Option<i32>,
+) -> Result<Returned> {
+    let Some(Json(graph)) = graph else { return Ok(Returned::NULL) };
+    let model = arguments::model(&graph, cost_model)?;
     let defaults = settings::options();
-    let (solver, formulation) =
-        (arguments.choice(Solver::Auto)?, arguments.choice(Formulation::Auto)?);
-    let beam_width = arguments.beam_width()?;
-    let model = arguments.model(graph)?;
+    let effort = within("effort", effort, settings::EFFORTS)?;
     let options = Options {
-        solver,
-        formulation,
-        beam_width,
-        tree_shape: arguments.choice(defaults.tree_shape)?,
-        effort: arguments
-            .integer("effort", settings::EFFORTS)?
-            .map_or(defaults.effort, |effort| effort as u32),
-        seed: arguments
-            .integer("seed", i32::MIN..=i32::MAX)?
-            .map_or(defaults.seed, |seed| seed as u64),
+        solver: choice(solver, Solver::Auto)?,
+        formulation: choice(formulation, Formulation::Auto)?,
+        beam_width: arguments::beam_width(beam_width)?,
+        tree_shape: choice(tree_shape, defaults.tree_shape)?,
+        effort: effort.map_or(defaults.effort, |effort| effort as u32),
+        seed: seed.map_or(defaults.seed, |seed| seed as u64),
         workers: defaults.workers,
     };
     let solution = qjoin_core::solve(&model, &options, &Backend)?;
-    let [join_order, cost, join_tree] = describe(&model, &solution.best().order);
-    Ok(call.record(&[
-        join_order,
-        cost,
-        join_tree,
+
+    let valid_share = solution.expansion.and_then(|expansion| expansion.valid_share);
+    let mut row = describe(&model, &solution.best().order);
+    row.extend([
         Value::Text(solution.solver.name().into()),
         Value::Text(solution.formulation_name().into()),
         Value::Text(model.cost_model().name().into()),
         Value::Bool(solution.optimal),
-        solution
-            .expansion
-            .and_then(|expansion| expansion.valid_share)
-            .map_or(Value::Null, Value::Float),
+        valid_share.map_or(Value::Null, Value::Float),
         if solution.notes.is_empty() {
             Value::Null
         } else {
             Value::Text(solution.notes.join("; "))
         },
-    ]))
+    ]);
+    Ok(Returned::Record(row))
 }
 
-pub fn decode(call: Call) -> Result<Returned> {
-    let mut arguments = Arguments::new(call);
-    let Some((graph, sample)) = arguments.graph()?.zip(arguments.json()) else {
-        return Ok(Returned::scalar(&Value::Null));
+pub fn decode(
+    graph: Option<Json>,
+    sample: Option<Json>,
+    formulation: Option<String>,
+    beam_width: Option<i32>,
+    cost_model: Option<String>,
+) -> Result<Returned> {
+    let (Some(Json(graph)), Some(Json(sample))) = (graph, sample) else {
+        return Ok(Returned::NULL);
     };
-    let (formulation, beam_width) =
-        (arguments.choice(Formulation::Precise1)?, arguments.beam_width()?);
-    let model = arguments.model(graph)?;
-    let ([join_order, cost, join_tree], violation) =
-        match paper::decode(&model, &sample, formulation, beam_width, &Backend)? {
-            Ok(sequence) => (describe(&model, &Order::of(&sequence)), Value::Null),
-            Err(violation) => {
-                ([Value::Null, Value::Null, Value::Null], Value::Text(violation.to_string()))
-            }
-        };
-    Ok(call.record(&[
-        join_order,
-        cost,
-        join_tree,
-        Value::Bool(matches!(violation, Value::Null)),
-        violation,
-    ]))
+    let model = arguments::model(&graph, cost_model)?;
+    let formulation = choice(formulation, Formulation::Precise1)?;
+    let beam_width = arguments::beam_width(beam_width)?;
+    let row = match paper::decode(&model, &sample, formulation, beam_width, &Backend)? {
+        Ok(sequence) => {
+            let mut row = describe(&model, &Order::of(&sequence));
+            row.extend([Value::Bool(true), Value::Null]);
+            row
+        }
+        Err(violation) => {
+            let violation = Value::Text(violation.to_string());
+            vec![Value::Null, Value::Null, Value::Null, Value::Bool(false), violation]
+        }
+    };
+    Ok(Returned::Record(row))
 }

@@ -1,9 +1,11 @@
 //! `qjoin.graph` and `qjoin.compare`: the functions that plan a query.
 
-use crate::pg::call::{Call, Returned, Value};
+use crate::pg::call::Returned;
 use crate::pg::guc::with_settings;
 use crate::pg::statement::Analysed;
-use crate::planner::capture;
+use crate::pg::unwind::notice;
+use crate::pg::value::{RawText, Value};
+use crate::planner::session;
 use qjoin_core::{Error, Result};
 use std::ffi::CStr;
 
@@ -35,25 +37,51 @@ const PLANNERS: [(&str, Settings); 3] = [
     ("qjoin", &[(c"qjoin.enabled", c"on")]),
 ];
 
-fn statement(call: Call) -> Result<Analysed> {
-    Analysed::new(&call.bytes(0).unwrap_or_default())
+/// Row estimates further apart than this make the planners' costs incomparable.
+const WIDELY: f64 = 4.0;
+
+pub(super) fn statement(query: Option<RawText>) -> Result<Analysed> {
+    let RawText(text) = query.ok_or_else(|| Error::invalid("query", "it is NULL"))?;
+    Analysed::new(&text)
 }
 
-pub fn graph(call: Call) -> Result<Returned> {
-    let statement = statement(call)?;
-    let graph = with_settings(CAPTURE, || capture::largest_graph(&statement));
+pub fn graph(query: Option<RawText>) -> Result<Returned> {
+    let statement = statement(query)?;
+    let graph = with_settings(CAPTURE, || session::largest_graph(&statement));
     let graph =
         graph.ok_or_else(|| Error::invalid("query", "it reads no relation, so it has no graph"))?;
-    Ok(Returned::scalar(&Value::Json(graph.to_json())))
+    Ok(Returned::Scalar(Value::Json(graph.to_json())))
 }
 
-pub fn compare(call: Call) -> Result<Returned> {
-    let statement = statement(call)?;
+pub fn compare(query: Option<RawText>) -> Result<Returned> {
+    let statement = statement(query)?;
     // The first plan fills the catalog caches, which would count against whoever came first.
-    with_settings(PLANNERS[2].1, || statement.plan(|| {}));
-    let rows = PLANNERS.map(|(name, settings)| {
-        let (cost, time) = with_settings(settings, || statement.plan(|| {}));
-        [Value::Text(name.into()), Value::Float(cost), Value::Float(time.as_secs_f64() * 1e3)]
-    });
-    Ok(call.table(rows))
+    with_settings(PLANNERS[2].1, || statement.explain());
+
+    let mut rows = Vec::new();
+    let mut estimates = Vec::new();
+    for (name, settings) in PLANNERS {
+        let plans = with_settings(settings, || statement.explain());
+        let cost = plans.iter().map(|planned| planned.plan.top().total_cost()).sum();
+        let seconds: f64 = plans.iter().map(|planned| planned.time.as_secs_f64()).sum();
+        rows.push([Value::Text(name.into()), Value::Float(cost), Value::Float(seconds * 1e3)]);
+        let joined = plans.iter().find_map(|planned| planned.plan.top().joined_rows());
+        estimates.extend(joined.map(|rows| (name, rows.max(1.0))));
+    }
+    point_out_differences(&estimates);
+    Ok(Returned::rows(rows))
+}
+
+fn point_out_differences(estimates: &[(&str, f64)]) {
+    let rows = || estimates.iter().map(|&(_, rows)| rows);
+    if rows().fold(0.0, f64::max) > WIDELY * rows().fold(f64::INFINITY, f64::min) {
+        let listed: Vec<_> =
+            estimates.iter().map(|(name, rows)| format!("{name} {rows:.0}")).collect();
+        let message = format!(
+            "the planners' row estimates for the join differ widely: {}",
+            listed.join(", ")
+        );
+        let hint = "A much lower cost may only be a more hopeful estimate. Compare run times.";
+        notice(message.as_bytes(), Some(hint));
+    }
 }

@@ -166,3 +166,22 @@ pub fn cost_settings() -> CostSettings {
         }
     }
 }
+
+/// How many levels of temporary settings are open.
+pub fn nesting_level() -> i32 {
+    // SAFETY: it closes the level that it has opened, in which nothing was set.
+    unsafe {
+        let level = pg_sys::NewGUCNestLevel();
+        pg_sys::AtEOXact_GUC(true, level);
+        level - 1
+    }
+}
+
+/// Whether a Boolean setting of another extension exists and is off.
+pub fn is_off(name: &CStr) -> bool {
+    // SAFETY: the name is live, and the result is null or a string.
+    unsafe {
+        let value = pg_sys::GetConfigOption(name.as_ptr(), true, false);
+        !value.is_null() && CStr::from_ptr(value) == c"off"
+    }
+}

@@ -40,15 +40,39 @@ impl Root {
         Checkpoint(unsafe { List::<Rel>::wrap((*self.0).join_rel_list) }.len())
     }
 
+    pub fn joins_since(self, checkpoint: Checkpoint) -> Vec<Rel> {
+        // SAFETY: the field is a list of relations.
+        unsafe { List::wrap((*self.0).join_rel_list) }.skip(checkpoint.0).collect()
+    }
+
+    /// Hides finished joins, so that a later search can build the same ones anew.
+    pub fn forget_joins(self, joins: &[Rel]) {
+        if !joins.is_empty() {
+            let mut kept = self.joins_since(Checkpoint(0));
+            kept.retain(|join| !joins.contains(join));
+            self.set_joins(&kept);
+        }
+    }
+
+    /// Undoes `forget_joins`.
+    pub fn recall_joins(self, joins: &[Rel]) {
+        if !joins.is_empty() {
+            self.set_joins(&[&self.joins_since(Checkpoint(0)), joins].concat());
+        }
+    }
+
+    fn set_joins(self, joins: &[Rel]) {
+        // SAFETY: `find_join_rel` rebuilds the hash table from the list when it needs one.
+        unsafe {
+            (*self.0).join_rel_list = make_list(joins.iter().map(|join| join.0));
+            (*self.0).join_rel_hash = std::ptr::null_mut();
+        }
+    }
+
     /// Forgets the joins built since `checkpoint`, so that another search starts clean.
     /// Their memory stays, because base relations may have cached pointers into it.
     pub fn roll_back(self, checkpoint: Checkpoint) {
-        // SAFETY: `find_join_rel` rebuilds the hash table from the list when it needs one.
-        unsafe {
-            (*self.0).join_rel_list =
-                pg_sys::list_truncate((*self.0).join_rel_list, checkpoint.0 as i32);
-            (*self.0).join_rel_hash = std::ptr::null_mut();
-        }
+        self.set_joins(&self.joins_since(Checkpoint(0))[..checkpoint.0]);
     }
 }
 

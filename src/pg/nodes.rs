@@ -54,7 +54,7 @@ node! {
     }
 }
 
-node! { Target(PathTarget) { width: i32 = width, } }
+node! { Target(PathTarget) { width: i32 = width, exprs: List<Expr> = exprs, } }
 node! { Partitioning(PartitionSchemeData) {} }
 
 node! {
@@ -138,6 +138,7 @@ node! { JoinTree(Node) {} }
 node! {
     RangeEntry(RangeTblEntry) {
         kind: RTEKind::Type = rtekind,
+        table: pg_sys::Oid = relid,
         has_children: bool = inh,
     }
 }
@@ -198,6 +199,12 @@ impl Root {
 impl Rel {
     pub fn is_base(self) -> bool {
         self.kind() == RelOptKind::RELOPT_BASEREL
+    }
+
+    /// Whether the planner has proven that it has no rows.
+    pub fn is_empty(self) -> bool {
+        // SAFETY: the relation is live.
+        unsafe { pg_sys::is_dummy_rel(self.0) }
     }
 }
 

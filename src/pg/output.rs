@@ -1,21 +1,79 @@
 //! Writes to EXPLAIN's output. PostgreSQL escapes each value for the format in use.
 
+use super::format::Format;
+use super::nodes::Expr;
 use super::text::c_string;
-use super::wrapper::node;
+use super::wrapper::{List, Wrap, node};
 use pgrx::pg_sys::{self, ExplainFormat};
 use std::ffi::{CStr, c_char};
 
 node! {
     Output(ExplainState) {
-        format: ExplainFormat::Type = format,
+        raw_format: ExplainFormat::Type = format,
         shows_costs: bool = costs,
         shows_summary: bool = summary,
     }
 }
 
 impl Output {
+    /// An output of its own for the plan that `execution` runs, under EXPLAIN's `options`.
+    ///
+    /// # Safety
+    /// PostgreSQL has accepted the options, and the executor has started but not ended.
+    pub unsafe fn apart(options: *mut pg_sys::List, execution: *mut pg_sys::QueryDesc) -> Self {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let state = pg_sys::NewExplainState();
+            let (mut analyze, mut summary) = (false, None);
+            for option in List::<Expr>::wrap(options).map(|node| node.0.cast::<pg_sys::DefElem>()) {
+                match CStr::from_ptr((*option).defname).to_bytes() {
+                    b"analyze" => analyze = pg_sys::defGetBoolean(option),
+                    b"summary" => summary = Some(pg_sys::defGetBoolean(option)),
+                    b"costs" => (*state).costs = pg_sys::defGetBoolean(option),
+                    b"format" => {
+                        (*state).format =
+                            match CStr::from_ptr(pg_sys::defGetString(option)).to_bytes() {
+                                b"json" => ExplainFormat::EXPLAIN_FORMAT_JSON,
+                                b"xml" => ExplainFormat::EXPLAIN_FORMAT_XML,
+                                b"yaml" => ExplainFormat::EXPLAIN_FORMAT_YAML,
+                                _ => ExplainFormat::EXPLAIN_FORMAT_TEXT,
+                            }
+                    }
+                    _ => {}
+                }
+            }
+            // Printing the plan names the relations, and leaves the indentation as a section needs it.
+            pg_sys::ExplainBeginOutput(state);
+            pg_sys::ExplainOpenGroup(c"Query".as_ptr(), std::ptr::null(), true, state);
+            pg_sys::ExplainPrintPlan(state, execution);
+            (*state).summary = summary.unwrap_or(analyze);
+            Self(state)
+        }
+    }
+
+    /// The bytes that `write` adds.
+    pub fn capture(self, write: impl FnOnce()) -> Vec<u8> {
+        // SAFETY: the buffer is live, and holds `len` bytes.
+        let written = || unsafe {
+            let buffer = &*(*self.0).str_;
+            std::slice::from_raw_parts(buffer.data.cast::<u8>(), buffer.len as usize)
+        };
+        let start = written().len();
+        write();
+        written()[start..].to_vec()
+    }
+
+    pub fn format(self) -> Format {
+        match self.raw_format() {
+            ExplainFormat::EXPLAIN_FORMAT_JSON => Format::Json,
+            ExplainFormat::EXPLAIN_FORMAT_XML => Format::Xml,
+            ExplainFormat::EXPLAIN_FORMAT_YAML => Format::Yaml,
+            _ => Format::Text,
+        }
+    }
+
     pub fn is_text(self) -> bool {
-        self.format() == ExplainFormat::EXPLAIN_FORMAT_TEXT
+        self.format() == Format::Text
     }
 
     /// The alias under which the plan shows a range table entry, if it shows it at all.

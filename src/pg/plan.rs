@@ -3,9 +3,11 @@
 use super::host::check_stack_depth;
 use super::nodes::RangeEntry;
 use super::wrapper::{List, Relids, Wrap, make_node, node};
-use pgrx::pg_sys::{self, NodeTag, RTEKind};
+use pgrx::pg_sys::NodeTag::{self, *};
+use pgrx::pg_sys::{self, RTEKind};
 use std::ffi::CStr;
 use std::ops::Range;
+use std::ptr::null_mut;
 
 const CARRIER_NAME: &CStr = c"*QJOIN*";
 
@@ -21,6 +23,7 @@ node! {
     Plan(Plan) {
         tag: NodeTag = type_,
         total_cost: f64 = total_cost,
+        rows: f64 = plan_rows,
         outer: Option<Plan> = lefttree,
         inner: Option<Plan> = righttree,
     }
@@ -66,36 +69,39 @@ impl Statement {
     }
 }
 
-impl Outline {
-    fn visit(&mut self, plan: Plan) {
-        use NodeTag::*;
-        check_stack_depth();
-        let start = self.scans.len();
-        let mut children: Vec<Plan> = plan.outer().into_iter().chain(plan.inner()).collect();
+impl Plan {
+    pub fn is_join(self) -> bool {
+        matches!(self.tag(), T_NestLoop | T_MergeJoin | T_HashJoin)
+    }
+
+    /// The plans that feed this one, the outer side first.
+    pub fn children(self) -> impl Iterator<Item = Plan> {
         // SAFETY: each cast follows the node's tag.
-        unsafe {
-            let plans = |list| List::<Plan>::wrap(list);
-            let scanned = || (*plan.0.cast::<pg_sys::Scan>()).scanrelid as usize;
-            match plan.tag() {
-                T_Append => children.extend(plans((*plan.0.cast::<pg_sys::Append>()).appendplans)),
-                T_MergeAppend => {
-                    children.extend(plans((*plan.0.cast::<pg_sys::MergeAppend>()).mergeplans))
-                }
+        let (listed, subquery) = unsafe {
+            match self.tag() {
+                T_Append => ((*self.0.cast::<pg_sys::Append>()).appendplans, None),
+                T_MergeAppend => ((*self.0.cast::<pg_sys::MergeAppend>()).mergeplans, None),
+                T_CustomScan => ((*self.0.cast::<pg_sys::CustomScan>()).custom_plans, None),
                 T_SubqueryScan => {
-                    self.scans.push(scanned());
-                    children.push(Plan::wrap((*plan.0.cast::<pg_sys::SubqueryScan>()).subplan));
+                    (null_mut(), Wrap::wrap((*self.0.cast::<pg_sys::SubqueryScan>()).subplan))
                 }
-                T_ForeignScan => {
-                    self.scans
-                        .extend(Relids((*plan.0.cast::<pg_sys::ForeignScan>()).fs_relids).iter());
-                    // Its child is only a local plan for rechecking rows.
-                    children.clear();
-                }
-                T_CustomScan => {
-                    let scan = &*plan.0.cast::<pg_sys::CustomScan>();
-                    self.scans.extend(Relids(scan.custom_relids).iter());
-                    children.extend(plans(scan.custom_plans));
-                }
+                _ => (null_mut(), None),
+            }
+        };
+        // A foreign scan's child is only a local plan for rechecking rows.
+        let outer = self.outer().filter(|_| self.tag() != T_ForeignScan);
+        // SAFETY: those fields are lists of plans.
+        let listed = unsafe { List::<Plan>::wrap(listed) };
+        outer.into_iter().chain(self.inner()).chain(listed).chain(subquery)
+    }
+
+    /// The range table indexes that this node itself scans.
+    pub fn scanned(self) -> impl Iterator<Item = usize> {
+        // SAFETY: each cast follows the node's tag.
+        let (one, several) = unsafe {
+            match self.tag() {
+                T_ForeignScan => (None, (*self.0.cast::<pg_sys::ForeignScan>()).fs_relids),
+                T_CustomScan => (None, (*self.0.cast::<pg_sys::CustomScan>()).custom_relids),
                 T_SeqScan
                 | T_SampleScan
                 | T_IndexScan
@@ -103,20 +109,48 @@ impl Outline {
                 | T_BitmapHeapScan
                 | T_TidScan
                 | T_TidRangeScan
+                | T_SubqueryScan
                 | T_FunctionScan
                 | T_TableFuncScan
                 | T_ValuesScan
                 | T_CteScan
                 | T_NamedTuplestoreScan
-                | T_WorkTableScan => self.scans.push(scanned()),
-                _ => {}
+                | T_WorkTableScan => {
+                    (Some((*self.0.cast::<pg_sys::Scan>()).scanrelid as usize), null_mut())
+                }
+                _ => (None, null_mut()),
             }
+        };
+        one.into_iter().chain(Relids(several).iter())
+    }
+
+    /// The estimated rows of the topmost join, over all workers.
+    pub fn joined_rows(self) -> Option<f64> {
+        check_stack_depth();
+        if self.is_join() {
+            return Some(self.rows());
         }
-        children.into_iter().for_each(|child| self.visit(child));
-        if matches!(
-            plan.tag(),
-            T_NestLoop | T_MergeJoin | T_HashJoin | T_ForeignScan | T_CustomScan
-        ) {
+        // SAFETY: each cast follows the node's tag.
+        let workers = unsafe {
+            match self.tag() {
+                T_Gather => (*self.0.cast::<pg_sys::Gather>()).num_workers,
+                T_GatherMerge => (*self.0.cast::<pg_sys::GatherMerge>()).num_workers,
+                _ => 0,
+            }
+        };
+        // PostgreSQL's `get_parallel_divisor`.
+        let processes = f64::from(workers) + (1.0 - 0.3 * f64::from(workers)).max(0.0);
+        Some(self.children().find_map(Plan::joined_rows)? * processes)
+    }
+}
+
+impl Outline {
+    fn visit(&mut self, plan: Plan) {
+        check_stack_depth();
+        let start = self.scans.len();
+        self.scans.extend(plan.scanned());
+        plan.children().for_each(|child| self.visit(child));
+        if plan.is_join() || matches!(plan.tag(), T_ForeignScan | T_CustomScan) {
             self.joins.push(start..self.scans.len());
         }
     }

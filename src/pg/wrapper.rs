@@ -30,6 +30,13 @@ macro_rules! node {
         #[derive(Clone, Copy, PartialEq, Eq, Hash)]
         pub struct $name(pub(in crate::pg) *mut pg_sys::$raw);
 
+        impl $name {
+            #[allow(dead_code)]
+            pub fn as_ptr(self) -> *mut pg_sys::$raw {
+                self.0
+            }
+        }
+
         impl $name {$(
             pub fn $method(self) -> $type {
                 // SAFETY: the node is live, and so is all that its fields point to.
@@ -67,7 +74,7 @@ pub(super) fn make_node<T>(tag: pg_sys::NodeTag) -> *mut T {
 /// A `List` of pointers, as an iterator. It reads the cells afresh, so the list may grow meanwhile.
 #[derive(Clone)]
 pub struct List<T> {
-    pub(super) raw: *mut pg_sys::List,
+    pub raw: *mut pg_sys::List,
     next: usize,
     item: PhantomData<T>,
 }

@@ -1,8 +1,11 @@
 //! Orders a search's members with the model: graph, solution, candidates, paths.
 
-use super::build::Dag;
-use super::member::{Joined, Member};
-use super::{Skip, candidates, capture, extract};
+use super::graph::{self, Audience};
+use super::orders::candidates;
+use super::paths::build::Dag;
+use super::paths::joined::{Joined, Member};
+use super::report::capture::Capture;
+use super::report::outcome::Skip;
 use crate::pg::host::Backend;
 use crate::pg::nodes::Root;
 use crate::settings;
@@ -11,52 +14,57 @@ use qjoin_core::options::{Choice, Formulation, Options};
 use qjoin_core::{Error, Solution};
 use std::rc::Rc;
 
-/// A special join's right-hand side of several relations has no place in a left-deep order, so
-/// each is joined first, innermost first, and then counts as one member.
-pub fn join(
-    root: Root,
-    mut members: Vec<Member>,
-    notes: &mut Vec<Vec<u8>>,
-) -> Result<Joined, Skip> {
-    let relations = members.len();
-    let mut right_sides: Vec<_> = root.special_joins().map(|join| join.right()).collect();
-    right_sides.retain(|side| side.iter().nth(1).is_some());
-    right_sides.sort_by_key(|side| side.iter().count());
-    for side in right_sides {
-        let is_inside = |member: &Member| member.rel.relids().overlaps(side);
-        let is_present = |relid| members.iter().any(|member| member.rel.relids().contains(relid));
-        let count = members.iter().filter(|member| is_inside(member)).count();
-        let mut base_relids = side.iter().filter(|&relid| root.base_relids().contains(relid));
-        if count < 2 || count == members.len() || !base_relids.all(is_present) {
-            continue;
-        }
-        let place = members.iter().position(is_inside).unwrap_or_default();
-        let group = members.extract_if(.., |member| is_inside(member)).collect();
-        members.insert(place, Member::of(Rc::new(join_members(root, group, 0, notes)?)));
-    }
-    join_members(root, members, relations, notes)
+pub struct Ordering<'a> {
+    pub root: Root,
+    pub options: Options,
+    pub capture: Option<&'a Capture>,
+    pub notes: &'a mut Vec<Vec<u8>>,
 }
 
-/// `relations` is the size under which the graph competes for `qjoin.graph`.
-fn join_members(
-    root: Root,
-    members: Vec<Member>,
-    relations: usize,
-    notes: &mut Vec<Vec<u8>>,
-) -> Result<Joined, Skip> {
-    let rels: Vec<_> = members.iter().map(|member| member.rel).collect();
-    let graph = extract::graph(root, &rels);
-    capture::offer(root, &members, relations, &graph);
-    let mut model = Model::new(graph, settings::cost_model());
-    let options = settings::options();
-    let solution = solve(&model, &options).map_err(|_| Skip::NoLegalOrder)?;
-    for note in solution.notes.iter().map(|note| note.as_bytes().to_vec()) {
-        notes.extend((!notes.contains(&note)).then_some(note));
+impl Ordering<'_> {
+    /// A special join's right-hand side of several relations has no place in a left-deep order, so
+    /// each is joined first, innermost first, and then counts as one member.
+    pub fn join(&mut self, mut members: Vec<Member>) -> Result<Joined, Skip> {
+        let root = self.root;
+        let relations = members.len();
+        let mut right_sides: Vec<_> = root.special_joins().map(|join| join.right()).collect();
+        right_sides.retain(|side| side.iter().nth(1).is_some());
+        right_sides.sort_by_key(|side| side.iter().count());
+        for side in right_sides {
+            let is_inside = |member: &Member| member.rel.relids().overlaps(side);
+            let is_present =
+                |relid| members.iter().any(|member| member.rel.relids().contains(relid));
+            let count = members.iter().filter(|member| is_inside(member)).count();
+            let mut base_relids = side.iter().filter(|&relid| root.base_relids().contains(relid));
+            if count < 2 || count == members.len() || !base_relids.all(is_present) {
+                continue;
+            }
+            let place = members.iter().position(is_inside).unwrap_or_default();
+            let group = members.extract_if(.., |member| is_inside(member)).collect();
+            members.insert(place, Member::of(Rc::new(self.join_members(group)?)));
+        }
+        if let Some(capture) = self.capture {
+            capture.offer_search(root, &members, relations);
+        }
+        self.join_members(members)
     }
-    let mut dag = Dag::new(members.len());
-    let candidates = candidates::choose(root, &rels, &mut model, &solution, &options, &mut dag);
-    let rel = dag.build(root, &rels).ok_or(Skip::NoLegalOrder)?;
-    Ok(Joined { rel, members, dag, candidates, solved: Some((model, solution)) })
+
+    fn join_members(&mut self, members: Vec<Member>) -> Result<Joined, Skip> {
+        let (root, options) = (self.root, self.options);
+        let rels: Vec<_> = members.iter().map(|member| member.rel).collect();
+        let graph = graph::extract(root, &rels, Audience::Planner);
+        let mut model = Model::new(graph, settings::cost_model());
+        let solution = solve(&model, &options).map_err(|_| Skip::NoLegalOrder)?;
+        for note in solution.notes.iter().map(|note| note.as_bytes().to_vec()) {
+            if !self.notes.contains(&note) {
+                self.notes.push(note);
+            }
+        }
+        let mut dag = Dag::new(members.len());
+        let candidates = candidates::choose(root, &rels, &mut model, &solution, &options, &mut dag);
+        let rel = dag.build(root, &rels).ok_or(Skip::NoLegalOrder)?;
+        Ok(Joined { rel, members, dag, candidates, solved: Some((model, solution)) })
+    }
 }
 
 /// Uses the factored form where the formulation asked for cannot hold the query.

@@ -1,32 +1,63 @@
-//! The searches made while one statement is planned. Planning can nest, so they form a stack.
+//! What qjoin knows while one statement is planned. Planning can nest, so statements form a stack.
 
-use super::member::Joined;
-use super::{Skip, capture, used_order};
-use crate::pg::catch_own_panic;
-use crate::pg::nodes::Rel;
+use super::inputs::flatten::Piece;
+use super::paths::joined::Joined;
+use super::report::capture::Capture;
+use super::report::outcome::Search;
+use super::report::used_order;
+use crate::pg::nodes::{Rel, Root};
 use crate::pg::plan::Statement;
+use crate::pg::statement::Analysed;
+use crate::pg::unwind::catch_own_panic;
+use crate::settings;
+use qjoin_core::graph::Graph;
 use std::cell::RefCell;
+use std::ffi::CStr;
 use std::rc::Rc;
-use std::time::Duration;
 
-pub struct Search {
-    pub outcome: Result<Rc<Joined>, Skip>,
-    pub relations: usize,
-    pub notes: Vec<Vec<u8>>,
-    pub time: Duration,
+/// What one of qjoin's functions wants from the planning of its own statement.
+#[derive(Default)]
+pub struct Request {
+    pub(super) capture: Option<Capture>,
 }
 
-struct Planning {
-    searches: Vec<Search>,
-    is_captured: bool,
+#[derive(Default)]
+pub struct Planning {
+    pub(super) request: Option<Rc<Request>>,
+    pub(super) searches: RefCell<Vec<Search>>,
+    pub(super) pieces: RefCell<Vec<Piece>>,
+    pub hints: Hints,
+}
+
+/// The signs that another extension has hints for the statement.
+#[derive(Clone, Copy, Default)]
+pub struct Hints {
+    pub in_text: bool,
+    /// The nesting level of settings when planning began.
+    pub settings_level: i32,
 }
 
 thread_local! {
-    static STACK: RefCell<Vec<Planning>> = const { RefCell::new(Vec::new()) };
+    /// `None` stands for a statement that is planned with qjoin off.
+    static STACK: RefCell<Vec<Option<Rc<Planning>>>> = const { RefCell::new(Vec::new()) };
+    /// The address of a statement's text, and the request for it. Statements that are planned on
+    /// the side, perhaps with other privileges, have another text.
+    static REQUESTS: RefCell<Vec<(usize, Rc<Request>)>> = const { RefCell::new(Vec::new()) };
 }
 
-pub fn begin() {
-    let planning = Planning { searches: Vec::new(), is_captured: capture::take_request() };
+/// Whether the planner's hook must call `begin`.
+pub fn is_needed() -> bool {
+    settings::enabled() || STACK.with_borrow(|stack| !stack.is_empty())
+}
+
+pub fn begin(text: Option<&CStr>, hints: Hints) {
+    let address = text.map(|text| text.as_ptr() as usize);
+    let request = REQUESTS.with_borrow(|requests| {
+        let (requested, request) = requests.last()?;
+        (Some(*requested) == address).then(|| request.clone())
+    });
+    let planning =
+        settings::enabled().then(|| Rc::new(Planning { request, hints, ..Planning::default() }));
     STACK.with_borrow_mut(|stack| stack.push(planning));
 }
 
@@ -37,40 +68,63 @@ pub fn abandon() {
 
 /// Ends planning, and leaves the searches' reports in the plan.
 pub fn finish(plan: Statement) {
-    let searches =
-        STACK.with_borrow_mut(Vec::pop).map(|planning| planning.searches).unwrap_or_default();
+    let Some(planning) = STACK.with_borrow_mut(Vec::pop).flatten() else { return };
+    let searches = planning.searches.take();
     if searches.is_empty() {
         return;
     }
     // The plan is sound even if describing it fails.
-    if let Ok(Ok(json)) =
-        catch_own_panic(|| serde_json::to_string(&used_order::reports(plan, searches)))
-    {
+    let describe = || serde_json::to_string(&used_order::reports(plan, searches));
+    if let Ok(Ok(json)) = catch_own_panic(describe) {
         plan.attach_report(&json);
     }
 }
 
-/// False if an extension has called the planner without going through qjoin's hook.
-pub fn is_active() -> bool {
-    STACK.with_borrow(|stack| !stack.is_empty())
+/// `None` if qjoin is off, or an extension has called the planner past qjoin's hook.
+pub fn current() -> Option<Rc<Planning>> {
+    STACK.with_borrow(|stack| stack.last().cloned().flatten())
 }
 
-/// Whether `qjoin.graph` asked for the statement being planned.
-pub fn is_captured() -> bool {
-    STACK.with_borrow(|stack| stack.last().is_some_and(|planning| planning.is_captured))
+/// Runs `work`, which plans `statement`, under a request.
+pub fn with_request<T>(statement: &Analysed, request: &Rc<Request>, work: impl FnOnce() -> T) -> T {
+    struct Pop;
+    impl Drop for Pop {
+        fn drop(&mut self) {
+            REQUESTS.with_borrow_mut(Vec::pop);
+        }
+    }
+    let address = statement.text().as_ptr() as usize;
+    REQUESTS.with_borrow_mut(|requests| requests.push((address, request.clone())));
+    let _pop = Pop;
+    work()
 }
 
-pub fn record(search: Search) {
-    STACK.with_borrow_mut(|stack| stack.last_mut().map(|planning| planning.searches.push(search)));
+/// The graph of the statement's largest search. qjoin must be enabled.
+pub fn largest_graph(statement: &Analysed) -> Option<Graph> {
+    let request = Rc::new(Request { capture: Some(Capture::default()) });
+    with_request(statement, &request, || statement.explain());
+    request.capture.as_ref()?.take()
 }
 
-/// The search that produced `rel`, if it is a join that qjoin has ordered.
-pub fn earlier_search(rel: Rel) -> Option<Rc<Joined>> {
-    STACK.with_borrow(|stack| {
-        let searches = stack.last().filter(|_| !rel.is_base())?.searches.iter().rev();
-        searches
-            .filter_map(|search| search.outcome.as_ref().ok())
-            .find(|joined| joined.rel == rel)
-            .cloned()
-    })
+impl Planning {
+    pub(super) fn capture(&self) -> Option<&Capture> {
+        self.request.as_ref()?.capture.as_ref()
+    }
+
+    /// Called for each base relation once it has its paths.
+    pub fn note_relation(&self, root: Root, rel: Rel) {
+        if let Some(capture) = self.capture().filter(|_| rel.is_base()) {
+            capture.offer_relation(root, rel);
+        }
+    }
+
+    /// The search that produced `rel`, if it is a join that qjoin has ordered.
+    pub(super) fn earlier_search(&self, rel: Rel) -> Option<Rc<Joined>> {
+        if rel.is_base() {
+            return None;
+        }
+        let searches = self.searches.borrow();
+        let mut joins = searches.iter().rev().filter_map(|search| search.outcome.as_ref().ok());
+        joins.find(|joined| joined.rel == rel).cloned()
+    }
 }

@@ -3,7 +3,7 @@
 use super::{
     Access, Class, ClassMember, Filter, Graph, Join, Lookup, Operand, Relation, SpecialJoin,
 };
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::de::IgnoredAny;
 use std::collections::BTreeMap;
@@ -58,7 +58,8 @@ impl Graph {
         serde_json::to_string(&named).expect("a graph has only string keys")
     }
 
-    fn list_class_pairs(&mut self) {
+    /// Adds a join for each pair of a class that has none.
+    pub fn list_class_pairs(&mut self) {
         let key = |class, a: usize, b: usize| (class, a.min(b), a.max(b));
         let listed: FxHashSet<_> = (self.joins.iter())
             .filter_map(|join| Some(key(join.class?, join.left, join.right)))

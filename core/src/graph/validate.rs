@@ -1,7 +1,7 @@
 //! The checks that a graph from outside must pass before the solvers trust it.
 
 use super::{Access, Column, CostSettings, Graph, JoinKind, MAX_RELATIONS, Relation, Scan};
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 use rustc_hash::FxHashSet;
 use std::fmt::Arguments;
 

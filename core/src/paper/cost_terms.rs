@@ -1,10 +1,11 @@
 //! The terms of the cost polynomial: Algorithm 1, and its heuristic variant.
 
 use super::encoding::Encoding;
+use crate::error::Result;
+use crate::host::Host;
 use crate::model::{Model, Part};
 use crate::polynomial::check_size;
 use crate::set;
-use crate::{Host, Result};
 
 /// One join prefix. Its term is its parent's, times the variable for `edge` at the next rank.
 pub struct Term {

@@ -1,8 +1,8 @@
 //! From a solver's sample back to a join order.
 
 use super::encoding::Encoding;
+use crate::error::{Error, Result};
 use crate::graph::json::parse_object;
-use crate::{Error, Result};
 use serde_json::Value;
 use std::collections::BTreeMap;
 

@@ -1,10 +1,10 @@
 //! The paper's variables (equation 7): one for each join and rank.
 
+use crate::error::{Error, Result};
 use crate::model::Model;
 use crate::options::Formulation;
 use crate::polynomial::{Variable, check_size};
 use crate::set::{self, Members};
-use crate::{Error, Result};
 
 /// The kinds of connected graph that have validity constraints of their own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

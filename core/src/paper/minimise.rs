@@ -1,13 +1,14 @@
 //! Solves an expanded model and decodes the answer.
 
 use super::{Hubo, valid_sequence};
+use crate::error::{Error, Result};
+use crate::host::Host;
 use crate::model::Model;
 use crate::options::{Formulation, Options, Solver};
 use crate::order::Order;
 use crate::polynomial::{BitFlipAnnealer, MAX_EXHAUSTIVE_VARIABLES};
 use crate::search::{Sequence, greedy, nearest_legal};
 use crate::solution::{Candidate, Expansion, PRECISION_NOTE, Solution};
-use crate::{Error, Host, Result};
 use rand::SeedableRng;
 use rand_xoshiro::Xoshiro256PlusPlus;
 

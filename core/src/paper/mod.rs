@@ -10,10 +10,12 @@ pub use decode::Violation;
 pub use encoding::{Encoding, Shape};
 pub(crate) use minimise::solve;
 
+use crate::error::{Error, Result};
+use crate::host::Host;
 use crate::model::Model;
 use crate::options::Formulation;
 use crate::polynomial::{Polynomial, Variable, check_size};
-use crate::{Error, Host, Result, search};
+use crate::search;
 use cost_terms::{Beam, CostTerms};
 use validity::Penalties;
 

@@ -2,7 +2,7 @@
 //! any other. `docs/paper.md` says where they differ from the printed ones.
 
 use super::encoding::{Encoding, Shape};
-use crate::Host;
+use crate::host::Host;
 use crate::polynomial::{Polynomial, Variable};
 
 /// The count outweighs the connection constraint of chains and cycles, which can reach −1.

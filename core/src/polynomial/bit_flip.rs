@@ -1,7 +1,7 @@
 //! Simulated annealing by single bit flips, on a polynomial of any degree.
 
 use super::Polynomial;
-use crate::Host;
+use crate::host::Host;
 use rand::Rng;
 
 /// A run ends with descents that accept no rise, at most this many.

@@ -1,7 +1,7 @@
 //! The exact minimiser: every assignment's energy, by subset sums.
 
 use super::Polynomial;
-use crate::Host;
+use crate::host::Host;
 
 pub const MAX_EXHAUSTIVE_VARIABLES: usize = 25;
 /// Assignments that differ only in this many variables are summed together, within the cache.

@@ -10,7 +10,8 @@ pub use bit_flip::BitFlipAnnealer;
 pub use exhaustive::MAX_EXHAUSTIVE_VARIABLES;
 pub use qaoa::{MAX_LAYERS, qaoa_circuit};
 
-use crate::{Error, Host, Result};
+use crate::error::{Error, Result};
+use crate::host::Host;
 use hashbrown::HashTable;
 use rustc_hash::FxBuildHasher;
 use std::hash::BuildHasher;

@@ -1,7 +1,8 @@
 //! The QAOA circuit of the paper's appendix, as OpenQASM 3.
 
 use super::{Polynomial, Variable};
-use crate::{Error, Host, Result};
+use crate::error::{Error, Result};
+use crate::host::Host;
 
 pub const MAX_LAYERS: usize = 100;
 const MAX_GATES: usize = 1_000_000;

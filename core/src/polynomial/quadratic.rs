@@ -2,8 +2,9 @@
 //! variables is the original energy.
 
 use super::{Polynomial, Variable, check_size};
+use crate::error::Result;
+use crate::host::Host;
 use crate::options::Reduction;
-use crate::{Host, Result};
 use rustc_hash::FxHashMap;
 
 impl Polynomial {

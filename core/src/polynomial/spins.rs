@@ -1,7 +1,8 @@
 //! The Ising form.
 
 use super::{Polynomial, TERMS_BETWEEN_POLLS, check_size};
-use crate::{Host, Result};
+use crate::error::Result;
+use crate::host::Host;
 
 impl Polynomial {
     /// The same energies over spins s, with x = (1 − s) / 2. A spin is the eigenvalue of Pauli Z,

@@ -70,7 +70,7 @@ pub fn anneal(
         }
     }
     // Incremental updates drift a little, so price the winner afresh.
-    let exact = nearest_legal(model, &best.relations, &crate::Standalone);
+    let exact = nearest_legal(model, &best.relations, &crate::host::Standalone);
     exact.filter(|found| found.objective < start.objective).unwrap_or_else(|| start.clone())
 }
 

@@ -2,7 +2,7 @@
 
 use super::layers::{Entry, Limits, sweep};
 use super::prefix::Sequence;
-use crate::Host;
+use crate::host::Host;
 use crate::model::Model;
 
 /// The beam has room for at least this many first relations.

@@ -1,6 +1,6 @@
 //! The best bushy tree whose leaves keep a given order, by dynamic programming over its intervals.
 
-use crate::Host;
+use crate::host::Host;
 use crate::model::{Model, Part};
 use crate::order::Order;
 use crate::set::{self, Span};

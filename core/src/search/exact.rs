@@ -2,7 +2,7 @@
 
 use super::layers::{Limits, OverLimit, sweep};
 use super::prefix::Sequence;
-use crate::Host;
+use crate::host::Host;
 use crate::model::Model;
 use crate::set::{self, Members};
 

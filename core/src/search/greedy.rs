@@ -1,7 +1,7 @@
 //! The paper's Algorithm 3, without cross products.
 
 use super::prefix::{Prefix, Sequence};
-use crate::Host;
+use crate::host::Host;
 use crate::model::Model;
 
 /// Starts with the cheapest pair, then always takes the cheapest next join.

@@ -3,7 +3,7 @@
 //! It is optimal for C_out on a tree. Other graphs are cut down to a spanning tree, and physical
 //! costs to a cost per row.
 
-use crate::Host;
+use crate::host::Host;
 use crate::model::Model;
 use crate::set::{self, Members};
 

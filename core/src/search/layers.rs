@@ -4,7 +4,7 @@
 //! row estimates depend on the order and a dearer prefix may lead to cheaper joins later.
 
 use super::prefix::Sequence;
-use crate::Host;
+use crate::host::Host;
 use crate::model::{Model, Part};
 use crate::set::{self, Members};
 use hashbrown::HashTable;

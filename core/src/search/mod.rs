@@ -19,11 +19,12 @@ pub use prefix::{Sequence, nearest_legal};
 pub(crate) use reshape::add_bushy_trees;
 pub use starts::starts;
 
+use crate::error::{Error, Result};
+use crate::host::Host;
 use crate::model::Model;
 use crate::options::{Options, Solver};
 use crate::order::Order;
 use crate::solution::{Candidate, PRECISION_NOTE, Solution};
-use crate::{Error, Host, Result};
 use budget::Budget;
 
 /// Finds left-deep orders with the solver that `options` asks for.

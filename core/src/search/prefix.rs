@@ -1,7 +1,8 @@
 //! A left-deep order under construction.
 
+use crate::host::Host;
 use crate::model::{Model, Part};
-use crate::{Host, set};
+use crate::set;
 
 /// A complete left-deep order, with its value under `Model::objective`.
 #[derive(Clone, Debug)]

@@ -3,7 +3,7 @@
 
 use super::anneal::anneal;
 use super::prefix::Sequence;
-use crate::Host;
+use crate::host::Host;
 use crate::model::Model;
 use crate::options::Options;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};

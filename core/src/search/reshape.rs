@@ -3,7 +3,7 @@
 use super::Budget;
 use super::bushy::{best_splits, relinearise};
 use super::moves::Move;
-use crate::Host;
+use crate::host::Host;
 use crate::model::Model;
 use crate::options::{Options, TreeShape};
 use crate::solution::{Candidate, Solution};

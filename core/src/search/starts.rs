@@ -5,7 +5,7 @@ use super::beam::beam;
 use super::greedy::greedy;
 use super::ikkbz::SpanningTree;
 use super::prefix::{Sequence, nearest_legal};
-use crate::Host;
+use crate::host::Host;
 use crate::model::Model;
 use crate::options::Options;
 

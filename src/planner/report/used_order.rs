@@ -1,10 +1,10 @@
 //! Reads from the finished plan which of the candidate orders PostgreSQL kept.
 
-use super::member::{Joined, Leaf};
-use super::session::Search;
+use super::outcome::Search;
 use crate::pg::host::Backend;
 use crate::pg::nodes::EntryId;
 use crate::pg::plan::{Outline, Statement};
+use crate::planner::paths::joined::{Joined, Leaf, Member};
 use crate::report::{ModelReport, Outcome, Report};
 use qjoin_core::options::Choice;
 use qjoin_core::order::Order;
@@ -21,16 +21,17 @@ struct FinishedPlan {
 
 pub fn reports(statement: Statement, searches: Vec<Search>) -> Vec<Report> {
     let plan = FinishedPlan::new(statement);
-    // PostgreSQL plans some subqueries twice and discards one plan.
-    let has_discarded = statement.subplans().any(|subplan| subplan.is_none());
     let report = |search: Search| {
+        // PostgreSQL plans some subqueries twice, and an extension may replace the whole plan.
+        if !search.is_empty && plan.scans_of(&search.members).is_empty() {
+            return None;
+        }
         let outcome = match &search.outcome {
-            Ok(joined) if has_discarded && plan.scans_of(joined).is_empty() => return None,
             Ok(joined) => plan.describe(joined)?,
             Err(skip) => Outcome::Skipped { reason: skip.reason() },
         };
         let milliseconds = search.time.as_secs_f64() * 1e3;
-        Some(Report { relations: search.relations, milliseconds, outcome, notes: search.notes })
+        Some(Report { relations: search.members.len(), milliseconds, outcome, notes: search.notes })
     };
     // The outermost search comes last, and is the one that a reader wants first.
     searches.into_iter().rev().filter_map(report).collect()
@@ -63,9 +64,9 @@ impl FinishedPlan {
     }
 
     /// The places in the outline where a search's members are scanned, each with the member.
-    fn scans_of(&self, joined: &Joined) -> Vec<(usize, usize)> {
+    fn scans_of(&self, members: &[Member]) -> Vec<(usize, usize)> {
         let mut scans = Vec::new();
-        for (position, member) in joined.members.iter().enumerate() {
+        for (position, member) in members.iter().enumerate() {
             let indexes = member.footprint.iter().filter_map(|entry| self.indexes.get(entry));
             scans.extend(
                 indexes.flat_map(|&index| &self.places[index]).map(|&place| (place, position)),
@@ -79,7 +80,7 @@ impl FinishedPlan {
         if joined.candidates == 1 {
             return joined.first_order();
         }
-        let scans = self.scans_of(joined);
+        let scans = self.scans_of(&joined.members);
         let mut seen = FxHashSet::default();
         for join in &self.outline.joins {
             Backend.poll();

@@ -1,5 +1,6 @@
 //! The hook on utility statements, for EXPLAIN EXECUTE and for SET.
 
+use crate::pg::version;
 use crate::settings;
 use pgrx::pg_sys::{
     self, DestReceiver, NodeTag, ParamListInfo, PlannedStmt, ProcessUtilityContext,
@@ -46,9 +47,24 @@ unsafe extern "C-unwind" fn process_utility(
         let sets_for_session = (*utility).type_ == NodeTag::T_VariableSetStmt
             && !(*utility.cast::<pg_sys::VariableSetStmt>()).is_local;
         let was_enabled = settings::enabled();
-        let statement = super::explain::route_execute(statement).unwrap_or(statement);
         let next = NEXT.unwrap_or(standard_ProcessUtility);
-        next(statement, text, is_read_only, context, params, environment, destination, completion);
+        let run = |destination| {
+            next(
+                statement,
+                text,
+                is_read_only,
+                context,
+                params,
+                environment,
+                destination,
+                completion,
+            )
+        };
+        if version::per_plan_hook().is_some() {
+            run(destination);
+        } else {
+            super::execute::with_receiver(utility, destination, run);
+        }
         // Whoever flips the switch expects prepared statements to follow. SET LOCAL and functions'
         // SET clauses are left out, because they would empty the plan cache on every call.
         if sets_for_session && settings::enabled() != was_enabled {

@@ -1,10 +1,11 @@
 //! Applies `qjoin.force_order`. An order that does not fit is noted, and the search goes on.
 
-use super::build::Dag;
-use super::member::{Joined, Member};
-use super::{aliases, order_syntax};
+use crate::order_syntax;
 use crate::pg::nodes::Root;
 use crate::pg::text::{clip_identifier, quote_identifier};
+use crate::planner::inputs::aliases;
+use crate::planner::paths::build::Dag;
+use crate::planner::paths::joined::{Joined, Member};
 use crate::settings;
 use qjoin_core::order::Order;
 use rustc_hash::{FxHashMap, FxHashSet};

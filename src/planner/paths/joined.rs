@@ -1,7 +1,6 @@
 //! The inputs and the result of a search, with what it takes to find them in the finished plan.
 
 use super::build::Dag;
-use super::session;
 use crate::pg::host::check_stack_depth;
 use crate::pg::nodes::{EntryId, Rel, Root};
 use qjoin_core::Solution;
@@ -45,9 +44,6 @@ pub struct Joined {
 
 impl Member {
     pub fn new(root: Root, rel: Rel) -> Self {
-        if let Some(joined) = session::earlier_search(rel) {
-            return Self::of(joined);
-        }
         let relids = rel.relids().iter().filter(|&relid| root.base_relids().contains(relid));
         let leaves: Vec<_> =
             relids.map(|relid| Leaf { relid, entry: root.entry(relid).id() }).collect();

@@ -1,14 +1,15 @@
 //! The planner's hooks.
 
+use crate::pg::guc;
 use crate::pg::nodes::{Rel, Root};
 use crate::pg::plan::Statement;
 use crate::pg::unwind::{guarded, on_error};
 use crate::pg::wrapper::{List, Wrap};
-use crate::planner::{self, session};
-use crate::settings;
+use crate::planner::search::{self, Neighbours};
+use crate::planner::session::{self, Hints};
 use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, PlannerInfo, Query, RelOptInfo};
 use std::cell::Cell;
-use std::ffi::{c_char, c_int};
+use std::ffi::{CStr, c_char, c_int};
 
 static mut NEXT_PLANNER: pg_sys::planner_hook_type = None;
 static mut NEXT_JOIN_SEARCH: pg_sys::join_search_hook_type = None;
@@ -39,11 +40,35 @@ pub(super) unsafe fn install() {
     }
 }
 
-/// Whether PostgreSQL calls qjoin's join search directly, with no other extension in between.
-pub fn is_outermost_join_search() -> bool {
+fn has_next_join_search() -> bool {
+    // SAFETY: a plain read on the main thread.
+    unsafe { NEXT_JOIN_SEARCH }.is_some()
+}
+
+/// pg_hint_plan has no way to ask it. But for a statement with hints, from a comment or from its
+/// table, its planner hook opens a level of settings.
+fn signs_of_hints(text: Option<&CStr>) -> Hints {
+    if !has_next_join_search() {
+        return Hints::default();
+    }
+    let text = text.map_or(&[][..], CStr::to_bytes);
+    let head = text.split(|byte| b"'\"$".contains(byte)).next().unwrap_or_default();
+    let has_comment = head.windows(3).any(|window| window == b"/*+");
+    Hints {
+        in_text: has_comment && !guc::is_off(c"pg_hint_plan.enable_hint"),
+        settings_level: guc::nesting_level(),
+    }
+}
+
+fn neighbours(hints: Hints) -> Neighbours {
     let own: pg_sys::join_search_hook_type = Some(join_search);
     // SAFETY: a plain read on the main thread.
-    unsafe { pg_sys::join_search_hook }.map(|hook| hook as usize) == own.map(|hook| hook as usize)
+    let outermost = unsafe { pg_sys::join_search_hook };
+    Neighbours {
+        has_caller: outermost.map(|hook| hook as usize) != own.map(|hook| hook as usize),
+        has_hints: has_next_join_search()
+            && (hints.in_text || guc::nesting_level() > hints.settings_level),
+    }
 }
 
 unsafe extern "C-unwind" fn plan(
@@ -55,11 +80,14 @@ unsafe extern "C-unwind" fn plan(
     // SAFETY: the arguments go on unchanged, and the planner returns a live statement.
     unsafe {
         let next = NEXT_PLANNER.unwrap_or(standard_planner);
-        if !settings::enabled() {
+        if !session::is_needed() {
             return next(query, text, options, params);
         }
         let statement = Cell::new(std::ptr::null_mut());
-        session::begin();
+        guarded(|| {
+            let text = (!text.is_null()).then(|| CStr::from_ptr(text));
+            session::begin(text, signs_of_hints(text));
+        });
         on_error(|| statement.set(next(query, text, options, params)), session::abandon);
         guarded(|| session::finish(Statement::wrap(statement.get())));
         statement.get()
@@ -73,11 +101,15 @@ unsafe extern "C-unwind" fn join_search(
 ) -> *mut RelOptInfo {
     // SAFETY: PostgreSQL passes its live state and a list of relations.
     unsafe {
-        if settings::enabled() {
-            let search = || planner::search(Root(root), &List::wrap(inputs).collect::<Vec<_>>());
-            if let Some(joined) = guarded(search) {
-                return joined.0;
-            }
+        let search = || {
+            let planning = session::current()?;
+            let inputs: Vec<Rel> = List::wrap(inputs).collect();
+            search::join(&planning, Root::wrap(root), &inputs, neighbours(planning.hints))
+        };
+        if session::is_needed()
+            && let Some(joined) = guarded(search)
+        {
+            return joined.as_ptr();
         }
         delegate(root, inputs)
     }
@@ -92,7 +124,7 @@ unsafe fn delegate(root: *mut PlannerInfo, inputs: *mut pg_sys::List) -> *mut Re
         for input in List::<Rel>::wrap(inputs) {
             joined = lappend(
                 joined,
-                input.postponed_members().map_or(input.0, |piece| delegate(root, piece.raw)),
+                input.postponed_members().map_or(input.as_ptr(), |piece| delegate(root, piece.raw)),
             );
         }
         (*root).initial_rels = joined;
@@ -102,24 +134,6 @@ unsafe fn delegate(root: *mut PlannerInfo, inputs: *mut pg_sys::List) -> *mut Re
             root, count, joined,
         )
     }
-}
-
-type Observer = fn(Root, Rel);
-
-thread_local! {
-    static OBSERVER: Cell<Option<Observer>> = const { Cell::new(None) };
-}
-
-/// Shows `observer` each base relation that is planned during `work`.
-pub fn with_relation_observer<T>(observer: Observer, work: impl FnOnce() -> T) -> T {
-    struct Restore(Option<Observer>);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            OBSERVER.set(self.0);
-        }
-    }
-    let _restore = Restore(OBSERVER.replace(Some(observer)));
-    work()
 }
 
 unsafe extern "C-unwind" fn path_list(
@@ -133,8 +147,12 @@ unsafe extern "C-unwind" fn path_list(
         if let Some(next) = NEXT_PATH_LIST {
             next(root, rel, index, entry);
         }
-        if let Some(observer) = OBSERVER.get().filter(|_| Rel(rel).is_base()) {
-            guarded(|| observer(Root(root), Rel(rel)));
+        if session::is_needed() {
+            guarded(|| {
+                if let Some(planning) = session::current() {
+                    planning.note_relation(Root::wrap(root), Rel::wrap(rel));
+                }
+            });
         }
     }
 }

@@ -3,6 +3,7 @@
 mod access;
 mod classes;
 mod clauses;
+mod disclosure;
 mod special;
 
 use crate::pg::host::Backend;
@@ -30,7 +31,15 @@ struct Extractor<'a> {
     distinct_values: FxHashMap<Var, Option<f64>>,
 }
 
-pub fn graph(root: Root, rels: &[Rel]) -> Graph {
+/// Who gets to see a graph.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Audience {
+    Planner,
+    /// The current role, from which some statistics may be hidden.
+    Caller,
+}
+
+pub fn extract(root: Root, rels: &[Rel], audience: Audience) -> Graph {
     let mut owners = vec![Owner::Outside; root.range_table_size() as usize];
     for join in root.special_joins() {
         join.relid().into_iter().for_each(|relid| owners[relid] = Owner::OuterJoin(join));
@@ -62,6 +71,10 @@ pub fn graph(root: Root, rels: &[Rel]) -> Graph {
     let clauses = extractor.add_clauses();
     extractor.add_match_estimates(&clauses);
     extractor.graph.costs = Some(extractor.cost_settings());
+    if audience == Audience::Caller {
+        let is_hidden: Vec<_> = rels.iter().map(|&rel| root.hides_statistics(rel)).collect();
+        disclosure::coarsen(&mut extractor.graph, &is_hidden);
+    }
     extractor.graph
 }
 

@@ -1,4 +1,5 @@
-//! Reads `qjoin.force_order`: aliases as in SQL, separated by commas, with sub-joins in parentheses.
+//! Reads `qjoin.force_order`: aliases as in SQL, separated by commas, with sub-joins in parentheses,
+//! or an array of names as `join_order` prints.
 
 use crate::pg::guc::Syntax;
 use crate::pg::text::fold_identifier;
@@ -22,7 +23,12 @@ pub fn parse(text: &[u8]) -> Parsed<Option<Order<Vec<u8>>>> {
     if text.len() > MAX_BYTES {
         return Err("The order is longer than 1 MB.");
     }
-    let mut reader = Reader { rest: text.trim_ascii() };
+    let text = text.trim_ascii();
+    if let Some(elements) = text.strip_prefix(b"{") {
+        let elements = elements.strip_suffix(b"}").ok_or("An opening brace has no closing one.")?;
+        return array(elements.trim_ascii());
+    }
+    let mut reader = Reader { rest: text };
     if reader.rest.is_empty() {
         return Ok(None);
     }
@@ -34,6 +40,25 @@ pub fn parse(text: &[u8]) -> Parsed<Option<Order<Vec<u8>>>> {
             Err("Aliases must be separated by commas. Put an alias with spaces in double quotes.")
         }
     }
+}
+
+/// Reads the inside of `{a,"B c"}`, as a `text[]` prints: names are exact, and `\` escapes.
+fn array(elements: &[u8]) -> Parsed<Option<Order<Vec<u8>>>> {
+    if elements.is_empty() {
+        return Ok(None);
+    }
+    let mut names = Vec::new();
+    let mut reader = Reader { rest: elements };
+    loop {
+        names.push(reader.element()?);
+        if !reader.accept(b',') {
+            break;
+        }
+    }
+    if !reader.rest.is_empty() {
+        return Err("The array's elements must be separated by commas.");
+    }
+    Ok(Order::left_deep(names))
 }
 
 struct Reader<'a> {
@@ -70,6 +95,33 @@ impl Reader<'_> {
         } else {
             Err("Expected a comma or a closing parenthesis.")
         }
+    }
+
+    fn element(&mut self) -> Parsed<Vec<u8>> {
+        let is_quoted = self.accept(b'"');
+        let mut name = Vec::new();
+        loop {
+            self.rest = match self.rest {
+                [b'\\', escaped, rest @ ..] => {
+                    name.push(*escaped);
+                    rest
+                }
+                [b'"', rest @ ..] if is_quoted => {
+                    self.rest = rest;
+                    break;
+                }
+                [] if is_quoted => return Err("A double quote is not closed."),
+                [] | [b',' | b'"' | b'{' | b'}', ..] if !is_quoted => {
+                    name.truncate(name.trim_ascii_end().len());
+                    break;
+                }
+                rest => {
+                    name.push(rest[0]);
+                    &rest[1..]
+                }
+            };
+        }
+        if name.is_empty() { Err("An alias is missing.") } else { Ok(name) }
     }
 
     fn quoted(&mut self) -> Parsed<Vec<u8>> {

@@ -1,8 +1,8 @@
 //! Chooses the few orders that PostgreSQL's costing gets to judge.
 
-use super::build::Dag;
 use super::{affinity, first_rows};
 use crate::pg::nodes::{Rel, Root};
+use crate::planner::paths::build::Dag;
 use qjoin_core::model::Model;
 use qjoin_core::options::{CostModel, Options, Solver};
 use qjoin_core::order::Order;

@@ -1,6 +1,7 @@
 //! Equivalence classes: the equalities of inner joins.
 
 use super::{Extractor, positive};
+use crate::pg::Relids;
 use crate::pg::host::Backend;
 use crate::pg::nodes::{self, Clause};
 use qjoin_core::Host;
@@ -102,11 +103,7 @@ impl Extractor<'_> {
         joins
     }
 
-    fn equalities(
-        &self,
-        left: usize,
-        right: usize,
-    ) -> (impl Iterator<Item = Clause>, [crate::pg::Relids; 2]) {
+    fn equalities(&self, left: usize, right: usize) -> (impl Iterator<Item = Clause>, [Relids; 2]) {
         let sides = [left, right].map(|member| self.rels[member].relids());
         (self.root.implied_equalities(sides[0], self.rels[right]), sides)
     }

@@ -1,0 +1,19 @@
+//! What PostgreSQL calls: the hooks, and the SQL functions' symbols.
+//!
+//! Each hook goes on to the one that was installed before it, with the arguments that it got. None
+//! of their frames owns anything, so errors may jump over them: see `pg::unwind`.
+
+mod execute;
+mod explain;
+mod planning;
+mod symbols;
+mod utility;
+
+pub fn install_hooks() {
+    // SAFETY: `_PG_init` runs once in a process, on its main thread.
+    unsafe {
+        planning::install();
+        explain::install();
+        utility::install();
+    }
+}

@@ -1,0 +1,35 @@
+//! The symbols that `sql/qjoin--*.sql` name. A released one keeps its arguments and columns.
+
+use crate::functions::{orders, polynomials, queries, statistics};
+use crate::pg::call::dispatch;
+use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
+
+macro_rules! export {
+    ($($symbol:ident = $function:path;)+) => {$(
+        #[unsafe(no_mangle)]
+        unsafe extern "C-unwind" fn $symbol(call: FunctionCallInfo) -> Datum {
+            // SAFETY: only the function manager calls this, as the scripts declare it.
+            unsafe { dispatch(call, $function) }
+        }
+
+        const _: () = {
+            #[unsafe(export_name = concat!("pg_finfo_", stringify!($symbol)))]
+            extern "C" fn version() -> &'static pg_sys::Pg_finfo_record {
+                &pg_sys::Pg_finfo_record { api_version: 1 }
+            }
+        };
+    )+};
+}
+
+export! {
+    qjoin_graph = queries::graph;
+    qjoin_compare = queries::compare;
+    qjoin_solve = orders::solve;
+    qjoin_decode = orders::decode;
+    qjoin_hubo = polynomials::hubo;
+    qjoin_qubo = polynomials::qubo;
+    qjoin_ising = polynomials::ising;
+    qjoin_qaoa = polynomials::qaoa;
+    qjoin_stats = statistics::rows;
+    qjoin_stats_reset = statistics::reset;
+}

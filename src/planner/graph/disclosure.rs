@@ -1,0 +1,63 @@
+//! Keeps the statistics that `pg_stats` denies the caller out of an exported graph.
+//!
+//! A hidden column gets PostgreSQL's defaults. A selectivity that rests on one is rounded to whole
+//! rows of its join, which is what the caller's EXPLAIN shows.
+
+use qjoin_core::graph::{Column, Graph, Join};
+
+/// `is_hidden` says for each relation whether any of its statistics are hidden.
+pub fn coarsen(graph: &mut Graph, is_hidden: &[bool]) {
+    if !is_hidden.contains(&true) {
+        return;
+    }
+    // The pairs of a class that are not listed would get their selectivity from the defaults.
+    graph.list_class_pairs();
+    let rows: Vec<f64> = graph.relations.iter().map(|relation| relation.rows.max(1.0)).collect();
+    let rounded = |share: f64, of: f64| ((share * of).round().max(1.0) / of).clamp(1e-80, 1.0);
+
+    for Join { left, right, selectivity, .. } in &mut graph.joins {
+        if is_hidden[*left] || is_hidden[*right] {
+            *selectivity = rounded(*selectivity, rows[*left] * rows[*right]);
+        }
+    }
+    for filter in &mut graph.filters {
+        if filter.relations.iter().any(|&relation| is_hidden[relation]) {
+            let product = filter.relations.iter().map(|&relation| rows[relation]).product::<f64>();
+            filter.selectivity = rounded(filter.selectivity, product.min(1e80));
+        }
+    }
+    blank_columns(graph, is_hidden);
+    for (index, relation) in graph.relations.iter_mut().enumerate() {
+        if let Some(special) = &mut relation.special
+            && (is_hidden[index] || special.after.iter().any(|&other| is_hidden[other]))
+        {
+            // It counts distinct keys, so only its order of magnitude remains.
+            special.keys = special.keys.map(|keys| keys.log2().round().exp2());
+        }
+        for lookup in relation.access.iter_mut().flat_map(|access| &mut access.lookups) {
+            if lookup.requires.iter().any(|&other| is_hidden[other]) {
+                lookup.distinct = None;
+            }
+        }
+    }
+}
+
+fn blank_columns(graph: &mut Graph, is_hidden: &[bool]) {
+    let blank = |column: &mut Column, relations: &[usize]| {
+        if relations.iter().any(|&relation| is_hidden[relation]) {
+            *column = Column { number: column.number, ..Column::default() };
+        }
+    };
+    for join in &mut graph.joins {
+        if let Some([left, right]) = &mut join.columns {
+            blank(left, &[join.left]);
+            blank(right, &[join.right]);
+        }
+    }
+    for member in graph.classes.iter_mut().flat_map(|class| &mut class.members) {
+        blank(&mut member.column, &[member.relation]);
+    }
+    for operand in graph.filters.iter_mut().flat_map(|filter| &mut filter.operands).flatten() {
+        blank(&mut operand.column, &operand.relations);
+    }
+}

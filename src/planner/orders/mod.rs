@@ -1,0 +1,6 @@
+//! Chooses the orders that PostgreSQL gets to build.
+
+mod affinity;
+pub mod candidates;
+mod first_rows;
+pub mod forced;

@@ -1,0 +1,4 @@
+//! Turns orders into PostgreSQL's paths.
+
+pub mod build;
+pub mod joined;

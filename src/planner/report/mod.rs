@@ -1,0 +1,5 @@
+//! Tells what the searches did: to EXPLAIN, and to `qjoin.graph`.
+
+pub mod capture;
+pub mod outcome;
+pub mod used_order;

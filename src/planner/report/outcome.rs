@@ -1,0 +1,56 @@
+//! How a search ended.
+
+use crate::planner::paths::joined::{Joined, Member};
+use crate::stats::Event;
+use qjoin_core::graph::MAX_RELATIONS;
+use qjoin_core::options::Solver;
+use std::rc::Rc;
+use std::time::Duration;
+
+pub struct Search {
+    pub members: Vec<Member>,
+    pub outcome: Result<Rc<Joined>, Skip>,
+    /// The join is known to have no rows, so no plan scans its members.
+    pub is_empty: bool,
+    pub notes: Vec<Vec<u8>>,
+    pub time: Duration,
+}
+
+/// Why a search went to PostgreSQL instead.
+pub enum Skip {
+    TooFewRelations,
+    TooManyRelations,
+    NoLegalOrder,
+    Hinted,
+    InternalError(String),
+}
+
+impl Skip {
+    pub fn reason(&self) -> String {
+        match self {
+            Self::TooFewRelations => "fewer relations than qjoin.min_relations".into(),
+            Self::TooManyRelations => format!("more than {MAX_RELATIONS} relations"),
+            Self::NoLegalOrder => "found no order that PostgreSQL accepts".into(),
+            Self::Hinted => "the statement has hints for another extension".into(),
+            Self::InternalError(message) => format!("internal error: {}", message.escape_default()),
+        }
+    }
+}
+
+impl Search {
+    pub fn event(&self) -> Event {
+        match &self.outcome {
+            Ok(joined) => match joined.solved.as_ref().map(|(_, solution)| solution.solver) {
+                None => Event::Forced,
+                Some(Solver::Anneal) => Event::Anneal,
+                Some(Solver::Greedy) => Event::Greedy,
+                Some(_) => Event::Exact,
+            },
+            Err(Skip::TooFewRelations) => Event::TooFewRelations,
+            Err(Skip::TooManyRelations) => Event::TooManyRelations,
+            Err(Skip::NoLegalOrder) => Event::NoLegalOrder,
+            Err(Skip::Hinted) => Event::Hinted,
+            Err(Skip::InternalError(_)) => Event::InternalError,
+        }
+    }
+}

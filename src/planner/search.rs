@@ -1,0 +1,107 @@
+//! One join search, from the planner's relations to the joined relation.
+
+use super::inputs::flatten::{self, Piece};
+use super::ordering::Ordering;
+use super::orders::forced;
+use super::paths::joined::{Joined, Member};
+use super::report::outcome::{Search, Skip};
+use super::session::Planning;
+use crate::pg::nodes::{Rel, Root};
+use crate::pg::unwind::catch_own_panic;
+use crate::{settings, stats};
+use qjoin_core::graph::MAX_RELATIONS;
+use qjoin_core::options::Options;
+use std::rc::Rc;
+use std::time::Instant;
+
+/// Where qjoin stands among other extensions' join search hooks.
+#[derive(Clone, Copy)]
+pub struct Neighbours {
+    /// Another hook gets qjoin's result.
+    pub has_caller: bool,
+    /// A hook that qjoin can call has hints for this statement.
+    pub has_hints: bool,
+}
+
+/// Joins `inputs`, or returns `None` with the planner's state as it was, for PostgreSQL to do it.
+pub fn join(planning: &Planning, root: Root, inputs: &[Rel], hooks: Neighbours) -> Option<Rel> {
+    if !hooks.has_hints && flatten::can_postpone(root, inputs) {
+        // Another extension would take a stand-in for a real relation.
+        return match hooks.has_caller {
+            true => join_for_now(planning, root, inputs),
+            false => Some(Rel::postponed(inputs)),
+        };
+    }
+    let started = Instant::now();
+    let whole = flatten::open(inputs, &planning.pieces.borrow());
+    root.forget_joins(&whole.replaced);
+
+    let members = members(planning, root, &whole.inputs);
+    let mut notes = Vec::new();
+    let outcome = attempt(root, || {
+        if hooks.has_hints {
+            return Err(Skip::Hinted);
+        }
+        order(planning, root, &members, &mut notes)
+    });
+    let joined = outcome.as_ref().ok().map(|joined| joined.rel);
+    if joined.is_none() {
+        root.recall_joins(&whole.replaced);
+    }
+
+    let is_empty = joined.is_some_and(Rel::is_empty);
+    let search =
+        Search { members, outcome: outcome.map(Rc::new), is_empty, notes, time: started.elapsed() };
+    stats::record(search.event(), search.time);
+    planning.searches.borrow_mut().push(search);
+    joined
+}
+
+/// Joins a piece with little effort. The search of the whole join takes it apart again.
+fn join_for_now(planning: &Planning, root: Root, inputs: &[Rel]) -> Option<Rel> {
+    let checkpoint = root.checkpoint();
+    let options = Options { effort: 1, ..Options::default() };
+    let mut ordering = Ordering { root, options, capture: None, notes: &mut Vec::new() };
+    let rel = attempt(root, || ordering.join(members(planning, root, inputs))).ok()?.rel;
+    let piece = Piece { rel, inputs: inputs.to_vec(), joins: root.joins_since(checkpoint) };
+    planning.pieces.borrow_mut().push(piece);
+    Some(rel)
+}
+
+fn members(planning: &Planning, root: Root, inputs: &[Rel]) -> Vec<Member> {
+    let member = |&rel: &Rel| match planning.earlier_search(rel) {
+        Some(joined) => Member::of(joined),
+        None => Member::new(root, rel),
+    };
+    inputs.iter().map(member).collect()
+}
+
+/// Takes back the joins that `search` has built if it fails, by a bug too.
+fn attempt(root: Root, search: impl FnOnce() -> Result<Joined, Skip>) -> Result<Joined, Skip> {
+    let checkpoint = root.checkpoint();
+    let outcome =
+        catch_own_panic(search).unwrap_or_else(|message| Err(Skip::InternalError(message)));
+    if outcome.is_err() {
+        root.roll_back(checkpoint);
+    }
+    outcome
+}
+
+fn order(
+    planning: &Planning,
+    root: Root,
+    members: &[Member],
+    notes: &mut Vec<Vec<u8>>,
+) -> Result<Joined, Skip> {
+    if members.len() < settings::min_relations() {
+        return Err(Skip::TooFewRelations);
+    }
+    if members.len() > MAX_RELATIONS {
+        return Err(Skip::TooManyRelations);
+    }
+    if let Some(joined) = forced::join(root, members, notes) {
+        return Ok(joined);
+    }
+    Ordering { root, options: settings::options(), capture: planning.capture(), notes }
+        .join(members.to_vec())
+}
