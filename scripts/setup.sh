@@ -66,6 +66,8 @@ test)
     need git /usr/bin/git
     need shellcheck /usr/bin/shellcheck
     need valgrind /usr/bin/valgrind
+    need graphviz /usr/bin/dot
+    need postgresql-15-pgaudit "$postgresql/lib/pgaudit.so"
     need postgresql-15-hypopg "$postgresql/lib/hypopg.so"
     install_missing
     ;;

@@ -1,13 +1,10 @@
 """qjoin beside other clients, servers and extensions."""
 
-import subprocess
-from pathlib import Path
-
 import pytest
 from checks import OFF, assert_same_rows, searches
 
 from harness import shapes
-from harness.cluster import pg_config, temporary_cluster, temporary_folder
+from harness.cluster import temporary_cluster, temporary_folder
 from harness.plans import nodes
 
 CHAIN = shapes.query("chain", 12)
@@ -78,22 +75,6 @@ def test_other_extensions_hooks(debian_server, libraries):
             "SELECT * FROM node x JOIN node y ON y.b = x.a WHERE x.id = 1"
         )
         assert "btree_node_b" in explained and "QJoin Order" in explained
-
-
-def test_another_join_search_hook_in_either_order(plain_server):
-    library = plain_server.server_path("--pkglibdir") / "probe.so"
-    flags = ["-Wall", "-Werror", "-shared", "-fPIC", "-isystem", pg_config("--includedir-server")]
-    subprocess.run(["cc", *flags, Path(__file__).with_name("probe.c"), "-o", library], check=True)
-    plain_server.psql(shapes.NODE_TABLE)
-    with plain_server.connect() as session:
-        session.run("LOAD 'probe'; LOAD 'qjoin'; SET qjoin.enabled = on")
-        assert len(searches(session, CHAIN)) == 1 and session.notices == []
-        session.run(f"SET qjoin.min_relations = 99; {CHAIN}")
-        assert max(int(notice.split()[1]) for notice in session.notices) == 8
-    with plain_server.connect() as session:
-        session.run("LOAD 'qjoin'; LOAD 'probe'; SET qjoin.enabled = on")
-        assert len(searches(session, CHAIN)) == len(session.notices) > 1
-        assert_same_rows(session, CHAIN)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,5 @@
 import json
+import re
 from xml.etree import ElementTree
 
 import psycopg
@@ -138,3 +139,19 @@ def test_errors_keep_all_their_fields(db):
         db.run(f"{ABC} WHERE a.id = fails()")
     assert raised.value.sqlstate == "ZZ123" and "fails()" in raised.value.diag.context
     checked_search(db, ABC)
+
+
+@pytest.mark.parametrize("form", ["TEXT", "JSON", "XML", "YAML"])
+@pytest.mark.parametrize("options", ["COSTS", "COSTS OFF, ANALYZE, TIMING OFF, BUFFERS OFF"])
+def test_explain_execute_prints_what_explain_does(db, form, options):
+    def printed(statement):
+        text = db.connection.execute(f"EXPLAIN ({options}, FORMAT {form}) {statement}").pgresult
+        lines = b"\n".join(text.get_value(row, 0) for row in range(text.ntuples))
+        return re.sub(rb"(Time\W+)[\d.]+", rb"\1", lines)
+
+    # The rule gives the statement two plans.
+    db.run("CREATE RULE also AS ON UPDATE TO d DO ALSO DELETE FROM e WHERE e.id = -old.id")
+    for number, query in enumerate([ABC, "UPDATE d SET y = d.y FROM a WHERE a.id = -d.x"]):
+        db.run(f"PREPARE p{number} AS {query}")
+        assert printed(f"EXECUTE p{number}") == printed(query)
+        assert printed(query).count(b"factored") == number + 1

@@ -128,3 +128,34 @@ def test_compare_gives_each_planners_cost(db):
             estimate == pytest.approx(cost(db, query, PLANNERS[name]), abs=0.01)
             and milliseconds > 0
         )
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        f"{ABC} WHERE a.y = $1 AND b.id IN ($2, $4) LIMIT $3",
+        "SELECT $3 FROM a JOIN parted p ON p.id = a.x WHERE p.id = $1 AND a.y = $2",
+    ],
+)
+def test_parameters_give_the_generic_plan(db, query):
+    db.run("""CREATE TABLE parted (id int) PARTITION BY HASH (id);
+              CREATE TABLE part0 PARTITION OF parted FOR VALUES WITH (MODULUS 2, REMAINDER 0);
+              CREATE TABLE part1 PARTITION OF parted FOR VALUES WITH (MODULUS 2, REMAINDER 1)""")
+    db.run(f"SET plan_cache_mode = force_generic_plan; PREPARE p AS {query}")
+    generic = cost(db, f"EXECUTE p({', '.join('1' * query.count('$'))})")
+    compared = "SELECT cost FROM qjoin.compare(%s) WHERE planner = 'qjoin'"
+    assert db.value(compared, query) == pytest.approx(generic, abs=0.01)
+    assert graph(db, query)["relations"][0]["name"] == "a"
+
+
+def test_compare_says_when_the_row_estimates_differ_widely(db):
+    db.run("SELECT qjoin.compare(%s)", ABC)
+    assert db.notices == []
+    # Sized from a and b, the estimate rounds up to one row before c multiplies it.
+    db.run("CREATE TABLE many AS SELECT 1 AS y FROM generate_series(1, 5000); ANALYZE many")
+    query = """SELECT * FROM many m JOIN a ON a.y = m.y JOIN b ON b.x = a.x + 0
+               WHERE a.id + 0 = 1 AND b.id + 0 = 1"""
+    db.set({"qjoin.force_order": "a, b, m"})
+    db.run("SELECT qjoin.compare(%s)", query)
+    [notice] = db.notices
+    assert "row estimates" in notice and "hopeful" in notice

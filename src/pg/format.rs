@@ -15,21 +15,18 @@ impl Format {
         if sections.iter().all(Vec::is_empty) {
             return rows.to_vec();
         }
-        let plan_end: &[u8] = match self {
-            Self::Text => b"\n\n",
-            Self::Json => b"\n  }",
-            Self::Xml => b"  </Query>",
-            Self::Yaml => b"\n- ",
+        let (plan_end, last_key): (&[u8], &[u8]) = match self {
+            Self::Text => (b"\n\n", b"\nExecution Time: "),
+            Self::Json => (b"\n  }", b",\n    \"Execution Time\": "),
+            Self::Xml => (b"  </Query>", b"    <Execution-Time>"),
+            Self::Yaml => (b"\n- ", b"\n  Execution Time: "),
         };
         let whole = rows.join(&b'\n');
         let mut rest = &whole[..];
         let mut result = Vec::new();
         for section in sections {
             let end = find(rest, plan_end).unwrap_or(rest.len());
-            let mut place = end;
-            if self == Self::Text {
-                place = find(&rest[..end], b"\nExecution Time: ").unwrap_or(end);
-            }
+            let place = find(&rest[..end], last_key).unwrap_or(end);
             result.extend(&rest[..place]);
             match section.strip_suffix(b"\n") {
                 Some(lines) if self == Self::Text => result.extend([b"\n", lines].concat()),

@@ -105,10 +105,11 @@ unsafe extern "C-unwind" fn keep_error(_: *mut c_void) {
 /// The whole error behind a panic that pgrx has made of one.
 fn original_error(payload: &Payload) -> Option<*mut ErrorData> {
     let CaughtError::PostgresError(report) = payload.downcast_ref()? else { return None };
-    KEPT.get().into_iter().map(|kept| kept.error).find(|&error| {
-        // SAFETY: a kept error is live and has a message.
-        !error.is_null()
-            && unsafe { CStr::from_ptr((*error).message) }.to_string_lossy() == report.message()
+    let mut errors = KEPT.get().into_iter().map(|kept| kept.error).filter(|error| !error.is_null());
+    // SAFETY: a kept error is live and has a message.
+    errors.find(|&error| unsafe {
+        report.sql_error_code() == (*error).sqlerrcode.into()
+            && report.message() == CStr::from_ptr((*error).message).to_string_lossy()
     })
 }
 

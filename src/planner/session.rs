@@ -74,8 +74,10 @@ pub fn finish(plan: Statement) {
         return;
     }
     // The plan is sound even if describing it fails.
-    let describe = || serde_json::to_string(&used_order::reports(plan, searches));
-    if let Ok(Ok(json)) = catch_own_panic(describe) {
+    let reports = catch_own_panic(|| used_order::reports(plan, searches)).unwrap_or_default();
+    if !reports.is_empty()
+        && let Ok(json) = serde_json::to_string(&reports)
+    {
         plan.attach_report(&json);
     }
 }

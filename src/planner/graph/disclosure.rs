@@ -31,8 +31,13 @@ pub fn coarsen(graph: &mut Graph, is_hidden: &[bool]) {
         if let Some(special) = &mut relation.special
             && (is_hidden[index] || special.after.iter().any(|&other| is_hidden[other]))
         {
-            // It counts distinct keys, so only its order of magnitude remains.
-            special.keys = special.keys.map(|keys| keys.log2().round().exp2());
+            // These count distinct keys, so only their order of magnitude remains.
+            let magnitude = |value: f64| value.log2().round().exp2();
+            special.keys = special.keys.map(magnitude);
+            if let Some(deduplicated) = &mut special.deduplicated {
+                deduplicated.rows = magnitude(deduplicated.rows);
+                deduplicated.cost = magnitude(deduplicated.cost);
+            }
         }
         for lookup in relation.access.iter_mut().flat_map(|access| &mut access.lookups) {
             if lookup.requires.iter().any(|&other| is_hidden[other]) {
