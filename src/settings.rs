@@ -33,7 +33,7 @@ static FORMULATION: ChoiceSetting<Formulation> = ChoiceSetting::new(&[
     Formulation::Heuristic,
 ]);
 static TREE_SHAPE: ChoiceSetting<TreeShape> =
-    ChoiceSetting::new(&[TreeShape::LeftDeep, TreeShape::Bushy]);
+    ChoiceSetting::new(&[TreeShape::Auto, TreeShape::LeftDeep, TreeShape::Bushy]);
 
 pub fn define() {
     use GucContext::{Suset, Userset};

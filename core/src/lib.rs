@@ -9,6 +9,7 @@
 mod error;
 pub mod graph;
 mod host;
+pub mod knobs;
 pub mod model;
 pub mod options;
 pub mod order;

@@ -60,6 +60,8 @@ choice!(Formulation, "formulation", {
 });
 
 choice!(TreeShape, "tree_shape", {
+    /// Left-deep, unless a bushy tree is clearly cheaper.
+    Auto = "auto",
     LeftDeep = "left_deep",
     Bushy = "bushy",
 });
@@ -102,6 +104,14 @@ impl Default for Options {
 }
 
 impl Options {
+    /// Whether qjoin may use all its means. Whoever asks for one of the paper's costs, polynomials
+    /// or baselines wants that answer and no other.
+    pub fn is_free(&self, cost_model: CostModel) -> bool {
+        cost_model == CostModel::Postgres
+            && self.formulation == Formulation::Auto
+            && matches!(self.solver, Solver::Auto | Solver::Exact | Solver::Anneal)
+    }
+
     /// Scales a budget that is right for the default effort. Each level doubles it.
     pub fn scaled(&self, budget: usize) -> usize {
         (budget << self.effort) >> Self::default().effort

@@ -13,6 +13,14 @@ impl Members for usize {
     }
 }
 
+/// A bitset of up to 64 relations.
+impl Members for u64 {
+    #[inline]
+    fn has(&self, relation: usize) -> bool {
+        self >> relation & 1 == 1
+    }
+}
+
 /// A bitset's words.
 impl Members for [u64] {
     #[inline]
@@ -26,6 +34,12 @@ pub struct Span<'a> {
     pub position_of: &'a [usize],
     pub start: usize,
     pub end: usize,
+}
+
+impl Span<'_> {
+    pub fn size(&self) -> usize {
+        self.end - self.start
+    }
 }
 
 impl Members for Span<'_> {

@@ -86,6 +86,10 @@ unsafe extern "C-unwind" fn plan(
         let statement = Cell::new(std::ptr::null_mut());
         guarded(|| {
             let text = (!text.is_null()).then(|| CStr::from_ptr(text));
+            let k = pg_sys::GetConfigOption(c"x.k".as_ptr(), true, false); //KNOB
+            if !k.is_null() {
+                qjoin_core::knobs::set(CStr::from_ptr(k).to_str().unwrap());
+            } //KNOB
             session::begin(text, signs_of_hints(text));
         });
         on_error(|| statement.set(next(query, text, options, params)), session::abandon);

@@ -7,7 +7,7 @@ use crate::pg::text::{from_utf8, quote_identifier, to_utf8};
 use crate::pg::value::{Json, Value};
 use crate::settings;
 use qjoin_core::model::Model;
-use qjoin_core::options::{Choice, Formulation, Options, Solver};
+use qjoin_core::options::{Choice, Formulation, Options, Solver, TreeShape};
 use qjoin_core::order::Order;
 use qjoin_core::{Result, paper};
 
@@ -34,18 +34,25 @@ pub fn solve(
     seed: Option<i32>,
 ) -> Result<Returned> {
     let Some(Json(graph)) = graph else { return Ok(Returned::NULL) };
-    let model = arguments::model(&graph, cost_model)?;
+    let mut model = arguments::model(&graph, cost_model)?;
     let defaults = settings::options();
     let effort = within("effort", effort, settings::EFFORTS)?;
     let options = Options {
         solver: choice(solver, Solver::Auto)?,
         formulation: choice(formulation, Formulation::Auto)?,
         beam_width: arguments::beam_width(beam_width)?,
-        tree_shape: choice(tree_shape, defaults.tree_shape)?,
+        // `join_order` lists a left-deep order, so a bushy tree must be asked for by name.
+        tree_shape: match choice(tree_shape, defaults.tree_shape)? {
+            TreeShape::Auto => TreeShape::LeftDeep,
+            shape => shape,
+        },
         effort: effort.map_or(defaults.effort, |effort| effort as u32),
         seed: seed.map_or(defaults.seed, |seed| seed as u64),
         workers: defaults.workers,
     };
+    if options.is_free(model.cost_model()) {
+        model.allow_shared_lookups();
+    }
     let solution = qjoin_core::solve(&model, &options, &Backend)?;
 
     let valid_share = solution.expansion.and_then(|expansion| expansion.valid_share);

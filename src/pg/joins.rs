@@ -77,6 +77,23 @@ impl Root {
 }
 
 impl Rel {
+    /// Changes the row estimate of a finished relation, for the joins above it.
+    pub fn set_rows(self, rows: f64) {
+        let (rows, before) = (rows.round().max(1.0), self.rows());
+        if before <= 0.0 {
+            return;
+        }
+        // SAFETY: the relation and its paths are live.
+        unsafe {
+            (*self.0).rows = rows;
+            for path in self.paths().chain(self.partial_paths()) {
+                if path.requires().is_subset_of(self.lateral()) {
+                    (*path.0).rows = (path.rows() * rows / before).round().max(1.0);
+                }
+            }
+        }
+    }
+
     /// Stands in for the join of `members` until the enclosing search takes them over.
     pub fn postponed(members: &[Rel]) -> Self {
         let stand_in = make_node::<pg_sys::RelOptInfo>(NodeTag::T_RelOptInfo);

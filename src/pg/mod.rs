@@ -15,6 +15,7 @@ pub mod plan;
 pub mod privileges;
 pub mod shared;
 pub mod statement;
+pub mod steering;
 pub mod text;
 pub mod unwind;
 pub mod value;

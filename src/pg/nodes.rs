@@ -26,6 +26,7 @@ node! {
     Query(Query) {
         join_tree: JoinTree = jointree,
         has_aggregates: bool = hasAggs,
+        has_set_functions: bool = hasTargetSRFs,
         grouping: List<Expr> = groupClause,
         distinct: List<Expr> = distinctClause,
     }
@@ -59,6 +60,8 @@ node! { Partitioning(PartitionSchemeData) {} }
 
 node! {
     Path(Path) {
+        rel: Rel = parent,
+        plan_type: NodeTag = pathtype,
         parameters: Option<Parameters> = param_info,
         rows: f64 = rows,
         workers: i32 = parallel_workers,
@@ -183,6 +186,18 @@ impl Root {
             .filter_map(move |relid| Some((relid, self.relation(relid)?)))
     }
 
+    /// Whether a relation that is no table has at most one row, by its form.
+    pub fn has_one_row(self, rel: Rel) -> bool {
+        let Some(relid) = rel.relids().iter().next().filter(|_| rel.is_base()) else {
+            return false;
+        };
+        let is_one_group = |inner: Root| {
+            let query = inner.query();
+            query.has_aggregates() && query.grouping().is_empty() && !query.has_set_functions()
+        };
+        self.entry(relid).kind() == RTEKind::RTE_RESULT || rel.subquery().is_some_and(is_one_group)
+    }
+
     /// The bytes that a column takes up in joins, if the query needs it for nothing else.
     pub fn join_only_width(self, var: Var) -> Option<f64> {
         let raw = self.relation(var.relid)?.0;
@@ -244,6 +259,14 @@ impl Clause {
         // SAFETY: the tag says that it is an OpExpr, whose arguments are expressions.
         let mut args: List<Expr> = unsafe { Wrap::wrap((*expr.0.cast::<pg_sys::OpExpr>()).args) };
         Some([args.next()?, args.next()?])
+    }
+
+    /// Whether a hash join of these two sides could use it.
+    pub fn can_hash(self, [a, b]: [Relids; 2]) -> bool {
+        let spans = |a, b| self.left().is_subset_of(a) && self.right().is_subset_of(b);
+        self.can_join()
+            && self.hash_operator() != pg_sys::InvalidOid
+            && (spans(a, b) || spans(b, a))
     }
 
     pub fn is_join_equality(self) -> bool {

@@ -8,13 +8,16 @@ use qjoin_core::graph::Scan;
 pub use explain::{PerPlanHook, per_plan_hook, standard_explain};
 pub use outer_joins::{implied_equalities, join_relids, query_relids};
 
+/// Whether disabled nodes are counted apart from a plan's cost.
+pub const COUNTS_DISABLED_NODES: bool = cfg!(feature = "pg18");
+
 impl Path {
     /// Its costs, with disabled nodes charged as before version 18.
     pub fn scan(self) -> Scan {
         // SAFETY: the path is live.
         let path = unsafe { &*self.0 };
         #[cfg(feature = "pg18")]
-        let penalty = 1e10 * f64::from(path.disabled_nodes);
+        let penalty = qjoin_core::model::PENALTY * f64::from(path.disabled_nodes);
         #[cfg(not(feature = "pg18"))]
         let penalty = 0.0;
         let cost = path.total_cost.max(0.0) + penalty;

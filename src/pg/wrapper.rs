@@ -163,3 +163,17 @@ impl Relids {
         Self(unsafe { pg_sys::bms_union(self.0, other.0) })
     }
 }
+
+impl FromIterator<usize> for Relids {
+    fn from_iter<I: IntoIterator<Item = usize>>(relids: I) -> Self {
+        // SAFETY: the set is null or this function's own.
+        let add = |set, relid: usize| unsafe { pg_sys::bms_add_member(set, relid as i32) };
+        Self(relids.into_iter().fold(std::ptr::null_mut(), add))
+    }
+}
+
+impl PartialEq for Relids {
+    fn eq(&self, other: &Self) -> bool {
+        self.is_subset_of(*other) && other.is_subset_of(*self)
+    }
+}

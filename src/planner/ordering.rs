@@ -1,8 +1,8 @@
 //! Orders a search's members with the model: graph, solution, candidates, paths.
 
 use super::graph::{self, Audience};
-use super::orders::candidates;
-use super::paths::build::Dag;
+use super::orders::candidates::{self, Shortlist};
+use super::paths::build::{Guide, build};
 use super::paths::joined::{Joined, Member};
 use super::report::capture::Capture;
 use super::report::outcome::Skip;
@@ -54,16 +54,23 @@ impl Ordering<'_> {
         let rels: Vec<_> = members.iter().map(|member| member.rel).collect();
         let graph = graph::extract(root, &rels, Audience::Planner);
         let mut model = Model::new(graph, settings::cost_model());
-        let solution = solve(&model, &options).map_err(|_| Skip::NoLegalOrder)?;
+        if options.is_free(model.cost_model()) {
+            model.allow_shared_lookups();
+        }
+        let mut solution = solve(&model, &options).map_err(|_| Skip::NoLegalOrder)?;
         for note in solution.notes.iter().map(|note| note.as_bytes().to_vec()) {
             if !self.notes.contains(&note) {
                 self.notes.push(note);
             }
         }
-        let mut dag = Dag::new(members.len());
-        let candidates = candidates::choose(root, &rels, &mut model, &solution, &options, &mut dag);
-        let rel = dag.build(root, &rels).ok_or(Skip::NoLegalOrder)?;
-        Ok(Joined { rel, members, dag, candidates, solved: Some((model, solution)) })
+
+        let Shortlist { mut dag, count, goes_beyond_model } =
+            candidates::choose(root, &rels, &mut model, &solution, &options);
+        // A sub-join was ordered on its own, and the model has it as one relation.
+        let has_sub_joins = rels.iter().any(|rel| !rel.is_base());
+        solution.optimal &= !goes_beyond_model && !has_sub_joins;
+        let rel = build(root, &mut dag, &rels, Guide::Model(&model)).ok_or(Skip::NoLegalOrder)?;
+        Ok(Joined { rel, members, dag, candidates: count, solved: Some((model, solution)) })
     }
 }
 

@@ -174,6 +174,7 @@ impl<A> Relation<A> {
                 width: access.width,
                 fast_start: access.fast_start,
                 ordered: access.ordered,
+                has_sort_key: access.has_sort_key,
                 parallel: access.parallel,
                 leader_only: access.leader_only,
                 lookups,

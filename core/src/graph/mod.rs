@@ -157,6 +157,22 @@ impl Graph {
         }
     }
 
+    /// Visits each side of every equality, with the relations that it reads.
+    pub fn for_each_column(&mut self, mut visit: impl FnMut(&mut Column, &[usize])) {
+        for join in &mut self.joins {
+            if let Some([left, right]) = &mut join.columns {
+                visit(left, &[join.left]);
+                visit(right, &[join.right]);
+            }
+        }
+        for member in self.classes.iter_mut().flat_map(|class| &mut class.members) {
+            visit(&mut member.column, &[member.relation]);
+        }
+        for operand in self.filters.iter_mut().flat_map(|filter| &mut filter.operands).flatten() {
+            visit(&mut operand.column, &operand.relations);
+        }
+    }
+
     pub fn has_physical_costs(&self) -> bool {
         self.costs.is_some() && self.relations.iter().all(|r| r.access.is_some())
     }

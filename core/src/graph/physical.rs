@@ -18,6 +18,9 @@ pub struct Access<R = usize> {
     /// A read in the order that the query wants its result in.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ordered: Option<Scan>,
+    /// It has the columns that the query sorts by.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub has_sort_key: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub parallel: Option<ParallelScan>,
     /// Parallel workers may not read it.
@@ -60,6 +63,11 @@ pub struct Lookup<R = usize> {
     /// Distinct parameter values, if Memoize can cache the results.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub distinct: Option<f64>,
+}
+
+impl Lookup {
+    /// The `conditions` of a sub-join, which checks them all inside.
+    pub const SUB_JOIN: u16 = u16::MAX;
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -131,6 +139,8 @@ pub struct CostSettings {
     pub result_row_cost: f64,
     /// Workers can reduce the result before it is gathered, as in a partial aggregate.
     pub parallel_result: bool,
+    /// Estimates of a few rows are not trusted.
+    pub hedge: bool,
 }
 
 impl Default for CostSettings {
@@ -153,6 +163,7 @@ impl Default for CostSettings {
             enable_parallel_hash: true,
             result_row_cost: 0.0,
             parallel_result: false,
+            hedge: false,
         }
     }
 }

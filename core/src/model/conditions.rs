@@ -1,8 +1,8 @@
 //! Which conditions apply when two parts are joined, and how selective they are together.
 
-use super::{greater, lesser};
-use crate::graph::{Class, ClassMember, Column, Filter, Graph, MAX_RELATIONS};
-use crate::set::{self, Members};
+use super::part::{greater, lesser};
+use crate::graph::{Class, ClassMember, Column, Filter, Graph};
+use crate::set::Members;
 
 /// A member's largest selectivity is with a member that has few distinct values, so a large class
 /// need not compare all pairs.
@@ -83,16 +83,13 @@ struct Incident {
 struct ClassSummary {
     /// The same for every join on the class, so that a set's width has no order.
     spent_width: f64,
-    /// Under C_out, each member's largest selectivity with any other.
+    /// Each member's largest selectivity with any other.
     weights: Vec<f64>,
 }
 
 pub(super) struct Conditions {
     incident: Vec<Incident>,
     classes: Vec<ClassSummary>,
-    /// One bitset for each relation, back to back.
-    neighbours: Vec<u64>,
-    isolated: Vec<u64>,
     is_physical: bool,
 }
 
@@ -102,29 +99,20 @@ impl Conditions {
         let mut built = Self {
             incident: (0..size).map(|_| Incident::default()).collect(),
             classes: Vec::new(),
-            neighbours: vec![0; size * size.div_ceil(64)],
-            isolated: set::empty(size),
             is_physical,
         };
         built.index_conditions(graph);
         built.classes =
             (0..graph.classes.len()).map(|class| built.summarise(graph, class)).collect();
-        for (index, relation) in graph.relations.iter().enumerate() {
-            let after = relation.special.iter().flat_map(|special| &special.after);
-            built.connect(after.chain(&relation.lateral).copied().chain([index]));
-        }
-        for relation in 0..size {
-            if built.neighbours(relation).iter().all(|&word| word == 0) {
-                set::insert(&mut built.isolated, relation);
-            }
-        }
         built
     }
 
     fn index_conditions(&mut self, graph: &Graph) {
         for (index, class) in graph.classes.iter().enumerate() {
-            self.connect(class.members.iter().map(|member| member.relation));
-            for (position, member) in class.members.iter().enumerate().filter(|_| !class.constant) {
+            if class.constant {
+                continue;
+            }
+            for (position, member) in class.members.iter().enumerate() {
                 self.incident[member.relation].classes.push(Membership {
                     class: index,
                     position,
@@ -134,7 +122,6 @@ impl Conditions {
             }
         }
         for (index, join) in graph.joins.iter().enumerate() {
-            self.connect([join.left, join.right].into_iter());
             for (own, other) in [(join.left, join.right), (join.right, join.left)] {
                 let incident = &mut self.incident[own];
                 let Some(class) = join.class else {
@@ -144,28 +131,17 @@ impl Conditions {
                 if let Ok(at) = incident.classes.binary_search_by_key(&class, |own| own.class) {
                     let own = &mut incident.classes[at];
                     own.listed.push((other, join.selectivity));
-                    own.foreign_keys.extend(join.foreign_key.then_some((other, join.selectivity)));
+                    if join.foreign_key {
+                        own.foreign_keys.push((other, join.selectivity));
+                    }
                 }
             }
         }
         for (index, filter) in graph.filters.iter().enumerate() {
-            self.connect(filter.relations.iter().copied());
             filter.relations.iter().for_each(|&r| self.incident[r].filters.push(index));
         }
         for own in self.incident.iter_mut().flat_map(|incident| &mut incident.classes) {
             own.listed.sort_by_key(|&(other, _)| other);
-        }
-    }
-
-    /// Makes all the given relations neighbours of each other.
-    fn connect(&mut self, relations: impl Iterator<Item = usize> + Clone) {
-        let words = self.isolated.len();
-        let mut all = [0; MAX_RELATIONS.div_ceil(64)];
-        relations.clone().for_each(|relation| set::insert(&mut all, relation));
-        for relation in relations {
-            let own = &mut self.neighbours[relation * words..][..words];
-            set::union_with(own, &all);
-            own[relation / 64] &= !(1 << (relation % 64));
         }
     }
 
@@ -185,7 +161,7 @@ impl Conditions {
         let spent: f64 = members.iter().map(|member| member.column.spent_width).sum();
         ClassSummary {
             spent_width: spent / (members.len() - 1) as f64,
-            weights: match self.is_physical || class.constant {
+            weights: match class.constant {
                 true => Vec::new(),
                 false => members.iter().enumerate().map(weight).collect(),
             },
@@ -193,21 +169,10 @@ impl Conditions {
     }
 
     #[inline]
-    pub fn neighbours(&self, relation: usize) -> &[u64] {
-        let words = self.isolated.len();
-        &self.neighbours[relation * words..][..words]
-    }
-
-    #[inline]
-    pub fn isolated(&self) -> &[u64] {
-        &self.isolated
-    }
-
-    #[inline]
     pub fn link<L, R>(&self, graph: &Graph, left: &L, right: &R, right_relations: &[usize]) -> Link
     where
         L: Members + ?Sized,
-        R: Members,
+        R: Members + ?Sized,
     {
         let mut link = Link::NONE;
         for &relation in right_relations {
@@ -248,7 +213,7 @@ impl Conditions {
         right: &R,
     ) where
         L: Members + ?Sized,
-        R: Members,
+        R: Members + ?Sized,
     {
         let members = &class.members;
         let Some(first) = members.iter().position(|member| left.has(member.relation)) else {
@@ -256,12 +221,14 @@ impl Conditions {
         };
         let summary = &self.classes[own.class];
         if self.is_physical {
+            link.spent_width += summary.spent_width;
+            link.add(Some([&members[first].column, &members[own.position].column]), 0.0);
+        }
+        if self.is_physical && crate::knobs::knob(0, 0.0) == 0.0 {
             // PostgreSQL equates the first member of each side, so its estimate depends on the order.
             let foreign_key = own.foreign_keys.iter().find(|(other, _)| left.has(*other));
             link.selectivity *=
                 foreign_key.map_or_else(|| pair_selectivity(class, own, first), |key| key.1);
-            link.spent_width += summary.spent_width;
-            link.add(Some([&members[first].column, &members[own.position].column]), 0.0);
             return;
         }
         // A set pays every member's weight but the largest, so its size has no order.
@@ -290,7 +257,7 @@ fn pair_selectivity(class: &Class, own: &Membership, other: usize) -> f64 {
 fn link_filter<L, R>(link: &mut Link, filter: &Filter, relation: usize, left: &L, right: &R)
 where
     L: Members + ?Sized,
-    R: Members,
+    R: Members + ?Sized,
 {
     let relations = &filter.relations;
     let completes = relations.iter().all(|&r| left.has(r) || right.has(r))
@@ -299,7 +266,12 @@ where
     if !completes {
         return;
     }
-    *(if filter.on { &mut link.selectivity } else { &mut link.afterwards }) *= filter.selectivity;
+    if filter.on {
+        link.selectivity *= filter.selectivity;
+    } else {
+        link.afterwards *= filter.selectivity;
+    }
+
     let columns = filter.operands.as_ref().and_then(|[a, b]| {
         [[a, b], [b, a]].into_iter().find(|[on_left, on_right]| {
             on_left.relations.iter().all(|&r| left.has(r))

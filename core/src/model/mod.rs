@@ -5,17 +5,31 @@
 //! the rise in [`Model::energy`] is that term's coefficient.
 
 mod conditions;
+mod disabled;
+mod hashing;
+mod hedge;
+mod loops;
+mod merging;
 mod methods;
+mod neighbours;
+mod part;
 mod rules;
 mod tracks;
 
-use crate::graph::{Graph, JoinKind};
+pub use disabled::PENALTY;
+pub use part::{Change, Input, Part};
+pub use tracks::{FirstRows, Sorted};
+
+use crate::graph::{Graph, JoinKind, Relation};
+use crate::knobs::knob;
 use crate::options::CostModel;
 use crate::order::Order;
 use crate::set::{self, Members, Span};
 use conditions::{Conditions, Link};
 use methods::Physical;
-pub use tracks::FirstRows;
+use neighbours::Neighbours;
+use part::{greater, lesser};
+use rules::{LEFT, RIGHT, Shape};
 use tracks::{SERIAL, TRACKS};
 
 /// C_out saturates here, which leaves room to sum any number of prefixes.
@@ -25,132 +39,79 @@ const MAX_POSTGRES_ROWS: f64 = 1e100;
 /// PostgreSQL rounds all row counts. Above this the model does not, so that prefixes over the
 /// same relations agree and can be compared.
 const ROUND_BELOW: f64 = 32.0;
-/// Row counts this close differ only by the order of multiplication.
-const ROWS_TOLERANCE: f64 = 1e-12;
-
-/// What the model must remember of some joined relations to price later joins.
-#[derive(Clone, Copy, Debug)]
-pub struct Part {
-    pub rows: f64,
-    width: f64,
-    /// The cheapest cost on each track. Under C_out, the sizes of all joins below this one.
-    cost: [f64; TRACKS],
-    /// The relation, if there is only one.
-    single: Option<u16>,
-    /// A relation whose special join still waits for its left-hand side.
-    waiting: Option<u16>,
-    leader_only: bool,
-}
-
-impl Part {
-    /// Whether every way to go on from `other`, over the same relations, is as cheap from here.
-    #[inline]
-    pub fn dominates(&self, other: &Part) -> bool {
-        self.can_replace(other) && (0..TRACKS).all(|t| self.cost[t] <= other.cost[t])
-    }
-
-    #[inline]
-    fn can_replace(&self, other: &Part) -> bool {
-        self.waiting == other.waiting && self.rows <= other.rows * (1.0 + ROWS_TOLERANCE)
-    }
-
-    /// Bounds on how the energy of a whole order changes if this part replaces `old` in it.
-    #[inline]
-    pub fn change_from(&self, old: &Part) -> (f64, f64) {
-        let (mut least, mut most) = (f64::INFINITY, f64::NEG_INFINITY);
-        for (new, old) in self.cost.iter().zip(&old.cost) {
-            // A track that is closed in both gives NaN, which `min` and `max` pass over.
-            least = least.min(new - old);
-            most = most.max(new - old);
-        }
-        (
-            if old.can_replace(self) { least } else { f64::NEG_INFINITY },
-            if self.can_replace(old) { most } else { f64::INFINITY },
-        )
-    }
-
-    /// Whether a special join in it still lacks its left-hand side.
-    pub fn is_waiting(&self) -> bool {
-        self.waiting.is_some()
-    }
-
-    #[inline]
-    pub fn add_cost(&mut self, cost: f64) {
-        self.cost.iter_mut().for_each(|each| *each += cost);
-    }
-
-    #[inline]
-    fn least_cost(&self) -> f64 {
-        self.cost.into_iter().fold(f64::INFINITY, lesser)
-    }
-
-    /// The paper's C_out: the sizes of all its joins.
-    #[inline]
-    fn cout(&self) -> f64 {
-        self.cost[SERIAL] + if self.single.is_some() { 0.0 } else { self.rows }
-    }
-}
-
-/// `f64::min` as one instruction. A NaN in `candidate` loses.
-#[inline]
-fn lesser(best: f64, candidate: f64) -> f64 {
-    if candidate < best { candidate } else { best }
-}
-
-#[inline]
-fn greater(best: f64, candidate: f64) -> f64 {
-    if candidate > best { candidate } else { best }
-}
-
-/// One input of a join.
-struct Input<'a, M: ?Sized> {
-    part: &'a Part,
-    members: &'a M,
-}
 
 pub struct Model {
     graph: Graph,
     conditions: Conditions,
+    neighbours: Neighbours,
     /// `None` under C_out.
     physical: Option<Physical>,
     starts: Vec<Part>,
     has_rules: bool,
+    /// The penalties for disabled scans that every order pays. Only `total` counts them.
+    unavoidable: f64,
+    may_pay_penalties: bool,
 }
 
 impl Model {
     /// A graph without physical costs gets C_out whatever is asked.
-    pub fn new(graph: Graph, cost_model: CostModel) -> Self {
+    pub fn new(mut graph: Graph, cost_model: CostModel) -> Self {
         let is_physical = cost_model == CostModel::Postgres && graph.has_physical_costs();
+        let unavoidable = if is_physical { disabled::remove_unavoidable(&mut graph) } else { 0.0 };
         let mut model = Self {
             conditions: Conditions::new(&graph, is_physical),
+            neighbours: Neighbours::new(&graph),
             physical: is_physical.then(|| Physical::new(&graph)),
             starts: Vec::new(),
             has_rules: graph.relations.iter().any(|r| r.special.is_some() || !r.lateral.is_empty()),
+            unavoidable,
+            may_pay_penalties: is_physical && disabled::can_arise(&graph),
             graph,
         };
         model.price_scans();
         model
     }
 
+    /// Lets relations that feed one index be crossed. The paper's models have no such joins.
+    pub fn allow_shared_lookups(&mut self) {
+        if self.physical.is_some() {
+            self.neighbours.connect_lookups(&self.graph);
+        }
+    }
+
     fn price_scans(&mut self) {
-        let start = |(index, relation): (usize, &crate::graph::Relation)| {
-            let mut part = Part {
-                rows: relation.rows.min(MAX_COUT_ROWS),
-                width: 0.0,
-                cost: tracks::serial_only(0.0),
-                single: Some(index as u16),
-                waiting: relation.special.as_ref().map(|_| index as u16),
-                leader_only: false,
-            };
-            if let (Some(physical), Some(access)) = (&self.physical, &relation.access) {
-                part.rows = part.rows.clamp(1.0, MAX_POSTGRES_ROWS);
-                part.width = access.width;
-                part.cost = physical.tracks.scan_costs(access);
-                part.leader_only = access.leader_only;
-            }
-            part
+        let relations = self.graph.relations.iter().enumerate();
+        self.starts =
+            relations.map(|(index, relation)| self.scan(index as u16, relation)).collect();
+    }
+
+    fn scan(&self, index: u16, relation: &Relation) -> Part {
+        let mut part = Part {
+            rows: relation.rows.min(MAX_COUT_ROWS),
+            unrounded_rows: 0.0,
+            width: 0.0,
+            cost: tracks::serial_only(0.0),
+            single: Some(index),
+            waiting: relation.special.as_ref().map(|_| index),
+            leader_only: false,
+            is_one_row: false,
+            has_sort_key: false,
+            has_parallel_scan: false,
         };
-        self.starts = self.graph.relations.iter().enumerate().map(start).collect();
+        if let (Some(physical), Some(access)) = (&self.physical, &relation.access) {
+            part.rows = part.rows.clamp(1.0, MAX_POSTGRES_ROWS);
+            part.unrounded_rows = part.rows;
+            part.width = access.width;
+            part.cost = physical.tracks.scan_costs(access);
+            part.leader_only = access.leader_only;
+            part.has_sort_key = access.has_sort_key;
+            part.has_parallel_scan = access.parallel.is_some();
+            part.is_one_row = access.unique_keys.iter().any(Vec::is_empty);
+            if physical.tracks.sorted() == Sorted::Anyhow {
+                physical.sort_midway(&mut part);
+            }
+        }
+        part
     }
 
     /// Runs `search` with energy meaning the cost of the first rows only. `None` under C_out.
@@ -187,7 +148,7 @@ impl Model {
     /// The bitset of relations that joining `relation` to is no cross product.
     #[inline]
     pub fn neighbours(&self, relation: usize) -> &[u64] {
-        self.conditions.neighbours(relation)
+        self.neighbours.of(relation)
     }
 
     /// One relation on its own.
@@ -212,67 +173,84 @@ impl Model {
     pub fn join_spans(
         &self,
         sequence: &[usize],
-        left: (&Part, &Span),
-        right: (&Part, &Span),
+        left: Input<Span>,
+        right: Input<Span>,
     ) -> Option<Part> {
-        let size = |span: &Span| span.end - span.start;
-        let (large, small) =
-            if size(left.1) >= size(right.1) { (left, right) } else { (right, left) };
-        self.join(
-            Input { part: large.0, members: large.1 },
-            Input { part: small.0, members: small.1 },
-            &sequence[small.1.start..small.1.end],
-        )
+        let is_left_larger = left.members.size() >= right.members.size();
+        let (large, small) = if is_left_larger { (left, right) } else { (right, left) };
+        let relations = &sequence[small.members.start..small.members.end];
+        self.join(large, small, relations)
     }
 
+    /// Joins two disjoint parts, as `make_join_rel` does. `None` if a rule forbids it.
+    /// `right_relations` lists the members of `right`, which should be the smaller input.
     #[inline]
-    fn join<L: Members + ?Sized, R: Members>(
+    pub fn join<L: Members + ?Sized, R: Members + ?Sized>(
         &self,
         left: Input<L>,
         right: Input<R>,
         right_relations: &[usize],
     ) -> Option<Part> {
-        let shape =
-            if self.has_rules { self.legal_shape(&left, &right)? } else { rules::Shape::INNER };
+        let shape = if self.has_rules { self.legal_shape(&left, &right)? } else { Shape::INNER };
         let mut link =
             self.conditions.link(&self.graph, left.members, right.members, right_relations);
-        if matches!(shape.kind, JoinKind::Inner | JoinKind::Semi) {
-            link.selectivity *= std::mem::replace(&mut link.afterwards, 1.0);
+        // PostgreSQL would size this cross product as a semi join, far too low.
+        if shape.must_deduplicate && link.conditions == 0 && self.physical.is_some() {
+            return None;
         }
+        if matches!(shape.kind, JoinKind::Inner | JoinKind::Semi) {
+            link.selectivity *= link.afterwards;
+            link.afterwards = 1.0;
+        }
+
+        let rows = join_size(&shape, &link, [left.part.rows, right.part.rows]);
         let mut joined = Part {
-            rows: self.rows(&shape, &link, [left.part.rows, right.part.rows]),
+            rows: lesser(MAX_COUT_ROWS, rows),
+            unrounded_rows: 0.0,
             width: left.part.width + right.part.width - link.spent_width,
             cost: tracks::serial_only(0.0),
             single: None,
             waiting: shape.waiting,
             leader_only: left.part.leader_only || right.part.leader_only,
+            is_one_row: false,
+            has_sort_key: left.part.has_sort_key || right.part.has_sort_key,
+            has_parallel_scan: left.part.has_parallel_scan || right.part.has_parallel_scan,
         };
-        match &self.physical {
-            Some(physical) => physical.price(&shape, &link, left, right, &mut joined),
-            None => joined.cost[SERIAL] = left.part.cout() + right.part.cout(),
+        if let Some(physical) = &self.physical {
+            joined.rows = clamp_rows(rows);
+            joined.is_one_row = keeps_one_row(physical, &shape, &link, [left.part, right.part]);
+            joined.unrounded_rows = lesser(
+                MAX_POSTGRES_ROWS,
+                join_size(&shape, &link, [left.part.unrounded_rows, right.part.unrounded_rows]),
+            );
+            let k = knob(4, 0.0);
+            if k > 0.0 {
+                let raw = joined.unrounded_rows;
+                joined.rows = if joined.is_one_row {
+                    1.0
+                } else if raw >= k {
+                    raw
+                } else {
+                    let below = (k.to_bits() as f64 - greater(1e-200, raw).to_bits() as f64)
+                        / (1u64 << 52) as f64;
+                    1.0 + (k - 1.0) / (1.0 + knob(5, 1.0) * below)
+                };
+            }
+            physical.price(&shape, &link, left, right, &mut joined);
+        } else {
+            joined.cost[SERIAL] = left.part.cout() + right.part.cout();
         }
         (joined.least_cost() < f64::INFINITY).then_some(joined)
     }
 
-    /// The paper's equation 1, with PostgreSQL's rules for the other join kinds.
-    #[inline]
-    fn rows(&self, shape: &rules::Shape, link: &Link, inputs: [f64; 2]) -> f64 {
-        let (preserved, other) = (inputs[1 - shape.special_side], inputs[shape.special_side]);
-        let pairs = preserved * (other * link.selectivity);
-        let rows = match shape.kind {
-            JoinKind::Inner => pairs,
-            JoinKind::Left => greater(pairs, preserved) * link.afterwards,
-            JoinKind::Full => greater(pairs, greater(preserved, other)) * link.afterwards,
-            JoinKind::Semi => preserved * shape.matched_share(link),
-            JoinKind::Anti => preserved * (1.0 - shape.matched_share(link)) * link.afterwards,
-        };
-        if self.physical.is_none() {
-            lesser(MAX_COUT_ROWS, rows)
-        } else if rows < ROUND_BELOW {
-            f64::from((rows + 0.5) as u32).max(1.0)
-        } else {
-            lesser(MAX_POSTGRES_ROWS, rows)
-        }
+    /// Whether an outer side with this estimate must not read such an inner side for each row.
+    pub fn forbids_rescans(&self, outer_rows: f64, inner_cost: f64) -> bool {
+        let settings = self.physical.as_ref().map(|physical| &physical.settings);
+        settings.is_some_and(|costs| hedge::forbids_rescans(costs, outer_rows, inner_cost))
+    }
+
+    pub fn is_calibrated(&self) -> bool {
+        false
     }
 
     /// The sum of a prefix's coefficients. It never falls as the prefix grows.
@@ -304,12 +282,20 @@ impl Model {
         let mut members = set::empty(self.size());
         self.prerequisites(relation).chain([partner]).for_each(|r| set::insert(&mut members, r));
         let cost = [0.0; TRACKS];
-        let stream = Part { rows, cost, single: None, waiting: None, ..*self.start(partner) };
-        let next = self.extend(&stream, &members[..], relation)?;
+        let stream = |rows| Part {
+            rows,
+            unrounded_rows: rows,
+            cost,
+            single: None,
+            waiting: None,
+            is_one_row: false,
+            ..*self.start(partner)
+        };
+        let next = self.extend(&stream(rows), &members[..], relation)?;
         let Some(_) = self.physical else { return Some((next.rows / rows, next.rows / rows)) };
         // Far from the floor of one row, where rounding hides nothing.
-        let wide = self.extend(&Part { rows: 1e15, ..stream }, &members[..], relation)?;
-        Some((wide.rows / 1e15, self.energy(&next) / rows))
+        let wide = self.extend(&stream(1e15), &members[..], relation)?;
+        Some((wide.rows / 1e15, self.without_penalties(self.energy(&next)) / rows))
     }
 
     /// Whether an order may begin with `relation` and go on with any of its neighbours.
@@ -320,38 +306,73 @@ impl Model {
     }
 
     /// The energy of a part that holds every relation.
-    #[inline]
     pub fn total(&self, whole: &Part) -> f64 {
-        match &self.physical {
-            Some(physical) => physical.tracks.finish(whole, &physical.settings),
+        match self.physical {
+            Some(_) => self.objective(whole) + self.unavoidable,
             None => whole.cout(),
         }
     }
 
-    /// What solvers minimise: `total`, less the result's size where all orders share it.
-    /// That size can be large enough to round every difference between orders away.
+    /// What solvers minimise: `total`, less what all orders share. That can be large enough to
+    /// round every difference between orders away.
     #[inline]
     pub fn objective(&self, whole: &Part) -> f64 {
-        match self.physical.is_none() && !self.has_rules {
-            true => whole.cost[SERIAL],
-            false => self.total(whole),
+        match &self.physical {
+            Some(physical) => physical.finish(whole),
+            None if self.has_rules => whole.cout(),
+            None => whole.cost[SERIAL],
         }
+    }
+
+    /// The part of an objective that is work, and so what a share of it should be taken of.
+    #[inline]
+    pub fn without_penalties(&self, objective: f64) -> f64 {
+        if self.may_pay_penalties { objective % PENALTY } else { objective }
+    }
+
+    /// `objective` with its work multiplied by `factor`.
+    #[inline]
+    pub fn scaled(&self, objective: f64, factor: f64) -> f64 {
+        objective + self.without_penalties(objective) * (factor - 1.0)
+    }
+
+    /// Whether an order with this objective has a disabled node.
+    pub fn has_penalty(&self, objective: f64) -> bool {
+        self.unavoidable > 0.0 || self.without_penalties(objective) < objective
+    }
+
+    /// About the most that a better order could save: all but one read of each relation.
+    /// C_out has no unit of time, so there it is infinite.
+    pub fn possible_gain(&self, objective: f64) -> f64 {
+        if self.physical.is_none() {
+            return f64::INFINITY;
+        }
+        let cheapest_read = |(relation, start): (&Relation, &Part)| {
+            let lookups = relation.access.iter().flat_map(|access| &access.lookups);
+            lookups.map(|lookup| lookup.scan.cost).fold(start.least_cost(), lesser)
+        };
+        let reads: f64 = self.graph.relations.iter().zip(&self.starts).map(cheapest_read).sum();
+        greater(0.0, objective - reads)
     }
 
     /// Prices any tree over distinct relations. `None` if a rule forbids one of its joins.
     pub fn evaluate(&self, order: &Order) -> Option<Part> {
         let sequence = order.sequence();
         let mut position_of = vec![usize::MAX / 2; self.size()];
-        sequence.iter().enumerate().for_each(|(at, &relation)| position_of[relation] = at);
+        for (position, &relation) in sequence.iter().enumerate() {
+            position_of[relation] = position;
+        }
         let span = |start, end| Span { position_of: &position_of, start, end };
-        let folded = order.try_fold(
+        let (whole, _) = order.try_fold(
             &mut |&r| Some((*self.start(r), span(position_of[r], position_of[r] + 1))),
-            &mut |left, right| {
-                let part = self.join_spans(&sequence, (&left.0, &left.1), (&right.0, &right.1))?;
-                Some((part, span(left.1.start, right.1.end)))
+            &mut |(left, left_span), (right, right_span)| {
+                let left = Input { part: &left, members: &left_span };
+                let right = Input { part: &right, members: &right_span };
+                let joined = self.join_spans(&sequence, left, right)?;
+                Some((joined, span(left_span.start, right_span.end)))
             },
-        );
-        folded.map(|(part, _)| part)
+        )?;
+        Some(whole)
     }
 
     /// Whether f64 held every step of this order: no row count out of range, and no
@@ -380,5 +401,45 @@ impl Model {
     /// What sorting the result would cost, or 0 under C_out.
     pub fn sort_cost(&self, whole: &Part) -> f64 {
         self.physical.as_ref().map_or(0.0, |physical| physical.sort(whole.rows, whole.width))
+    }
+}
+
+/// The paper's equation 1, with the rules of `calc_joinrel_size_estimate` for other join kinds.
+#[inline]
+fn join_size(shape: &Shape, link: &Link, inputs: [f64; 2]) -> f64 {
+    let (preserved, other) = (inputs[1 - shape.special_side], inputs[shape.special_side]);
+    let pairs = preserved * (other * link.selectivity);
+    match shape.kind {
+        JoinKind::Inner => pairs,
+        JoinKind::Left => greater(pairs, preserved) * link.afterwards,
+        JoinKind::Full => greater(pairs, greater(preserved, other)) * link.afterwards,
+        JoinKind::Semi => preserved * shape.matched_share(link),
+        JoinKind::Anti => preserved * (1.0 - shape.matched_share(link)) * link.afterwards,
+    }
+}
+
+/// PostgreSQL's `clamp_row_est`.
+#[inline]
+fn clamp_rows(rows: f64) -> f64 {
+    if rows < ROUND_BELOW {
+        f64::from((rows + 0.5) as u32).max(1.0)
+    } else {
+        lesser(MAX_POSTGRES_ROWS, rows)
+    }
+}
+
+/// Whether one input has at most one row, and the join cannot multiply it.
+#[inline]
+fn keeps_one_row(physical: &Physical, shape: &Shape, link: &Link, inputs: [&Part; 2]) -> bool {
+    let keeps = |own: usize, other: usize| {
+        inputs[own].is_one_row
+            && (inputs[other].is_one_row || physical.is_unique(inputs[other], link.columns[other]))
+    };
+    let preserved = 1 - shape.special_side;
+    match shape.kind {
+        JoinKind::Inner => keeps(LEFT, RIGHT) || keeps(RIGHT, LEFT),
+        JoinKind::Left => keeps(preserved, shape.special_side),
+        JoinKind::Semi | JoinKind::Anti => inputs[preserved].is_one_row,
+        JoinKind::Full => false,
     }
 }

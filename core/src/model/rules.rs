@@ -1,12 +1,17 @@
 //! Which joins are allowed: PostgreSQL's `join_is_legal`, for right-hand sides of one relation,
 //! and the rule that keeps cross products out of the search.
 
+use super::Model;
 use super::conditions::Link;
-use super::{Input, Model, Part, lesser};
+use super::part::{Input, Part, lesser};
 use crate::graph::{Deduplicated, JoinKind, SpecialJoin};
 use crate::set::{self, Members};
 
-/// How two parts must be joined. Side 0 is the left input and side 1 the right.
+/// The positions of a join's inputs in arrays that hold a value for each.
+pub(super) const LEFT: usize = 0;
+pub(super) const RIGHT: usize = 1;
+
+/// How two parts must be joined.
 pub(super) struct Shape {
     pub kind: JoinKind,
     /// The side that holds the special join's right-hand side.
@@ -23,7 +28,7 @@ pub(super) struct Shape {
 impl Shape {
     pub const INNER: Self = Self {
         kind: JoinKind::Inner,
-        special_side: 1,
+        special_side: RIGHT,
         keys: 0.0,
         deduplicated: None,
         must_deduplicate: false,
@@ -58,7 +63,9 @@ impl Model {
         R: Members + ?Sized,
     {
         let references = [left.part, right.part].map(|part| self.lateral_references(part));
-        if !holds_all(right.members, references[0]) || !holds_all(left.members, references[1]) {
+        if !holds_all(right.members, references[LEFT])
+            || !holds_all(left.members, references[RIGHT])
+        {
             return None;
         }
         let is_lateral = references.map(|relations| !relations.is_empty());
@@ -68,8 +75,8 @@ impl Model {
         if left.part.waiting.is_none() && right.part.waiting.is_none() {
             return Some(Shape { is_lateral, ..Shape::INNER });
         }
-        self.special_shape(left, right, 1, is_lateral)
-            .or_else(|| self.special_shape(right, left, 0, is_lateral))
+        self.special_shape(left, right, RIGHT, is_lateral)
+            .or_else(|| self.special_shape(right, left, LEFT, is_lateral))
     }
 
     /// The special join that `special` waits for, if it can be made with `preserved`.
@@ -154,7 +161,7 @@ impl Model {
         reach: &[u64],
         mut visit: impl FnMut(usize, Part),
     ) {
-        let isolated = self.conditions.isolated();
+        let isolated = &self.neighbours.isolated[..];
         let nearby = (0..members.len()).map(|word| (reach[word] | isolated[word]) & !members[word]);
         let mut advanced = false;
         for relation in set::iter(nearby) {

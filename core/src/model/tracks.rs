@@ -2,14 +2,14 @@
 //! paths for each relation. Track 0 runs in one process to the end. The others do only a share of
 //! the per-row work, because workers divide it or because the query stops early.
 
-use super::{Part, lesser};
+use super::part::{Part, lesser};
 use crate::graph::{Access, CostSettings, Graph, Scan};
 
 pub(super) const TRACKS: usize = 3;
 pub(super) const SERIAL: usize = 0;
 const FEWER_WORKERS: usize = 1;
 const MOST_WORKERS: usize = 2;
-const STREAMING: usize = 1;
+pub(super) const STREAMING: usize = 1;
 
 pub(super) const fn serial_only(cost: f64) -> [f64; TRACKS] {
     [cost, f64::INFINITY, f64::INFINITY]
@@ -20,8 +20,18 @@ pub(super) const fn serial_only(cost: f64) -> [f64; TRACKS] {
 pub struct FirstRows {
     /// The share of the result that is read.
     pub fraction: f64,
-    /// The rows must keep the order of the first relation's `Access::ordered` scan.
-    pub ordered: bool,
+    pub sorted: Sorted,
+}
+
+/// Where the result gets its order from. Only nested loops keep their outer side's order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sorted {
+    No,
+    /// From the first relation's `Access::ordered` scan.
+    ByIndex,
+    /// From that, or from a Gather Merge below the last joins, the one place where PostgreSQL sorts
+    /// midway. Unsorted joins are priced too, so they can be a bushy tree's inner side.
+    Anyhow,
 }
 
 impl FirstRows {
@@ -56,10 +66,11 @@ impl Tracks {
         let mut costs = serial_only(access.scan.cost);
         if let Some(goal) = self.first_rows {
             let early = |scan: Scan| scan.startup + (scan.cost - scan.startup) * goal.fraction;
-            let unordered =
-                [Some(access.scan), access.fast_start].map(|scan| scan.filter(|_| !goal.ordered));
-            let scans = unordered.into_iter().chain([access.ordered]).flatten();
-            costs[STREAMING] = scans.map(early).fold(f64::INFINITY, lesser);
+            let scans = match goal.sorted {
+                Sorted::No => [Some(access.scan), access.fast_start, access.ordered],
+                Sorted::ByIndex | Sorted::Anyhow => [access.ordered, None, None],
+            };
+            costs[STREAMING] = scans.into_iter().flatten().map(early).fold(f64::INFINITY, lesser);
         } else if let Some(scan) = access.parallel {
             let has_most = scan.workers == self.workers[MOST_WORKERS];
             costs[if has_most { MOST_WORKERS } else { FEWER_WORKERS }] = scan.cost;
@@ -72,10 +83,14 @@ impl Tracks {
         self.workers[MOST_WORKERS] > 0
     }
 
-    /// Only nested loops keep their outer side's order.
+    #[inline]
+    pub fn sorted(&self) -> Sorted {
+        self.first_rows.map_or(Sorted::No, |goal| goal.sorted)
+    }
+
     #[inline]
     pub fn must_keep_order(&self) -> bool {
-        self.first_rows.is_some_and(|goal| goal.ordered)
+        self.sorted() == Sorted::ByIndex
     }
 
     pub fn can_lead(&self, start: &Part) -> bool {

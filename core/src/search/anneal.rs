@@ -5,7 +5,7 @@
 
 use super::moves::{Current, Move};
 use super::prefix::{Sequence, nearest_legal};
-use crate::model::{Model, Part};
+use crate::model::{Change, Model, Part};
 use crate::set;
 use rand::{Rng, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
@@ -60,8 +60,8 @@ pub fn anneal(
                 Current { model, order: &annealer.order, position_of: &annealer.position_of };
             proposal.draw(&current, &mut rng);
             // Metropolis, with the draw made first so that hopeless moves are abandoned early.
-            let ceiling =
-                annealer.objective * (1.0 - temperature * (1.0 - rng.random::<f64>()).ln());
+            let rise = -temperature * (1.0 - rng.random::<f64>()).ln();
+            let ceiling = model.scaled(annealer.objective, 1.0 + rise);
             annealer.attempt(proposal.start, &proposal.window, ceiling);
             if annealer.objective < best.objective {
                 best.objective = annealer.objective;
@@ -133,12 +133,13 @@ impl<'a> Annealer<'a> {
                 return None;
             }
             if position + 1 >= end {
-                let (least, most) = part.change_from(&self.parts[position]);
+                let Change { least, most } = part.change_from(&self.parts[position]);
                 if self.objective + least > ceiling {
                     return None;
                 }
                 // After a large fall, the old sums have too few digits left to build on.
-                if most - least <= SAME_FUTURE * self.objective && least > -0.5 * self.objective {
+                let work = model.without_penalties(self.objective);
+                if most - least <= SAME_FUTURE * work && least > -0.5 * work {
                     return Some((self.objective + most, most));
                 }
             }

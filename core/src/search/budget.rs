@@ -1,10 +1,15 @@
 //! How much work each solver may do. Work is counted in steps, never in time, so plans repeat.
 //! One step prices one join.
 
+use crate::knobs::knob;
 use crate::model::Model;
-use crate::options::{CostModel, Options};
+use crate::options::{CostModel, Options, Solver, TreeShape};
 
 const BEAM_WIDTH: usize = 12;
+/// A unit of cost takes as long as some 50 steps, and a search wins only part of what it could.
+const STEPS_PER_GAIN: f64 = 10.0;
+/// Enough to solve a join of five relations exactly, whatever there is to gain.
+const LEAST_STEPS: usize = 200;
 
 pub struct Budget {
     /// `auto` tries the exact solver up to this many connected subsets.
@@ -15,28 +20,50 @@ pub struct Budget {
     pub beam_width: usize,
     pub beam_steps: usize,
     pub anneal_steps: usize,
+    /// For the exact search of bushy trees.
+    pub tree_steps: usize,
     /// For the bushy splits of one order, and of all orders.
     pub split_steps: usize,
     pub bushy_steps: usize,
 }
 
 impl Budget {
-    pub fn new(model: &Model, options: &Options) -> Self {
+    /// `known` is the objective of an order already found. Under `auto`, no part of the search may
+    /// take longer than the time that it could save.
+    pub fn new(model: &Model, options: &Options, known: f64) -> Self {
         let size = model.size();
+        let gain =
+            if options.solver == Solver::Auto { model.possible_gain(known) } else { f64::INFINITY };
+        let worthwhile = ((gain * knob(6, STEPS_PER_GAIN)).min(1e12) as usize).max(LEAST_STEPS);
+        let steps = |steps: usize| options.scaled(steps.min(worthwhile));
+
         // GEQO's time grows with the square of the size too.
         let square = size * size.min(100);
         // Steps under C_out are cheap, and a subset needs only one prefix.
-        let (subsets, steps) =
-            if model.cost_model() == CostModel::Cout { (5000, 100_000) } else { (400, 4000) };
+        let (exact_subsets, exact_steps) = match model.cost_model() {
+            CostModel::Cout => (5000, 100_000),
+            CostModel::Postgres => (400, 4000),
+        };
+        let is_bushy = options.tree_shape == TreeShape::Bushy;
         Self {
-            exact_subsets: options.scaled(subsets),
-            exact_steps: options.scaled(steps),
-            roots: options.scaled(40_000) / size,
+            exact_subsets: options.scaled(exact_subsets).min(steps(exact_steps) / 3),
+            exact_steps: steps(exact_steps),
+            roots: steps(40_000) / size,
             beam_width: options.scaled(BEAM_WIDTH).max(1),
-            beam_steps: options.scaled(BEAM_WIDTH * square),
-            anneal_steps: options.scaled(20 * square),
-            split_steps: 20 * square,
-            bushy_steps: options.scaled(160 * square),
+            beam_steps: steps(BEAM_WIDTH * square),
+            anneal_steps: steps(knob(7, 20.0) as usize * square),
+            // PostgreSQL's own search of a small join takes far longer.
+            tree_steps: if size < 12 || is_bushy { steps(knob(8, 12_000.0) as usize) } else { 0 },
+            split_steps: if is_bushy {
+                20 * square
+            } else {
+                steps(knob(9, 3.0) as usize * square) / 2
+            },
+            bushy_steps: if is_bushy {
+                options.scaled(160 * square)
+            } else {
+                steps(knob(9, 3.0) as usize * square)
+            },
         }
     }
 }

@@ -1,8 +1,12 @@
-//! From left-deep orders to bushy trees: split each order, then improve the best few trees.
+//! From left-deep orders to bushy trees: all of them if the join is small, else by splitting the
+//! best orders and improving the best few trees.
 
 use super::Budget;
-use super::bushy::{best_splits, relinearise};
+use super::exact::connected_subsets;
+use super::layers::OverLimit;
 use super::moves::Move;
+use super::splits::{best_splits, relinearise};
+use super::subsets::best_tree;
 use crate::host::Host;
 use crate::model::Model;
 use crate::options::{Options, TreeShape};
@@ -15,19 +19,74 @@ const SMALLEST_BUSHY: usize = 4;
 const TREES_IMPROVED: usize = 2;
 const MAX_SHAKES: usize = 3;
 
+/// Under `auto`, a bushy tree may cost at most this times the best left-deep order.
+const CLEARLY_CHEAPER: f64 = 0.95;
+
 /// Fills `solution.bushy` if the options ask for it. The left-deep orders stay as candidates.
 pub fn add_bushy_trees(model: &Model, solution: &mut Solution, options: &Options, host: &dyn Host) {
-    if options.tree_shape != TreeShape::Bushy || model.size() < SMALLEST_BUSHY {
+    let is_wanted = match options.tree_shape {
+        TreeShape::Auto => options.is_free(model.cost_model()),
+        TreeShape::LeftDeep => false,
+        TreeShape::Bushy => true,
+    };
+    if !is_wanted || model.size() < SMALLEST_BUSHY {
         return;
     }
-    let budget = Budget::new(model, options);
+    let left_deep = solution.candidates[0].objective;
+    let budget = Budget::new(model, options, left_deep);
+
+    let mut trees: Vec<_> = match best_small_tree(model, left_deep, options, host) {
+        Ok(best) => best.into_iter().collect(),
+        Err(OverLimit) => {
+            solution.optimal = false;
+            split_and_improve(model, solution, &budget, options, host)
+        }
+    };
+
+    if options.tree_shape == TreeShape::Auto {
+        let is_cheaper =
+            |tree: &Candidate, factor| tree.objective < model.scaled(left_deep, factor);
+        let factor = crate::knobs::knob(10, CLEARLY_CHEAPER);
+        if trees
+            .first()
+            .is_some_and(|best| is_cheaper(best, 1.0 - 1e-9) && !is_cheaper(best, factor))
+        {
+            solution.optimal = false;
+        }
+        trees.retain(|tree| is_cheaper(tree, factor));
+    }
+    solution.bushy = trees;
+}
+
+/// The best tree of all, if the join is small enough to find it and it beats the objective `known`.
+pub fn best_small_tree(
+    model: &Model,
+    known: f64,
+    options: &Options,
+    host: &dyn Host,
+) -> Result<Option<Candidate>, OverLimit> {
+    let steps = Budget::new(model, options, known).tree_steps;
+    // Each subset is joined in several ways.
+    if 3.0 * connected_subsets(model) > steps as f64 {
+        return Err(OverLimit);
+    }
+    best_tree(model, known, steps, host)
+}
+
+/// Returns trees, best first.
+fn split_and_improve(
+    model: &Model,
+    solution: &Solution,
+    budget: &Budget,
+    options: &Options,
+    host: &dyn Host,
+) -> Vec<Candidate> {
     let split = |sequence: &[usize], spent: &mut usize| {
-        let (order, objective) = best_splits(model, sequence, budget.split_steps, spent, host)?;
-        Some(Candidate { order, objective })
+        best_splits(model, sequence, budget.split_steps, spent, host)
     };
     let (mut trees, mut spent) = (Vec::new(), 0);
     for found in &solution.candidates {
-        if spent <= budget.bushy_steps / 4 {
+        if spent <= budget.bushy_steps / crate::knobs::knob(11, 4.0) as usize {
             trees.extend(split(&found.order.sequence(), &mut spent));
         }
     }
@@ -52,7 +111,5 @@ pub fn add_bushy_trees(model: &Model, solution: &mut Solution, options: &Options
         }
     }
     trees.sort_by(|a, b| a.objective.total_cmp(&b.objective));
-    // Only left-deep orders are ever searched in full.
-    solution.optimal = false;
-    solution.bushy = trees;
+    trees
 }

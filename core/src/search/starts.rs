@@ -16,8 +16,9 @@ const TYPICAL_ROWS: f64 = 30_000.0;
 
 /// Greedy's order, IKKBZ's from each first relation, and the beam's. The best comes first.
 pub fn starts(model: &Model, options: &Options, host: &dyn Host) -> Vec<Sequence> {
-    let budget = Budget::new(model, options);
-    let mut found = quick_starts(model, &budget, host);
+    let Some(greedy) = greedy(model, host) else { return Vec::new() };
+    let budget = Budget::new(model, options, greedy.objective);
+    let mut found = quick_starts(model, greedy, &budget, host);
     add_beam(model, &mut found, &budget, host);
     found
 }
@@ -28,8 +29,12 @@ pub(super) fn add_beam(model: &Model, found: &mut Vec<Sequence>, budget: &Budget
 }
 
 /// The starts without the beam's, which the exact solver has no use for.
-pub(super) fn quick_starts(model: &Model, budget: &Budget, host: &dyn Host) -> Vec<Sequence> {
-    let Some(greedy) = greedy(model, host) else { return Vec::new() };
+pub(super) fn quick_starts(
+    model: &Model,
+    greedy: Sequence,
+    budget: &Budget,
+    host: &dyn Host,
+) -> Vec<Sequence> {
     let first = greedy.relations[0];
     let mut found = vec![greedy];
     if model.size() <= TINY {

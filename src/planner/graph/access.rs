@@ -1,59 +1,97 @@
 //! A member's scans and index lookups, from the paths that PostgreSQL has already costed.
 
 use super::{Extractor, Owner};
-use crate::pg::guc;
-use crate::pg::nodes::{Clause, Parameters, Path, Rel};
+use crate::pg::nodes::{Clause, Parameters, Path, Rel, Root};
+use crate::pg::{Relids, guc};
 use qjoin_core::graph::{Access, Lookup, ParallelScan, Scan};
 
-fn least_by(scans: impl Iterator<Item = Scan>, key: impl Fn(&Scan) -> f64) -> Option<Scan> {
-    scans.min_by(|a, b| key(a).total_cmp(&key(b)))
+/// Of a sorted scan's cost, the share that decides between it and one that starts later.
+const SHARE_READ: f64 = 0.01;
+
+fn least_by(paths: impl Iterator<Item = Path>, key: impl Fn(Scan) -> f64) -> Option<Path> {
+    paths.min_by(|a, b| key(a.scan()).total_cmp(&key(b.scan())))
 }
 
 impl Extractor<'_> {
+    /// Whether the member can use a relation's values without a join in this search.
+    fn is_given(&self, rel: Rel, relid: usize) -> bool {
+        rel.lateral().contains(relid) || self.given.contains(relid)
+    }
+
+    /// The paths that need no other member.
+    fn full_reads(&self, rel: Rel) -> impl Iterator<Item = Path> {
+        rel.paths()
+            .filter(move |path| path.requires().iter().all(|relid| self.is_given(rel, relid)))
+    }
+
+    /// A read that uses the given values comes first, even if dearer, because it has fewer rows.
+    pub(super) fn cheapest_read(&self, rel: Rel) -> Option<Path> {
+        let reads = || self.full_reads(rel);
+        let fewest = reads().map(Path::rows).fold(f64::INFINITY, f64::min);
+        let narrowest = reads().filter(|path| self.given.is_empty() || path.rows() <= fewest);
+        least_by(narrowest, |scan| scan.cost).or(rel.cheapest())
+    }
+
     pub(super) fn access(&mut self, member: usize) -> Access {
         let rel = self.rels[member];
-        let full_reads = || rel.paths().filter(|path| path.requires().is_subset_of(rel.lateral()));
-        let scans = || full_reads().map(Path::scan);
-        let scan = least_by(scans(), |scan| scan.cost)
-            .or(rel.cheapest().map(Path::scan))
-            .unwrap_or_default();
-        let wanted = self.root.wanted_order().next();
+        let scan = self.cheapest_read(rel).map(Path::scan).unwrap_or_default();
+        let fast_start = least_by(self.full_reads(rel), |scan| scan.startup).map(Path::scan);
+
         // An incremental sort can finish an order whose first key is there.
+        let wanted = self.root.wanted_order().next();
         let in_order =
-            full_reads().filter(|path| wanted.is_some() && path.order().next() == wanted);
-        let parallel = rel.partial_paths().next().filter(|path| path.workers() > 0);
+            self.full_reads(rel).filter(|path| wanted.is_some() && path.order().next() == wanted);
+        let ordered = least_by(in_order, |scan| scan.startup + SHARE_READ * scan.cost);
+
+        // Workers cannot share a join that has parameters.
+        let parallel =
+            rel.partial_paths().next().filter(|path| path.workers() > 0 && self.given.is_empty());
         Access {
             scan,
             width: f64::from(rel.target().width().max(0)),
-            fast_start: least_by(scans(), |scan| scan.startup)
-                .filter(|fast| fast.startup < scan.startup),
-            ordered: least_by(in_order.map(Path::scan), |scan| scan.startup + 0.01 * scan.cost),
+            fast_start: fast_start.filter(|fast| fast.startup < scan.startup),
+            ordered: ordered.map(Path::scan),
+            has_sort_key: wanted.is_some_and(|key| {
+                let mut members = key.class().members();
+                members.any(|member| {
+                    !member.relids().is_empty() && member.relids().is_subset_of(rel.relids())
+                })
+            }),
             parallel: parallel.map(|path| ParallelScan {
                 cost: path.scan().cost,
                 workers: path.workers() as u16,
             }),
             leader_only: !rel.is_parallel_safe(),
             lookups: rel.paths().filter_map(|path| self.lookup(member, path)).collect(),
-            unique_keys: unique_keys(rel),
+            unique_keys: unique_keys(self.root, rel),
         }
+    }
+
+    /// The relations outside this search whose values a path needs.
+    pub(super) fn outside_needs(&self, rel: Rel, path: Path) -> Relids {
+        let is_outside = |&relid: &usize| {
+            matches!(self.owners[relid], Owner::Outside) && !self.is_given(rel, relid)
+        };
+        path.requires().iter().filter(is_outside).collect()
     }
 
     fn lookup(&mut self, member: usize, path: Path) -> Option<Lookup> {
         let (rel, parameters) = (self.rels[member], path.parameters()?);
-        let is_available =
-            |relid| rel.lateral().contains(relid) || !matches!(self.owners[relid], Owner::Outside);
-        let mut requires = self.base_members(parameters.requires()).0;
+        let mut requires = self.base_members(parameters.requires()).members;
         requires.retain(|&other| other != member);
-        if requires.is_empty() || !parameters.requires().iter().all(is_available) {
+        if requires.is_empty() || !self.outside_needs(rel, path).is_empty() {
             return None;
         }
         Some(Lookup {
             requires,
             scan: path.scan(),
             rows: path.rows(),
-            // A sub-join checks its conditions inside, and lists none.
-            conditions: if rel.is_base() { parameters.clauses().len() as u16 } else { u16::MAX },
-            distinct: guc::enable_memoize().then(|| self.cache_keys(rel, parameters)).flatten(),
+            conditions: if rel.is_base() {
+                parameters.clauses().len() as u16
+            } else {
+                Lookup::SUB_JOIN
+            },
+            distinct: if guc::enable_memoize() { self.cache_keys(rel, parameters) } else { None },
         })
     }
 
@@ -73,7 +111,10 @@ impl Extractor<'_> {
 }
 
 /// The unique indexes' columns, less those that the query holds constant.
-fn unique_keys(rel: Rel) -> Vec<Vec<u16>> {
+fn unique_keys(root: Root, rel: Rel) -> Vec<Vec<u16>> {
+    if root.has_one_row(rel) {
+        return vec![Vec::new()];
+    }
     let fixed_column = |clause: Clause| {
         let [left, right] = clause.operands().filter(|_| !clause.merge_families().is_empty())?;
         match (clause.left().is_empty(), clause.right().is_empty()) {

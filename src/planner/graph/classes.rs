@@ -17,50 +17,58 @@ type ForeignKeys = FxHashMap<(nodes::Class, usize, usize), f64>;
 impl Extractor<'_> {
     pub(super) fn add_classes(&mut self) {
         let foreign_keys = self.foreign_keys();
-        for class in
-            self.root.classes().filter(|class| class.members().len() > 1 && !class.is_volatile())
-        {
-            Backend.poll();
-            self.add_class(class, &foreign_keys);
+        for class in self.root.classes() {
+            if class.members().len() > 1 && !class.is_volatile() {
+                Backend.poll();
+                self.add_class(class, &foreign_keys);
+            }
         }
     }
 
-    fn add_class(&mut self, class: nodes::Class, foreign_keys: &ForeignKeys) {
-        let mut found: Vec<(usize, nodes::Expr)> = Vec::new();
+    /// For each member, the first expression of the class that reads nothing else.
+    fn expressions(&self, class: nodes::Class) -> Vec<(usize, nodes::Expr)> {
+        let mut found = Vec::new();
         for candidate in class.members().filter(|candidate| !candidate.is_child()) {
-            let member = self.sole_member(candidate.relids());
-            let member = member.filter(|member| found.iter().all(|(known, _)| known != member));
-            found.extend(member.map(|member| (member, candidate.expr())));
+            if let Some(member) = self.sole_member(candidate.relids())
+                && found.iter().all(|&(known, _)| known != member)
+            {
+                found.push((member, candidate.expr()));
+            }
         }
+        found
+    }
+
+    fn add_class(&mut self, class: nodes::Class, foreign_keys: &ForeignKeys) {
+        let mut found = self.expressions(class);
         if found.len() < 2 {
             return;
         }
         if class.has_constant() {
             let member =
                 |&(relation, _): &(usize, _)| ClassMember { relation, column: Column::default() };
-            self.graph
-                .classes
-                .push(Class { members: found.iter().map(member).collect(), constant: true });
+            let members = found.iter().map(member).collect();
+            self.graph.classes.push(Class { members, constant: true });
             return;
         }
+
         // PostgreSQL prefers to join on plain columns.
         found.sort_by_key(|(_, expr)| expr.as_var().is_none());
-        let described = found.iter().map(|&(relation, expr)| {
-            let (column, has_common_values) = self.column(expr, Some(relation), Some(class));
-            (ClassMember { relation, column }, has_common_values)
-        });
-        let (members, has_common_values): (Vec<_>, Vec<_>) = described.unzip();
+        let (mut members, mut has_common_values) = (Vec::new(), Vec::new());
+        for (relation, expr) in found {
+            let described = self.column(expr, Some(relation), Some(class));
+            members.push(ClassMember { relation, column: described.column });
+            has_common_values.push(described.has_common_values);
+        }
         let mut joins = self.listed_pairs(class, &members, &has_common_values, foreign_keys);
+
+        // A class of two is a plain join.
         if let [left, right] = &members[..] {
-            let selectivity = joins
-                .pop()
-                .map_or_else(|| left.column.selectivity(&right.column), |join| join.selectivity);
-            let columns = Some([left.column, right.column]);
+            let listed = joins.first().map(|join| join.selectivity);
             self.graph.joins.push(Join {
                 left: left.relation,
                 right: right.relation,
-                selectivity,
-                columns,
+                selectivity: listed.unwrap_or_else(|| left.column.selectivity(&right.column)),
+                columns: Some([left.column, right.column]),
                 ..Join::default()
             });
         } else {
@@ -78,26 +86,31 @@ impl Extractor<'_> {
         foreign_keys: &ForeignKeys,
     ) -> Vec<Join> {
         let mut joins = Vec::new();
-        let mut exact_pairs = 0..EXACT_PAIRS_PER_MEMBER * members.len();
+        let mut exact_pairs_left = EXACT_PAIRS_PER_MEMBER * members.len();
         for (first, a) in members.iter().enumerate() {
             Backend.poll();
             for (second, b) in members.iter().enumerate().skip(first + 1) {
                 let (left, right) = (a.relation, b.relation);
-                let foreign_key =
-                    foreign_keys.get(&(class, left.min(right), left.max(right))).copied();
-                let is_exact = has_common_values[first] && has_common_values[second];
-                let exact = || {
-                    (is_exact && exact_pairs.next().is_some())
-                        .then(|| self.pair_selectivity(class, left, right))
+                let foreign_key = foreign_keys.get(&(class, left.min(right), left.max(right)));
+                let selectivity = if let Some(&selectivity) = foreign_key {
+                    selectivity
+                } else if has_common_values[first]
+                    && has_common_values[second]
+                    && exact_pairs_left > 0
+                {
+                    exact_pairs_left -= 1;
+                    self.pair_selectivity(class, left, right)
+                } else {
+                    continue;
                 };
-                joins.extend(foreign_key.or_else(exact).map(|selectivity| Join {
+                joins.push(Join {
                     left,
                     right,
                     selectivity,
                     class: Some(self.graph.classes.len()),
                     foreign_key: foreign_key.is_some(),
                     ..Join::default()
-                }));
+                });
             }
         }
         joins

@@ -1,7 +1,7 @@
 //! The join conditions that are not simple members of an equivalence class: ON clauses of outer
 //! joins, inequalities, and anything over three or more relations.
 
-use super::{Extractor, positive};
+use super::{Extractor, Holders, positive};
 use crate::pg::Relids;
 use crate::pg::host::Backend;
 use crate::pg::nodes::{Class, Clause};
@@ -11,14 +11,17 @@ use rustc_hash::FxHashSet;
 use std::collections::BTreeMap;
 
 /// A clause, with the members that must be joined before it applies.
-pub(super) type Placed = (Clause, Vec<usize>);
+pub(super) struct Placed {
+    pub clause: Clause,
+    pub members: Vec<usize>,
+}
 
 impl Extractor<'_> {
     /// Adds the clauses to the graph, and returns them.
     pub(super) fn add_clauses(&mut self) -> Vec<Placed> {
         let placed = self.placed_clauses();
         let mut pairs: BTreeMap<[usize; 2], Vec<Clause>> = BTreeMap::new();
-        for (clause, members) in &placed {
+        for Placed { clause, members } in &placed {
             Backend.poll();
             match self.as_pair(*clause, members) {
                 Some(pair) => pairs.entry(pair).or_default().push(*clause),
@@ -41,13 +44,17 @@ impl Extractor<'_> {
             [clause.left(), clause.right()].iter().any(|&side| self.sole_member(side).is_none())
         };
         let compound = classes.flat_map(Class::sources).filter(is_compound);
+
         let mut seen = FxHashSet::default();
-        let place = |clause: Clause| {
-            let (members, is_inside) = self.members(clause.required());
-            let applies = is_inside && members.len() > 1 && !clause.is_pseudoconstant();
-            (applies && seen.insert(clause.identity())).then_some((clause, members))
-        };
-        loose.chain(compound).filter_map(place).collect()
+        let mut placed = Vec::new();
+        for clause in loose.chain(compound) {
+            let Holders { members, is_complete } = self.members(clause.required());
+            let applies = is_complete && members.len() > 1 && !clause.is_pseudoconstant();
+            if applies && seen.insert(clause.identity()) {
+                placed.push(Placed { clause, members });
+            }
+        }
+        placed
     }
 
     /// The two members, if the clause applies as soon as they meet. An ON clause waits for its
@@ -57,7 +64,7 @@ impl Extractor<'_> {
             let pair: [usize; 2] = members.try_into().ok()?;
             return (!pair.iter().any(|&member| self.is_outer_joined(member))).then_some(pair);
         }
-        let pair: [usize; 2] = self.base_members(clause.mentioned()).0.try_into().ok()?;
+        let pair: [usize; 2] = self.base_members(clause.mentioned()).members.try_into().ok()?;
         // Of the clause's members, only its own join's right-hand side is no other's left-hand side.
         let after = |member: usize| {
             self.graph.relations[member].special.iter().flat_map(|join| &join.after)
@@ -82,6 +89,7 @@ impl Extractor<'_> {
                 }
             });
             let cost = if columns.is_some() { 0.0 } else { self.root.clause_cost(clause) };
+            // The first clause carries the selectivity of them all.
             let selectivity = std::mem::replace(&mut selectivity, 1.0);
             self.graph.joins.push(Join {
                 left,
@@ -121,9 +129,12 @@ impl Extractor<'_> {
             (right, clause.right(), clause.right_class()),
         ];
         Some(sides.map(|(expr, relids, class)| {
-            let relations = self.base_members(relids).0;
+            let relations = self.base_members(relids).members;
             let member = relations.first().copied().filter(|_| relations.len() == 1);
-            Operand { column: self.column(expr, member, class.map(Class::current)).0, relations }
+            Operand {
+                column: self.column(expr, member, class.map(Class::current)).column,
+                relations,
+            }
         }))
     }
 }

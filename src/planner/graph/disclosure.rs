@@ -26,7 +26,11 @@ pub fn coarsen(graph: &mut Graph, is_hidden: &[bool]) {
             filter.selectivity = rounded(filter.selectivity, product.min(1e80));
         }
     }
-    blank_columns(graph, is_hidden);
+    graph.for_each_column(|column, relations| {
+        if relations.iter().any(|&relation| is_hidden[relation]) {
+            *column = Column { number: column.number, ..Column::default() };
+        }
+    });
     for (index, relation) in graph.relations.iter_mut().enumerate() {
         if let Some(special) = &mut relation.special
             && (is_hidden[index] || special.after.iter().any(|&other| is_hidden[other]))
@@ -44,25 +48,5 @@ pub fn coarsen(graph: &mut Graph, is_hidden: &[bool]) {
                 lookup.distinct = None;
             }
         }
-    }
-}
-
-fn blank_columns(graph: &mut Graph, is_hidden: &[bool]) {
-    let blank = |column: &mut Column, relations: &[usize]| {
-        if relations.iter().any(|&relation| is_hidden[relation]) {
-            *column = Column { number: column.number, ..Column::default() };
-        }
-    };
-    for join in &mut graph.joins {
-        if let Some([left, right]) = &mut join.columns {
-            blank(left, &[join.left]);
-            blank(right, &[join.right]);
-        }
-    }
-    for member in graph.classes.iter_mut().flat_map(|class| &mut class.members) {
-        blank(&mut member.column, &[member.relation]);
-    }
-    for operand in graph.filters.iter_mut().flat_map(|filter| &mut filter.operands).flatten() {
-        blank(&mut operand.column, &operand.relations);
     }
 }

@@ -3,14 +3,18 @@
 mod access;
 mod classes;
 mod clauses;
+mod columns;
 mod disclosure;
+mod entries;
 mod special;
 
+pub use entries::entered_from_outside;
+
 use crate::pg::host::Backend;
-use crate::pg::nodes::{Class, Expr, Rel, Root, SpecialJoin, Var};
+use crate::pg::nodes::{Rel, Root, SpecialJoin, Var};
 use crate::pg::{Relids, guc};
 use qjoin_core::Host;
-use qjoin_core::graph::{Column, CostSettings, Graph, Relation};
+use qjoin_core::graph::{CostSettings, Graph, Relation};
 use rustc_hash::FxHashMap;
 
 /// What a range table index means to this search.
@@ -25,10 +29,20 @@ enum Owner {
 struct Extractor<'a> {
     root: Root,
     rels: &'a [Rel],
+    /// By range table index.
     owners: Vec<Owner>,
+    /// Relations outside the search, for one of whose rows the join is run.
+    given: Relids,
     graph: Graph,
     /// The planner's count of distinct values for each column that is a lookup's parameter.
     distinct_values: FxHashMap<Var, Option<f64>>,
+}
+
+/// The members that hold some relations, in ascending order.
+struct Holders {
+    members: Vec<usize>,
+    /// None of the relations lies outside the search.
+    is_complete: bool,
 }
 
 /// Who gets to see a graph.
@@ -40,37 +54,22 @@ pub enum Audience {
 }
 
 pub fn extract(root: Root, rels: &[Rel], audience: Audience) -> Graph {
-    let mut owners = vec![Owner::Outside; root.range_table_size() as usize];
-    for join in root.special_joins() {
-        join.relid().into_iter().for_each(|relid| owners[relid] = Owner::OuterJoin(join));
-    }
-    for (member, rel) in rels.iter().enumerate() {
-        rel.relids().iter().for_each(|relid| owners[relid] = Owner::Member(member));
-    }
-    let mut extractor = Extractor {
-        root,
-        rels,
-        owners,
-        graph: Graph::default(),
-        distinct_values: FxHashMap::default(),
-    };
+    let mut extractor = Extractor::new(root, rels);
     for (member, &rel) in rels.iter().enumerate() {
         Backend.poll();
-        let mut lateral = extractor.members(rel.lateral()).0;
+        let mut lateral = extractor.members(rel.lateral()).members;
         lateral.retain(|&other| other != member);
         let access = Some(extractor.access(member));
-        extractor.graph.relations.push(Relation {
-            rows: rel.rows(),
-            lateral,
-            access,
-            ..Relation::default()
-        });
+        let relation = Relation { rows: rel.rows(), lateral, access, ..Relation::default() };
+        extractor.graph.relations.push(relation);
     }
+
     extractor.add_ordering_rules();
     extractor.add_classes();
     let clauses = extractor.add_clauses();
     extractor.add_match_estimates(&clauses);
     extractor.graph.costs = Some(extractor.cost_settings());
+
     if audience == Audience::Caller {
         let is_hidden: Vec<_> = rels.iter().map(|&rel| root.hides_statistics(rel)).collect();
         disclosure::coarsen(&mut extractor.graph, &is_hidden);
@@ -83,44 +82,47 @@ fn positive(selectivity: f64) -> f64 {
     if selectivity.is_nan() { 1.0 } else { selectivity.clamp(1e-80, 1.0) }
 }
 
-impl Extractor<'_> {
-    /// The members that `relids` need, and whether they need nothing else.
-    fn members(&self, relids: Relids) -> (Vec<usize>, bool) {
-        let (mut members, mut is_inside) = (Vec::new(), true);
-        for relid in relids.iter() {
-            match self.owners[relid] {
-                Owner::Outside => is_inside = false,
-                Owner::Member(member) => members.push(member),
-                Owner::OuterJoin(join) => {
-                    for side in [join.left(), join.least_right()] {
-                        let (more, is_side_inside) = self.base_members(side);
-                        members.extend(more);
-                        is_inside &= is_side_inside;
-                    }
-                }
+impl<'a> Extractor<'a> {
+    fn new(root: Root, rels: &'a [Rel]) -> Self {
+        let mut owners = vec![Owner::Outside; root.range_table_size() as usize];
+        for join in root.special_joins() {
+            if let Some(relid) = join.relid() {
+                owners[relid] = Owner::OuterJoin(join);
             }
         }
-        members.sort_unstable();
-        members.dedup();
-        (members, is_inside)
+        for (member, rel) in rels.iter().enumerate() {
+            for relid in rel.relids().iter() {
+                owners[relid] = Owner::Member(member);
+            }
+        }
+        let (graph, distinct_values) = Default::default();
+        Self { root, rels, owners, given: Relids::EMPTY, graph, distinct_values }
+    }
+
+    /// The members that must be joined to have `relids`. An outer join needs both its sides.
+    fn members(&self, relids: Relids) -> Holders {
+        let mut needed = relids;
+        for relid in relids.iter() {
+            if let Owner::OuterJoin(join) = self.owners[relid] {
+                needed = needed.union(join.left()).union(join.least_right());
+            }
+        }
+        self.base_members(needed)
     }
 
     /// The same for the base relations in `relids` alone.
-    fn base_members(&self, relids: Relids) -> (Vec<usize>, bool) {
-        let owners = relids.iter().map(|relid| self.owners[relid]);
-        let mut is_inside = true;
-        let member = |owner| match owner {
-            Owner::Member(member) => Some(member),
-            Owner::OuterJoin(_) => None,
-            Owner::Outside => {
-                is_inside = false;
-                None
+    fn base_members(&self, relids: Relids) -> Holders {
+        let mut holders = Holders { members: Vec::new(), is_complete: true };
+        for relid in relids.iter() {
+            match self.owners[relid] {
+                Owner::Member(member) => holders.members.push(member),
+                Owner::OuterJoin(_) => {}
+                Owner::Outside => holders.is_complete = false,
             }
-        };
-        let mut members: Vec<_> = owners.filter_map(member).collect();
-        members.sort_unstable();
-        members.dedup();
-        (members, is_inside)
+        }
+        holders.members.sort_unstable();
+        holders.members.dedup();
+        holders
     }
 
     /// The one member that holds all of `relids`.
@@ -129,44 +131,12 @@ impl Extractor<'_> {
         relids.is_subset_of(self.rels[member].relids()).then_some(member)
     }
 
-    /// Describes one side of an equality, and says whether it has a list of common values.
-    fn column(
-        &mut self,
-        expr: Expr,
-        member: Option<usize>,
-        class: Option<Class>,
-    ) -> (Column, bool) {
-        let rel = member.map(|member| self.rels[member]);
-        let statistics = self.root.column_statistics(expr, rel.map_or(0.0, Rel::rows));
-        let var = expr.as_var();
-        let number =
-            var.filter(|_| rel.is_some_and(Rel::is_base)).map_or(0, |var| var.number.max(0) as u16);
-        let access = member.and_then(|member| self.graph.relations[member].access.as_mut());
-        if let Some(access) = access.filter(|_| statistics.is_unique && number > 0) {
-            access
-                .unique_keys
-                .extend(Some(vec![number]).filter(|key| !access.unique_keys.contains(key)));
-        }
-        let unparameterised =
-            rel.into_iter().flat_map(Rel::paths).filter(|path| path.parameters().is_none());
-        let sorted = unparameterised
-            .filter(|path| class.is_some() && path.order().next().map(|key| key.class()) == class);
-        let column = Column {
-            number,
-            distinct: statistics.distinct,
-            null_fraction: statistics.null_fraction.clamp(0.0, 1.0),
-            bucket: statistics.bucket,
-            spent_width: var.and_then(|var| self.root.join_only_width(var)).unwrap_or(0.0),
-            sorted_cost: sorted.map(|path| path.scan().cost).reduce(f64::min),
-        };
-        (column, statistics.has_common_values)
-    }
-
     /// Adds what happens to the join's result, if this search yields the query's whole join.
     fn cost_settings(&self) -> CostSettings {
         let (root, query) = (self.root, self.root.query());
-        let mut costs = guc::cost_settings();
-        if !self.base_members(root.base_relids()).1 {
+        let mut costs =
+            CostSettings { hedge: qjoin_core::knobs::knob(12, 0.0) > 0.0, ..guc::cost_settings() };
+        if !self.base_members(root.base_relids()).is_complete {
             return costs;
         }
         let reducing = root.aggregates().len() + query.grouping().len() + query.distinct().len();

@@ -1,24 +1,30 @@
 //! Outer, semi and anti joins, as ordering rules on the member that is their right-hand side.
 
 use super::clauses::Placed;
-use super::{Extractor, positive};
+use super::{Extractor, Holders, positive};
 use crate::pg::host::Backend;
 use crate::pg::nodes::{self, Clause};
 use qjoin_core::Host;
 use qjoin_core::graph::{Deduplicated, JoinKind, SpecialJoin};
 
+/// The members on each side of a special join.
+struct Sides {
+    left: Vec<usize>,
+    right: usize,
+}
+
 impl Extractor<'_> {
-    /// The member that is the join's right-hand side, and those of its left, if this search makes it.
-    fn sides(&self, join: nodes::SpecialJoin) -> Option<(usize, Vec<usize>)> {
-        let [right] = self.base_members(join.right()).0[..] else { return None };
-        let (left, is_inside) = self.base_members(join.left());
-        (is_inside && !left.is_empty() && !left.contains(&right)).then_some((right, left))
+    /// `None` unless this search makes the join.
+    fn sides(&self, join: nodes::SpecialJoin) -> Option<Sides> {
+        let [right] = self.base_members(join.right()).members[..] else { return None };
+        let Holders { members: left, is_complete } = self.base_members(join.left());
+        (is_complete && !left.is_empty() && !left.contains(&right)).then_some(Sides { left, right })
     }
 
     /// Marks the right-hand sides.
     pub(super) fn add_ordering_rules(&mut self) {
         for join in self.root.special_joins() {
-            let Some((right, after)) = self.sides(join) else { continue };
+            let Some(Sides { left: after, right }) = self.sides(join) else { continue };
             let deduplicated = self.root.deduplicated(self.rels[right], join);
             self.graph.relations[right].special = Some(SpecialJoin {
                 kind: join.kind(),
@@ -41,25 +47,27 @@ impl Extractor<'_> {
 
     /// Estimates how many left rows each semi and anti join matches.
     pub(super) fn add_match_estimates(&mut self, placed: &[Placed]) {
-        for join in self
-            .root
-            .special_joins()
-            .filter(|join| matches!(join.kind(), JoinKind::Semi | JoinKind::Anti))
-        {
+        for join in self.root.special_joins() {
+            if !matches!(join.kind(), JoinKind::Semi | JoinKind::Anti) {
+                continue;
+            }
             Backend.poll();
-            let Some((right, left)) = self.sides(join) else { continue };
+            let Some(Sides { left, right }) = self.sides(join) else { continue };
             let rel = self.rels[right];
-            let is_own = |(clause, members): &&Placed| {
-                let spans_join = members.contains(&right)
-                    && members.iter().all(|m| *m == right || left.contains(m));
-                spans_join && clause.is_pushed_down() == (join.kind() == JoinKind::Semi)
+
+            // A semi join's conditions count as WHERE clauses, and an anti join's as ON clauses.
+            let is_own = |placed: &&Placed| {
+                placed.members.contains(&right)
+                    && placed.members.iter().all(|member| *member == right || left.contains(member))
+                    && placed.clause.is_pushed_down() == (join.kind() == JoinKind::Semi)
             };
             let mut clauses: Vec<Clause> =
-                placed.iter().filter(is_own).map(|(clause, _)| *clause).collect();
+                placed.iter().filter(is_own).map(|own| own.clause).collect();
             let implied = self.root.implied_equalities(join.left(), rel);
             clauses.extend(
-                implied.filter(|clause| self.base_members(clause.mentioned()).0.len() == 2),
+                implied.filter(|clause| self.base_members(clause.mentioned()).members.len() == 2),
             );
+
             let selectivity =
                 positive(self.root.selectivity(&clauses, [join.left(), rel.relids()]));
             let matched = self.root.matched_share(&clauses, join, rel).clamp(0.0, 1.0);

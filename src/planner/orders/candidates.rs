@@ -1,10 +1,13 @@
 //! Chooses the few orders that PostgreSQL's costing gets to judge.
 
 use super::{affinity, first_rows};
+use crate::pg::host::Backend;
 use crate::pg::nodes::{Rel, Root};
-use crate::planner::paths::build::Dag;
+use crate::planner::graph;
+use crate::planner::paths::dag::Dag;
+use qjoin_core::knobs::knob;
 use qjoin_core::model::Model;
-use qjoin_core::options::{CostModel, Options, Solver};
+use qjoin_core::options::Options;
 use qjoin_core::order::Order;
 use qjoin_core::{Candidate, Solution};
 
@@ -15,16 +18,20 @@ const EXTRA_JOINS_PER_RELATION: usize = 4;
 const SMALL: usize = 5;
 /// Bounds the time and memory that alternatives take in very large queries.
 const MAX_EXTRA_JOINS: usize = 300;
+/// Building one more join must be able to save this much cost, or it takes longer than it is worth.
+const GAIN_PER_EXTRA_JOIN: f64 = 100.0;
 
-struct Shortlist<'a> {
-    dag: &'a mut Dag,
-    count: usize,
+pub struct Shortlist {
+    pub dag: Dag,
+    pub count: usize,
+    /// Some orders are there for a gain that the model does not see.
+    pub goes_beyond_model: bool,
 }
 
-impl Shortlist<'_> {
+impl Shortlist {
     /// Adds an order if it brings between 1 and `allowance` new joins. Returns how many.
     fn add(&mut self, order: &Order, allowance: usize) -> usize {
-        let new_joins = self.dag.new_joins(order);
+        let new_joins = if self.count == 0 { allowance } else { self.dag.new_joins(order) };
         if new_joins == 0 || new_joins > allowance {
             return 0;
         }
@@ -33,42 +40,50 @@ impl Shortlist<'_> {
         new_joins
     }
 
+    fn add_unmodelled(&mut self, order: &Order) {
+        self.goes_beyond_model = true;
+        self.add(order, usize::MAX);
+    }
+
     /// Adds the best of `ranked`, then those that the model cannot tell from it for sure.
-    fn add_close(&mut self, ranked: &[Candidate], mut allowance: usize) {
+    fn add_close(&mut self, model: &Model, ranked: &[Candidate], mut allowance: usize) {
         let Some((best, others)) = ranked.split_first() else { return };
         self.add(&best.order, usize::MAX);
-        for other in others.iter().take_while(|other| other.objective <= best.objective * MARGIN) {
-            allowance -= self.add(&other.order, allowance);
+        let limit = model.scaled(best.objective, knob(14, MARGIN));
+        for other in others.iter().take_while(|other| other.objective <= limit) {
+            if allowance > 0 {
+                allowance -= self.add(&other.order, allowance);
+            }
         }
     }
 }
 
-/// Adds the orders to `dag`, and returns how many there are. The first sets the row estimates.
+/// The first order sets the row estimates of the joins that it shares with others.
 pub fn choose(
     root: Root,
     rels: &[Rel],
     model: &mut Model,
     solution: &Solution,
     options: &Options,
-    dag: &mut Dag,
-) -> usize {
-    let mut shortlist = Shortlist { dag, count: 0 };
+) -> Shortlist {
+    let mut shortlist = Shortlist { dag: Dag::new(rels.len()), count: 0, goes_beyond_model: false };
     let best = &solution.candidates[0];
-    // Whoever asks for the paper's costs, its polynomials or greedy wants that answer and no other.
-    let wants_one_answer = model.cost_model() == CostModel::Cout
-        || solution.expansion.is_some()
-        || solution.solver == Solver::Greedy;
-    let allowance = match wants_one_answer {
-        true => 0,
-        false => options
-            .scaled(EXTRA_JOINS_PER_RELATION * rels.len().saturating_sub(SMALL))
-            .min(MAX_EXTRA_JOINS),
-    };
-    let has_other_orders = rels.len() > 2;
-    let fast_starts = (has_other_orders && !wants_one_answer)
-        .then(|| first_rows::search(root, model, best, options, MARGIN))
-        .flatten()
-        .unwrap_or_default();
+    if rels.len() == 2 {
+        shortlist.add(&best.order, usize::MAX);
+        return shortlist;
+    }
+    let is_free = options.is_free(model.cost_model());
+    let allowance = if is_free { allowance(model, best, options) } else { 0 };
+    let fast_starts =
+        if is_free { first_rows::search(root, model, best, options, MARGIN) } else { None };
+    shortlist.goes_beyond_model = fast_starts.is_some();
+    let fast_starts = fast_starts.unwrap_or_default();
+
+    if is_free {
+        for order in orders_for_one_outer_row(root, rels, model, options) {
+            shortlist.add_unmodelled(&order);
+        }
+    }
     if let Some(order) = &fast_starts.sizing_order {
         shortlist.add(order, usize::MAX);
     }
@@ -76,15 +91,49 @@ pub fn choose(
     {
         shortlist.add(&tree.order, usize::MAX);
     }
-    shortlist.add_close(&solution.candidates, allowance);
-    shortlist.add_close(&solution.bushy, allowance);
-    if has_other_orders {
-        for order in affinity::orders(rels, model, &best.order.sequence()) {
-            shortlist.add(&order, usize::MAX);
-        }
+    let left_deep_allowance = if solution.bushy.is_empty()
+        || options.tree_shape == qjoin_core::options::TreeShape::Bushy
+    {
+        allowance
+    } else {
+        allowance / 2
+    };
+    shortlist.add_close(model, &solution.candidates, left_deep_allowance);
+    shortlist.add_close(model, &solution.bushy, left_deep_allowance);
+    shortlist.add_close(model, &fast_starts.ranked, allowance / 2);
+
+    for order in affinity::orders(rels, model, &best.order.sequence()) {
+        shortlist.add_unmodelled(&order);
     }
-    shortlist.add_close(&fast_starts.ranked, allowance / 2);
-    shortlist.count
+    shortlist
+}
+
+/// How many joins alternatives may add.
+fn allowance(model: &Model, best: &Candidate, options: &Options) -> usize {
+    // Before version 18 a penalty is part of the cost, and beside it all paths look alike.
+    if model.has_penalty(best.objective) && !crate::pg::version::COUNTS_DISABLED_NODES {
+        return 0;
+    }
+    let by_size =
+        knob(13, EXTRA_JOINS_PER_RELATION as f64) as usize * model.size().saturating_sub(SMALL);
+    let by_gain = (model.possible_gain(best.objective) / GAIN_PER_EXTRA_JOIN) as usize;
+    options.scaled(by_size.min(by_gain)).min(MAX_EXTRA_JOINS)
+}
+
+/// The best orders for a sub-join that an enclosing join runs once for each of its rows.
+fn orders_for_one_outer_row(
+    root: Root,
+    rels: &[Rel],
+    whole: &Model,
+    options: &Options,
+) -> Vec<Order> {
+    let solve = |graph| {
+        let mut model = Model::new(graph, whole.cost_model());
+        model.allow_shared_lookups();
+        let solution = qjoin_core::solve(&model, options, &Backend).ok()?;
+        Some(solution.best().order.clone())
+    };
+    graph::entered_from_outside(root, rels, whole.graph()).into_iter().filter_map(solve).collect()
 }
 
 /// A join keeps the row estimate of the first order that builds it. Left-deep orders go first, so

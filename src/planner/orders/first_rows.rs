@@ -2,10 +2,14 @@
 
 use crate::pg::host::Backend;
 use crate::pg::nodes::Root;
-use qjoin_core::model::{FirstRows, Model};
-use qjoin_core::options::{Options, Solver};
+use qjoin_core::model::{FirstRows, Model, Sorted};
+use qjoin_core::options::{Options, Solver, TreeShape};
 use qjoin_core::order::Order;
 use qjoin_core::{Candidate, search};
+
+/// A bushy start, or a sort below the last joins, pays only if less than this share is read.
+const SMALL_SHARE: f64 = 0.5;
+const CLEARLY_CHEAPER: f64 = 0.9;
 
 #[derive(Default)]
 pub struct FastStarts {
@@ -37,10 +41,34 @@ pub fn search(
     }
     let quick =
         Options { solver: Solver::Auto, effort: options.effort.saturating_sub(1), ..*options };
-    let solution = model.for_first_rows(FirstRows { fraction, ordered }, |model| {
-        search::search(model, &quick, &Backend)
-    });
-    let mut ranked = solution?.ok()?.candidates;
+    let sorted = if ordered { Sorted::ByIndex } else { Sorted::No };
+    let left_deep = |model: &Model| match search::search(model, &quick, &Backend) {
+        Ok(solution) => solution.candidates,
+        Err(_) => Vec::new(),
+    };
+    let mut ranked = model.for_first_rows(FirstRows { fraction, sorted }, left_deep)?;
+
+    if fraction < SMALL_SHARE {
+        let known =
+            ranked.first().map_or(best.objective, |first| first.objective.min(best.objective));
+        let may_be_bushy = options.tree_shape != TreeShape::LeftDeep && model.size() > 3;
+        let may_sort_midway = ordered && can_gather(model, known);
+        let wider = |model: &Model| {
+            let limit = model.scaled(known, CLEARLY_CHEAPER);
+            let tree =
+                may_be_bushy.then(|| search::best_small_tree(model, limit, options, &Backend));
+            match tree {
+                Some(Ok(tree)) => tree,
+                _ if may_sort_midway => {
+                    left_deep(model).into_iter().find(|first| first.objective < limit)
+                }
+                _ => None,
+            }
+        };
+        let sorted = if ordered { Sorted::Anyhow } else { Sorted::No };
+        ranked.splice(..0, model.for_first_rows(FirstRows { fraction, sorted }, wider)?);
+    }
+
     let to_beat = best.objective + if ordered { model.sort_cost(&whole) } else { 0.0 };
     let has_row_limit = root.tuple_fraction() >= 1.0;
     let sizing_order = has_row_limit
@@ -48,7 +76,8 @@ pub fn search(
         .flatten()
         .filter(|own| own.objective < to_beat)
         .map(|own| own.order.clone());
-    ranked.retain(|candidate| candidate.objective <= to_beat * margin);
+    let limit = model.scaled(to_beat, margin);
+    ranked.retain(|candidate| candidate.objective <= limit);
     Some(FastStarts { ranked, sizing_order })
 }
 
@@ -65,4 +94,12 @@ fn best_under_own_estimate<'a>(
     });
     let (cost, candidate) = repriced.min_by(|a, b| a.0.total_cmp(&b.0))?;
     (cost < ranked[0].objective).then_some(candidate)
+}
+
+/// Whether a parallel plan is possible, and its start-up small beside the cost at stake.
+fn can_gather(model: &Model, at_stake: f64) -> bool {
+    let graph = model.graph();
+    let mut accesses = graph.relations.iter().filter_map(|relation| relation.access.as_ref());
+    at_stake > 2.0 * graph.costs.unwrap_or_default().parallel_setup_cost
+        && accesses.any(|access| access.parallel.is_some())
 }

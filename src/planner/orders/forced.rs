@@ -4,7 +4,8 @@ use crate::order_syntax;
 use crate::pg::nodes::Root;
 use crate::pg::text::{clip_identifier, quote_identifier};
 use crate::planner::inputs::aliases;
-use crate::planner::paths::build::Dag;
+use crate::planner::paths::build::{Guide, build};
+use crate::planner::paths::dag::Dag;
 use crate::planner::paths::joined::{Joined, Member};
 use crate::settings;
 use qjoin_core::order::Order;
@@ -27,7 +28,8 @@ pub fn join(root: Root, members: &[Member], notes: &mut Vec<Vec<u8>>) -> Option<
         let mut dag = Dag::new(members.len());
         dag.add(&order);
         let rels: Vec<_> = members.iter().map(|member| member.rel).collect();
-        let rel = dag.build(root, &rels).ok_or(b"the order is illegal for this query")?;
+        let rel = build(root, &mut dag, &rels, Guide::Fixed(&[]))
+            .ok_or(b"the order is illegal for this query")?;
         Ok(Joined { rel, members: members.to_vec(), dag, candidates: 1, solved: None })
     });
     built

@@ -1,125 +1,162 @@
-//! Turns orders into paths.
+//! Has PostgreSQL build a graph of joins, from small to large like `standard_join_search`.
 //!
-//! The orders are merged into one graph of joins, which is built from small to large like
-//! PostgreSQL's own search. Joins that orders share are built once, and `add_path` judges between
-//! the rest. Nothing is built on trial and freed, so no path can dangle.
+//! `add_path` judges between the ways to make a join. Nothing is built on trial and freed, so no
+//! path can dangle.
 
-use crate::pg::host::{Backend, check_stack_depth};
-use crate::pg::nodes::{Rel, Root};
-use qjoin_core::order::Order;
-use qjoin_core::{Host, set};
-use rustc_hash::FxHashMap;
+use super::dag::Dag;
+use crate::pg::host::Backend;
+use crate::pg::nodes::{Path, Rel, Root};
+use crate::pg::steering::Method;
+use qjoin_core::Host;
+use qjoin_core::model::{Input, Model, Part};
+use qjoin_core::set;
 
-struct Node {
-    members: Vec<u64>,
-    size: usize,
-    /// The pairs of nodes that join to it, preferred first.
-    inputs: Vec<[usize; 2]>,
+/// One join whose sides and method are given. The sides are bitsets of members.
+pub struct FixedJoin {
+    pub outer: Vec<u64>,
+    pub inner: Vec<u64>,
+    pub method: Method,
 }
 
-/// The first nodes are the search's members.
-pub struct Dag {
-    nodes: Vec<Node>,
-    positions: FxHashMap<Vec<u64>, usize>,
-    top: usize,
+/// What decides how each join runs, besides PostgreSQL's costing.
+#[derive(Clone, Copy)]
+pub enum Guide<'a> {
+    Fixed(&'a [FixedJoin]),
+    /// The model says which row estimates not to trust.
+    Model(&'a Model),
 }
 
-impl Dag {
-    pub fn new(members: usize) -> Self {
-        let single = |member| {
-            let mut members = set::empty(members);
-            set::insert(&mut members, member);
-            Node { members, size: 1, inputs: Vec::new() }
+/// A node that has been built.
+#[derive(Clone, Copy)]
+struct Built {
+    rel: Rel,
+    /// The model's view of it.
+    part: Option<Part>,
+}
+
+struct Builder<'a> {
+    root: Root,
+    guide: Guide<'a>,
+    dag: &'a mut Dag,
+    built: Vec<Option<Built>>,
+}
+
+/// Builds every join that PostgreSQL accepts, and drops the others from the graph.
+/// If none reaches the top, it leaves the planner as it was.
+pub fn build(root: Root, dag: &mut Dag, members: &[Rel], guide: Guide) -> Option<Rel> {
+    let checkpoint = root.checkpoint();
+    let mut built = vec![None; dag.nodes.len()];
+    for (member, &rel) in members.iter().enumerate() {
+        let part = if let Guide::Model(model) = guide { Some(*model.start(member)) } else { None };
+        built[member] = Some(Built { rel, part });
+    }
+
+    let mut builder = Builder { root, guide, dag, built };
+    for node in builder.dag.joins_by_size() {
+        builder.built[node] = builder.build_node(node);
+    }
+
+    let top =
+        builder.built[builder.dag.top].map(|top| top.rel).filter(|&rel| is_self_contained(rel));
+    if top.is_none() {
+        root.roll_back(checkpoint);
+    }
+    top
+}
+
+impl Builder<'_> {
+    fn build_node(&mut self, node: usize) -> Option<Built> {
+        let mut joined = None;
+        let mut accepted = Vec::new();
+        for pair in std::mem::take(&mut self.dag.nodes[node].inputs) {
+            Backend.poll();
+            let Some(rel) = self.join(pair).filter(|rel| !rel.paths().is_empty()) else { continue };
+            // Outer joins that commute can make two relations of the same members.
+            if *joined.get_or_insert(rel) == rel {
+                accepted.push(pair);
+            }
+        }
+        let rel = joined?;
+        self.avoid_rescans(rel, &accepted);
+        let part = self.part(accepted[0]);
+        self.dag.nodes[node].inputs = accepted;
+        if !self.root.finish_join(rel) {
+            return None;
+        }
+        if let (Some(part), Guide::Model(model)) = (part, self.guide) {
+            if model.is_calibrated()
+                || (qjoin_core::knobs::knob(1, 0.0) > 0.0
+                    && part.rows > rel.rows() * qjoin_core::knobs::knob(1, 0.0))
+            {
+                rel.set_rows(part.rows);
+            }
+        }
+        Some(Built { rel, part })
+    }
+
+    fn inputs(&self, [left, right]: [usize; 2]) -> Option<[Built; 2]> {
+        Some([self.built[left]?, self.built[right]?])
+    }
+
+    fn join(&self, pair: [usize; 2]) -> Option<Rel> {
+        let [left, right] = self.inputs(pair)?.map(|input| input.rel);
+        if let Guide::Fixed(joins) = self.guide {
+            let [a, b] = pair.map(|input| &self.dag.nodes[input].members);
+            for fixed in joins {
+                if (&fixed.outer, &fixed.inner) == (a, b) {
+                    return self.root.join_as(left, right, fixed.method);
+                }
+            }
+        }
+        let (first, second) = parallel_side_first((left, right));
+        self.root.join(first, second)
+    }
+
+    fn part(&self, pair: [usize; 2]) -> Option<Part> {
+        let Guide::Model(model) = self.guide else { return None };
+        let [left, right] = self.inputs(pair)?;
+        let [left_members, right_members] = pair.map(|input| &self.dag.nodes[input].members[..]);
+        let right_relations: Vec<_> = set::iter(right_members.iter().copied()).collect();
+        model.join(
+            Input { part: &left.part?, members: left_members },
+            Input { part: &right.part?, members: right_members },
+            &right_relations,
+        )
+    }
+
+    /// Builds the join again without the nested loops that the model's hedge forbids, if any has
+    /// won a place among its paths.
+    fn avoid_rescans(&self, join: Rel, pairs: &[[usize; 2]]) {
+        let Guide::Model(model) = self.guide else { return };
+        let inputs = || pairs.iter().filter_map(|&pair| self.inputs(pair));
+        let forbids = |outer: Built, inner: Built| {
+            let is_one_row = outer.part.is_some_and(|part| part.is_one_row);
+            let scan = inner.rel.cheapest().map_or(0.0, |path| path.scan().cost);
+            !is_one_row && model.forbids_rescans(outer.rel.rows(), scan)
         };
-        Self { nodes: (0..members).map(single).collect(), positions: FxHashMap::default(), top: 0 }
-    }
-
-    fn has_pair(&self, node: usize, [left, right]: [usize; 2]) -> bool {
-        self.nodes[node]
-            .inputs
-            .iter()
-            .any(|&known| known == [left, right] || known == [right, left])
-    }
-
-    /// How many joins adding `order` would add.
-    pub fn new_joins(&self, order: &Order) -> usize {
-        let mut count = 0;
-        order.try_fold(&mut |&member| Some((self.nodes[member].members.clone(), Some(member))), &mut |mut left, right| {
-            set::union_with(&mut left.0, &right.0);
-            let node = self.positions.get(&left.0).copied();
-            let is_known = matches!((node, left.1, right.1), (Some(node), Some(a), Some(b)) if self.has_pair(node, [a, b]));
-            count += usize::from(!is_known);
-            Some((left.0, node))
-        });
-        count
-    }
-
-    /// Adds an order over all members.
-    pub fn add(&mut self, order: &Order) {
-        let top = order.try_fold(&mut |&member| Some(member), &mut |left, right| {
-            Some(self.add_join(left, right))
-        });
-        self.top = top.expect("neither closure fails");
-    }
-
-    fn add_join(&mut self, left: usize, right: usize) -> usize {
-        let mut members = self.nodes[left].members.clone();
-        set::union_with(&mut members, &self.nodes[right].members);
-        let size = self.nodes[left].size + self.nodes[right].size;
-        let node = *self.positions.entry(members).or_insert_with_key(|members| {
-            self.nodes.push(Node { members: members.clone(), size, inputs: Vec::new() });
-            self.nodes.len() - 1
-        });
-        if !self.has_pair(node, [left, right]) {
-            self.nodes[node].inputs.push([left, right]);
-        }
-        node
-    }
-
-    /// Builds every join that PostgreSQL accepts, and drops the others from the graph.
-    /// If none reaches the top, it leaves the planner as it was.
-    pub fn build(&mut self, root: Root, members: &[Rel]) -> Option<Rel> {
-        let checkpoint = root.checkpoint();
-        let mut built: Vec<Option<Rel>> = members.iter().copied().map(Some).collect();
-        built.resize(self.nodes.len(), None);
-        let mut joins: Vec<usize> = (members.len()..self.nodes.len()).collect();
-        joins.sort_by_key(|&node| self.nodes[node].size);
-        for node in joins {
-            let mut joined = None;
-            self.nodes[node].inputs.retain(|&[left, right]| {
-                Backend.poll();
-                let made = built[left].zip(built[right]).map(parallel_side_first);
-                let made = made.and_then(|(first, second)| root.join(first, second));
-                let made = made.filter(|rel| !rel.paths().is_empty());
-                joined = joined.or(made);
-                made.is_some() && made == joined
-            });
-            built[node] = joined.filter(|&rel| root.finish_join(rel));
-        }
-        let top = built[self.top].filter(|&rel| is_self_contained(rel));
-        if top.is_none() {
-            root.roll_back(checkpoint);
-        }
-        top
-    }
-
-    /// The order through the built joins whose inputs `is_used` accepts, or else the preferred ones.
-    pub fn order(&self, is_used: impl Fn(&[u64]) -> bool) -> Order {
-        self.order_of(self.top, &is_used)
-    }
-
-    fn order_of(&self, mut node: usize, is_used: &impl Fn(&[u64]) -> bool) -> Order {
-        check_stack_depth();
-        let unused = |pair: &&[usize; 2]| {
-            let inputs = pair.iter().map(|&input| &self.nodes[input]);
-            inputs.filter(|input| input.size > 1 && !is_used(&input.members)).count()
+        let is_forbidden = |path: Path| {
+            let Some([outer, inner]) = path.needless_rescan() else { return false };
+            inputs()
+                .flat_map(|[a, b]| [[a, b], [b, a]])
+                .any(|[a, b]| (a.rel, b.rel) == (outer.rel(), inner.rel()) && forbids(a, b))
         };
-        let mut later = Vec::new();
-        while let Some(&[left, right]) = self.nodes[node].inputs.iter().min_by_key(unused) {
-            later.push(self.order_of(right, is_used));
-            node = left;
+        if !join.paths().any(is_forbidden) {
+            return;
         }
-        later.into_iter().rev().fold(Order::Relation(node), Order::join)
+
+        join.retain_paths(|path| !path.is_nested_loop());
+        for [left, right] in inputs() {
+            self.root.join_without_loops([left.rel, right.rel], None);
+        }
+        // Without a hash or merge join to fall back on, any nested loop will do.
+        let has_other_method = is_self_contained(join);
+        for [left, right] in inputs() {
+            let lookups_only = [forbids(right, left), forbids(left, right)];
+            self.root.join_by_loops(
+                [left.rel, right.rel],
+                lookups_only.map(|is| is && has_other_method),
+            );
+        }
     }
 }
 
@@ -134,6 +171,6 @@ fn parallel_side_first((left, right): (Rel, Rel)) -> (Rel, Rel) {
 }
 
 /// Whether the relation has a path that needs no more from outside than its lateral references.
-pub fn is_self_contained(rel: Rel) -> bool {
+fn is_self_contained(rel: Rel) -> bool {
     rel.paths().any(|path| path.requires().is_subset_of(rel.lateral()))
 }

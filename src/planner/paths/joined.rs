@@ -1,6 +1,6 @@
 //! The inputs and the result of a search, with what it takes to find them in the finished plan.
 
-use super::build::Dag;
+use super::dag::Dag;
 use crate::pg::host::check_stack_depth;
 use crate::pg::nodes::{EntryId, Rel, Root};
 use qjoin_core::Solution;

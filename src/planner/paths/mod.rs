@@ -1,4 +1,5 @@
 //! Turns orders into PostgreSQL's paths.
 
 pub mod build;
+pub mod dag;
 pub mod joined;

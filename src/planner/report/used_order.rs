@@ -4,6 +4,7 @@ use super::outcome::Search;
 use crate::pg::host::Backend;
 use crate::pg::nodes::EntryId;
 use crate::pg::plan::{Outline, Statement};
+use crate::pg::version::COUNTS_DISABLED_NODES;
 use crate::planner::paths::joined::{Joined, Leaf, Member};
 use crate::report::{ModelReport, Outcome, Report};
 use qjoin_core::options::Choice;
@@ -106,13 +107,18 @@ fn model_report(joined: &Joined, used: &Order) -> Option<ModelReport> {
     let whole = model.evaluate(used);
     let is_best = whole
         .is_some_and(|whole| model.objective(&whole) <= solution.best().objective * (1.0 + 1e-9));
+    // It stands beside the plan's cost, so it counts disabled nodes as that does.
+    let energy = |whole| match COUNTS_DISABLED_NODES && model.has_penalty(model.objective(&whole)) {
+        true => model.without_penalties(model.objective(&whole)),
+        false => model.total(&whole),
+    };
     Some(ModelReport {
         solver: solution.solver.name().into(),
         formulation: solution.formulation_name().into(),
         cost_model: model.cost_model().name().into(),
         polynomial: solution.expansion.map(|expansion| (expansion.variables, expansion.terms)),
         candidates: joined.candidates,
-        energy: whole.map(|whole| model.total(&whole)).filter(|energy| energy.is_finite()),
+        energy: whole.map(energy).filter(|energy| energy.is_finite()),
         optimal: solution.optimal && is_best,
     })
 }

@@ -1,0 +1,216 @@
+//! Builds a join with only some of PostgreSQL's methods.
+
+use super::nodes::{Path, Rel, Root};
+use super::wrapper::{List, Wrap, make_list};
+use pgrx::pg_sys::{self, JoinType, NodeTag};
+use std::cell::RefCell;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Method {
+    Hash,
+    Merge,
+    /// A nested loop that passes each outer row's values to the inner side, usually to an index.
+    Lookup,
+    /// A nested loop that reads the whole inner side.
+    Loop,
+}
+
+/// Gives one of PostgreSQL's variables another value, until it is dropped.
+pub(super) struct Override<T: Copy> {
+    variable: *mut T,
+    before: T,
+}
+
+impl<T: Copy> Override<T> {
+    /// # Safety
+    /// The variable outlives the result, and belongs to the main thread.
+    pub(super) unsafe fn new(variable: *mut T, value: T) -> Self {
+        // SAFETY: the caller's promise.
+        Self { variable, before: unsafe { variable.replace(value) } }
+    }
+}
+
+impl<T: Copy> Drop for Override<T> {
+    fn drop(&mut self) {
+        // SAFETY: as promised to `new`.
+        unsafe { self.variable.write(self.before) }
+    }
+}
+
+impl Path {
+    pub fn is_nested_loop(self) -> bool {
+        self.plan_type() == NodeTag::T_NestLoop
+    }
+
+    /// A nested loop's outer and inner path, if it reads the whole inner side again for each outer
+    /// row although it could hash it.
+    pub fn needless_rescan(self) -> Option<[Path; 2]> {
+        if !self.is_nested_loop() {
+            return None;
+        }
+        // SAFETY: a nested loop's path is a `JoinPath`.
+        let (outer, inner, mut clauses) = unsafe {
+            let join = &*self.0.cast::<pg_sys::JoinPath>();
+            let clauses: List<super::nodes::Clause> = Wrap::wrap(join.joinrestrictinfo);
+            (Path::wrap(join.outerjoinpath), Path::wrap(join.innerjoinpath), clauses)
+        };
+        let sides = [outer, inner].map(|side| side.rel().relids());
+        let is_rescan = !inner.requires().overlaps(sides[0]);
+        (is_rescan && clauses.any(|clause| clause.can_hash(sides))).then_some([outer, inner])
+    }
+}
+
+impl Rel {
+    /// Drops paths of a join that is not finished.
+    pub fn retain_paths(self, keep: impl Fn(Path) -> bool) {
+        let kept =
+            |paths: List<Path>| make_list(paths.filter(|&path| keep(path)).map(|path| path.0));
+        // SAFETY: the relation is live, and nothing points into these lists yet.
+        unsafe {
+            (*self.0).pathlist = kept(self.paths());
+            (*self.0).partial_pathlist = kept(self.partial_paths());
+        }
+    }
+
+    /// Leaves nested loops only those paths of this inner side that `outer` parameterises.
+    fn only_lookups_from(self, outer: Rel) -> Override<*mut pg_sys::List> {
+        // SAFETY: the field is a list of paths, and the relation outlives the override.
+        unsafe {
+            let field = &raw mut (*self.0).cheapest_parameterized_paths;
+            let lookups =
+                List::<Path>::wrap(*field).filter(|path| path.requires().overlaps(outer.relids()));
+            Override::new(field, make_list(lookups.map(|path| path.0)))
+        }
+    }
+}
+
+impl Root {
+    /// Like `join`, with nested loops alone. `lookups_only` says for each input whether it may be
+    /// the inner side only through lookups.
+    pub fn join_by_loops(self, inputs: [Rel; 2], lookups_only: [bool; 2]) -> Option<Rel> {
+        let [left, right] = inputs;
+        let _left = lookups_only[0].then(|| left.only_lookups_from(right));
+        let _right = lookups_only[1].then(|| right.only_lookups_from(left));
+        // SAFETY: these are the server's settings.
+        let _switches = unsafe {
+            let may_materialize = pg_sys::enable_material && lookups_only == [false; 2];
+            [
+                Override::new(&raw mut pg_sys::enable_hashjoin, false),
+                Override::new(&raw mut pg_sys::enable_mergejoin, false),
+                Override::new(&raw mut pg_sys::enable_material, may_materialize),
+            ]
+        };
+        self.join(left, right)
+    }
+
+    /// Like `join`, without nested loops, and with only the one method if there is one.
+    pub fn join_without_loops(self, inputs: [Rel; 2], only: Option<Method>) -> Option<Rel> {
+        // SAFETY: these are the server's settings.
+        let _switches = unsafe {
+            let hash = only.map_or(pg_sys::enable_hashjoin, |only| only == Method::Hash);
+            let merge = only.map_or(pg_sys::enable_mergejoin, |only| only == Method::Merge);
+            [
+                Override::new(&raw mut pg_sys::enable_hashjoin, hash),
+                Override::new(&raw mut pg_sys::enable_mergejoin, merge),
+                Override::new(&raw mut pg_sys::enable_nestloop, false),
+            ]
+        };
+        let join = self.join(inputs[0], inputs[1])?;
+        // PostgreSQL still makes them, with a penalty.
+        join.retain_paths(|path| !path.is_nested_loop());
+        Some(join)
+    }
+
+    /// Like `join`, with one method and one outer side. The result may have no path.
+    pub fn join_as(self, outer: Rel, inner: Rel, method: Method) -> Option<Rel> {
+        let join = with_outer_side(outer, inner, || match method {
+            Method::Hash | Method::Merge => self.join_without_loops([outer, inner], Some(method)),
+            Method::Lookup | Method::Loop => {
+                self.join_by_loops([outer, inner], [false, method == Method::Lookup])
+            }
+        })?;
+        if matches!(method, Method::Hash | Method::Merge) {
+            join.retain_paths(|path| !path.is_nested_loop());
+        }
+        Some(join)
+    }
+}
+
+/// The paths that have been set aside while a join is built.
+struct Sorting {
+    outer: Rel,
+    inner: Rel,
+    next_hook: pg_sys::set_join_pathlist_hook_type,
+    paths: Vec<Path>,
+    partial_paths: Vec<Path>,
+}
+
+thread_local! {
+    static SORTINGS: RefCell<Vec<Sorting>> = const { RefCell::new(Vec::new()) };
+}
+
+/// PostgreSQL tries both sides as the outer one, and frees the paths that lose. So each attempt's
+/// paths are taken out of the running as soon as it ends, and only those of `outer` return.
+fn with_outer_side(outer: Rel, inner: Rel, build: impl FnOnce() -> Option<Rel>) -> Option<Rel> {
+    struct Pop;
+    impl Drop for Pop {
+        fn drop(&mut self) {
+            SORTINGS.with_borrow_mut(Vec::pop);
+        }
+    }
+    // SAFETY: the hook is a variable of the main thread, and the paths are the join's own.
+    unsafe {
+        let hook = Override::new(&raw mut pg_sys::set_join_pathlist_hook, Some(set_aside as _));
+        SORTINGS.with_borrow_mut(|stack| {
+            // Planning can nest, and the hook must not call itself.
+            let next_hook = stack.first().map_or(hook.before, |first| first.next_hook);
+            stack.push(Sorting {
+                outer,
+                inner,
+                next_hook,
+                paths: Vec::new(),
+                partial_paths: Vec::new(),
+            });
+        });
+        let _pop = Pop;
+        let join = build()?;
+        let (paths, partial_paths) = SORTINGS.with_borrow_mut(|stack| {
+            let own = stack.last_mut().expect("it was pushed above");
+            (std::mem::take(&mut own.paths), std::mem::take(&mut own.partial_paths))
+        });
+        paths.iter().for_each(|path| pg_sys::add_path(join.0, path.0));
+        partial_paths.iter().for_each(|path| pg_sys::add_partial_path(join.0, path.0));
+        Some(join)
+    }
+}
+
+unsafe extern "C-unwind" fn set_aside(
+    root: *mut pg_sys::PlannerInfo,
+    join: *mut pg_sys::RelOptInfo,
+    outer: *mut pg_sys::RelOptInfo,
+    inner: *mut pg_sys::RelOptInfo,
+    kind: JoinType::Type,
+    extra: *mut pg_sys::JoinPathExtraData,
+) {
+    // SAFETY: PostgreSQL passes live nodes, and they go on unchanged.
+    unsafe {
+        if let Some(next) = SORTINGS.with_borrow(|stack| stack.last().and_then(|own| own.next_hook))
+        {
+            next(root, join, outer, inner, kind, extra);
+        }
+        SORTINGS.with_borrow_mut(|stack| {
+            let Some(own) = stack.last_mut() else { return };
+            let is_wanted = (own.outer.0, own.inner.0) == (outer, inner);
+            let is_reversed = (own.outer.0, own.inner.0) == (inner, outer);
+            // A FULL JOIN without paths is an error. Other inputs are partitions.
+            if kind == JoinType::JOIN_FULL || !(is_wanted || is_reversed) {
+                return;
+            }
+            let is_kept = |path: &Path| is_wanted || path.plan_type() == NodeTag::T_ForeignScan;
+            own.paths.extend(Rel(join).paths().filter(is_kept));
+            own.partial_paths.extend(Rel(join).partial_paths().filter(is_kept));
+            (*join).pathlist = std::ptr::null_mut();
+            (*join).partial_pathlist = std::ptr::null_mut();
+        });
+    }
+}

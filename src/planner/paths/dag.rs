@@ -1,0 +1,111 @@
+//! Several orders as one graph of joins, in which those that they share stand once.
+
+use crate::pg::host::check_stack_depth;
+use qjoin_core::order::Order;
+use qjoin_core::set;
+use rustc_hash::FxHashMap;
+
+/// A member of the search, or a join of several. It becomes one `RelOptInfo`.
+pub struct Node {
+    pub members: Vec<u64>,
+    pub size: usize,
+    /// The pairs of nodes that join to it, preferred first.
+    pub inputs: Vec<[usize; 2]>,
+}
+
+/// The first nodes are the search's members.
+pub struct Dag {
+    pub nodes: Vec<Node>,
+    positions: FxHashMap<Vec<u64>, usize>,
+    pub top: usize,
+}
+
+/// A part of an order, and its node if the graph has one.
+struct Subtree {
+    members: Vec<u64>,
+    node: Option<usize>,
+}
+
+impl Dag {
+    pub fn new(members: usize) -> Self {
+        let single = |member| {
+            let mut members = set::empty(members);
+            set::insert(&mut members, member);
+            Node { members, size: 1, inputs: Vec::new() }
+        };
+        Self { nodes: (0..members).map(single).collect(), positions: FxHashMap::default(), top: 0 }
+    }
+
+    fn has_pair(&self, node: usize, left: usize, right: usize) -> bool {
+        let inputs = &self.nodes[node].inputs;
+        inputs.contains(&[left, right]) || inputs.contains(&[right, left])
+    }
+
+    /// How many joins adding `order` would add.
+    pub fn new_joins(&self, order: &Order) -> usize {
+        let mut count = 0;
+        let mut leaf = |&member: &usize| {
+            Some(Subtree { members: self.nodes[member].members.clone(), node: Some(member) })
+        };
+        order.try_fold(&mut leaf, &mut |left, right| {
+            let mut members = left.members;
+            set::union_with(&mut members, &right.members);
+            let node = self.positions.get(&members).copied();
+            match (node, left.node, right.node) {
+                (Some(node), Some(left), Some(right)) if self.has_pair(node, left, right) => {}
+                _ => count += 1,
+            }
+            Some(Subtree { members, node })
+        });
+        count
+    }
+
+    /// Adds an order over all members.
+    pub fn add(&mut self, order: &Order) {
+        let top = order.try_fold(&mut |&member| Some(member), &mut |left, right| {
+            Some(self.add_join(left, right))
+        });
+        self.top = top.expect("neither closure fails");
+    }
+
+    fn add_join(&mut self, left: usize, right: usize) -> usize {
+        let mut members = self.nodes[left].members.clone();
+        set::union_with(&mut members, &self.nodes[right].members);
+        let size = self.nodes[left].size + self.nodes[right].size;
+        let node = *self.positions.entry(members).or_insert_with_key(|members| {
+            self.nodes.push(Node { members: members.clone(), size, inputs: Vec::new() });
+            self.nodes.len() - 1
+        });
+        if !self.has_pair(node, left, right) {
+            self.nodes[node].inputs.push([left, right]);
+        }
+        node
+    }
+
+    /// The joins, each after its inputs.
+    pub fn joins_by_size(&self) -> Vec<usize> {
+        let mut joins: Vec<_> =
+            (0..self.nodes.len()).filter(|&at| self.nodes[at].size > 1).collect();
+        joins.sort_by_key(|&node| self.nodes[node].size);
+        joins
+    }
+
+    /// The order through the built joins whose inputs `is_used` accepts, or else the preferred ones.
+    pub fn order(&self, is_used: impl Fn(&[u64]) -> bool) -> Order {
+        self.order_of(self.top, &is_used)
+    }
+
+    fn order_of(&self, mut node: usize, is_used: &impl Fn(&[u64]) -> bool) -> Order {
+        check_stack_depth();
+        let unused = |pair: &&[usize; 2]| {
+            let inputs = pair.iter().map(|&input| &self.nodes[input]);
+            inputs.filter(|input| input.size > 1 && !is_used(&input.members)).count()
+        };
+        let mut later = Vec::new();
+        while let Some(&[left, right]) = self.nodes[node].inputs.iter().min_by_key(unused) {
+            later.push(self.order_of(right, is_used));
+            node = left;
+        }
+        later.into_iter().rev().fold(Order::Relation(node), Order::join)
+    }
+}
