@@ -4,7 +4,7 @@ use crate::pg::nodes::RangeEntry;
 use crate::pg::output::Output;
 use crate::pg::plan::Statement;
 use crate::pg::text::quote_identifier;
-use crate::report::{ModelReport, Outcome, Report};
+use crate::report::{Estimate, ModelReport, Outcome, Report};
 use crate::settings;
 
 pub fn write(plan: Statement, output: Output) {
@@ -37,6 +37,7 @@ fn write_search(report: &Report, range_table: &[RangeEntry], output: Output) {
             Outcome::Ordered { model: None, .. } => output.text(c"Solver", b"forced"),
             Outcome::Skipped { .. } => {}
         }
+        write_estimates(&report.estimates, range_table, output);
         if !report.notes.is_empty() {
             output.text(c"Note", &report.notes.join(&b"; "[..]));
         }
@@ -44,6 +45,33 @@ fn write_search(report: &Report, range_table: &[RangeEntry], output: Output) {
             output.number(c"Search Time", report.milliseconds, 3, Some(c"ms"));
         }
     });
+}
+
+fn write_estimates(estimates: &[Estimate], range_table: &[RangeEntry], output: Output) {
+    let write = |estimate: &Estimate| {
+        let Estimate { before, after, source, .. } = *estimate;
+        let relations = with_aliases(&estimate.relations, range_table, output);
+        if output.is_text() {
+            let rows = if output.shows_costs() {
+                format!(" from {before:.0} to {after:.0} rows")
+            } else {
+                String::new()
+            };
+            let change = format!("{rows} ({})", source.name());
+            return output.text(c"Corrected Estimate", &[&relations, change.as_bytes()].concat());
+        }
+        output.item(c"Corrected Estimate", || {
+            output.text(c"Aliases", &relations);
+            if output.shows_costs() {
+                output.number(c"Rows Before", before, 0, None);
+                output.number(c"Rows After", after, 0, None);
+            }
+            output.text(c"Source", source.name().as_bytes());
+        });
+    };
+    if !estimates.is_empty() {
+        output.list(c"Corrected Estimates", || estimates.iter().for_each(write));
+    }
 }
 
 fn write_model(model: &ModelReport, output: Output) {

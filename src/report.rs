@@ -7,6 +7,7 @@ pub struct Report {
     pub relations: usize,
     pub milliseconds: f64,
     pub outcome: Outcome,
+    pub estimates: Vec<Estimate>,
     /// In the server's encoding, since they may quote aliases.
     pub notes: Vec<Vec<u8>>,
 }
@@ -35,4 +36,37 @@ pub struct ModelReport {
     /// Of the order that was used. `None` if that order lies outside the model.
     pub energy: Option<f64>,
     pub optimal: bool,
+}
+
+/// A row estimate that qjoin has changed.
+#[derive(Serialize, Deserialize)]
+pub struct Estimate {
+    /// Range table indexes, as in `Outcome::Ordered`.
+    pub relations: String,
+    pub before: f64,
+    pub after: f64,
+    pub source: Source,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub enum Source {
+    Sample,
+    Index,
+    Probe,
+    CommonValues,
+    AntiJoin,
+    Hedge,
+}
+
+impl Source {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Sample => "sample",
+            Self::Index => "index count",
+            Self::Probe => "index probe",
+            Self::CommonValues => "common values",
+            Self::AntiJoin => "anti join",
+            Self::Hedge => "hedge",
+        }
+    }
 }

@@ -19,6 +19,8 @@ static EXPLAIN: GucSetting<bool> = GucSetting::<bool>::new(true);
 static MIN_RELATIONS: GucSetting<i32> = GucSetting::<i32>::new(2);
 static BEAM_WIDTH: GucSetting<i32> = GucSetting::<i32>::new(4);
 static EFFORT: GucSetting<i32> = GucSetting::<i32>::new(5);
+static SAMPLE_PAGES: GucSetting<i32> = GucSetting::<i32>::new(32);
+static USE_PINS: GucSetting<bool> = GucSetting::<bool>::new(true);
 static SEED: GucSetting<i32> = GucSetting::<i32>::new(0);
 static WORKERS: GucSetting<i32> = GucSetting::<i32>::new(2);
 static FORCE_ORDER: GucSetting<Option<CString>> = GucSetting::<Option<CString>>::new(Some(c""));
@@ -77,6 +79,14 @@ pub fn define() {
         EFFORTS,
         Userset,
     );
+    number(
+        c"qjoin.sample_pages",
+        c"Sets the most pages of a relation that are read to check an estimate.",
+        &SAMPLE_PAGES,
+        0..=10_000,
+        Userset,
+    );
+    flag(c"qjoin.use_pins", c"Gives pinned statements their plans.", &USE_PINS);
     number(c"qjoin.seed", c"Seeds the annealer.", &SEED, i32::MIN..=i32::MAX, Userset);
     number(
         c"qjoin.workers",
@@ -110,6 +120,14 @@ pub fn flatten() -> bool {
 
 pub fn explain() -> bool {
     EXPLAIN.get()
+}
+
+pub fn sample_pages() -> usize {
+    SAMPLE_PAGES.get() as usize
+}
+
+pub fn use_pins() -> bool {
+    USE_PINS.get()
 }
 
 pub fn min_relations() -> usize {

@@ -4,7 +4,7 @@ use crate::pg::shared::{COUNTERS, counters};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-/// How a join search ended. The values are positions in `EVENTS`.
+/// How a join search ended, or what it used. The values are positions in `EVENTS`.
 #[derive(Clone, Copy)]
 pub enum Event {
     Exact,
@@ -16,9 +16,13 @@ pub enum Event {
     NoLegalOrder,
     InternalError,
     Hinted,
+    Sample,
+    Probe,
+    PinUsed,
+    PinIgnored,
 }
 
-const EVENTS: [(&str, &str); 9] = [
+const EVENTS: [(&str, &str); 13] = [
     ("search", "exact"),
     ("search", "anneal"),
     ("search", "greedy"),
@@ -28,6 +32,10 @@ const EVENTS: [(&str, &str); 9] = [
     ("fallback", "no_legal_order"),
     ("fallback", "internal_error"),
     ("fallback", "hinted"),
+    ("check", "sample"),
+    ("check", "probe"),
+    ("pin", "used"),
+    ("pin", "ignored"),
 ];
 
 // Each event has a count and a sum of nanoseconds.

@@ -1,6 +1,7 @@
 //! Asks the planner for its estimates. None of these calls builds a join relation.
 
 use super::nodes::{Clause, Expr, Path, Rel, Root, SpecialJoin};
+use super::statistics::Statistics;
 use super::version;
 use super::wrapper::{List, Relids, Wrap, make_list};
 use pgrx::pg_sys::{self, JoinType, NodeTag};
@@ -33,33 +34,25 @@ fn inner_join(left: Relids, right: Relids) -> pg_sys::SpecialJoinInfo {
 impl Root {
     /// `rows` is the most rows that a hash table on the column would hold.
     pub fn column_statistics(self, column: Expr, rows: f64) -> ColumnStatistics {
-        let mut data = pg_sys::VariableStatData::default();
-        let (mut is_default, mut top_frequency, mut bucket) = (false, 0.0, 0.0);
-        // SAFETY: the out-parameters are live, and the statistics tuple is read before its release.
+        let (mut top_frequency, mut bucket) = (0.0, 0.0);
+        let buckets = rows.max(1024.0);
+        // SAFETY: the expression and the out-parameters are live.
         unsafe {
             pg_sys::estimate_hash_bucket_stats(
                 self.0,
                 column.0,
-                rows.max(1024.0),
+                buckets,
                 &mut top_frequency,
                 &mut bucket,
-            );
-            pg_sys::examine_variable(self.0, column.0, 0, &mut data);
-            let distinct = pg_sys::get_variable_numdistinct(&mut data, &mut is_default);
-            let mut null_fraction = 0.0;
-            if let Some(release) = data.freefunc.filter(|_| !data.statsTuple.is_null()) {
-                let form =
-                    pg_sys::GETSTRUCT(data.statsTuple).cast::<pg_sys::FormData_pg_statistic>();
-                null_fraction = f64::from((*form).stanullfrac);
-                pg_sys::ffi::pg_guard_ffi_boundary(|| release(data.statsTuple));
-            }
-            ColumnStatistics {
-                distinct,
-                null_fraction,
-                bucket,
-                has_common_values: top_frequency > 0.0,
-                is_unique: data.isunique,
-            }
+            )
+        };
+        let mut statistics = Statistics::new(self, column);
+        ColumnStatistics {
+            distinct: statistics.distinct(),
+            null_fraction: statistics.null_fraction(),
+            bucket,
+            has_common_values: top_frequency > 0.0,
+            is_unique: statistics.is_unique(),
         }
     }
 

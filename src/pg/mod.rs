@@ -4,6 +4,7 @@
 //! SQL function that obtained it returns, and nothing keeps one for longer.
 
 pub mod call;
+pub mod corrections;
 pub mod estimates;
 pub mod format;
 pub mod guc;
@@ -13,13 +14,17 @@ pub mod nodes;
 pub mod output;
 pub mod plan;
 pub mod privileges;
+pub mod reading;
 pub mod shared;
 pub mod statement;
+pub mod statistics;
 pub mod steering;
+pub mod subtransaction;
 pub mod text;
 pub mod unwind;
 pub mod value;
 pub mod version;
+mod walk;
 pub mod wrapper;
 
 pub use wrapper::Relids;

@@ -26,6 +26,7 @@ node! {
     Query(Query) {
         join_tree: JoinTree = jointree,
         has_aggregates: bool = hasAggs,
+        limit: Option<Expr> = limitCount,
         has_set_functions: bool = hasTargetSRFs,
         grouping: List<Expr> = groupClause,
         distinct: List<Expr> = distinctClause,
@@ -37,6 +38,9 @@ node! {
     Rel(RelOptInfo) {
         kind: RelOptKind::Type = reloptkind,
         relids: Relids = relids,
+        raw_relid: u32 = relid,
+        pages: u32 = pages,
+        tuples: f64 = tuples,
         rows: f64 = rows,
         target: Target = reltarget,
         paths: List<Path> = pathlist,
@@ -134,7 +138,8 @@ node! {
     }
 }
 
-node! { Index(IndexOptInfo) {} }
+node! { ChildLink(AppendRelInfo) { parent: u32 = parent_relid, child: u32 = child_relid, } }
+node! { Index(IndexOptInfo) { height: i32 = tree_height, } }
 node! { Expr(Node) { tag: NodeTag = type_, } }
 node! { JoinTree(Node) {} }
 
@@ -186,16 +191,39 @@ impl Root {
             .filter_map(move |relid| Some((relid, self.relation(relid)?)))
     }
 
-    /// Whether a relation that is no table has at most one row, by its form.
+    /// The rows that this query level's LIMIT lets through, if that is a constant.
+    pub fn limit(self) -> Option<f64> {
+        let limit = self.query().limit().filter(|limit| limit.tag() == NodeTag::T_Const)?;
+        // SAFETY: the cast follows the tag, and a limit is a bigint.
+        let limit = unsafe { &*limit.0.cast::<pg_sys::Const>() };
+        (!limit.constisnull).then(|| limit.constvalue.value() as i64 as f64)
+    }
+
+    /// Whether a base relation has at most one row, by a unique key or by its form.
     pub fn has_one_row(self, rel: Rel) -> bool {
-        let Some(relid) = rel.relids().iter().next().filter(|_| rel.is_base()) else {
+        if !rel.is_base() || rel.rows() > 1.0 {
             return false;
-        };
-        let is_one_group = |inner: Root| {
+        }
+        let is_one_row = |inner: Root| {
             let query = inner.query();
-            query.has_aggregates() && query.grouping().is_empty() && !query.has_set_functions()
+            let is_one_group = query.has_aggregates() && query.grouping().is_empty();
+            (is_one_group && !query.has_set_functions())
+                || inner.limit().is_some_and(|limit| limit <= 1.0)
         };
-        self.entry(relid).kind() == RTEKind::RTE_RESULT || rel.subquery().is_some_and(is_one_group)
+        let entry = self.entry(rel.relid());
+        match entry.kind() {
+            RTEKind::RTE_RELATION => rel.unique_keys().iter().any(Vec::is_empty),
+            RTEKind::RTE_SUBQUERY => rel.subquery().is_some_and(is_one_row),
+            RTEKind::RTE_FUNCTION => !entry.returns_set(),
+            kind => matches!(kind, RTEKind::RTE_RESULT | RTEKind::RTE_VALUES),
+        }
+    }
+
+    /// Whether some condition or class mentions both relations.
+    pub fn may_be_joined(self, a: Rel, b: Rel) -> bool {
+        // SAFETY: the relations are live, and of this query level.
+        let in_class = unsafe { pg_sys::have_relevant_eclass_joinclause(self.0, a.0, b.0) };
+        in_class || a.join_clauses().any(|clause| clause.required().overlaps(b.relids()))
     }
 
     /// The bytes that a column takes up in joins, if the query needs it for nothing else.
@@ -212,8 +240,31 @@ impl Root {
 }
 
 impl Rel {
+    /// The range table index of a relation that is no join.
+    pub fn relid(self) -> usize {
+        self.raw_relid() as usize
+    }
+
     pub fn is_base(self) -> bool {
         self.kind() == RelOptKind::RELOPT_BASEREL
+    }
+
+    /// The unique indexes' columns, less those that the query holds constant.
+    pub fn unique_keys(self) -> Vec<Vec<u16>> {
+        let fixed_column = |clause: Clause| {
+            let [left, right] =
+                clause.operands().filter(|_| !clause.merge_families().is_empty())?;
+            match (clause.left().is_empty(), clause.right().is_empty()) {
+                (false, true) => left.as_var(),
+                (true, false) => right.as_var(),
+                _ => None,
+            }
+        };
+        let mut keys: Vec<_> = self.indexes().filter_map(|index| index.unique_key()).collect();
+        for fixed in self.restrictions().filter_map(fixed_column) {
+            keys.iter_mut().for_each(|key| key.retain(|&number| number != fixed.number as u16));
+        }
+        keys
     }
 
     /// Whether the planner has proven that it has no rows.
@@ -259,6 +310,16 @@ impl Clause {
         // SAFETY: the tag says that it is an OpExpr, whose arguments are expressions.
         let mut args: List<Expr> = unsafe { Wrap::wrap((*expr.0.cast::<pg_sys::OpExpr>()).args) };
         Some([args.next()?, args.next()?])
+    }
+
+    /// The operand of `IS NULL`.
+    pub fn tested_for_null(self) -> Option<Expr> {
+        let expr = Some(self.expr()).filter(|expr| expr.tag() == NodeTag::T_NullTest)?;
+        // SAFETY: the cast follows the tag.
+        unsafe {
+            let test = &*expr.0.cast::<pg_sys::NullTest>();
+            (test.nulltesttype == pg_sys::NullTestType::IS_NULL).then(|| Expr::wrap(test.arg))
+        }
     }
 
     /// Whether a hash join of these two sides could use it.
@@ -335,6 +396,19 @@ impl RangeEntry {
     pub fn id(self) -> EntryId {
         // SAFETY: the entry is live. `setrefs.c` copies it flat, so the copy shares `eref`.
         EntryId(unsafe { (*self.0).eref } as usize)
+    }
+
+    /// Whether a function in FROM can return more than one row.
+    pub fn returns_set(self) -> bool {
+        // SAFETY: the field is a list of `RangeTblFunction`.
+        unsafe {
+            let mut calls = List::<Expr>::wrap((*self.0).functions);
+            calls.any(|call| {
+                pg_sys::expression_returns_set(
+                    (*call.0.cast::<pg_sys::RangeTblFunction>()).funcexpr,
+                )
+            })
+        }
     }
 
     /// The name that EXPLAIN starts from, before it makes names unique.

@@ -1,9 +1,10 @@
 //! Everything that differs between PostgreSQL 15, 16, 17 and 18.
 
-use super::nodes::{Clause, Path, Root, SpecialJoin};
+use super::nodes::{Class, Clause, Path, Root, SpecialJoin};
 use super::wrapper::Relids;
 use pgrx::pg_sys;
 use qjoin_core::graph::Scan;
+use std::ffi::c_void;
 
 pub use explain::{PerPlanHook, per_plan_hook, standard_explain};
 pub use outer_joins::{implied_equalities, join_relids, query_relids};
@@ -194,4 +195,81 @@ mod explain {
             ExplainOnePlan(plan, into, state, text, params, environment, &elapsed, buffers);
         }
     }
+}
+
+/// `expression_tree_walker`, without a guard of its own.
+///
+/// # Safety
+/// The node is live, and `step` expects `context`.
+pub(super) unsafe fn walk(node: *mut pg_sys::Node, step: Walker, context: *mut c_void) -> bool {
+    unsafe extern "C-unwind" {
+        #[cfg_attr(not(feature = "pg15"), link_name = "expression_tree_walker_impl")]
+        fn expression_tree_walker(_: *mut pg_sys::Node, _: Walker, _: *mut c_void) -> bool;
+    }
+    // SAFETY: the caller's promise.
+    unsafe { expression_tree_walker(node, step, context) }
+}
+
+type Walker = unsafe extern "C-unwind" fn(*mut pg_sys::Node, *mut c_void) -> bool;
+
+/// Whether the current role may call a function.
+pub fn may_execute(function: pg_sys::Oid) -> bool {
+    let execute = pg_sys::ACL_EXECUTE as pg_sys::AclMode;
+    // SAFETY: these look up the catalogs, and raise an error for a missing function.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        let result = pg_sys::pg_proc_aclcheck(function, pg_sys::GetUserId(), execute);
+        #[cfg(not(feature = "pg15"))]
+        let result = pg_sys::object_aclcheck(
+            pg_sys::ProcedureRelationId,
+            function,
+            pg_sys::GetUserId(),
+            execute,
+        );
+        result == pg_sys::AclResult::ACLCHECK_OK
+    }
+}
+
+/// `TupleDescAttr`.
+///
+/// # Safety
+/// The descriptor is live, and has this position.
+pub(super) unsafe fn attribute<'a>(
+    row: pg_sys::TupleDesc,
+    position: usize,
+) -> &'a pg_sys::FormData_pg_attribute {
+    // SAFETY: the caller's promise.
+    unsafe {
+        #[cfg(feature = "pg18")]
+        return &*pg_sys::TupleDescAttr(row, position as i32);
+        #[cfg(not(feature = "pg18"))]
+        &*(*row).attrs.as_ptr().add(position)
+    }
+}
+
+/// # Safety
+/// As for `index_beginscan`.
+pub(super) unsafe fn begin_index_scan(
+    table: pg_sys::Relation,
+    index: pg_sys::Relation,
+    snapshot: pg_sys::Snapshot,
+    keys: i32,
+) -> pg_sys::IndexScanDesc {
+    // SAFETY: the caller's promise.
+    unsafe {
+        #[cfg(feature = "pg18")]
+        return pg_sys::index_beginscan(table, index, snapshot, std::ptr::null_mut(), keys, 0);
+        #[cfg(not(feature = "pg18"))]
+        pg_sys::index_beginscan(table, index, snapshot, keys, 0)
+    }
+}
+
+/// The equalities that have been derived from a class so far.
+pub(super) fn derived_clauses(class: Class) -> *mut pg_sys::List {
+    // SAFETY: the class is live.
+    let class = unsafe { &*class.0 };
+    #[cfg(feature = "pg18")]
+    return class.ec_derives_list;
+    #[cfg(not(feature = "pg18"))]
+    class.ec_derives
 }

@@ -1,32 +1,81 @@
 //! Orders a search's members with the model: graph, solution, candidates, paths.
 
+use super::estimates::checks::{Ledger, Suspects};
+use super::estimates::hedges;
 use super::graph::{self, Audience};
 use super::orders::candidates::{self, Shortlist};
 use super::paths::build::{Guide, build};
 use super::paths::joined::{Joined, Member};
 use super::report::capture::Capture;
-use super::report::outcome::Skip;
+use super::report::outcome::{Remarks, Skip};
 use crate::pg::host::Backend;
-use crate::pg::nodes::Root;
+use crate::pg::nodes::{Rel, Root};
 use crate::settings;
 use qjoin_core::model::Model;
 use qjoin_core::options::{Choice, Formulation, Options};
 use qjoin_core::{Error, Solution};
+use std::cell::RefCell;
 use std::rc::Rc;
+
+/// What a wrong estimate costs for each row that it adds to a join: about one cached lookup.
+const COST_PER_ROW: f64 = 0.5;
 
 pub struct Ordering<'a> {
     pub root: Root,
     pub options: Options,
     pub capture: Option<&'a Capture>,
-    pub notes: &'a mut Vec<Vec<u8>>,
+    /// `None` leaves PostgreSQL's estimates as they are.
+    pub ledger: Option<&'a RefCell<Ledger>>,
+    pub remarks: &'a mut Remarks,
+}
+
+/// Members that one model can order.
+struct Modelled {
+    members: Vec<Member>,
+    rels: Vec<Rel>,
+    model: Model,
 }
 
 impl Ordering<'_> {
+    pub fn join(&mut self, members: &[Member]) -> Result<Joined, Skip> {
+        let root = self.root;
+        let rels: Vec<_> = members.iter().map(|member| member.rel).collect();
+        let ledger = self.ledger.filter(|_| self.options.is_free(settings::cost_model()));
+        if ledger.is_some() {
+            if qjoin_core::knobs::knob(21, 1.0) > 0.0 {
+                self.remarks
+                    .corrections
+                    .extend(rels.iter().filter_map(|&rel| hedges::derived_table(root, rel)));
+            }
+            if qjoin_core::knobs::knob(22, 1.0) > 0.0 {
+                self.remarks.corrections.extend(hedges::null_tests(root, &rels));
+            }
+        }
+
+        // Only a model can say what is at stake. If a check then corrects it, it is made again.
+        let checkpoint = root.checkpoint();
+        let mut modelled = self.join_right_sides(members.to_vec())?;
+        if let Some(ledger) = ledger
+            && let Some(suspects) = Suspects::find(root, &rels)
+        {
+            let corrections = suspects.check(stake(&modelled, &suspects), &mut ledger.borrow_mut());
+            if !corrections.is_empty() {
+                root.roll_back(checkpoint);
+                self.remarks.corrections.extend(corrections);
+                modelled = self.join_right_sides(members.to_vec())?;
+            }
+        }
+
+        if let Some(capture) = self.capture {
+            capture.offer_search(root, &modelled.members, members.len());
+        }
+        self.order(modelled)
+    }
+
     /// A special join's right-hand side of several relations has no place in a left-deep order, so
     /// each is joined first, innermost first, and then counts as one member.
-    pub fn join(&mut self, mut members: Vec<Member>) -> Result<Joined, Skip> {
+    fn join_right_sides(&mut self, mut members: Vec<Member>) -> Result<Modelled, Skip> {
         let root = self.root;
-        let relations = members.len();
         let mut right_sides: Vec<_> = root.special_joins().map(|join| join.right()).collect();
         right_sides.retain(|side| side.iter().nth(1).is_some());
         right_sides.sort_by_key(|side| side.iter().count());
@@ -40,27 +89,32 @@ impl Ordering<'_> {
                 continue;
             }
             let place = members.iter().position(is_inside).unwrap_or_default();
-            let group = members.extract_if(.., |member| is_inside(member)).collect();
-            members.insert(place, Member::of(Rc::new(self.join_members(group)?)));
+            let group = self.model(members.extract_if(.., |member| is_inside(member)).collect());
+            members.insert(place, Member::of(Rc::new(self.order(group)?)));
         }
-        if let Some(capture) = self.capture {
-            capture.offer_search(root, &members, relations);
-        }
-        self.join_members(members)
+        Ok(self.model(members))
     }
 
-    fn join_members(&mut self, members: Vec<Member>) -> Result<Joined, Skip> {
-        let (root, options) = (self.root, self.options);
+    fn model(&self, members: Vec<Member>) -> Modelled {
         let rels: Vec<_> = members.iter().map(|member| member.rel).collect();
-        let graph = graph::extract(root, &rels, Audience::Planner);
+        let mut graph = graph::extract(self.root, &rels, Audience::Planner);
+        let is_free = self.options.is_free(settings::cost_model());
+        if let Some(costs) = &mut graph.costs {
+            costs.hedge &= is_free;
+        }
         let mut model = Model::new(graph, settings::cost_model());
-        if options.is_free(model.cost_model()) {
+        if is_free {
             model.allow_shared_lookups();
         }
+        Modelled { members, rels, model }
+    }
+
+    fn order(&mut self, Modelled { members, rels, mut model }: Modelled) -> Result<Joined, Skip> {
+        let (root, options) = (self.root, self.options);
         let mut solution = solve(&model, &options).map_err(|_| Skip::NoLegalOrder)?;
         for note in solution.notes.iter().map(|note| note.as_bytes().to_vec()) {
-            if !self.notes.contains(&note) {
-                self.notes.push(note);
+            if !self.remarks.notes.contains(&note) {
+                self.remarks.notes.push(note);
             }
         }
 
@@ -72,6 +126,18 @@ impl Ordering<'_> {
         let rel = build(root, &mut dag, &rels, Guide::Model(&model)).ok_or(Skip::NoLegalOrder)?;
         Ok(Joined { rel, members, dag, candidates: count, solved: Some((model, solution)) })
     }
+}
+
+/// The cost that wrong estimates can add or hide: that of a quick order, and of the rows that would
+/// flow through it if every suspect were as large as it can be.
+fn stake(Modelled { rels, model, .. }: &Modelled, suspects: &Suspects) -> f64 {
+    let Some(quick) = qjoin_core::search::greedy(model, &Backend) else { return 0.0 };
+    let (mut stake, mut excess) = (model.without_penalties(quick.objective), 1.0);
+    for (&relation, rows) in quick.relations.iter().zip(model.unrounded_sizes(&quick.relations)) {
+        excess *= suspects.excess(rels[relation]);
+        stake += rows * excess * COST_PER_ROW;
+    }
+    stake
 }
 
 /// Uses the factored form where the formulation asked for cannot hold the query.

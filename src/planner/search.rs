@@ -4,7 +4,7 @@ use super::inputs::flatten::{self, Piece};
 use super::ordering::Ordering;
 use super::orders::forced;
 use super::paths::joined::{Joined, Member};
-use super::report::outcome::{Search, Skip};
+use super::report::outcome::{Remarks, Search, Skip};
 use super::session::Planning;
 use crate::pg::nodes::{Rel, Root};
 use crate::pg::unwind::catch_own_panic;
@@ -37,12 +37,12 @@ pub fn join(planning: &Planning, root: Root, inputs: &[Rel], hooks: Neighbours) 
     root.forget_joins(&whole.replaced);
 
     let members = members(planning, root, &whole.inputs);
-    let mut notes = Vec::new();
+    let mut remarks = Remarks::default();
     let outcome = attempt(root, || {
         if hooks.has_hints {
             return Err(Skip::Hinted);
         }
-        order(planning, root, &members, &mut notes)
+        order(planning, root, &members, &mut remarks)
     });
     let joined = outcome.as_ref().ok().map(|joined| joined.rel);
     if joined.is_none() {
@@ -50,8 +50,13 @@ pub fn join(planning: &Planning, root: Root, inputs: &[Rel], hooks: Neighbours) 
     }
 
     let is_empty = joined.is_some_and(Rel::is_empty);
-    let search =
-        Search { members, outcome: outcome.map(Rc::new), is_empty, notes, time: started.elapsed() };
+    let search = Search {
+        members,
+        outcome: outcome.map(Rc::new),
+        is_empty,
+        remarks,
+        time: started.elapsed(),
+    };
     stats::record(search.event(), search.time);
     planning.searches.borrow_mut().push(search);
     joined
@@ -61,8 +66,9 @@ pub fn join(planning: &Planning, root: Root, inputs: &[Rel], hooks: Neighbours) 
 fn join_for_now(planning: &Planning, root: Root, inputs: &[Rel]) -> Option<Rel> {
     let checkpoint = root.checkpoint();
     let options = Options { effort: 1, ..Options::default() };
-    let mut ordering = Ordering { root, options, capture: None, notes: &mut Vec::new() };
-    let rel = attempt(root, || ordering.join(members(planning, root, inputs))).ok()?.rel;
+    let mut ordering =
+        Ordering { root, options, capture: None, ledger: None, remarks: &mut Remarks::default() };
+    let rel = attempt(root, || ordering.join(&members(planning, root, inputs))).ok()?.rel;
     let piece = Piece { rel, inputs: inputs.to_vec(), joins: root.joins_since(checkpoint) };
     planning.pieces.borrow_mut().push(piece);
     Some(rel)
@@ -91,7 +97,7 @@ fn order(
     planning: &Planning,
     root: Root,
     members: &[Member],
-    notes: &mut Vec<Vec<u8>>,
+    remarks: &mut Remarks,
 ) -> Result<Joined, Skip> {
     if members.len() < settings::min_relations() {
         return Err(Skip::TooFewRelations);
@@ -99,9 +105,15 @@ fn order(
     if members.len() > MAX_RELATIONS {
         return Err(Skip::TooManyRelations);
     }
-    if let Some(joined) = forced::join(root, members, notes) {
+    if let Some(joined) = forced::join(root, members, &mut remarks.notes) {
         return Ok(joined);
     }
-    Ordering { root, options: settings::options(), capture: planning.capture(), notes }
-        .join(members.to_vec())
+    Ordering {
+        root,
+        options: settings::options(),
+        capture: planning.capture(),
+        ledger: Some(&planning.ledger),
+        remarks,
+    }
+    .join(members)
 }

@@ -1,5 +1,6 @@
 //! What qjoin knows while one statement is planned. Planning can nest, so statements form a stack.
 
+use super::estimates::checks::Ledger;
 use super::inputs::flatten::Piece;
 use super::paths::joined::Joined;
 use super::report::capture::Capture;
@@ -26,6 +27,7 @@ pub struct Planning {
     pub(super) request: Option<Rc<Request>>,
     pub(super) searches: RefCell<Vec<Search>>,
     pub(super) pieces: RefCell<Vec<Piece>>,
+    pub(super) ledger: RefCell<Ledger>,
     pub hints: Hints,
 }
 

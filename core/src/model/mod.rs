@@ -375,6 +375,18 @@ impl Model {
         Some(whole)
     }
 
+    /// The rows of each prefix of a legal order, without PostgreSQL's floor of one row.
+    pub fn unrounded_sizes(&self, sequence: &[usize]) -> Vec<f64> {
+        let position_of = set::positions(sequence);
+        let mut prefixes = vec![*self.start(sequence[0])];
+        for (end, &relation) in sequence.iter().enumerate().skip(1) {
+            let members = Span { position_of: &position_of, start: 0, end };
+            let Some(next) = self.extend(&prefixes[end - 1], &members, relation) else { break };
+            prefixes.push(next);
+        }
+        prefixes.iter().map(|prefix| prefix.unrounded_rows).collect()
+    }
+
     /// Whether f64 held every step of this order: no row count out of range, and no
     /// coefficient too small to change the sum.
     pub fn resolves(&self, sequence: &[usize]) -> bool {

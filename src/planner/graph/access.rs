@@ -1,7 +1,7 @@
 //! A member's scans and index lookups, from the paths that PostgreSQL has already costed.
 
 use super::{Extractor, Owner};
-use crate::pg::nodes::{Clause, Parameters, Path, Rel, Root};
+use crate::pg::nodes::{Clause, Parameters, Path, Rel};
 use crate::pg::{Relids, guc};
 use qjoin_core::graph::{Access, Lookup, ParallelScan, Scan};
 
@@ -63,7 +63,11 @@ impl Extractor<'_> {
             }),
             leader_only: !rel.is_parallel_safe(),
             lookups: rel.paths().filter_map(|path| self.lookup(member, path)).collect(),
-            unique_keys: unique_keys(self.root, rel),
+            unique_keys: if self.root.has_one_row(rel) {
+                vec![Vec::new()]
+            } else {
+                rel.unique_keys()
+            },
         }
     }
 
@@ -108,24 +112,4 @@ impl Extractor<'_> {
             _ => estimate(),
         }
     }
-}
-
-/// The unique indexes' columns, less those that the query holds constant.
-fn unique_keys(root: Root, rel: Rel) -> Vec<Vec<u16>> {
-    if root.has_one_row(rel) {
-        return vec![Vec::new()];
-    }
-    let fixed_column = |clause: Clause| {
-        let [left, right] = clause.operands().filter(|_| !clause.merge_families().is_empty())?;
-        match (clause.left().is_empty(), clause.right().is_empty()) {
-            (false, true) => left.as_var(),
-            (true, false) => right.as_var(),
-            _ => None,
-        }
-    };
-    let mut keys: Vec<_> = rel.indexes().filter_map(|index| index.unique_key()).collect();
-    for fixed in rel.restrictions().filter_map(fixed_column) {
-        keys.iter_mut().for_each(|key| key.retain(|&number| number != fixed.number as u16));
-    }
-    keys
 }

@@ -86,6 +86,7 @@ impl Extractor<'_> {
         foreign_keys: &ForeignKeys,
     ) -> Vec<Join> {
         let mut joins = Vec::new();
+        let corrected = class.corrected_equalities();
         let mut exact_pairs_left = EXACT_PAIRS_PER_MEMBER * members.len();
         for (first, a) in members.iter().enumerate() {
             Backend.poll();
@@ -93,6 +94,10 @@ impl Extractor<'_> {
                 let (left, right) = (a.relation, b.relation);
                 let foreign_key = foreign_keys.get(&(class, left.min(right), left.max(right)));
                 let selectivity = if let Some(&selectivity) = foreign_key {
+                    selectivity
+                } else if let Some(selectivity) =
+                    self.corrected_selectivity(&corrected, left, right)
+                {
                     selectivity
                 } else if has_common_values[first]
                     && has_common_values[second]
@@ -119,6 +124,21 @@ impl Extractor<'_> {
     fn equalities(&self, left: usize, right: usize) -> (impl Iterator<Item = Clause>, [Relids; 2]) {
         let sides = [left, right].map(|member| self.rels[member].relids());
         (self.root.implied_equalities(sides[0], self.rels[right]), sides)
+    }
+
+    /// The selectivity of a pair that a check has corrected.
+    fn corrected_selectivity(
+        &self,
+        corrected: &[(Relids, f64)],
+        left: usize,
+        right: usize,
+    ) -> Option<f64> {
+        let [left, right] = [left, right].map(|member| self.rels[member].relids());
+        let spans = |relids: Relids| relids.overlaps(left) && relids.overlaps(right);
+        corrected
+            .iter()
+            .find(|(relids, _)| spans(*relids))
+            .map(|&(_, selectivity)| positive(selectivity))
     }
 
     fn pair_selectivity(&self, class: nodes::Class, left: usize, right: usize) -> f64 {

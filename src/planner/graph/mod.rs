@@ -135,7 +135,7 @@ impl<'a> Extractor<'a> {
     fn cost_settings(&self) -> CostSettings {
         let (root, query) = (self.root, self.root.query());
         let mut costs =
-            CostSettings { hedge: qjoin_core::knobs::knob(12, 0.0) > 0.0, ..guc::cost_settings() };
+            CostSettings { hedge: qjoin_core::knobs::knob(12, 1.0) > 0.0, ..guc::cost_settings() };
         if !self.base_members(root.base_relids()).is_complete {
             return costs;
         }

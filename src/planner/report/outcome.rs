@@ -1,5 +1,6 @@
 //! How a search ended.
 
+use crate::planner::estimates::correction::Correction;
 use crate::planner::paths::joined::{Joined, Member};
 use crate::stats::Event;
 use qjoin_core::graph::MAX_RELATIONS;
@@ -12,8 +13,16 @@ pub struct Search {
     pub outcome: Result<Rc<Joined>, Skip>,
     /// The join is known to have no rows, so no plan scans its members.
     pub is_empty: bool,
-    pub notes: Vec<Vec<u8>>,
+    pub remarks: Remarks,
     pub time: Duration,
+}
+
+/// What a search has to say besides its order.
+#[derive(Default)]
+pub struct Remarks {
+    pub corrections: Vec<Correction>,
+    /// In the server's encoding, since they may quote aliases.
+    pub notes: Vec<Vec<u8>>,
 }
 
 /// Why a search went to PostgreSQL instead.

@@ -5,8 +5,9 @@ use crate::pg::host::Backend;
 use crate::pg::nodes::EntryId;
 use crate::pg::plan::{Outline, Statement};
 use crate::pg::version::COUNTS_DISABLED_NODES;
+use crate::planner::estimates::correction::Correction;
 use crate::planner::paths::joined::{Joined, Leaf, Member};
-use crate::report::{ModelReport, Outcome, Report};
+use crate::report::{Estimate, ModelReport, Outcome, Report};
 use qjoin_core::options::Choice;
 use qjoin_core::order::Order;
 use qjoin_core::{Host, set};
@@ -31,8 +32,16 @@ pub fn reports(statement: Statement, searches: Vec<Search>) -> Vec<Report> {
             Ok(joined) => plan.describe(joined)?,
             Err(skip) => Outcome::Skipped { reason: skip.reason() },
         };
+        let estimates =
+            search.remarks.corrections.iter().filter_map(|each| plan.estimate(each)).collect();
         let milliseconds = search.time.as_secs_f64() * 1e3;
-        Some(Report { relations: search.members.len(), milliseconds, outcome, notes: search.notes })
+        Some(Report {
+            relations: search.members.len(),
+            milliseconds,
+            outcome,
+            estimates,
+            notes: search.remarks.notes,
+        })
     };
     // The outermost search comes last, and is the one that a reader wants first.
     searches.into_iter().rev().filter_map(report).collect()
@@ -62,6 +71,14 @@ impl FinishedPlan {
             order: String::from_utf8(order).ok()?,
             model: model_report(joined, &used),
         })
+    }
+
+    fn estimate(&self, correction: &Correction) -> Option<Estimate> {
+        let Correction { before, after, source, .. } = *correction;
+        let indexes =
+            correction.relations.iter().map(|entry| self.indexes.get(entry).map(usize::to_string));
+        let relations = indexes.collect::<Option<Vec<_>>>()?.join(", ");
+        Some(Estimate { relations, before, after, source })
     }
 
     /// The places in the outline where a search's members are scanned, each with the member.

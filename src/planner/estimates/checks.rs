@@ -1,0 +1,200 @@
+//! Decides which doubts are worth a look at the data, and keeps the reading within its limits.
+
+use super::correction::{Correction, is_far_off};
+use super::doubts::{self, Doubt};
+use super::filters::{Question, searchable};
+use super::hedges;
+use super::probes::{self, Probe};
+use crate::pg::nodes::{Clause, Rel, Root};
+use crate::pg::reading::{self, Source};
+use crate::settings;
+use crate::stats::{self, Event};
+use qjoin_core::knobs::knob;
+use rustc_hash::FxHashMap;
+use std::time::Instant;
+
+/// One statement reads at most this many times `qjoin.sample_pages`.
+const RELATIONS_PER_STATEMENT: usize = 8;
+/// Each page read must guard this much cost. Reading and testing it takes about a tenth of that.
+const STAKE_PER_PAGE: f64 = 30.0;
+/// Fewer pages show too little to be worth starting.
+const LEAST_PAGES: usize = 8;
+/// A table with more rows than this is not worth reading for its keys alone.
+const FEW_ROWS: f64 = 200.0;
+
+/// The pages that a statement has read.
+#[derive(Default)]
+pub struct Ledger {
+    total: usize,
+    by_relation: FxHashMap<Rel, usize>,
+}
+
+impl Ledger {
+    /// Gives `read` an allowance of at most `worthwhile` pages of a relation, and books what it uses.
+    fn spend<T>(
+        &mut self,
+        rel: Rel,
+        worthwhile: usize,
+        event: Event,
+        read: impl FnOnce(&mut usize) -> T,
+    ) -> T {
+        let limit = settings::sample_pages();
+        let spent = self.by_relation.entry(rel).or_default();
+        let granted = worthwhile
+            .min(limit.saturating_sub(*spent))
+            .min((limit * RELATIONS_PER_STATEMENT).saturating_sub(self.total));
+        let (mut left, started) = (granted, Instant::now());
+        let result = read(&mut left);
+        if left < granted {
+            stats::record(event, started.elapsed());
+        }
+        *spent += granted - left;
+        self.total += granted - left;
+        result
+    }
+}
+
+/// A table whose rows, or whose joins, may be far from their estimates.
+struct Suspect {
+    rel: Rel,
+    doubt: Option<Doubt>,
+    probes: Vec<Probe>,
+}
+
+impl Suspect {
+    fn guesses(&self) -> &[Clause] {
+        self.doubt.as_ref().map_or(&[], |doubt| &doubt.guesses)
+    }
+
+    /// How many times their estimates its rows could be.
+    fn excess(&self) -> f64 {
+        self.doubt.as_ref().map_or(1.0, |doubt| doubt.most_rows / self.rel.rows())
+    }
+}
+
+pub struct Suspects {
+    root: Root,
+    rels: Vec<Rel>,
+    /// The most doubtful first.
+    suspects: Vec<Suspect>,
+}
+
+impl Suspects {
+    /// `None` if all the estimates can be trusted.
+    pub fn find(root: Root, rels: &[Rel]) -> Option<Self> {
+        let mut suspects = Vec::new();
+        for &rel in rels.iter().filter(|rel| rel.is_base() && !rel.restrictions().is_empty()) {
+            let doubt = if knob(18, 1.0) > 0.0 { doubts::find(root, rel) } else { None };
+            let may_have_few = doubt.is_some() || rel.rows() <= FEW_ROWS;
+            let mut probes = Vec::new();
+            if may_have_few
+                && settings::sample_pages() > 0
+                && knob(19, 1.0) > 0.0
+                && can_find_all_rows(root, rel)
+            {
+                probes = probes::find(root, rel, rels);
+            }
+            if doubt.is_some() || !probes.is_empty() {
+                suspects.push(Suspect { rel, doubt, probes });
+            }
+        }
+        suspects.sort_by(|a, b| b.excess().total_cmp(&a.excess()));
+        (!suspects.is_empty()).then(|| Self { root, rels: rels.to_vec(), suspects })
+    }
+
+    /// How many times its estimate a join could grow by taking in `rel`, which may be a sub-join.
+    pub fn excess(&self, rel: Rel) -> f64 {
+        let mut excess = 1.0;
+        for suspect in &self.suspects {
+            if suspect.rel.relids().overlaps(rel.relids()) {
+                excess *= suspect.excess();
+            }
+            let probes = suspect
+                .probes
+                .iter()
+                .filter(|probe| probe.neighbour.relids().overlaps(rel.relids()));
+            excess *= probes.map(|probe| probe.skew).fold(1.0, f64::max);
+        }
+        excess
+    }
+
+    /// Reads as much as the cost at `stake` justifies, and hedges the guesses that stay unchecked.
+    /// If it corrects anything, joins that were built before are out of date.
+    pub fn check(&self, stake: f64, ledger: &mut Ledger) -> Vec<Correction> {
+        let root = self.root;
+        let worthwhile = (stake / knob(20, STAKE_PER_PAGE)) as usize;
+        if worthwhile < LEAST_PAGES {
+            return Vec::new();
+        }
+        let may_read = settings::sample_pages() > 0 && reading::is_possible();
+
+        let (mut corrections, mut changed, mut distinct) = (Vec::new(), Vec::new(), Vec::new());
+        let mut unchecked = Vec::new();
+        for suspect in &self.suspects {
+            let rel = suspect.rel;
+            let source = Source::new(root, rel).filter(|_| may_read);
+            let key_columns: Vec<_> = suspect.probes.iter().map(|probe| probe.own_column).collect();
+            let count = source.as_ref().and_then(|source| {
+                let question =
+                    Question { source, guesses: suspect.guesses(), key_columns: &key_columns };
+                ledger.spend(rel, worthwhile, Event::Sample, |allowance| question.answer(allowance))
+            });
+            let (Some(source), Some(count)) = (source, count) else {
+                unchecked.extend(suspect.doubt.as_ref().filter(|doubt| !doubt.guesses.is_empty()));
+                continue;
+            };
+
+            if is_far_off(rel.rows(), count.rows) {
+                corrections.push(Correction::new(
+                    root,
+                    &[rel],
+                    rel.rows(),
+                    count.rows,
+                    count.source,
+                ));
+                count.apply(&source, suspect.guesses());
+                changed.push(rel);
+            }
+            let Some(rows) = count.keys.filter(|rows| !rows.is_empty()) else { continue };
+            for (column, probe) in suspect.probes.iter().enumerate() {
+                let Some(neighbour) = Source::new(root, probe.neighbour) else { continue };
+                let keys: Vec<_> = rows.iter().map(|row| row[column]).collect();
+                let read = |allowance: &mut usize| probe.matches(&neighbour, &keys, allowance);
+                let matches = ledger.spend(probe.neighbour, worthwhile, Event::Probe, read);
+                if let Some(correction) = matches.and_then(|found| {
+                    probe.apply(rel, &neighbour, keys.len(), found, &mut distinct)
+                }) {
+                    corrections.push(correction);
+                    changed.push(probe.neighbour);
+                }
+            }
+        }
+
+        // A lookup's cost depends on how often it is repeated, and so on its partners' rows.
+        for &rel in &self.rels {
+            let depends = |other: &Rel| {
+                *other == rel || rel.paths().any(|path| path.requires().overlaps(other.relids()))
+            };
+            if changed.iter().any(depends) && Source::new(root, rel).is_some() {
+                root.plan_scans_anew(rel, &distinct);
+            }
+        }
+        if knob(21, 1.0) > 0.0 {
+            corrections.extend(
+                unchecked
+                    .iter()
+                    .filter_map(|doubt| hedges::raise(root, doubt.rel, doubt.most_rows)),
+            );
+        }
+        corrections
+    }
+}
+
+/// Whether the table is small enough to read whole, or an index leads to the rows that pass.
+fn can_find_all_rows(root: Root, rel: Rel) -> bool {
+    let pages = settings::sample_pages();
+    Source::new(root, rel).is_some_and(|source| {
+        source.pages() <= pages as u64
+            || searchable(&source, &rel.restrictions().collect::<Vec<_>>(), pages / 2).is_some()
+    })
+}

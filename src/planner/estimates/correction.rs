@@ -1,0 +1,29 @@
+//! An estimate that qjoin has changed.
+
+use crate::pg::nodes::{EntryId, Rel, Root};
+use crate::report::Source;
+
+/// An estimate is corrected once it is off by this factor. Smaller errors seldom change a plan, and
+/// may be the sample's own.
+const TOLERATED_ERROR: f64 = 3.0;
+
+#[derive(Clone)]
+pub struct Correction {
+    /// One relation, or two for their join.
+    pub relations: Vec<EntryId>,
+    pub before: f64,
+    pub after: f64,
+    pub source: Source,
+}
+
+impl Correction {
+    pub fn new(root: Root, rels: &[Rel], before: f64, after: f64, source: Source) -> Self {
+        let relations = rels.iter().map(|rel| root.entry(rel.relid()).id()).collect();
+        Self { relations, before: before.max(1.0), after: after.max(1.0), source }
+    }
+}
+
+pub fn is_far_off(estimate: f64, found: f64) -> bool {
+    let (estimate, found) = (estimate.max(1.0), found.max(1.0));
+    estimate.max(found) >= qjoin_core::knobs::knob(15, TOLERATED_ERROR) * estimate.min(found)
+}

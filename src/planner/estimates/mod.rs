@@ -1,0 +1,8 @@
+//! Checks doubtful estimates against the data, and hedges those that it cannot check.
+
+pub mod checks;
+pub mod correction;
+mod doubts;
+mod filters;
+pub mod hedges;
+mod probes;

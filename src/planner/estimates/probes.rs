@@ -1,0 +1,180 @@
+//! Sizes a join from the keys of a table's few rows, where the neighbour's column is skewed.
+//!
+//! PostgreSQL gives every key the average number of matches. See Leis et al., *Cardinality
+//! Estimation Done Right*, 2017.
+
+use super::correction::{Correction, is_far_off};
+use crate::pg::corrections::Distinct;
+use crate::pg::nodes::{Class, Clause, Expr, Rel, Root};
+use crate::pg::reading::{Equality, Key, Source};
+use crate::pg::statistics::Statistics;
+use crate::report;
+use qjoin_core::graph::JoinKind;
+
+/// A column is skewed if its most common value has this many times the average key's rows.
+const SKEW: f64 = 8.0;
+/// A most common value with fewer rows may be an accident of ANALYZE's sample.
+const COMMON_ROWS: f64 = 100.0;
+/// With more keys than this that the statistics do not know, their average will do.
+const MAX_PROBED_KEYS: usize = 6;
+
+/// An equality between a column of a table with few rows, and a skewed column of a neighbour.
+pub struct Probe {
+    pub own_column: i16,
+    pub neighbour: Rel,
+    /// How many times its estimate the join could be.
+    pub skew: f64,
+    column: Expr,
+    equality: Equality,
+    /// The forms in which the planner has the equality.
+    clauses: Vec<Clause>,
+    class: Option<Class>,
+}
+
+/// The probes that the keys of `rel` allow, into the other `rels`.
+pub fn find(root: Root, rel: Rel, rels: &[Rel]) -> Vec<Probe> {
+    let mut probes = Vec::new();
+    for &neighbour in rels {
+        if neighbour == rel || !neighbour.is_base() || !root.may_be_joined(rel, neighbour) {
+            continue;
+        }
+        let pair = rel.relids().union(neighbour.relids());
+        let mut clauses: Vec<_> = root.implied_equalities(rel.relids(), neighbour).collect();
+        let loose = rel
+            .join_clauses()
+            .filter(|clause| !clause.is_pushed_down() && clause.is_join_equality());
+        clauses.extend(loose.filter(|clause| clause.left().union(clause.right()) == pair));
+        // Several equalities are no better known from one of them.
+        if let [clause] = clauses[..] {
+            probes.extend(Probe::new(root, rel, neighbour, clause));
+        }
+    }
+    probes
+}
+
+impl Probe {
+    fn new(root: Root, rel: Rel, neighbour: Rel, clause: Clause) -> Option<Self> {
+        let [left, right] = clause.operands()?;
+        let [own, column] =
+            if left.as_var()?.relid == rel.relid() { [left, right] } else { [right, left] };
+        let own_column = own.as_var().map(|var| var.number).filter(|&number| number > 0)?;
+
+        let mut statistics = Statistics::new(root, column);
+        let top = statistics.top_frequency();
+        if top == 0.0 || top * Source::new(root, neighbour)?.tuples() < COMMON_ROWS {
+            return None;
+        }
+        let skew = top * statistics.distinct().max(Statistics::new(root, own).distinct());
+        if skew < qjoin_core::knobs::knob(16, SKEW) {
+            return None;
+        }
+
+        let mut clauses = vec![clause];
+        if clause.is_pushed_down() {
+            clauses.extend(root.implied_equalities(neighbour.relids(), rel));
+        }
+        let class = clause.left_class().map(Class::current).filter(|_| clause.is_pushed_down());
+        let equality = Equality::new(clause, neighbour)?;
+        Some(Self { own_column, neighbour, skew, column, equality, clauses, class })
+    }
+
+    /// The neighbour's rows that match the keys, before its own filters.
+    pub fn matches(
+        &self,
+        neighbour: &Source,
+        keys: &[Key],
+        allowance: &mut usize,
+    ) -> Option<(f64, report::Source)> {
+        let columns = [self.equality.column];
+        if !neighbour.may_read(&columns) {
+            return None;
+        }
+        let bounds: Vec<_> = keys.iter().filter_map(|&key| self.equality.to(key)).collect();
+        let mut statistics = Statistics::new(neighbour.root, self.column);
+        let frequencies = statistics.frequencies(&bounds);
+        let common = frequencies.iter().flatten().sum::<f64>() * neighbour.tuples();
+        let others: Vec<_> = bounds
+            .iter()
+            .zip(&frequencies)
+            .filter(|(_, known)| known.is_none())
+            .map(|(bound, _)| *bound)
+            .collect();
+        let average = statistics.other_frequency() * neighbour.tuples();
+        drop(statistics);
+
+        let pages = others.first().and_then(|first| neighbour.pages_to_search(first));
+        if others.len() <= MAX_PROBED_KEYS
+            && pages.is_some_and(|pages| (pages + 2) * others.len() <= *allowance)
+        {
+            let probed = neighbour.read(&[], &[], &[], allowance, |reader| {
+                let (mut entries, mut entries_read) = (0.0, 0);
+                for bound in &others {
+                    let found = reader.search(&[*bound], 2)?;
+                    entries += if found.is_complete {
+                        found.entries as f64
+                    } else {
+                        average.max(found.entries as f64)
+                    };
+                    entries_read += found.entries_read;
+                }
+                Some(entries * reader.tally.visible as f64 / entries_read.max(1) as f64)
+            });
+            if let Some(rows) = probed {
+                return Some((common + rows, report::Source::Probe));
+            }
+        }
+        Some((common + average * others.len() as f64, report::Source::CommonValues))
+    }
+
+    /// Corrects the join if `matches` for `keys` rows show it to be far off. Lookups into the
+    /// neighbour must then be planned with the counts that are added to `distinct`.
+    pub fn apply(
+        &self,
+        rel: Rel,
+        neighbour: &Source,
+        keys: usize,
+        (matches, source): (f64, report::Source),
+        distinct: &mut Vec<Distinct>,
+    ) -> Option<Correction> {
+        let root = neighbour.root;
+        let sides = [rel.relids(), self.neighbour.relids()];
+        let estimated = root.selectivity(&self.clauses[..1], sides);
+        let per_key = matches.max(1.0) / keys as f64;
+        let selectivity = per_key / neighbour.tuples();
+        if !is_far_off(estimated * neighbour.tuples() * keys as f64, matches) {
+            return None;
+        }
+
+        let is_left_join = |clause: &Clause| {
+            let mut joins = root.special_joins();
+            !clause.is_pushed_down()
+                && !joins.any(|join| {
+                    join.kind() == JoinKind::Anti
+                        && sides.iter().any(|side| side.overlaps(join.right()))
+                })
+        };
+        for clause in &self.clauses {
+            clause.correct_equality(selectivity);
+            if is_left_join(clause) {
+                clause.set_outer_selectivity(selectivity);
+            }
+        }
+        root.forget_foreign_keys(sides[0].union(sides[1]));
+        if let Some(class) = self.class {
+            class.prefer(rel);
+        }
+        for &leaf in &neighbour.leaves {
+            let column = neighbour.column_in(leaf, self.equality.column);
+            distinct.push(Distinct { rel: leaf, column, values: 1.0 / selectivity });
+        }
+
+        let pairs = rel.rows() * self.neighbour.rows();
+        Some(Correction::new(
+            root,
+            &[rel, self.neighbour],
+            pairs * estimated,
+            pairs * selectivity,
+            source,
+        ))
+    }
+}
