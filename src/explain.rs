@@ -34,8 +34,13 @@ fn write_search(report: &Report, range_table: &[RangeEntry], output: Output) {
         output.number(c"Relations", report.relations as f64, 0, None);
         match &report.outcome {
             Outcome::Ordered { model: Some(model), .. } => write_model(model, output),
-            Outcome::Ordered { model: None, .. } => output.text(c"Solver", b"forced"),
+            Outcome::Ordered { model: None, .. } => {
+                output.text(c"Solver", if report.pin.is_some() { b"pinned" } else { b"forced" })
+            }
             Outcome::Skipped { .. } => {}
+        }
+        if let Some(id) = report.pin {
+            output.number(c"Pin", id as f64, 0, None);
         }
         write_estimates(&report.estimates, range_table, output);
         if !report.notes.is_empty() {

@@ -12,10 +12,12 @@ mod functions;
 mod order_syntax;
 #[allow(unsafe_code)]
 mod pg;
+mod pins;
 mod planner;
 mod report;
 mod settings;
 mod stats;
+mod tuning;
 
 use pgrx::pg_guard;
 
@@ -28,5 +30,6 @@ pub extern "C-unwind" fn _PG_init() {
     std::panic::set_hook(Box::new(|_| {}));
     settings::define();
     pg::shared::request_if_preloading();
+    pg::own_table::watch();
     entry::install_hooks();
 }

@@ -1,14 +1,44 @@
-//! Reads `qjoin.force_order`: aliases as in SQL, separated by commas, with sub-joins in parentheses,
-//! or an array of names as `join_order` prints.
+//! Reads `qjoin.force_order` and the plan of a pin.
+//!
+//! Aliases are as in SQL and separated by commas, with sub-joins in parentheses. A method before an
+//! item fixes how it joins, as the inner side. Semicolons separate the orders of several searches.
+//! An array of names, as `join_order` prints, is an order too.
 
 use crate::pg::guc::Syntax;
+use crate::pg::steering::Method;
 use crate::pg::text::fold_identifier;
 use qjoin_core::order::Order;
+use std::ops::Range;
 
 const MAX_DEPTH: usize = 500;
 const MAX_BYTES: usize = 1 << 20;
+const METHODS: [(&str, Method); 4] = [
+    ("hash", Method::Hash),
+    ("merge", Method::Merge),
+    ("lookup", Method::Lookup),
+    ("loop", Method::Loop),
+];
 
+/// In the server's encoding.
+pub type Name = Vec<u8>;
 type Parsed<T> = Result<T, &'static str>;
+
+/// The order of one search.
+pub struct WrittenOrder {
+    pub order: Order<Name>,
+    pub methods: Vec<WrittenMethod>,
+}
+
+/// The sides are positions in `Order::relations`.
+pub struct WrittenMethod {
+    pub outer: Range<usize>,
+    pub inner: Range<usize>,
+    pub method: Method,
+}
+
+pub fn keyword(method: Method) -> &'static str {
+    METHODS.iter().find(|(_, listed)| *listed == method).expect("every method is listed").0
+}
 
 pub struct OrderSyntax;
 
@@ -18,73 +48,102 @@ impl Syntax for OrderSyntax {
     }
 }
 
-/// `None` for an empty setting.
-pub fn parse(text: &[u8]) -> Parsed<Option<Order<Vec<u8>>>> {
+/// Empty text has no order.
+pub fn parse(text: &[u8]) -> Parsed<Vec<WrittenOrder>> {
     if text.len() > MAX_BYTES {
         return Err("The order is longer than 1 MB.");
     }
-    let text = text.trim_ascii();
+    let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text).trim_ascii();
     if let Some(elements) = text.strip_prefix(b"{") {
         let elements = elements.strip_suffix(b"}").ok_or("An opening brace has no closing one.")?;
-        return array(elements.trim_ascii());
+        let order = Order::left_deep(array(elements.trim_ascii())?);
+        return Ok(order
+            .map(|order| WrittenOrder { order, methods: Vec::new() })
+            .into_iter()
+            .collect());
     }
-    let mut reader = Reader { rest: text };
-    if reader.rest.is_empty() {
-        return Ok(None);
-    }
-    let order = reader.list(0)?;
-    match reader.rest.first() {
-        None => Ok(Some(order)),
-        Some(b')') => Err("A closing parenthesis has no opening one."),
-        Some(_) => {
-            Err("Aliases must be separated by commas. Put an alias with spaces in double quotes.")
+
+    let mut orders = Vec::new();
+    let mut rest = text;
+    while !rest.is_empty() {
+        let mut reader = Reader::new(rest);
+        let order = reader.list(0)?;
+        if reader.accept(b')') {
+            return Err("A closing parenthesis has no opening one.");
         }
+        if !reader.accept(b';') && !reader.rest.is_empty() {
+            return Err(
+                "Aliases must be separated by commas. Put an alias with spaces in double quotes.",
+            );
+        }
+        rest = reader.rest;
+        orders.push(WrittenOrder { order, methods: reader.methods });
     }
+    Ok(orders)
 }
 
-/// Reads the inside of `{a,"B c"}`, as a `text[]` prints: names are exact, and `\` escapes.
-fn array(elements: &[u8]) -> Parsed<Option<Order<Vec<u8>>>> {
-    if elements.is_empty() {
-        return Ok(None);
-    }
+/// Reads the inside of `{a,"B c"}`, where names are exact and `\` escapes.
+fn array(elements: &[u8]) -> Parsed<Vec<Name>> {
     let mut names = Vec::new();
-    let mut reader = Reader { rest: elements };
-    loop {
-        names.push(reader.element()?);
-        if !reader.accept(b',') {
-            break;
+    let mut reader = Reader::new(elements);
+    while !reader.rest.is_empty() {
+        if !names.is_empty() && !reader.accept(b',') {
+            return Err("The array's elements must be separated by commas.");
         }
+        names.push(reader.element()?);
     }
-    if !reader.rest.is_empty() {
-        return Err("The array's elements must be separated by commas.");
-    }
-    Ok(Order::left_deep(names))
+    Ok(names)
 }
 
 struct Reader<'a> {
     rest: &'a [u8],
+    /// How many aliases have been read.
+    count: usize,
+    methods: Vec<WrittenMethod>,
 }
 
-impl Reader<'_> {
+impl<'a> Reader<'a> {
+    fn new(rest: &'a [u8]) -> Self {
+        Self { rest, count: 0, methods: Vec::new() }
+    }
+
     fn accept(&mut self, symbol: u8) -> bool {
         self.rest = self.rest.trim_ascii_start();
         self.rest.strip_prefix(&[symbol]).map(|rest| self.rest = rest).is_some()
     }
 
-    fn list(&mut self, depth: usize) -> Parsed<Order<Vec<u8>>> {
+    fn list(&mut self, depth: usize) -> Parsed<Order<Name>> {
+        let start = self.count;
         let mut order = self.item(depth)?;
         while self.accept(b',') {
+            let (method, split) = (self.method(), self.count);
             order = order.join(self.item(depth)?);
+            if let Some(method) = method {
+                self.methods.push(WrittenMethod {
+                    outer: start..split,
+                    inner: split..self.count,
+                    method,
+                });
+            }
         }
         Ok(order)
     }
 
-    fn item(&mut self, depth: usize) -> Parsed<Order<Vec<u8>>> {
-        if self.accept(b'"') {
-            return self.quoted().map(Order::Relation);
-        }
+    /// A method's word is an alias unless an item follows it.
+    fn method(&mut self) -> Option<Method> {
+        let (word, rest) = split_word(self.rest.trim_ascii_start());
+        let &(_, method) =
+            METHODS.iter().find(|(name, _)| name.as_bytes().eq_ignore_ascii_case(word))?;
+        rest.trim_ascii_start().first().filter(|next| !b",);".contains(next))?;
+        self.rest = rest;
+        Some(method)
+    }
+
+    fn item(&mut self, depth: usize) -> Parsed<Order<Name>> {
         if !self.accept(b'(') {
-            return self.unquoted().map(Order::Relation);
+            self.count += 1;
+            let name = if self.accept(b'"') { self.quoted() } else { self.unquoted() };
+            return name.map(Order::Relation);
         }
         if depth == MAX_DEPTH {
             return Err("Parentheses are nested more than 500 deep.");
@@ -97,7 +156,7 @@ impl Reader<'_> {
         }
     }
 
-    fn element(&mut self) -> Parsed<Vec<u8>> {
+    fn element(&mut self) -> Parsed<Name> {
         let is_quoted = self.accept(b'"');
         let mut name = Vec::new();
         loop {
@@ -124,7 +183,7 @@ impl Reader<'_> {
         if name.is_empty() { Err("An alias is missing.") } else { Ok(name) }
     }
 
-    fn quoted(&mut self) -> Parsed<Vec<u8>> {
+    fn quoted(&mut self) -> Parsed<Name> {
         let mut name = Vec::new();
         loop {
             let quote = self
@@ -142,11 +201,14 @@ impl Reader<'_> {
         }
     }
 
-    fn unquoted(&mut self) -> Parsed<Vec<u8>> {
-        let ends_name = |byte: &u8| byte.is_ascii_whitespace() || b",()\"".contains(byte);
-        let (name, rest) =
-            self.rest.split_at(self.rest.iter().position(ends_name).unwrap_or(self.rest.len()));
-        self.rest = rest;
+    fn unquoted(&mut self) -> Parsed<Name> {
+        let name;
+        (name, self.rest) = split_word(self.rest);
         if name.is_empty() { Err("An alias is missing.") } else { Ok(fold_identifier(name)) }
     }
+}
+
+fn split_word(text: &[u8]) -> (&[u8], &[u8]) {
+    let ends_word = |byte: &u8| byte.is_ascii_whitespace() || b",;()\"".contains(byte);
+    text.split_at(text.iter().position(ends_word).unwrap_or(text.len()))
 }

@@ -7,6 +7,7 @@ pub struct Report {
     pub relations: usize,
     pub milliseconds: f64,
     pub outcome: Outcome,
+    pub pin: Option<i64>,
     pub estimates: Vec<Estimate>,
     /// In the server's encoding, since they may quote aliases.
     pub notes: Vec<Vec<u8>>,

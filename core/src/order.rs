@@ -95,6 +95,14 @@ impl Order {
         Self::left_deep(sequence.iter().copied()).expect("a graph has a relation")
     }
 
+    /// Merges neighbouring mentions of one relation, as are left when a sub-join becomes one.
+    pub fn merge_repeats(&self) -> Self {
+        let Self::Joins(items) = self else { return self.clone() };
+        let mut merged: Vec<_> = items.iter().map(Self::merge_repeats).collect();
+        merged.dedup();
+        Self::join_all(merged).expect("a join has items")
+    }
+
     pub fn sequence(&self) -> Vec<usize> {
         self.relations().into_iter().copied().collect()
     }

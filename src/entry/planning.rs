@@ -55,7 +55,8 @@ fn signs_of_hints(text: Option<&CStr>) -> Hints {
     let head = text.split(|byte| b"'\"$".contains(byte)).next().unwrap_or_default();
     let has_comment = head.windows(3).any(|window| window == b"/*+");
     Hints {
-        in_text: has_comment && !guc::is_off(c"pg_hint_plan.enable_hint"),
+        in_text: has_comment
+            && guc::setting(c"pg_hint_plan.enable_hint").is_none_or(|value| value != b"off"),
         settings_level: guc::nesting_level(),
     }
 }
@@ -90,7 +91,7 @@ unsafe extern "C-unwind" fn plan(
             if !k.is_null() {
                 qjoin_core::knobs::set(CStr::from_ptr(k).to_str().unwrap());
             } //KNOB
-            session::begin(text, signs_of_hints(text));
+            session::begin(Wrap::wrap(query), text, signs_of_hints(text));
         });
         on_error(|| statement.set(next(query, text, options, params)), session::abandon);
         guarded(|| session::finish(Statement::wrap(statement.get())));

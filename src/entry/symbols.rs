@@ -1,6 +1,6 @@
 //! The symbols that `sql/qjoin--*.sql` name. A released one keeps its arguments and columns.
 
-use crate::functions::{orders, polynomials, queries, statistics};
+use crate::functions::{orders, pins, polynomials, queries, statistics};
 use crate::pg::call::dispatch;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
 
@@ -30,6 +30,11 @@ export! {
     qjoin_qubo = polynomials::qubo;
     qjoin_ising = polynomials::ising;
     qjoin_qaoa = polynomials::qaoa;
+    qjoin_dot = orders::dot;
+    qjoin_tune = pins::tune;
+    qjoin_pin = pins::pin;
+    qjoin_unpin = pins::unpin;
+    qjoin_announce_pins = pins::announce_change;
     qjoin_stats = statistics::rows;
     qjoin_stats_reset = statistics::reset;
 }

@@ -2,6 +2,7 @@
 
 mod arguments;
 pub mod orders;
+pub mod pins;
 pub mod polynomials;
 pub mod queries;
 pub mod statistics;

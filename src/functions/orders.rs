@@ -1,15 +1,18 @@
-//! `qjoin.solve` and `qjoin.decode`: the functions that return a join order.
+//! `qjoin.solve`, `qjoin.decode` and `qjoin.dot`: the functions that return or draw a join order.
 
 use super::arguments::{self, choice, within};
+use crate::order_syntax::{self, Name};
 use crate::pg::call::Returned;
 use crate::pg::host::Backend;
 use crate::pg::text::{from_utf8, quote_identifier, to_utf8};
-use crate::pg::value::{Json, Value};
+use crate::pg::value::{Json, RawText, Value};
 use crate::settings;
+use qjoin_core::graph::Graph;
 use qjoin_core::model::Model;
 use qjoin_core::options::{Choice, Formulation, Options, Solver, TreeShape};
 use qjoin_core::order::Order;
-use qjoin_core::{Result, paper};
+use qjoin_core::{Error, Result, paper};
+use rustc_hash::FxHashMap;
 
 /// The columns `join_order`, `cost` and `join_tree`.
 fn describe(model: &Model, order: &Order) -> Vec<Value> {
@@ -97,4 +100,43 @@ pub fn decode(
         }
     };
     Ok(Returned::Record(row))
+}
+
+pub fn dot(graph: Option<Json>, order: Option<RawText>) -> Result<Returned> {
+    let Some(Json(graph)) = graph else { return Ok(Returned::NULL) };
+    let graph = Graph::from_json(&graph)?;
+    let written = order_syntax::parse(&order.map(|RawText(text)| text).unwrap_or_default());
+    let written = written.map_err(|problem| Error::invalid("order", problem))?;
+    let order = written.first().map(|first| over_relations(&graph, &first.order)).transpose()?;
+    Ok(Returned::Scalar(Value::Text(graph.to_dot(order.as_ref()))))
+}
+
+/// The order over the graph's relations, which it must name once each. A sub-join that the graph has
+/// as one relation may be written out, as EXPLAIN does.
+fn over_relations(graph: &Graph, written: &Order<Name>) -> Result<Order> {
+    let mut positions: FxHashMap<Name, usize> = FxHashMap::default();
+    for (position, relation) in graph.relations.iter().enumerate() {
+        let name = from_utf8(&relation.name);
+        if relation.name.starts_with('(') {
+            for inner in order_syntax::parse(&name).unwrap_or_default() {
+                for name in inner.order.relations() {
+                    positions.entry(name.clone()).or_insert(position);
+                }
+            }
+        }
+        positions.insert(name, position);
+    }
+    let invalid = |problem: String| Error::invalid("order", problem);
+    if let Some(unknown) =
+        written.relations().into_iter().find(|name| !positions.contains_key(*name))
+    {
+        return Err(invalid(format!("the graph has no relation \"{}\"", to_utf8(unknown))));
+    }
+    let order = written.nest(&mut |name| Order::Relation(positions[name])).merge_repeats();
+    let mut named = order.sequence();
+    named.sort_unstable();
+    if !named.into_iter().eq(0..graph.relations.len()) {
+        return Err(invalid("it must name each of the graph's relations once".into()));
+    }
+    Ok(order)
 }

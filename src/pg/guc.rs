@@ -177,11 +177,11 @@ pub fn nesting_level() -> i32 {
     }
 }
 
-/// Whether a Boolean setting of another extension exists and is off.
-pub fn is_off(name: &CStr) -> bool {
+/// The value of any setting, if it exists.
+pub fn setting(name: &CStr) -> Option<Vec<u8>> {
     // SAFETY: the name is live, and the result is null or a string.
     unsafe {
         let value = pg_sys::GetConfigOption(name.as_ptr(), true, false);
-        !value.is_null() && CStr::from_ptr(value) == c"off"
+        (!value.is_null()).then(|| CStr::from_ptr(value).to_bytes().to_vec())
     }
 }

@@ -16,6 +16,7 @@ node! {
         foreign_keys: List<ForeignKey> = fkey_list,
         wanted_order: List<PathKey> = query_pathkeys,
         tuple_fraction: f64 = tuple_fraction,
+        limit_tuples: f64 = limit_tuples,
         aggregates: List<Expr> = aggtransinfos,
         has_serial_aggregates: bool = hasNonPartialAggs,
         range_table_size: i32 = simple_rel_array_size,
@@ -197,6 +198,11 @@ impl Root {
         // SAFETY: the cast follows the tag, and a limit is a bigint.
         let limit = unsafe { &*limit.0.cast::<pg_sys::Const>() };
         (!limit.constisnull).then(|| limit.constvalue.value() as i64 as f64)
+    }
+
+    /// The rows of the join that a LIMIT takes, if nothing groups them first.
+    pub fn rows_read(self) -> Option<f64> {
+        Some(self.limit_tuples()).filter(|&rows| rows > 0.0)
     }
 
     /// Whether a base relation has at most one row, by a unique key or by its form.

@@ -2,6 +2,7 @@
 
 use super::host::check_stack_depth;
 use super::nodes::RangeEntry;
+use super::steering::Method;
 use super::wrapper::{List, Relids, Wrap, make_node, node};
 use pgrx::pg_sys::NodeTag::{self, *};
 use pgrx::pg_sys::{self, RTEKind};
@@ -23,6 +24,7 @@ node! {
     Plan(Plan) {
         tag: NodeTag = type_,
         total_cost: f64 = total_cost,
+        is_parallel_aware: bool = parallel_aware,
         rows: f64 = plan_rows,
         outer: Option<Plan> = lefttree,
         inner: Option<Plan> = righttree,
@@ -72,6 +74,31 @@ impl Statement {
 impl Plan {
     pub fn is_join(self) -> bool {
         matches!(self.tag(), T_NestLoop | T_MergeJoin | T_HashJoin)
+    }
+
+    pub fn is_limit(self) -> bool {
+        self.tag() == T_Limit
+    }
+
+    pub fn method(self) -> Option<Method> {
+        match self.tag() {
+            T_HashJoin => Some(Method::Hash),
+            T_MergeJoin => Some(Method::Merge),
+            T_NestLoop => {
+                // SAFETY: the cast follows the tag.
+                let parameters = unsafe { (*self.0.cast::<pg_sys::NestLoop>()).nestParams };
+                Some(if parameters.is_null() { Method::Loop } else { Method::Lookup })
+            }
+            _ => None,
+        }
+    }
+
+    /// Whether parallel workers share its rows, rather than each make them all.
+    pub fn is_partial(self) -> bool {
+        let spine = std::iter::successors(Some(self), |node| node.children().next());
+        let mut below_gather =
+            spine.take_while(|node| !matches!(node.tag(), T_Gather | T_GatherMerge));
+        below_gather.any(Plan::is_parallel_aware)
     }
 
     /// The plans that feed this one, the outer side first.

@@ -2,14 +2,30 @@
 
 use super::host::check_stack_depth;
 use super::nodes::{Rel, Root};
-use super::wrapper::{List, Wrap};
+use super::wrapper::{List, Wrap, make_list};
 use pgrx::pg_sys::{self, AclResult, CheckEnableRlsResult, Oid, RTEKind};
+use std::ffi::CStr;
 
 const WHOLE_ROW: i16 = 0;
 
 pub fn current_role() -> Oid {
     // SAFETY: a backend always has a current role.
     unsafe { pg_sys::GetUserId() }
+}
+
+pub fn current_role_name() -> Vec<u8> {
+    // SAFETY: the role exists, or the call raises an error.
+    unsafe { CStr::from_ptr(pg_sys::GetUserNameFromId(current_role(), false)) }.to_bytes().to_vec()
+}
+
+/// Whether the current role may call this function of schema qjoin.
+pub fn may_call(name: &CStr, types: &[Oid]) -> bool {
+    // SAFETY: the name's parts and the types are live. A missing function raises an error.
+    let function = unsafe {
+        let parts = [c"qjoin", name].map(|part| pg_sys::makeString(pg_sys::pstrdup(part.as_ptr())));
+        pg_sys::LookupFuncName(make_list(parts), types.len() as i32, types.as_ptr(), false)
+    };
+    super::version::may_execute(function)
 }
 
 /// Whether `role` could select this column of every row. It is the test that `pg_stats` makes.

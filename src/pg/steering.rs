@@ -42,6 +42,20 @@ impl Path {
         self.plan_type() == NodeTag::T_NestLoop
     }
 
+    /// PostgreSQL prices the rescan of a hash join as if its table were kept. One that is filled from
+    /// the outer row's values is built anew, as one of several batches is, so it is priced as that.
+    pub fn charge_for_rebuilding(self) {
+        if self.plan_type() == NodeTag::T_HashJoin && self.parameters().is_some() {
+            // SAFETY: a hash join's path is a `HashPath`. The count only guides costs and projections.
+            unsafe {
+                let join = &mut *self.0.cast::<pg_sys::HashPath>();
+                if Path::wrap(join.jpath.innerjoinpath).parameters().is_some() {
+                    join.num_batches = join.num_batches.max(2);
+                }
+            }
+        }
+    }
+
     /// A nested loop's outer and inner path, if it reads the whole inner side again for each outer
     /// row although it could hash it.
     pub fn needless_rescan(self) -> Option<[Path; 2]> {
@@ -72,6 +86,18 @@ impl Rel {
         }
     }
 
+    /// Drops complete paths of a finished join, over which nothing has been built. One must stay.
+    pub fn keep_paths(self, keep: impl Fn(Path) -> bool) {
+        let kept: Vec<_> = self.paths().filter(|&path| keep(path)).map(|path| path.0).collect();
+        if !kept.is_empty() {
+            // SAFETY: the relation is live, and `set_cheapest` gets at least one path.
+            unsafe {
+                (*self.0).pathlist = make_list(kept);
+                pg_sys::set_cheapest(self.0);
+            }
+        }
+    }
+
     /// Leaves nested loops only those paths of this inner side that `outer` parameterises.
     fn only_lookups_from(self, outer: Rel) -> Override<*mut pg_sys::List> {
         // SAFETY: the field is a list of paths, and the relation outlives the override.
@@ -85,22 +111,21 @@ impl Rel {
 }
 
 impl Root {
-    /// Like `join`, with nested loops alone. `lookups_only` says for each input whether it may be
-    /// the inner side only through lookups.
-    pub fn join_by_loops(self, inputs: [Rel; 2], lookups_only: [bool; 2]) -> Option<Rel> {
-        let [left, right] = inputs;
-        let _left = lookups_only[0].then(|| left.only_lookups_from(right));
-        let _right = lookups_only[1].then(|| right.only_lookups_from(left));
+    /// Like `join`, with nested loops alone.
+    fn join_by_loops(self, outer: Rel, inner: Rel, lookups_only: bool) -> Option<Rel> {
+        let _paths = lookups_only.then(|| inner.only_lookups_from(outer));
         // SAFETY: these are the server's settings.
         let _switches = unsafe {
-            let may_materialize = pg_sys::enable_material && lookups_only == [false; 2];
             [
                 Override::new(&raw mut pg_sys::enable_hashjoin, false),
                 Override::new(&raw mut pg_sys::enable_mergejoin, false),
-                Override::new(&raw mut pg_sys::enable_material, may_materialize),
+                Override::new(
+                    &raw mut pg_sys::enable_material,
+                    pg_sys::enable_material && !lookups_only,
+                ),
             ]
         };
-        self.join(left, right)
+        self.join(outer, inner)
     }
 
     /// Like `join`, without nested loops, and with only the one method if there is one.
@@ -121,12 +146,24 @@ impl Root {
         Some(join)
     }
 
+    /// Adds to an unfinished join the nested loops with one outer side.
+    pub fn add_loops(self, join: Rel, outer: Rel, inner: Rel, method: Method) {
+        let (paths, partial_paths) = (join.paths(), join.partial_paths());
+        join.retain_paths(|_| false);
+        self.join_as(outer, inner, method);
+        // SAFETY: the paths are the join's own, and in none of its lists.
+        unsafe {
+            paths.for_each(|path| pg_sys::add_path(join.0, path.0));
+            partial_paths.for_each(|path| pg_sys::add_partial_path(join.0, path.0));
+        }
+    }
+
     /// Like `join`, with one method and one outer side. The result may have no path.
     pub fn join_as(self, outer: Rel, inner: Rel, method: Method) -> Option<Rel> {
         let join = with_outer_side(outer, inner, || match method {
             Method::Hash | Method::Merge => self.join_without_loops([outer, inner], Some(method)),
             Method::Lookup | Method::Loop => {
-                self.join_by_loops([outer, inner], [false, method == Method::Lookup])
+                self.join_by_loops(outer, inner, method == Method::Lookup)
             }
         })?;
         if matches!(method, Method::Hash | Method::Merge) {

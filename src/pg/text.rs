@@ -54,3 +54,13 @@ pub fn clip_identifier(name: &[u8], suffix: &str) -> Vec<u8> {
         unsafe { pg_sys::pg_mbcliplen(name.as_ptr().cast(), name.len() as i32, room as i32) };
     [&name[..kept as usize], suffix.as_bytes()].concat()
 }
+
+/// The text in UTF-8, unless the server's encoding has no conversion to that.
+pub(super) fn portable(text: &[u8]) -> Vec<u8> {
+    use pg_sys::pg_enc::{PG_MULE_INTERNAL, PG_SQL_ASCII};
+    // SAFETY: it takes no arguments.
+    match unsafe { pg_sys::GetDatabaseEncoding() } as u32 {
+        PG_SQL_ASCII | PG_MULE_INTERNAL => text.to_vec(),
+        _ => to_utf8(text).into_bytes(),
+    }
+}

@@ -18,10 +18,61 @@ pub struct RawText(pub Vec<u8>);
 /// `jsonb`, as text.
 pub struct Json(pub String);
 
-impl Argument for i32 {
+/// `interval`, in seconds, with months of 30 days.
+pub struct Interval(pub f64);
+
+/// `text[]` of one or two dimensions, left in the server's encoding.
+#[derive(Default)]
+pub struct TextRows {
+    pub values: Vec<Option<Vec<u8>>>,
+    /// `None` for one dimension. Any past the second count towards it.
+    pub row_length: Option<usize>,
+}
+
+macro_rules! read_by_pgrx {
+    ($($type:ty),+) => {$(
+        impl Argument for $type {
+            unsafe fn read(datum: Datum) -> Option<Self> {
+                // SAFETY: the caller's promise.
+                unsafe { Self::from_datum(datum, false) }
+            }
+        }
+    )+};
+}
+
+read_by_pgrx!(bool, i32, i64);
+
+impl Argument for Interval {
     unsafe fn read(datum: Datum) -> Option<Self> {
-        // SAFETY: the caller's promise.
-        unsafe { Self::from_datum(datum, false) }
+        // SAFETY: an interval is passed by reference.
+        let interval = unsafe { &*datum.cast_mut_ptr::<pg_sys::Interval>() };
+        let days = f64::from(interval.month) * 30.0 + f64::from(interval.day);
+        Some(Self(days * 86_400.0 + interval.time as f64 / 1e6))
+    }
+}
+
+impl Argument for TextRows {
+    unsafe fn read(datum: Datum) -> Option<Self> {
+        let (mut items, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
+        // SAFETY: the array holds text, described as the catalog does. Its dimensions follow its header.
+        unsafe {
+            let array = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
+            let align = pg_sys::TYPALIGN_INT as _;
+            pg_sys::deconstruct_array(
+                array,
+                pg_sys::TEXTOID,
+                -1,
+                false,
+                align,
+                &mut items,
+                &mut nulls,
+                &mut count,
+            );
+            let value = |at: usize| Vec::<u8>::from_datum(*items.add(at), *nulls.add(at));
+            let row_length =
+                ((*array).ndim > 1).then(|| (count / *array.add(1).cast::<i32>()) as usize);
+            Some(Self { values: (0..count as usize).map(value).collect(), row_length })
+        }
     }
 }
 

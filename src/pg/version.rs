@@ -1,6 +1,6 @@
 //! Everything that differs between PostgreSQL 15, 16, 17 and 18.
 
-use super::nodes::{Class, Clause, Path, Root, SpecialJoin};
+use super::nodes::{Class, Clause, Expr, Path, Root, SpecialJoin};
 use super::wrapper::Relids;
 use pgrx::pg_sys;
 use qjoin_core::graph::Scan;
@@ -272,4 +272,55 @@ pub(super) fn derived_clauses(class: Class) -> *mut pg_sys::List {
     return class.ec_derives_list;
     #[cfg(not(feature = "pg18"))]
     class.ec_derives
+}
+
+/// A query's WHERE clause, or a MERGE's ON clause, which version 17 moved out of its place.
+pub(super) fn condition(query: &pg_sys::Query) -> *mut pg_sys::Node {
+    #[cfg(any(feature = "pg17", feature = "pg18"))]
+    if query.commandType == pg_sys::CmdType::CMD_MERGE {
+        return query.mergeJoinCondition;
+    }
+    // SAFETY: a query that can be planned has a join tree.
+    unsafe { (*query.jointree).quals }
+}
+
+/// The view that the rewriter has replaced by this subquery.
+pub(super) fn view_of(entry: &pg_sys::RangeTblEntry) -> Option<pg_sys::Oid> {
+    if entry.rtekind != pg_sys::RTEKind::RTE_SUBQUERY {
+        return None;
+    }
+    // Version 15 keeps the view only as the subquery's first entry. A view that the subquery
+    // reads is a subquery by now.
+    #[cfg(feature = "pg15")]
+    // SAFETY: the subquery and its range table are live.
+    let entry = unsafe {
+        &*(*(*entry.subquery).rtable.as_ref()?.elements).ptr_value.cast::<pg_sys::RangeTblEntry>()
+    };
+    (entry.relkind as u8 == pg_sys::RELKIND_VIEW && entry.relid != pg_sys::InvalidOid)
+        .then_some(entry.relid)
+}
+
+/// From version 18, what is grouped by is read from a range table entry of its own.
+pub(super) fn grouped_expression(_entry: &pg_sys::RangeTblEntry, _position: usize) -> Option<Expr> {
+    #[cfg(feature = "pg18")]
+    if _entry.rtekind == pg_sys::RTEKind::RTE_GROUP {
+        // SAFETY: the field is a list of expressions.
+        let mut grouped: super::wrapper::List<Expr> =
+            unsafe { super::wrapper::Wrap::wrap(_entry.groupexprs) };
+        return grouped.nth(_position);
+    }
+    None
+}
+
+/// # Safety
+/// The executor has been started.
+pub(super) unsafe fn run_executor(execution: *mut pg_sys::QueryDesc) {
+    let forward = pg_sys::ScanDirection::ForwardScanDirection;
+    // SAFETY: the caller's promise.
+    unsafe {
+        #[cfg(feature = "pg18")]
+        pg_sys::ExecutorRun(execution, forward, 0);
+        #[cfg(not(feature = "pg18"))]
+        pg_sys::ExecutorRun(execution, forward, 0, true);
+    }
 }

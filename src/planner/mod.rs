@@ -8,5 +8,9 @@ mod ordering;
 mod orders;
 mod paths;
 mod report;
+pub mod request;
 pub mod search;
 pub mod session;
+
+pub use orders::variation::{Observation, Signature, Variation};
+pub use report::layout::{Layout, Shape, Tree};

@@ -4,6 +4,8 @@ use super::estimates::checks::{Ledger, Suspects};
 use super::estimates::hedges;
 use super::graph::{self, Audience};
 use super::orders::candidates::{self, Shortlist};
+use super::orders::forced::Names;
+use super::orders::variation::{Signature, Variation};
 use super::paths::build::{Guide, build};
 use super::paths::joined::{Joined, Member};
 use super::report::capture::Capture;
@@ -13,6 +15,7 @@ use crate::pg::nodes::{Rel, Root};
 use crate::settings;
 use qjoin_core::model::Model;
 use qjoin_core::options::{Choice, Formulation, Options};
+use qjoin_core::order::Order;
 use qjoin_core::{Error, Solution};
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -23,6 +26,7 @@ const COST_PER_ROW: f64 = 0.5;
 pub struct Ordering<'a> {
     pub root: Root,
     pub options: Options,
+    pub variation: &'a Variation,
     pub capture: Option<&'a Capture>,
     /// `None` leaves PostgreSQL's estimates as they are.
     pub ledger: Option<&'a RefCell<Ledger>>,
@@ -52,9 +56,12 @@ impl Ordering<'_> {
             }
         }
 
+        let is_varied = !matches!(self.variation, Variation::None);
+        let search = if is_varied { Names::new(root, members).sorted() } else { Vec::new() };
+
         // Only a model can say what is at stake. If a check then corrects it, it is made again.
         let checkpoint = root.checkpoint();
-        let mut modelled = self.join_right_sides(members.to_vec())?;
+        let mut modelled = self.join_right_sides(members.to_vec(), &search)?;
         if let Some(ledger) = ledger
             && let Some(suspects) = Suspects::find(root, &rels)
         {
@@ -62,7 +69,7 @@ impl Ordering<'_> {
             if !corrections.is_empty() {
                 root.roll_back(checkpoint);
                 self.remarks.corrections.extend(corrections);
-                modelled = self.join_right_sides(members.to_vec())?;
+                modelled = self.join_right_sides(members.to_vec(), &search)?;
             }
         }
 
@@ -74,7 +81,11 @@ impl Ordering<'_> {
 
     /// A special join's right-hand side of several relations has no place in a left-deep order, so
     /// each is joined first, innermost first, and then counts as one member.
-    fn join_right_sides(&mut self, mut members: Vec<Member>) -> Result<Modelled, Skip> {
+    fn join_right_sides(
+        &mut self,
+        mut members: Vec<Member>,
+        search: &Signature,
+    ) -> Result<Modelled, Skip> {
         let root = self.root;
         let mut right_sides: Vec<_> = root.special_joins().map(|join| join.right()).collect();
         right_sides.retain(|side| side.iter().nth(1).is_some());
@@ -89,14 +100,21 @@ impl Ordering<'_> {
                 continue;
             }
             let place = members.iter().position(is_inside).unwrap_or_default();
-            let group = self.model(members.extract_if(.., |member| is_inside(member)).collect());
+            let group =
+                self.model(members.extract_if(.., |member| is_inside(member)).collect(), search);
             members.insert(place, Member::of(Rc::new(self.order(group)?)));
         }
-        Ok(self.model(members))
+        Ok(self.model(members, search))
     }
 
-    fn model(&self, members: Vec<Member>) -> Modelled {
+    fn model(&self, members: Vec<Member>, search: &Signature) -> Modelled {
         let rels: Vec<_> = members.iter().map(|member| member.rel).collect();
+        let observations = self.variation.observations(self.root, &members, search);
+        for (order, observation) in &observations {
+            if let &Order::Relation(member) = order {
+                rels[member].set_rows(observation.rows_for(rels[member].rows()));
+            }
+        }
         let mut graph = graph::extract(self.root, &rels, Audience::Planner);
         let is_free = self.options.is_free(settings::cost_model());
         if let Some(costs) = &mut graph.costs {
@@ -105,6 +123,11 @@ impl Ordering<'_> {
         let mut model = Model::new(graph, settings::cost_model());
         if is_free {
             model.allow_shared_lookups();
+        }
+        for (order, observation) in
+            observations.iter().filter(|(order, _)| matches!(order, Order::Joins(_)))
+        {
+            model.calibrate(order, |estimate| observation.rows_for(estimate));
         }
         Modelled { members, rels, model }
     }
@@ -119,12 +142,43 @@ impl Ordering<'_> {
         }
 
         let Shortlist { mut dag, count, goes_beyond_model } =
-            candidates::choose(root, &rels, &mut model, &solution, &options);
+            match self.varied_order(&members, &model, &solution) {
+                Some(order) => Shortlist::only(&order),
+                None => candidates::choose(root, &rels, &mut model, &solution, &options),
+            };
         // A sub-join was ordered on its own, and the model has it as one relation.
         let has_sub_joins = rels.iter().any(|rel| !rel.is_base());
         solution.optimal &= !goes_beyond_model && !has_sub_joins;
         let rel = build(root, &mut dag, &rels, Guide::Model(&model)).ok_or(Skip::NoLegalOrder)?;
+        if model.hedges()
+            && root.base_relids().is_subset_of(rel.relids())
+            && rel.lateral().is_empty()
+        {
+            let sort_cost =
+                model.evaluate(&solution.best().order).map_or(0.0, |whole| model.sort_cost(&whole));
+            super::orders::first_rows::drop_gambles(root, rel, sort_cost);
+        }
+        if matches!(self.variation, Variation::IgnoreLimit) {
+            rel.keep_paths(|path| Some(path) == rel.cheapest() || path.parameters().is_some());
+        }
         Ok(Joined { rel, members, dag, candidates: count, solved: Some((model, solution)) })
+    }
+
+    fn varied_order(
+        &self,
+        members: &[Member],
+        model: &Model,
+        solution: &Solution,
+    ) -> Option<Order> {
+        if matches!(self.variation, Variation::None) {
+            return None;
+        }
+        self.variation.order(
+            &Names::new(self.root, members).sorted(),
+            model,
+            solution,
+            &self.options,
+        )
     }
 }
 

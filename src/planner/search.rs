@@ -1,11 +1,14 @@
 //! One join search, from the planner's relations to the joined relation.
 
+use super::inputs::aliases;
 use super::inputs::flatten::{self, Piece};
 use super::ordering::Ordering;
 use super::orders::forced;
+use super::orders::variation::Variation;
 use super::paths::joined::{Joined, Member};
-use super::report::outcome::{Remarks, Search, Skip};
+use super::report::outcome::{PinUse, Remarks, Search, Skip};
 use super::session::Planning;
+use crate::order_syntax::Name;
 use crate::pg::nodes::{Rel, Root};
 use crate::pg::unwind::catch_own_panic;
 use crate::{settings, stats};
@@ -50,14 +53,13 @@ pub fn join(planning: &Planning, root: Root, inputs: &[Rel], hooks: Neighbours) 
     }
 
     let is_empty = joined.is_some_and(Rel::is_empty);
-    let search = Search {
-        members,
-        outcome: outcome.map(Rc::new),
-        is_empty,
-        remarks,
-        time: started.elapsed(),
-    };
-    stats::record(search.event(), search.time);
+    let named =
+        if planning.request.is_some() { base_relations(root, &members) } else { Vec::new() };
+    let outcome = outcome.map(Rc::new);
+    let search = Search { members, named, outcome, is_empty, remarks, time: started.elapsed() };
+    if let Some(event) = search.event() {
+        stats::record(event, search.time);
+    }
     planning.searches.borrow_mut().push(search);
     joined
 }
@@ -66,8 +68,14 @@ pub fn join(planning: &Planning, root: Root, inputs: &[Rel], hooks: Neighbours) 
 fn join_for_now(planning: &Planning, root: Root, inputs: &[Rel]) -> Option<Rel> {
     let checkpoint = root.checkpoint();
     let options = Options { effort: 1, ..Options::default() };
-    let mut ordering =
-        Ordering { root, options, capture: None, ledger: None, remarks: &mut Remarks::default() };
+    let mut ordering = Ordering {
+        root,
+        options,
+        variation: &Variation::None,
+        capture: None,
+        ledger: None,
+        remarks: &mut Remarks::default(),
+    };
     let rel = attempt(root, || ordering.join(&members(planning, root, inputs))).ok()?.rel;
     let piece = Piece { rel, inputs: inputs.to_vec(), joins: root.joins_since(checkpoint) };
     planning.pieces.borrow_mut().push(piece);
@@ -80,6 +88,14 @@ fn members(planning: &Planning, root: Root, inputs: &[Rel]) -> Vec<Member> {
         None => Member::new(root, rel),
     };
     inputs.iter().map(member).collect()
+}
+
+fn base_relations(root: Root, members: &[Member]) -> Vec<(Name, Member)> {
+    let mut names = aliases::unique_names(root);
+    let relids = members.iter().flat_map(|member| member.rel.relids().iter());
+    relids
+        .filter_map(|relid| Some((names.remove(&relid)?, Member::new(root, root.relation(relid)?))))
+        .collect()
 }
 
 /// Takes back the joins that `search` has built if it fails, by a bug too.
@@ -99,18 +115,32 @@ fn order(
     members: &[Member],
     remarks: &mut Remarks,
 ) -> Result<Joined, Skip> {
-    if members.len() < settings::min_relations() {
-        return Err(Skip::TooFewRelations);
+    if matches!(planning.variation(), Variation::Stock) {
+        return Err(Skip::Asked);
     }
     if members.len() > MAX_RELATIONS {
         return Err(Skip::TooManyRelations);
     }
-    if let Some(joined) = forced::join(root, members, &mut remarks.notes) {
+    let is_in_range = members.len() >= settings::min_relations();
+    if is_in_range && let Some(joined) = forced::join(root, members, &mut remarks.notes) {
         return Ok(joined);
+    }
+    if let Some(pinning) = &planning.pinning {
+        match pinning.join(root, members) {
+            Ok(joined) => {
+                remarks.pin = PinUse::Used(pinning.pin.id);
+                return Ok(joined);
+            }
+            Err(misfit) => remarks.pin = PinUse::Misfit(misfit),
+        }
+    }
+    if !is_in_range {
+        return Err(Skip::TooFewRelations);
     }
     Ordering {
         root,
         options: settings::options(),
+        variation: planning.variation(),
         capture: planning.capture(),
         ledger: Some(&planning.ledger),
         remarks,

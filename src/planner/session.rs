@@ -2,31 +2,34 @@
 
 use super::estimates::checks::Ledger;
 use super::inputs::flatten::Piece;
+use super::orders::pinned::Pinning;
+use super::orders::variation::Variation;
 use super::paths::joined::Joined;
 use super::report::capture::Capture;
 use super::report::outcome::Search;
-use super::report::used_order;
-use crate::pg::nodes::{Rel, Root};
+use super::report::pin_use::account_for_pin;
+use super::report::used_order::FinishedPlan;
+use super::request::Request;
+use crate::pg::nodes::{Query, Rel, Root};
+use crate::pg::own_table::OwnTable;
 use crate::pg::plan::Statement;
 use crate::pg::statement::Analysed;
 use crate::pg::unwind::catch_own_panic;
+use crate::pins::cache;
 use crate::settings;
 use qjoin_core::graph::Graph;
 use std::cell::RefCell;
 use std::ffi::CStr;
 use std::rc::Rc;
 
-/// What one of qjoin's functions wants from the planning of its own statement.
-#[derive(Default)]
-pub struct Request {
-    pub(super) capture: Option<Capture>,
-}
-
 #[derive(Default)]
 pub struct Planning {
     pub(super) request: Option<Rc<Request>>,
     pub(super) searches: RefCell<Vec<Search>>,
     pub(super) pieces: RefCell<Vec<Piece>>,
+    pub(super) pinning: Option<Pinning>,
+    /// The table of pins, if the plan depends on it.
+    pins: Option<OwnTable>,
     pub(super) ledger: RefCell<Ledger>,
     pub hints: Hints,
 }
@@ -52,14 +55,25 @@ pub fn is_needed() -> bool {
     settings::enabled() || STACK.with_borrow(|stack| !stack.is_empty())
 }
 
-pub fn begin(text: Option<&CStr>, hints: Hints) {
+pub fn begin(query: Query, text: Option<&CStr>, hints: Hints) {
     let address = text.map(|text| text.as_ptr() as usize);
     let request = REQUESTS.with_borrow(|requests| {
         let (requested, request) = requests.last()?;
         (Some(*requested) == address).then(|| request.clone())
     });
-    let planning =
-        settings::enabled().then(|| Rc::new(Planning { request, hints, ..Planning::default() }));
+    let planning = settings::enabled().then(|| {
+        let mut pin = request.as_ref().and_then(|request| request.pin.clone());
+        let is_captured = request.as_ref().is_some_and(|request| request.capture.is_some());
+        let may_have_pin =
+            pin.is_none() && !is_captured && settings::use_pins() && query.may_join();
+        let pins = if may_have_pin { cache::table() } else { None };
+        if let Some(table) = pins {
+            // A statement is planned as usual even if looking for its pin meets a bug.
+            pin = catch_own_panic(|| cache::find(table, query)).unwrap_or_default();
+        }
+        let pinning = pin.map(Pinning::new);
+        Rc::new(Planning { request, pinning, pins, hints, ..Planning::default() })
+    });
     STACK.with_borrow_mut(|stack| stack.push(planning));
 }
 
@@ -71,12 +85,30 @@ pub fn abandon() {
 /// Ends planning, and leaves the searches' reports in the plan.
 pub fn finish(plan: Statement) {
     let Some(planning) = STACK.with_borrow_mut(Vec::pop).flatten() else { return };
-    let searches = planning.searches.take();
-    if searches.is_empty() {
+    if planning.searches.borrow().is_empty() {
         return;
     }
+    if let Some(pins) = planning.pins {
+        pins.add_dependent(plan);
+    }
     // The plan is sound even if describing it fails.
-    let reports = catch_own_panic(|| used_order::reports(plan, searches)).unwrap_or_default();
+    let _ = catch_own_panic(|| describe(&planning, plan));
+}
+
+fn describe(planning: &Planning, plan: Statement) {
+    let finished = FinishedPlan::new(plan);
+    let mut searches = planning.searches.take();
+    searches.retain(|search| finished.uses(search));
+    let misfit =
+        planning.pinning.as_ref().and_then(|pinning| account_for_pin(pinning, &mut searches));
+    if let Some(request) = &planning.request {
+        request.layouts.replace(searches.iter().map(|search| finished.layout(search)).collect());
+        request.misfit.replace(misfit);
+    }
+
+    // The outermost search comes last, and is the one that a reader wants first.
+    let reports: Vec<_> =
+        searches.into_iter().rev().filter_map(|search| finished.report(search)).collect();
     if !reports.is_empty()
         && let Ok(json) = serde_json::to_string(&reports)
     {
@@ -105,12 +137,16 @@ pub fn with_request<T>(statement: &Analysed, request: &Rc<Request>, work: impl F
 
 /// The graph of the statement's largest search. qjoin must be enabled.
 pub fn largest_graph(statement: &Analysed) -> Option<Graph> {
-    let request = Rc::new(Request { capture: Some(Capture::default()) });
+    let request = Rc::new(Request { capture: Some(Capture::default()), ..Request::default() });
     with_request(statement, &request, || statement.explain());
     request.capture.as_ref()?.take()
 }
 
 impl Planning {
+    pub(super) fn variation(&self) -> &Variation {
+        self.request.as_ref().map_or(&Variation::None, |request| &request.variation)
+    }
+
     pub(super) fn capture(&self) -> Option<&Capture> {
         self.request.as_ref()?.capture.as_ref()
     }

@@ -3,6 +3,7 @@
 //! `R` is how one part refers to a relation: by position in memory, by name in JSON.
 //! `docs/graph-format.md` describes the JSON.
 
+mod dot;
 pub(crate) mod json;
 mod physical;
 mod validate;

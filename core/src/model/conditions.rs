@@ -78,6 +78,7 @@ struct Incident {
     joins: Vec<(usize, usize)>,
     classes: Vec<Membership>,
     filters: Vec<usize>,
+    corrections: Vec<usize>,
 }
 
 struct ClassSummary {
@@ -87,7 +88,14 @@ struct ClassSummary {
     weights: Vec<f64>,
 }
 
+/// A factor on the rows of every join that holds these relations. It may be above 1.
+struct Correction {
+    relations: Vec<usize>,
+    factor: f64,
+}
+
 pub(super) struct Conditions {
+    corrections: Vec<Correction>,
     incident: Vec<Incident>,
     classes: Vec<ClassSummary>,
     is_physical: bool,
@@ -99,6 +107,7 @@ impl Conditions {
         let mut built = Self {
             incident: (0..size).map(|_| Incident::default()).collect(),
             classes: Vec::new(),
+            corrections: Vec::new(),
             is_physical,
         };
         built.index_conditions(graph);
@@ -143,6 +152,17 @@ impl Conditions {
         for own in self.incident.iter_mut().flat_map(|incident| &mut incident.classes) {
             own.listed.sort_by_key(|&(other, _)| other);
         }
+    }
+
+    pub fn add_correction(&mut self, relations: Vec<usize>, factor: f64) {
+        for &relation in &relations {
+            self.incident[relation].corrections.push(self.corrections.len());
+        }
+        self.corrections.push(Correction { relations, factor });
+    }
+
+    pub fn has_corrections(&self) -> bool {
+        !self.corrections.is_empty()
     }
 
     fn summarise(&self, graph: &Graph, index: usize) -> ClassSummary {
@@ -197,6 +217,11 @@ impl Conditions {
             }
             for &index in &incident.filters {
                 link_filter(&mut link, &graph.filters[index], relation, left, right);
+            }
+            for correction in incident.corrections.iter().map(|&index| &self.corrections[index]) {
+                if completes(&correction.relations, relation, left, right) {
+                    link.afterwards *= correction.factor;
+                }
             }
         }
         link
@@ -253,17 +278,26 @@ fn pair_selectivity(class: &Class, own: &Membership, other: usize) -> f64 {
     }
 }
 
-/// Applies a filter that this join completes, when `relation` is its first on the right.
+/// Whether this join is the first to hold all `relations`. So that it counts once, that is true only
+/// for the `relation` that is their first on the right.
+#[inline]
+fn completes<L, R>(relations: &[usize], relation: usize, left: &L, right: &R) -> bool
+where
+    L: Members + ?Sized,
+    R: Members + ?Sized,
+{
+    relations.iter().all(|&r| left.has(r) || right.has(r))
+        && relations.iter().any(|&r| left.has(r))
+        && relations.iter().find(|&&r| right.has(r)) == Some(&relation)
+}
+
+/// Applies a filter, if this join completes it.
 fn link_filter<L, R>(link: &mut Link, filter: &Filter, relation: usize, left: &L, right: &R)
 where
     L: Members + ?Sized,
     R: Members + ?Sized,
 {
-    let relations = &filter.relations;
-    let completes = relations.iter().all(|&r| left.has(r) || right.has(r))
-        && relations.iter().any(|&r| left.has(r))
-        && relations.iter().find(|&&r| right.has(r)) == Some(&relation);
-    if !completes {
+    if !completes(&filter.relations, relation, left, right) {
         return;
     }
     if filter.on {

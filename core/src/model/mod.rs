@@ -223,7 +223,7 @@ impl Model {
                 MAX_POSTGRES_ROWS,
                 join_size(&shape, &link, [left.part.unrounded_rows, right.part.unrounded_rows]),
             );
-            let k = knob(4, 0.0);
+            let k = knob(4, 4.0);
             if k > 0.0 {
                 let raw = joined.unrounded_rows;
                 joined.rows = if joined.is_one_row {
@@ -249,8 +249,24 @@ impl Model {
         settings.is_some_and(|costs| hedge::forbids_rescans(costs, outer_rows, inner_cost))
     }
 
+    pub fn hedges(&self) -> bool {
+        self.physical.as_ref().is_some_and(|physical| physical.settings.hedge)
+    }
+
+    /// Makes `join` give the rows that `rows` returns for its estimate. Any join that holds all its
+    /// relations changes by the same factor, so smaller joins must be calibrated first.
+    pub fn calibrate(&mut self, join: &Order, rows: impl FnOnce(f64) -> f64) {
+        if let Some(part) = self.evaluate(join) {
+            let estimate = part.unrounded_rows.max(f64::MIN_POSITIVE);
+            let wanted = rows(part.rows);
+            if wanted != part.rows {
+                self.conditions.add_correction(join.sequence(), wanted / estimate);
+            }
+        }
+    }
+
     pub fn is_calibrated(&self) -> bool {
-        false
+        self.conditions.has_corrections()
     }
 
     /// The sum of a prefix's coefficients. It never falls as the prefix grows.

@@ -13,6 +13,10 @@ pub fn greedy(model: &Model, host: &dyn Host) -> Option<Sequence> {
     };
     let leaders = (0..model.size()).filter(|&relation| model.can_lead(relation));
     let (first, _) = leaders.map(pair_cost).min_by(|a, b| a.1.total_cmp(&b.1))?;
+    greedy_from(model, first, host)
+}
+
+pub(super) fn greedy_from(model: &Model, first: usize, host: &dyn Host) -> Option<Sequence> {
     let mut prefix = Prefix::new(model, first);
     while !prefix.is_complete() {
         host.poll();

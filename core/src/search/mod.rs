@@ -19,7 +19,7 @@ pub use greedy::greedy;
 pub use prefix::{Sequence, nearest_legal};
 pub(crate) use reshape::add_bushy_trees;
 pub use reshape::best_small_tree;
-pub use starts::starts;
+pub use starts::{from_each_first, starts};
 
 use crate::error::{Error, Result};
 use crate::host::Host;

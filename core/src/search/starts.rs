@@ -2,7 +2,7 @@
 
 use super::Budget;
 use super::beam::beam;
-use super::greedy::greedy;
+use super::greedy::{greedy, greedy_from};
 use super::ikkbz::SpanningTree;
 use super::prefix::{Sequence, nearest_legal};
 use crate::host::Host;
@@ -20,6 +20,20 @@ pub fn starts(model: &Model, options: &Options, host: &dyn Host) -> Vec<Sequence
     let budget = Budget::new(model, options, greedy.objective);
     let mut found = quick_starts(model, greedy, &budget, host);
     add_beam(model, &mut found, &budget, host);
+    found
+}
+
+/// A good order for each relation that can lead, best first.
+pub fn from_each_first(model: &Model, host: &dyn Host) -> Vec<Sequence> {
+    let tree = SpanningTree::new(model, 0, TYPICAL_ROWS, host);
+    let best_from = |first: usize| {
+        let orders =
+            [nearest_legal(model, &tree.order_from(first), host), greedy_from(model, first, host)];
+        orders.into_iter().flatten().min_by(|a, b| a.objective.total_cmp(&b.objective))
+    };
+    let leaders = (0..model.size()).filter(|&relation| model.can_lead(relation));
+    let mut found: Vec<_> = leaders.filter_map(best_from).collect();
+    found.sort_by(|a, b| a.objective.total_cmp(&b.objective));
     found
 }
 

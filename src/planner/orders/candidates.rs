@@ -29,6 +29,12 @@ pub struct Shortlist {
 }
 
 impl Shortlist {
+    pub fn only(order: &Order) -> Self {
+        let mut dag = Dag::new(order.relations().len());
+        dag.add(order);
+        Self { dag, count: 1, goes_beyond_model: false }
+    }
+
     /// Adds an order if it brings between 1 and `allowance` new joins. Returns how many.
     fn add(&mut self, order: &Order, allowance: usize) -> usize {
         let new_joins = if self.count == 0 { allowance } else { self.dag.new_joins(order) };
@@ -66,12 +72,11 @@ pub fn choose(
     solution: &Solution,
     options: &Options,
 ) -> Shortlist {
-    let mut shortlist = Shortlist { dag: Dag::new(rels.len()), count: 0, goes_beyond_model: false };
     let best = &solution.candidates[0];
     if rels.len() == 2 {
-        shortlist.add(&best.order, usize::MAX);
-        return shortlist;
+        return Shortlist::only(&best.order);
     }
+    let mut shortlist = Shortlist { dag: Dag::new(rels.len()), count: 0, goes_beyond_model: false };
     let is_free = options.is_free(model.cost_model());
     let allowance = if is_free { allowance(model, best, options) } else { 0 };
     let fast_starts =

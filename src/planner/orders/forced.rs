@@ -1,17 +1,17 @@
-//! Applies `qjoin.force_order`. An order that does not fit is noted, and the search goes on.
+//! Builds an order that a user has written down. One that does not fit is noted, and the search
+//! goes on.
 
-use crate::order_syntax;
+use crate::order_syntax::{self, Name, WrittenOrder};
 use crate::pg::nodes::Root;
 use crate::pg::text::{clip_identifier, quote_identifier};
 use crate::planner::inputs::aliases;
-use crate::planner::paths::build::{Guide, build};
+use crate::planner::paths::build::{FixedJoin, Guide, build};
 use crate::planner::paths::dag::Dag;
 use crate::planner::paths::joined::{Joined, Member};
 use crate::settings;
 use qjoin_core::order::Order;
+use qjoin_core::set;
 use rustc_hash::{FxHashMap, FxHashSet};
-
-type Name = Vec<u8>;
 
 const NAMES_IN_A_NOTE: usize = 5;
 
@@ -22,75 +22,139 @@ struct Relation {
     unique: Name,
 }
 
+/// The names of a search's base relations.
+pub struct Names {
+    relations: Vec<Relation>,
+    members: FxHashMap<Name, usize>,
+}
+
+impl Names {
+    pub fn new(root: Root, members: &[Member]) -> Self {
+        let mut unique_names = aliases::unique_names(root);
+        let mut relations = Vec::new();
+        for (member, each) in members.iter().enumerate() {
+            for relid in each.rel.relids().iter() {
+                if let Some(unique) = unique_names.remove(&relid) {
+                    relations.push(Relation { member, written: root.entry(relid).name(), unique });
+                }
+            }
+        }
+        let members = relations.iter().map(|each| (each.unique.clone(), each.member)).collect();
+        Self { relations, members }
+    }
+
+    pub fn member(&self, name: &Name) -> Option<usize> {
+        self.members.get(name).copied()
+    }
+
+    pub fn count_in(&self, member: usize) -> usize {
+        self.relations.iter().filter(|relation| relation.member == member).count()
+    }
+
+    pub fn sorted(&self) -> Vec<Name> {
+        let mut names: Vec<_> = self.members.keys().cloned().collect();
+        names.sort();
+        names
+    }
+
+    /// The order that names most of the relations and fewest others, and whether it names them all.
+    /// Among equals, one that is not `taken` comes first.
+    pub fn choose(&self, orders: &[WrittenOrder], taken: &[bool]) -> Option<(usize, bool)> {
+        let rank = |(at, written): (usize, &WrittenOrder)| {
+            let order = open_sub_joins(&written.order, &self.relations);
+            let names: FxHashSet<_> = order.relations().into_iter().collect();
+            let known = names.iter().filter(|name| self.members.contains_key(**name)).count();
+            (self.relations.len() - known, names.len() - known, taken.get(at) == Some(&true), at)
+        };
+        let (missing, _, _, at) = orders.iter().enumerate().map(rank).min()?;
+        Some((at, missing == 0))
+    }
+}
+
+/// Applies `qjoin.force_order`.
 pub fn join(root: Root, members: &[Member], notes: &mut Vec<Vec<u8>>) -> Option<Joined> {
-    let wanted = order_syntax::parse(&settings::force_order()).ok()??;
-    let built = resolve(root, members, &wanted, notes).and_then(|order| {
-        let mut dag = Dag::new(members.len());
-        dag.add(&order);
-        let rels: Vec<_> = members.iter().map(|member| member.rel).collect();
-        let rel = build(root, &mut dag, &rels, Guide::Fixed(&[]))
-            .ok_or(b"the order is illegal for this query")?;
-        Ok(Joined { rel, members: members.to_vec(), dag, candidates: 1, solved: None })
-    });
-    built
+    let orders =
+        order_syntax::parse(&settings::force_order()).ok().filter(|all| !all.is_empty())?;
+    let names = Names::new(root, members);
+    let (chosen, _) = names.choose(&orders, &[])?;
+    follow(root, members, &names, &orders[chosen], notes)
         .map_err(|problem| notes.push([b"qjoin.force_order was ignored: ", &problem[..]].concat()))
         .ok()
 }
 
-/// The order over the search's members. Names of other relations are passed over, so that one
-/// setting can cover several searches.
-fn resolve(
+/// Builds the order, or says why not. Names of other relations are passed over with a note, so that
+/// one order can cover several searches.
+pub fn follow(
     root: Root,
     members: &[Member],
-    wanted: &Order<Name>,
+    names: &Names,
+    written: &WrittenOrder,
     notes: &mut Vec<Vec<u8>>,
-) -> Result<Order, Vec<u8>> {
-    let mut unique_names = aliases::unique_names(root);
-    let mut relations = Vec::new();
-    for (member, each) in members.iter().enumerate() {
-        let named = each
-            .rel
-            .relids()
-            .iter()
-            .filter_map(|relid| Some((relid, unique_names.remove(&relid)?)));
-        relations.extend(named.map(|(relid, unique)| Relation {
-            member,
-            written: root.entry(relid).name(),
-            unique,
-        }));
-    }
-    let wanted = open_sub_joins(wanted, &relations);
-    let names = wanted.relations();
-    let mut distinct = FxHashSet::default();
-    if let Some(&repeated) = names.iter().find(|&&name| !distinct.insert(name)) {
-        return Err([b"it repeats ", &list([repeated])[..]].concat());
-    }
-    let mut matched: FxHashMap<&Name, usize> =
-        relations.iter().map(|relation| (&relation.unique, relation.member)).collect();
-    if root.level() > 1 && names.iter().any(|name| !matched.contains_key(name)) {
-        matched = match_renumbered(&names, &relations).unwrap_or(matched);
-    }
-    let strangers = list(names.iter().copied().filter(|name| !matched.contains_key(name)));
-    let missing = list(
-        relations
-            .iter()
-            .map(|relation| &relation.unique)
-            .filter(|name| matched.contains_key(name) && !distinct.contains(name)),
-    );
-    if matched.keys().any(|name| !distinct.contains(name)) {
-        return Err([b"it does not name ", &missing[..]].concat());
-    }
-    let order = wanted.substitute(&mut |name| matched.get(name).copied().map(Order::Relation));
-    let order = order
-        .map(|order| merge_members(&order))
-        .filter(|order| order.relations().len() == members.len());
-    let order = order.ok_or(b"it splits a sub-join that the query fixes, which is illegal")?;
+) -> Result<Joined, Vec<u8>> {
+    let wanted = open_sub_joins(&written.order, &names.relations);
+    let listed = wanted.relations();
+    let matched = match_names(root, names, &listed)?;
+    let order = wanted
+        .substitute(&mut |name| matched.get(name).copied().map(Order::Relation))
+        .map(|order| order.merge_repeats())
+        .filter(|order| order.relations().len() == members.len())
+        .ok_or(b"it splits a sub-join that the query fixes, which is illegal")?;
+
+    let as_written = written.order.relations();
+    let side = |positions: &std::ops::Range<usize>| {
+        let mut side = set::empty(members.len());
+        for &member in as_written[positions.clone()].iter().filter_map(|name| matched.get(name)) {
+            set::insert(&mut side, member);
+        }
+        side
+    };
+    let fixed: Vec<_> = (written.methods.iter())
+        .map(|join| FixedJoin {
+            outer: side(&join.outer),
+            inner: side(&join.inner),
+            method: join.method,
+        })
+        .collect();
+
+    let mut dag = Dag::new(members.len());
+    dag.add(&order);
+    let rels: Vec<_> = members.iter().map(|member| member.rel).collect();
+    let rel = build(root, &mut dag, &rels, Guide::Fixed(&fixed)).ok_or(match fixed.is_empty() {
+        true => &b"the order is illegal for this query"[..],
+        false => b"the order is illegal for this query, or one of its methods is impossible",
+    })?;
+
+    let strangers = list(listed.iter().copied().filter(|name| !matched.contains_key(name)));
     if !strangers.is_empty() {
         notes.push(
             [b"qjoin.force_order also names ", &strangers[..], b", not part of this join"].concat(),
         );
     }
-    Ok(order)
+    Ok(Joined { rel, members: members.to_vec(), dag, candidates: 1, solved: None })
+}
+
+/// The member that each of the search's names stands for, if `listed` has each exactly once.
+fn match_names<'a>(
+    root: Root,
+    names: &'a Names,
+    listed: &[&'a Name],
+) -> Result<FxHashMap<&'a Name, usize>, Vec<u8>> {
+    let mut distinct = FxHashSet::default();
+    if let Some(&repeated) = listed.iter().find(|&&name| !distinct.insert(name)) {
+        return Err([b"it repeats ", &list([repeated])[..]].concat());
+    }
+    if root.level() > 1
+        && listed.iter().any(|name| names.member(name).is_none())
+        && let Some(matched) = match_renumbered(listed, &names.relations)
+    {
+        return Ok(matched);
+    }
+    let own = names.relations.iter().map(|relation| &relation.unique);
+    let missing = list(own.filter(|name| !distinct.contains(name)));
+    if !missing.is_empty() {
+        return Err([b"it does not name ", &missing[..]].concat());
+    }
+    Ok(names.members.iter().map(|(name, &member)| (name, member)).collect())
 }
 
 fn list<'a>(names: impl IntoIterator<Item = &'a Name>) -> Vec<u8> {
@@ -107,7 +171,8 @@ fn open_sub_joins(wanted: &Order<Name>, relations: &[Relation]) -> Order<Name> {
     wanted.nest(&mut |name| {
         let is_sub_join =
             name.starts_with(b"(") && relations.iter().all(|relation| relation.unique != *name);
-        let opened = is_sub_join.then(|| order_syntax::parse(name).ok().flatten()).flatten();
+        let opened =
+            is_sub_join.then(|| Some(order_syntax::parse(name).ok()?.pop()?.order)).flatten();
         opened.unwrap_or_else(|| Order::Relation(clip_identifier(name, "")))
     })
 }
@@ -132,12 +197,4 @@ fn match_renumbered<'a>(
         (stem == relation.written).then_some((name, relation.member))
     };
     names.into_iter().zip(relations).map(pair).collect()
-}
-
-/// Merges neighbouring mentions of one member, which are the relations of an earlier search.
-fn merge_members(order: &Order) -> Order {
-    let Order::Joins(items) = order else { return order.clone() };
-    let mut merged: Vec<_> = items.iter().map(merge_members).collect();
-    merged.dedup();
-    Order::join_all(merged).expect("a join has items")
 }

@@ -2,5 +2,7 @@
 
 mod affinity;
 pub mod candidates;
-mod first_rows;
+pub mod first_rows;
 pub mod forced;
+pub mod pinned;
+pub mod variation;

@@ -83,11 +83,15 @@ impl Builder<'_> {
         if !self.root.finish_join(rel) {
             return None;
         }
-        if let (Some(part), Guide::Model(model)) = (part, self.guide) {
-            if model.is_calibrated()
-                || (qjoin_core::knobs::knob(1, 0.0) > 0.0
-                    && part.rows > rel.rows() * qjoin_core::knobs::knob(1, 0.0))
-            {
+        if let Guide::Model(model) = self.guide {
+            if model.hedges() && qjoin_core::knobs::knob(23, 1.0) > 0.0 {
+                rel.paths().for_each(Path::charge_for_rebuilding);
+            }
+            if let Some(part) = part.filter(|part| {
+                model.is_calibrated()
+                    || (qjoin_core::knobs::knob(1, 0.0) > 0.0
+                        && part.rows > rel.rows() * qjoin_core::knobs::knob(1, 0.0))
+            }) {
                 rel.set_rows(part.rows);
             }
         }
@@ -151,11 +155,14 @@ impl Builder<'_> {
         // Without a hash or merge join to fall back on, any nested loop will do.
         let has_other_method = is_self_contained(join);
         for [left, right] in inputs() {
-            let lookups_only = [forbids(right, left), forbids(left, right)];
-            self.root.join_by_loops(
-                [left.rel, right.rel],
-                lookups_only.map(|is| is && has_other_method),
-            );
+            for [outer, inner] in [[left, right], [right, left]] {
+                let method = if has_other_method && forbids(outer, inner) {
+                    Method::Lookup
+                } else {
+                    Method::Loop
+                };
+                self.root.add_loops(join, outer.rel, inner.rel, method);
+            }
         }
     }
 }

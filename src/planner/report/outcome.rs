@@ -1,6 +1,8 @@
 //! How a search ended.
 
+use crate::order_syntax::Name;
 use crate::planner::estimates::correction::Correction;
+use crate::planner::orders::pinned::Misfit;
 use crate::planner::paths::joined::{Joined, Member};
 use crate::stats::Event;
 use qjoin_core::graph::MAX_RELATIONS;
@@ -10,6 +12,8 @@ use std::time::Duration;
 
 pub struct Search {
     pub members: Vec<Member>,
+    /// Its base relations one by one, if a request may need them.
+    pub named: Vec<(Name, Member)>,
     pub outcome: Result<Rc<Joined>, Skip>,
     /// The join is known to have no rows, so no plan scans its members.
     pub is_empty: bool,
@@ -20,9 +24,19 @@ pub struct Search {
 /// What a search has to say besides its order.
 #[derive(Default)]
 pub struct Remarks {
+    pub pin: PinUse,
     pub corrections: Vec<Correction>,
     /// In the server's encoding, since they may quote aliases.
     pub notes: Vec<Vec<u8>>,
+}
+
+#[derive(Default)]
+pub enum PinUse {
+    #[default]
+    None,
+    /// A plan on trial has no id.
+    Used(Option<i64>),
+    Misfit(Misfit),
 }
 
 /// Why a search went to PostgreSQL instead.
@@ -31,6 +45,8 @@ pub enum Skip {
     TooManyRelations,
     NoLegalOrder,
     Hinted,
+    /// `qjoin.tune` wants to see what PostgreSQL does.
+    Asked,
     InternalError(String),
 }
 
@@ -41,14 +57,15 @@ impl Skip {
             Self::TooManyRelations => format!("more than {MAX_RELATIONS} relations"),
             Self::NoLegalOrder => "found no order that PostgreSQL accepts".into(),
             Self::Hinted => "the statement has hints for another extension".into(),
+            Self::Asked => "asked for by qjoin.tune".into(),
             Self::InternalError(message) => format!("internal error: {}", message.escape_default()),
         }
     }
 }
 
 impl Search {
-    pub fn event(&self) -> Event {
-        match &self.outcome {
+    pub fn event(&self) -> Option<Event> {
+        Some(match &self.outcome {
             Ok(joined) => match joined.solved.as_ref().map(|(_, solution)| solution.solver) {
                 None => Event::Forced,
                 Some(Solver::Anneal) => Event::Anneal,
@@ -60,6 +77,7 @@ impl Search {
             Err(Skip::NoLegalOrder) => Event::NoLegalOrder,
             Err(Skip::Hinted) => Event::Hinted,
             Err(Skip::InternalError(_)) => Event::InternalError,
-        }
+            Err(Skip::Asked) => return None,
+        })
     }
 }

@@ -1,6 +1,7 @@
 //! Reads from the finished plan which of the candidate orders PostgreSQL kept.
 
-use super::outcome::Search;
+use super::layout::{Layout, Scanned};
+use super::outcome::{PinUse, Remarks, Search};
 use crate::pg::host::Backend;
 use crate::pg::nodes::EntryId;
 use crate::pg::plan::{Outline, Statement};
@@ -13,7 +14,7 @@ use qjoin_core::order::Order;
 use qjoin_core::{Host, set};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-struct FinishedPlan {
+pub struct FinishedPlan {
     outline: Outline,
     /// Each entry's index in the plan's range table.
     indexes: FxHashMap<EntryId, usize>,
@@ -21,34 +22,45 @@ struct FinishedPlan {
     places: Vec<Vec<usize>>,
 }
 
-pub fn reports(statement: Statement, searches: Vec<Search>) -> Vec<Report> {
-    let plan = FinishedPlan::new(statement);
-    let report = |search: Search| {
-        // PostgreSQL plans some subqueries twice, and an extension may replace the whole plan.
-        if !search.is_empty && plan.scans_of(&search.members).is_empty() {
-            return None;
-        }
+impl FinishedPlan {
+    /// PostgreSQL plans some subqueries twice, and an extension may replace the whole plan.
+    pub fn uses(&self, search: &Search) -> bool {
+        let mut entries = search.members.iter().flat_map(|member| &member.footprint);
+        search.is_empty
+            || entries.any(|entry| {
+                self.indexes.get(entry).is_some_and(|&index| !self.places[index].is_empty())
+            })
+    }
+
+    pub fn report(&self, search: Search) -> Option<Report> {
         let outcome = match &search.outcome {
-            Ok(joined) => plan.describe(joined)?,
+            Ok(joined) => self.describe(joined)?,
             Err(skip) => Outcome::Skipped { reason: skip.reason() },
         };
-        let estimates =
-            search.remarks.corrections.iter().filter_map(|each| plan.estimate(each)).collect();
-        let milliseconds = search.time.as_secs_f64() * 1e3;
+        let Remarks { pin, corrections, notes } = search.remarks;
         Some(Report {
             relations: search.members.len(),
-            milliseconds,
+            milliseconds: search.time.as_secs_f64() * 1e3,
             outcome,
-            estimates,
-            notes: search.remarks.notes,
+            pin: if let PinUse::Used(id) = pin { id } else { None },
+            estimates: corrections.iter().filter_map(|each| self.estimate(each)).collect(),
+            notes,
         })
-    };
-    // The outermost search comes last, and is the one that a reader wants first.
-    searches.into_iter().rev().filter_map(report).collect()
-}
+    }
 
-impl FinishedPlan {
-    fn new(statement: Statement) -> Self {
+    pub fn layout(&self, search: &Search) -> Layout {
+        let mut relation_at = FxHashMap::default();
+        for (relation, (_, member)) in search.named.iter().enumerate() {
+            for (position, entry) in member.footprint.iter().enumerate() {
+                if let Some(&index) = self.indexes.get(entry) {
+                    relation_at.insert(index, Scanned { relation, is_whole: position == 0 });
+                }
+            }
+        }
+        Layout { names: search.named.iter().map(|(name, _)| name.clone()).collect(), relation_at }
+    }
+
+    pub fn new(statement: Statement) -> Self {
         let outline = statement.outline();
         let indexes: FxHashMap<_, _> =
             statement.range_table().map(|entry| entry.id()).zip(1..).collect();

@@ -1,0 +1,47 @@
+//! Applies a statement's pin to its searches.
+
+use super::forced::{Names, follow};
+use crate::pg::nodes::Root;
+use crate::pins::cache::Pin;
+use crate::planner::paths::joined::{Joined, Member};
+use std::cell::RefCell;
+use std::rc::Rc;
+
+/// A pin, while its statement is planned.
+pub struct Pinning {
+    pub pin: Rc<Pin>,
+    /// For each of its orders, whether a search has taken it.
+    taken: RefCell<Vec<bool>>,
+}
+
+/// Why a search was not planned as pinned.
+pub struct Misfit {
+    pub reason: Vec<u8>,
+    /// The order that came closest. If another search takes it, it was not meant for this one.
+    closest: Option<usize>,
+}
+
+impl Pinning {
+    pub fn new(pin: Rc<Pin>) -> Self {
+        let taken = vec![false; pin.orders.as_ref().map_or(0, Vec::len)];
+        Self { pin, taken: taken.into() }
+    }
+
+    pub fn join(&self, root: Root, members: &[Member]) -> Result<Joined, Misfit> {
+        let misfit = |reason, closest| Misfit { reason, closest };
+        let orders =
+            self.pin.orders.as_ref().map_err(|reason| misfit(reason.clone().into_bytes(), None))?;
+        let names = Names::new(root, members);
+        let Some((chosen, names_all)) = names.choose(orders, &self.taken.borrow()) else {
+            return Err(misfit(b"it has no order".to_vec(), None));
+        };
+        self.taken.borrow_mut()[chosen] |= names_all;
+        follow(root, members, &names, &orders[chosen], &mut Vec::new())
+            .map_err(|reason| misfit(reason, (!names_all).then_some(chosen)))
+    }
+
+    /// Once planning has ended: whether the pin had an order for that search.
+    pub fn was_meant(&self, misfit: &Misfit) -> bool {
+        misfit.closest.is_none_or(|closest| !self.taken.borrow()[closest])
+    }
+}

@@ -1,0 +1,137 @@
+//! Reads a search's joins from a finished plan, whoever ordered them, in the form that a pin takes.
+
+use crate::order_syntax::{Name, keyword};
+use crate::pg::host::check_stack_depth;
+use crate::pg::plan::{Plan, Statement};
+use crate::pg::steering::Method;
+use crate::pg::text::quote_identifier;
+use crate::planner::orders::variation::Signature;
+use qjoin_core::order::Order;
+use rustc_hash::FxHashMap;
+
+/// Where one search's base relations are in a plan.
+pub struct Layout {
+    pub names: Vec<Name>,
+    /// By the plan's range table index.
+    pub relation_at: FxHashMap<usize, Scanned>,
+}
+
+/// What a range table entry is scanned for.
+pub struct Scanned {
+    pub relation: usize,
+    /// It is that relation, and not a partition or a table inside a subquery.
+    pub is_whole: bool,
+}
+
+pub struct Tree {
+    pub shape: Shape,
+    /// Positions in `Layout::names`.
+    relations: Vec<usize>,
+    /// The node that gives its rows, where that is known.
+    pub node: Option<Plan>,
+}
+
+pub enum Shape {
+    Relation(usize),
+    /// A foreign server's join has no method.
+    Join {
+        outer: Box<Tree>,
+        inner: Box<Tree>,
+        method: Option<Method>,
+    },
+}
+
+impl Tree {
+    fn relation(relation: usize, node: Option<Plan>) -> Self {
+        Self { shape: Shape::Relation(relation), relations: vec![relation], node }
+    }
+
+    fn join(self, inner: Self, method: Option<Method>, node: Option<Plan>) -> Self {
+        let relations = [&self.relations[..], &inner.relations].concat();
+        Self {
+            shape: Shape::Join { outer: self.into(), inner: inner.into(), method },
+            relations,
+            node,
+        }
+    }
+
+    fn overlaps(&self, other: &Self) -> bool {
+        other.relations.iter().any(|relation| self.relations.contains(relation))
+    }
+}
+
+impl Layout {
+    pub fn signature(&self) -> Signature {
+        let mut names = self.names.clone();
+        names.sort();
+        names
+    }
+
+    /// `None` if the plan scans none of the relations.
+    pub fn tree(&self, plan: Statement) -> Option<Tree> {
+        let trees =
+            plan.subplans().flatten().chain([plan.top()]).filter_map(|node| self.read(node));
+        let mut tree = trees.max_by_key(|tree| tree.relations.len())?;
+        // A relation that is known to be empty has no scan.
+        for relation in 0..self.names.len() {
+            if !tree.relations.contains(&relation) {
+                tree = tree.join(Tree::relation(relation, None), None, None);
+            }
+        }
+        Some(tree)
+    }
+
+    fn read(&self, node: Plan) -> Option<Tree> {
+        check_stack_depth();
+        let scanned = node.scanned().filter_map(|index| self.relation_at.get(&index));
+        let own = scanned.map(|scan| Tree::relation(scan.relation, scan.is_whole.then_some(node)));
+        let own = own.reduce(|a, b| if a.overlaps(&b) { a } else { a.join(b, None, Some(node)) });
+        if own.is_some() {
+            return own;
+        }
+
+        let mut below = node.children().filter_map(|child| self.read(child));
+        let mut first = below.next()?;
+        for next in below {
+            if node.is_join() && !first.overlaps(&next) {
+                return Some(first.join(next, node.method(), Some(node)));
+            }
+            // These are partitions, or the joins inside a subquery. The first stands for all.
+            first.forget_nodes();
+        }
+        Some(first)
+    }
+
+    /// As `order_syntax` reads it.
+    pub fn text(&self, tree: &Tree) -> Vec<u8> {
+        check_stack_depth();
+        match &tree.shape {
+            Shape::Relation(relation) => quote_identifier(&self.names[*relation]),
+            Shape::Join { outer, inner, method } => {
+                let method = method.map_or(String::new(), |method| format!("{} ", keyword(method)));
+                let (open, close) = if inner.relations.len() > 1 { ("(", ")") } else { ("", "") };
+                let middle = format!(", {method}{open}");
+                [&self.text(outer), middle.as_bytes(), &self.text(inner), close.as_bytes()].concat()
+            }
+        }
+    }
+
+    pub fn order(&self, tree: &Tree) -> Order<Name> {
+        check_stack_depth();
+        match &tree.shape {
+            Shape::Relation(relation) => Order::Relation(self.names[*relation].clone()),
+            Shape::Join { outer, inner, .. } => self.order(outer).join(self.order(inner)),
+        }
+    }
+}
+
+impl Tree {
+    /// For a tree that shows only one partition's rows.
+    fn forget_nodes(&mut self) {
+        self.node = None;
+        if let Shape::Join { outer, inner, .. } = &mut self.shape {
+            outer.forget_nodes();
+            inner.forget_nodes();
+        }
+    }
+}

@@ -1,0 +1,30 @@
+//! What is left to say about a statement's pin once its plan is known.
+
+use super::outcome::{PinUse, Search};
+use crate::planner::orders::pinned::Pinning;
+use crate::stats::{self, Event};
+use std::time::Duration;
+
+/// Notes where the pin did not fit, counts its use, and returns the first reason for a misfit.
+pub fn account_for_pin(pinning: &Pinning, searches: &mut [Search]) -> Option<Vec<u8>> {
+    let (mut first_reason, mut is_used) = (None, false);
+    for search in searches {
+        match &search.remarks.pin {
+            PinUse::Used(_) => is_used = true,
+            PinUse::Misfit(misfit) if pinning.was_meant(misfit) => {
+                let pin = pinning.pin.id.map_or("the plan".into(), |id| format!("pin {id}"));
+                search
+                    .remarks
+                    .notes
+                    .push([pin.as_bytes(), b" was ignored: ", &misfit.reason].concat());
+                first_reason.get_or_insert_with(|| misfit.reason.clone());
+            }
+            _ => {}
+        }
+    }
+    if pinning.pin.id.is_some() && (is_used || first_reason.is_some()) {
+        let event = if first_reason.is_some() { Event::PinIgnored } else { Event::PinUsed };
+        stats::record(event, Duration::ZERO);
+    }
+    first_reason
+}

@@ -1,0 +1,71 @@
+//! Turns the row counts of a run into what the model can learn from.
+
+use crate::pg::plan::{Plan, Statement};
+use crate::pg::steering::Method;
+use crate::pg::trial::Output;
+use crate::planner::{Layout, Observation, Shape, Tree};
+use rustc_hash::FxHashMap;
+
+struct Observer<'a> {
+    layout: &'a Layout,
+    outputs: &'a FxHashMap<Plan, Output>,
+    seen: &'a mut Vec<Observation>,
+}
+
+/// Adds to `seen`, where a count replaces a lower bound, and a higher bound a lower one.
+pub fn observe(
+    layouts: &[Layout],
+    plan: Statement,
+    outputs: &FxHashMap<Plan, Output>,
+    has_finished: bool,
+    seen: &mut Vec<Observation>,
+) {
+    let is_read_whole = has_finished && !outputs.keys().any(|node| node.is_limit());
+    for layout in layouts {
+        if let Some(tree) = layout.tree(plan) {
+            Observer { layout, outputs, seen }.visit(&tree, is_read_whole);
+        }
+    }
+}
+
+impl Observer<'_> {
+    fn visit(&mut self, tree: &Tree, is_read_whole: bool) {
+        if let Some(node) = tree.node
+            && let Some(output) = self.outputs.get(&node).filter(|output| output.loops > 0.0)
+        {
+            let rows = if node.is_partial() { output.rows } else { output.rows / output.loops };
+            self.note(tree, rows, !is_read_whole);
+        }
+        let Shape::Join { outer, inner, method } = &tree.shape else { return };
+        // A merge join stops when either side ends, and a hash join when its table is empty.
+        let has_rows =
+            tree.node.and_then(|node| self.outputs.get(&node)).is_some_and(|own| own.rows > 0.0);
+        self.visit(outer, is_read_whole && has_rows && *method != Some(Method::Merge));
+        match method {
+            Some(Method::Hash) => self.visit(inner, has_rows),
+            // Its rows are those for one outer row.
+            Some(Method::Lookup) => {}
+            _ => self.visit(inner, false),
+        }
+    }
+
+    fn note(&mut self, tree: &Tree, rows: f64, is_lower_bound: bool) {
+        let new = Observation {
+            search: self.layout.signature(),
+            joined: self.layout.order(tree),
+            rows,
+            is_lower_bound,
+        };
+        let sorted = |observation: &Observation| {
+            let mut names: Vec<_> = observation.joined.relations().into_iter().cloned().collect();
+            names.sort();
+            names
+        };
+        let names = sorted(&new);
+        match self.seen.iter_mut().find(|old| old.search == new.search && sorted(old) == names) {
+            Some(old) if old.is_lower_bound && (!is_lower_bound || rows > old.rows) => *old = new,
+            Some(_) => {}
+            None => self.seen.push(new),
+        }
+    }
+}

@@ -1,0 +1,333 @@
+//! The race: each plan runs until it is slower than the best so far, and a leader must then beat
+//! the current plan again.
+
+use super::entrants::{self, Way};
+use super::subject::{Subject, Timing, UNHINDERED};
+use crate::pg::unwind::notice;
+use crate::planner::{Observation, Variation};
+use crate::settings;
+use std::time::{Duration, Instant};
+
+/// Until some plan has finished, a trial may take this share of the budget. Then four times more.
+const FIRST_LIMIT: f64 = 0.02;
+/// The most plans that are made from observed row counts.
+const FEEDBACK_ROUNDS: usize = 8;
+/// The sets of values that plans are made for. All sets are run.
+const SETS_PLANNED: usize = 3;
+/// A winner takes at most this share of the current plan's time, and saves at least `LEAST_SAVING`.
+const CLEAR_WIN: f64 = 0.85;
+const LEAST_SAVING: Duration = Duration::from_micros(100);
+const FINALISTS: usize = 3;
+/// A final has at least one round. It has up to the most while they take less than `QUICK_FINAL`.
+const USUAL_ROUNDS: usize = 2;
+const MOST_ROUNDS: usize = 9;
+const QUICK_FINAL: Duration = Duration::from_millis(400);
+
+pub struct Entrant {
+    pub name: String,
+    pub plan: Vec<u8>,
+    /// One for each set of values, up to the first that was cut short.
+    timings: Vec<Timing>,
+}
+
+impl Entrant {
+    pub fn is_cut_short(&self) -> bool {
+        self.timings.iter().any(|timing| timing.is_cut_short)
+    }
+
+    fn total(&self) -> Duration {
+        self.timings.iter().map(|timing| timing.total()).sum()
+    }
+
+    /// The means over the sets that it ran, in milliseconds: planning, then running.
+    pub fn milliseconds(&self) -> [f64; 2] {
+        let mean = |part: fn(&Timing) -> Duration| {
+            self.timings.iter().map(part).sum::<Duration>().as_secs_f64() * 1e3
+                / self.timings.len().max(1) as f64
+        };
+        [mean(|timing| timing.planning), mean(|timing| timing.run)]
+    }
+}
+
+pub struct Standings {
+    /// The current plan comes first.
+    pub entrants: Vec<Entrant>,
+    pub winner: Option<usize>,
+}
+
+impl Standings {
+    /// The winner, then the plans that finished, fastest first, then the others.
+    pub fn ranked(&self) -> Vec<usize> {
+        let mut ranked: Vec<_> = (0..self.entrants.len()).collect();
+        ranked.sort_by_key(|&at| (self.entrants[at].is_cut_short(), self.entrants[at].total()));
+        ranked
+    }
+}
+
+const CURRENT: usize = 0;
+
+struct Race<'a> {
+    subject: &'a Subject<'a>,
+    deadline: Instant,
+    /// For a trial of all sets, while no plan has finished.
+    limit: Duration,
+    entrants: Vec<Entrant>,
+    /// Plans that did not fit or failed.
+    refused: Vec<Vec<u8>>,
+    /// By set of values.
+    seen: Vec<Vec<Observation>>,
+    feedback_rounds: usize,
+}
+
+/// `None` if the statement has no join.
+pub fn run(subject: &Subject, budget: Duration) -> Option<Standings> {
+    let mut race = Race {
+        subject,
+        deadline: Instant::now() + budget,
+        limit: budget.mul_f64(FIRST_LIMIT),
+        entrants: Vec::new(),
+        refused: Vec::new(),
+        seen: vec![Vec::new(); subject.sets.len()],
+        feedback_rounds: 0,
+    };
+    // Describing a plan takes qjoin's hook, which then leaves PostgreSQL to it.
+    let as_now = if settings::enabled() { Variation::None } else { Variation::Stock };
+    let current = subject.propose(0, &UNHINDERED[..1], as_now, budget);
+    let (plan, searches) =
+        current.map_or_else(Default::default, |found| (Some(found.text), found.searches));
+    if plan.as_ref().is_some_and(Vec::is_empty) {
+        return None;
+    }
+    race.entrants.push(Entrant {
+        name: "current plan".into(),
+        plan: plan.unwrap_or_default(),
+        timings: Vec::new(),
+    });
+
+    race.trial(CURRENT);
+    if !race.entrants[CURRENT].is_cut_short() && race.may_start_trial() {
+        // The first run has filled the caches that the others will find full.
+        race.trial(CURRENT);
+    }
+    race.enter_from_feedback();
+    for way in entrants::ways(&searches) {
+        race.enter(&way);
+    }
+    race.lengthen_until_one_finishes();
+    while race.enter_from_feedback() {}
+    race.repeat_cold_trials();
+
+    let winner = race.hold_final();
+    Some(Standings { entrants: race.entrants, winner })
+}
+
+impl Race<'_> {
+    fn remaining(&self) -> Duration {
+        self.deadline.saturating_duration_since(Instant::now())
+    }
+
+    fn finished(&self) -> impl Iterator<Item = (usize, &Entrant)> {
+        self.entrants
+            .iter()
+            .enumerate()
+            .filter(|(_, entrant)| !entrant.timings.is_empty() && !entrant.is_cut_short())
+    }
+
+    fn best_time(&self) -> Option<Duration> {
+        self.finished().map(|(_, entrant)| entrant.total()).min()
+    }
+
+    /// Whether one more trial leaves the time for a round of the final.
+    fn may_start_trial(&self) -> bool {
+        self.remaining() > self.best_time().map_or(Duration::ZERO, |best| best * 4)
+    }
+
+    /// Runs the plans that this way gives for the first sets, unless they have been tried.
+    fn enter(&mut self, way: &Way) -> bool {
+        let mut has_entered = false;
+        for set in 0..self.subject.sets.len().min(SETS_PLANNED) {
+            if !self.may_start_trial() {
+                break;
+            }
+            let variation = match way.variation {
+                Variation::Observed(_) => Variation::Observed(self.seen[set].clone()),
+                _ => way.variation.clone(),
+            };
+            let settings = [UNHINDERED, &[(c"qjoin.use_pins", c"off")], way.settings].concat();
+            let Some(found) = self.subject.propose(set, &settings, variation, self.remaining() / 4)
+            else {
+                continue;
+            };
+            let mut tried = self.entrants.iter().map(|entrant| &entrant.plan).chain(&self.refused);
+            if found.text.is_empty() || tried.any(|plan| *plan == found.text) {
+                continue;
+            }
+            self.entrants.push(Entrant {
+                name: way.name.clone(),
+                plan: found.text,
+                timings: Vec::new(),
+            });
+            has_entered = true;
+            if !self.trial(self.entrants.len() - 1) {
+                self.refused.extend(self.entrants.pop().map(|entrant| entrant.plan));
+            }
+        }
+        has_entered
+    }
+
+    fn enter_from_feedback(&mut self) -> bool {
+        self.feedback_rounds += 1;
+        let way = Way {
+            name: "observed row counts".into(),
+            settings: &[],
+            variation: Variation::Observed(Vec::new()),
+        };
+        self.feedback_rounds <= FEEDBACK_ROUNDS && self.enter(&way)
+    }
+
+    /// Runs all sets within `limit` together. `None` if the plan does not fit, or fails.
+    fn time(&mut self, at: usize, mut limit: Duration) -> Option<Vec<Timing>> {
+        let entrant = &self.entrants[at];
+        let plan = (at != CURRENT).then_some(&entrant.plan[..]);
+        let mut timings = Vec::new();
+        for set in 0..self.subject.sets.len() {
+            let timing = match self.subject.time(
+                set,
+                plan,
+                limit.min(self.remaining()),
+                &mut self.seen[set],
+            ) {
+                Ok(timing) => timing?,
+                Err(failure) if at == CURRENT || failure.ends_statement() => failure.raise(),
+                // Another order can run a filter on rows that the current one never shows it.
+                Err(_) => {
+                    notice(format!("{}: failed, and is left out", entrant.name).as_bytes(), None);
+                    return None;
+                }
+            };
+            timings.push(timing);
+            if timing.is_cut_short {
+                break;
+            }
+            limit = limit.saturating_sub(timing.total());
+        }
+        Some(timings)
+    }
+
+    /// Runs an entrant until it is slower than the best of the others. False if it cannot run.
+    fn trial(&mut self, at: usize) -> bool {
+        let best =
+            self.finished().filter(|(other, _)| *other != at).map(|(_, other)| other.total()).min();
+        let Some(timings) = self.time(at, best.unwrap_or(self.limit)) else { return false };
+        let has_better = !self.entrants[at].timings.is_empty()
+            && !self.entrants[at].is_cut_short()
+            && timings.iter().any(|timing| timing.is_cut_short);
+        if !has_better {
+            self.entrants[at].timings = timings;
+        }
+        self.show(at);
+        true
+    }
+
+    fn show(&self, at: usize) {
+        let entrant = &self.entrants[at];
+        let how = if entrant.is_cut_short() { "stopped after " } else { "" };
+        let (time, left) = (entrant.total().as_secs_f64() * 1e3, self.remaining().as_secs_f64());
+        notice(
+            format!("{}: {how}{time:.1} ms, with {left:.1} s left", entrant.name).as_bytes(),
+            None,
+        );
+    }
+
+    fn lengthen_until_one_finishes(&mut self) {
+        while self.best_time().is_none() && !self.remaining().is_zero() {
+            self.limit *= 4;
+            self.enter_from_feedback();
+            // The current plan goes last, since it is the one known to be slow.
+            for at in (1..self.entrants.len()).chain([CURRENT]) {
+                if self.entrants[at].is_cut_short() && self.may_start_trial() {
+                    self.trial(at);
+                }
+            }
+        }
+    }
+
+    /// A plan that lost while it fetched its pages gets a second chance.
+    fn repeat_cold_trials(&mut self) {
+        for at in 1..self.entrants.len() {
+            let entrant = &self.entrants[at];
+            if entrant.is_cut_short()
+                && entrant.timings.iter().any(|timing| timing.was_cold)
+                && self.may_start_trial()
+            {
+                self.trial(at);
+            }
+        }
+    }
+
+    /// Runs the leaders and the current plan in turns, and keeps each one's median times.
+    fn hold_final(&mut self) -> Option<usize> {
+        let best = self.best_time()?;
+        let is_close = |entrant: &Entrant| entrant.total() < best.mul_f64(1.25);
+        let mut finalists: Vec<_> = self
+            .finished()
+            .filter(|&(at, entrant)| at != CURRENT && is_close(entrant))
+            .map(|(at, _)| at)
+            .collect();
+        finalists.sort_by_key(|&at| self.entrants[at].total());
+        finalists.truncate(if self.remaining() > best * 20 { FINALISTS } else { 1 });
+        if finalists.is_empty() {
+            return None;
+        }
+
+        let (started, sets) = (Instant::now(), self.subject.sets.len());
+        // By finalist and then the current plan, by set, by round.
+        let mut rounds: Vec<Vec<Vec<Timing>>> = vec![vec![Vec::new(); sets]; finalists.len() + 1];
+        for round in 0..MOST_ROUNDS {
+            let is_enough = round >= USUAL_ROUNDS && started.elapsed() > QUICK_FINAL;
+            if is_enough || self.remaining() < best * (finalists.len() as u32 + 2) {
+                break;
+            }
+            for set in 0..sets {
+                let leader = self.entrants[finalists[0]].timings[set].total();
+                let limit = (leader * 2 + Duration::from_millis(5)).min(self.remaining());
+                for (place, &at) in finalists.iter().chain(&[CURRENT]).enumerate() {
+                    let plan = (at != CURRENT).then_some(&self.entrants[at].plan[..]);
+                    let timing =
+                        self.subject.time(set, plan, limit.min(self.remaining()), &mut Vec::new());
+                    rounds[place][set].extend(timing.unwrap_or_else(|failure| failure.raise()));
+                }
+            }
+        }
+
+        let medians: Option<Vec<Vec<Timing>>> =
+            rounds.into_iter().map(|by_set| by_set.into_iter().map(median).collect()).collect();
+        let mut medians = medians?;
+        let current = medians.pop()?;
+        let mut winners = Vec::new();
+        for (&at, timings) in finalists.iter().zip(medians) {
+            if timings.iter().zip(&current).all(|(own, current)| wins_clearly(*own, *current)) {
+                winners.push(at);
+            }
+            self.entrants[at].timings = timings;
+        }
+        // A run that finished earlier says more than one that the final has cut short.
+        let earlier = &mut self.entrants[CURRENT];
+        if earlier.is_cut_short() || current.iter().all(|timing| !timing.is_cut_short) {
+            earlier.timings = current;
+        }
+        winners.into_iter().min_by_key(|&at| self.entrants[at].total())
+    }
+}
+
+/// Of an even number, the faster of the middle two: noise only ever adds time.
+fn median(mut timings: Vec<Timing>) -> Option<Timing> {
+    timings.sort_by_key(|timing| timing.total());
+    timings.get(timings.len().checked_sub(1)? / 2).copied()
+}
+
+fn wins_clearly(own: Timing, current: Timing) -> bool {
+    !own.is_cut_short
+        && own.total() <= current.total().mul_f64(CLEAR_WIN)
+        && own.total() + LEAST_SAVING <= current.total()
+}
