@@ -1,97 +1,45 @@
-"""python -m bench: compares qjoin with PostgreSQL's planners. A full run rewrites the docs."""
+"""python -m bench: compares qjoin with PostgreSQL's planners, and rewrites the docs' figures."""
 
 import argparse
-import itertools
-import subprocess
-from collections.abc import Callable, Iterator
 
-from bench import compare, goals, latency, pages, report, trees, workloads
-from bench.compare import Result
+from bench import details, exhaustive, first_runs, pages, planning, small_cases, tuning
 from bench.databases import bench_cluster
-from bench.workloads import Group
-from harness import stress
-from harness.cluster import REPOSITORY, Session
+from harness.cluster import REPOSITORY
 
-PARTS = ["walks", "job", "select5", "huge", "latency"]
-QUERIES = 15
-EXAMPLE = ["--release", "--quiet", "--package=qjoin-core", "--example=annealing_gain"]
-
-
-def annealing_gain(results: list[Result]) -> str:
-    def cells(result: Result) -> list[str]:
-        with Session(result.group.conninfo) as session:
-            graphs = [
-                session.value("SELECT qjoin.graph(%s)::text", query)
-                for query in result.group.queries
-            ]
-        output = subprocess.check_output(
-            ["cargo", "run", *EXAMPLE], input="\n".join(graphs), text=True, cwd=REPOSITORY
-        )
-        energies = [list(map(float, line.split())) for line in output.splitlines()]
-        return [report.summary([each[column] / each[2] for each in energies]) for column in (0, 1)]
-
-    annealed = [r for r in results if r.group.workload == "inner" and r.group.sizes[0] >= 12]
-    return report.by_group(annealed, ["Greedy", "Best start"], cells)
-
-
-def interrupts(conninfo: str) -> str:
-    rows = [
-        [phase, *latency.worst_overshoots(conninfo, case)] for phase, case in stress.LONG.items()
-    ]
-    refusal = latency.slowest_refusal_ms(conninfo)
-    return (
-        pages.table(["Phase", "statement_timeout", "Cancel", "Terminate"], rows)
-        + f"\n\nThe slowest of {len(latency.REFUSALS)} refusals of a polynomial past the size limit took {refusal:.0f} ms."
-    )
+PUBLISHED = {
+    "waits": first_runs.sections,
+    "cases": small_cases.sections,
+    "tuning": tuning.sections,
+    "planning": planning.sections,
+    "exhaustive": exhaustive.sections,
+}
+HEADLINES = {"waits"}
 
 
 def main() -> None:
+    parts = [*PUBLISHED, *details.PARTS]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--queries", type=int, default=QUERIES, help="walks of each size")
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument(
+        "--share", type=float, default=1, help="run this share of the queries, and only print"
+    )
     parser.add_argument(
         "--imdb", metavar="CONNINFO", help="run JOB on this database, which has qjoin"
     )
     arguments = parser.parse_args()
+    if not 0.01 <= arguments.share <= 1:
+        parser.error("--share must be between 0.01 and 1")
 
     with bench_cluster() as cluster:
-        sources: dict[str, Callable[[], Iterator[Group]]] = {
-            "walks": lambda: workloads.walk_groups(cluster, arguments.queries),
-            "job": lambda: workloads.job_groups(cluster, arguments.imdb),
-            "select5": lambda: workloads.select5_groups(cluster),
-            "huge": lambda: workloads.huge_groups(cluster),
-        }
-        groups = list(
-            itertools.chain(
-                *(source() for part, source in sources.items() if part in arguments.only)
-            )
-        )
-        results = []
-        for number, group in enumerate(groups, 1):
-            print(
-                f"[{number}/{len(groups)}] {group.workload}, up to {group.sizes[-1]} tables ",
-                end="",
-                flush=True,
-            )
-            results.append(compare.measure(group))
-            print(
-                f" cost against GEQO {report.summary(results[-1].ratios('cost', 'qjoin', 'geqo'))}"
-            )
-        print("Published trees, annealing's gain, and latencies", flush=True)
-        nodes = workloads.node_database(cluster)
-        with Session(nodes) as session:
-            annealed = trees.ratios(session, "anneal", "left_deep", "best_left_deep")
-            bushy = trees.ratios(session, "anneal", "bushy", "best_known")
-        sections = report.sections(results) | {"annealing": annealing_gain(results)}
-        if "latency" in arguments.only:
-            sections["interrupts"] = interrupts(nodes)
-    sections["targets"] = goals.table(results, annealed, bushy, latency.switched_off_ratio())
-
-    for name, section in sections.items():
-        print(f"\n## {name}\n\n{section}")
-    if (arguments.only, arguments.queries, arguments.imdb) == (PARTS, QUERIES, None):
-        pages.publish(pages.DOCS / "benchmarks.md", sections)
-        report.plot(results, pages.DOCS / "benchmarks.png")
+        for part in filter(arguments.only.__contains__, PUBLISHED):
+            sections = PUBLISHED[part](cluster, arguments.share)
+            pages.show(sections)
+            if arguments.share == 1:
+                pages.publish(pages.DOCS / "benchmarks.md", sections)
+                headlines = {name: sections[name] for name in HEADLINES & sections.keys()}
+                pages.publish(REPOSITORY / "README.md", headlines)
+        if chosen := [part for part in details.PARTS if part in arguments.only]:
+            pages.show(details.sections(cluster, chosen, arguments.share, arguments.imdb))
 
 
 if __name__ == "__main__":

@@ -9,6 +9,9 @@ DISCOUNT = "merge join discount"
 ESTIMATES = "row estimates that differ by order"
 LAZY = "LIMIT discount on an inner side that is read whole"
 RESCAN = "parameterised hash join priced as if built once"
+HEDGE = "qjoin has raised an estimate"
+COLLAPSED = "the cheaper plan loops over a join estimated at under 4 rows, which qjoin hedges"
+COLLAPSED_ROWS = 4
 OTHER = "other"
 
 
@@ -40,7 +43,15 @@ def has_free_rescans(plan: Plan) -> bool:
     )
 
 
-def join_sizes(plan: Plan, processes: float = 1, is_repeated: bool = False) -> dict[frozenset[str], float]:
+def relies_on_few_rows(plan: Plan) -> bool:
+    """Whether a nested loop's outer side is a join that is estimated at next to nothing."""
+    outer_sides = (node["Plans"][-2] for node in nodes(plan) if node["Node Type"] == "Nested Loop")
+    return any("Join Type" in side and side["Plan Rows"] < COLLAPSED_ROWS for side in outer_sides)
+
+
+def join_sizes(
+    plan: Plan, processes: float = 1, is_repeated: bool = False
+) -> dict[frozenset[str], float]:
     """The estimated rows of each join that runs once, by its aliases."""
     sizes = {}
     if "Join Type" in plan and not is_repeated:
@@ -66,12 +77,16 @@ def written_order(plan: Plan) -> str:
 
 def cause(own: Session, exhaustive: Session, query: str) -> str:
     plan, rival = (session.explain(query)["Plan"] for session in (own, exhaustive))
+    if any("Corrected Estimates" in search for search in own.explain(query)["QJoin"]):
+        return HEDGE
     if has_discount(rival):
         return DISCOUNT
     if has_lazy_inner_side(rival):
         return LAZY
     if has_free_rescans(rival):
         return RESCAN
+    if relies_on_few_rows(rival):
+        return COLLAPSED
     sizes, rival_sizes = join_sizes(plan), join_sizes(rival)
     ratios = [sizes[join] / rival_sizes[join] for join in sizes.keys() & rival_sizes.keys()]
     if any(not 0.85 < ratio < 1 / 0.85 for ratio in ratios):

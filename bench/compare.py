@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from statistics import geometric_mean
 
 from bench import planners
+from bench.causes import LOSS
 from bench.planners import PLANNERS, Measurement
 from bench.workloads import MAX_EXHAUSTIVE, Group
 from harness.cluster import Session
@@ -13,8 +14,6 @@ EXHAUSTIVE_TIMEOUT = "20s"
 QUERIES_FOR_MEMORY = 3
 # These plan like qjoin, so running them would add nothing.
 NOT_RUN = {"floor", "one thread"}
-# qjoin loses a query if its cost is more than this times a rival's.
-LOSS = 1.25
 
 
 @dataclass
@@ -78,7 +77,8 @@ def measure(group: Group) -> Result:
     with Session(group.conninfo) as session:
         # This loads the library into a server that does not preload it.
         session.run("SELECT FROM qjoin.stats")
-        session.set(group.settings)
+        # Compiling a plan with a huge estimated cost would take longer than running it.
+        session.set({"jit": "off", **group.settings})
         for number, query in enumerate(group.queries):
             with_memory = group.is_local and number < QUERIES_FOR_MEMORY
             result.measurements.append(measure_query(session, group, query, with_memory))

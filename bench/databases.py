@@ -14,8 +14,6 @@ SERVER = {
     "maintenance_work_mem": "512MB",
     "max_locks_per_transaction": 1024,
     "autovacuum": "off",
-    # Compiling a plan with a huge estimated cost would take longer than running it.
-    "jit": "off",
 }
 
 
@@ -28,7 +26,9 @@ def bench_cluster() -> Iterator[Cluster]:
         yield cluster
 
 
-def database(cluster: Cluster, name: str, load: Callable[[Session], None]) -> str:
+def database(
+    cluster: Cluster, name: str, load: Callable[[Session], None], analyze: bool = True
+) -> str:
     """Returns the connection string of a database, which it loads the first time."""
     with cluster.connect() as admin:
         if not admin.rows("SELECT 1 FROM pg_database WHERE datname = %s", name):
@@ -37,7 +37,10 @@ def database(cluster: Cluster, name: str, load: Callable[[Session], None]) -> st
             admin.run("CREATE DATABASE loading")
             with cluster.connect("loading") as session:
                 load(session)
-                session.run("VACUUM ANALYZE")
+                if analyze:
+                    session.run("VACUUM ANALYZE")
                 session.run("CREATE EXTENSION qjoin")
             admin.run(f"ALTER DATABASE loading RENAME TO {name}")
+    with cluster.connect(name) as session:
+        session.run("ALTER EXTENSION qjoin UPDATE")
     return cluster.conninfo(name)

@@ -1,10 +1,11 @@
-"""The table of goals in docs/benchmarks.md."""
+"""The goals for the search, and whether a run meets them."""
 
 import math
 from collections.abc import Sequence
 
 from bench import pages
-from bench.compare import LOSS, Result, mean
+from bench.causes import LOSS
+from bench.compare import Result, mean
 from bench.pages import number
 from bench.workloads import HUGE
 
@@ -66,7 +67,7 @@ def table(
         ),
         (
             "Planning time against GEQO, from 12 tables",
-            0.1,
+            0.05,
             mean(pooled("planning_ms", "geqo", range(12, HUGE))),
         ),
         (

@@ -7,7 +7,7 @@ from typing import Any
 
 import psycopg
 
-from bench import pages, trees
+from bench import annealers, pages, trees
 from harness import data, shapes
 from harness.cluster import Session, temporary_cluster
 
@@ -21,7 +21,6 @@ SIZES = {
     "tree": SMALL + LARGE,
 }
 MAX_CROSS_PRODUCTS = 15
-MAX_ANNEALED = 10
 # Each method's solver and formulation.
 METHODS = {
     "dp_cross": ("dp_cross", "auto"),
@@ -31,7 +30,6 @@ METHODS = {
     "precise2": ("exact", "precise2"),
     "heuristic": ("exact", "heuristic"),
 }
-FORMULATIONS = ["precise1", "precise2", "heuristic"]
 Graph = dict[str, Any]
 
 
@@ -75,52 +73,44 @@ def sums(session: Session, cases: list[Graph], size: int) -> dict[str, tuple[flo
     return found
 
 
-def valid_share(session: Session, cases: list[Graph], formulation: str) -> float:
-    solutions = solve_all(session, cases, "anneal", formulation)
-    return sum(each["valid_share"] for each in solutions) / GRAPHS if solutions else math.nan
+def costs(session: Session) -> tuple[str, str]:
+    """A table of each shape's worst size for each method, and one of every size."""
+    methods = list(METHODS)[1:]
+    rows = []
+    worst: dict[str, dict[str, tuple[float, int]]] = defaultdict(dict)
+    for shape, size in [(shape, size) for shape, sizes in SIZES.items() for size in sizes]:
+        found = sums(session, graphs(shape, size), size)
+        reference = next(iter(found))
+        ratios = {
+            name: [own / best for own, best in zip(pair, found[reference], strict=True)]
+            for name, pair in found.items()
+        }
+        cells = [
+            "{:.4f} / {:.3f}".format(*ratios[name]) if name in ratios else "" for name in methods
+        ]
+        rows.append([shape, size, reference, *cells])
+        for name in found if "dp" in found else []:
+            so_far, _ = worst[shape].get(name, (0, 0))
+            worst[shape][name] = (max(so_far, found[name][1] / found["dp"][1]), size)
+    summary = [
+        [shape, *("{:.3f} (to {})".format(*by_method[name]) for name in methods[1:])]
+        for shape, by_method in worst.items()
+    ]
+    return (
+        pages.table(["Shape", *(f"`{name}`" for name in methods[1:])], summary),
+        pages.table(["Shape", "Relations", "Against", *methods], rows),
+    )
 
 
 def main() -> None:
-    cost_rows, valid_rows = [], []
-    heuristic: dict[str, dict[int, float]] = defaultdict(dict)
-    valid: dict[str, dict[int, float]] = defaultdict(dict)
     with temporary_cluster() as cluster, cluster.connect() as session:
         session.run("CREATE EXTENSION qjoin")
-        for shape, size in [(shape, size) for shape, sizes in SIZES.items() for size in sizes]:
-            print(shape, size, flush=True)
-            cases = graphs(shape, size)
-            found = sums(session, cases, size)
-            reference = next(iter(found))
-            ratios = {
-                name: [own / best for own, best in zip(pair, found[reference], strict=True)]
-                for name, pair in found.items()
-            }
-            cells = [
-                "{:.4f} / {:.3f}".format(*ratios[name]) if name in ratios else ""
-                for name in list(METHODS)[1:]
-            ]
-            cost_rows.append([shape, size, reference, *cells])
-            heuristic[shape][size] = found["heuristic"][1] / found["greedy"][1]
-            if size <= MAX_ANNEALED:
-                shares = [valid_share(session, cases, formulation) for formulation in FORMULATIONS]
-                valid_rows.append(
-                    [
-                        shape,
-                        size,
-                        *("" if math.isnan(share) else f"{share:.0%}" for share in shares),
-                    ]
-                )
-                valid[shape][size] = shares[1]
-    sections = {
-        "costs": pages.table(["Shape", "Relations", "Against", *list(METHODS)[1:]], cost_rows),
-        "valid": pages.table(["Shape", "Relations", *FORMULATIONS], valid_rows),
-    }
-    print(*sections.values(), sep="\n\n")
+        summary, by_size = costs(session)
+        annealed, valid_shares = annealers.measure(session)
+    sections = {"costs": summary, "annealers": annealed}
+    pages.show({"costs by size": by_size, **sections})
     pages.publish(pages.DOCS / "paper-results.md", sections)
-    panels = {
-        "Heuristic / greedy, without the result's size": heuristic,
-        "Share of valid annealing runs, precise2": valid,
-    }
+    panels = {"Share of annealing runs that end valid": valid_shares}
     pages.plot(pages.DOCS / "paper-results.png", panels, "Relations", "linear")
 
 

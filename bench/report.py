@@ -1,7 +1,6 @@
-"""The tables and the plot of docs/benchmarks.md."""
+"""The tables of each planner on each group of queries."""
 
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from statistics import median, quantiles
 
 from bench import pages
@@ -139,19 +138,3 @@ def sections(results: list[Result]) -> dict[str, str]:
         "total": against_geqo(run, "total_ms", runners) + "\n\n" + timeouts(run),
         "error": model_error(results),
     }
-
-
-def plot(results: list[Result], file: Path) -> None:
-    walks = [result for result in results if result.group.workload == "inner"]
-
-    def series(measure: str) -> pages.Series:
-        return {
-            planner: {r.group.sizes[0]: mean(r.ratios(measure, planner, "geqo")) for r in walks}
-            for planner in ["stock", "geqo", "qjoin", "cout", "bushy", "floor"]
-        }
-
-    panels = {
-        "Estimated cost / GEQO's": series("cost"),
-        "Planning time / GEQO's": series("planning_ms"),
-    }
-    pages.plot(file, panels, "Tables in a TPC-DS walk", "log")

@@ -1,7 +1,8 @@
-"""Orders a query's joins with D-Wave's local solvers, and has PostgreSQL plan that order.
+"""Orders a query's joins with D-Wave's local solvers, and pins that order for every session.
 
 Usage: python examples/outside_solver.py [CONNINFO]
-The database needs CREATE EXTENSION qjoin. Only temporary tables are created.
+The database needs CREATE EXTENSION qjoin, and the role the right to pin. The tables go into a new
+schema, qjoin_example. It and the pin are removed at the end.
 """
 
 import sys
@@ -13,10 +14,10 @@ from dwave.samplers import SimulatedAnnealingSampler
 from psycopg.types.json import Jsonb
 
 TABLES = """
-CREATE TEMP TABLE nation AS SELECT id FROM generate_series(1, 20) id;
-CREATE TEMP TABLE buyer AS SELECT id, id % 20 + 1 AS nation_id FROM generate_series(1, 500) id;
-CREATE TEMP TABLE cart AS SELECT id, id % 500 + 1 AS buyer_id FROM generate_series(1, 2000) id;
-CREATE TEMP TABLE line AS SELECT id, id % 2000 + 1 AS cart_id FROM generate_series(1, 6000) id;
+CREATE TABLE nation AS SELECT id FROM generate_series(1, 20) id;
+CREATE TABLE buyer AS SELECT id, id % 20 + 1 AS nation_id FROM generate_series(1, 500) id;
+CREATE TABLE cart AS SELECT id, id % 500 + 1 AS buyer_id FROM generate_series(1, 2000) id;
+CREATE TABLE line AS SELECT id, id % 2000 + 1 AS cart_id FROM generate_series(1, 6000) id;
 ANALYZE nation, buyer, cart, line
 """
 QUERY = """
@@ -57,18 +58,35 @@ def decode(connection: Connection, graph: Jsonb, samples: Any) -> str:
     return str(order)
 
 
+def pin_and_show(connection: Connection, conninfo: str) -> None:
+    connection.execute("SET qjoin.cost_model = cout")
+    [(graph,)] = connection.execute("SELECT qjoin.graph(%s)", [QUERY])
+    for name, solve in [("HUBO, exact", solve_hubo), ("QUBO, annealed", solve_qubo)]:
+        print(f"{name}: ", end="")
+        order = decode(connection, Jsonb(graph), solve(connection, Jsonb(graph)))
+    [(pin,)] = connection.execute("SELECT qjoin.pin(%s, %s)", [QUERY, order])
+    try:
+        with psycopg.connect(conninfo) as other:
+            # Reading the view loads the library into a session that has not preloaded it.
+            other.execute(
+                "SELECT FROM qjoin.stats; SET qjoin.enabled = on; SET search_path = qjoin_example"
+            )
+            print("From a second connection:")
+            for (line,) in other.execute("EXPLAIN (COSTS OFF) " + QUERY):
+                print(line)
+    finally:
+        connection.execute("SELECT qjoin.unpin(%s)", [pin])
+
+
 def main() -> None:
-    with psycopg.connect(sys.argv[1] if len(sys.argv) > 1 else "", autocommit=True) as connection:
-        connection.execute(TABLES)
-        connection.execute("SET qjoin.cost_model = cout")
-        [(graph,)] = connection.execute("SELECT qjoin.graph(%s)", [QUERY])
-        for name, solve in [("HUBO, exact", solve_hubo), ("QUBO, annealed", solve_qubo)]:
-            print(f"{name}: ", end="")
-            order = decode(connection, Jsonb(graph), solve(connection, Jsonb(graph)))
-        connection.execute("SET qjoin.enabled = on")
-        connection.execute("SELECT set_config('qjoin.force_order', %s, false)", [order])
-        for (line,) in connection.execute("EXPLAIN (COSTS OFF) " + QUERY):
-            print(line)
+    conninfo = sys.argv[1] if len(sys.argv) > 1 else ""
+    with psycopg.connect(conninfo, autocommit=True) as connection:
+        connection.execute("CREATE SCHEMA qjoin_example; SET search_path = qjoin_example")
+        try:
+            connection.execute(TABLES)
+            pin_and_show(connection, conninfo)
+        finally:
+            connection.execute("DROP SCHEMA qjoin_example CASCADE")
 
 
 if __name__ == "__main__":

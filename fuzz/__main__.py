@@ -40,12 +40,10 @@ def main() -> int:
                 sep="\n\n",
                 flush=True,
             )
-        reasons, searches = runner.fallbacks(cluster)
+        events = runner.events(cluster)
     print(f"{dict(tally.counts)}; {len(tally.failures)} failures")
-    fell_back = sum(reasons.values())
-    print(
-        f"{fell_back} of {searches} join searches fell back ({fell_back / max(searches, 1):.3%}): {reasons}"
-    )
+    for kind, counts in events.items():
+        print(f"{kind}: {counts.total()}, {dict(counts)}")
     return 1 if tally.failures else 0
 
 

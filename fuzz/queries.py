@@ -96,6 +96,8 @@ class Generator:
             [
                 f"{x} = {number}",
                 f"{x} <> {number}",
+                f"{x} % 3 <> {number % 3}",
+                f"{x}::text LIKE '%{number}'",
                 f"({x} IS NULL OR {x} <> {number})",
                 f"coalesce({x}, 1) <= coalesce({y}, 9) + 2",
                 f"({x} > 2 OR {y} < 7 OR {self.column(aliases)} IS NULL)",

@@ -2,7 +2,7 @@
 
 import itertools
 import random
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,10 +18,12 @@ MAX_EXACT_TABLES = 16
 # A statement that stock PostgreSQL cannot finish is skipped. One that it can must also finish under
 # qjoin, but the greedy solver's plan may run many times longer.
 STOCK_TIMEOUT, QJOIN_TIMEOUT = "20s", "5min"
+MAX_PINNED_TABLES = 10
+PINNED_SHARE = 0.03
 SEARCHES = [
     {"qjoin.solver": solver, "qjoin.tree_shape": shape}
     for solver, shape in itertools.product(
-        ["auto", "exact", "anneal", "greedy"], ["left_deep", "bushy"]
+        ["auto", "exact", "anneal", "greedy"], ["auto", "left_deep", "bushy"]
     )
 ]
 
@@ -41,6 +43,8 @@ def planner_settings(rng: random.Random) -> dict[str, object]:
     is_parallel = rng.random() < 0.04
     switches = ["hashjoin", "mergejoin", "nestloop", "seqscan", "material", "memoize", "hashagg"]
     return {f"enable_{name}": rng.random() < 0.9 for name in switches} | {
+        # These tables are tiny. Only dear rows put enough at stake for qjoin to check estimates.
+        "cpu_tuple_cost": rng.choice([0.01, 100]),
         "enable_partitionwise_join": rng.random() < 0.6,
         "parallel_setup_cost": 0 if is_parallel else 1000,
         "parallel_tuple_cost": 0 if is_parallel else 0.1,
@@ -61,15 +65,31 @@ def qjoin_settings(rng: random.Random, search: dict[str, str], tables: int) -> d
         "qjoin.cost_model": rng.choice(["postgres", "postgres", "cout"]),
         "qjoin.formulation": rng.choice(formulations),
         "qjoin.flatten": rng.random() < 0.9,
+        "qjoin.sample_pages": rng.choice([0, 2, 32, 32, 32]),
         "qjoin.seed": rng.randrange(100),
     }
 
 
-def outcome(session: Session, statement: Statement, settings: dict[str, object]) -> Counter[Any]:
+def pin_some_plan(session: Session, statement: Statement) -> None:
+    """Pins one of the plans that a short race has tried."""
+    session.run(
+        """SELECT qjoin.pin(%s, plan) FROM (
+               SELECT plan FROM qjoin.tune(%s, budget => '100 ms') WHERE plan <> '' ORDER BY md5(plan) LIMIT 1
+           ) chosen""",
+        statement.sql,
+        statement.sql,
+    )
+
+
+def outcome(
+    session: Session, statement: Statement, settings: dict[str, object], is_pinned: bool = False
+) -> Counter[Any]:
     """The rows that the statement returns, or that it leaves in its target."""
     prelude = "".join(f"SET LOCAL {name} = '{value}';" for name, value in settings.items())
     try:
         session.run(f"BEGIN; SET LOCAL ROLE {schema.ROLE}; {prelude}")
+        if is_pinned:
+            pin_some_plan(session, statement)
         if statement.is_generic:
             session.run(f"PREPARE generic(int) AS {statement.sql}")
         rows = session.rows("EXECUTE generic(3)" if statement.is_generic else statement.sql)
@@ -91,19 +111,28 @@ def compare(session: Session, seed: int, searches: int, tally: Tally) -> None:
         return
     tally.counts["compared"] += 1
     tally.counts["with rows"] += bool(expected) and not statement.writes
+    may_pin = (
+        not (statement.writes or statement.is_generic) and statement.tables <= MAX_PINNED_TABLES
+    )
     for search in rng.sample(SEARCHES, searches):
         settings = shared | qjoin_settings(rng, search, statement.tables)
+        is_pinned = may_pin and rng.random() < PINNED_SHARE
         try:
-            problem = "" if outcome(session, statement, settings) == expected else "different rows"
+            rows = outcome(session, statement, settings, is_pinned)
+            problem = "" if rows == expected else "different rows"
         except psycopg.Error as error:
-            problem = str(error)
+            problem = "" if is_pinned and "no join" in str(error) else str(error)
         if problem:
-            tally.failures.append(f"seed {seed}: {problem}\n{settings}\n{statement.sql}")
+            tally.failures.append(
+                f"seed {seed}: {problem}\n{settings}, pinned: {is_pinned}\n{statement.sql}"
+            )
+    session.notices.clear()
 
 
 def prepare(cluster: Cluster) -> None:
     with cluster.connect() as session:
         session.run(f"CREATE EXTENSION qjoin; CREATE ROLE {schema.ROLE}")
+        session.run(f"GRANT EXECUTE ON FUNCTION qjoin.pin TO {schema.ROLE}")
 
 
 def run(conninfo: str, seeds: range, searches: int) -> Tally:
@@ -121,10 +150,12 @@ def run(conninfo: str, seeds: range, searches: int) -> Tally:
     return tally
 
 
-def fallbacks(cluster: Cluster) -> tuple[dict[str, int], int]:
-    """The fallbacks by reason, and the number of all join searches."""
+def events(cluster: Cluster) -> dict[str, Counter[str]]:
+    """The counts of qjoin.stats, by kind and name."""
+    found: dict[str, Counter[str]] = defaultdict(Counter)
     with cluster.connect() as session:
-        rows = session.rows("SELECT kind, name, count FROM qjoin.stats WHERE count > 0")
-    return {name: count for kind, name, count in rows if kind == "fallback"}, sum(
-        row[2] for row in rows
-    )
+        for kind, name, count in session.rows(
+            "SELECT kind, name, count FROM qjoin.stats WHERE count > 0"
+        ):
+            found[kind][name] = count
+    return found

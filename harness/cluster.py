@@ -5,6 +5,7 @@ import shlex
 import shutil
 import subprocess
 import tempfile
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -77,6 +78,13 @@ class Session:
     def explain_text(self, query: str, options: str = "COSTS") -> str:
         return "\n".join(line for (line,) in self.rows(f"EXPLAIN ({options}) {query}"))
 
+    def catch_up_with(self, primary: "Session") -> None:
+        """Waits until this standby has replayed all that the primary has written."""
+        written = primary.value("SELECT pg_current_wal_insert_lsn()::text")
+        primary.run("SELECT pg_switch_wal()")
+        while self.value("SELECT pg_last_wal_replay_lsn() < %s::pg_lsn", written):
+            time.sleep(0.01)
+
     def status(self, field: str) -> int:
         """A number from the backend's /proc status, such as Threads, or VmHWM in kB."""
         lines = Path(f"/proc/{self.pid}/status").read_text().splitlines()
@@ -113,6 +121,14 @@ class Cluster:
 
     def connect(self, database: str = "postgres", user: str = "postgres") -> Session:
         return Session(self.conninfo(database, user))
+
+    def follow(self, primary: "Cluster") -> None:
+        """Makes this empty folder a standby of a running cluster."""
+        self.control("create")
+        self.run("rm", "-r", "data")
+        self.run(
+            "pg_basebackup", f"--host={primary.directory}", "-Ddata", "-R", "-cfast", "--no-sync"
+        )
 
     def log(self) -> str:
         return (self.directory / "log").read_text(errors="replace")

@@ -32,7 +32,7 @@ LONG = {
     "bushy splits": planning("chain", 120, tree_shape="bushy", solver="exact", effort=10),
     "starts": call("solve", "tree", 2000, "effort => 10"),
     "cross products": call("solve", "chain", 24, "'dp_cross'"),
-    "bit flips": call("solve", "star", 8, "'anneal', 'precise2', effort => 10"),
+    "polynomial annealer": call("solve", "star", 8, "'anneal', 'precise2', effort => 10"),
     "expansion and export": call("ising", "chain", 16, "'precise2'"),
 }
 

@@ -31,3 +31,47 @@ def assert_same_rows(session, query):
 def cost(session, query, settings=None):
     with session.using(settings or {}):
         return session.explain(query)["Plan"]["Total Cost"]
+
+
+def load_facts(session):
+    """Nine in ten items are common, and each has three facts."""
+    session.run("""
+        CREATE TABLE item AS SELECT id, id % 100 AS grade, id % 100 AS twin,
+            CASE WHEN id % 10 > 0 THEN 'common' ELSE 'rare' END AS note
+        FROM generate_series(1, 20000) id;
+        CREATE TABLE fact AS SELECT id, 1 + id % 20000 AS item_id FROM generate_series(1, 60000) id;
+        ALTER TABLE item ADD PRIMARY KEY (id); CREATE INDEX ON fact (item_id); ANALYZE item, fact""")
+
+
+def corrected(session, query):
+    """By aliases: the rows after each correction, and its source."""
+    return {
+        estimate["Aliases"]: (estimate["Rows After"], estimate["Source"])
+        for search in session.explain(query)["QJoin"]
+        for estimate in search.get("Corrected Estimates", [])
+    }
+
+
+def pages_read(session, query):
+    """The pages that planning touches, beyond those that PostgreSQL's own planning does."""
+
+    def touched():
+        # The first plan fills the catalog caches.
+        planning = [session.explain(query, "BUFFERS")["Planning"] for _ in range(2)][1]
+        return sum(
+            planning[f"{kind} {how} Blocks"]
+            for kind in ["Shared", "Local"]
+            for how in ["Hit", "Read"]
+        )
+
+    own = touched()
+    with session.using(OFF):
+        return max(0, own - touched())
+
+
+def pin(session, query, plan):
+    return session.value("SELECT qjoin.pin(%s, %s)", query, plan)
+
+
+def pin_used(session, query):
+    return session.explain(query).get("QJoin", [{}])[0].get("Pin")

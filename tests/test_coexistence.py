@@ -1,7 +1,7 @@
 """qjoin beside other clients, servers and extensions."""
 
 import pytest
-from checks import OFF, assert_same_rows, searches
+from checks import OFF, assert_same_rows, corrected, load_facts, searches
 
 from harness import shapes
 from harness.cluster import temporary_cluster, temporary_folder
@@ -21,25 +21,17 @@ def test_32_pgbench_clients(cluster, db, database):
 def test_a_hot_standby():
     with temporary_cluster() as primary, temporary_folder() as standby:
         primary.psql(f"CREATE EXTENSION qjoin; {shapes.NODE_TABLE}")
-        standby.control("create")
-        standby.run("rm", "-r", "data")
-        standby.run(
-            "pg_basebackup",
-            "-h",
-            str(primary.directory),
-            "-D",
-            "data",
-            "-R",
-            "-c",
-            "fast",
-            "--no-sync",
-        )
+        with primary.connect() as session:
+            load_facts(session)
+        standby.follow(primary)
         with standby.started(), standby.connect() as session:
             assert session.value("SELECT pg_is_in_recovery()")
             session.run("SET qjoin.enabled = on")
             searches(session, CHAIN)
             assert_same_rows(session, CHAIN)
             assert len(session.rows("SELECT * FROM qjoin.compare(%s)", CHAIN)) == 3
+            guessed = "SELECT * FROM item i JOIN fact ON item_id = i.id WHERE note || '' = 'common'"
+            assert corrected(session, guessed)["i"][1] == "sample"
 
 
 @pytest.mark.parametrize(

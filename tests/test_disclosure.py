@@ -17,8 +17,14 @@ WAYS = {
     "barrier view": (f"CREATE VIEW v WITH (security_barrier) AS {INSIDE}", "TABLE v"),
     "class": (f"CREATE VIEW v AS {INSIDE} JOIN a ON a.id = d.id", "TABLE v"),
     "plain view": ("CREATE VIEW v AS TABLE secret", "SELECT * FROM v JOIN c ON c.id = v.code"),
-    "subquery": ("CREATE VIEW v AS TABLE secret OFFSET 0", "SELECT * FROM v JOIN d ON d.id = v.code"),
-    "semi join": ("CREATE VIEW v AS TABLE secret", "SELECT * FROM c WHERE id IN (SELECT code FROM v)"),
+    "subquery": (
+        "CREATE VIEW v AS TABLE secret OFFSET 0",
+        "SELECT * FROM v JOIN d ON d.id = v.code",
+    ),
+    "semi join": (
+        "CREATE VIEW v AS TABLE secret",
+        "SELECT * FROM c WHERE id IN (SELECT code FROM v)",
+    ),
     "row security": (
         """CREATE VIEW v AS SELECT; GRANT SELECT ON secret TO visitor;
            ALTER TABLE secret ENABLE ROW LEVEL SECURITY; CREATE POLICY p ON secret USING (id > 0)""",

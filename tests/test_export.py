@@ -131,4 +131,4 @@ def test_the_outside_solver_example(cluster, database):
     output = subprocess.check_output(example, text=True)
     best = "buyer, nation, cart, line"
     assert f"HUBO, exact: {best}" in output and f"QUBO, annealed: {best}" in output
-    assert f"QJoin Order: {best}\n  Relations: 4\n  Solver: forced" in output
+    assert f"QJoin Order: {best}\n  Relations: 4\n  Solver: pinned\n  Pin: 1" in output

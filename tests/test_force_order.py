@@ -87,7 +87,10 @@ def test_names_of_other_relations_are_reported(db):
     assert search["Order"] == "c, b, a" and "names z" in search["Note"]
 
 
-@pytest.mark.parametrize("order", ["a,,b", "a b", "a,", '"a', '""', "(a, b", "a)", "{a,b", "{a,,b}", '{"a}', "{{a}}", "(" * 9999])
+@pytest.mark.parametrize(
+    "order",
+    ["a,,b", "a b", "a,", '"a', '""', "(a, b", "a)", "{a,b", "{a,,b}", '{"a}', "{{a}}", "(" * 9999],
+)
 def test_bad_syntax_is_refused_when_it_is_set(db, order):
     with pytest.raises(psycopg.errors.InvalidParameterValue) as raised:
         db.set({"qjoin.force_order": order})
@@ -95,7 +98,7 @@ def test_bad_syntax_is_refused_when_it_is_set(db, order):
 
 
 def test_an_array_as_join_order_prints(db):
-    query = r'''SELECT * FROM a "B" JOIN b "x, ""y"" \\" ON true JOIN d "null" ON true JOIN e b ON true'''
+    query = r"""SELECT * FROM a "B" JOIN b "x, ""y"" \\" ON true JOIN d "null" ON true JOIN e b ON true"""
     for source in [query, NESTED]:
         printed = db.value("SELECT join_order::text FROM qjoin.solve(qjoin.graph(%s))", source)
         assert force(db, printed, source)["Solver"] == "forced"

@@ -26,7 +26,9 @@ def imports(crate):
     found = {}
     for module, file in files.items():
         code = re.sub(r"//.*|pub\(in [\w:]+\)", "", file.read_text())
-        used = re.findall(r"\buse ([^;]+);", code) + re.findall(r"\b(?:crate|super)(?:::\w+)+", code)
+        used = re.findall(r"\buse ([^;]+);", code) + re.findall(
+            r"\b(?:crate|super)(?:::\w+)+", code
+        )
         found[module] = set()
         for path in (path for tree in used for path in expand(tree)):
             base = {"crate": (), "super": module[:-1]}.get(path[0], (*module, path[0]))

@@ -59,7 +59,9 @@ def test_settings_and_their_defaults(cluster):
         "effort": "5",
         "seed": "0",
         "workers": "2",
-        "tree_shape": "left_deep",
+        "tree_shape": "auto",
+        "sample_pages": "32",
+        "use_pins": "on",
         "force_order": "",
         "explain": "on",
     }

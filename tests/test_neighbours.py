@@ -80,7 +80,11 @@ def test_audit_records_are_those_of_a_server_without_qjoin(debian_server, librar
             for statement in ["EXECUTE removes", "CREATE TABLE made AS EXECUTE reads"]:
                 has_section = "QJoin Order" in session.explain_text(statement, "ANALYZE")
                 assert has_section == (enabled == "on")
-            return [line.partition("AUDIT: ")[2] for line in cluster.log().splitlines() if "AUDIT" in line]
+            return [
+                line.partition("AUDIT: ")[2]
+                for line in cluster.log().splitlines()
+                if "AUDIT" in line
+            ]
 
     expected = audit("pgaudit", "off")
     assert {record.split(",")[3] for record in expected} == {"WRITE", "DDL"}

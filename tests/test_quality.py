@@ -1,5 +1,6 @@
 """Seeded floors on plan quality. Speed belongs in the benchmarks."""
 
+import itertools
 import json
 from statistics import geometric_mean
 
@@ -8,7 +9,7 @@ from checks import OFF, checked_search, cost
 
 from bench import trees
 from bench.planners import PLANNERS, floor
-from harness import snowflake
+from harness import shapes, snowflake
 from harness.plans import nodes
 
 
@@ -102,7 +103,9 @@ def test_bushy_is_never_dearer_and_sometimes_cheaper(warehouse):
     queries = [snowflake.query(seed).replace("grade =", "grade >") for seed in range(6)]
     queries += [snowflake.query(seed) for seed in range(14)]
     found = [
-        cost(warehouse, query, PLANNERS["bushy"]) / cost(warehouse, query) for query in queries
+        cost(warehouse, query, {"qjoin.tree_shape": "bushy"})
+        / cost(warehouse, query, {"qjoin.tree_shape": "left_deep"})
+        for query in queries
     ]
     # At each join PostgreSQL may keep either of two paths whose costs are within 1%.
     assert max(found) <= 1.03 and min(found) < 0.95
@@ -112,3 +115,36 @@ def test_the_published_trees(db):
     annealed = trees.ratios(db, "anneal", "left_deep", "best_left_deep")
     assert geometric_mean(annealed) <= 1.01 and max(annealed) <= 1.25
     assert geometric_mean(trees.ratios(db, "anneal", "bushy", "best_known")) <= 1.15
+
+
+def test_a_disabled_scan_that_every_plan_needs_does_not_blunt_the_search(db):
+    def ratio(seed):
+        graph = db.value("SELECT qjoin.graph(%s)", shapes.query("tree", 41, seed))
+        graph["relations"][seed]["access"].pop("lookups", None)
+        before = db.value("SELECT cost FROM qjoin.solve(%s)", json.dumps(graph))
+        scan = graph["relations"][seed]["access"]["scan"]
+        scan.update(startup=scan["startup"] + 1e10, cost=scan["cost"] + 1e10)
+        return (db.value("SELECT cost FROM qjoin.solve(%s)", json.dumps(graph)) - 1e10) / before
+
+    assert [ratio(seed) for seed in range(8)] == pytest.approx([1] * 8, rel=0.01)
+
+
+def test_a_disabled_scan_leaves_the_order_as_good(warehouse):
+    warehouse.run("CREATE TEMP TABLE bare AS TABLE channel; ANALYZE bare")
+    for seed in range(6):
+        query = snowflake.query(seed).replace("JOIN channel ON", "JOIN bare channel ON")
+        allowed = checked_search(warehouse, query)["Energy"]
+        with warehouse.using({"enable_seqscan": "off"}):
+            search = checked_search(warehouse, query)
+        assert search["Energy"] % 1e10 < 3 * allowed and search["Energy"] < 2e10
+
+
+def test_planning_a_dense_cyclic_join_ends(db):
+    db.run("""CREATE TABLE edge AS SELECT n % 3000 AS s, n * 7 % 2999 AS t FROM generate_series(1, 20000) n;
+              CREATE UNIQUE INDEX ON edge (s, t); CREATE INDEX ON edge (t); ANALYZE edge""")
+    pairs = list(itertools.combinations(range(8), 2))
+    tables = [f"node v{n}" for n in range(8)] + [f"edge e{a}{b}" for a, b in pairs]
+    conditions = [f"e{a}{b}.s = v{a}.id AND e{a}{b}.t = v{b}.id" for a, b in pairs]
+    db.set({"statement_timeout": "60s"})
+    query = f"SELECT count(*) FROM {', '.join(tables)} WHERE {' AND '.join(conditions)}"
+    assert checked_search(db, query)["Relations"] == 36

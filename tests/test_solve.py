@@ -131,3 +131,23 @@ def test_a_stored_graph_still_opens(db):
     assert sorted(found["join_order"]) == sorted(
         relation["name"] for relation in json.loads(stored)["relations"]
     )
+
+
+@pytest.mark.parametrize(
+    ("formulation", "shape", "size"),
+    [("heuristic", shape, 60) for shape in ["chain", "cycle", "star", "tree"]]
+    + [("heuristic", "clique", 15), ("precise1", "chain", 10), ("precise1", "star", 7)]
+    + [
+        ("precise2", "chain", 13),
+        ("precise2", "cycle", 10),
+        ("precise2", "tree", 9),
+        ("precise2", "clique", 6),
+    ],
+)
+def test_the_annealer_solves_the_papers_polynomials(db, formulation, shape, size):
+    for seed in range(2):
+        graph = shapes.graph(shape, size, seed)
+        annealed, exact = (
+            solve(db, graph, f"'{way}', '{formulation}'") for way in ["anneal", "exact"]
+        )
+        assert annealed["valid_share"] >= 0.9 and annealed["cost"] <= 1.01 * exact["cost"]

@@ -1,3 +1,6 @@
+from checks import ABC, load_facts
+from conftest import SMALL_TABLES
+
 from fuzz import schema
 from fuzz.queries import Generator
 from harness import shapes
@@ -9,36 +12,45 @@ SUPPRESSIONS = "".join(
 )
 PARTITIONWISE = """SELECT * FROM hashed0 p JOIN hashed1 q USING (id) LEFT JOIN hashed0 r USING (id)
                    JOIN plain0 s ON s.id = p.a JOIN hashed1 t ON t.id = q.id ORDER BY p.id LIMIT 3"""
+SKEWED = """CREATE TABLE child AS SELECT n, 1 + n % 2 AS parent FROM generate_series(1, 60000) n;
+            CREATE INDEX ON child (parent); CREATE INDEX ON item (note); UPDATE c SET y = id; ANALYZE c, child;
+            INSERT INTO child VALUES (1, 9); UPDATE item SET note = 'new' WHERE id <= 300"""
+ITEMS = "EXPLAIN SELECT * FROM item i JOIN fact f ON f.item_id = i.id WHERE "
+READING_AND_PINS = [
+    ITEMS + "i.note || '' = 'common'",
+    ITEMS + "i.note = 'new'",
+    ITEMS + "i.note::int = 1",
+    "EXPLAIN SELECT * FROM c JOIN child ON child.parent = c.id WHERE c.y = 9",
+    f"SELECT count(*) FROM qjoin.tune('{ABC}', budget => '3 s')",
+    f"SELECT qjoin.pin('{ABC}', 'c, merge b, hash a')",
+    f"EXPLAIN {ABC}",
+]
 
 
-def test_valgrind_finds_nothing(debian_server):
+def test_valgrind_finds_nothing():
     queries = [PARTITIONWISE, shapes.query("tree", 36)]
     queries += [Generator(seed).statement().sql.replace("$1", "3") for seed in range(40)]
-    script = [
-        "LOAD 'qjoin'",
-        "SET search_path = fuzz",
-        "SET qjoin.enabled = on",
-        "SET enable_partitionwise_join = on",
-    ]
+    script = ["LOAD 'qjoin'", "SET qjoin.enabled = on", *READING_AND_PINS]
+    script += ["SET search_path = fuzz", "SET enable_partitionwise_join = on"]
     for setting in [
-        "tree_shape = left_deep",
-        "tree_shape = bushy",
-        "force_order = 'p, r, s, t, q'",
+        "cpu_tuple_cost = 100",
+        "qjoin.tree_shape = bushy",
+        "qjoin.force_order = 'p, r, s, t, q'",
     ]:
-        script += [
-            f"SET qjoin.{setting}",
-            *(f"EXPLAIN {' '.join(query.split())}" for query in queries),
-        ]
+        script += [f"SET {setting}", *(f"EXPLAIN {' '.join(query.split())}" for query in queries)]
     with temporary_folder() as cluster:
         cluster.control("create")
-        with cluster.started():
-            cluster.psql(
-                ";".join(
-                    [f"CREATE ROLE {schema.ROLE}", *schema.statements("fuzz", 0), shapes.NODE_TABLE]
-                )
-            )
+        with (
+            cluster.started({"shared_preload_libraries": "qjoin", "autovacuum": "off"}),
+            cluster.connect() as session,
+        ):
+            session.run(f"CREATE EXTENSION qjoin; CREATE ROLE {schema.ROLE}; {SMALL_TABLES}")
+            load_facts(session)
+            session.run(";".join([SKEWED, *schema.statements("fuzz", 0), shapes.NODE_TABLE]))
         (cluster.directory / "suppressions").write_text(SUPPRESSIONS)
         valgrind = ["valgrind", "-q", "--error-exitcode=9", "--suppressions=suppressions"]
         server = ["postgres", "--single", "-c", "jit=off", "-c", "exit_on_error=on", "postgres"]
         output = cluster.run(*valgrind, *server, stdin="\n".join(script))
     assert output.count("QJoin Order") >= 3 * len(queries)
+    for sign in ["(sample)", "(index count)", "(index probe)", "Solver: pinned"]:
+        assert sign in output

@@ -9,7 +9,6 @@
 mod error;
 pub mod graph;
 mod host;
-pub mod knobs;
 pub mod model;
 pub mod options;
 pub mod order;

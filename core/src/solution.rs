@@ -19,7 +19,7 @@ pub struct Expansion {
     pub formulation: Formulation,
     pub variables: usize,
     pub terms: usize,
-    /// Of the bit-flip annealer's runs, the share that ended in a valid assignment.
+    /// Of the annealer's runs, the share that ended in a valid assignment.
     pub valid_share: Option<f64>,
 }
 

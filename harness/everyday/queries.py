@@ -192,7 +192,9 @@ class Generator:
         form = self.rng.choice(["cte", "union", "lateral"])
         if form == "cte":
             fence = self.rng.choice(["", "MATERIALIZED "])
-            select = f"SELECT {key} AS key, max({first.name}.name) AS name {inner.body()} GROUP BY 1"
+            select = (
+                f"SELECT {key} AS key, max({first.name}.name) AS name {inner.body()} GROUP BY 1"
+            )
             self.ctes.append(f"{name} AS {fence}({select})")
             block.source += f" {kind} {name} {on}"
         elif form == "union":

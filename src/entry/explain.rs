@@ -8,15 +8,31 @@ use crate::pg::plan::Statement;
 use crate::pg::unwind::{guarded, on_error};
 use crate::pg::version::{self, PerPlanHook};
 use crate::pg::wrapper::Wrap;
+use crate::planner::session::{self, Planning};
+use crate::settings;
 use pgrx::pg_sys::{
     self, ExplainState, IntoClause, ParamListInfo, PlannedStmt, Query, QueryDesc, QueryEnvironment,
 };
+use std::cell::RefCell;
 use std::ffi::{c_char, c_int};
+use std::rc::Rc;
 
 static mut NEXT_PER_PLAN: Option<PerPlanHook> = None;
 static mut NEXT_EXPLAIN: pg_sys::ExplainOneQuery_hook_type = None;
 static mut NEXT_EXECUTOR_END: pg_sys::ExecutorEnd_hook_type = None;
-static mut RUNNING: *mut ExplainState = std::ptr::null_mut();
+
+/// An EXPLAIN of a query that is under way.
+struct Running {
+    query: *mut Query,
+    state: *mut ExplainState,
+    /// Its plan's report is written when it is printed, so that it is no part of the planning time,
+    /// as it is none when the query is only run.
+    undescribed: Option<(Statement, Rc<Planning>)>,
+}
+
+thread_local! {
+    static STACK: RefCell<Vec<Running>> = const { RefCell::new(Vec::new()) };
+}
 
 unsafe extern "C-unwind" {
     fn standard_ExecutorEnd(_: *mut QueryDesc);
@@ -27,13 +43,34 @@ unsafe extern "C-unwind" {
 pub(super) unsafe fn install() {
     // SAFETY: the caller's promise.
     unsafe {
+        NEXT_EXPLAIN = (&raw mut pg_sys::ExplainOneQuery_hook).replace(Some(explain_one_query));
         if let Some(hook) = version::per_plan_hook() {
             NEXT_PER_PLAN = hook.replace(Some(per_plan));
         } else {
-            NEXT_EXPLAIN = (&raw mut pg_sys::ExplainOneQuery_hook).replace(Some(explain_one_query));
             NEXT_EXECUTOR_END = (&raw mut pg_sys::ExecutorEnd_hook).replace(Some(executor_end));
         }
     }
+}
+
+pub(super) fn is_explaining(query: *mut Query) -> bool {
+    STACK.with_borrow(|stack| stack.last().is_some_and(|running| running.query == query))
+}
+
+pub(super) fn describe_later(plan: Statement, planning: Rc<Planning>) {
+    STACK.with_borrow_mut(|stack| {
+        if let Some(running) = stack.last_mut() {
+            running.undescribed = Some((plan, planning));
+        }
+    });
+}
+
+fn write(plan: Statement, output: Output) {
+    let own =
+        |stack: &mut Vec<Running>| stack.last_mut()?.undescribed.take_if(|(own, _)| *own == plan);
+    if let Some((_, planning)) = STACK.with_borrow_mut(own).filter(|_| settings::explain()) {
+        session::describe(&planning, plan);
+    }
+    crate::explain::write(plan, output);
 }
 
 unsafe extern "C-unwind" fn per_plan(
@@ -49,7 +86,7 @@ unsafe extern "C-unwind" fn per_plan(
         if let Some(next) = NEXT_PER_PLAN {
             next(plan, into, state, text, params, environment);
         }
-        guarded(|| crate::explain::write(Statement::wrap(plan), Output::wrap(state)));
+        guarded(|| write(Statement::wrap(plan), Output::wrap(state)));
     }
 }
 
@@ -62,22 +99,24 @@ unsafe extern "C-unwind" fn explain_one_query(
     params: ParamListInfo,
     environment: *mut QueryEnvironment,
 ) {
-    // SAFETY: the arguments go on unchanged, and `RUNNING` never outlives the state.
+    // SAFETY: the arguments go on unchanged, and the stack's entry never outlives the state.
     unsafe {
-        let outer = (&raw mut RUNNING).replace(state);
+        STACK.with_borrow_mut(|stack| stack.push(Running { query, state, undescribed: None }));
         let next = NEXT_EXPLAIN.unwrap_or(version::standard_explain);
         let explain = || next(query, options, into, state, text, params, environment);
-        on_error(explain, || RUNNING = outer);
-        RUNNING = outer;
+        let end = || drop(STACK.with_borrow_mut(Vec::pop));
+        on_error(explain, end);
+        end();
     }
 }
 
 unsafe extern "C-unwind" fn executor_end(execution: *mut QueryDesc) {
-    // SAFETY: `RUNNING` is null or live. Its `pstmt` is set once that plan has been printed.
+    // SAFETY: a running EXPLAIN's state is live. Its `pstmt` is set once that plan has been printed.
     unsafe {
-        let state = RUNNING;
-        if !state.is_null() && (*state).pstmt == (*execution).plannedstmt {
-            guarded(|| crate::explain::write(Statement::wrap((*state).pstmt), Output::wrap(state)));
+        if let Some(state) = STACK.with_borrow(|stack| Some(stack.last()?.state))
+            && (*state).pstmt == (*execution).plannedstmt
+        {
+            guarded(|| write(Statement::wrap((*state).pstmt), Output::wrap(state)));
         }
         super::execute::note_executor_end(execution);
         NEXT_EXECUTOR_END.unwrap_or(standard_ExecutorEnd)(execution);

@@ -1,12 +1,13 @@
 //! The planner's hooks.
 
+use super::explain;
 use crate::pg::guc;
 use crate::pg::nodes::{Rel, Root};
 use crate::pg::plan::Statement;
 use crate::pg::unwind::{guarded, on_error};
 use crate::pg::wrapper::{List, Wrap};
 use crate::planner::search::{self, Neighbours};
-use crate::planner::session::{self, Hints};
+use crate::planner::session::{self, Fate, Hints};
 use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, PlannerInfo, Query, RelOptInfo};
 use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_int};
@@ -72,6 +73,29 @@ fn neighbours(hints: Hints) -> Neighbours {
     }
 }
 
+/// # Safety
+/// The arguments are those of the planner's hook.
+unsafe fn fate(query: *mut Query, text: *const c_char, params: ParamListInfo) -> Fate {
+    if explain::is_explaining(query) {
+        return Fate::Explained;
+    }
+    // SAFETY: the text of a client's message, and of a cached statement, is a chunk of its own.
+    unsafe {
+        let is_for_a_message = pg_sys::CurrentMemoryContext == pg_sys::MessageContext
+            && pg_sys::ActivePortal.is_null()
+            && !text.is_null()
+            && text == pg_sys::debug_query_string;
+        // The plan cache keeps neither a simple query's plan, nor one made for parameters' values.
+        let is_simple =
+            || pg_sys::GetMemoryChunkContext(text.cast_mut().cast()) == pg_sys::MessageContext;
+        if is_for_a_message && (!params.is_null() || is_simple()) {
+            Fate::Run
+        } else {
+            Fate::Unknown
+        }
+    }
+}
+
 unsafe extern "C-unwind" fn plan(
     query: *mut Query,
     text: *const c_char,
@@ -87,14 +111,15 @@ unsafe extern "C-unwind" fn plan(
         let statement = Cell::new(std::ptr::null_mut());
         guarded(|| {
             let text = (!text.is_null()).then(|| CStr::from_ptr(text));
-            let k = pg_sys::GetConfigOption(c"x.k".as_ptr(), true, false); //KNOB
-            if !k.is_null() {
-                qjoin_core::knobs::set(CStr::from_ptr(k).to_str().unwrap());
-            } //KNOB
             session::begin(Wrap::wrap(query), text, signs_of_hints(text));
         });
         on_error(|| statement.set(next(query, text, options, params)), session::abandon);
-        guarded(|| session::finish(Statement::wrap(statement.get())));
+        guarded(|| {
+            let plan = Statement::wrap(statement.get());
+            if let Some(planning) = session::finish(plan, fate(query, text, params)) {
+                explain::describe_later(plan, planning);
+            }
+        });
         statement.get()
     }
 }

@@ -187,7 +187,13 @@ impl Writer {
                     self.name(run[0].resname);
                 }
                 self.number(run.len() > 1);
-                self.optional(run[0].expr.cast());
+                // The first column of each relation tells `*` from `a.*`.
+                let relation = |target: &pg_sys::TargetEntry| {
+                    Expr::wrap(target.expr).as_var().map(|var| var.relid)
+                };
+                for columns in run.chunk_by(|a, b| relation(a) == relation(b)) {
+                    self.optional(columns[0].expr.cast());
+                }
             }
         }
     }

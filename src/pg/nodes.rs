@@ -16,7 +16,6 @@ node! {
         foreign_keys: List<ForeignKey> = fkey_list,
         wanted_order: List<PathKey> = query_pathkeys,
         tuple_fraction: f64 = tuple_fraction,
-        limit_tuples: f64 = limit_tuples,
         aggregates: List<Expr> = aggtransinfos,
         has_serial_aggregates: bool = hasNonPartialAggs,
         range_table_size: i32 = simple_rel_array_size,
@@ -99,6 +98,7 @@ node! {
     Class(EquivalenceClass) {
         members: List<ClassMember> = ec_members,
         sources: List<Clause> = ec_sources,
+        relids: Relids = ec_relids,
         has_constant: bool = ec_has_const,
         is_volatile: bool = ec_has_volatile,
         merged_into: Option<Class> = ec_merged,
@@ -198,11 +198,6 @@ impl Root {
         // SAFETY: the cast follows the tag, and a limit is a bigint.
         let limit = unsafe { &*limit.0.cast::<pg_sys::Const>() };
         (!limit.constisnull).then(|| limit.constvalue.value() as i64 as f64)
-    }
-
-    /// The rows of the join that a LIMIT takes, if nothing groups them first.
-    pub fn rows_read(self) -> Option<f64> {
-        Some(self.limit_tuples()).filter(|&rows| rows > 0.0)
     }
 
     /// Whether a base relation has at most one row, by a unique key or by its form.

@@ -7,14 +7,14 @@ use super::orders::candidates::{self, Shortlist};
 use super::orders::forced::Names;
 use super::orders::variation::{Signature, Variation};
 use super::paths::build::{Guide, build};
-use super::paths::joined::{Joined, Member};
+use super::paths::joined::{Choice, Joined, Member, Solved};
 use super::report::capture::Capture;
 use super::report::outcome::{Remarks, Skip};
 use crate::pg::host::Backend;
 use crate::pg::nodes::{Rel, Root};
 use crate::settings;
 use qjoin_core::model::Model;
-use qjoin_core::options::{Choice, Formulation, Options};
+use qjoin_core::options::{Choice as _, Formulation, Options, Solver};
 use qjoin_core::order::Order;
 use qjoin_core::{Error, Solution};
 use std::cell::RefCell;
@@ -44,39 +44,57 @@ impl Ordering<'_> {
     pub fn join(&mut self, members: &[Member]) -> Result<Joined, Skip> {
         let root = self.root;
         let rels: Vec<_> = members.iter().map(|member| member.rel).collect();
-        let ledger = self.ledger.filter(|_| self.options.is_free(settings::cost_model()));
+        let ledger = self.ledger.filter(|_| self.is_free());
+        let mut suspects = None;
         if ledger.is_some() {
-            if qjoin_core::knobs::knob(21, 1.0) > 0.0 {
-                self.remarks
-                    .corrections
-                    .extend(rels.iter().filter_map(|&rel| hedges::derived_table(root, rel)));
-            }
-            if qjoin_core::knobs::knob(22, 1.0) > 0.0 {
-                self.remarks.corrections.extend(hedges::null_tests(root, &rels));
-            }
+            let corrections = &mut self.remarks.corrections;
+            corrections.extend(rels.iter().filter_map(|&rel| hedges::derived_table(root, rel)));
+            corrections.extend(hedges::null_tests(root, &rels));
+            suspects = Suspects::find(root, &rels);
         }
-
         let is_varied = !matches!(self.variation, Variation::None);
         let search = if is_varied { Names::new(root, members).sorted() } else { Vec::new() };
 
-        // Only a model can say what is at stake. If a check then corrects it, it is made again.
         let checkpoint = root.checkpoint();
-        let mut modelled = self.join_right_sides(members.to_vec(), &search)?;
-        if let Some(ledger) = ledger
-            && let Some(suspects) = Suspects::find(root, &rels)
-        {
-            let corrections = suspects.check(stake(&modelled, &suspects), &mut ledger.borrow_mut());
-            if !corrections.is_empty() {
+        let mut grouped = self.join_right_sides(members.to_vec(), &search)?;
+        let mut modelled = None;
+        if let Some((ledger, suspects)) = ledger.zip(suspects) {
+            // Only a model can say what is at stake. If a check then corrects it, it is made again.
+            let first = self.model(grouped.clone(), &search);
+            let corrections = suspects.check(stake(&first, &suspects), &mut ledger.borrow_mut());
+            if corrections.is_empty() {
+                modelled = Some(first);
+            } else {
                 root.roll_back(checkpoint);
                 self.remarks.corrections.extend(corrections);
-                modelled = self.join_right_sides(members.to_vec(), &search)?;
+                grouped = self.join_right_sides(members.to_vec(), &search)?;
             }
         }
 
         if let Some(capture) = self.capture {
-            capture.offer_search(root, &modelled.members, members.len());
+            capture.offer_search(root, &grouped, members.len());
         }
-        self.order(modelled)
+        match modelled {
+            Some(modelled) => self.order(modelled),
+            None => self.join_members(grouped, &search),
+        }
+    }
+
+    fn is_free(&self) -> bool {
+        self.options.is_free(settings::cost_model())
+    }
+
+    fn join_members(&mut self, members: Vec<Member>, search: &Signature) -> Result<Joined, Skip> {
+        let is_plain =
+            self.options.solver == Solver::Auto && matches!(self.variation, Variation::None);
+        if members.len() > 2 || !is_plain || !self.is_free() {
+            return self.order(self.model(members, search));
+        }
+        // Two members have only one join. Their model is made if EXPLAIN asks for it.
+        let Shortlist { mut dag, .. } = Shortlist::only(&Order::of(&[0, 1]));
+        let rels = [members[0].rel, members[1].rel];
+        let rel = build(self.root, &mut dag, &rels, Guide::Hedge).ok_or(Skip::NoLegalOrder)?;
+        Ok(Joined { rel, members, dag, candidates: 1, choice: Choice::Obvious(self.root) })
     }
 
     /// A special join's right-hand side of several relations has no place in a left-deep order, so
@@ -85,7 +103,7 @@ impl Ordering<'_> {
         &mut self,
         mut members: Vec<Member>,
         search: &Signature,
-    ) -> Result<Modelled, Skip> {
+    ) -> Result<Vec<Member>, Skip> {
         let root = self.root;
         let mut right_sides: Vec<_> = root.special_joins().map(|join| join.right()).collect();
         right_sides.retain(|side| side.iter().nth(1).is_some());
@@ -100,11 +118,10 @@ impl Ordering<'_> {
                 continue;
             }
             let place = members.iter().position(is_inside).unwrap_or_default();
-            let group =
-                self.model(members.extract_if(.., |member| is_inside(member)).collect(), search);
-            members.insert(place, Member::of(Rc::new(self.order(group)?)));
+            let group = members.extract_if(.., |member| is_inside(member)).collect();
+            members.insert(place, Member::of(Rc::new(self.join_members(group, search)?)));
         }
-        Ok(self.model(members, search))
+        Ok(members)
     }
 
     fn model(&self, members: Vec<Member>, search: &Signature) -> Modelled {
@@ -116,12 +133,11 @@ impl Ordering<'_> {
             }
         }
         let mut graph = graph::extract(self.root, &rels, Audience::Planner);
-        let is_free = self.options.is_free(settings::cost_model());
         if let Some(costs) = &mut graph.costs {
-            costs.hedge &= is_free;
+            costs.hedge &= self.is_free();
         }
         let mut model = Model::new(graph, settings::cost_model());
-        if is_free {
+        if self.is_free() {
             model.allow_shared_lookups();
         }
         for (order, observation) in
@@ -150,18 +166,16 @@ impl Ordering<'_> {
         let has_sub_joins = rels.iter().any(|rel| !rel.is_base());
         solution.optimal &= !goes_beyond_model && !has_sub_joins;
         let rel = build(root, &mut dag, &rels, Guide::Model(&model)).ok_or(Skip::NoLegalOrder)?;
-        if model.hedges()
-            && root.base_relids().is_subset_of(rel.relids())
-            && rel.lateral().is_empty()
-        {
-            let sort_cost =
-                model.evaluate(&solution.best().order).map_or(0.0, |whole| model.sort_cost(&whole));
-            super::orders::first_rows::drop_gambles(root, rel, sort_cost);
-        }
         if matches!(self.variation, Variation::IgnoreLimit) {
             rel.keep_paths(|path| Some(path) == rel.cheapest() || path.parameters().is_some());
         }
-        Ok(Joined { rel, members, dag, candidates: count, solved: Some((model, solution)) })
+        Ok(Joined {
+            rel,
+            members,
+            dag,
+            candidates: count,
+            choice: Choice::Solved(Box::new(Solved { model, solution })),
+        })
     }
 
     fn varied_order(
@@ -187,7 +201,7 @@ impl Ordering<'_> {
 fn stake(Modelled { rels, model, .. }: &Modelled, suspects: &Suspects) -> f64 {
     let Some(quick) = qjoin_core::search::greedy(model, &Backend) else { return 0.0 };
     let (mut stake, mut excess) = (model.without_penalties(quick.objective), 1.0);
-    for (&relation, rows) in quick.relations.iter().zip(model.unrounded_sizes(&quick.relations)) {
+    for (&relation, rows) in quick.relations.iter().zip(model.sizes(&quick.relations)) {
         excess *= suspects.excess(rels[relation]);
         stake += rows * excess * COST_PER_ROW;
     }

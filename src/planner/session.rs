@@ -34,6 +34,17 @@ pub struct Planning {
     pub hints: Hints,
 }
 
+/// When a plan's report can be asked for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Fate {
+    /// Never: the plan runs once and is dropped.
+    Run,
+    /// Straight away, while the planner's memory is still there.
+    Explained,
+    /// At any time, from the plan cache.
+    Unknown,
+}
+
 /// The signs that another extension has hints for the statement.
 #[derive(Clone, Copy, Default)]
 pub struct Hints {
@@ -82,20 +93,30 @@ pub fn abandon() {
     STACK.with_borrow_mut(Vec::pop);
 }
 
-/// Ends planning, and leaves the searches' reports in the plan.
-pub fn finish(plan: Statement) {
-    let Some(planning) = STACK.with_borrow_mut(Vec::pop).flatten() else { return };
+/// Ends planning. It leaves the searches' reports in the plan, or returns what `describe` needs to do
+/// that later, or does neither if nobody can ask for them.
+pub fn finish(plan: Statement, fate: Fate) -> Option<Rc<Planning>> {
+    let planning = STACK.with_borrow_mut(Vec::pop).flatten()?;
     if planning.searches.borrow().is_empty() {
-        return;
+        return None;
     }
     if let Some(pins) = planning.pins {
         pins.add_dependent(plan);
     }
-    // The plan is sound even if describing it fails.
-    let _ = catch_own_panic(|| describe(&planning, plan));
+    // A pin's use is counted from the report.
+    if fate == Fate::Unknown || planning.pinning.is_some() {
+        describe(&planning, plan);
+        return None;
+    }
+    (fate == Fate::Explained).then_some(planning)
 }
 
-fn describe(planning: &Planning, plan: Statement) {
+/// The plan is sound even if describing it fails.
+pub fn describe(planning: &Planning, plan: Statement) {
+    let _ = catch_own_panic(|| attach_reports(planning, plan));
+}
+
+fn attach_reports(planning: &Planning, plan: Statement) {
     let finished = FinishedPlan::new(plan);
     let mut searches = planning.searches.take();
     searches.retain(|search| finished.uses(search));

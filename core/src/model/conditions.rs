@@ -84,7 +84,7 @@ struct Incident {
 struct ClassSummary {
     /// The same for every join on the class, so that a set's width has no order.
     spent_width: f64,
-    /// Each member's largest selectivity with any other.
+    /// Under C_out, each member's largest selectivity with any other.
     weights: Vec<f64>,
 }
 
@@ -181,7 +181,7 @@ impl Conditions {
         let spent: f64 = members.iter().map(|member| member.column.spent_width).sum();
         ClassSummary {
             spent_width: spent / (members.len() - 1) as f64,
-            weights: match class.constant {
+            weights: match self.is_physical || class.constant {
                 true => Vec::new(),
                 false => members.iter().enumerate().map(weight).collect(),
             },
@@ -248,8 +248,6 @@ impl Conditions {
         if self.is_physical {
             link.spent_width += summary.spent_width;
             link.add(Some([&members[first].column, &members[own.position].column]), 0.0);
-        }
-        if self.is_physical && crate::knobs::knob(0, 0.0) == 0.0 {
             // PostgreSQL equates the first member of each side, so its estimate depends on the order.
             let foreign_key = own.foreign_keys.iter().find(|(other, _)| left.has(*other));
             link.selectivity *=

@@ -21,7 +21,11 @@ impl Physical {
         let scan = sides.inner.cost[SERIAL];
         let is_risky =
             link.equalities > 0 && !sides.outer.is_one_row && !self.tracks.must_keep_order();
-        if is_risky && hedge::forbids_rescans(costs, sides.outer.rows, scan) {
+        if is_risky
+            && costs.hedge
+            && costs.enable_hashjoin
+            && hedge::is_risky_rescan(sides.outer.rows, scan)
+        {
             return;
         }
 

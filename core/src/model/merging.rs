@@ -10,7 +10,7 @@ const MERGE_BUFFER_BYTES: f64 = 34.0 * PAGE_BYTES;
 
 /// Within 0.05 of `log2`, never falling, and several times faster.
 #[inline]
-fn rough_log2(value: f64) -> f64 {
+pub(super) fn rough_log2(value: f64) -> f64 {
     value.to_bits() as i64 as f64 / (1u64 << 52) as f64 - 1022.957
 }
 

@@ -14,14 +14,15 @@ mod methods;
 mod neighbours;
 mod part;
 mod rules;
+mod topology;
 mod tracks;
 
 pub use disabled::PENALTY;
+pub use hedge::is_risky_rescan;
 pub use part::{Change, Input, Part};
 pub use tracks::{FirstRows, Sorted};
 
 use crate::graph::{Graph, JoinKind, Relation};
-use crate::knobs::knob;
 use crate::options::CostModel;
 use crate::order::Order;
 use crate::set::{self, Members, Span};
@@ -39,6 +40,9 @@ const MAX_POSTGRES_ROWS: f64 = 1e100;
 /// PostgreSQL rounds all row counts. Above this the model does not, so that prefixes over the
 /// same relations agree and can be compared.
 const ROUND_BELOW: f64 = 32.0;
+
+/// Far from the floor of one row, where rounding hides nothing.
+const MANY_ROWS: f64 = 1e15;
 
 pub struct Model {
     graph: Graph,
@@ -223,30 +227,17 @@ impl Model {
                 MAX_POSTGRES_ROWS,
                 join_size(&shape, &link, [left.part.unrounded_rows, right.part.unrounded_rows]),
             );
-            let k = knob(4, 4.0);
-            if k > 0.0 {
-                let raw = joined.unrounded_rows;
-                joined.rows = if joined.is_one_row {
-                    1.0
-                } else if raw >= k {
-                    raw
-                } else {
-                    let below = (k.to_bits() as f64 - greater(1e-200, raw).to_bits() as f64)
-                        / (1u64 << 52) as f64;
-                    1.0 + (k - 1.0) / (1.0 + knob(5, 1.0) * below)
-                };
+            if physical.settings.hedge {
+                let smaller = lesser(left.part.unrounded_rows, right.part.unrounded_rows);
+                joined.unrounded_rows = hedge::believed(joined.unrounded_rows, smaller);
+                joined.rows =
+                    if joined.is_one_row { 1.0 } else { hedge::rows(joined.unrounded_rows) };
             }
             physical.price(&shape, &link, left, right, &mut joined);
         } else {
             joined.cost[SERIAL] = left.part.cout() + right.part.cout();
         }
         (joined.least_cost() < f64::INFINITY).then_some(joined)
-    }
-
-    /// Whether an outer side with this estimate must not read such an inner side for each row.
-    pub fn forbids_rescans(&self, outer_rows: f64, inner_cost: f64) -> bool {
-        let settings = self.physical.as_ref().map(|physical| &physical.settings);
-        settings.is_some_and(|costs| hedge::forbids_rescans(costs, outer_rows, inner_cost))
     }
 
     pub fn hedges(&self) -> bool {
@@ -309,9 +300,8 @@ impl Model {
         };
         let next = self.extend(&stream(rows), &members[..], relation)?;
         let Some(_) = self.physical else { return Some((next.rows / rows, next.rows / rows)) };
-        // Far from the floor of one row, where rounding hides nothing.
-        let wide = self.extend(&stream(1e15), &members[..], relation)?;
-        Some((wide.rows / 1e15, self.without_penalties(self.energy(&next)) / rows))
+        let wide = self.extend(&stream(MANY_ROWS), &members[..], relation)?;
+        Some((wide.rows / MANY_ROWS, self.without_penalties(self.energy(&next)) / rows))
     }
 
     /// Whether an order may begin with `relation` and go on with any of its neighbours.
@@ -391,16 +381,20 @@ impl Model {
         Some(whole)
     }
 
-    /// The rows of each prefix of a legal order, without PostgreSQL's floor of one row.
-    pub fn unrounded_sizes(&self, sequence: &[usize]) -> Vec<f64> {
+    /// The rows of each prefix of a legal order, without any floor or hedge.
+    pub fn sizes(&self, sequence: &[usize]) -> Vec<f64> {
         let position_of = set::positions(sequence);
-        let mut prefixes = vec![*self.start(sequence[0])];
+        let mut part = *self.start(sequence[0]);
+        let mut sizes = vec![part.rows];
         for (end, &relation) in sequence.iter().enumerate().skip(1) {
             let members = Span { position_of: &position_of, start: 0, end };
-            let Some(next) = self.extend(&prefixes[end - 1], &members, relation) else { break };
-            prefixes.push(next);
+            let wide =
+                Part { rows: MANY_ROWS, unrounded_rows: MANY_ROWS, is_one_row: false, ..part };
+            let Some(next) = self.extend(&wide, &members, relation) else { break };
+            sizes.push(sizes[end - 1] * next.rows / MANY_ROWS);
+            part = next;
         }
-        prefixes.iter().map(|prefix| prefix.unrounded_rows).collect()
+        sizes
     }
 
     /// Whether f64 held every step of this order: no row count out of range, and no

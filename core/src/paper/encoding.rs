@@ -4,7 +4,9 @@ use crate::error::{Error, Result};
 use crate::model::Model;
 use crate::options::Formulation;
 use crate::polynomial::{Variable, check_size};
-use crate::set::{self, Members};
+use petgraph::algo::{connected_components, is_cyclic_undirected};
+use petgraph::graph::{NodeIndex, UnGraph};
+use petgraph::visit::{DfsEvent, EdgeRef, depth_first_search};
 
 /// The kinds of connected graph that have validity constraints of their own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,31 +26,39 @@ pub struct Encoding {
     pub shape: Shape,
     /// A join stays selected at all later ranks. Otherwise each rank selects one join.
     pub is_cumulative: bool,
+    /// Its edges are numbered as in `edges`.
+    topology: UnGraph<(), ()>,
 }
 
 impl Encoding {
     pub fn new(model: &Model, formulation: Formulation) -> Result<Self> {
-        check_expressible(model)?;
+        if model.has_ordering_rules() {
+            return Err(inexpressible("outer, semi, anti or lateral joins"));
+        }
+        // Counting comes first, so that a huge graph is refused unbuilt.
         let relations = model.size();
-        let neighbours = |relation| set::iter(model.neighbours(relation).iter().copied());
-        let degrees: Vec<_> = (0..relations).map(|relation| neighbours(relation).count()).collect();
-        let edge_count = degrees.iter().sum::<usize>() / 2;
+        let words = (0..relations).flat_map(|relation| model.neighbours(relation));
+        let edge_count = words.map(|word| word.count_ones() as usize).sum::<usize>() / 2;
         check_size((edge_count * (relations - 1)) as f64, 0.0)?;
-        let widest = degrees.into_iter().max().unwrap_or(0);
-        let shape = match (edge_count + 1 - relations, widest) {
-            (0, _) if widest + 1 == relations => Shape::Star,
-            (0, 2) => Shape::Chain,
-            (0, _) => Shape::Tree,
-            (1, 2) => Shape::Cycle,
-            _ => Shape::Cyclic,
+
+        let topology = model.topology(|_, _| true);
+        if connected_components(&topology) > 1 {
+            return Err(inexpressible("a disconnected graph"));
+        }
+        let degrees = topology.node_indices().map(|node| topology.neighbors(node).count());
+        let shape = match (is_cyclic_undirected(&topology), degrees.max().unwrap_or(0)) {
+            (false, widest) if widest + 1 == relations => Shape::Star,
+            (false, 2) => Shape::Chain,
+            (false, _) => Shape::Tree,
+            (true, 2) => Shape::Cycle,
+            (true, _) => Shape::Cyclic,
         };
-        let edges_from = |a| neighbours(a).filter(move |&b| a < b).map(move |b| (a, b));
-        Ok(Self {
-            relations,
-            edges: (0..relations).flat_map(edges_from).collect(),
-            shape,
-            is_cumulative: formulation == Formulation::Precise2 && shape != Shape::Cyclic,
-        })
+        let edges = topology
+            .edge_references()
+            .map(|edge| (edge.source().index(), edge.target().index()))
+            .collect();
+        let is_cumulative = formulation == Formulation::Precise2 && shape != Shape::Cyclic;
+        Ok(Self { relations, edges, shape, is_cumulative, topology })
     }
 
     pub fn ranks(&self) -> usize {
@@ -69,12 +79,31 @@ impl Encoding {
 
     /// The edges at each relation.
     pub fn incident_edges(&self) -> Vec<Vec<usize>> {
-        let mut incident = vec![Vec::new(); self.relations];
-        for (edge, &(a, b)) in self.edges.iter().enumerate() {
-            incident[a].push(edge);
-            incident[b].push(edge);
-        }
-        incident
+        let at = |node| {
+            let mut edges: Vec<_> =
+                self.topology.edges(node).map(|edge| edge.id().index()).collect();
+            edges.sort_unstable();
+            edges
+        };
+        self.topology.node_indices().map(at).collect()
+    }
+
+    /// On a tree: each edge but `first`, with the next edge on its path to `first`.
+    pub fn paths_to(&self, first: usize) -> Vec<(usize, usize)> {
+        let (root, other) = self.edges[first];
+        // The edge by which each relation is reached.
+        let mut reached_by = vec![first; self.relations];
+        let mut steps = Vec::new();
+        depth_first_search(&self.topology, [NodeIndex::new(root)], |event| {
+            if let DfsEvent::TreeEdge(near, far) = event
+                && far.index() != other
+                && let Some(edge) = self.edge(near.index(), far.index())
+            {
+                reached_by[far.index()] = edge;
+                steps.push((edge, reached_by[near.index()]));
+            }
+        });
+        steps
     }
 
     /// `x2_0_3` joins relations 0 and 3 at rank 2. `y0` is the first that a reduction added.
@@ -100,41 +129,26 @@ impl Encoding {
         (self.name(variable) == name).then_some(variable)
     }
 
-    /// The valid assignment that makes the joins `plan`, one edge for each rank.
+    /// The variables that are 1 when the ranks add the joins `plan`, which has none twice.
+    pub fn ones(&self, plan: &[usize]) -> impl Iterator<Item = Variable> {
+        plan.iter()
+            .enumerate()
+            .flat_map(|(first, &edge)| {
+                let end = if self.is_cumulative { self.ranks() } else { first + 1 };
+                (first..end).map(move |rank| (edge, rank))
+            })
+            .map(|(edge, rank)| self.variable(edge, rank))
+    }
+
+    /// The same as an assignment.
     pub fn assignment(&self, plan: &[usize]) -> Vec<bool> {
         let mut bits = vec![false; self.variables()];
-        for (rank, &edge) in plan.iter().enumerate() {
-            for rank in rank..if self.is_cumulative { self.ranks() } else { rank + 1 } {
-                bits[self.variable(edge, rank) as usize] = true;
-            }
-        }
+        self.ones(plan).for_each(|variable| bits[variable as usize] = true);
         bits
     }
 }
 
-fn check_expressible(model: &Model) -> Result<()> {
-    let refuse = |problem: &str| {
-        let hint = "Use qjoin.solve with formulation 'auto'.";
-        Err(Error::Unsupported {
-            problem: format!("the paper's models cannot express {problem}"),
-            hint,
-        })
-    };
-    if model.has_ordering_rules() {
-        return refuse("outer, semi, anti or lateral joins");
-    }
-    let mut reached = set::empty(model.size());
-    let mut unvisited = vec![0];
-    set::insert(&mut reached, 0);
-    while let Some(relation) = unvisited.pop() {
-        let neighbours = model.neighbours(relation);
-        unvisited.extend(set::iter(
-            neighbours.iter().zip(&reached).map(|(near, reached)| near & !reached),
-        ));
-        set::union_with(&mut reached, neighbours);
-    }
-    match (0..model.size()).all(|relation| reached.has(relation)) {
-        true => Ok(()),
-        false => refuse("a disconnected graph"),
-    }
+fn inexpressible(what: &str) -> Error {
+    let problem = format!("the paper's models cannot express {what}");
+    Error::Unsupported { problem, hint: "Use qjoin.solve with formulation 'auto'." }
 }

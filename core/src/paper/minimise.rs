@@ -1,23 +1,19 @@
 //! Solves an expanded model and decodes the answer.
 
-use super::{Hubo, valid_sequence};
+use super::Hubo;
+use super::anneal::Annealer;
 use crate::error::{Error, Result};
 use crate::host::Host;
 use crate::model::Model;
 use crate::options::{Formulation, Options, Solver};
 use crate::order::Order;
-use crate::polynomial::{BitFlipAnnealer, MAX_EXHAUSTIVE_VARIABLES};
+use crate::polynomial::MAX_EXHAUSTIVE_VARIABLES;
 use crate::search::{Sequence, greedy, nearest_legal};
 use crate::solution::{Candidate, Expansion, PRECISION_NOTE, Solution};
 use rand::SeedableRng;
 use rand_xoshiro::Xoshiro256PlusPlus;
 
 const ANNEALING_RUNS: usize = 32;
-/// Term visits for all runs together, at the default effort.
-const ANNEALING_WORK: usize = 100_000_000;
-const MAX_SWEEPS: usize = 200;
-/// In units of the penalty weight: from where a broken constraint is common to where it is frozen.
-const TEMPERATURES: (f64, f64) = (1.0, 0.05);
 
 pub fn solve(model: &Model, options: &Options, host: &dyn Host) -> Result<Solution> {
     let hubo = Hubo::new(model, options.formulation, options.beam_width, host)?;
@@ -36,11 +32,8 @@ pub fn solve(model: &Model, options: &Options, host: &dyn Host) -> Result<Soluti
         vec![best_valid_assignment(&hubo)]
     };
 
-    let decode = |bits: &Vec<bool>| {
-        valid_sequence(&hubo.encoding, is_heuristic.then_some(&hubo.costs), bits).ok()
-    };
-    let valid: Vec<Sequence> =
-        samples.iter().filter_map(|bits| nearest_legal(model, &decode(bits)?, host)).collect();
+    let decode = |bits: &Vec<bool>| nearest_legal(model, &hubo.sequence(bits).ok()?, host);
+    let valid: Vec<Sequence> = samples.iter().filter_map(decode).collect();
     solution.expansion = Some(Expansion {
         formulation: options.formulation,
         variables: hubo.polynomial.variables(),
@@ -73,11 +66,10 @@ fn best_valid_assignment(hubo: &Hubo) -> Vec<bool> {
     hubo.encoding.assignment(&best.map_or_else(Vec::new, |&(term, _)| hubo.costs.edges(term)))
 }
 
-fn anneal(hubo: &Hubo, options: &Options, host: &dyn Host) -> Vec<Vec<bool>> {
-    let annealer = BitFlipAnnealer::new(&hubo.polynomial, host);
-    let affordable = options.scaled(ANNEALING_WORK) / (ANNEALING_RUNS * annealer.sweep_work());
-    let sweeps = affordable.clamp(2, options.scaled(MAX_SWEEPS));
-    let temperatures = (TEMPERATURES.0 * hubo.weight, TEMPERATURES.1 * hubo.weight);
+/// The assignment that each of several annealing runs ends with.
+pub fn anneal(hubo: &Hubo, options: &Options, host: &dyn Host) -> Vec<Vec<bool>> {
+    let mut annealer = Annealer::new(hubo, host);
+    let moves = options.scaled(annealer.usual_moves());
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(options.seed);
-    (0..ANNEALING_RUNS).map(|_| annealer.run(sweeps, temperatures, &mut rng, host)).collect()
+    (0..ANNEALING_RUNS).map(|_| annealer.run(moves, &mut rng, host)).collect()
 }

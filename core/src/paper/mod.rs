@@ -1,5 +1,6 @@
 //! The paper's three models as explicit polynomials: H = H_cost + C · H_val.
 
+mod anneal;
 mod cost_terms;
 mod decode;
 mod encoding;
@@ -8,6 +9,7 @@ mod validity;
 
 pub use decode::Violation;
 pub use encoding::{Encoding, Shape};
+pub use minimise::anneal;
 pub(crate) use minimise::solve;
 
 use crate::error::{Error, Result};
@@ -29,6 +31,7 @@ pub struct Hubo {
     /// The smallest cost coefficient survives the rounding of the penalties that cancel around it.
     pub resolves: bool,
     costs: CostTerms,
+    is_heuristic: bool,
 }
 
 fn cost_terms(
@@ -90,7 +93,20 @@ impl Hubo {
             polynomial.add(&product(index), term.coefficient / scale);
         }
         let resolves = smallest > 16.0 * f64::EPSILON * cancelling;
-        Ok(Self { encoding, polynomial, scale, weight, resolves, costs })
+        Ok(Self {
+            encoding,
+            polynomial,
+            scale,
+            weight,
+            resolves,
+            costs,
+            is_heuristic: beam_width.is_some(),
+        })
+    }
+
+    /// The order that an assignment stands for, or the constraint that it breaks.
+    pub fn sequence(&self, bits: &[bool]) -> std::result::Result<Vec<usize>, Violation> {
+        valid_sequence(&self.encoding, self.is_heuristic.then_some(&self.costs), bits)
     }
 }
 

@@ -114,17 +114,14 @@ impl Penalties<'_> {
     /// On a tree, a selected join needs the next join on its path to the join of rank 0.
     fn stay_linked_to_first_join(&mut self) {
         let encoding = self.encoding;
-        let incident = encoding.incident_edges();
-        for (first, &(a, b)) in encoding.edges.iter().enumerate() {
-            let mut unvisited = vec![(a, first), (b, first)];
-            while let Some((relation, nearer)) = unvisited.pop() {
-                for &edge in incident[relation].iter().filter(|&&edge| edge != nearer) {
-                    let (a, b) = encoding.edges[edge];
-                    unvisited.push((if a == relation { b } else { a }, edge));
-                    for rank in (1..encoding.ranks()).filter(|_| nearer != first) {
-                        self.add(&[(first, 0), (edge, rank)], 1.0);
-                        self.add(&[(first, 0), (edge, rank), (nearer, rank)], -1.0);
-                    }
+        for first in 0..encoding.edges.len() {
+            for (edge, nearer) in encoding.paths_to(first) {
+                if nearer == first {
+                    continue;
+                }
+                for rank in 1..encoding.ranks() {
+                    self.add(&[(first, 0), (edge, rank)], 1.0);
+                    self.add(&[(first, 0), (edge, rank), (nearer, rank)], -1.0);
                 }
             }
         }

@@ -1,4 +1,5 @@
-//! Simulated annealing by single bit flips, on a polynomial of any degree.
+//! Simulated annealing by single bit flips, on a polynomial of any degree. It is the
+//! baseline that `make bench-paper` compares with.
 
 use super::Polynomial;
 use crate::host::Host;
@@ -25,11 +26,6 @@ impl<'a> BitFlipAnnealer<'a> {
             }
         }
         Self { polynomial, occurrences }
-    }
-
-    /// How many terms one sweep over the variables visits.
-    pub fn sweep_work(&self) -> usize {
-        self.polynomial.factors.len().max(1)
     }
 
     /// Cools from all zeros at `hottest` to `coldest`, and returns the assignment it ends in.

@@ -4,11 +4,13 @@ mod bit_flip;
 mod exhaustive;
 mod qaoa;
 mod quadratic;
+mod sparse;
 mod spins;
 
 pub use bit_flip::BitFlipAnnealer;
 pub use exhaustive::MAX_EXHAUSTIVE_VARIABLES;
 pub use qaoa::{MAX_LAYERS, qaoa_circuit};
+pub use sparse::SortedTerms;
 
 use crate::error::{Error, Result};
 use crate::host::Host;

@@ -1,7 +1,6 @@
 //! How much work each solver may do. Work is counted in steps, never in time, so plans repeat.
 //! One step prices one join.
 
-use crate::knobs::knob;
 use crate::model::Model;
 use crate::options::{CostModel, Options, Solver, TreeShape};
 
@@ -34,7 +33,7 @@ impl Budget {
         let size = model.size();
         let gain =
             if options.solver == Solver::Auto { model.possible_gain(known) } else { f64::INFINITY };
-        let worthwhile = ((gain * knob(6, STEPS_PER_GAIN)).min(1e12) as usize).max(LEAST_STEPS);
+        let worthwhile = ((gain * STEPS_PER_GAIN).min(1e12) as usize).max(LEAST_STEPS);
         let steps = |steps: usize| options.scaled(steps.min(worthwhile));
 
         // GEQO's time grows with the square of the size too.
@@ -51,19 +50,11 @@ impl Budget {
             roots: steps(40_000) / size,
             beam_width: options.scaled(BEAM_WIDTH).max(1),
             beam_steps: steps(BEAM_WIDTH * square),
-            anneal_steps: steps(knob(7, 20.0) as usize * square),
+            anneal_steps: steps(20 * square),
             // PostgreSQL's own search of a small join takes far longer.
-            tree_steps: if size < 12 || is_bushy { steps(knob(8, 12_000.0) as usize) } else { 0 },
-            split_steps: if is_bushy {
-                20 * square
-            } else {
-                steps(knob(9, 3.0) as usize * square) / 2
-            },
-            bushy_steps: if is_bushy {
-                options.scaled(160 * square)
-            } else {
-                steps(knob(9, 3.0) as usize * square)
-            },
+            tree_steps: if size < 12 || is_bushy { steps(12_000) } else { 0 },
+            split_steps: if is_bushy { 20 * square } else { steps(3 * square) / 2 },
+            bushy_steps: if is_bushy { options.scaled(160 * square) } else { steps(3 * square) },
         }
     }
 }

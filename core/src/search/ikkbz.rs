@@ -49,6 +49,7 @@ pub struct SpanningTree {
 
 impl SpanningTree {
     /// Prim's algorithm on selectivity. Physical costs are taken at a stream of `rows` rows.
+    /// petgraph's would need every edge in memory, two million for a class, and could not be cancelled.
     pub fn new(model: &Model, first: usize, rows: f64, host: &dyn Host) -> Self {
         let size = model.size();
         let effect = |from, to| {

@@ -46,14 +46,11 @@ pub fn add_bushy_trees(model: &Model, solution: &mut Solution, options: &Options
     if options.tree_shape == TreeShape::Auto {
         let is_cheaper =
             |tree: &Candidate, factor| tree.objective < model.scaled(left_deep, factor);
-        let factor = crate::knobs::knob(10, CLEARLY_CHEAPER);
-        if trees
-            .first()
-            .is_some_and(|best| is_cheaper(best, 1.0 - 1e-9) && !is_cheaper(best, factor))
-        {
-            solution.optimal = false;
-        }
-        trees.retain(|tree| is_cheaper(tree, factor));
+        // A tree that is only a little cheaper is passed over, and then the order is not the best.
+        let is_passed_over =
+            |best: &Candidate| is_cheaper(best, 1.0 - 1e-9) && !is_cheaper(best, CLEARLY_CHEAPER);
+        solution.optimal &= !trees.first().is_some_and(is_passed_over);
+        trees.retain(|tree| is_cheaper(tree, CLEARLY_CHEAPER));
     }
     solution.bushy = trees;
 }
@@ -86,7 +83,7 @@ fn split_and_improve(
     };
     let (mut trees, mut spent) = (Vec::new(), 0);
     for found in &solution.candidates {
-        if spent <= budget.bushy_steps / crate::knobs::knob(11, 4.0) as usize {
+        if spent <= budget.bushy_steps / 4 {
             trees.extend(split(&found.order.sequence(), &mut spent));
         }
     }

@@ -1,5 +1,6 @@
 //! Seeded property tests of the models and solvers.
 
+mod annealing;
 mod corrections;
 mod graphs;
 mod polynomials;

@@ -4,7 +4,7 @@ use crate::assignments;
 use crate::graphs::rng;
 use qjoin_core::Standalone;
 use qjoin_core::options::Reduction;
-use qjoin_core::polynomial::Polynomial;
+use qjoin_core::polynomial::{Polynomial, SortedTerms};
 use rand::Rng;
 
 fn random(variables: usize, terms: usize, seed: u64) -> Polynomial {
@@ -60,6 +60,18 @@ fn spins_have_the_same_energies() {
                 .map(|(factors, value)| value * factors.iter().map(spin).product::<f64>())
                 .sum();
             assert!((energy - original.energy(&bits)).abs() < 1e-12);
+        }
+    }
+}
+
+#[test]
+fn sorted_terms_give_the_same_energies() {
+    for seed in 0..20 {
+        let polynomial = random(8, 60, seed);
+        let sorted = SortedTerms::new(&polynomial, &Standalone);
+        for bits in assignments(8) {
+            let ones: Vec<u32> = (0..8).filter(|&at| bits[at as usize]).collect();
+            assert!((sorted.energy(&ones) - polynomial.energy(&bits)).abs() < 1e-12);
         }
     }
 }

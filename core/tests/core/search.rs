@@ -175,3 +175,39 @@ fn a_panic_passes_through_the_threads() {
     });
     assert_eq!(outcome.unwrap_err().downcast_ref(), Some(&"cancelled"));
 }
+
+/// Every tree over these relations.
+fn trees(relations: &[usize]) -> Vec<Order> {
+    if let &[relation] = relations {
+        return vec![Order::Relation(relation)];
+    }
+    let mut all = Vec::new();
+    for mask in 1..1usize << (relations.len() - 1) {
+        let side = |bit| -> Vec<usize> {
+            (0..relations.len())
+                .filter(|at| mask >> at & 1 == bit)
+                .map(|at| relations[at])
+                .collect()
+        };
+        for left in trees(&side(0)) {
+            all.extend(
+                trees(&side(1)).into_iter().map(|right| Order::Joins(vec![left.clone(), right])),
+            );
+        }
+    }
+    all
+}
+
+#[test]
+fn the_bushy_search_of_a_small_clique_equals_brute_force() {
+    for seed in 0..30 {
+        let model = Model::new(shaped("clique", 5, seed), CostModel::Cout);
+        let price = |tree: &Order| model.total(&model.evaluate(tree).unwrap());
+        let least = trees(&[0, 1, 2, 3, 4]).iter().map(price).fold(f64::INFINITY, f64::min);
+        let options = Options { tree_shape: TreeShape::Bushy, ..Options::default() };
+        assert_close(
+            cost(&model, &qjoin_core::solve(&model, &options, &Standalone).unwrap()),
+            least,
+        );
+    }
+}

@@ -9,7 +9,6 @@ use crate::pg::nodes::{Clause, Rel, Root};
 use crate::pg::reading::{self, Source};
 use crate::settings;
 use crate::stats::{self, Event};
-use qjoin_core::knobs::knob;
 use rustc_hash::FxHashMap;
 use std::time::Instant;
 
@@ -84,14 +83,10 @@ impl Suspects {
     pub fn find(root: Root, rels: &[Rel]) -> Option<Self> {
         let mut suspects = Vec::new();
         for &rel in rels.iter().filter(|rel| rel.is_base() && !rel.restrictions().is_empty()) {
-            let doubt = if knob(18, 1.0) > 0.0 { doubts::find(root, rel) } else { None };
+            let doubt = doubts::find(root, rel);
             let may_have_few = doubt.is_some() || rel.rows() <= FEW_ROWS;
             let mut probes = Vec::new();
-            if may_have_few
-                && settings::sample_pages() > 0
-                && knob(19, 1.0) > 0.0
-                && can_find_all_rows(root, rel)
-            {
+            if may_have_few && settings::sample_pages() > 0 && can_find_all_rows(root, rel) {
                 probes = probes::find(root, rel, rels);
             }
             if doubt.is_some() || !probes.is_empty() {
@@ -122,7 +117,7 @@ impl Suspects {
     /// If it corrects anything, joins that were built before are out of date.
     pub fn check(&self, stake: f64, ledger: &mut Ledger) -> Vec<Correction> {
         let root = self.root;
-        let worthwhile = (stake / knob(20, STAKE_PER_PAGE)) as usize;
+        let worthwhile = (stake / STAKE_PER_PAGE) as usize;
         if worthwhile < LEAST_PAGES {
             return Vec::new();
         }
@@ -179,13 +174,8 @@ impl Suspects {
                 root.plan_scans_anew(rel, &distinct);
             }
         }
-        if knob(21, 1.0) > 0.0 {
-            corrections.extend(
-                unchecked
-                    .iter()
-                    .filter_map(|doubt| hedges::raise(root, doubt.rel, doubt.most_rows)),
-            );
-        }
+        let hedge = |doubt: &&Doubt| hedges::raise(root, doubt.rel, doubt.most_rows);
+        corrections.extend(unchecked.iter().filter_map(hedge));
         corrections
     }
 }

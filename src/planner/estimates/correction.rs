@@ -25,5 +25,5 @@ impl Correction {
 
 pub fn is_far_off(estimate: f64, found: f64) -> bool {
     let (estimate, found) = (estimate.max(1.0), found.max(1.0));
-    estimate.max(found) >= qjoin_core::knobs::knob(15, TOLERATED_ERROR) * estimate.min(found)
+    estimate.max(found) >= TOLERATED_ERROR * estimate.min(found)
 }

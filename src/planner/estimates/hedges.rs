@@ -12,7 +12,7 @@ const LEAST_GUESS: f64 = 10.0;
 
 /// Raises the estimate of a relation that may have up to `most_rows`.
 pub fn raise(root: Root, rel: Rel, most_rows: f64) -> Option<Correction> {
-    let (before, after) = (rel.rows(), most_rows.min(qjoin_core::knobs::knob(17, LEAST_GUESS)));
+    let (before, after) = (rel.rows(), most_rows.min(LEAST_GUESS));
     if after <= before || !is_far_off(before, after) {
         return None;
     }

@@ -65,7 +65,7 @@ impl Probe {
             return None;
         }
         let skew = top * statistics.distinct().max(Statistics::new(root, own).distinct());
-        if skew < qjoin_core::knobs::knob(16, SKEW) {
+        if skew < SKEW {
             return None;
         }
 

@@ -134,8 +134,7 @@ impl<'a> Extractor<'a> {
     /// Adds what happens to the join's result, if this search yields the query's whole join.
     fn cost_settings(&self) -> CostSettings {
         let (root, query) = (self.root, self.root.query());
-        let mut costs =
-            CostSettings { hedge: qjoin_core::knobs::knob(12, 1.0) > 0.0, ..guc::cost_settings() };
+        let mut costs = CostSettings { hedge: true, ..guc::cost_settings() };
         if !self.base_members(root.base_relids()).is_complete {
             return costs;
         }

@@ -7,7 +7,6 @@ use pgrx::pg_sys::{InvalidOid, Oid};
 use qjoin_core::model::Model;
 use qjoin_core::order::Order;
 use qjoin_core::search::nearest_legal;
-use qjoin_core::set;
 
 /// The most groups that get an order of their own.
 const MAX_LEADING_GROUPS: usize = 2;
@@ -27,7 +26,11 @@ fn affinity(rel: Rel) -> Option<Affinity> {
 
 /// Variants of the sequence `best`: the largest groups first, and foreign groups as sub-joins.
 pub fn orders(rels: &[Rel], model: &Model, best: &[usize]) -> Vec<Order> {
-    let mut groups = groups(rels, model, best);
+    if rels.iter().filter(|&&rel| affinity(rel).is_some()).count() < 2 {
+        return Vec::new();
+    }
+    let mut groups = model
+        .groups(best, |a, b| affinity(rels[a]).is_some() && affinity(rels[a]) == affinity(rels[b]));
     groups.sort_by_key(|group| std::cmp::Reverse(group.len()));
     let leading = |group: &Vec<usize>| {
         let rest = best.iter().filter(|relation| !group.contains(relation));
@@ -47,25 +50,4 @@ pub fn orders(rels: &[Rel], model: &Model, best: &[usize]) -> Vec<Order> {
         orders.extend(in_place);
     }
     orders
-}
-
-/// Connected sets of two or more relations with one affinity, each in a connected order.
-fn groups(rels: &[Rel], model: &Model, best: &[usize]) -> Vec<Vec<usize>> {
-    let mut ungrouped: Vec<usize> =
-        best.iter().copied().filter(|&r| affinity(rels[r]).is_some()).collect();
-    let mut groups = Vec::new();
-    while !ungrouped.is_empty() {
-        let mut group = vec![ungrouped.remove(0)];
-        let mut reach = model.neighbours(group[0]).to_vec();
-        let shared = affinity(rels[group[0]]);
-        let fits = |relation: usize, reach: &[u64]| {
-            set::Members::has(reach, relation) && affinity(rels[relation]) == shared
-        };
-        while let Some(at) = ungrouped.iter().position(|&relation| fits(relation, &reach)) {
-            set::union_with(&mut reach, model.neighbours(ungrouped[at]));
-            group.push(ungrouped.remove(at));
-        }
-        groups.extend((group.len() > 1).then_some(group));
-    }
-    groups
 }

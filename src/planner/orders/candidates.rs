@@ -5,9 +5,8 @@ use crate::pg::host::Backend;
 use crate::pg::nodes::{Rel, Root};
 use crate::planner::graph;
 use crate::planner::paths::dag::Dag;
-use qjoin_core::knobs::knob;
 use qjoin_core::model::Model;
-use qjoin_core::options::Options;
+use qjoin_core::options::{Options, TreeShape};
 use qjoin_core::order::Order;
 use qjoin_core::{Candidate, Solution};
 
@@ -55,7 +54,7 @@ impl Shortlist {
     fn add_close(&mut self, model: &Model, ranked: &[Candidate], mut allowance: usize) {
         let Some((best, others)) = ranked.split_first() else { return };
         self.add(&best.order, usize::MAX);
-        let limit = model.scaled(best.objective, knob(14, MARGIN));
+        let limit = model.scaled(best.objective, MARGIN);
         for other in others.iter().take_while(|other| other.objective <= limit) {
             if allowance > 0 {
                 allowance -= self.add(&other.order, allowance);
@@ -96,15 +95,11 @@ pub fn choose(
     {
         shortlist.add(&tree.order, usize::MAX);
     }
-    let left_deep_allowance = if solution.bushy.is_empty()
-        || options.tree_shape == qjoin_core::options::TreeShape::Bushy
-    {
-        allowance
-    } else {
-        allowance / 2
-    };
-    shortlist.add_close(model, &solution.candidates, left_deep_allowance);
-    shortlist.add_close(model, &solution.bushy, left_deep_allowance);
+    // Under `auto` both shapes share one allowance, so that planning takes no longer.
+    let is_shared = !solution.bushy.is_empty() && options.tree_shape != TreeShape::Bushy;
+    let per_shape = if is_shared { allowance / 2 } else { allowance };
+    shortlist.add_close(model, &solution.candidates, per_shape);
+    shortlist.add_close(model, &solution.bushy, per_shape);
     shortlist.add_close(model, &fast_starts.ranked, allowance / 2);
 
     for order in affinity::orders(rels, model, &best.order.sequence()) {
@@ -119,8 +114,7 @@ fn allowance(model: &Model, best: &Candidate, options: &Options) -> usize {
     if model.has_penalty(best.objective) && !crate::pg::version::COUNTS_DISABLED_NODES {
         return 0;
     }
-    let by_size =
-        knob(13, EXTRA_JOINS_PER_RELATION as f64) as usize * model.size().saturating_sub(SMALL);
+    let by_size = EXTRA_JOINS_PER_RELATION * model.size().saturating_sub(SMALL);
     let by_gain = (model.possible_gain(best.objective) / GAIN_PER_EXTRA_JOIN) as usize;
     options.scaled(by_size.min(by_gain)).min(MAX_EXTRA_JOINS)
 }

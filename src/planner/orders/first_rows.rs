@@ -1,7 +1,7 @@
 //! A second search, for queries that read only the first rows of the join or want them sorted.
 
 use crate::pg::host::Backend;
-use crate::pg::nodes::{Path, Rel, Root};
+use crate::pg::nodes::Root;
 use qjoin_core::model::{FirstRows, Model, Sorted};
 use qjoin_core::options::{Options, Solver, TreeShape};
 use qjoin_core::order::Order;
@@ -32,7 +32,7 @@ pub fn search(
     let whole = model.evaluate(&best.order)?;
     let fraction = match root.tuple_fraction() {
         _ if root.query().has_aggregates() && !ordered => 1.0,
-        rows if rows >= 1.0 => hedged(rows / whole.rows),
+        rows if rows >= 1.0 => (rows / whole.rows).min(1.0),
         share if share > 0.0 => share,
         _ => 1.0,
     };
@@ -102,30 +102,4 @@ fn can_gather(model: &Model, at_stake: f64) -> bool {
     let mut accesses = graph.relations.iter().filter_map(|relation| relation.access.as_ref());
     at_stake > 2.0 * graph.costs.unwrap_or_default().parallel_setup_cost
         && accesses.any(|access| access.parallel.is_some())
-}
-
-/// The share of a join to plan for, where a LIMIT is estimated to read `share` of it. Now and then
-/// the rows are not there, and the plan runs to its end.
-fn hedged(share: f64) -> f64 {
-    (share * qjoin_core::knobs::knob(24, 1.0) + qjoin_core::knobs::knob(25, 0.0)).min(1.0)
-}
-
-/// Drops the fast starts of a query's whole join that lose under the hedged share.
-pub fn drop_gambles(root: Root, join: Rel, sort_cost: f64) {
-    let (Some(limit), Some(cheapest)) = (root.rows_read(), join.cheapest()) else { return };
-    if qjoin_core::knobs::knob(24, 1.0) == 1.0 && qjoin_core::knobs::knob(25, 0.0) == 0.0 {
-        return;
-    }
-    let share = hedged(limit / join.rows());
-    let wanted = root.wanted_order().next();
-    let is_sorted = |path: &Path| wanted.is_none() || path.order().next() == wanted;
-    let hedged_cost = |path: Path| {
-        let scan = path.scan();
-        scan.startup + (scan.cost - scan.startup) * share
-    };
-    let safe = cheapest.scan().cost + if wanted.is_some() { sort_cost } else { 0.0 };
-    let best = join.paths().filter(is_sorted).map(hedged_cost).fold(safe, f64::min);
-    join.keep_paths(|path| {
-        path == cheapest || !is_sorted(&path) || hedged_cost(path) <= best * 1.01
-    });
 }

@@ -7,7 +7,7 @@ use crate::pg::text::{clip_identifier, quote_identifier};
 use crate::planner::inputs::aliases;
 use crate::planner::paths::build::{FixedJoin, Guide, build};
 use crate::planner::paths::dag::Dag;
-use crate::planner::paths::joined::{Joined, Member};
+use crate::planner::paths::joined::{Choice, Joined, Member};
 use crate::settings;
 use qjoin_core::order::Order;
 use qjoin_core::set;
@@ -130,7 +130,7 @@ pub fn follow(
             [b"qjoin.force_order also names ", &strangers[..], b", not part of this join"].concat(),
         );
     }
-    Ok(Joined { rel, members: members.to_vec(), dag, candidates: 1, solved: None })
+    Ok(Joined { rel, members: members.to_vec(), dag, candidates: 1, choice: Choice::Written })
 }
 
 /// The member that each of the search's names stands for, if `listed` has each exactly once.

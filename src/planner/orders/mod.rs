@@ -2,7 +2,7 @@
 
 mod affinity;
 pub mod candidates;
-pub mod first_rows;
+mod first_rows;
 pub mod forced;
 pub mod pinned;
 pub mod variation;

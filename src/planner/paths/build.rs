@@ -4,12 +4,15 @@
 //! path can dangle.
 
 use super::dag::Dag;
+use crate::pg::guc;
 use crate::pg::host::Backend;
 use crate::pg::nodes::{Path, Rel, Root};
 use crate::pg::steering::Method;
 use qjoin_core::Host;
-use qjoin_core::model::{Input, Model, Part};
-use qjoin_core::set;
+use qjoin_core::model::{Input, Model, Part, is_risky_rescan};
+use qjoin_core::set::{self, Members};
+
+const MAX_PARAMETERISED: usize = 12;
 
 /// One join whose sides and method are given. The sides are bitsets of members.
 pub struct FixedJoin {
@@ -24,6 +27,8 @@ pub enum Guide<'a> {
     Fixed(&'a [FixedJoin]),
     /// The model says which row estimates not to trust.
     Model(&'a Model),
+    /// The same hedges, for a join of two members, which needs no model.
+    Hedge,
 }
 
 /// A node that has been built.
@@ -38,6 +43,7 @@ struct Builder<'a> {
     root: Root,
     guide: Guide<'a>,
     dag: &'a mut Dag,
+    members: &'a [Rel],
     built: Vec<Option<Built>>,
 }
 
@@ -51,7 +57,7 @@ pub fn build(root: Root, dag: &mut Dag, members: &[Rel], guide: Guide) -> Option
         built[member] = Some(Built { rel, part });
     }
 
-    let mut builder = Builder { root, guide, dag, built };
+    let mut builder = Builder { root, guide, dag, members, built };
     for node in builder.dag.joins_by_size() {
         builder.built[node] = builder.build_node(node);
     }
@@ -80,22 +86,51 @@ impl Builder<'_> {
         self.avoid_rescans(rel, &accepted);
         let part = self.part(accepted[0]);
         self.dag.nodes[node].inputs = accepted;
+        self.thin_parameterised_paths(node, rel);
         if !self.root.finish_join(rel) {
             return None;
         }
-        if let Guide::Model(model) = self.guide {
-            if model.hedges() && qjoin_core::knobs::knob(23, 1.0) > 0.0 {
-                rel.paths().for_each(Path::charge_for_rebuilding);
-            }
-            if let Some(part) = part.filter(|part| {
-                model.is_calibrated()
-                    || (qjoin_core::knobs::knob(1, 0.0) > 0.0
-                        && part.rows > rel.rows() * qjoin_core::knobs::knob(1, 0.0))
-            }) {
-                rel.set_rows(part.rows);
-            }
+        if self.hedges() {
+            rel.paths().for_each(Path::charge_for_rebuilding);
+        }
+        if let (Guide::Model(model), Some(part)) = (self.guide, part)
+            && model.is_calibrated()
+        {
+            rel.set_rows(part.rows);
         }
         Some(Built { rel, part })
+    }
+
+    fn hedges(&self) -> bool {
+        match self.guide {
+            Guide::Fixed(_) => false,
+            Guide::Model(model) => model.hedges(),
+            Guide::Hedge => true,
+        }
+    }
+
+    /// In a dense graph the paths that wait for other relations' values multiply with each join,
+    /// until planning takes minutes. Past a limit, only those that the next join can complete stay.
+    fn thin_parameterised_paths(&self, node: usize, join: Rel) {
+        if join.paths().filter(|path| path.parameters().is_some()).count() <= MAX_PARAMETERISED {
+            return;
+        }
+        let pairs = self.dag.nodes.iter().flat_map(|each| &each.inputs);
+        let partners: Vec<_> = pairs
+            .filter(|pair| pair.contains(&node))
+            .map(|&[left, right]| {
+                &self.dag.nodes[if left == node { right } else { left }].members[..]
+            })
+            .collect();
+        join.retain_paths(|path| {
+            let is_needed = |(_, member): &(usize, &Rel)| {
+                member.relids().overlaps(path.requires())
+                    && !member.relids().overlaps(join.lateral())
+            };
+            let needed = || self.members.iter().enumerate().filter(is_needed);
+            needed().next().is_none()
+                || partners.iter().any(|partner| needed().all(|(at, _)| partner.has(at)))
+        });
     }
 
     fn inputs(&self, [left, right]: [usize; 2]) -> Option<[Built; 2]> {
@@ -108,12 +143,24 @@ impl Builder<'_> {
             let [a, b] = pair.map(|input| &self.dag.nodes[input].members);
             for fixed in joins {
                 if (&fixed.outer, &fixed.inner) == (a, b) {
-                    return self.root.join_as(left, right, fixed.method);
+                    let join = self.root.join_as(left, right, fixed.method)?;
+                    if !join.paths().is_empty() || !self.share_a_constant(left, right) {
+                        return Some(join);
+                    }
                 }
             }
         }
         let (first, second) = parallel_side_first((left, right));
         self.root.join(first, second)
+    }
+
+    /// `IN (7)` where the pin had `IN (1, 2)` can turn the join's condition into a filter on each
+    /// side. That leaves nothing to hash, merge or look up, but the order still holds.
+    fn share_a_constant(&self, left: Rel, right: Rel) -> bool {
+        self.root.classes().any(|class| {
+            class.has_constant()
+                && [left, right].iter().all(|rel| class.relids().overlaps(rel.relids()))
+        })
     }
 
     fn part(&self, pair: [usize; 2]) -> Option<Part> {
@@ -131,12 +178,16 @@ impl Builder<'_> {
     /// Builds the join again without the nested loops that the model's hedge forbids, if any has
     /// won a place among its paths.
     fn avoid_rescans(&self, join: Rel, pairs: &[[usize; 2]]) {
-        let Guide::Model(model) = self.guide else { return };
+        if !self.hedges() || !guc::cost_settings().enable_hashjoin {
+            return;
+        }
         let inputs = || pairs.iter().filter_map(|&pair| self.inputs(pair));
         let forbids = |outer: Built, inner: Built| {
-            let is_one_row = outer.part.is_some_and(|part| part.is_one_row);
             let scan = inner.rel.cheapest().map_or(0.0, |path| path.scan().cost);
-            !is_one_row && model.forbids_rescans(outer.rel.rows(), scan)
+            let is_one_row = || {
+                outer.part.map_or_else(|| self.root.has_one_row(outer.rel), |part| part.is_one_row)
+            };
+            is_risky_rescan(outer.rel.rows(), scan) && !is_one_row()
         };
         let is_forbidden = |path: Path| {
             let Some([outer, inner]) = path.needless_rescan() else { return false };

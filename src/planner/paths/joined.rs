@@ -38,8 +38,20 @@ pub struct Joined {
     /// The joins that were built, over positions in `members`.
     pub dag: Dag,
     pub candidates: usize,
-    /// `None` if the order was forced.
-    pub solved: Option<(Model, Solution)>,
+    pub choice: Choice,
+}
+
+/// How the order was chosen.
+pub enum Choice {
+    Written,
+    /// There is only one.
+    Obvious(Root),
+    Solved(Box<Solved>),
+}
+
+pub struct Solved {
+    pub model: Model,
+    pub solution: Solution,
 }
 
 impl Member {

@@ -3,7 +3,7 @@
 use crate::order_syntax::Name;
 use crate::planner::estimates::correction::Correction;
 use crate::planner::orders::pinned::Misfit;
-use crate::planner::paths::joined::{Joined, Member};
+use crate::planner::paths::joined::{Choice, Joined, Member};
 use crate::stats::Event;
 use qjoin_core::graph::MAX_RELATIONS;
 use qjoin_core::options::Solver;
@@ -66,11 +66,14 @@ impl Skip {
 impl Search {
     pub fn event(&self) -> Option<Event> {
         Some(match &self.outcome {
-            Ok(joined) => match joined.solved.as_ref().map(|(_, solution)| solution.solver) {
-                None => Event::Forced,
-                Some(Solver::Anneal) => Event::Anneal,
-                Some(Solver::Greedy) => Event::Greedy,
-                Some(_) => Event::Exact,
+            Ok(joined) => match &joined.choice {
+                Choice::Written => Event::Forced,
+                Choice::Obvious(_) => Event::Exact,
+                Choice::Solved(solved) => match solved.solution.solver {
+                    Solver::Anneal => Event::Anneal,
+                    Solver::Greedy => Event::Greedy,
+                    _ => Event::Exact,
+                },
             },
             Err(Skip::TooFewRelations) => Event::TooFewRelations,
             Err(Skip::TooManyRelations) => Event::TooManyRelations,

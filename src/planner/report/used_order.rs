@@ -7,9 +7,11 @@ use crate::pg::nodes::EntryId;
 use crate::pg::plan::{Outline, Statement};
 use crate::pg::version::COUNTS_DISABLED_NODES;
 use crate::planner::estimates::correction::Correction;
-use crate::planner::paths::joined::{Joined, Leaf, Member};
+use crate::planner::graph::{self, Audience};
+use crate::planner::paths::joined::{Choice, Joined, Leaf, Member, Solved};
 use crate::report::{Estimate, ModelReport, Outcome, Report};
-use qjoin_core::options::Choice;
+use qjoin_core::model::Model;
+use qjoin_core::options::{Choice as _, CostModel, Options};
 use qjoin_core::order::Order;
 use qjoin_core::{Host, set};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -132,7 +134,20 @@ impl FinishedPlan {
 }
 
 fn model_report(joined: &Joined, used: &Order) -> Option<ModelReport> {
-    let (model, solution) = joined.solved.as_ref()?;
+    let made_now;
+    let Solved { model, solution } = match &joined.choice {
+        Choice::Written => return None,
+        Choice::Solved(solved) => solved,
+        Choice::Obvious(root) => {
+            let rels: Vec<_> = joined.members.iter().map(|member| member.rel).collect();
+            let model =
+                Model::new(graph::extract(*root, &rels, Audience::Planner), CostModel::Postgres);
+            let mut solution = qjoin_core::solve(&model, &Options::default(), &Backend).ok()?;
+            solution.optimal &= rels.iter().all(|rel| rel.is_base());
+            made_now = Solved { model, solution };
+            &made_now
+        }
+    };
     let whole = model.evaluate(used);
     let is_best = whole
         .is_some_and(|whole| model.objective(&whole) <= solution.best().objective * (1.0 + 1e-9));

@@ -1,0 +1,39 @@
+"""Estimated cost against exhaustive search on everyday queries, with the cause of each loss."""
+
+from collections import Counter
+from statistics import geometric_mean
+
+from bench import causes, pages
+from bench.first_runs import everyday_database
+from bench.planners import ON, PLANNERS
+from harness.cluster import Cluster, Session
+from harness.everyday import queries
+
+QUERIES = 20_000
+MAX_TABLES = 10
+# Checks change the estimates, and then the two costs measure different things.
+SAME_ESTIMATES = {**ON, "qjoin.sample_pages": 0}
+
+
+def sections(cluster: Cluster, share: float) -> dict[str, str]:
+    ratios, found = [], Counter[str]()
+    conninfo, count = everyday_database(cluster), int(share * QUERIES)
+    with Session(conninfo) as own, Session(conninfo) as rival:
+        own.set(SAME_ESTIMATES)
+        rival.set(PLANNERS["exhaustive"])
+        for seed in range(count):
+            query = queries.query(seed, MAX_TABLES).sql
+            explained = own.explain(query)
+            least = rival.explain(query)["Plan"]["Total Cost"]
+            ratios.append(max(explained["Plan"]["Total Cost"], 1) / max(least, 1))
+            if ratios[-1] > causes.LOSS:
+                cause = causes.cause(own, rival, query)
+                found[cause] += 1
+                if cause == causes.OTHER:
+                    print(f"Seed {seed} costs {ratios[-1]:.2f} times as much")
+    summary = (
+        f"On {count:,} everyday queries of up to {MAX_TABLES} tables, qjoin's plan costs "
+        f"{geometric_mean(ratios):.3f} times that of exhaustive search. "
+        f"{found.total()} plans cost over {causes.LOSS} times as much:"
+    )
+    return {"exhaustive": f"{summary}\n\n{pages.table(['Cause', 'Plans'], found.most_common())}"}

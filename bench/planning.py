@@ -1,0 +1,59 @@
+"""Planning time against GEQO and stock PostgreSQL, and the cost of the plans found in it."""
+
+from bench import pages, planners, tpcds, walks
+from bench.compare import mean
+from bench.databases import database
+from bench.planners import PLANNERS
+from bench.small_cases import case_database
+from bench.workloads import MAX_EXHAUSTIVE
+from harness import cases
+from harness.cluster import Cluster, Session
+
+SIZES = [2, 3, 4, 7, 12, 17, 20, 40, 100]
+QUERIES = 15
+GEQO_THRESHOLD = 12
+STAR = "one-row-star-of-ten-lookups"
+STAR_ROUNDS = 30
+
+
+def cells(session: Session, queries: list[str], size: int) -> list[float]:
+    rivals = (
+        ["stock"] + ["geqo"] * (size >= GEQO_THRESHOLD) + ["exhaustive"] * (size <= MAX_EXHAUSTIVE)
+    )
+    found = [
+        {name: planners.plan(session, query, PLANNERS[name]) for name in ["qjoin", *rivals]}
+        for query in queries
+    ]
+
+    def ratio(measure: str, rival: str) -> float:
+        pairs = [(each["qjoin"], each.get(rival)) for each in found]
+        return mean(
+            [
+                getattr(own, measure) / getattr(other, measure)
+                for own, other in pairs
+                if own and other
+            ]
+        )
+
+    return [
+        mean([own.planning_ms for each in found if (own := each["qjoin"])]),
+        *(ratio("planning_ms", rival) for rival in ("stock", "geqo")),
+        *(ratio("cost", rival) for rival in ("geqo", "exhaustive")),
+    ]
+
+
+def sections(cluster: Cluster, share: float) -> dict[str, str]:
+    rows: list[list[object]] = []
+    with Session(database(cluster, "tpcds", tpcds.load)) as session:
+        session.set({"statement_timeout": "20s"})
+        walker = walks.Walker(tpcds.columns(session))
+        for size in SIZES:
+            seeds = range(max(1, int(share * QUERIES)))
+            rows.append(
+                [size, *cells(session, [walker.query(size, "inner", seed) for seed in seeds], size)]
+            )
+    with Session(case_database(cluster, STAR)) as session:
+        star = cells(session, [cases.read(STAR).query] * STAR_ROUNDS, 11)
+        rows.append(["Point lookup, 11", *star])
+    header = ["Tables", "Planning, ms", "Time / stock's", "Time / GEQO's", "Cost / GEQO's"]
+    return {"planning": pages.table([*header, "Cost / exhaustive search's"], rows)}

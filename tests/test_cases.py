@@ -1,0 +1,126 @@
+"""The small cases, judged by the work that their plans do beside stock PostgreSQL's."""
+
+import pytest
+from checks import OFF, assert_same_rows, checked_search, cost
+
+from harness import cases
+from harness.plans import is_left_deep, nodes, reported_tree
+
+
+def load(session, name):
+    case = cases.read(name)
+    session.set({"max_parallel_workers_per_gather": 0})
+    session.run(case.setup)
+    return case.query
+
+
+def work(session, query, settings=None):
+    """The rows that a run's nodes give or discard, and how often they start."""
+    with session.using(settings or {}):
+        plan = session.explain(query, "ANALYZE, TIMING OFF")["Plan"]
+    counted = ["Actual Rows", "Rows Removed by Filter", "Rows Removed by Join Filter"]
+    return sum(
+        node["Actual Loops"] * (1 + sum(node.get(key, 0) for key in counted))
+        for node in nodes(plan)
+    )
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "exists-over-three-tables",
+        "left-join-to-nested-inner-joins",
+        "two-lookups-feed-one-composite-index",
+        "two-filtered-branches",
+        "one-row-star-of-ten-lookups",
+    ],
+)
+def test_a_plan_that_stock_finds_is_not_missed(db, name):
+    query = load(db, name)
+    assert cost(db, query) <= 1.25 * cost(db, query, OFF)
+    assert_same_rows(db, query)
+
+
+PROBED = "orders o JOIN line l ON l.orders_id = o.id JOIN product pr ON pr.id = l.product_id"
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        f"""SELECT p.id FROM person p WHERE p.team_id = 77
+            AND NOT EXISTS (SELECT FROM {PROBED} WHERE o.person_id = p.id AND pr.grade < 50)""",
+        f"""SELECT p.id FROM person p
+            WHERE EXISTS (SELECT FROM {PROBED} WHERE o.person_id = p.id AND pr.grade < 50) LIMIT 5""",
+        f"""SELECT p.id, l.name FROM person p LEFT JOIN ({PROBED} AND pr.grade < 50) ON o.person_id = p.id
+            ORDER BY p.id LIMIT 5""",
+        f"""SELECT p.id FROM person p WHERE p.team_id = 77 AND EXISTS (
+                SELECT FROM person q JOIN orders r ON r.person_id = q.id WHERE q.id = p.city_id
+                AND NOT EXISTS (SELECT FROM {PROBED} WHERE o.person_id = q.team_id AND pr.grade < 50))""",
+    ],
+    ids=["anti", "limit", "sorted", "nested"],
+)
+def test_a_sub_join_is_entered_by_index(db, query):
+    load(db, "exists-over-three-tables")
+    assert cost(db, query) <= 1.25 * cost(db, query, {**OFF, "from_collapse_limit": 20})
+    assert not checked_search(db, query)["Proven Optimal"]
+
+
+def test_auto_is_bushy_only_where_that_pays_and_the_others_stay_left_deep(db):
+    query = load(db, "two-filtered-branches")
+
+    def is_bushy(query, **settings):
+        with db.using({f"qjoin.{name}": value for name, value in settings.items()}):
+            return not is_left_deep(reported_tree(checked_search(db, query)["Order"]))
+
+    assert is_bushy(query) and checked_search(db, query)["Proven Optimal"]
+    assert not is_bushy(f"{query} AND a.id = 5")
+    assert not is_bushy(query, tree_shape="left_deep")
+    assert not is_bushy(query, cost_model="cout")
+    assert not is_bushy(query, solver="greedy")
+    assert not is_bushy(query, formulation="precise1")
+    assert "(" not in db.value("SELECT join_tree FROM qjoin.solve(qjoin.graph(%s))", query)
+
+
+def test_the_papers_models_get_no_edge_for_a_shared_index(db):
+    query = load(db, "two-lookups-feed-one-composite-index")
+    names = "SELECT count(DISTINCT name) FROM qjoin.hubo(qjoin.graph(%s)), unnest(variables) name"
+    assert db.value(names, query) == 3 * 3
+    order = db.value("SELECT join_order FROM qjoin.solve(qjoin.graph(%s))", query)
+    assert set(order[:2]) == {"d1", "d2"}
+
+
+@pytest.mark.parametrize(
+    ("name", "most"),
+    [
+        ("hand-ordered-joins-with-json-filter-last", 1.5),
+        ("feed-with-is-null-filters-and-limit", 1.5),
+        ("cte-estimated-at-one-row", 1.5),
+        ("selective-join-after-one-row-estimate", 1.5),
+        ("new-tenant-missing-from-statistics", 0.2),
+        ("tag-search-rare-tag-first", 0.2),
+        ("skewed-foreign-key-small-parent", 0.2),
+    ],
+)
+def test_a_wrong_estimate_does_not_mislead(db, name, most):
+    query = load(db, name)
+    assert work(db, query) <= most * work(db, query, OFF)
+
+
+def test_a_first_page_reads_no_more_pages_for_its_underestimated_filters(db):
+    query = load(db, "first-page-with-underestimated-filters")
+
+    def pages(settings):
+        with db.using(settings):
+            plan = db.explain(query, "ANALYZE, BUFFERS, TIMING OFF")["Plan"]
+        return plan["Shared Hit Blocks"] + plan["Shared Read Blocks"]
+
+    assert pages({}) <= 1.5 * pages(OFF)
+
+
+def test_a_work_table_without_statistics_is_counted(db):
+    query = load(db, "work-table-without-statistics")
+    corrected = db.explain(query)["QJoin"][0]["Corrected Estimates"]
+    assert {each["Aliases"] for each in corrected} == {"a", "b"}
+    assert all(each["Rows After"] == pytest.approx(1500, rel=0.5) for each in corrected)
+    # Stock PostgreSQL's plan handles tens of millions of rows.
+    assert work(db, query) < 3e6

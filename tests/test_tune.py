@@ -1,0 +1,167 @@
+import threading
+
+import psycopg
+import pytest
+from checks import ABC, pin_used
+
+# The function hides from the planner, and from its checks, that it keeps every row.
+TRAP = """
+CREATE TABLE wide AS SELECT id, id % 2 AS half FROM generate_series(1, 60000) id;
+CREATE TABLE link AS SELECT id % 300 AS wide_id, id % 50 AS c_id FROM generate_series(1, 30000) id;
+CREATE INDEX ON link (c_id); ANALYZE wide, link;
+CREATE FUNCTION slow(int, float8) RETURNS bool STABLE COST 1 LANGUAGE plpgsql AS $$
+BEGIN
+    FOR i IN 1..$2 LOOP END LOOP;
+    RETURN true;
+END $$
+"""
+# The planner takes the function for cheap, and calls it for each of many rows before d removes them.
+SLOW = """SELECT count(*) FROM link l JOIN c ON c.id = l.c_id AND slow(c.id + l.wide_id, {}) = true AND c.y + 0 < 9
+          JOIN wide w ON w.id = l.wide_id + 59999 WHERE w.half = {}"""
+
+
+def tune(session, query, arguments=""):
+    cursor = session.connection.cursor(row_factory=psycopg.rows.dict_row)
+    return cursor.execute(f"SELECT * FROM qjoin.tune(%s{arguments})", [query]).fetchall()
+
+
+@pytest.fixture
+def trapped(db):
+    db.run(TRAP)
+    db.set({"max_parallel_workers_per_gather": 0, "qjoin.force_order": "l, c, w"})
+    return db
+
+
+def test_it_finds_a_winner_for_a_plan_that_never_ends_and_pins_it(cluster, trapped, database):
+    query = SLOW.format("1e6", 1).replace("59999", "60000")
+    rows = tune(trapped, query, ", budget => '20 s', pin => true")
+    [current] = [row for row in rows if row["entrant"] == "current plan"]
+    [winner] = [row for row in rows if row["verdict"]]
+    assert current["cut_short"] and not winner["cut_short"]
+    assert winner["verdict"] == "winner, pinned as 1"
+    assert len({row["plan"] for row in rows}) == len(rows) > 3
+    ranks = [(row["cut_short"], row["planning_ms"] + row["run_ms"]) for row in rows]
+    assert all(a <= (b[0], b[1] + 0.01) for a, b in zip(ranks, ranks[1:], strict=False))
+    assert len(trapped.notices) > len(rows)
+    stored = trapped.record("TABLE qjoin.pins")
+    assert stored["plan"] == winner["plan"] and stored["unpinned_ms"] is None
+    assert stored["run_ms"] == pytest.approx(winner["run_ms"], abs=0.001)
+    with cluster.connect(database) as other:
+        other.run("SET qjoin.enabled = on; SET statement_timeout = '20s'")
+        assert pin_used(other, query) == 1 and other.value(query) == 0
+
+
+def test_a_winner_must_win_on_every_set(trapped):
+    query = SLOW.format("$1", 1).replace("59999", "$2")
+    query += " AND $3"
+    # With the second set no plan reads a row, so none can win.
+    wins, draws = "{300,60000,true}", "{300,60000,false}"
+    assert "winner" in [row["verdict"] for row in tune(trapped, query, f", '{{{wins}}}', '30 s'")]
+    rows = tune(trapped, query, f", '{{{wins},{draws}}}', '30 s', true")
+    assert [(row["entrant"], row["verdict"]) for row in rows if row["verdict"]] == [
+        ("current plan", "keep what you have")
+    ]
+    assert trapped.rows("TABLE qjoin.pins") == []
+
+
+def test_every_plan_that_it_reports_can_be_pinned(db):
+    query = f"""{ABC} LEFT JOIN d ON d.id = c.y WHERE a.id IN (SELECT e.x FROM e JOIN node n USING (id))
+                AND b.y < (SELECT count(*) FROM d JOIN e USING (x)) ORDER BY a.id LIMIT 3"""
+    expected = db.rows(query)
+    rows = tune(db, query, ", budget => '10 s'")
+    assert {"without nested loops", "another first relation"} <= {row["entrant"] for row in rows}
+    for row in rows:
+        db.run("SELECT qjoin.pin(%s, %s)", query, row["plan"])
+        assert {search["Solver"] for search in db.explain(query)["QJoin"]} == {"pinned"}
+        assert db.rows(query) == expected
+
+
+def test_observed_rows_lead_to_a_plan_of_their_own(db):
+    db.run("""CREATE FUNCTION any_row(int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN 1; END';
+              CREATE TABLE big AS SELECT id, id % 1000 AS a FROM generate_series(1, 20000) id;
+              ALTER TABLE big ADD PRIMARY KEY (id); ANALYZE big""")
+    query = """SELECT count(*) FROM big x JOIN big y ON y.id = x.a JOIN node n ON n.id = y.a
+               WHERE any_row(x.id) = 1 AND any_row(x.a) = 1"""
+    plans = {row["entrant"]: row["plan"] for row in reversed(tune(db, query, ", budget => '10 s'"))}
+    assert "lookup" in plans["current plan"] and "observed row counts" in plans
+
+
+@pytest.mark.parametrize(
+    ("query", "reason"),
+    [
+        ("DELETE FROM a USING b WHERE a.id = b.id", "writes"),
+        (f"WITH gone AS (DELETE FROM d) {ABC}", "writes"),
+        (f"{ABC} FOR UPDATE OF a", "locks rows"),
+        (f"{ABC} WHERE a.id IN (SELECT id FROM locking)", "locks rows"),
+        (f"{ABC} WHERE a.id > (SELECT nextval('counter') FROM d LIMIT 1)", "volatile"),
+        ("SELECT * FROM a JOIN shaky USING (id)", "volatile"),
+    ],
+)
+def test_a_statement_that_could_change_something_is_refused(db, query, reason):
+    db.run("""CREATE SEQUENCE counter; CREATE VIEW locking AS SELECT id FROM d FOR SHARE;
+              CREATE VIEW shaky AS SELECT id, random() FROM b""")
+    with pytest.raises(psycopg.errors.FeatureNotSupported, match=reason):
+        tune(db, query)
+
+
+def test_trials_are_read_only_and_leave_the_transaction_as_it_was(db):
+    db.run("""CREATE FUNCTION writes() RETURNS int LANGUAGE sql AS 'DELETE FROM d RETURNING 1';
+              CREATE FUNCTION lies(int) RETURNS int STABLE LANGUAGE plpgsql AS 'BEGIN RETURN writes(); END'""")
+    with pytest.raises(psycopg.errors.ReadOnlySqlTransaction):
+        tune(db, f"{ABC} WHERE lies(a.id) = 1")
+    settings = db.rows("SHOW ALL")
+    db.run("BEGIN")
+    tune(db, ABC, ", budget => '2 s'")
+    db.run("DELETE FROM d WHERE id = 1; COMMIT")
+    assert db.value("SELECT count(*) FROM d") == 9 and db.rows("SHOW ALL") == settings
+
+
+def test_it_runs_with_the_callers_privileges(db):
+    db.run("GRANT SELECT ON a, b TO visitor; SET ROLE visitor")
+    assert tune(db, "SELECT * FROM a JOIN b USING (id)", ", budget => '2 s'")
+    with pytest.raises(psycopg.errors.InsufficientPrivilege):
+        tune(db, ABC)
+
+
+@pytest.mark.parametrize(
+    ("query", "arguments", "message"),
+    [
+        (f"{ABC} WHERE a.y = $1", "", "1 parameters, but a set has 0"),
+        (f"{ABC} WHERE a.y = $1", ", '{{1,2}}'", "1 parameters, but a set has 2"),
+        (f"{ABC} WHERE a.y = $1", ", '{x}'", "integer"),
+        (ABC, ", budget => '-1 s'", "budget"),
+        ("TABLE a", "", "no join"),
+    ],
+)
+def test_bad_arguments(db, query, arguments, message):
+    with pytest.raises(psycopg.DataError, match=message):
+        tune(db, query, arguments)
+
+
+ENDLESS = "SELECT count(*) FROM node a, node b, node c, node d"
+
+
+def test_it_ends_with_its_budget_if_no_plan_does(db):
+    db.set({"statement_timeout": "30s"})
+    rows = tune(db, ENDLESS, ", budget => '1 s', pin => true")
+    assert all(row["cut_short"] for row in rows)
+    assert [row["verdict"] for row in rows if row["verdict"]] == ["keep what you have"]
+
+
+def test_it_stops_on_a_timeout_and_on_a_cancel(cluster, db):
+    with (
+        db.using({"statement_timeout": 300}),
+        pytest.raises(psycopg.errors.QueryCanceled, match="timeout"),
+    ):
+        tune(db, ENDLESS)
+    with (
+        cluster.connect() as admin,
+        pytest.raises(psycopg.errors.QueryCanceled, match="user request"),
+    ):
+        timer = threading.Timer(0.3, admin.run, [f"SELECT pg_cancel_backend({db.pid})"])
+        timer.start()
+        try:
+            tune(db, ENDLESS)
+        finally:
+            timer.join()
+    assert db.value("SELECT count(*) FROM pg_sleep(1.5)") == 1
