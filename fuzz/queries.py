@@ -130,6 +130,10 @@ class Generator:
         kind = self.rng.choice(JOINS)
         left = self.tree(size - right_size, lateral)
         may_read_left = kind in ("JOIN", "LEFT JOIN")
+        if right_size == 1 and may_read_left and self.chance(0.05):
+            right, key = self.named("skewed"), self.column(left.aliases)
+            sql = f"({left.sql} {kind} {right.sql} ON {key} = {right.aliases[0]}.a)"
+            return Source(sql, left.aliases + right.aliases)
         right = self.tree(right_size, lateral + left.aliases if may_read_left else lateral)
         condition = self.condition(left.aliases, right.aliases, kind)
         return Source(

@@ -121,7 +121,10 @@ def compare(session: Session, seed: int, searches: int, tally: Tally) -> None:
             rows = outcome(session, statement, settings, is_pinned)
             problem = "" if rows == expected else "different rows"
         except psycopg.Error as error:
-            problem = "" if is_pinned and "no join" in str(error) else str(error)
+            # There may be no join to pin, and a plan with proven-empty inputs may not be repeatable.
+            is_refused = is_pinned and isinstance(error, psycopg.errors.InvalidParameterValue)
+            tally.counts["pins refused"] += is_refused
+            problem = "" if is_refused else str(error)
         if problem:
             tally.failures.append(
                 f"seed {seed}: {problem}\n{settings}, pinned: {is_pinned}\n{statement.sql}"

@@ -42,6 +42,12 @@ def statements(name: str, seed: int) -> list[str]:
     ]
     script += [f"CREATE TABLE {table} {columns}" for table in ["empty", "inherited"]]
     script += ["CREATE TABLE heir () INHERITS (inherited)", fill("heir", rng)]
+    # Most of its rows share one key, so qjoin probes it for its neighbours' keys.
+    script += [
+        """CREATE TABLE skewed AS SELECT id, CASE WHEN id <= 24 THEN id ELSE 99 END AS a, id AS b
+            FROM generate_series(1, 300) id""",
+        "CREATE INDEX ON skewed (a); ANALYZE skewed",
+    ]
     for table in [*PLAIN, "secured", "target", *PARTITIONED]:
         if table in PARTITIONED:
             method = "HASH" if table.startswith("hashed") else "RANGE"

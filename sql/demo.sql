@@ -1,4 +1,4 @@
--- One 20-table query over sql/snowflake.sql, with qjoin off and on.
+-- Three queries over sql/snowflake.sql: a large join, a wrong estimate, and one to tune.
 CREATE EXTENSION qjoin;
 
 CREATE VIEW report AS
@@ -55,7 +55,51 @@ BEGIN
 END
 $$;
 
+\echo A join of 20 tables, with qjoin off and on.
 \pset expanded on
 \pset format wrapped
 \pset columns 100
 SELECT * FROM measure('off') UNION ALL SELECT * FROM measure('on');
+
+\echo A wrong estimate: PostgreSQL guesses that each filter keeps 0.5% of the rows, and it keeps half.
+CREATE VIEW guessed AS
+SELECT count(*) FROM sale
+JOIN customer ON customer.id = sale.customer_id
+JOIN product ON product.id = sale.product_id
+WHERE customer.grade / 50 = 0 AND product.grade / 50 = 0;
+
+CREATE FUNCTION wait(view_name text, enabled text)
+RETURNS TABLE (planner text, "wait (ms)" numeric, "corrected rows" text) LANGUAGE plpgsql AS $$
+DECLARE
+    explained jsonb;
+BEGIN
+    PERFORM set_config('qjoin.enabled', enabled, true);
+    FOR run IN 1..2 LOOP
+        EXECUTE format('EXPLAIN (ANALYZE, TIMING OFF, FORMAT JSON) TABLE %I', view_name) INTO explained;
+    END LOOP;
+    explained := explained->0;
+    RETURN QUERY SELECT coalesce('qjoin, ' || (explained#>>'{QJoin,0,Solver}'), 'stock'),
+        (explained->>'Planning Time')::numeric + (explained->>'Execution Time')::numeric,
+        string_agg(format('%s %s to %s', each->>'Aliases', each->'Rows Before', each->'Rows After'), ', ')
+    FROM jsonb_array_elements(explained#>'{QJoin,0,Corrected Estimates}') AS each;
+END
+$$;
+
+\pset expanded off
+SELECT * FROM wait('guessed', 'off') UNION ALL SELECT * FROM wait('guessed', 'on');
+
+\echo A query to tune: no planner can see that the function keeps one brand.
+CREATE FUNCTION is_recalled(brand int) RETURNS bool STABLE LANGUAGE plpgsql
+AS 'BEGIN RETURN brand = 7; END';
+CREATE VIEW recalled AS
+SELECT sale.id FROM sale
+JOIN product ON product.id = sale.product_id
+JOIN brand ON brand.id = product.brand_id
+WHERE is_recalled(brand.id) ORDER BY sale.id DESC LIMIT 20;
+
+SET qjoin.enabled = on;
+SET client_min_messages = warning;
+SELECT entrant, round((planning_ms + run_ms)::numeric, 1) AS ms, cut_short, plan, verdict
+FROM qjoin.tune('TABLE recalled', budget => '10 s', pin => true)
+WHERE verdict IS NOT NULL OR entrant = 'current plan';
+SELECT * FROM wait('recalled', 'off') UNION ALL SELECT * FROM wait('recalled', 'on');

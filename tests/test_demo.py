@@ -20,3 +20,5 @@ def test_the_demo_shows_both_plans_with_one_result():
     assert len(set(field("result"))) == 1
     stock, qjoin = map(float, field("estimated cost"))
     assert qjoin < stock / 2
+    assert re.search(r"customer 500 to \d{5}", output)
+    assert "winner, pinned as 1" in output and "qjoin, pinned" in output

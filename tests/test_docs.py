@@ -2,8 +2,10 @@ import re
 
 import pytest
 
-from harness.cluster import REPOSITORY
+from harness import snowflake
+from harness.cluster import REPOSITORY, temporary_cluster
 
+TUNING = REPOSITORY / "docs/tuning.md"
 PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
 
 
@@ -12,7 +14,9 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "sql")], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if blocks(page, "sql") and page != TUNING],
+    ids=lambda page: page.name,
 )
 def test_the_sql_examples_run(cluster, snowflake_database, page):
     cluster.psql(
@@ -24,6 +28,13 @@ def test_the_sql_examples_run(cluster, snowflake_database, page):
         assert cluster.psql(start + examples, "shop")
     finally:
         cluster.psql("DROP DATABASE shop; DROP ROLE analyst")
+
+
+def test_the_tuning_page_leads_from_a_slow_query_to_a_pin_and_back(debian_server):
+    with temporary_cluster({"shared_preload_libraries": "pg_stat_statements,qjoin"}) as cluster:
+        cluster.psql(f"CREATE EXTENSION qjoin; {snowflake.SCRIPT}")
+        assert "winner, pinned as 1" in cluster.psql("\n".join(blocks(TUNING, "sql")))
+        assert cluster.psql("SELECT count(*) FROM qjoin.pins") == "0\n"
 
 
 def test_the_json_examples_are_graphs(db):

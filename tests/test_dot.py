@@ -59,7 +59,7 @@ def test_names_stay_text(db, name):
     graph = {"relations": [{"name": name, "rows": 1}]}
     relations, _ = drawn(db.value("SELECT qjoin.dot(%s)", json.dumps(graph)))
     assert [[line.replace("\xa0", " ") for line in lines] for lines, _ in relations] == [
-        [name, "1 rows"]
+        [name, "1 row"]
     ]
 
 

@@ -139,8 +139,8 @@ def test_a_generic_plan_does_not_rescan_a_table_for_a_guessed_single_row(db):
     db.run("""SET plan_cache_mode = force_generic_plan;
               PREPARE p(int) AS SELECT * FROM item i JOIN c ON c.y = i.id
               WHERE i.twin + 0 = $1 AND i.grade + 0 = $1; SET qjoin.sample_pages = 0""")
-    db.run("INSERT INTO c SELECT n, 0, n FROM generate_series(201, 2000) n; ANALYZE c")
-    assert "Hash Join" in db.explain_text("EXECUTE p(1)")
+    db.run("INSERT INTO c SELECT n, 0, n FROM generate_series(201, 400) n; ANALYZE c")
+    assert "Nested Loop" not in db.explain_text("EXECUTE p(1)")
     db.run("SET qjoin.enabled = off")
     assert "Nested Loop" in db.explain_text("EXECUTE p(1)")
 

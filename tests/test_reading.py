@@ -97,7 +97,7 @@ def test_it_runs_no_volatile_or_user_defined_function(db, condition):
 @pytest.mark.parametrize("condition", ["i.note::int = 1", "1 / (i.grade - i.twin) = 1"])
 def test_an_error_on_a_sampled_row_fails_nothing_and_leaks_nothing(cluster, db, condition):
     logged = len(cluster.log())
-    db.run("BEGIN")
+    db.run("SET exit_on_error = on; BEGIN")
     assert pages_read(db, JOIN + condition) > 0
     db.run("COMMIT")
     assert db.notices == [] and cluster.log()[logged:] == ""
@@ -168,6 +168,8 @@ def test_the_limit_holds_on_a_bloated_table_and_index(db):
               DELETE FROM item WHERE id > 20000; SET enable_seqscan = off; SET enable_bitmapscan = off""")
     # This marks the index's entries as dead.
     db.run("SELECT * FROM item WHERE note = 'gone'; RESET enable_seqscan; RESET enable_bitmapscan")
+    # To price a merge join, PostgreSQL itself would wade through the dead keys.
+    db.run("SET enable_mergejoin = off")
     for limit in [8, 32]:
         db.set({"qjoin.sample_pages": limit})
         for query in [GUESSED, JOIN + "i.note = 'gone'"]:

@@ -142,7 +142,7 @@ ENDLESS = "SELECT count(*) FROM node a, node b, node c, node d"
 
 
 def test_it_ends_with_its_budget_if_no_plan_does(db):
-    db.set({"statement_timeout": "30s"})
+    db.set({"statement_timeout": "30s", "exit_on_error": "on"})
     rows = tune(db, ENDLESS, ", budget => '1 s', pin => true")
     assert all(row["cut_short"] for row in rows)
     assert [row["verdict"] for row in rows if row["verdict"]] == ["keep what you have"]

@@ -1,7 +1,7 @@
 //! Changes the planner's estimates, and makes a table's paths anew under them.
 
 use super::nodes::{Class, Clause, Rel, Root};
-use super::steering::Override;
+use super::overriding::Override;
 use super::wrapper::{List, Relids, Wrap, make_list};
 use pgrx::pg_sys::{self, JoinType, NodeTag, Oid};
 use std::cell::RefCell;

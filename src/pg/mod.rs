@@ -13,6 +13,7 @@ pub mod host;
 pub mod joins;
 pub mod nodes;
 pub mod output;
+mod overriding;
 pub mod own_table;
 pub mod plan;
 pub mod privileges;

@@ -1,6 +1,7 @@
 //! Builds a join with only some of PostgreSQL's methods.
 
 use super::nodes::{Path, Rel, Root};
+use super::overriding::Override;
 use super::wrapper::{List, Wrap, make_list};
 use pgrx::pg_sys::{self, JoinType, NodeTag};
 use std::cell::RefCell;
@@ -15,31 +16,16 @@ pub enum Method {
     Loop,
 }
 
-/// Gives one of PostgreSQL's variables another value, until it is dropped.
-pub(super) struct Override<T: Copy> {
-    variable: *mut T,
-    before: T,
-}
-
-impl<T: Copy> Override<T> {
-    /// # Safety
-    /// The variable outlives the result, and belongs to the main thread.
-    pub(super) unsafe fn new(variable: *mut T, value: T) -> Self {
-        // SAFETY: the caller's promise.
-        Self { variable, before: unsafe { variable.replace(value) } }
-    }
-}
-
-impl<T: Copy> Drop for Override<T> {
-    fn drop(&mut self) {
-        // SAFETY: as promised to `new`.
-        unsafe { self.variable.write(self.before) }
-    }
-}
-
 impl Path {
     pub fn is_nested_loop(self) -> bool {
         self.plan_type() == NodeTag::T_NestLoop
+    }
+
+    /// Whether a rescan is spared the start-up cost, as in `cost_rescan`.
+    pub fn keeps_hash_table(self) -> bool {
+        // SAFETY: a hash join's path is a `HashPath`.
+        self.plan_type() == NodeTag::T_HashJoin
+            && unsafe { (*self.0.cast::<pg_sys::HashPath>()).num_batches } == 1
     }
 
     /// PostgreSQL prices the rescan of a hash join as if its table were kept. One that is filled from

@@ -1,5 +1,6 @@
 //! Work that may fail, and leaves no trace either way.
 
+use super::overriding::Override;
 use pgrx::pg_sys::panic::CaughtError;
 use pgrx::{PgSqlErrorCode, pg_sys};
 use std::any::Any;
@@ -51,7 +52,10 @@ pub fn rolled_back<T>(work: impl FnOnce() -> T) -> Result<T, Failure> {
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
         pg_sys::MemoryContextSwitchTo(memory);
 
+        // Under `exit_on_error`, an error that is meant to be caught would end the session.
+        let exits = Override::new(&raw mut pg_sys::ExitOnAnyError, false);
         let result = catch_unwind(AssertUnwindSafe(work));
+        drop(exits);
 
         pg_sys::MemoryContextSwitchTo(memory);
         pg_sys::RollbackAndReleaseCurrentSubTransaction();

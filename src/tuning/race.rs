@@ -288,14 +288,13 @@ impl Race<'_> {
             if is_enough || self.remaining() < best * (finalists.len() as u32 + 2) {
                 break;
             }
-            for set in 0..sets {
-                let leader = self.entrants[finalists[0]].timings[set].total();
-                let limit = (leader * 2 + Duration::from_millis(5)).min(self.remaining());
-                for (place, &at) in finalists.iter().chain(&[CURRENT]).enumerate() {
-                    let plan = (at != CURRENT).then_some(&self.entrants[at].plan[..]);
-                    let timing =
-                        self.subject.time(set, plan, limit.min(self.remaining()), &mut Vec::new());
-                    rounds[place][set].extend(timing.unwrap_or_else(|failure| failure.raise()));
+            for (by_set, &at) in rounds.iter_mut().zip(finalists.iter().chain(&[CURRENT])) {
+                let plan = (at != CURRENT).then_some(&self.entrants[at].plan[..]);
+                for (set, timings) in by_set.iter_mut().enumerate() {
+                    let leader = self.entrants[finalists[0]].timings[set].total();
+                    let limit = (leader * 2 + Duration::from_millis(5)).min(self.remaining());
+                    let timing = self.subject.time(set, plan, limit, &mut Vec::new());
+                    timings.extend(timing.unwrap_or_else(|failure| failure.raise()));
                 }
             }
         }

@@ -48,7 +48,8 @@ impl Graph {
     fn picture(&self) -> DiGraph<Node, Edge> {
         let mut picture = DiGraph::new();
         for relation in &self.relations {
-            let rows = format!("{} rows", number(relation.rows));
+            let noun = if relation.rows == 1.0 { "row" } else { "rows" };
+            let rows = format!("{} {noun}", number(relation.rows));
             picture
                 .add_node(Node { lines: vec![relation.name.clone(), rows], is_condition: false });
         }

@@ -162,6 +162,7 @@ impl<A> Relation<A> {
             let lookups = map_each(&access.lookups, |index, lookup| {
                 let path = || format!("relations[{at}].access.lookups[{index}].requires");
                 Ok(Lookup {
+                    setup: lookup.setup,
                     requires: rename_all(&lookup.requires, rename, path)?,
                     scan: lookup.scan,
                     rows: lookup.rows,

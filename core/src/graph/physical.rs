@@ -57,6 +57,9 @@ pub struct Lookup<R = usize> {
     /// For one repetition, like `rows`.
     pub scan: Scan,
     pub rows: f64,
+    /// A cost that all repetitions share, such as a hash table that is kept.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub setup: f64,
     /// How many join conditions it checks.
     #[serde(default)]
     pub conditions: u16,

@@ -66,6 +66,7 @@ fn access(access: &Access, own: usize, field: Arguments) -> Result<()> {
     for (at, lookup) in access.lookups.iter().enumerate() {
         let field = format_args!("{field}.lookups[{at}]");
         scan(&lookup.scan, format_args!("{field}.scan"))?;
+        amount(lookup.setup, format_args!("{field}.setup"))?;
         amount(lookup.rows, format_args!("{field}.rows"))?;
         amount(lookup.distinct.unwrap_or(0.0), format_args!("{field}.distinct"))?;
         other_relations(&lookup.requires, own, format_args!("{field}.requires"))?;

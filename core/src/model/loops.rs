@@ -76,7 +76,7 @@ impl Physical {
 
         // PostgreSQL's `has_indexed_join_quals`: a row without a match then finds that out at once.
         let is_indexed = unchecked == 0 && lookup.conditions != Lookup::SUB_JOIN;
-        let mut fixed = penalty_unless(costs.enable_nestloop);
+        let mut fixed = lookup.setup + penalty_unless(costs.enable_nestloop);
         let per_loop = match sides.early_exit {
             Some(exit) if is_indexed => {
                 let hits = exit.matched * exit.scanned;

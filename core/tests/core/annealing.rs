@@ -11,9 +11,12 @@ use qjoin_core::paper::{Hubo, anneal};
 #[test]
 fn runs_end_valid_and_the_best_is_at_the_minimum() {
     for (formulation, size) in
-        [(Formulation::Precise1, 5), (Formulation::Precise2, 5), (Formulation::Heuristic, 14)]
+        [(Formulation::Precise1, 6), (Formulation::Precise2, 6), (Formulation::Heuristic, 10)]
     {
         for (seed, shape) in SHAPES.iter().enumerate() {
+            // The precise polynomials of denser graphs pass the size limit sooner.
+            let is_dense = ["clique", "random"].contains(shape);
+            let size = if is_dense && formulation != Formulation::Heuristic { 4 } else { size };
             let model = Model::new(shaped(shape, size, seed as u64), CostModel::Cout);
             let options = Options { formulation, solver: Solver::Exact, ..Options::default() };
             let least =

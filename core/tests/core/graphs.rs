@@ -68,6 +68,7 @@ pub fn physical(shape: &str, size: usize, seed: u64) -> Graph {
             let rows = (graph.relations[own].rows / distinct).ceil();
             let scan = Scan { startup: 0.3, cost: 0.5 + rows };
             let lookup = Lookup {
+                setup: 0.0,
                 requires: vec![other],
                 scan,
                 rows,

@@ -307,7 +307,7 @@ impl Page<'_> {
             let header = self.row(offset)?.t_data;
             // SAFETY: the header is on this page, which is locked.
             unsafe {
-                if !pg_sys::HeapTupleHeaderIsHotUpdated(header) {
+                if !pg_sys::submodules::htup::HeapTupleHeaderIsHotUpdated(header) {
                     return None;
                 }
                 (_, offset) = item_pointer_get_both((*header).t_ctid);

@@ -86,9 +86,13 @@ impl Extractor<'_> {
         if requires.is_empty() || !self.outside_needs(rel, path).is_empty() {
             return None;
         }
+        let mut scan = path.scan();
+        let setup = if path.keeps_hash_table() { std::mem::take(&mut scan.startup) } else { 0.0 };
+        scan.cost -= setup;
         Some(Lookup {
             requires,
-            scan: path.scan(),
+            scan,
+            setup,
             rows: path.rows(),
             conditions: if rel.is_base() {
                 parameters.clauses().len() as u16

@@ -1,0 +1,23 @@
+//! A temporary value for one of PostgreSQL's variables, which an error cannot leave behind.
+
+/// Gives one of PostgreSQL's variables another value, until it is dropped.
+pub(super) struct Override<T: Copy> {
+    variable: *mut T,
+    pub(super) before: T,
+}
+
+impl<T: Copy> Override<T> {
+    /// # Safety
+    /// The variable outlives the result, and belongs to the main thread.
+    pub(super) unsafe fn new(variable: *mut T, value: T) -> Self {
+        // SAFETY: the caller's promise.
+        Self { variable, before: unsafe { variable.replace(value) } }
+    }
+}
+
+impl<T: Copy> Drop for Override<T> {
+    fn drop(&mut self) {
+        // SAFETY: as promised to `new`.
+        unsafe { self.variable.write(self.before) }
+    }
+}
