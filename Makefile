@@ -24,8 +24,12 @@ package: build
 demo: build
 	@$(RUN) scripts/demo.sh
 
-test: test-core
-	scripts/each-version.sh "$(VERSIONS)" $(MAKE) test-server
+# The builds share one folder and so take turns. The server tests run for two versions at a time.
+test: test-core .venv/ready
+	scripts/setup.sh test
+	scripts/each-version.sh "$(VERSIONS)" $(MAKE) build
+	printf '%s\n' $(if $(PG_CONFIG),given,$(VERSIONS)) | xargs -P2 -I{} scripts/each-version.sh {} \
+		$(PYTHON) -m pytest -p no:cacheprovider $(ARGS)
 
 test-core:
 	cargo test --locked --release --package qjoin-core
