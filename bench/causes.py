@@ -75,9 +75,10 @@ def written_order(plan: Plan) -> str:
     return f"({', '.join(sides)})" if sides else "nothing"
 
 
-def cause(own: Session, exhaustive: Session, query: str) -> str:
-    plan, rival = (session.explain(query)["Plan"] for session in (own, exhaustive))
-    if any("Corrected Estimates" in search for search in own.explain(query)["QJoin"]):
+def cause(own: Session, query: str, explained: Plan, rival: Plan) -> str:
+    """`explained` is qjoin's whole EXPLAIN of the query, and `rival` the cheaper plan."""
+    plan = explained["Plan"]
+    if any("Corrected Estimates" in search for search in explained["QJoin"]):
         return HEDGE
     if has_discount(rival):
         return DISCOUNT

@@ -23,16 +23,22 @@ class Result:
     measurements: list[dict[str, Measurement]]
 
     def ratios(self, measure: str, planner: str, rival: str) -> list[float]:
-        pairs = [
-            (getattr(each[planner], measure), getattr(each[rival], measure))
-            for each in self.measurements
-            if planner in each and rival in each
-        ]
-        return [own / other for own, other in pairs if own and other]
+        return ratios(self.measurements, measure, planner, rival)
 
     def values(self, measure: str, planner: str) -> list[float]:
         found = [getattr(each[planner], measure) for each in self.measurements if planner in each]
         return [value for value in found if value is not None]
+
+
+def ratios(
+    measurements: list[dict[str, Measurement]], measure: str, planner: str, rival: str
+) -> list[float]:
+    pairs = [
+        (getattr(each[planner], measure), getattr(each[rival], measure))
+        for each in measurements
+        if planner in each and rival in each
+    ]
+    return [own / other for own, other in pairs if own and other]
 
 
 def mean(values: list[float]) -> float:

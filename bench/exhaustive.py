@@ -24,10 +24,10 @@ def sections(cluster: Cluster, share: float) -> dict[str, str]:
         for seed in range(count):
             query = queries.query(seed, MAX_TABLES).sql
             explained = own.explain(query)
-            least = rival.explain(query)["Plan"]["Total Cost"]
-            ratios.append(max(explained["Plan"]["Total Cost"], 1) / max(least, 1))
+            best = rival.explain(query)["Plan"]
+            ratios.append(max(explained["Plan"]["Total Cost"], 1) / max(best["Total Cost"], 1))
             if ratios[-1] > causes.LOSS:
-                cause = causes.cause(own, rival, query)
+                cause = causes.cause(own, query, explained, best)
                 found[cause] += 1
                 if cause == causes.OTHER:
                     print(f"Seed {seed} costs {ratios[-1]:.2f} times as much")

@@ -1,7 +1,7 @@
 """Planning time against GEQO and stock PostgreSQL, and the cost of the plans found in it."""
 
 from bench import pages, planners, tpcds, walks
-from bench.compare import mean
+from bench.compare import mean, ratios
 from bench.databases import database
 from bench.planners import PLANNERS
 from bench.small_cases import case_database
@@ -21,24 +21,17 @@ def cells(session: Session, queries: list[str], size: int) -> list[float]:
         ["stock"] + ["geqo"] * (size >= GEQO_THRESHOLD) + ["exhaustive"] * (size <= MAX_EXHAUSTIVE)
     )
     found = [
-        {name: planners.plan(session, query, PLANNERS[name]) for name in ["qjoin", *rivals]}
+        {
+            name: measured
+            for name in ["qjoin", *rivals]
+            if (measured := planners.plan(session, query, PLANNERS[name]))
+        }
         for query in queries
     ]
-
-    def ratio(measure: str, rival: str) -> float:
-        pairs = [(each["qjoin"], each.get(rival)) for each in found]
-        return mean(
-            [
-                getattr(own, measure) / getattr(other, measure)
-                for own, other in pairs
-                if own and other
-            ]
-        )
-
     return [
-        mean([own.planning_ms for each in found if (own := each["qjoin"])]),
-        *(ratio("planning_ms", rival) for rival in ("stock", "geqo")),
-        *(ratio("cost", rival) for rival in ("geqo", "exhaustive")),
+        mean([each["qjoin"].planning_ms for each in found if "qjoin" in each]),
+        *(mean(ratios(found, "planning_ms", "qjoin", rival)) for rival in ("stock", "geqo")),
+        *(mean(ratios(found, "cost", "qjoin", rival)) for rival in ("geqo", "exhaustive")),
     ]
 
 

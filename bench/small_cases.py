@@ -3,8 +3,9 @@
 from statistics import median
 
 from bench import pages
+from bench.compare import mean
 from bench.databases import database
-from bench.waiting import Wait, mean_ratio, rivals
+from bench.waiting import Wait, rivals
 from harness import cases
 from harness.cluster import Cluster
 
@@ -36,5 +37,6 @@ def sections(cluster: Cluster, share: float) -> dict[str, str]:
     for name in cases.NAMES:
         waits = measure(cluster, name, max(1, int(share * ANALYZES)))
         times = [median(wait.own_ms for wait in waits), median(wait.stock_ms for wait in waits)]
-        rows.append([f"`{name}`", *times, mean_ratio(waits), max(wait.ratio for wait in waits)])
+        ratios = [wait.ratio for wait in waits]
+        rows.append([f"`{name}`", *times, mean(ratios), max(ratios)])
     return {"cases": pages.table(["Case", "qjoin, ms", "Stock, ms", "Mean", "Worst"], rows)}

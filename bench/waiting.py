@@ -2,13 +2,13 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from statistics import geometric_mean
 
 import psycopg
 
+from bench.compare import mean
 from harness.cluster import Session, Settings
 
 LIMIT_MS = 5000
@@ -49,7 +49,7 @@ class Workload:
         return [
             self.queries,
             len(self.waits),
-            geometric_mean(ratios) if ratios else math.nan,
+            mean(ratios),
             max(ratios, default=math.nan),
             *(sum(wait.is_slower(factor) for wait in self.waits) for factor in (2, 10)),
             *(sum(wait.is_faster(factor) for wait in self.waits) for factor in (2, 10)),
@@ -105,7 +105,3 @@ def rivals(
         own.set({**shared, "qjoin.enabled": "on"})
         stock.set(shared)
         yield Rivals(own, stock, limit_ms)
-
-
-def mean_ratio(waits: Sequence[Wait]) -> float:
-    return geometric_mean(wait.ratio for wait in waits)

@@ -53,9 +53,12 @@ class Session:
     def value(self, sql: str, *parameters: object) -> Any:
         return self.rows(sql, *parameters)[0][0]
 
-    def record(self, sql: str, *parameters: object) -> dict[str, Any]:
+    def records(self, sql: str, *parameters: object) -> list[dict[str, Any]]:
         cursor = self.connection.cursor(row_factory=psycopg.rows.dict_row)
-        return cursor.execute(sql.encode(), parameters or None).fetchall()[0]
+        return cursor.execute(sql.encode(), parameters or None).fetchall()
+
+    def record(self, sql: str, *parameters: object) -> dict[str, Any]:
+        return self.records(sql, *parameters)[0]
 
     def set(self, settings: Settings) -> None:
         for name, value in settings.items():

@@ -21,8 +21,7 @@ SLOW = """SELECT count(*) FROM link l JOIN c ON c.id = l.c_id AND slow(c.id + l.
 
 
 def tune(session, query, arguments=""):
-    cursor = session.connection.cursor(row_factory=psycopg.rows.dict_row)
-    return cursor.execute(f"SELECT * FROM qjoin.tune(%s{arguments})", [query]).fetchall()
+    return session.records(f"SELECT * FROM qjoin.tune(%s{arguments})", query)
 
 
 @pytest.fixture
