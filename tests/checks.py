@@ -1,6 +1,6 @@
 from collections import Counter
 
-from harness.plans import plan_tree, reported_tree
+from harness.plans import nodes, plan_tree, reported_tree
 
 OFF = {"qjoin.enabled": "off"}
 ABC = "SELECT * FROM a JOIN b ON b.id = a.x JOIN c ON c.id = b.x"
@@ -31,6 +31,17 @@ def assert_same_rows(session, query):
 def cost(session, query, settings=None):
     with session.using(settings or {}):
         return session.explain(query)["Plan"]["Total Cost"]
+
+
+def work(session, query, settings=None):
+    """The rows that a run's nodes give or discard, and how often they start."""
+    with session.using(settings or {}):
+        plan = session.explain(query, "ANALYZE, TIMING OFF")["Plan"]
+    counted = ["Actual Rows", "Rows Removed by Filter", "Rows Removed by Join Filter"]
+    return sum(
+        node["Actual Loops"] * (1 + sum(node.get(key, 0) for key in counted))
+        for node in nodes(plan)
+    )
 
 
 def load_facts(session):

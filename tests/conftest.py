@@ -5,6 +5,7 @@ import pytest
 
 from harness import data, shapes, snowflake
 from harness.cluster import PRELOADED, pg_config, temporary_cluster
+from harness.everyday import schema
 
 SMALL_TABLES = "".join(
     f"""CREATE TABLE {name} AS SELECT id, nullif(id * {step} % 41, 0) AS x, id % 5 AS y
@@ -69,6 +70,21 @@ def warehouse(cluster, snowflake_database):
     """A session on the shared snowflake schema, which tests must leave as it is."""
     with cluster.connect(snowflake_database) as session:
         session.run("SET qjoin.enabled = on")
+        yield session
+
+
+@pytest.fixture(scope="session")
+def shop_database(cluster):
+    name = new_database(cluster)
+    cluster.psql(f"{schema.SCRIPT} VACUUM", name)
+    return name
+
+
+@pytest.fixture
+def shop(cluster, shop_database):
+    """The same on the everyday schema, without parallel query."""
+    with cluster.connect(shop_database) as session:
+        session.set({"qjoin.enabled": "on", "max_parallel_workers_per_gather": 0})
         yield session
 
 

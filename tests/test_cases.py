@@ -1,10 +1,10 @@
 """The small cases, judged by the work that their plans do beside stock PostgreSQL's."""
 
 import pytest
-from checks import OFF, assert_same_rows, checked_search, cost
+from checks import OFF, assert_same_rows, checked_search, cost, work
 
 from harness import cases
-from harness.plans import is_left_deep, nodes, reported_tree
+from harness.plans import is_left_deep, reported_tree
 
 
 def load(session, name):
@@ -12,17 +12,6 @@ def load(session, name):
     session.set({"max_parallel_workers_per_gather": 0})
     session.run(case.setup)
     return case.query
-
-
-def work(session, query, settings=None):
-    """The rows that a run's nodes give or discard, and how often they start."""
-    with session.using(settings or {}):
-        plan = session.explain(query, "ANALYZE, TIMING OFF")["Plan"]
-    counted = ["Actual Rows", "Rows Removed by Filter", "Rows Removed by Join Filter"]
-    return sum(
-        node["Actual Loops"] * (1 + sum(node.get(key, 0) for key in counted))
-        for node in nodes(plan)
-    )
 
 
 @pytest.mark.parametrize(

@@ -36,12 +36,17 @@ impl Clause {
 }
 
 impl Class {
+    /// Those that the query has, and those that the planner has derived so far.
+    fn equalities(self) -> impl Iterator<Item = Clause> {
+        // SAFETY: the field is a list of live clauses.
+        self.sources().chain(unsafe { List::wrap(super::version::derived_clauses(self)) })
+    }
+
     /// The relations and selectivity of each equality that `Clause::correct_equality` has changed.
     pub fn corrected_equalities(self) -> Vec<(Relids, f64)> {
-        // SAFETY: the fields are lists of live clauses.
+        // SAFETY: the clauses are live.
         unsafe {
-            let clauses = self.sources().chain(List::wrap(super::version::derived_clauses(self)));
-            let corrected = clauses.filter(|clause| (*clause.0).outer_selec == CORRECTED);
+            let corrected = self.equalities().filter(|clause| (*clause.0).outer_selec == CORRECTED);
             corrected.map(|clause| (clause.mentioned(), (*clause.0).norm_selec)).collect()
         }
     }
@@ -75,6 +80,32 @@ impl Root {
         // SAFETY: this is the call that `set_baserel_size_estimates` makes.
         unsafe {
             pg_sys::clauselist_selectivity(self.0, filters, 0, JoinType::JOIN_INNER, null_mut())
+        }
+    }
+
+    /// How many rows a semi or anti join matches depends on its right-hand side's rows, and is cached.
+    pub fn forget_match_estimates(self, rels: &[Rel]) {
+        for join in self
+            .special_joins()
+            .filter(|join| matches!(join.join_type(), JoinType::JOIN_SEMI | JoinType::JOIN_ANTI))
+        {
+            let right = join.written_right();
+            let is_own = |clause: &Clause| {
+                clause.can_join()
+                    && clause.mentioned().overlaps(right)
+                    && !clause.mentioned().is_subset_of(right)
+            };
+            let clauses = self
+                .classes()
+                .flat_map(Class::equalities)
+                .chain(rels.iter().flat_map(|rel| rel.join_clauses()));
+            for clause in clauses.filter(is_own) {
+                // SAFETY: the clause is live.
+                let cached = unsafe { &mut (*clause.0).outer_selec };
+                if *cached >= 0.0 {
+                    *cached = -1.0;
+                }
+            }
         }
     }
 

@@ -15,6 +15,7 @@ pub mod nodes;
 pub mod output;
 mod overriding;
 pub mod own_table;
+mod paths;
 pub mod plan;
 pub mod privileges;
 pub mod reading;

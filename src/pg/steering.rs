@@ -16,74 +16,7 @@ pub enum Method {
     Loop,
 }
 
-impl Path {
-    pub fn is_nested_loop(self) -> bool {
-        self.plan_type() == NodeTag::T_NestLoop
-    }
-
-    /// Whether a rescan is spared the start-up cost, as in `cost_rescan`.
-    pub fn keeps_hash_table(self) -> bool {
-        // SAFETY: a hash join's path is a `HashPath`.
-        self.plan_type() == NodeTag::T_HashJoin
-            && unsafe { (*self.0.cast::<pg_sys::HashPath>()).num_batches } == 1
-    }
-
-    /// PostgreSQL prices the rescan of a hash join as if its table were kept. One that is filled from
-    /// the outer row's values is built anew, as one of several batches is, so it is priced as that.
-    pub fn charge_for_rebuilding(self) {
-        if self.plan_type() == NodeTag::T_HashJoin && self.parameters().is_some() {
-            // SAFETY: a hash join's path is a `HashPath`. The count only guides costs and projections.
-            unsafe {
-                let join = &mut *self.0.cast::<pg_sys::HashPath>();
-                if Path::wrap(join.jpath.innerjoinpath).parameters().is_some() {
-                    join.num_batches = join.num_batches.max(2);
-                }
-            }
-        }
-    }
-
-    /// A nested loop's outer and inner path, if it reads the whole inner side again for each outer
-    /// row although it could hash it.
-    pub fn needless_rescan(self) -> Option<[Path; 2]> {
-        if !self.is_nested_loop() {
-            return None;
-        }
-        // SAFETY: a nested loop's path is a `JoinPath`.
-        let (outer, inner, mut clauses) = unsafe {
-            let join = &*self.0.cast::<pg_sys::JoinPath>();
-            let clauses: List<super::nodes::Clause> = Wrap::wrap(join.joinrestrictinfo);
-            (Path::wrap(join.outerjoinpath), Path::wrap(join.innerjoinpath), clauses)
-        };
-        let sides = [outer, inner].map(|side| side.rel().relids());
-        let is_rescan = !inner.requires().overlaps(sides[0]);
-        (is_rescan && clauses.any(|clause| clause.can_hash(sides))).then_some([outer, inner])
-    }
-}
-
 impl Rel {
-    /// Drops paths of a join that is not finished.
-    pub fn retain_paths(self, keep: impl Fn(Path) -> bool) {
-        let kept =
-            |paths: List<Path>| make_list(paths.filter(|&path| keep(path)).map(|path| path.0));
-        // SAFETY: the relation is live, and nothing points into these lists yet.
-        unsafe {
-            (*self.0).pathlist = kept(self.paths());
-            (*self.0).partial_pathlist = kept(self.partial_paths());
-        }
-    }
-
-    /// Drops complete paths of a finished join, over which nothing has been built. One must stay.
-    pub fn keep_paths(self, keep: impl Fn(Path) -> bool) {
-        let kept: Vec<_> = self.paths().filter(|&path| keep(path)).map(|path| path.0).collect();
-        if !kept.is_empty() {
-            // SAFETY: the relation is live, and `set_cheapest` gets at least one path.
-            unsafe {
-                (*self.0).pathlist = make_list(kept);
-                pg_sys::set_cheapest(self.0);
-            }
-        }
-    }
-
     /// Leaves nested loops only those paths of this inner side that `outer` parameterises.
     fn only_lookups_from(self, outer: Rel) -> Override<*mut pg_sys::List> {
         // SAFETY: the field is a list of paths, and the relation outlives the override.
@@ -137,11 +70,7 @@ impl Root {
         let (paths, partial_paths) = (join.paths(), join.partial_paths());
         join.retain_paths(|_| false);
         self.join_as(outer, inner, method);
-        // SAFETY: the paths are the join's own, and in none of its lists.
-        unsafe {
-            paths.for_each(|path| pg_sys::add_path(join.0, path.0));
-            partial_paths.for_each(|path| pg_sys::add_partial_path(join.0, path.0));
-        }
+        join.add_paths(paths, partial_paths);
     }
 
     /// Like `join`, with one method and one outer side. The result may have no path.

@@ -4,9 +4,11 @@ use super::estimates::checks::{Ledger, Suspects};
 use super::estimates::hedges;
 use super::graph::{self, Audience};
 use super::orders::candidates::{self, Shortlist};
+use super::orders::every_join::Ungrouped;
 use super::orders::forced::Names;
 use super::orders::variation::{Signature, Variation};
 use super::paths::build::{Guide, build};
+use super::paths::fast_starts;
 use super::paths::joined::{Choice, Joined, Member, Solved};
 use super::report::capture::Capture;
 use super::report::outcome::{Remarks, Skip};
@@ -14,7 +16,7 @@ use crate::pg::host::Backend;
 use crate::pg::nodes::{Rel, Root};
 use crate::settings;
 use qjoin_core::model::Model;
-use qjoin_core::options::{Choice as _, Formulation, Options, Solver};
+use qjoin_core::options::{Choice as _, Formulation, Options, Solver, TreeShape};
 use qjoin_core::order::Order;
 use qjoin_core::{Error, Solution};
 use std::cell::RefCell;
@@ -51,6 +53,7 @@ impl Ordering<'_> {
             corrections.extend(rels.iter().filter_map(|&rel| hedges::derived_table(root, rel)));
             corrections.extend(hedges::null_tests(root, &rels));
             suspects = Suspects::find(root, &rels);
+            fast_starts::offer_sorted_scans(root, &rels);
         }
         let is_varied = !matches!(self.variation, Variation::None);
         let search = if is_varied { Names::new(root, members).sorted() } else { Vec::new() };
@@ -66,6 +69,8 @@ impl Ordering<'_> {
                 modelled = Some(first);
             } else {
                 root.roll_back(checkpoint);
+                root.forget_match_estimates(&rels);
+                fast_starts::offer_sorted_scans(root, &rels);
                 self.remarks.corrections.extend(corrections);
                 grouped = self.join_right_sides(members.to_vec(), &search)?;
             }
@@ -74,9 +79,10 @@ impl Ordering<'_> {
         if let Some(capture) = self.capture {
             capture.offer_search(root, &grouped, members.len());
         }
+        let ungrouped = Some(Ungrouped { members, checkpoint });
         match modelled {
-            Some(modelled) => self.order(modelled),
-            None => self.join_members(grouped, &search),
+            Some(modelled) => self.order(modelled, ungrouped),
+            None => self.join_members(grouped, &search, ungrouped),
         }
     }
 
@@ -84,11 +90,22 @@ impl Ordering<'_> {
         self.options.is_free(settings::cost_model())
     }
 
-    fn join_members(&mut self, members: Vec<Member>, search: &Signature) -> Result<Joined, Skip> {
-        let is_plain =
-            self.options.solver == Solver::Auto && matches!(self.variation, Variation::None);
-        if members.len() > 2 || !is_plain || !self.is_free() {
-            return self.order(self.model(members, search));
+    /// Whether the settings leave all choices to qjoin.
+    fn is_automatic(&self) -> bool {
+        self.options.solver == Solver::Auto
+            && matches!(self.variation, Variation::None)
+            && self.is_free()
+    }
+
+    /// A sub-join has no `ungrouped` form.
+    fn join_members(
+        &mut self,
+        members: Vec<Member>,
+        search: &Signature,
+        ungrouped: Option<Ungrouped>,
+    ) -> Result<Joined, Skip> {
+        if members.len() > 2 || !self.is_automatic() {
+            return self.order(self.model(members, search), ungrouped);
         }
         // Two members have only one join. Their model is made if EXPLAIN asks for it.
         let Shortlist { mut dag, .. } = Shortlist::only(&Order::of(&[0, 1]));
@@ -119,7 +136,7 @@ impl Ordering<'_> {
             }
             let place = members.iter().position(is_inside).unwrap_or_default();
             let group = members.extract_if(.., |member| is_inside(member)).collect();
-            members.insert(place, Member::of(Rc::new(self.join_members(group, search)?)));
+            members.insert(place, Member::of(Rc::new(self.join_members(group, search, None)?)));
         }
         Ok(members)
     }
@@ -148,7 +165,8 @@ impl Ordering<'_> {
         Modelled { members, rels, model }
     }
 
-    fn order(&mut self, Modelled { members, rels, mut model }: Modelled) -> Result<Joined, Skip> {
+    fn order(&mut self, modelled: Modelled, ungrouped: Option<Ungrouped>) -> Result<Joined, Skip> {
+        let Modelled { members, rels, mut model } = modelled;
         let (root, options) = (self.root, self.options);
         let mut solution = solve(&model, &options).map_err(|_| Skip::NoLegalOrder)?;
         for note in solution.notes.iter().map(|note| note.as_bytes().to_vec()) {
@@ -157,7 +175,7 @@ impl Ordering<'_> {
             }
         }
 
-        let Shortlist { mut dag, count, goes_beyond_model } =
+        let Shortlist { mut dag, count, goes_beyond_model, stake } =
             match self.varied_order(&members, &model, &solution) {
                 Some(order) => Shortlist::only(&order),
                 None => candidates::choose(root, &rels, &mut model, &solution, &options),
@@ -165,17 +183,33 @@ impl Ordering<'_> {
         // A sub-join was ordered on its own, and the model has it as one relation.
         let has_sub_joins = rels.iter().any(|rel| !rel.is_base());
         solution.optimal &= !goes_beyond_model && !has_sub_joins;
-        let rel = build(root, &mut dag, &rels, Guide::Model(&model)).ok_or(Skip::NoLegalOrder)?;
+        let mut solved = Box::new(Solved { model, solution, relation_of: None });
+
+        if (has_sub_joins || root.tuple_fraction() > 0.0)
+            && let Some(ungrouped) = ungrouped.filter(|_| self.trusts_postgres(&solved))
+            && let Some((rel, dag)) =
+                ungrouped.build_every_join(root, &members, &dag, stake, &options)
+        {
+            solved.relation_of = Some(ungrouped.places_in(&members));
+            solved.solution.optimal = false;
+            let (members, candidates) = (ungrouped.members.to_vec(), dag.count_orders());
+            return Ok(Joined { rel, members, dag, candidates, choice: Choice::Solved(solved) });
+        }
+        let rel =
+            build(root, &mut dag, &rels, Guide::Model(&solved.model)).ok_or(Skip::NoLegalOrder)?;
         if matches!(self.variation, Variation::IgnoreLimit) {
             rel.keep_paths(|path| Some(path) == rel.cheapest() || path.parameters().is_some());
         }
-        Ok(Joined {
-            rel,
-            members,
-            dag,
-            candidates: count,
-            choice: Choice::Solved(Box::new(Solved { model, solution })),
-        })
+        Ok(Joined { rel, members, dag, candidates: count, choice: Choice::Solved(solved) })
+    }
+
+    /// Whether PostgreSQL's costing may choose among all trees. Where an estimate was wrong or has
+    /// collapsed, the model's hedges are the better judge.
+    fn trusts_postgres(&self, Solved { model, solution, .. }: &Solved) -> bool {
+        self.is_automatic()
+            && self.options.tree_shape != TreeShape::LeftDeep
+            && self.remarks.corrections.is_empty()
+            && model.evaluate(&solution.best().order).is_some_and(|whole| !whole.may_be_empty)
     }
 
     fn varied_order(

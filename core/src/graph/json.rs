@@ -176,6 +176,7 @@ impl<A> Relation<A> {
                 fast_start: access.fast_start,
                 ordered: access.ordered,
                 has_sort_key: access.has_sort_key,
+                may_be_empty: access.may_be_empty,
                 parallel: access.parallel,
                 leader_only: access.leader_only,
                 lookups,

@@ -21,6 +21,9 @@ pub struct Access<R = usize> {
     /// It has the columns that the query sorts by.
     #[serde(default, skip_serializing_if = "is_default")]
     pub has_sort_key: bool,
+    /// Its estimate of one row is rounded up, and it more likely has none.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub may_be_empty: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub parallel: Option<ParallelScan>,
     /// Parallel workers may not read it.

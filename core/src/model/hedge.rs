@@ -1,7 +1,10 @@
-//! Guards against the commonest wrong estimate: a few rows that are in fact many.
+//! What an estimate of a few rows may really mean: many, or none.
 
 use super::merging::rough_log2;
-use super::part::{greater, lesser};
+use super::part::{Part, greater, lesser};
+use super::rules::{LEFT, RIGHT, Shape};
+use super::tracks::SERIAL;
+use crate::graph::JoinKind;
 
 /// An estimate below this is not believed, unless unique keys prove it.
 const FEW_ROWS: f64 = 10.0;
@@ -11,6 +14,13 @@ const SMALL_SCAN: f64 = 4.0;
 const COLLAPSING: f64 = 4.0;
 /// There, a join is believed to keep at least this share of its smaller input.
 const LEAST_KEPT: f64 = 0.3;
+/// An anti join keeps at least this share, where PostgreSQL expects every row to have a match.
+const LEAST_UNMATCHED: f64 = 0.001;
+/// With fewer expected rows, a relation or join is more likely empty than not.
+pub const LIKELY_EMPTY: f64 = 0.5;
+/// The share of the work after it that counts. It decides between close orders and no others,
+/// because people seldom ask for what is not there.
+const WEIGHT_AFTER_EMPTY: f64 = 0.85;
 
 /// Whether a join on an equality must not read its whole inner side for each outer row. That saves
 /// microseconds over a hash join if the outer side is as small as estimated, and risks seconds.
@@ -19,11 +29,44 @@ pub fn is_risky_rescan(outer_rows: f64, inner_cost: f64) -> bool {
     outer_rows < FEW_ROWS && inner_cost > SMALL_SCAN
 }
 
-/// A join's product of sizes and selectivities, as far as it is believed. Conditions that together
-/// seem to leave nothing are more often correlated than not.
+/// Changes a join's product of sizes and selectivities into the rows that are believed.
 #[inline]
-pub(super) fn believed(product: f64, smaller_input: f64) -> f64 {
-    greater(product, lesser(COLLAPSING, smaller_input) * LEAST_KEPT)
+pub(super) fn resize(shape: &Shape, inputs: [&Part; 2], joined: &mut Part) {
+    joined.may_be_empty = joined.unrounded_rows < LIKELY_EMPTY
+        || shape.is_emptied_by(LEFT, inputs[LEFT])
+        || shape.is_emptied_by(RIGHT, inputs[RIGHT]);
+
+    let least = if shape.kind == JoinKind::Anti {
+        // A share is the same wherever the join stands. A number of rows would favour making it last.
+        inputs[1 - shape.special_side].unrounded_rows * LEAST_UNMATCHED
+    } else {
+        // Conditions that together seem to leave nothing are more often correlated than not.
+        let smaller = lesser(inputs[LEFT].unrounded_rows, inputs[RIGHT].unrounded_rows);
+        lesser(COLLAPSING, smaller) * LEAST_KEPT
+    };
+    joined.unrounded_rows = greater(joined.unrounded_rows, least);
+    joined.rows = if joined.is_one_row { 1.0 } else { rows(joined.unrounded_rows) };
+}
+
+/// The executor skips the rest of a join once an input has turned out empty. That counts for the
+/// left one, which is the prefix, so that energy never falls. Two relations have no order.
+#[inline]
+pub(super) fn discount(shape: &Shape, [left, right]: [&Part; 2], joined: &mut Part) {
+    let is_pair = left.single.is_some() && right.single.is_some();
+    let first =
+        match (shape.is_emptied_by(LEFT, left), is_pair && shape.is_emptied_by(RIGHT, right)) {
+            (true, true) if right.cost[SERIAL] < left.cost[SERIAL] => right,
+            (true, _) => left,
+            (false, true) => right,
+            (false, false) => return,
+        };
+    for (cost, &own) in joined.cost.iter_mut().zip(&first.cost) {
+        // On a track that `first` does not lead, it is the inner side and runs in full.
+        let before = if own <= *cost { own } else { lesser(*cost, first.cost[SERIAL]) };
+        if before < *cost {
+            *cost = before + (*cost - before) * WEIGHT_AFTER_EMPTY;
+        }
+    }
 }
 
 /// The rows to plan with, for such a product.
@@ -32,7 +75,7 @@ pub(super) fn believed(product: f64, smaller_input: f64) -> f64 {
 /// gain nothing, and the order that puts it off gets the lowest estimate. This never stops falling,
 /// so shrinking joins still come first.
 #[inline]
-pub(super) fn rows(product: f64) -> f64 {
+fn rows(product: f64) -> f64 {
     if product >= COLLAPSING {
         return product;
     }

@@ -18,7 +18,7 @@ mod topology;
 mod tracks;
 
 pub use disabled::PENALTY;
-pub use hedge::is_risky_rescan;
+pub use hedge::{LIKELY_EMPTY, is_risky_rescan};
 pub use part::{Change, Input, Part};
 pub use tracks::{FirstRows, Sorted};
 
@@ -101,6 +101,7 @@ impl Model {
             is_one_row: false,
             has_sort_key: false,
             has_parallel_scan: false,
+            may_be_empty: false,
         };
         if let (Some(physical), Some(access)) = (&self.physical, &relation.access) {
             part.rows = part.rows.clamp(1.0, MAX_POSTGRES_ROWS);
@@ -110,6 +111,7 @@ impl Model {
             part.leader_only = access.leader_only;
             part.has_sort_key = access.has_sort_key;
             part.has_parallel_scan = access.parallel.is_some();
+            part.may_be_empty = access.may_be_empty && physical.settings.hedge;
             part.is_one_row = access.unique_keys.iter().any(Vec::is_empty);
             if physical.tracks.sorted() == Sorted::Anyhow {
                 physical.sort_midway(&mut part);
@@ -219,6 +221,7 @@ impl Model {
             is_one_row: false,
             has_sort_key: left.part.has_sort_key || right.part.has_sort_key,
             has_parallel_scan: left.part.has_parallel_scan || right.part.has_parallel_scan,
+            may_be_empty: false,
         };
         if let Some(physical) = &self.physical {
             joined.rows = clamp_rows(rows);
@@ -228,12 +231,17 @@ impl Model {
                 join_size(&shape, &link, [left.part.unrounded_rows, right.part.unrounded_rows]),
             );
             if physical.settings.hedge {
-                let smaller = lesser(left.part.unrounded_rows, right.part.unrounded_rows);
-                joined.unrounded_rows = hedge::believed(joined.unrounded_rows, smaller);
-                joined.rows =
-                    if joined.is_one_row { 1.0 } else { hedge::rows(joined.unrounded_rows) };
+                hedge::resize(&shape, [left.part, right.part], &mut joined);
             }
+            let inputs = [left.part, right.part];
             physical.price(&shape, &link, left, right, &mut joined);
+            // A penalty must stay whole, and a plan that streams reads its sides together.
+            if joined.may_be_empty
+                && !self.may_pay_penalties
+                && !physical.tracks.is_for_first_rows()
+            {
+                hedge::discount(&shape, inputs, &mut joined);
+            }
         } else {
             joined.cost[SERIAL] = left.part.cout() + right.part.cout();
         }

@@ -23,6 +23,8 @@ pub struct Part {
     pub(super) has_parallel_scan: bool,
     /// Unique keys guarantee at most one row.
     pub is_one_row: bool,
+    /// By the estimates, it is more likely empty than not.
+    pub may_be_empty: bool,
 }
 
 /// One input of a join.
@@ -49,6 +51,7 @@ impl Part {
         self.waiting == other.waiting
             && self.rows <= other.rows * (1.0 + ROWS_TOLERANCE)
             && self.is_one_row >= other.is_one_row
+            && self.may_be_empty >= other.may_be_empty
     }
 
     /// What putting this part in the place of `old`, over the same relations, can do to an order.

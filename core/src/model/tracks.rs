@@ -84,6 +84,11 @@ impl Tracks {
     }
 
     #[inline]
+    pub fn is_for_first_rows(&self) -> bool {
+        self.first_rows.is_some()
+    }
+
+    #[inline]
     pub fn sorted(&self) -> Sorted {
         self.first_rows.map_or(Sorted::No, |goal| goal.sorted)
     }

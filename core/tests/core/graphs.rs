@@ -51,6 +51,7 @@ pub fn physical(shape: &str, size: usize, seed: u64) -> Graph {
             width: rng.random_range(4.0..60.0),
             parallel: (tuples > 1e5).then_some(ParallelScan { cost: tuples * 0.024, workers }),
             unique_keys: vec![vec![1]],
+            may_be_empty: relation.rows == 1.0,
             ..Access::default()
         });
     }
@@ -84,7 +85,8 @@ pub fn physical(shape: &str, size: usize, seed: u64) -> Graph {
             |relation| ClassMember { relation, column: column(3, rng.random_range(2.0..50.0)) };
         graph.classes.push(Class { members: [2, 0, 3].map(member).into(), constant: false });
     }
-    graph.costs = Some(CostSettings { parallel_result: rng.random(), ..CostSettings::default() });
+    let (parallel_result, hedge) = (rng.random(), seed.is_multiple_of(2));
+    graph.costs = Some(CostSettings { parallel_result, hedge, ..CostSettings::default() });
     graph
 }
 

@@ -1,7 +1,7 @@
 //! Replaces estimates that cannot be checked, and that are often far too low, by safer ones.
 
 use super::correction::{Correction, is_far_off};
-use crate::pg::nodes::{Clause, Rel, Root};
+use crate::pg::nodes::{Clause, Rel, Root, SpecialJoin};
 use crate::pg::statistics::Statistics;
 use crate::report::Source;
 use pgrx::pg_sys::RTEKind;
@@ -83,15 +83,36 @@ pub fn null_tests(root: Root, rels: &[Rel]) -> Vec<Correction> {
 }
 
 /// The share of a left join's rows that have no match.
-fn unmatched_share(root: Root, join: crate::pg::nodes::SpecialJoin, right_side: &[Rel]) -> f64 {
+fn unmatched_share(root: Root, join: SpecialJoin, right_side: &[Rel]) -> f64 {
     /// For a sub-join, whose size is not known yet, and as a floor: whoever asks expects some.
     const SOME: f64 = 0.1;
-    let &[rel] = right_side else { return SOME };
+    /// The floor where every row should have its one match: whoever looks for orphans expects few.
+    const HARDLY_ANY: f64 = 0.001;
     let is_own =
         |clause: &Clause| !clause.is_pushed_down() && clause.mentioned().overlaps(join.left());
-    let mut conditions: Vec<_> = rel.join_clauses().filter(is_own).collect();
+    let mut conditions: Vec<_> =
+        right_side.iter().flat_map(|rel| rel.join_clauses()).filter(is_own).collect();
     conditions.dedup_by_key(|clause| clause.identity());
-    let matches = root.selectivity(&conditions, [join.left(), rel.relids()]) * rel.rows();
+    let matches_per_row = |rel: Rel| root.selectivity(&conditions, [join.left(), rel.relids()]);
+
+    if let [condition] = conditions[..]
+        && let Some(&table) = right_side.iter().find(|&&rel| is_on_key(root, condition, rel))
+    {
+        let kept = right_side.iter().map(|rel| rel.rows() / rel.tuples().max(rel.rows()));
+        let matches = matches_per_row(table) * table.tuples() * kept.product::<f64>();
+        return (1.0 - matches).max(HARDLY_ANY);
+    }
+    let &[rel] = right_side else { return SOME };
+    let matches = matches_per_row(rel) * rel.rows();
     // Matches that fall at random miss this share of the rows.
     ((-matches).exp() / matches.max(1.0)).max(SOME / matches.max(1.0))
+}
+
+/// Whether the condition equates a unique column of `rel`.
+fn is_on_key(root: Root, condition: Clause, rel: Rel) -> bool {
+    let mut operands = condition.operands().into_iter().flatten();
+    let column =
+        operands.find(|operand| operand.as_var().is_some_and(|var| var.relid == rel.relid()));
+    condition.is_join_equality()
+        && column.is_some_and(|column| Statistics::new(root, column).is_unique())
 }

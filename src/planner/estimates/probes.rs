@@ -161,6 +161,8 @@ impl Probe {
         }
         root.forget_foreign_keys(sides[0].union(sides[1]));
         if let Some(class) = self.class {
+            // Else an order could join the neighbour to a third member first, and escape the correction.
+            class.prefer(self.neighbour);
             class.prefer(rel);
         }
         for &leaf in &neighbour.leaves {

@@ -4,6 +4,7 @@ use super::{Extractor, Owner};
 use crate::pg::nodes::{Clause, Parameters, Path, Rel};
 use crate::pg::{Relids, guc};
 use qjoin_core::graph::{Access, Lookup, ParallelScan, Scan};
+use qjoin_core::model::LIKELY_EMPTY;
 
 /// Of a sorted scan's cost, the share that decides between it and one that starts later.
 const SHARE_READ: f64 = 0.01;
@@ -57,6 +58,7 @@ impl Extractor<'_> {
                     !member.relids().is_empty() && member.relids().is_subset_of(rel.relids())
                 })
             }),
+            may_be_empty: self.may_be_empty(rel),
             parallel: parallel.map(|path| ParallelScan {
                 cost: path.scan().cost,
                 workers: path.workers() as u16,
@@ -69,6 +71,15 @@ impl Extractor<'_> {
                 rel.unique_keys()
             },
         }
+    }
+
+    /// One filter on its own is taken to name something that exists.
+    fn may_be_empty(&self, rel: Rel) -> bool {
+        if rel.rows() > 1.0 {
+            return false;
+        }
+        let unrounded = || rel.tuples() * self.root.filter_selectivity(rel.restrictions());
+        !rel.is_base() || (rel.restrictions().len() > 1 && unrounded() < LIKELY_EMPTY)
     }
 
     /// The relations outside this search whose values a path needs.

@@ -43,6 +43,9 @@ pub fn coarsen(graph: &mut Graph, is_hidden: &[bool]) {
                 deduplicated.cost = magnitude(deduplicated.cost);
             }
         }
+        if let Some(access) = &mut relation.access {
+            access.may_be_empty &= !is_hidden[index];
+        }
         for lookup in relation.access.iter_mut().flat_map(|access| &mut access.lookups) {
             if lookup.requires.iter().any(|&other| is_hidden[other]) {
                 lookup.distinct = None;

@@ -25,13 +25,15 @@ pub struct Shortlist {
     pub count: usize,
     /// Some orders are there for a gain that the model does not see.
     pub goes_beyond_model: bool,
+    /// What the best of them costs, for the rows that are read.
+    pub stake: f64,
 }
 
 impl Shortlist {
     pub fn only(order: &Order) -> Self {
         let mut dag = Dag::new(order.relations().len());
         dag.add(order);
-        Self { dag, count: 1, goes_beyond_model: false }
+        Self { dag, count: 1, goes_beyond_model: false, stake: 0.0 }
     }
 
     /// Adds an order if it brings between 1 and `allowance` new joins. Returns how many.
@@ -75,13 +77,16 @@ pub fn choose(
     if rels.len() == 2 {
         return Shortlist::only(&best.order);
     }
-    let mut shortlist = Shortlist { dag: Dag::new(rels.len()), count: 0, goes_beyond_model: false };
+
     let is_free = options.is_free(model.cost_model());
     let allowance = if is_free { allowance(model, best, options) } else { 0 };
     let fast_starts =
         if is_free { first_rows::search(root, model, best, options, MARGIN) } else { None };
-    shortlist.goes_beyond_model = fast_starts.is_some();
+    let goes_beyond_model = fast_starts.is_some();
     let fast_starts = fast_starts.unwrap_or_default();
+    let objectives = fast_starts.ranked.iter().map(|each| each.objective);
+    let stake = model.without_penalties(objectives.fold(solution.best().objective, f64::min));
+    let mut shortlist = Shortlist { dag: Dag::new(rels.len()), count: 0, goes_beyond_model, stake };
 
     if is_free {
         for order in orders_for_one_outer_row(root, rels, model, options) {

@@ -9,6 +9,8 @@ use qjoin_core::{Candidate, search};
 
 /// A bushy start, or a sort below the last joins, pays only if less than this share is read.
 const SMALL_SHARE: f64 = 0.5;
+/// A sort that adds less than this share is not worth a search to avoid it.
+const NEGLIGIBLE: f64 = 0.02;
 const CLEARLY_CHEAPER: f64 = 0.9;
 
 #[derive(Default)]
@@ -38,6 +40,11 @@ pub fn search(
     };
     if !ordered && fraction == 1.0 {
         return None;
+    }
+    if fraction == 1.0
+        && model.sort_cost(&whole) < NEGLIGIBLE * model.without_penalties(best.objective)
+    {
+        return Some(FastStarts::default());
     }
     let quick =
         Options { solver: Solver::Auto, effort: options.effort.saturating_sub(1), ..*options };

@@ -7,6 +7,7 @@ use crate::pg::text::{clip_identifier, quote_identifier};
 use crate::planner::inputs::aliases;
 use crate::planner::paths::build::{FixedJoin, Guide, build};
 use crate::planner::paths::dag::Dag;
+use crate::planner::paths::fast_starts;
 use crate::planner::paths::joined::{Choice, Joined, Member};
 use crate::settings;
 use qjoin_core::order::Order;
@@ -119,6 +120,7 @@ pub fn follow(
     let mut dag = Dag::new(members.len());
     dag.add(&order);
     let rels: Vec<_> = members.iter().map(|member| member.rel).collect();
+    fast_starts::offer_sorted_scans(root, &rels);
     let rel = build(root, &mut dag, &rels, Guide::Fixed(&fixed)).ok_or(match fixed.is_empty() {
         true => &b"the order is illegal for this query"[..],
         false => b"the order is illegal for this query, or one of its methods is impossible",

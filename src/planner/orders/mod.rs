@@ -2,6 +2,7 @@
 
 mod affinity;
 pub mod candidates;
+pub mod every_join;
 mod first_rows;
 pub mod forced;
 pub mod pinned;

@@ -4,12 +4,13 @@
 //! path can dangle.
 
 use super::dag::Dag;
-use crate::pg::guc;
+use super::fast_starts;
+use super::hedges::{self, Built};
 use crate::pg::host::Backend;
 use crate::pg::nodes::{Path, Rel, Root};
 use crate::pg::steering::Method;
 use qjoin_core::Host;
-use qjoin_core::model::{Input, Model, Part, is_risky_rescan};
+use qjoin_core::model::{Input, Model, Part};
 use qjoin_core::set::{self, Members};
 
 const MAX_PARAMETERISED: usize = 12;
@@ -27,16 +28,23 @@ pub enum Guide<'a> {
     Fixed(&'a [FixedJoin]),
     /// The model says which row estimates not to trust.
     Model(&'a Model),
-    /// The same hedges, for a join of two members, which needs no model.
+    /// The same hedges, for joins that have no model.
     Hedge,
 }
 
-/// A node that has been built.
-#[derive(Clone, Copy)]
-struct Built {
-    rel: Rel,
-    /// The model's view of it.
-    part: Option<Part>,
+impl Guide<'_> {
+    fn hedges(self) -> bool {
+        match self {
+            Self::Fixed(_) => false,
+            Self::Model(model) => model.hedges(),
+            Self::Hedge => true,
+        }
+    }
+
+    /// A written order does too, so that pinning a plan gives that plan.
+    fn minds_limit(self) -> bool {
+        matches!(self, Self::Fixed(_)) || self.hedges()
+    }
 }
 
 struct Builder<'a> {
@@ -63,9 +71,11 @@ pub fn build(root: Root, dag: &mut Dag, members: &[Rel], guide: Guide) -> Option
     }
 
     let top =
-        builder.built[builder.dag.top].map(|top| top.rel).filter(|&rel| is_self_contained(rel));
-    if top.is_none() {
-        root.roll_back(checkpoint);
+        builder.built[builder.dag.top].map(|top| top.rel).filter(|rel| rel.is_self_contained());
+    match top {
+        Some(top) if guide.minds_limit() => fast_starts::drop_false_ones(root, top),
+        Some(_) => {}
+        None => root.roll_back(checkpoint),
     }
     top
 }
@@ -83,14 +93,17 @@ impl Builder<'_> {
             }
         }
         let rel = joined?;
-        self.avoid_rescans(rel, &accepted);
+        if self.guide.hedges() {
+            let inputs: Vec<_> = accepted.iter().filter_map(|&pair| self.inputs(pair)).collect();
+            hedges::apply(self.root, rel, &inputs);
+        }
         let part = self.part(accepted[0]);
         self.dag.nodes[node].inputs = accepted;
         self.thin_parameterised_paths(node, rel);
         if !self.root.finish_join(rel) {
             return None;
         }
-        if self.hedges() {
+        if self.guide.hedges() {
             rel.paths().for_each(Path::charge_for_rebuilding);
         }
         if let (Guide::Model(model), Some(part)) = (self.guide, part)
@@ -98,15 +111,10 @@ impl Builder<'_> {
         {
             rel.set_rows(part.rows);
         }
-        Some(Built { rel, part })
-    }
-
-    fn hedges(&self) -> bool {
-        match self.guide {
-            Guide::Fixed(_) => false,
-            Guide::Model(model) => model.hedges(),
-            Guide::Hedge => true,
+        if self.guide.minds_limit() && node != self.dag.top {
+            fast_starts::offer_sorted(self.root, rel);
         }
+        Some(Built { rel, part })
     }
 
     /// In a dense graph the paths that wait for other relations' values multiply with each join,
@@ -174,48 +182,6 @@ impl Builder<'_> {
             &right_relations,
         )
     }
-
-    /// Builds the join again without the nested loops that the model's hedge forbids, if any has
-    /// won a place among its paths.
-    fn avoid_rescans(&self, join: Rel, pairs: &[[usize; 2]]) {
-        if !self.hedges() || !guc::cost_settings().enable_hashjoin {
-            return;
-        }
-        let inputs = || pairs.iter().filter_map(|&pair| self.inputs(pair));
-        let forbids = |outer: Built, inner: Built| {
-            let scan = inner.rel.cheapest().map_or(0.0, |path| path.scan().cost);
-            let is_one_row = || {
-                outer.part.map_or_else(|| self.root.has_one_row(outer.rel), |part| part.is_one_row)
-            };
-            is_risky_rescan(outer.rel.rows(), scan) && !is_one_row()
-        };
-        let is_forbidden = |path: Path| {
-            let Some([outer, inner]) = path.needless_rescan() else { return false };
-            inputs()
-                .flat_map(|[a, b]| [[a, b], [b, a]])
-                .any(|[a, b]| (a.rel, b.rel) == (outer.rel(), inner.rel()) && forbids(a, b))
-        };
-        if !join.paths().any(is_forbidden) {
-            return;
-        }
-
-        join.retain_paths(|path| !path.is_nested_loop());
-        for [left, right] in inputs() {
-            self.root.join_without_loops([left.rel, right.rel], None);
-        }
-        // Without a hash or merge join to fall back on, any nested loop will do.
-        let has_other_method = is_self_contained(join);
-        for [left, right] in inputs() {
-            for [outer, inner] in [[left, right], [right, left]] {
-                let method = if has_other_method && forbids(outer, inner) {
-                    Method::Lookup
-                } else {
-                    Method::Loop
-                };
-                self.root.add_loops(join, outer.rel, inner.rel, method);
-            }
-        }
-    }
 }
 
 /// PostgreSQL tries the first input as the outer side first, and drops a partial path that is dearer
@@ -226,9 +192,4 @@ fn parallel_side_first((left, right): (Rel, Rel)) -> (Rel, Rel) {
     } else {
         (left, right)
     }
-}
-
-/// Whether the relation has a path that needs no more from outside than its lateral references.
-fn is_self_contained(rel: Rel) -> bool {
-    rel.paths().any(|path| path.requires().is_subset_of(rel.lateral()))
 }

@@ -68,6 +68,16 @@ impl Dag {
         self.top = top.expect("neither closure fails");
     }
 
+    /// Adds the join of two bitsets, each of which is a member or has been added.
+    pub fn add_pair(&mut self, sides: [u64; 2]) {
+        let node = |side: u64| match side.is_power_of_two() {
+            true => side.trailing_zeros() as usize,
+            false => self.positions[&[side][..]],
+        };
+        let [left, right] = sides.map(node);
+        self.add_join(left, right);
+    }
+
     fn add_join(&mut self, left: usize, right: usize) -> usize {
         let mut members = self.nodes[left].members.clone();
         set::union_with(&mut members, &self.nodes[right].members);
@@ -80,6 +90,17 @@ impl Dag {
             self.nodes[node].inputs.push([left, right]);
         }
         node
+    }
+
+    /// How many orders lead to the top.
+    pub fn count_orders(&self) -> usize {
+        let mut orders = vec![1usize; self.nodes.len()];
+        for join in self.joins_by_size() {
+            let ways =
+                self.nodes[join].inputs.iter().map(|&[a, b]| orders[a].saturating_mul(orders[b]));
+            orders[join] = ways.fold(0, usize::saturating_add);
+        }
+        orders[self.top]
     }
 
     /// The joins, each after its inputs.

@@ -4,7 +4,7 @@ use super::dag::Dag;
 use crate::pg::host::check_stack_depth;
 use crate::pg::nodes::{EntryId, Rel, Root};
 use qjoin_core::Solution;
-use qjoin_core::model::Model;
+use qjoin_core::model::{Model, Part};
 use qjoin_core::order::Order;
 use std::rc::Rc;
 
@@ -52,6 +52,17 @@ pub enum Choice {
 pub struct Solved {
     pub model: Model,
     pub solution: Solution,
+    /// If the model's sub-joins were opened again, its relation for each of the members.
+    pub relation_of: Option<Vec<usize>>,
+}
+
+impl Solved {
+    /// The model's view of an order over the members. `None` if it breaks a rule or a sub-join.
+    pub fn evaluate(&self, order: &Order) -> Option<Part> {
+        let Some(relation_of) = &self.relation_of else { return self.model.evaluate(order) };
+        let order = order.nest(&mut |&member| Order::Relation(relation_of[member])).merge_repeats();
+        (order.relations().len() == self.model.size()).then(|| self.model.evaluate(&order))?
+    }
 }
 
 impl Member {

@@ -2,4 +2,6 @@
 
 pub mod build;
 pub mod dag;
+pub mod fast_starts;
+mod hedges;
 pub mod joined;

@@ -135,7 +135,7 @@ impl FinishedPlan {
 
 fn model_report(joined: &Joined, used: &Order) -> Option<ModelReport> {
     let made_now;
-    let Solved { model, solution } = match &joined.choice {
+    let solved: &Solved = match &joined.choice {
         Choice::Written => return None,
         Choice::Solved(solved) => solved,
         Choice::Obvious(root) => {
@@ -144,11 +144,12 @@ fn model_report(joined: &Joined, used: &Order) -> Option<ModelReport> {
                 Model::new(graph::extract(*root, &rels, Audience::Planner), CostModel::Postgres);
             let mut solution = qjoin_core::solve(&model, &Options::default(), &Backend).ok()?;
             solution.optimal &= rels.iter().all(|rel| rel.is_base());
-            made_now = Solved { model, solution };
+            made_now = Solved { model, solution, relation_of: None };
             &made_now
         }
     };
-    let whole = model.evaluate(used);
+    let Solved { model, solution, .. } = solved;
+    let whole = solved.evaluate(used);
     let is_best = whole
         .is_some_and(|whole| model.objective(&whole) <= solution.best().objective * (1.0 + 1e-9));
     // It stands beside the plan's cost, so it counts disabled nodes as that does.

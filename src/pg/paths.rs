@@ -1,0 +1,157 @@
+//! What kind a path is, and which paths a relation keeps.
+
+use super::nodes::{Clause, Expr, Path, PathKey, Rel, Root};
+use super::wrapper::{List, Wrap, make_list};
+use pgrx::pg_sys::{self, JoinType, NodeTag};
+
+/// Rebuilding a hash table that costs less takes about as long as the lookup that fills it.
+const NOTICEABLE_REBUILD: f64 = 10.0;
+
+impl Path {
+    pub fn is_nested_loop(self) -> bool {
+        self.plan_type() == NodeTag::T_NestLoop
+    }
+
+    pub fn is_merge_join(self) -> bool {
+        self.plan_type() == NodeTag::T_MergeJoin
+    }
+
+    pub fn is_sort(self) -> bool {
+        self.plan_type() == NodeTag::T_Sort
+    }
+
+    /// Whether its rows come in this order.
+    pub fn begins_with(self, keys: List<PathKey>) -> bool {
+        self.order().len() >= keys.len() && self.order().zip(keys).all(|(own, key)| own == key)
+    }
+
+    pub fn is_hash_join(self) -> bool {
+        self.plan_type() == NodeTag::T_HashJoin
+    }
+
+    fn as_join(self) -> Option<*mut pg_sys::JoinPath> {
+        (self.is_nested_loop() || self.is_hash_join() || self.is_merge_join())
+            .then(|| self.0.cast())
+    }
+
+    /// A join's outer and inner path.
+    pub fn sides(self) -> Option<[Path; 2]> {
+        // SAFETY: the path is live, and so are a join's two sides.
+        self.as_join().map(|join| unsafe {
+            [(*join).outerjoinpath, (*join).innerjoinpath].map(|side| Path::wrap(side))
+        })
+    }
+
+    /// Whether it is a join that gives nothing if its inner side is empty.
+    pub fn needs_a_match(self) -> bool {
+        // SAFETY: the path is live.
+        self.as_join().is_some_and(|join| {
+            matches!(unsafe { (*join).jointype }, JoinType::JOIN_INNER | JoinType::JOIN_SEMI)
+        })
+    }
+
+    /// Whether a rescan is spared the start-up cost, as in `cost_rescan`.
+    pub fn keeps_hash_table(self) -> bool {
+        // SAFETY: a hash join's path is a `HashPath`.
+        self.is_hash_join() && unsafe { (*self.0.cast::<pg_sys::HashPath>()).num_batches } == 1
+    }
+
+    /// PostgreSQL prices the rescan of a hash join as if its table were kept. One that is filled from
+    /// the outer row's values is built anew, as one of several batches is, so it is priced as that.
+    pub fn charge_for_rebuilding(self) {
+        if self.is_hash_join()
+            && self.parameters().is_some()
+            && self.scan().startup >= NOTICEABLE_REBUILD
+        {
+            // SAFETY: a hash join's path is a `HashPath`. The count only guides costs and projections.
+            unsafe {
+                let join = &mut *self.0.cast::<pg_sys::HashPath>();
+                if Path::wrap(join.jpath.innerjoinpath).parameters().is_some() {
+                    join.num_batches = join.num_batches.max(2);
+                }
+            }
+        }
+    }
+
+    /// A nested loop's outer and inner path, if it reads the whole inner side again for each outer
+    /// row although it could hash it.
+    pub fn needless_rescan(self) -> Option<[Path; 2]> {
+        let [outer, inner] = self.sides().filter(|_| self.is_nested_loop())?;
+        // SAFETY: the field is a list of clauses.
+        let mut clauses = unsafe { List::<Clause>::wrap((*self.as_join()?).joinrestrictinfo) };
+        let sides = [outer, inner].map(|side| side.rel().relids());
+        let is_rescan = !inner.requires().overlaps(sides[0]);
+        (is_rescan && clauses.any(|clause| clause.can_hash(sides))).then_some([outer, inner])
+    }
+}
+
+impl Rel {
+    /// Drops paths of a join that is not finished.
+    pub fn retain_paths(self, keep: impl Fn(Path) -> bool) {
+        let kept =
+            |paths: List<Path>| make_list(paths.filter(|&path| keep(path)).map(|path| path.0));
+        // SAFETY: the relation is live, and nothing points into these lists yet.
+        unsafe {
+            (*self.0).pathlist = kept(self.paths());
+            (*self.0).partial_pathlist = kept(self.partial_paths());
+        }
+    }
+
+    /// Lets paths that were taken out of an unfinished join compete again.
+    pub fn add_paths(
+        self,
+        paths: impl Iterator<Item = Path>,
+        partial_paths: impl Iterator<Item = Path>,
+    ) {
+        // SAFETY: the paths are the join's own, and in none of its lists.
+        unsafe {
+            paths.for_each(|path| pg_sys::add_path(self.0, path.0));
+            partial_paths.for_each(|path| pg_sys::add_partial_path(self.0, path.0));
+        }
+    }
+
+    /// Drops complete paths of a finished join, over which nothing has been built. One must stay.
+    pub fn keep_paths(self, keep: impl Fn(Path) -> bool) {
+        let kept: Vec<_> = self.paths().filter(|&path| keep(path)).map(|path| path.0).collect();
+        if !kept.is_empty() {
+            // SAFETY: the relation is live, and `set_cheapest` gets at least one path.
+            unsafe {
+                (*self.0).pathlist = make_list(kept);
+                pg_sys::set_cheapest(self.0);
+            }
+        }
+    }
+
+    /// Whether it has a path that needs no more from outside than its lateral references.
+    pub fn is_self_contained(self) -> bool {
+        self.paths().any(|path| path.requires().is_subset_of(self.lateral()))
+    }
+
+    /// Offers a finished relation's cheapest path in this order too, as far as its columns have the
+    /// keys. An expression is never computed for that: it could fail on a row that a join removes.
+    pub fn add_sorted_path(self, root: Root, order: List<PathKey>) {
+        let Some(cheapest) = self.cheapest().filter(|path| path.parameters().is_none()) else {
+            return;
+        };
+        let is_a_column = |key: &PathKey| {
+            // SAFETY: the class, the expression and the set are live.
+            let is_member = |column: Expr| unsafe {
+                !pg_sys::find_ec_member_matching_expr(
+                    key.class().0,
+                    column.0.cast(),
+                    self.relids().0,
+                )
+                .is_null()
+            };
+            !key.class().is_volatile() && self.target().exprs().any(is_member)
+        };
+        let keys = make_list(order.take_while(is_a_column).map(|key| key.0));
+        // SAFETY: the nodes are live. Unlike `add_path`, appending frees no path that is in use.
+        unsafe {
+            if !self.is_empty() && !cheapest.begins_with(List::wrap(keys)) {
+                let sorted = pg_sys::create_sort_path(root.0, self.0, cheapest.0, keys, -1.0);
+                (*self.0).pathlist = pg_sys::lappend((*self.0).pathlist, sorted.cast());
+            }
+        }
+    }
+}

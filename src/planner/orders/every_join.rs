@@ -1,0 +1,185 @@
+//! Every join that PostgreSQL's exhaustive search would try, for a small and costly search whose
+//! model is known to leave plans out.
+
+use crate::pg::Relids;
+use crate::pg::joins::Checkpoint;
+use crate::pg::nodes::{Rel, Root};
+use crate::planner::paths::build::{Guide, build};
+use crate::planner::paths::dag::Dag;
+use crate::planner::paths::joined::{Joined, Member};
+use pgrx::pg_sys::InvalidOid;
+use qjoin_core::graph::JoinKind;
+use qjoin_core::options::Options;
+use qjoin_core::order::Order;
+use qjoin_core::set::Members;
+use rustc_hash::FxHashSet;
+use std::ops::Range;
+
+/// The model misses nothing of a smaller join, and PostgreSQL itself gives up on a larger one.
+const SIZES: Range<usize> = 4..12;
+/// A plan that costs less runs in a few milliseconds, and little is left to gain.
+const LEAST_STAKE: f64 = 1000.0;
+/// Building a join takes about a twentieth as long as running this much cost.
+const STAKE_PER_JOIN: f64 = 30.0;
+const MOST_JOINS: usize = 2000;
+
+/// A search as it was before its sub-joins were built.
+#[derive(Clone, Copy)]
+pub struct Ungrouped<'a> {
+    pub members: &'a [Member],
+    pub checkpoint: Checkpoint,
+}
+
+impl Ungrouped<'_> {
+    /// Takes the sub-joins among `grouped` apart and builds every join, if that is worth it for a plan
+    /// that costs `stake`. The first order of `shortlist` is sure to be there.
+    /// `None` leaves the planner as it was.
+    pub fn build_every_join(
+        self,
+        root: Root,
+        grouped: &[Member],
+        shortlist: &Dag,
+        stake: f64,
+        options: &Options,
+    ) -> Option<(Rel, Dag)> {
+        let rels: Vec<_> = self.members.iter().map(|member| member.rel).collect();
+        let mut dag = every_join(root, &rels, stake, options)?;
+        let leaves =
+            shortlist.order(|_| true).nest(&mut |&at| grouped[at].leaves(&Joined::first_order));
+        let holder = |relid| rels.iter().position(|rel| rel.relids().contains(relid));
+        dag.add(
+            &leaves
+                .substitute(&mut |leaf| holder(leaf.relid).map(Order::Relation))?
+                .merge_repeats(),
+        );
+
+        let sub_joins = root.joins_since(self.checkpoint);
+        root.roll_back(self.checkpoint);
+        let rel = build(root, &mut dag, &rels, Guide::Hedge);
+        if rel.is_none() {
+            root.recall_joins(&sub_joins);
+        }
+        Some((rel?, dag))
+    }
+
+    /// For each member, the one of `grouped` that holds it.
+    pub fn places_in(self, grouped: &[Member]) -> Vec<usize> {
+        let place = |member: &Member| {
+            grouped.iter().position(|group| group.rel.relids().overlaps(member.rel.relids()))
+        };
+        self.members.iter().filter_map(place).collect()
+    }
+}
+
+/// Some of the joins may be illegal. The graph has no top until an order is added.
+fn every_join(root: Root, rels: &[Rel], stake: f64, options: &Options) -> Option<Dag> {
+    // Such a join is built once for each partition, or may ask another server for its cost.
+    let is_slow_to_join =
+        |rel: &Rel| rel.may_join_partitionwise() || rel.foreign_server() != InvalidOid;
+    if !SIZES.contains(&rels.len()) || stake < LEAST_STAKE || rels.iter().any(is_slow_to_join) {
+        return None;
+    }
+    let limit = options.scaled(((stake / STAKE_PER_JOIN) as usize).min(MOST_JOINS));
+    let pairs = pairs(root, rels, limit)?;
+    let mut dag = Dag::new(rels.len());
+    pairs.into_iter().for_each(|pair| dag.add_pair(pair));
+    Some(dag)
+}
+
+/// Bitsets of members.
+#[derive(Clone, Copy)]
+struct Subset {
+    members: u64,
+    /// The members' neighbours.
+    reach: u64,
+}
+
+/// A special join's least sides, as bitsets of members.
+struct Rule {
+    left: u64,
+    right: u64,
+    can_go_early: bool,
+}
+
+/// The inputs of each join as bitsets of `rels`, smaller joins first, in the order of
+/// `join_search_one_level`, so that they get the same row estimates. `None` past `limit` joins.
+fn pairs(root: Root, rels: &[Rel], limit: usize) -> Option<Vec<[u64; 2]>> {
+    let rules = rules(root, rels);
+    let singles = (0..rels.len()).map(|member| Subset {
+        members: 1 << member,
+        reach: neighbours(root, rels, member, &rules),
+    });
+    let mut by_size = vec![Vec::new(), singles.collect()];
+    let mut pairs = Vec::new();
+    for size in 2..=rels.len() {
+        let (mut level, mut seen) = (Vec::new(), FxHashSet::default());
+        for small in 1..=size / 2 {
+            let [first_size, second_size] =
+                if small == 1 { [size - 1, 1] } else { [small, size - small] };
+            for (place, first) in by_size[first_size].iter().enumerate() {
+                let skipped = if first_size == second_size { place + 1 } else { 0 };
+                for second in &by_size[second_size][skipped..] {
+                    let members = first.members | second.members;
+                    if !may_join(first, second) || breaks_a_rule(members, &rules) {
+                        continue;
+                    }
+                    pairs.push([first.members, second.members]);
+                    if seen.insert(members) {
+                        level.push(Subset { members, reach: first.reach | second.reach });
+                    }
+                }
+                if pairs.len() > limit {
+                    return None;
+                }
+            }
+        }
+        by_size.push(level);
+    }
+    Some(pairs)
+}
+
+fn holders(rels: &[Rel], relids: Relids) -> u64 {
+    let holders = rels.iter().enumerate().filter(|(_, rel)| rel.relids().overlaps(relids));
+    holders.fold(0, |bits, (member, _)| bits | 1 << member)
+}
+
+fn rules(root: Root, rels: &[Rel]) -> Vec<Rule> {
+    let rules = root.special_joins().map(|join| Rule {
+        left: holders(rels, join.left()),
+        right: holders(rels, join.right()),
+        can_go_early: join.kind() == JoinKind::Semi,
+    });
+    rules.filter(|rule| rule.left != 0 && rule.right != 0 && rule.left & rule.right == 0).collect()
+}
+
+fn neighbours(root: Root, rels: &[Rel], member: usize, rules: &[Rule]) -> u64 {
+    let rel = rels[member];
+    let mut neighbours = holders(rels, rel.lateral());
+    for (at, &other) in rels.iter().enumerate() {
+        if at != member
+            && (other.lateral().overlaps(rel.relids()) || root.may_be_joined(rel, other))
+        {
+            neighbours |= 1 << at;
+        }
+    }
+    for rule in rules.iter().filter(|rule| rule.left.has(member)) {
+        neighbours |= rule.left;
+    }
+    neighbours
+}
+
+/// Whether the sides are disjoint, and either connected or one has no neighbour left.
+fn may_join(a: &Subset, b: &Subset) -> bool {
+    let is_closed = |side: &Subset| side.reach & !side.members == 0;
+    a.members & b.members == 0 && (a.reach & b.members != 0 || is_closed(a) || is_closed(b))
+}
+
+/// Whether a right-hand side has met a stranger before its own join. Only other special joins may
+/// move into it. This spares `make_join_rel` the plainest refusals, and keeps the count near the truth.
+fn breaks_a_rule(members: u64, rules: &[Rule]) -> bool {
+    let holds = |side: u64| side & !members == 0;
+    let is_made = |rule: &Rule| holds(rule.right) && (holds(rule.left) || rule.can_go_early);
+    let made = rules.iter().filter(|rule| is_made(rule)).fold(0, |all, rule| all | rule.right);
+    let mut open = rules.iter().filter(|rule| members & rule.right != 0 && !is_made(rule));
+    open.any(|rule| members & !(rule.right | made) != 0)
+}

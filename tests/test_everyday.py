@@ -1,0 +1,129 @@
+"""Kinds of everyday query that are easy to plan worse than stock PostgreSQL does."""
+
+import pytest
+from checks import OFF, assert_same_rows, checked_search, corrected, cost, pin, work
+
+from harness.plans import is_left_deep, nodes, reported_tree
+
+LOOKUP_ANTI_JOIN = """payment p JOIN status s ON s.id = p.status_id
+    WHERE NOT EXISTS (SELECT FROM orders o WHERE o.status_id = s.id)"""
+DEPOT_STOCK = """depot d JOIN stock s ON s.depot_id = d.id JOIN product p ON p.id = s.product_id"""
+FIRST_PAGE = """SELECT o.id, p.name, c.name FROM orders o JOIN person p ON p.id = o.person_id
+    JOIN city c ON c.id = p.city_id JOIN line l ON l.orders_id = o.id
+    WHERE o.grade < 3 ORDER BY o.name LIMIT 20"""
+INTERLEAVED = """SELECT t.id, o3.name, s4.name, s7.name FROM team t
+    LEFT JOIN (org o2 JOIN orders o3 ON o3.org_id = o2.id JOIN status s4 ON s4.id = o3.status_id
+               JOIN city c5 ON c5.id = o2.city_id) ON o2.id = t.org_id
+    LEFT JOIN (depot d6 JOIN stock s7 ON s7.depot_id = d6.id) ON d6.city_id = c5.id
+    WHERE t.org_id = 386"""
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        f"""SELECT p.name FROM {LOOKUP_ANTI_JOIN} AND p.orders_id IN (
+                SELECT o.id FROM orders o JOIN line l ON l.orders_id = o.id WHERE o.status_id = 6)""",
+        """SELECT r.name, s.name, c.name FROM org o JOIN city c ON c.id = o.city_id
+           JOIN orders r ON r.org_id = o.id JOIN status s ON s.id = r.status_id
+           WHERE NOT EXISTS (SELECT FROM payment p WHERE p.status_id = s.id)
+           ORDER BY o.id DESC LIMIT 20""",
+        """SELECT p.id, l.name FROM product p JOIN line l ON l.product_id = p.id
+           JOIN category c ON c.id = p.category_id WHERE p.id <= 57 ORDER BY p.id DESC LIMIT 20""",
+    ],
+    ids=[
+        "an anti join is not put off for a lower estimate",
+        "a limit does not scan a table for a row that may not exist",
+        "a limit does not merge through an index to a few keys",
+    ],
+)
+def test_it_does_little_where_stock_does_little(shop, query):
+    """Each of the large tables has 70,000 rows or more."""
+    assert work(shop, query) < 5000
+    assert work(shop, query, OFF) < 5000
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        f"""SELECT o.name FROM org o JOIN city c ON c.id = o.city_id
+            WHERE o.id = 276 AND c.grade = 200 - 101 AND c.day < 5
+            AND EXISTS (SELECT FROM {DEPOT_STOCK} WHERE d.city_id = c.id)""",
+        """SELECT o.name, x.name FROM org o JOIN city c ON c.id = o.city_id JOIN (
+               SELECT t.org_id, max(p.name) AS name FROM team t JOIN person p ON p.team_id = t.id
+               GROUP BY 1) x ON x.org_id = o.id
+           WHERE o.id <= 2 AND c.grade = 66""",
+    ],
+    ids=["order", "sides"],
+)
+def test_a_join_that_is_likely_empty_comes_before_costly_work(shop, query):
+    assert not shop.rows(query)
+    assert work(shop, query) < 1000 < cost(shop, query)
+
+
+def test_no_order_escapes_a_correction_through_a_third_equal_column(shop):
+    query = """SELECT max(t.name), max(r.name), max(x.name) FROM product_tag t
+        JOIN product p ON t.product_id = p.id JOIN review r ON r.product_id = p.id
+        JOIN product x ON x.category_id = p.category_id WHERE p.id <= 3"""
+    assert "p, r" in corrected(shop, query)
+    assert "p" in checked_search(shop, query)["Order"].split(", ")[:2]
+
+
+def test_a_correction_reaches_the_semi_join_above_it(shop):
+    query = """SELECT o.name FROM orders o JOIN org g ON g.id = o.org_id WHERE EXISTS (
+        SELECT FROM city c JOIN person p ON p.city_id = c.id
+        WHERE c.day + c.grade > 1080 AND c.id = g.city_id)"""
+    assert corrected(shop, query)["c"][0] < 10
+    assert shop.explain(query)["Plan"]["Plan Rows"] < 20_000
+
+
+def test_a_search_for_orphans_expects_few(shop):
+    query = """SELECT p.id, o.name FROM person p LEFT JOIN team t ON t.id = p.team_id {}
+               JOIN orders o ON o.person_id = p.id WHERE t.name IS NULL"""
+    assert corrected(shop, query.format(""))["p, t"][0] == 30
+    assert corrected(shop, query.format("AND t.grade < 25"))["p, t"][0] == 22_500
+
+
+def sorts_below_a_join(session, query):
+    joins = [node for node in nodes(session.explain(query)["Plan"]) if "Join Type" in node]
+    return any(join["Plans"][0]["Node Type"] == "Sort" for join in joins)
+
+
+def test_a_first_page_is_sorted_before_its_lookups(shop):
+    assert sorts_below_a_join(shop, FIRST_PAGE)
+    assert work(shop, FIRST_PAGE) < 0.7 * work(shop, FIRST_PAGE, OFF)
+    with shop.using(OFF):
+        expected = shop.rows(FIRST_PAGE)
+    assert shop.rows(FIRST_PAGE) == expected
+    with shop.using({"qjoin.cost_model": "cout"}):
+        assert not sorts_below_a_join(shop, FIRST_PAGE)
+
+
+def test_a_pin_keeps_the_early_sort(shop):
+    plan = shop.value("SELECT plan FROM qjoin.tune(%s) WHERE entrant = 'current plan'", FIRST_PAGE)
+    before = shop.explain(FIRST_PAGE)["Plan"]
+    shop.run("BEGIN")
+    pin(shop, FIRST_PAGE, plan)
+    explained = shop.explain(FIRST_PAGE)
+    assert explained["QJoin"][0]["Solver"] == "pinned" and explained["Plan"] == before
+
+
+def test_a_sort_key_is_not_computed_for_rows_that_a_join_removes(shop):
+    person = shop.value("SELECT min(person_id) FROM orders WHERE grade < 3")
+    query = FIRST_PAGE.replace("o.name LIMIT", f"1.0 / (o.person_id - {person}), o.id LIMIT")
+    assert_same_rows(shop, query.replace("WHERE", f"WHERE p.name <> 'person {person}' AND"))
+
+
+def test_a_join_may_move_into_an_outer_joins_right_side(shop):
+    assert cost(shop, INTERLEAVED) <= 1.01 * cost(shop, INTERLEAVED, OFF)
+    search = checked_search(shop, INTERLEAVED)
+    assert search["Candidates"] > 20 and not search["Proven Optimal"]
+    assert_same_rows(shop, INTERLEAVED)
+
+
+def test_every_join_is_built_only_where_it_can_pay_and_is_allowed(shop):
+    query = FIRST_PAGE.replace("o.name", "o.name, c.name")
+    assert checked_search(shop, query)["Candidates"] == 5
+    assert checked_search(shop, query.replace("o.grade < 3", "o.id < 30"))["Candidates"] < 5
+    with shop.using({"qjoin.tree_shape": "left_deep"}):
+        search = checked_search(shop, query)
+    assert search["Candidates"] < 5 and is_left_deep(reported_tree(search["Order"]))
