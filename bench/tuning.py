@@ -1,6 +1,7 @@
 """What qjoin.tune and pins gain on fresh runs, and what many pins cost other statements."""
 
 import time
+from collections import Counter
 from dataclasses import dataclass
 from statistics import geometric_mean, median
 
@@ -12,8 +13,12 @@ from bench.workloads import node_database
 from harness import cases, shapes
 from harness.cluster import Cluster, Session
 
-BUDGET = "8 s"
+BUDGET = "30 s"
+LIMIT_MS = 30_000
+# Noise matters little to a run that takes longer, so it is not repeated.
+LONG_MS = 3000
 FEEDBACK = "observed row counts"
+NEIGHBOUR = "the leader with one join changed"
 CATALOG_CASE = "information-schema-foreign-keys"
 RUNS = 3
 PINS = 10_000
@@ -26,9 +31,9 @@ class Tuned:
     untuned_ms: float
     pinned_ms: float
     tuning_s: float
-    is_pinned: bool
-    # The winner's time over that of the best plan that did not come from feedback, at most. The
-    # others were stopped at the best time so far, so this understates the gain.
+    winner: str | None
+    # The time of the best plan made from feedback over that of the planner's other plans, at most.
+    # Those were stopped at the best time so far, so this understates the gain.
     feedback: float
 
 
@@ -42,24 +47,40 @@ def tune(pair: Rivals, query: str) -> Tuned:
         )
     seconds = time.perf_counter() - started
     winner = next(((name, ms) for name, ms, verdict in rows if "winner" in (verdict or "")), None)
+    planned = [(name, ms) for name, ms, _ in rows if name != NEIGHBOUR]
     feedback = 1.0
-    if winner and winner[0] == FEEDBACK:
-        feedback = min(1.0, winner[1] / min(ms for name, ms, _ in rows if name != FEEDBACK))
+    if winner and planned[0][0] == FEEDBACK:
+        feedback = min(1.0, planned[0][1] / min(ms for name, ms in planned if name != FEEDBACK))
 
-    stock, untuned, pinned = [], [], []
+    stock: list[float] = []
+    untuned: list[float] = []
+    pinned: list[float] = []
+
+    def run(session: Session, times: list[float]) -> None:
+        if not times or times[0] < LONG_MS:
+            times.append(pair.once(session, query))
+
     for _ in range(RUNS):
-        stock.append(pair.once(pair.stock, query))
+        run(pair.stock, stock)
         with pair.own.using({"qjoin.use_pins": "off"}):
-            untuned.append(pair.once(pair.own, query))
-        pinned.append(pair.once(pair.own, query) if winner else untuned[-1])
+            run(pair.own, untuned)
+        if winner:
+            run(pair.own, pinned)
     pair.own.run(UNPIN)
-    return Tuned(min(stock), min(untuned), min(pinned), seconds, bool(winner), feedback)
+    return Tuned(
+        min(stock),
+        min(untuned),
+        min(pinned or untuned),
+        seconds,
+        winner[0] if winner else None,
+        feedback,
+    )
 
 
 def cells(tuned: list[Tuned]) -> list[object]:
     return [
         len(tuned),
-        sum(each.is_pinned for each in tuned),
+        sum(bool(each.winner) for each in tuned),
         geometric_mean(each.untuned_ms / each.stock_ms for each in tuned),
         geometric_mean(each.pinned_ms / each.stock_ms for each in tuned),
         max(each.pinned_ms / each.untuned_ms for each in tuned),
@@ -91,7 +112,7 @@ def many_pins_ratio(cluster: Cluster) -> float:
 
 def sections(cluster: Cluster, share: float) -> dict[str, str]:
     queries = real.stats_queries()
-    with rivals(real_database(cluster, "stats")) as pair:
+    with rivals(real_database(cluster, "stats"), LIMIT_MS) as pair:
         stats = [tune(pair, query) for query in queries[: max(1, int(share * len(queries)))]]
     with rivals(case_database(cluster, CATALOG_CASE), settings=SERIAL) as pair:
         catalog = [tune(pair, cases.read(CATALOG_CASE).query)]
@@ -100,10 +121,11 @@ def sections(cluster: Cluster, share: float) -> dict[str, str]:
         [*header, "Worst pinned / untuned", "Tuning, s"],
         [["STATS", *cells(stats)], [f"`{CATALOG_CASE}`", *cells(catalog)]],
     )
-    fed = [each.feedback for each in stats]
+    winners = Counter(each.winner for each in stats if each.winner)
+    gain = 1 - geometric_mean(each.feedback for each in stats)
     return {
-        "tuning": f"{table}\n\nOn STATS, a plan made from observed row counts won "
-        f"{sum(ratio < 1 for ratio in fed)} of the races. That lowers the mean by "
-        f"{1 - geometric_mean(fed):.1%} or more. Among {PINS:,} pins, a 3-table query that has none "
+        "tuning": f"{table}\n\n{pages.table(['Winner on STATS', 'Races'], winners.most_common())}\n\n"
+        f"The plans made from observed row counts lower the mean by {gain:.1%} or more. "
+        f"Among {PINS:,} pins, a 3-table query that has none "
         f"plans in {many_pins_ratio(cluster):.2f} times the time that it takes with `qjoin.use_pins = off`."
     }

@@ -74,7 +74,7 @@ def pin_some_plan(session: Session, statement: Statement) -> None:
     """Pins one of the plans that a short race has tried."""
     session.run(
         """SELECT qjoin.pin(%s, plan) FROM (
-               SELECT plan FROM qjoin.tune(%s, budget => '100 ms') WHERE plan <> '' ORDER BY md5(plan) LIMIT 1
+               SELECT plan FROM qjoin.tune(%s, budget => '100 ms') WHERE plan IS NOT NULL ORDER BY md5(plan) LIMIT 1
            ) chosen""",
         statement.sql,
         statement.sql,
@@ -121,9 +121,8 @@ def compare(session: Session, seed: int, searches: int, tally: Tally) -> None:
             rows = outcome(session, statement, settings, is_pinned)
             problem = "" if rows == expected else "different rows"
         except psycopg.Error as error:
-            # There may be no join to pin, and a plan with proven-empty inputs may not be repeatable.
-            is_refused = is_pinned and isinstance(error, psycopg.errors.InvalidParameterValue)
-            tally.counts["pins refused"] += is_refused
+            is_refused = is_pinned and "it has no join to tune" in str(error)
+            tally.counts["without a join to pin"] += is_refused
             problem = "" if is_refused else str(error)
         if problem:
             tally.failures.append(

@@ -18,6 +18,7 @@ END $$
 # The planner takes the function for cheap, and calls it for each of many rows before d removes them.
 SLOW = """SELECT count(*) FROM link l JOIN c ON c.id = l.c_id AND slow(c.id + l.wide_id, {}) = true AND c.y + 0 < 9
           JOIN wide w ON w.id = l.wide_id + 59999 WHERE w.half = {}"""
+NEIGHBOUR = "the leader with one join changed"
 
 
 def tune(session, query, arguments=""):
@@ -73,6 +74,39 @@ def test_every_plan_that_it_reports_can_be_pinned(db):
         db.run("SELECT qjoin.pin(%s, %s)", query, row["plan"])
         assert {search["Solver"] for search in db.explain(query)["QJoin"]} == {"pinned"}
         assert db.rows(query) == expected
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        "SELECT * FROM a JOIN e ON e.x = a.x LEFT JOIN ((SELECT * FROM b WHERE false) b JOIN c USING (x)) ON c.id = a.x",
+        """SELECT * FROM a JOIN d ON d.x = a.x LEFT JOIN LATERAL (SELECT a.x, d.y) k ON k.x = a.y
+           LEFT JOIN LATERAL (SELECT k.y FROM c WHERE c.id = k.x OFFSET 0) z ON true""",
+    ],
+    ids=["empty", "constants"],
+)
+def test_a_plan_with_a_relation_that_is_not_scanned_can_be_pinned(db, query):
+    before = db.explain(query)["Plan"]
+    plan = db.value("SELECT plan FROM qjoin.tune(%s) WHERE entrant = 'current plan'", query)
+    db.run("SELECT qjoin.pin(%s, %s)", query, plan)
+    assert pin_used(db, query) and db.explain(query)["Plan"] == before
+
+
+def test_a_plan_that_cannot_be_written_is_null(db):
+    db.run("SET qjoin.enabled = off")
+    query = (
+        "SELECT * FROM a LEFT JOIN ((SELECT * FROM b WHERE false) b JOIN c USING (x)) ON c.id = a.x"
+    )
+    plans = {row["entrant"]: row["plan"] for row in tune(db, query)}
+    assert plans.pop("current plan") is None
+    assert plans and all(plans.values())
+
+
+def test_the_leader_is_tried_with_other_methods_for_one_join(db):
+    rows = tune(db, f"{ABC} JOIN d ON d.id = c.y")
+    assert NEIGHBOUR in [row["entrant"] for row in rows]
+    # No setting can switch off a method for one join alone.
+    assert any(row["plan"].count("merge") == 1 for row in rows if row["entrant"] == NEIGHBOUR)
 
 
 def test_observed_rows_lead_to_a_plan_of_their_own(db):

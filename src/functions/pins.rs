@@ -13,7 +13,8 @@ use crate::pins::cache;
 use crate::pins::store::{Store, Times};
 use crate::planner::session;
 use crate::settings;
-use crate::tuning::race::{self, Standings};
+use crate::tuning::race;
+use crate::tuning::standings::Standings;
 use crate::tuning::subject::{Subject, UNHINDERED, under_plan};
 use qjoin_core::{Error, Result};
 use std::cell::RefCell;
@@ -131,7 +132,9 @@ pub fn tune(
         let [planning, run] =
             entrant.milliseconds().map(|time| Value::Float((time * 1e3).round() / 1e3));
         let verdict = if at == chosen { Value::Text(verdict.clone()) } else { Value::Null };
-        let (name, plan) = (Value::Text(entrant.name.clone()), Value::Text(to_utf8(&entrant.plan)));
+        let name = Value::Text(entrant.name.clone());
+        let plan =
+            if entrant.plan.is_empty() { Value::Null } else { Value::Text(to_utf8(&entrant.plan)) };
         [name, planning, run, Value::Bool(entrant.is_cut_short()), plan, verdict]
     };
     Ok(Returned::rows(standings.ranked().into_iter().map(row).collect()))

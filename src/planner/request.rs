@@ -18,3 +18,14 @@ pub struct Request {
     /// Why the pin did not fit, if it did not.
     pub misfit: RefCell<Option<Vec<u8>>>,
 }
+
+impl Request {
+    pub fn varied(variation: Variation) -> Self {
+        Self { variation, ..Self::default() }
+    }
+
+    /// After planning: whether the plan that it gave, if any, was followed.
+    pub fn fits(&self) -> bool {
+        self.pin.is_none() || self.misfit.borrow().is_none()
+    }
+}

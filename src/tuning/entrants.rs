@@ -4,7 +4,7 @@ use super::subject::Settings;
 use crate::planner::{Signature, Variation};
 
 /// The largest searches that get orders of their own, and how many of each kind.
-const SEARCHES_VARIED: usize = 3;
+pub const SEARCHES_VARIED: usize = 3;
 const OTHER_FIRSTS: usize = 8;
 const ANNEALED_ORDERS: usize = 4;
 

@@ -2,5 +2,7 @@
 
 mod entrants;
 mod feedback;
+mod neighbours;
 pub mod race;
+pub mod standings;
 pub mod subject;

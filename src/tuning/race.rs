@@ -2,8 +2,10 @@
 //! the current plan again.
 
 use super::entrants::{self, Way};
-use super::subject::{Subject, Timing, UNHINDERED};
+use super::standings::{Entrant, Standings};
+use super::subject::{Described, Subject, Timing, UNHINDERED, under_plan};
 use crate::pg::unwind::notice;
+use crate::planner::request::Request;
 use crate::planner::{Observation, Variation};
 use crate::settings;
 use std::time::{Duration, Instant};
@@ -12,6 +14,9 @@ use std::time::{Duration, Instant};
 const FIRST_LIMIT: f64 = 0.02;
 /// The most plans that are made from observed row counts.
 const FEEDBACK_ROUNDS: usize = 8;
+/// The most leaders whose neighbours are tried. Each takes at most `IMPROVED` of the last one's time.
+const IMPROVEMENTS: usize = 3;
+const IMPROVED: f64 = 0.9;
 /// The sets of values that plans are made for. All sets are run.
 const SETS_PLANNED: usize = 3;
 /// A winner takes at most this share of the current plan's time, and saves at least `LEAST_SAVING`.
@@ -22,47 +27,6 @@ const FINALISTS: usize = 3;
 const USUAL_ROUNDS: usize = 2;
 const MOST_ROUNDS: usize = 9;
 const QUICK_FINAL: Duration = Duration::from_millis(400);
-
-pub struct Entrant {
-    pub name: String,
-    pub plan: Vec<u8>,
-    /// One for each set of values, up to the first that was cut short.
-    timings: Vec<Timing>,
-}
-
-impl Entrant {
-    pub fn is_cut_short(&self) -> bool {
-        self.timings.iter().any(|timing| timing.is_cut_short)
-    }
-
-    fn total(&self) -> Duration {
-        self.timings.iter().map(|timing| timing.total()).sum()
-    }
-
-    /// The means over the sets that it ran, in milliseconds: planning, then running.
-    pub fn milliseconds(&self) -> [f64; 2] {
-        let mean = |part: fn(&Timing) -> Duration| {
-            self.timings.iter().map(part).sum::<Duration>().as_secs_f64() * 1e3
-                / self.timings.len().max(1) as f64
-        };
-        [mean(|timing| timing.planning), mean(|timing| timing.run)]
-    }
-}
-
-pub struct Standings {
-    /// The current plan comes first.
-    pub entrants: Vec<Entrant>,
-    pub winner: Option<usize>,
-}
-
-impl Standings {
-    /// The winner, then the plans that finished, fastest first, then the others.
-    pub fn ranked(&self) -> Vec<usize> {
-        let mut ranked: Vec<_> = (0..self.entrants.len()).collect();
-        ranked.sort_by_key(|&at| (self.entrants[at].is_cut_short(), self.entrants[at].total()));
-        ranked
-    }
-}
 
 const CURRENT: usize = 0;
 
@@ -92,7 +56,7 @@ pub fn run(subject: &Subject, budget: Duration) -> Option<Standings> {
     };
     // Describing a plan takes qjoin's hook, which then leaves PostgreSQL to it.
     let as_now = if settings::enabled() { Variation::None } else { Variation::Stock };
-    let current = subject.propose(0, &UNHINDERED[..1], as_now, budget);
+    let current = subject.propose(0, &UNHINDERED[..1], Request::varied(as_now), budget);
     let (plan, searches) =
         current.map_or_else(Default::default, |found| (Some(found.text), found.searches));
     if plan.as_ref().is_some_and(Vec::is_empty) {
@@ -104,6 +68,8 @@ pub fn run(subject: &Subject, budget: Duration) -> Option<Standings> {
         timings: Vec::new(),
     });
 
+    // The other plans run from their text, but this one runs as the session plans it.
+    let is_pinnable = race.follow(&race.entrants[CURRENT].plan).is_some();
     race.trial(CURRENT);
     if !race.entrants[CURRENT].is_cut_short() && race.may_start_trial() {
         // The first run has filled the caches that the others will find full.
@@ -116,8 +82,12 @@ pub fn run(subject: &Subject, budget: Duration) -> Option<Standings> {
     race.lengthen_until_one_finishes();
     while race.enter_from_feedback() {}
     race.repeat_cold_trials();
+    race.improve_leader();
 
     let winner = race.hold_final();
+    if !is_pinnable {
+        race.entrants[CURRENT].plan.clear();
+    }
     Some(Standings { entrants: race.entrants, winner })
 }
 
@@ -154,25 +124,61 @@ impl Race<'_> {
                 _ => way.variation.clone(),
             };
             let settings = [UNHINDERED, &[(c"qjoin.use_pins", c"off")], way.settings].concat();
-            let Some(found) = self.subject.propose(set, &settings, variation, self.remaining() / 4)
-            else {
+            let Some(found) = self.subject.propose(
+                set,
+                &settings,
+                Request::varied(variation),
+                self.remaining() / 4,
+            ) else {
                 continue;
             };
-            let mut tried = self.entrants.iter().map(|entrant| &entrant.plan).chain(&self.refused);
-            if found.text.is_empty() || tried.any(|plan| *plan == found.text) {
-                continue;
-            }
-            self.entrants.push(Entrant {
-                name: way.name.clone(),
-                plan: found.text,
-                timings: Vec::new(),
-            });
-            has_entered = true;
-            if !self.trial(self.entrants.len() - 1) {
-                self.refused.extend(self.entrants.pop().map(|entrant| entrant.plan));
-            }
+            has_entered |= self.enter_plan(&way.name, found.text);
         }
         has_entered
+    }
+
+    /// False if it has been tried.
+    fn enter_plan(&mut self, name: &str, plan: Vec<u8>) -> bool {
+        let mut tried = self.entrants.iter().map(|entrant| &entrant.plan).chain(&self.refused);
+        if plan.is_empty() || tried.any(|other| *other == plan) {
+            return false;
+        }
+        self.entrants.push(Entrant { name: name.into(), plan, timings: Vec::new() });
+        if !self.trial(self.entrants.len() - 1) {
+            self.refused.extend(self.entrants.pop().map(|entrant| entrant.plan));
+        }
+        true
+    }
+
+    /// What PostgreSQL makes of a plan that may leave methods open.
+    fn follow(&self, plan: &[u8]) -> Option<Described> {
+        self.subject.propose(0, UNHINDERED, under_plan(plan).ok()?, self.remaining() / 4)
+    }
+
+    /// Changes one join of the leader at a time, and goes on from a plan that is clearly faster.
+    fn improve_leader(&mut self) {
+        for _ in 0..IMPROVEMENTS {
+            let Some((_, leader)) = self.finished().min_by_key(|(_, entrant)| entrant.total())
+            else {
+                return;
+            };
+            let goal = leader.total().mul_f64(IMPROVED);
+            let Some(Described { neighbours, loops, .. }) = self.follow(&leader.plan) else {
+                return;
+            };
+            for neighbour in neighbours {
+                if !self.may_start_trial() {
+                    return;
+                }
+                // One more loop is nearly always a cross product.
+                if let Some(found) = self.follow(&neighbour).filter(|found| found.loops <= loops) {
+                    self.enter_plan("the leader with one join changed", found.text);
+                }
+            }
+            if self.best_time().is_none_or(|best| best > goal) {
+                return;
+            }
+        }
     }
 
     fn enter_from_feedback(&mut self) -> bool {

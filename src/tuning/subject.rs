@@ -1,6 +1,7 @@
 //! The statement under test: planned in some way, and run under some plan.
 
-use super::feedback;
+use super::entrants::SEARCHES_VARIED;
+use super::{feedback, neighbours};
 use crate::order_syntax;
 use crate::pg::guc::with_settings;
 use crate::pg::nodes::Query;
@@ -10,7 +11,7 @@ use crate::pg::subtransaction::Failure;
 use crate::pg::trial::{self, Run, Values};
 use crate::pins::cache::Pin;
 use crate::planner::request::Request;
-use crate::planner::{Observation, Signature, Variation, session};
+use crate::planner::{Observation, Signature, session};
 use std::cell::Cell;
 use std::ffi::CStr;
 use std::rc::Rc;
@@ -33,6 +34,10 @@ pub struct Subject<'a> {
 pub struct Described {
     pub text: Vec<u8>,
     pub searches: Vec<Signature>,
+    /// For a plan that was given, those that differ from it in one join.
+    pub neighbours: Vec<Vec<u8>>,
+    /// The nested loops that read their whole inner side.
+    pub loops: usize,
 }
 
 /// One run, for one set of values.
@@ -58,26 +63,39 @@ pub fn under_plan(plan: &[u8]) -> Result<Request, &'static str> {
 }
 
 fn describe(request: &Request, plan: Statement) -> Described {
-    let (mut texts, mut searches) = (Vec::new(), Vec::new());
-    for layout in request.layouts.borrow().iter() {
-        if let Some(tree) = layout.tree(plan) {
-            texts.push(layout.text(&tree));
-            searches.push(layout.signature());
+    let layouts = request.layouts.borrow();
+    let trees: Vec<_> =
+        layouts.iter().filter_map(|layout| Some((layout, layout.tree(plan)?))).collect();
+    let texts: Vec<_> = trees.iter().map(|(layout, tree)| layout.text(tree)).collect();
+    let whole = |texts: &[Vec<u8>]| texts.join(&b"; "[..]);
+
+    let mut neighbours = Vec::new();
+    // The outermost search comes last.
+    for (search, (layout, tree)) in
+        trees.iter().enumerate().rev().filter(|_| request.pin.is_some()).take(SEARCHES_VARIED)
+    {
+        let mut changed = texts.clone();
+        for neighbour in neighbours::of(tree) {
+            changed[search] = layout.text(&neighbour);
+            neighbours.push(whole(&changed));
         }
     }
-    Described { text: texts.join(&b"; "[..]), searches }
+    let searches = trees.iter().map(|(layout, _)| layout.signature()).collect();
+    let loops = trees.iter().map(|(_, tree)| neighbours::count_loops(tree)).sum();
+    Described { text: whole(&texts), searches, neighbours, loops }
 }
 
 impl Subject<'_> {
-    /// Plans without running. `None` if that fails or takes longer than `limit`.
+    /// Plans without running. `None` if that fails or takes longer than `limit`, or if the request
+    /// has a plan that does not fit.
     pub fn propose(
         &self,
         set: usize,
         settings: &[(&CStr, &CStr)],
-        variation: Variation,
+        request: Request,
         limit: Duration,
     ) -> Option<Described> {
-        let request = Rc::new(Request { variation, ..Request::default() });
+        let request = Rc::new(request);
         let plan = || {
             let plan = || self.statement.plan_for(self.query, self.sets[set]).plan;
             describe(
@@ -86,7 +104,7 @@ impl Subject<'_> {
             )
         };
         match trial::in_scratch_memory(|| trial::within(limit, plan)) {
-            Ok(described) => described,
+            Ok(described) => described.filter(|_| request.fits()),
             Err(failure) if failure.ends_statement() => failure.raise(),
             Err(_) => None,
         }
@@ -114,8 +132,7 @@ impl Subject<'_> {
                     session::with_request(self.statement, &request, plan)
                 });
                 planned.set(Some((made.plan, made.time)));
-                let fits = request.misfit.borrow().is_none() || request.pin.is_none();
-                fits.then(|| self.statement.run(made.plan, self.sets[set], &run))
+                request.fits().then(|| self.statement.run(made.plan, self.sets[set], &run))
             })?;
             let elapsed = started.elapsed();
             if finished == Some(None) {

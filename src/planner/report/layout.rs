@@ -14,6 +14,8 @@ pub struct Layout {
     pub names: Vec<Name>,
     /// By the plan's range table index.
     pub relation_at: FxHashMap<usize, Scanned>,
+    /// Over positions in `names`, if qjoin has ordered the search.
+    pub built: Option<Order>,
 }
 
 /// What a range table entry is scanned for.
@@ -23,6 +25,7 @@ pub struct Scanned {
     pub is_whole: bool,
 }
 
+#[derive(Clone)]
 pub struct Tree {
     pub shape: Shape,
     /// Positions in `Layout::names`.
@@ -31,6 +34,7 @@ pub struct Tree {
     pub node: Option<Plan>,
 }
 
+#[derive(Clone)]
 pub enum Shape {
     Relation(usize),
     /// A foreign server's join has no method.
@@ -46,13 +50,41 @@ impl Tree {
         Self { shape: Shape::Relation(relation), relations: vec![relation], node }
     }
 
-    fn join(self, inner: Self, method: Option<Method>, node: Option<Plan>) -> Self {
+    pub fn join(self, inner: Self, method: Option<Method>, node: Option<Plan>) -> Self {
         let relations = [&self.relations[..], &inner.relations].concat();
         Self {
             shape: Shape::Join { outer: self.into(), inner: inner.into(), method },
             relations,
             node,
         }
+    }
+
+    /// `order`, which has more relations, with this tree's sides and methods wherever it has the join.
+    fn completed(&self, order: &Order) -> Option<Self> {
+        let scanned = |side: &Self| {
+            let mut relations: Vec<_> = side
+                .relations
+                .iter()
+                .copied()
+                .filter(|relation| self.relations.contains(relation))
+                .collect();
+            relations.sort_unstable();
+            relations
+        };
+        let (mut methods, mut unseen) = (FxHashMap::default(), vec![self]);
+        while let Some(tree) = unseen.pop() {
+            if let Shape::Join { outer, inner, method } = &tree.shape {
+                methods.insert([scanned(outer), scanned(inner)], *method);
+                unseen.extend([&**outer, inner]);
+            }
+        }
+        order.try_fold(&mut |&relation| Some(Self::relation(relation, None)), &mut |a, b| {
+            let method = |outer, inner| methods.get(&[scanned(outer), scanned(inner)]).copied();
+            Some(match (method(&a, &b), method(&b, &a)) {
+                (None, Some(method)) => b.join(a, method, None),
+                (method, _) => a.join(b, method.flatten(), None),
+            })
+        })
     }
 
     fn overlaps(&self, other: &Self) -> bool {
@@ -72,7 +104,12 @@ impl Layout {
         let trees =
             plan.subplans().flatten().chain([plan.top()]).filter_map(|node| self.read(node));
         let mut tree = trees.max_by_key(|tree| tree.relations.len())?;
-        // A relation that is known to be empty has no scan.
+        // A relation that is known to be empty has no scan, and neither has one made of constants.
+        if tree.relations.len() < self.names.len()
+            && let Some(built) = &self.built
+        {
+            return tree.completed(built);
+        }
         for relation in 0..self.names.len() {
             if !tree.relations.contains(&relation) {
                 tree = tree.join(Tree::relation(relation, None), None, None);

@@ -59,7 +59,14 @@ impl FinishedPlan {
                 }
             }
         }
-        Layout { names: search.named.iter().map(|(name, _)| name.clone()).collect(), relation_at }
+        let position = |leaf: &Leaf| {
+            search.named.iter().position(|(_, member)| member.rel.relid() == leaf.relid)
+        };
+        let built = search.outcome.as_ref().ok().and_then(|joined| {
+            self.used_leaves(joined).substitute(&mut |leaf| position(leaf).map(Order::Relation))
+        });
+        let names = search.named.iter().map(|(name, _)| name.clone()).collect();
+        Layout { names, relation_at, built }
     }
 
     pub fn new(statement: Statement) -> Self {
@@ -106,6 +113,10 @@ impl FinishedPlan {
         }
         scans.sort_unstable();
         scans
+    }
+
+    fn used_leaves(&self, joined: &Joined) -> Order<Leaf> {
+        joined.leaves(&self.used_order(joined), &|inner| self.used_order(inner))
     }
 
     fn used_order(&self, joined: &Joined) -> Order {

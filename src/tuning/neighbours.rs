@@ -1,0 +1,87 @@
+//! The plans that differ from a given one in a single join. The planner's own plans all follow its
+//! estimates, so only these can show that it has the wrong method in just one place.
+
+use crate::pg::host::check_stack_depth;
+use crate::pg::steering::Method;
+use crate::planner::{Shape, Tree};
+use std::collections::VecDeque;
+
+/// The joins nearest the top handle the most rows.
+const JOINS_CHANGED: usize = 3;
+
+/// The way from the top to a join. True stands for an inner side.
+type Route = Vec<bool>;
+
+/// Other methods and sides first, then other orders. Many are impossible.
+pub fn of(tree: &Tree) -> Vec<Tree> {
+    let joins = topmost_joins(tree);
+    let mut neighbours = Vec::new();
+    for change in [other_methods, other_orders] {
+        for (route, [outer, inner]) in &joins {
+            neighbours
+                .extend(change(outer, inner).into_iter().map(|join| replace(tree, route, join)));
+        }
+    }
+    neighbours
+}
+
+pub fn count_loops(tree: &Tree) -> usize {
+    check_stack_depth();
+    let Shape::Join { outer, inner, method } = &tree.shape else { return 0 };
+    usize::from(*method == Some(Method::Loop)) + count_loops(outer) + count_loops(inner)
+}
+
+fn sides(tree: &Tree) -> Option<[&Tree; 2]> {
+    match &tree.shape {
+        Shape::Relation(_) => None,
+        Shape::Join { outer, inner, .. } => Some([outer, inner]),
+    }
+}
+
+fn topmost_joins(tree: &Tree) -> Vec<(Route, [&Tree; 2])> {
+    let (mut joins, mut unseen) = (Vec::new(), VecDeque::from([(Route::new(), tree)]));
+    while joins.len() < JOINS_CHANGED
+        && let Some((route, tree)) = unseen.pop_front()
+    {
+        let Some([outer, inner]) = sides(tree) else { continue };
+        for (is_inner, side) in [(false, outer), (true, inner)] {
+            unseen.push_back(([&route[..], &[is_inner]].concat(), side));
+        }
+        joins.push((route, [outer, inner]));
+    }
+    joins
+}
+
+fn join(outer: &Tree, inner: &Tree, method: Option<Method>) -> Tree {
+    outer.clone().join(inner.clone(), method, None)
+}
+
+fn replace(tree: &Tree, route: &[bool], new: Tree) -> Tree {
+    match (route.split_first(), &tree.shape) {
+        (Some((false, rest)), Shape::Join { outer, inner, method }) => {
+            join(&replace(outer, rest, new), inner, *method)
+        }
+        (Some((true, rest)), Shape::Join { outer, inner, method }) => {
+            join(outer, &replace(inner, rest, new), *method)
+        }
+        _ => new,
+    }
+}
+
+fn other_methods(outer: &Tree, inner: &Tree) -> Vec<Tree> {
+    let methods = [Method::Hash, Method::Lookup, Method::Merge].into_iter();
+    let either_way = |method| [join(outer, inner, Some(method)), join(inner, outer, Some(method))];
+    methods.flat_map(either_way).collect()
+}
+
+/// One input of a side is joined last instead. PostgreSQL chooses the two new joins' methods.
+fn other_orders(outer: &Tree, inner: &Tree) -> Vec<Tree> {
+    let mut orders = Vec::new();
+    for [side, other] in [[outer, inner], [inner, outer]] {
+        let Some([a, b]) = sides(side) else { continue };
+        orders.extend(
+            [[a, b], [b, a]].map(|[first, last]| join(&join(first, other, None), last, None)),
+        );
+    }
+    orders
+}

@@ -1,0 +1,45 @@
+//! What a race has measured.
+
+use super::subject::Timing;
+use std::time::Duration;
+
+pub struct Entrant {
+    pub name: String,
+    pub plan: Vec<u8>,
+    /// One for each set of values, up to the first that was cut short.
+    pub(super) timings: Vec<Timing>,
+}
+
+impl Entrant {
+    pub fn is_cut_short(&self) -> bool {
+        self.timings.iter().any(|timing| timing.is_cut_short)
+    }
+
+    pub(super) fn total(&self) -> Duration {
+        self.timings.iter().map(|timing| timing.total()).sum()
+    }
+
+    /// The means over the sets that it ran, in milliseconds: planning, then running.
+    pub fn milliseconds(&self) -> [f64; 2] {
+        let mean = |part: fn(&Timing) -> Duration| {
+            self.timings.iter().map(part).sum::<Duration>().as_secs_f64() * 1e3
+                / self.timings.len().max(1) as f64
+        };
+        [mean(|timing| timing.planning), mean(|timing| timing.run)]
+    }
+}
+
+pub struct Standings {
+    /// The current plan comes first.
+    pub entrants: Vec<Entrant>,
+    pub winner: Option<usize>,
+}
+
+impl Standings {
+    /// The winner, then the plans that finished, fastest first, then the others.
+    pub fn ranked(&self) -> Vec<usize> {
+        let mut ranked: Vec<_> = (0..self.entrants.len()).collect();
+        ranked.sort_by_key(|&at| (self.entrants[at].is_cut_short(), self.entrants[at].total()));
+        ranked
+    }
+}
