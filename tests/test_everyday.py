@@ -83,6 +83,21 @@ def test_a_search_for_orphans_expects_few(shop):
     assert corrected(shop, query.format("AND t.grade < 25"))["p, t"][0] == 22_500
 
 
+@pytest.mark.parametrize(
+    ("subquery", "keys"),
+    [
+        ("SELECT max(name), orders_id AS key FROM payment GROUP BY 2", [[2]]),
+        ("SELECT DISTINCT orders_id AS key, day FROM payment", [[1, 2]]),
+        ("SELECT orders_id AS key FROM payment GROUP BY 1, day", None),
+        ("SELECT orders_id AS key FROM payment GROUP BY ROLLUP (1)", None),
+    ],
+)
+def test_the_model_knows_a_grouped_subquerys_key(shop, subquery, keys):
+    query = f"SELECT * FROM orders o JOIN ({subquery}) x ON x.key = o.id"
+    relations = shop.value("SELECT qjoin.graph(%s)", query)["relations"]
+    assert relations[1]["access"].get("unique_keys") == keys
+
+
 def sorts_below_a_join(session, query):
     joins = [node for node in nodes(session.explain(query)["Plan"]) if "Join Type" in node]
     return any(join["Plans"][0]["Node Type"] == "Sort" for join in joins)

@@ -200,26 +200,6 @@ impl Root {
         (!limit.constisnull).then(|| limit.constvalue.value() as i64 as f64)
     }
 
-    /// Whether a base relation has at most one row, by a unique key or by its form.
-    pub fn has_one_row(self, rel: Rel) -> bool {
-        if !rel.is_base() || rel.rows() > 1.0 {
-            return false;
-        }
-        let is_one_row = |inner: Root| {
-            let query = inner.query();
-            let is_one_group = query.has_aggregates() && query.grouping().is_empty();
-            (is_one_group && !query.has_set_functions())
-                || inner.limit().is_some_and(|limit| limit <= 1.0)
-        };
-        let entry = self.entry(rel.relid());
-        match entry.kind() {
-            RTEKind::RTE_RELATION => rel.unique_keys().iter().any(Vec::is_empty),
-            RTEKind::RTE_SUBQUERY => rel.subquery().is_some_and(is_one_row),
-            RTEKind::RTE_FUNCTION => !entry.returns_set(),
-            kind => matches!(kind, RTEKind::RTE_RESULT | RTEKind::RTE_VALUES),
-        }
-    }
-
     /// Whether some condition or class mentions both relations.
     pub fn may_be_joined(self, a: Rel, b: Rel) -> bool {
         // SAFETY: the relations are live, and of this query level.
@@ -248,24 +228,6 @@ impl Rel {
 
     pub fn is_base(self) -> bool {
         self.kind() == RelOptKind::RELOPT_BASEREL
-    }
-
-    /// The unique indexes' columns, less those that the query holds constant.
-    pub fn unique_keys(self) -> Vec<Vec<u16>> {
-        let fixed_column = |clause: Clause| {
-            let [left, right] =
-                clause.operands().filter(|_| !clause.merge_families().is_empty())?;
-            match (clause.left().is_empty(), clause.right().is_empty()) {
-                (false, true) => left.as_var(),
-                (true, false) => right.as_var(),
-                _ => None,
-            }
-        };
-        let mut keys: Vec<_> = self.indexes().filter_map(|index| index.unique_key()).collect();
-        for fixed in self.restrictions().filter_map(fixed_column) {
-            keys.iter_mut().for_each(|key| key.retain(|&number| number != fixed.number as u16));
-        }
-        keys
     }
 
     /// Whether the planner has proven that it has no rows.
@@ -353,21 +315,6 @@ impl Expr {
                 }
                 _ => None,
             }
-        }
-    }
-}
-
-impl Index {
-    /// The key's column numbers, if the index makes them unique in all rows.
-    pub fn unique_key(self) -> Option<Vec<u16>> {
-        // SAFETY: the index is live, and `indexkeys` starts with `nkeycolumns` numbers.
-        unsafe {
-            let index = &*self.0;
-            if !(index.unique && index.immediate && index.indpred.is_null()) {
-                return None;
-            }
-            let numbers = std::slice::from_raw_parts(index.indexkeys, index.nkeycolumns as usize);
-            numbers.iter().map(|&number| (number > 0).then_some(number as u16)).collect()
         }
     }
 }

@@ -1,4 +1,4 @@
-//! A temporary value for one of PostgreSQL's variables, which an error cannot leave behind.
+//! Temporary changes to global state, which an error cannot leave behind.
 
 /// Gives one of PostgreSQL's variables another value, until it is dropped.
 pub(super) struct Override<T: Copy> {
@@ -19,5 +19,14 @@ impl<T: Copy> Drop for Override<T> {
     fn drop(&mut self) {
         // SAFETY: as promised to `new`.
         unsafe { self.variable.write(self.before) }
+    }
+}
+
+/// Runs its function when it is dropped, by an error too.
+pub struct Finally(pub fn());
+
+impl Drop for Finally {
+    fn drop(&mut self) {
+        self.0();
     }
 }

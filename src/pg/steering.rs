@@ -1,7 +1,7 @@
 //! Builds a join with only some of PostgreSQL's methods.
 
 use super::nodes::{Path, Rel, Root};
-use super::overriding::Override;
+use super::overriding::{Finally, Override};
 use super::wrapper::{List, Wrap, make_list};
 use pgrx::pg_sys::{self, JoinType, NodeTag};
 use std::cell::RefCell;
@@ -104,12 +104,6 @@ thread_local! {
 /// PostgreSQL tries both sides as the outer one, and frees the paths that lose. So each attempt's
 /// paths are taken out of the running as soon as it ends, and only those of `outer` return.
 fn with_outer_side(outer: Rel, inner: Rel, build: impl FnOnce() -> Option<Rel>) -> Option<Rel> {
-    struct Pop;
-    impl Drop for Pop {
-        fn drop(&mut self) {
-            SORTINGS.with_borrow_mut(Vec::pop);
-        }
-    }
     // SAFETY: the hook is a variable of the main thread, and the paths are the join's own.
     unsafe {
         let hook = Override::new(&raw mut pg_sys::set_join_pathlist_hook, Some(set_aside as _));
@@ -124,7 +118,7 @@ fn with_outer_side(outer: Rel, inner: Rel, build: impl FnOnce() -> Option<Rel>) 
                 partial_paths: Vec::new(),
             });
         });
-        let _pop = Pop;
+        let _pop = Finally(|| drop(SORTINGS.with_borrow_mut(Vec::pop)));
         let join = build()?;
         let (paths, partial_paths) = SORTINGS.with_borrow_mut(|stack| {
             let own = stack.last_mut().expect("it was pushed above");

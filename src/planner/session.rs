@@ -11,6 +11,7 @@ use super::report::pin_use::account_for_pin;
 use super::report::used_order::FinishedPlan;
 use super::request::Request;
 use crate::pg::nodes::{Query, Rel, Root};
+use crate::pg::overriding::Finally;
 use crate::pg::own_table::OwnTable;
 use crate::pg::plan::Statement;
 use crate::pg::statement::Analysed;
@@ -144,15 +145,9 @@ pub fn current() -> Option<Rc<Planning>> {
 
 /// Runs `work`, which plans `statement`, under a request.
 pub fn with_request<T>(statement: &Analysed, request: &Rc<Request>, work: impl FnOnce() -> T) -> T {
-    struct Pop;
-    impl Drop for Pop {
-        fn drop(&mut self) {
-            REQUESTS.with_borrow_mut(Vec::pop);
-        }
-    }
     let address = statement.text().as_ptr() as usize;
     REQUESTS.with_borrow_mut(|requests| requests.push((address, request.clone())));
-    let _pop = Pop;
+    let _pop = Finally(|| drop(REQUESTS.with_borrow_mut(Vec::pop)));
     work()
 }
 

@@ -9,6 +9,8 @@ const BEAM_WIDTH: usize = 12;
 const STEPS_PER_GAIN: f64 = 10.0;
 /// Enough to solve a join of five relations exactly, whatever there is to gain.
 const LEAST_STEPS: usize = 200;
+/// PostgreSQL takes costs that differ by a smaller share for equal.
+const FUZZ: f64 = 0.01;
 
 pub struct Budget {
     /// `auto` tries the exact solver up to this many connected subsets.
@@ -33,8 +35,12 @@ impl Budget {
         let size = model.size();
         let gain =
             if options.solver == Solver::Auto { model.possible_gain(known) } else { f64::INFINITY };
-        let worthwhile = ((gain * STEPS_PER_GAIN).min(1e12) as usize).max(LEAST_STEPS);
-        let steps = |steps: usize| options.scaled(steps.min(worthwhile));
+        let worthwhile = (gain * STEPS_PER_GAIN).min(1e12) as usize;
+        let proof = |steps: usize| options.scaled(steps.min(worthwhile.max(LEAST_STEPS)));
+        let is_settled = gain < FUZZ * model.without_penalties(known);
+        let steps = |steps: usize| {
+            if is_settled { options.scaled(steps.min(worthwhile)) } else { proof(steps) }
+        };
 
         // GEQO's time grows with the square of the size too.
         let square = size * size.min(100);
@@ -45,14 +51,14 @@ impl Budget {
         };
         let is_bushy = options.tree_shape == TreeShape::Bushy;
         Self {
-            exact_subsets: options.scaled(exact_subsets).min(steps(exact_steps) / 3),
-            exact_steps: steps(exact_steps),
+            exact_subsets: options.scaled(exact_subsets).min(proof(exact_steps) / 3),
+            exact_steps: proof(exact_steps),
             roots: steps(40_000) / size,
             beam_width: options.scaled(BEAM_WIDTH).max(1),
             beam_steps: steps(BEAM_WIDTH * square),
             anneal_steps: steps(20 * square),
             // PostgreSQL's own search of a small join takes far longer.
-            tree_steps: if size < 12 || is_bushy { steps(12_000) } else { 0 },
+            tree_steps: if size < 12 || is_bushy { proof(12_000) } else { 0 },
             split_steps: if is_bushy { 20 * square } else { steps(3 * square) / 2 },
             bushy_steps: if is_bushy { options.scaled(160 * square) } else { steps(3 * square) },
         }

@@ -30,6 +30,9 @@ pub fn tournament(
     host: &dyn Host,
 ) -> Vec<Sequence> {
     let mut orders: Vec<_> = starts.iter().take(REPLICAS).cloned().collect();
+    if steps < model.size() {
+        return orders;
+    }
     let round_steps = steps / ROUNDS;
     let threads = options.workers.min(REPLICAS).min(steps / STEPS_WORTH_A_THREAD);
     let helpers = Helpers::start(threads.saturating_sub(1), host);

@@ -65,11 +65,7 @@ impl Extractor<'_> {
             }),
             leader_only: !rel.is_parallel_safe(),
             lookups: rel.paths().filter_map(|path| self.lookup(member, path)).collect(),
-            unique_keys: if self.root.has_one_row(rel) {
-                vec![Vec::new()]
-            } else {
-                rel.unique_keys()
-            },
+            unique_keys: self.root.unique_keys(rel),
         }
     }
 
