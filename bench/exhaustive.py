@@ -29,7 +29,7 @@ def sections(cluster: Cluster, share: float) -> dict[str, str]:
             if ratios[-1] > causes.LOSS:
                 cause = causes.cause(own, query, explained, best)
                 found[cause] += 1
-                if cause == causes.OTHER:
+                if cause in (causes.CHEAP, causes.OTHER):
                     print(f"Seed {seed} costs {ratios[-1]:.2f} times as much")
     summary = (
         f"On {count:,} everyday queries of up to {MAX_TABLES} tables, qjoin's plan costs "

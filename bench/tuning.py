@@ -13,7 +13,7 @@ from bench.workloads import node_database
 from harness import cases, shapes
 from harness.cluster import Cluster, Session
 
-BUDGET = "30 s"
+BUDGET = "1 min"
 LIMIT_MS = 30_000
 # Noise matters little to a run that takes longer, so it is not repeated.
 LONG_MS = 3000

@@ -11,7 +11,9 @@ use crate::settings;
 use std::time::{Duration, Instant};
 
 /// Until some plan has finished, a trial may take this share of the budget. Then four times more.
-const FIRST_LIMIT: f64 = 0.02;
+const FIRST_LIMIT: f64 = 0.01;
+/// A round of such longer trials may take this share of the time that is left.
+const ROUND_SHARE: f64 = 0.25;
 /// The most plans that are made from observed row counts.
 const FEEDBACK_ROUNDS: usize = 8;
 /// The most leaders whose neighbours are tried. Each takes at most `IMPROVED` of the last one's time.
@@ -21,7 +23,7 @@ const IMPROVED: f64 = 0.9;
 const SETS_PLANNED: usize = 3;
 /// A winner takes at most this share of the current plan's time, and saves at least `LEAST_SAVING`.
 const CLEAR_WIN: f64 = 0.85;
-const LEAST_SAVING: Duration = Duration::from_micros(100);
+const LEAST_SAVING: Duration = Duration::from_micros(500);
 const FINALISTS: usize = 3;
 /// A final has at least one round. It has up to the most while they take less than `QUICK_FINAL`.
 const USUAL_ROUNDS: usize = 2;
@@ -81,7 +83,7 @@ pub fn run(subject: &Subject, budget: Duration) -> Option<Standings> {
     }
     race.lengthen_until_one_finishes();
     while race.enter_from_feedback() {}
-    race.repeat_cold_trials();
+    race.repeat_unfair_trials();
     race.improve_leader();
 
     let winner = race.hold_final();
@@ -245,12 +247,15 @@ impl Race<'_> {
         );
     }
 
+    /// Each round has longer trials of fewer plans, the likeliest winners first.
     fn lengthen_until_one_finishes(&mut self) {
         while self.best_time().is_none() && !self.remaining().is_zero() {
             self.limit *= 4;
+            let plans = self.remaining().mul_f64(ROUND_SHARE).div_duration_f64(self.limit) as usize;
+            let others = (1..self.entrants.len()).take(plans.max(1));
             self.enter_from_feedback();
             // The current plan goes last, since it is the one known to be slow.
-            for at in (1..self.entrants.len()).chain([CURRENT]) {
+            for at in others.chain([CURRENT]) {
                 if self.entrants[at].is_cut_short() && self.may_start_trial() {
                     self.trial(at);
                 }
@@ -258,14 +263,14 @@ impl Race<'_> {
         }
     }
 
-    /// A plan that lost while it fetched its pages gets a second chance.
-    fn repeat_cold_trials(&mut self) {
+    /// A plan gets a second chance if it lost while it fetched its pages, or was stopped too soon.
+    fn repeat_unfair_trials(&mut self) {
         for at in 1..self.entrants.len() {
             let entrant = &self.entrants[at];
-            if entrant.is_cut_short()
-                && entrant.timings.iter().any(|timing| timing.was_cold)
-                && self.may_start_trial()
-            {
+            let was_cold = entrant.timings.iter().any(|timing| timing.was_cold);
+            let was_short =
+                self.best_time().is_some_and(|best| entrant.total() < best.mul_f64(CLEAR_WIN));
+            if entrant.is_cut_short() && (was_cold || was_short) && self.may_start_trial() {
                 self.trial(at);
             }
         }
