@@ -26,6 +26,7 @@ node! {
     Query(Query) {
         join_tree: JoinTree = jointree,
         has_aggregates: bool = hasAggs,
+        has_windows: bool = hasWindowFuncs,
         limit: Option<Expr> = limitCount,
         has_set_functions: bool = hasTargetSRFs,
         grouping: List<Expr> = groupClause,

@@ -45,9 +45,8 @@ impl Path {
     /// Whether it is a join that gives nothing if its inner side is empty.
     pub fn needs_a_match(self) -> bool {
         // SAFETY: the path is live.
-        self.as_join().is_some_and(|join| {
-            matches!(unsafe { (*join).jointype }, JoinType::JOIN_INNER | JoinType::JOIN_SEMI)
-        })
+        let kind = self.as_join().map(|join| unsafe { (*join).jointype });
+        matches!(kind, Some(JoinType::JOIN_INNER | JoinType::JOIN_SEMI))
     }
 
     /// Whether a rescan is spared the start-up cost, as in `cost_rescan`.

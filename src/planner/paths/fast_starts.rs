@@ -19,9 +19,11 @@ const MOST_REGRET: f64 = 2.0;
 /// The rows that a LIMIT reads of this query level's join, if they are the join's own.
 fn rows_wanted(root: Root) -> Option<f64> {
     let query = root.query();
-    let is_reduced =
-        query.has_aggregates() || !query.grouping().is_empty() || !query.distinct().is_empty();
-    Some(root.tuple_fraction()).filter(|&rows| rows >= 1.0 && !is_reduced)
+    let needs_more = query.has_aggregates()
+        || query.has_windows()
+        || !query.grouping().is_empty()
+        || !query.distinct().is_empty();
+    Some(root.tuple_fraction()).filter(|&rows| rows >= 1.0 && !needs_more)
 }
 
 /// Lets the sort of ORDER BY happen here, so that the joins above need make only the first rows.
