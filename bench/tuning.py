@@ -18,7 +18,7 @@ LIMIT_MS = 30_000
 # Noise matters little to a run that takes longer, so it is not repeated.
 LONG_MS = 3000
 FEEDBACK = "observed row counts"
-NEIGHBOUR = "the leader with one join changed"
+NEIGHBOUR = "one join changed"
 CATALOG_CASE = "information-schema-foreign-keys"
 RUNS = 3
 PINS = 10_000

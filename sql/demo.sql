@@ -86,6 +86,7 @@ END
 $$;
 
 \pset expanded off
+\pset format aligned
 SELECT * FROM wait('guessed', 'off') UNION ALL SELECT * FROM wait('guessed', 'on');
 
 \echo A query to tune: no planner can see that the function keeps one brand.

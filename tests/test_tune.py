@@ -18,7 +18,7 @@ END $$
 # The planner takes the function for cheap, and calls it for each of many rows before d removes them.
 SLOW = """SELECT count(*) FROM link l JOIN c ON c.id = l.c_id AND slow(c.id + l.wide_id, {}) = true AND c.y + 0 < 9
           JOIN wide w ON w.id = l.wide_id + 59999 WHERE w.half = {}"""
-NEIGHBOUR = "the leader with one join changed"
+NEIGHBOUR = "one join changed"
 
 
 def tune(session, query, arguments=""):

@@ -174,7 +174,7 @@ impl Race<'_> {
                 }
                 // One more loop is nearly always a cross product.
                 if let Some(found) = self.follow(&neighbour).filter(|found| found.loops <= loops) {
-                    self.enter_plan("the leader with one join changed", found.text);
+                    self.enter_plan("one join changed", found.text);
                 }
             }
             if self.best_time().is_none_or(|best| best > goal) {
