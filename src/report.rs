@@ -49,7 +49,7 @@ pub struct Estimate {
     pub source: Source,
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Source {
     Sample,
     Index,
@@ -57,6 +57,7 @@ pub enum Source {
     CommonValues,
     AntiJoin,
     Hedge,
+    NoRow,
 }
 
 impl Source {
@@ -66,6 +67,7 @@ impl Source {
             Self::Index => "index count",
             Self::Probe => "index probe",
             Self::CommonValues => "common values",
+            Self::NoRow => "no row found",
             Self::AntiJoin => "anti join",
             Self::Hedge => "hedge",
         }

@@ -7,7 +7,8 @@ from harness.plans import is_left_deep, nodes, reported_tree
 
 LOOKUP_ANTI_JOIN = """payment p JOIN status s ON s.id = p.status_id
     WHERE NOT EXISTS (SELECT FROM orders o WHERE o.status_id = s.id)"""
-DEPOT_STOCK = """depot d JOIN stock s ON s.depot_id = d.id JOIN product p ON p.id = s.product_id"""
+SPLIT = """(SELECT id, name FROM {0} WHERE grade < 20
+    UNION ALL SELECT id, name FROM {0} WHERE grade > 70)"""
 FIRST_PAGE = """SELECT o.id, p.name, c.name FROM orders o JOIN person p ON p.id = o.person_id
     JOIN city c ON c.id = p.city_id JOIN line l ON l.orders_id = o.id
     WHERE o.grade < 3 ORDER BY o.name LIMIT 20"""
@@ -45,19 +46,32 @@ def test_it_does_little_where_stock_does_little(shop, query):
 @pytest.mark.parametrize(
     "query",
     [
-        f"""SELECT o.name FROM org o JOIN city c ON c.id = o.city_id
-            WHERE o.id = 276 AND c.grade = 200 - 101 AND c.day < 5
-            AND EXISTS (SELECT FROM {DEPOT_STOCK} WHERE d.city_id = c.id)""",
-        """SELECT o.name, x.name FROM org o JOIN city c ON c.id = o.city_id JOIN (
-               SELECT t.org_id, max(p.name) AS name FROM team t JOIN person p ON p.team_id = t.id
-               GROUP BY 1) x ON x.org_id = o.id
-           WHERE o.id <= 2 AND c.grade = 66""",
+        """SELECT count(*) FROM product p JOIN stock s ON s.product_id = p.id WHERE p.vendor_id = 134
+           AND NOT EXISTS (SELECT FROM product_tag t WHERE t.grade < 30 AND t.product_id = p.id)""",
+        f"""SELECT p.name, x.name FROM payment p JOIN orders o ON o.id = p.orders_id
+            JOIN {SPLIT.format("org")} x ON x.id = o.org_id WHERE p.status_id = 3 LIMIT 20""",
+        f"""SELECT p.id, x.name FROM product p LEFT JOIN {SPLIT.format("category")} x
+            ON x.id = p.category_id WHERE p.id IN (
+                SELECT r.product_id FROM review r JOIN person e ON e.id = r.person_id
+                JOIN team t ON t.id = e.team_id WHERE t.grade < 33) ORDER BY p.id LIMIT 50""",
+        """SELECT t.id, o.name, d.name FROM team t JOIN org o ON o.id = t.org_id
+           JOIN person p ON p.team_id = t.id JOIN city c ON c.id = p.city_id
+           JOIN country n ON n.id = c.country_id JOIN depot d ON d.city_id = c.id
+           WHERE t.active ORDER BY t.id DESC LIMIT 20""",
+        """SELECT o.id, x.name FROM orders o JOIN person p ON p.id = o.person_id
+           JOIN (SELECT status_id, name FROM payment OFFSET 0) x ON x.status_id = o.status_id
+           WHERE o.person_id = 21598 ORDER BY o.day LIMIT 50""",
     ],
-    ids=["order", "sides"],
+    ids=[
+        "an anti join has no cache",
+        "a path that starts at once does not hide a good outer side",
+        "nor a good sorted side",
+        "a small join is sorted for its first rows",
+        "a limit may loop over a few rows that fan out",
+    ],
 )
-def test_a_join_that_is_likely_empty_comes_before_costly_work(shop, query):
-    assert not shop.rows(query)
-    assert work(shop, query) < 1000 < cost(shop, query)
+def test_it_finds_the_plan_of_exhaustive_search(shop, query):
+    assert cost(shop, query) <= 1.1 * cost(shop, query, OFF)
 
 
 def test_no_order_escapes_a_correction_through_a_third_equal_column(shop):

@@ -128,7 +128,7 @@ def test_it_sees_no_uncommitted_rows_takes_no_new_lock_and_writes_nothing(cluste
             "BEGIN; UPDATE item SET note = 'new' WHERE id > 19900; DELETE FROM item WHERE id < 15000"
         )
         assert corrected(db, GUESSED) == SAMPLED
-        assert corrected(db, JOIN + "i.note = 'new'") == {}
+        assert corrected(db, JOIN + "i.note = 'new'") == {"i": (0, "no row found")}
         assert pages_read(db, JOIN + "i.note = 'new'") > 0
         with db.using(OFF):
             expected = locks()

@@ -29,6 +29,28 @@ impl Members for [u64] {
     }
 }
 
+/// A bitset of up to 64 relations, and one of their neighbours.
+#[derive(Clone, Copy)]
+pub struct Subset {
+    pub members: u64,
+    pub reach: u64,
+}
+
+impl Subset {
+    /// Whether the two are disjoint, and either connected or one has no neighbour left.
+    #[inline]
+    pub fn may_join(self, other: Self) -> bool {
+        let is_closed = |side: Self| side.reach & !side.members == 0;
+        self.members & other.members == 0
+            && (self.reach & other.members != 0 || is_closed(self) || is_closed(other))
+    }
+
+    #[inline]
+    pub fn union(self, other: Self) -> Self {
+        Self { members: self.members | other.members, reach: self.reach | other.reach }
+    }
+}
+
 /// The relations at positions `start..end` of an order.
 pub struct Span<'a> {
     pub position_of: &'a [usize],

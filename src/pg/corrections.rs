@@ -129,7 +129,7 @@ impl Root {
         family
     }
 
-    fn children(self, rel: Rel) -> impl Iterator<Item = Rel> {
+    pub fn children(self, rel: Rel) -> impl Iterator<Item = Rel> {
         // SAFETY: the field is a list of `AppendRelInfo`.
         let links = unsafe { List::<super::nodes::ChildLink>::wrap((*self.0).append_rel_list) };
         let own = links.filter(move |link| link.parent() as usize == rel.relid());

@@ -5,6 +5,7 @@
 
 pub mod call;
 pub mod corrections;
+mod derived;
 pub mod estimates;
 mod fingerprint;
 pub mod format;

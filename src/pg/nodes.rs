@@ -70,6 +70,7 @@ node! {
         parameters: Option<Parameters> = param_info,
         rows: f64 = rows,
         workers: i32 = parallel_workers,
+        is_parallel_safe: bool = parallel_safe,
         order: List<PathKey> = pathkeys,
     }
 }

@@ -7,6 +7,9 @@ use pgrx::pg_sys::{self, JoinType, NodeTag};
 /// Rebuilding a hash table that costs less takes about as long as the lookup that fills it.
 const NOTICEABLE_REBUILD: f64 = 10.0;
 
+/// `add_path` takes costs that differ by a smaller factor for equal.
+const FUZZ: f64 = 1.01;
+
 impl Path {
     pub fn is_nested_loop(self) -> bool {
         self.plan_type() == NodeTag::T_NestLoop
@@ -42,11 +45,46 @@ impl Path {
         })
     }
 
-    /// Whether it is a join that gives nothing if its inner side is empty.
-    pub fn needs_a_match(self) -> bool {
+    /// The path whose rows it sorts, stores, deduplicates or gathers.
+    pub fn input(self) -> Option<Path> {
+        // SAFETY: each cast follows the node's tag.
+        unsafe {
+            Some(Path::wrap(match (*self.0).type_ {
+                NodeTag::T_MaterialPath => (*self.0.cast::<pg_sys::MaterialPath>()).subpath,
+                NodeTag::T_SortPath => (*self.0.cast::<pg_sys::SortPath>()).subpath,
+                NodeTag::T_GatherPath => (*self.0.cast::<pg_sys::GatherPath>()).subpath,
+                NodeTag::T_UniquePath => (*self.0.cast::<pg_sys::UniquePath>()).subpath,
+                _ => return None,
+            }))
+        }
+    }
+
+    /// For a join's outer and inner side, whether the join gives nothing if that side is empty.
+    pub fn needs_rows_of(self) -> [bool; 2] {
         // SAFETY: the path is live.
-        let kind = self.as_join().map(|join| unsafe { (*join).jointype });
-        matches!(kind, Some(JoinType::JOIN_INNER | JoinType::JOIN_SEMI))
+        match self.as_join().map(|join| unsafe { (*join).jointype }) {
+            Some(JoinType::JOIN_LEFT | JoinType::JOIN_ANTI) => [true, false],
+            Some(JoinType::JOIN_FULL) | None => [false, false],
+            Some(JoinType::JOIN_INNER | JoinType::JOIN_SEMI) => [true, true],
+            // The right joins, of which later versions have more.
+            Some(_) => [false, true],
+        }
+    }
+
+    /// Makes it lose to `other` as the cheapest path, so that it can win only by starting sooner.
+    pub fn cost_more_than(self, other: Path) {
+        // SAFETY: both paths are live.
+        unsafe {
+            (*self.0).total_cost = (*self.0).total_cost.max((*other.0).total_cost * FUZZ * FUZZ)
+        }
+    }
+
+    /// Makes its first row cost as much as all of `other`.
+    pub fn start_after(self, other: Path) {
+        // SAFETY: both paths are live.
+        let (least, path) = unsafe { ((*other.0).total_cost, &mut *self.0) };
+        path.startup_cost = path.startup_cost.max(least);
+        path.total_cost = path.total_cost.max(least);
     }
 
     /// Whether a rescan is spared the start-up cost, as in `cost_rescan`.
@@ -99,14 +137,29 @@ impl Rel {
     /// Lets paths that were taken out of an unfinished join compete again.
     pub fn add_paths(
         self,
-        paths: impl Iterator<Item = Path>,
-        partial_paths: impl Iterator<Item = Path>,
+        paths: impl IntoIterator<Item = Path>,
+        partial_paths: impl IntoIterator<Item = Path>,
     ) {
         // SAFETY: the paths are the join's own, and in none of its lists.
         unsafe {
-            paths.for_each(|path| pg_sys::add_path(self.0, path.0));
-            partial_paths.for_each(|path| pg_sys::add_partial_path(self.0, path.0));
+            paths.into_iter().for_each(|path| pg_sys::add_path(self.0, path.0));
+            partial_paths.into_iter().for_each(|path| pg_sys::add_partial_path(self.0, path.0));
         }
+    }
+
+    /// The paths that need no other relation, cheapest first until the join is finished.
+    pub fn plain_paths(self) -> impl Iterator<Item = Path> {
+        self.paths().filter(|path| path.parameters().is_none())
+    }
+
+    /// Makes a path from `Root::trial_paths` the cheapest of an unfinished join.
+    pub fn prefer_path(self, preferred: Path) {
+        let limit = FUZZ * preferred.scan().cost;
+        let kept =
+            self.paths().filter(|path| path.parameters().is_some() || path.scan().cost > limit);
+        // SAFETY: the relation is live, and nothing points into the list yet.
+        unsafe { (*self.0).pathlist = make_list(kept.map(|path| path.0)) }
+        self.add_paths([preferred], []);
     }
 
     /// Drops complete paths of a finished join, over which nothing has been built. One must stay.

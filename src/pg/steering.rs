@@ -73,6 +73,17 @@ impl Root {
         join.add_paths(paths, partial_paths);
     }
 
+    /// The paths that one method and outer side would give an unfinished join, which keeps its own.
+    pub fn trial_paths(self, join: Rel, outer: Rel, inner: Rel, method: Method) -> List<Path> {
+        // SAFETY: the relation is live, and nothing points into these lists yet.
+        let _own = unsafe {
+            [&raw mut (*join.0).pathlist, &raw mut (*join.0).partial_pathlist]
+                .map(|list| Override::new(list, std::ptr::null_mut()))
+        };
+        self.join_as(outer, inner, method);
+        join.paths()
+    }
+
     /// Like `join`, with one method and one outer side. The result may have no path.
     pub fn join_as(self, outer: Rel, inner: Rel, method: Method) -> Option<Rel> {
         let join = with_outer_side(outer, inner, || match method {
@@ -124,8 +135,7 @@ fn with_outer_side(outer: Rel, inner: Rel, build: impl FnOnce() -> Option<Rel>) 
             let own = stack.last_mut().expect("it was pushed above");
             (std::mem::take(&mut own.paths), std::mem::take(&mut own.partial_paths))
         });
-        paths.iter().for_each(|path| pg_sys::add_path(join.0, path.0));
-        partial_paths.iter().for_each(|path| pg_sys::add_partial_path(join.0, path.0));
+        join.add_paths(paths, partial_paths);
         Some(join)
     }
 }

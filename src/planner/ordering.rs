@@ -1,7 +1,7 @@
 //! Orders a search's members with the model: graph, solution, candidates, paths.
 
 use super::estimates::checks::{Ledger, Suspects};
-use super::estimates::hedges;
+use super::estimates::{empties, hedges};
 use super::graph::{self, Audience};
 use super::orders::candidates::{self, Shortlist};
 use super::orders::every_join::Ungrouped;
@@ -15,7 +15,7 @@ use super::report::outcome::{Remarks, Skip};
 use crate::pg::host::Backend;
 use crate::pg::nodes::{Rel, Root};
 use crate::settings;
-use qjoin_core::model::Model;
+use qjoin_core::model::{Emptiness, Model};
 use qjoin_core::options::{Choice as _, Formulation, Options, Solver, TreeShape};
 use qjoin_core::order::Order;
 use qjoin_core::{Error, Solution};
@@ -168,6 +168,7 @@ impl Ordering<'_> {
     fn order(&mut self, modelled: Modelled, ungrouped: Option<Ungrouped>) -> Result<Joined, Skip> {
         let Modelled { members, rels, mut model } = modelled;
         let (root, options) = (self.root, self.options);
+        self.look_for_rows(&rels, &mut model);
         let mut solution = solve(&model, &options).map_err(|_| Skip::NoLegalOrder)?;
         for note in solution.notes.iter().map(|note| note.as_bytes().to_vec()) {
             if !self.remarks.notes.contains(&note) {
@@ -186,12 +187,13 @@ impl Ordering<'_> {
         let mut solved = Box::new(Solved { model, solution, relation_of: None });
 
         if (has_sub_joins || root.tuple_fraction() > 0.0)
-            && let Some(ungrouped) = ungrouped.filter(|_| self.trusts_postgres(&solved))
+            && let Some(ungrouped) =
+                ungrouped.filter(|ungrouped| ungrouped.is_worth_a_search(stake))
+            && self.trusts_postgres(&solved)
             && let Some((rel, dag)) =
                 ungrouped.build_every_join(root, &members, &dag, stake, &options)
         {
             solved.relation_of = Some(ungrouped.places_in(&members));
-            solved.solution.optimal = false;
             let (members, candidates) = (ungrouped.members.to_vec(), dag.count_orders());
             return Ok(Joined { rel, members, dag, candidates, choice: Choice::Solved(solved) });
         }
@@ -203,13 +205,25 @@ impl Ordering<'_> {
         Ok(Joined { rel, members, dag, candidates: count, choice: Choice::Solved(solved) })
     }
 
+    fn look_for_rows(&mut self, rels: &[Rel], model: &mut Model) {
+        let Some(ledger) = self.ledger.filter(|_| self.is_free()) else { return };
+        let found = empties::check(self.root, rels, model, &mut ledger.borrow_mut());
+        // A sub-join's search may have found it already.
+        let corrections = &mut self.remarks.corrections;
+        corrections.extend(found.filter(|found| !corrections.contains(found)));
+    }
+
     /// Whether PostgreSQL's costing may choose among all trees. Where an estimate was wrong or has
     /// collapsed, the model's hedges are the better judge.
     fn trusts_postgres(&self, Solved { model, solution, .. }: &Solved) -> bool {
         self.is_automatic()
             && self.options.tree_shape != TreeShape::LeftDeep
             && self.remarks.corrections.is_empty()
-            && model.evaluate(&solution.best().order).is_some_and(|whole| !whole.may_be_empty)
+            && model
+                .evaluate(&solution.best().order)
+                .is_some_and(|whole| whole.emptiness < Emptiness::LIKELY)
+            && (fast_starts::rows_wanted(self.root).is_none()
+                || model.emptiness() < Emptiness::LIKELY)
     }
 
     fn varied_order(

@@ -177,6 +177,7 @@ impl<A> Relation<A> {
                 ordered: access.ordered,
                 has_sort_key: access.has_sort_key,
                 may_be_empty: access.may_be_empty,
+                is_selective: access.is_selective,
                 parallel: access.parallel,
                 leader_only: access.leader_only,
                 lookups,

@@ -24,6 +24,9 @@ pub struct Access<R = usize> {
     /// Its estimate of one row is rounded up, and it more likely has none.
     #[serde(default, skip_serializing_if = "is_default")]
     pub may_be_empty: bool,
+    /// Its filters keep so small a share that an estimate of a few rows may mean none.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_selective: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub parallel: Option<ParallelScan>,
     /// Parallel workers may not read it.
@@ -147,6 +150,13 @@ pub struct CostSettings {
     pub parallel_result: bool,
     /// Estimates of a few rows are not trusted.
     pub hedge: bool,
+}
+
+impl CostSettings {
+    /// What a sort that keeps only the first `wanted` rows spends on each row: `cost_tuplesort`.
+    pub fn top_n_row_cost(&self, wanted: f64) -> f64 {
+        2.0 * self.cpu_operator_cost * (2.0 * wanted).log2()
+    }
 }
 
 impl Default for CostSettings {

@@ -1,9 +1,8 @@
-//! What an estimate of a few rows may really mean: many, or none.
+//! An estimate of a few rows may really mean many.
 
 use super::merging::rough_log2;
 use super::part::{Part, greater, lesser};
 use super::rules::{LEFT, RIGHT, Shape};
-use super::tracks::SERIAL;
 use crate::graph::JoinKind;
 
 /// An estimate below this is not believed, unless unique keys prove it.
@@ -16,11 +15,6 @@ const COLLAPSING: f64 = 4.0;
 const LEAST_KEPT: f64 = 0.3;
 /// An anti join keeps at least this share, where PostgreSQL expects every row to have a match.
 const LEAST_UNMATCHED: f64 = 0.001;
-/// With fewer expected rows, a relation or join is more likely empty than not.
-pub const LIKELY_EMPTY: f64 = 0.5;
-/// The share of the work after it that counts. It decides between close orders and no others,
-/// because people seldom ask for what is not there.
-const WEIGHT_AFTER_EMPTY: f64 = 0.85;
 
 /// Whether a join on an equality must not read its whole inner side for each outer row. That saves
 /// microseconds over a hash join if the outer side is as small as estimated, and risks seconds.
@@ -32,10 +26,6 @@ pub fn is_risky_rescan(outer_rows: f64, inner_cost: f64) -> bool {
 /// Changes a join's product of sizes and selectivities into the rows that are believed.
 #[inline]
 pub(super) fn resize(shape: &Shape, inputs: [&Part; 2], joined: &mut Part) {
-    joined.may_be_empty = joined.unrounded_rows < LIKELY_EMPTY
-        || shape.is_emptied_by(LEFT, inputs[LEFT])
-        || shape.is_emptied_by(RIGHT, inputs[RIGHT]);
-
     let least = if shape.kind == JoinKind::Anti {
         // A share is the same wherever the join stands. A number of rows would favour making it last.
         inputs[1 - shape.special_side].unrounded_rows * LEAST_UNMATCHED
@@ -46,27 +36,6 @@ pub(super) fn resize(shape: &Shape, inputs: [&Part; 2], joined: &mut Part) {
     };
     joined.unrounded_rows = greater(joined.unrounded_rows, least);
     joined.rows = if joined.is_one_row { 1.0 } else { rows(joined.unrounded_rows) };
-}
-
-/// The executor skips the rest of a join once an input has turned out empty. That counts for the
-/// left one, which is the prefix, so that energy never falls. Two relations have no order.
-#[inline]
-pub(super) fn discount(shape: &Shape, [left, right]: [&Part; 2], joined: &mut Part) {
-    let is_pair = left.single.is_some() && right.single.is_some();
-    let first =
-        match (shape.is_emptied_by(LEFT, left), is_pair && shape.is_emptied_by(RIGHT, right)) {
-            (true, true) if right.cost[SERIAL] < left.cost[SERIAL] => right,
-            (true, _) => left,
-            (false, true) => right,
-            (false, false) => return,
-        };
-    for (cost, &own) in joined.cost.iter_mut().zip(&first.cost) {
-        // On a track that `first` does not lead, it is the inner side and runs in full.
-        let before = if own <= *cost { own } else { lesser(*cost, first.cost[SERIAL]) };
-        if before < *cost {
-            *cost = before + (*cost - before) * WEIGHT_AFTER_EMPTY;
-        }
-    }
 }
 
 /// The rows to plan with, for such a product.

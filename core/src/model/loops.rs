@@ -97,7 +97,8 @@ impl Physical {
         let divisible = (sides.outer.rows - undivided) * per_loop;
         self.offer(sides, fixed + undivided * per_loop, divisible, best);
 
-        if let Some(distinct) = lookup.distinct.filter(|&distinct| distinct < sides.outer.rows) {
+        let repeats = |&distinct: &f64| sides.may_memoize && distinct < sides.outer.rows;
+        if let Some(distinct) = lookup.distinct.filter(repeats) {
             let emit = per_row * lookup.rows * read;
             self.memoized_loop(sides, lookup, greater(1.0, distinct), emit, best);
         }

@@ -36,6 +36,8 @@ pub(super) struct Sides<'a> {
     pub early_exit: Option<EarlyExit>,
     /// The inner side is the preserved one, which rules out nested loops and parallel workers.
     pub is_right_join: bool,
+    /// `get_memoize_path` makes no cache for a semi or anti join.
+    pub may_memoize: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -124,10 +126,10 @@ impl Physical {
         }
     }
 
-    /// Lets the streaming track begin here: `generate_useful_gather_paths`.
+    /// Lets the streaming track begin here, with a sort.
     pub fn sort_midway(&self, part: &mut Part) {
-        if part.has_sort_key && part.has_parallel_scan && !part.leader_only {
-            let sorting = self.sort(part.rows, part.width) + self.settings.parallel_setup_cost;
+        if part.has_sort_key {
+            let sorting = self.sort(part.rows, part.width);
             part.cost[STREAMING] = lesser(part.cost[STREAMING], part.cost[SERIAL] + sorting);
         }
     }
@@ -168,6 +170,7 @@ impl Physical {
             inner_side,
             early_exit: None,
             is_right_join: false,
+            may_memoize: true,
         };
         if link.equalities > 0 && self.is_unique(inner, link.columns[inner_side]) {
             // For a unique inner side PostgreSQL takes the join's selectivity as the matched share.
@@ -195,6 +198,7 @@ impl Physical {
                     return;
                 }
                 sides.early_exit = exit(shape.matched_share(link), inner);
+                sides.may_memoize = false;
             }
         }
         if shape.is_lateral[inner_side] {

@@ -6,6 +6,7 @@
 
 mod conditions;
 mod disabled;
+mod emptiness;
 mod hashing;
 mod hedge;
 mod loops;
@@ -18,7 +19,8 @@ mod topology;
 mod tracks;
 
 pub use disabled::PENALTY;
-pub use hedge::{LIKELY_EMPTY, is_risky_rescan};
+pub use emptiness::{Emptiness, LIKELY_EMPTY};
+pub use hedge::is_risky_rescan;
 pub use part::{Change, Input, Part};
 pub use tracks::{FirstRows, Sorted};
 
@@ -51,6 +53,8 @@ pub struct Model {
     /// `None` under C_out.
     physical: Option<Physical>,
     starts: Vec<Part>,
+    /// The relations that have been read, and whether they had rows.
+    seen: Vec<(usize, Emptiness)>,
     has_rules: bool,
     /// The penalties for disabled scans that every order pays. Only `total` counts them.
     unavoidable: f64,
@@ -67,6 +71,7 @@ impl Model {
             neighbours: Neighbours::new(&graph),
             physical: is_physical.then(|| Physical::new(&graph)),
             starts: Vec::new(),
+            seen: Vec::new(),
             has_rules: graph.relations.iter().any(|r| r.special.is_some() || !r.lateral.is_empty()),
             unavoidable,
             may_pay_penalties: is_physical && disabled::can_arise(&graph),
@@ -81,6 +86,12 @@ impl Model {
         if self.physical.is_some() {
             self.neighbours.connect_lookups(&self.graph);
         }
+    }
+
+    /// Takes in what a read has shown. Orders that begin with an empty relation become cheaper.
+    pub fn observe(&mut self, relation: usize, is_empty: bool) {
+        self.seen.push((relation, if is_empty { Emptiness::SEEN } else { Emptiness::UNLIKELY }));
+        self.starts[relation] = self.scan(relation as u16, &self.graph.relations[relation]);
     }
 
     fn price_scans(&mut self) {
@@ -100,8 +111,7 @@ impl Model {
             leader_only: false,
             is_one_row: false,
             has_sort_key: false,
-            has_parallel_scan: false,
-            may_be_empty: false,
+            emptiness: Emptiness::UNLIKELY,
         };
         if let (Some(physical), Some(access)) = (&self.physical, &relation.access) {
             part.rows = part.rows.clamp(1.0, MAX_POSTGRES_ROWS);
@@ -110,9 +120,15 @@ impl Model {
             part.cost = physical.tracks.scan_costs(access);
             part.leader_only = access.leader_only;
             part.has_sort_key = access.has_sort_key;
-            part.has_parallel_scan = access.parallel.is_some();
-            part.may_be_empty = access.may_be_empty && physical.settings.hedge;
             part.is_one_row = access.unique_keys.iter().any(Vec::is_empty);
+            if physical.settings.hedge {
+                part.emptiness = match self.seen.iter().find(|seen| seen.0 == usize::from(index)) {
+                    Some(&(_, emptiness)) => emptiness,
+                    None if access.may_be_empty => Emptiness::LIKELY,
+                    None if part.is_one_row || !access.is_selective => Emptiness::UNLIKELY,
+                    None => Emptiness::of(part.rows),
+                };
+            }
             if physical.tracks.sorted() == Sorted::Anyhow {
                 physical.sort_midway(&mut part);
             }
@@ -220,8 +236,7 @@ impl Model {
             leader_only: left.part.leader_only || right.part.leader_only,
             is_one_row: false,
             has_sort_key: left.part.has_sort_key || right.part.has_sort_key,
-            has_parallel_scan: left.part.has_parallel_scan || right.part.has_parallel_scan,
-            may_be_empty: false,
+            emptiness: Emptiness::UNLIKELY,
         };
         if let Some(physical) = &self.physical {
             joined.rows = clamp_rows(rows);
@@ -230,17 +245,18 @@ impl Model {
                 MAX_POSTGRES_ROWS,
                 join_size(&shape, &link, [left.part.unrounded_rows, right.part.unrounded_rows]),
             );
-            if physical.settings.hedge {
-                hedge::resize(&shape, [left.part, right.part], &mut joined);
-            }
             let inputs = [left.part, right.part];
+            if physical.settings.hedge {
+                joined.emptiness = emptiness::of_join(&shape, inputs, joined.unrounded_rows);
+                hedge::resize(&shape, inputs, &mut joined);
+            }
             physical.price(&shape, &link, left, right, &mut joined);
             // A penalty must stay whole, and a plan that streams reads its sides together.
-            if joined.may_be_empty
+            if joined.emptiness > Emptiness::UNLIKELY
                 && !self.may_pay_penalties
                 && !physical.tracks.is_for_first_rows()
             {
-                hedge::discount(&shape, inputs, &mut joined);
+                emptiness::discount(&shape, inputs, &mut joined);
             }
         } else {
             joined.cost[SERIAL] = left.part.cout() + right.part.cout();

@@ -1,5 +1,6 @@
 //! What the model remembers of some joined relations.
 
+use super::emptiness::Emptiness;
 use super::tracks::{SERIAL, TRACKS};
 
 /// Row counts this close differ only by the order of multiplication.
@@ -20,11 +21,9 @@ pub struct Part {
     pub(super) waiting: Option<u16>,
     pub(super) leader_only: bool,
     pub(super) has_sort_key: bool,
-    pub(super) has_parallel_scan: bool,
     /// Unique keys guarantee at most one row.
     pub is_one_row: bool,
-    /// By the estimates, it is more likely empty than not.
-    pub may_be_empty: bool,
+    pub emptiness: Emptiness,
 }
 
 /// One input of a join.
@@ -51,7 +50,7 @@ impl Part {
         self.waiting == other.waiting
             && self.rows <= other.rows * (1.0 + ROWS_TOLERANCE)
             && self.is_one_row >= other.is_one_row
-            && self.may_be_empty >= other.may_be_empty
+            && self.emptiness >= other.emptiness
     }
 
     /// What putting this part in the place of `old`, over the same relations, can do to an order.

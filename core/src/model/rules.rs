@@ -36,17 +36,6 @@ impl Shape {
         waiting: None,
     };
 
-    /// Whether the input on this side may be empty, and then leaves the join empty.
-    #[inline]
-    pub fn is_emptied_by(&self, side: usize, input: &Part) -> bool {
-        input.may_be_empty
-            && match self.kind {
-                JoinKind::Inner | JoinKind::Semi => true,
-                JoinKind::Left | JoinKind::Anti => side != self.special_side,
-                JoinKind::Full => false,
-            }
-    }
-
     /// The share of preserved rows that find a match in a semi or anti join.
     #[inline]
     pub fn matched_share(&self, link: &Link) -> f64 {

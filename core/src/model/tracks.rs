@@ -29,8 +29,8 @@ pub enum Sorted {
     No,
     /// From the first relation's `Access::ordered` scan.
     ByIndex,
-    /// From that, or from a Gather Merge below the last joins, the one place where PostgreSQL sorts
-    /// midway. Unsorted joins are priced too, so they can be a bushy tree's inner side.
+    /// From that, or from a sort below the last joins. Unsorted joins are priced too, so they can be a
+    /// bushy tree's inner side.
     Anyhow,
 }
 

@@ -5,7 +5,7 @@ use super::layers::OverLimit;
 use crate::host::Host;
 use crate::model::{Input, Model, Part};
 use crate::order::Order;
-use crate::set;
+use crate::set::{self, Subset};
 use crate::solution::Candidate;
 use rustc_hash::FxHashMap;
 
@@ -14,9 +14,7 @@ const TESTS_PER_STEP: usize = 64;
 
 #[derive(Clone, Copy)]
 struct Tree {
-    members: u64,
-    /// The members' neighbours.
-    reach: u64,
+    subset: Subset,
     part: Part,
     /// The larger side, then the smaller, each as a size and a place among the trees of that size.
     sides: [(u8, u32); 2],
@@ -33,7 +31,7 @@ struct Level {
 
 impl Level {
     fn offer(&mut self, tree: Tree) {
-        let mut next = self.newest.get(&tree.members).copied();
+        let mut next = self.newest.get(&tree.subset.members).copied();
         let mut vacant = None;
         while let Some(at) = next {
             match &self.trees[at] {
@@ -49,7 +47,7 @@ impl Level {
         if let Some(at) = vacant {
             self.trees[at] = Some(tree);
         } else {
-            self.earlier.push(self.newest.insert(tree.members, self.trees.len()));
+            self.earlier.push(self.newest.insert(tree.subset.members, self.trees.len()));
             self.trees.push(Some(tree));
         }
     }
@@ -67,8 +65,7 @@ pub fn best_tree(
         return Err(OverLimit);
     }
     let single = |relation: usize| Tree {
-        members: 1 << relation,
-        reach: model.neighbours(relation)[0],
+        subset: Subset { members: 1 << relation, reach: model.neighbours(relation)[0] },
         part: *model.start(relation),
         sides: [(0, 0); 2],
     };
@@ -80,17 +77,21 @@ pub fn best_tree(
         let mut offer = |large: &Tree, small: &Tree, sides, part: Part| {
             let is_whole = joined_size == size;
             if (if is_whole { model.objective(&part) } else { model.energy(&part) }) < known {
-                let (members, reach) = (large.members | small.members, large.reach | small.reach);
-                level.offer(Tree { members, reach, part, sides });
+                level.offer(Tree { subset: large.subset.union(small.subset), part, sides });
             }
         };
 
         for (place, large) in by_size[joined_size - 1].iter().enumerate() {
-            model.successors(&large.part, &[large.members], &[large.reach], |relation, part| {
-                steps += 1;
-                let sides = [(joined_size as u8 - 1, place as u32), (1, relation as u32)];
-                offer(large, &by_size[1][relation], sides, part);
-            });
+            model.successors(
+                &large.part,
+                &[large.subset.members],
+                &[large.subset.reach],
+                |relation, part| {
+                    steps += 1;
+                    let sides = [(joined_size as u8 - 1, place as u32), (1, relation as u32)];
+                    offer(large, &by_size[1][relation], sides, part);
+                },
+            );
             if steps > limit {
                 return Err(OverLimit);
             }
@@ -101,16 +102,16 @@ pub fn best_tree(
             for (small_place, small) in by_size[small_size].iter().enumerate() {
                 host.poll();
                 relations.clear();
-                relations.extend(set::iter([small.members]));
+                relations.extend(set::iter([small.subset.members]));
                 // Of two sides of one size, only one need be tried as the smaller.
                 let skipped = if large_size == small_size { small_place + 1 } else { 0 };
                 for (place, large) in by_size[large_size].iter().enumerate().skip(skipped) {
-                    if !may_join(large, small) {
+                    if !large.subset.may_join(small.subset) {
                         continue;
                     }
                     steps += 1;
                     let [left, right] = [large, small]
-                        .map(|side| Input { part: &side.part, members: &side.members });
+                        .map(|side| Input { part: &side.part, members: &side.subset.members });
                     if let Some(part) = model.join(left, right, &relations) {
                         let sides = [
                             (large_size as u8, place as u32),
@@ -133,16 +134,9 @@ pub fn best_tree(
     Ok(best.map(|tree| Candidate { order: retrace(&by_size, tree), objective: objective(tree) }))
 }
 
-/// Whether the sides are disjoint, and either connected or one has no neighbour left.
-#[inline]
-fn may_join(a: &Tree, b: &Tree) -> bool {
-    let is_closed = |side: &Tree| side.reach & !side.members == 0;
-    a.members & b.members == 0 && (a.reach & b.members != 0 || is_closed(a) || is_closed(b))
-}
-
 fn retrace(by_size: &[Vec<Tree>], tree: &Tree) -> Order {
-    if tree.members.is_power_of_two() {
-        return Order::Relation(tree.members.trailing_zeros() as usize);
+    if tree.subset.members.is_power_of_two() {
+        return Order::Relation(tree.subset.members.trailing_zeros() as usize);
     }
     let [large, small] = tree
         .sides

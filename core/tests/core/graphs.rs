@@ -52,6 +52,7 @@ pub fn physical(shape: &str, size: usize, seed: u64) -> Graph {
             parallel: (tuples > 1e5).then_some(ParallelScan { cost: tuples * 0.024, workers }),
             unique_keys: vec![vec![1]],
             may_be_empty: relation.rows == 1.0,
+            is_selective: relation.rows < 100.0,
             ..Access::default()
         });
     }

@@ -2,7 +2,7 @@
 
 use super::correction::{Correction, is_far_off};
 use super::doubts::{self, Doubt};
-use super::filters::{Question, searchable};
+use super::filters::{Count, Question, can_be_counted};
 use super::hedges;
 use super::probes::{self, Probe};
 use crate::pg::nodes::{Clause, Rel, Root};
@@ -26,11 +26,20 @@ const FEW_ROWS: f64 = 200.0;
 pub struct Ledger {
     total: usize,
     by_relation: FxHashMap<Rel, usize>,
+    /// For the tables that were read in full, whether no row passed their filters.
+    pub(super) is_empty: FxHashMap<Rel, bool>,
 }
 
 impl Ledger {
+    /// Keeps and returns whether the table is empty, if the count can tell.
+    pub(super) fn note(&mut self, rel: Rel, count: &Count) -> Option<bool> {
+        let is_empty = count.is_exact.then_some(count.rows == 0.0)?;
+        self.is_empty.insert(rel, is_empty);
+        Some(is_empty)
+    }
+
     /// Gives `read` an allowance of at most `worthwhile` pages of a relation, and books what it uses.
-    fn spend<T>(
+    pub(super) fn spend<T>(
         &mut self,
         rel: Rel,
         worthwhile: usize,
@@ -86,7 +95,10 @@ impl Suspects {
             let doubt = doubts::find(root, rel);
             let may_have_few = doubt.is_some() || rel.rows() <= FEW_ROWS;
             let mut probes = Vec::new();
-            if may_have_few && settings::sample_pages() > 0 && can_find_all_rows(root, rel) {
+            let pages = settings::sample_pages();
+            let can_find_all =
+                || Source::new(root, rel).is_some_and(|source| can_be_counted(&source, pages));
+            if may_have_few && pages > 0 && can_find_all() {
                 probes = probes::find(root, rel, rels);
             }
             if doubt.is_some() || !probes.is_empty() {
@@ -139,6 +151,7 @@ impl Suspects {
                 continue;
             };
 
+            ledger.note(rel, &count);
             if is_far_off(rel.rows(), count.rows) {
                 corrections.push(Correction::new(
                     root,
@@ -178,13 +191,4 @@ impl Suspects {
         corrections.extend(unchecked.iter().filter_map(hedge));
         corrections
     }
-}
-
-/// Whether the table is small enough to read whole, or an index leads to the rows that pass.
-fn can_find_all_rows(root: Root, rel: Rel) -> bool {
-    let pages = settings::sample_pages();
-    Source::new(root, rel).is_some_and(|source| {
-        source.pages() <= pages as u64
-            || searchable(&source, &rel.restrictions().collect::<Vec<_>>(), pages / 2).is_some()
-    })
 }

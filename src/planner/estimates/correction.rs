@@ -7,7 +7,7 @@ use crate::report::Source;
 /// may be the sample's own.
 const TOLERATED_ERROR: f64 = 3.0;
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Correction {
     /// One relation, or two for their join.
     pub relations: Vec<EntryId>,

@@ -14,6 +14,8 @@ const MOST_LOWERING: f64 = 10.0;
 
 pub struct Count {
     pub rows: f64,
+    /// It has seen every row that could pass.
+    pub is_exact: bool,
     pub source: report::Source,
     /// The share of rows that passed each filter that has a rate.
     rates: Vec<(Clause, f64)>,
@@ -147,6 +149,7 @@ impl Question<'_> {
         rates.retain(|(filter, _)| self.guesses.contains(filter) && !applied.contains(filter));
         Some(Count {
             rows: population * share,
+            is_exact,
             source: if applied.is_empty() { report::Source::Sample } else { report::Source::Index },
             rates,
             keys: (is_exact && tests_all && tally.has_all_keys()).then_some(tally.keys),
@@ -154,9 +157,15 @@ impl Question<'_> {
     }
 }
 
+/// Whether the table is small enough to read whole, or an index leads to the rows that pass.
+pub fn can_be_counted(source: &Source, pages: usize) -> bool {
+    let filters = || source.rel.restrictions().collect::<Vec<_>>();
+    source.pages() <= pages as u64 || searchable(source, &filters(), pages / 2).is_some()
+}
+
 /// The most selective filters on one column that an index can search by within `pages`, if they are
 /// estimated to leave few enough rows to count.
-pub fn searchable(
+fn searchable(
     source: &Source,
     filters: &[Clause],
     pages: usize,

@@ -3,6 +3,7 @@
 pub mod checks;
 pub mod correction;
 mod doubts;
+pub mod empties;
 mod filters;
 pub mod hedges;
 mod probes;

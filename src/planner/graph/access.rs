@@ -8,6 +8,8 @@ use qjoin_core::model::LIKELY_EMPTY;
 
 /// Of a sorted scan's cost, the share that decides between it and one that starts later.
 const SHARE_READ: f64 = 0.01;
+/// Filters that keep a larger share of a table hardly ever keep nothing.
+const SELECTIVE: f64 = 0.3;
 
 fn least_by(paths: impl Iterator<Item = Path>, key: impl Fn(Scan) -> f64) -> Option<Path> {
     paths.min_by(|a, b| key(a.scan()).total_cmp(&key(b.scan())))
@@ -35,8 +37,14 @@ impl Extractor<'_> {
 
     pub(super) fn access(&mut self, member: usize) -> Access {
         let rel = self.rels[member];
-        let scan = self.cheapest_read(rel).map(Path::scan).unwrap_or_default();
-        let fast_start = least_by(self.full_reads(rel), |scan| scan.startup).map(Path::scan);
+        // The query pays for a CTE in any order, but only once a scan asks for its rows.
+        let cte = self.root.cte_cost(rel);
+        let read = |path: Path| {
+            let Scan { startup, cost } = path.scan();
+            Scan { startup: startup + cte.startup, cost: cost + cte.cost }
+        };
+        let scan = self.cheapest_read(rel).map(read).unwrap_or_default();
+        let fast_start = least_by(self.full_reads(rel), |scan| scan.startup).map(read);
 
         // An incremental sort can finish an order whose first key is there.
         let wanted = self.root.wanted_order().next();
@@ -51,7 +59,7 @@ impl Extractor<'_> {
             scan,
             width: f64::from(rel.target().width().max(0)),
             fast_start: fast_start.filter(|fast| fast.startup < scan.startup),
-            ordered: ordered.map(Path::scan),
+            ordered: ordered.map(read),
             has_sort_key: wanted.is_some_and(|key| {
                 let mut members = key.class().members();
                 members.any(|member| {
@@ -59,6 +67,7 @@ impl Extractor<'_> {
                 })
             }),
             may_be_empty: self.may_be_empty(rel),
+            is_selective: !rel.is_base() || rel.rows() < SELECTIVE * rel.tuples(),
             parallel: parallel.map(|path| ParallelScan {
                 cost: path.scan().cost,
                 workers: path.workers() as u16,
@@ -75,7 +84,11 @@ impl Extractor<'_> {
             return false;
         }
         let unrounded = || rel.tuples() * self.root.filter_selectivity(rel.restrictions());
-        !rel.is_base() || (rel.restrictions().len() > 1 && unrounded() < LIKELY_EMPTY)
+        // PostgreSQL gives a lateral subquery a row for each outer row, whatever its filters.
+        let is_lateral = || !rel.lateral().is_empty() && self.root.level_behind(rel).is_some();
+        !rel.is_base()
+            || is_lateral()
+            || (rel.restrictions().len() > 1 && unrounded() < LIKELY_EMPTY)
     }
 
     /// The relations outside this search whose values a path needs.

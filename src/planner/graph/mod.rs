@@ -144,8 +144,7 @@ impl<'a> Extractor<'a> {
             costs.parallel_result = !root.has_serial_aggregates();
         } else if root.tuple_fraction() >= 1.0 && !root.wanted_order().is_empty() {
             // A top-N sort in each worker.
-            costs.result_row_cost =
-                2.0 * costs.cpu_operator_cost * (2.0 * root.tuple_fraction()).log2();
+            costs.result_row_cost = costs.top_n_row_cost(root.tuple_fraction());
             costs.parallel_result = true;
         }
         costs

@@ -107,6 +107,10 @@ pub fn choose(
     shortlist.add_close(model, &solution.bushy, per_shape);
     shortlist.add_close(model, &fast_starts.ranked, allowance / 2);
 
+    if let Some(order) = &fast_starts.plain {
+        shortlist.add(order, usize::MAX);
+    }
+
     for order in affinity::orders(rels, model, &best.order.sequence()) {
         shortlist.add_unmodelled(&order);
     }

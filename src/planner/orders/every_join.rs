@@ -11,11 +11,11 @@ use pgrx::pg_sys::InvalidOid;
 use qjoin_core::graph::JoinKind;
 use qjoin_core::options::Options;
 use qjoin_core::order::Order;
-use qjoin_core::set::Members;
+use qjoin_core::set::{Members, Subset};
 use rustc_hash::FxHashSet;
 use std::ops::Range;
 
-/// The model misses nothing of a smaller join, and PostgreSQL itself gives up on a larger one.
+/// A smaller join has hardly any plan that the model leaves out, and PostgreSQL itself gives up on a larger one.
 const SIZES: Range<usize> = 4..12;
 /// A plan that costs less runs in a few milliseconds, and little is left to gain.
 const LEAST_STAKE: f64 = 1000.0;
@@ -31,6 +31,16 @@ pub struct Ungrouped<'a> {
 }
 
 impl Ungrouped<'_> {
+    /// Whether a plan that costs `stake` can gain more than the search may take.
+    pub fn is_worth_a_search(self, stake: f64) -> bool {
+        // Such a join is built once for each partition, or may ask another server for its cost.
+        let is_slow_to_join =
+            |rel: Rel| rel.may_join_partitionwise() || rel.foreign_server() != InvalidOid;
+        SIZES.contains(&self.members.len())
+            && stake >= LEAST_STAKE
+            && !self.members.iter().any(|member| is_slow_to_join(member.rel))
+    }
+
     /// Takes the sub-joins among `grouped` apart and builds every join, if that is worth it for a plan
     /// that costs `stake`. The first order of `shortlist` is sure to be there.
     /// `None` leaves the planner as it was.
@@ -73,25 +83,11 @@ impl Ungrouped<'_> {
 
 /// Some of the joins may be illegal. The graph has no top until an order is added.
 fn every_join(root: Root, rels: &[Rel], stake: f64, options: &Options) -> Option<Dag> {
-    // Such a join is built once for each partition, or may ask another server for its cost.
-    let is_slow_to_join =
-        |rel: &Rel| rel.may_join_partitionwise() || rel.foreign_server() != InvalidOid;
-    if !SIZES.contains(&rels.len()) || stake < LEAST_STAKE || rels.iter().any(is_slow_to_join) {
-        return None;
-    }
     let limit = options.scaled(((stake / STAKE_PER_JOIN) as usize).min(MOST_JOINS));
     let pairs = pairs(root, rels, limit)?;
     let mut dag = Dag::new(rels.len());
     pairs.into_iter().for_each(|pair| dag.add_pair(pair));
     Some(dag)
-}
-
-/// Bitsets of members.
-#[derive(Clone, Copy)]
-struct Subset {
-    members: u64,
-    /// The members' neighbours.
-    reach: u64,
 }
 
 /// A special join's least sides, as bitsets of members.
@@ -120,12 +116,12 @@ fn pairs(root: Root, rels: &[Rel], limit: usize) -> Option<Vec<[u64; 2]>> {
                 let skipped = if first_size == second_size { place + 1 } else { 0 };
                 for second in &by_size[second_size][skipped..] {
                     let members = first.members | second.members;
-                    if !may_join(first, second) || breaks_a_rule(members, &rules) {
+                    if !first.may_join(*second) || breaks_a_rule(members, &rules) {
                         continue;
                     }
                     pairs.push([first.members, second.members]);
                     if seen.insert(members) {
-                        level.push(Subset { members, reach: first.reach | second.reach });
+                        level.push(first.union(*second));
                     }
                 }
                 if pairs.len() > limit {
@@ -166,12 +162,6 @@ fn neighbours(root: Root, rels: &[Rel], member: usize, rules: &[Rule]) -> u64 {
         neighbours |= rule.left;
     }
     neighbours
-}
-
-/// Whether the sides are disjoint, and either connected or one has no neighbour left.
-fn may_join(a: &Subset, b: &Subset) -> bool {
-    let is_closed = |side: &Subset| side.reach & !side.members == 0;
-    a.members & b.members == 0 && (a.reach & b.members != 0 || is_closed(a) || is_closed(b))
 }
 
 /// Whether a right-hand side has met a stranger before its own join. Only other special joins may

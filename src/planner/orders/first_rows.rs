@@ -11,6 +11,8 @@ use qjoin_core::{Candidate, search};
 const SMALL_SHARE: f64 = 0.5;
 /// A sort that adds less than this share is not worth a search to avoid it.
 const NEGLIGIBLE: f64 = 0.02;
+/// Past this cost, a join that is too large for a search of all trees is searched for an early sort.
+const WORTH_A_THIRD_SEARCH: f64 = 2000.0;
 const CLEARLY_CHEAPER: f64 = 0.9;
 
 #[derive(Default)]
@@ -19,6 +21,8 @@ pub struct FastStarts {
     pub ranked: Vec<Candidate>,
     /// An order that should win, but only under its own row estimates.
     pub sizing_order: Option<Order>,
+    /// The best left-deep order without a sort, if a wider search has beaten it. Its sort may be refused.
+    pub plain: Option<Order>,
 }
 
 /// `None` if the query could not gain from such orders. `best` is the cheapest in total.
@@ -55,11 +59,12 @@ pub fn search(
     };
     let mut ranked = model.for_first_rows(FirstRows { fraction, sorted }, left_deep)?;
 
+    let mut wider_best = None;
     if fraction < SMALL_SHARE {
         let known =
             ranked.first().map_or(best.objective, |first| first.objective.min(best.objective));
         let may_be_bushy = options.tree_shape != TreeShape::LeftDeep && model.size() > 3;
-        let may_sort_midway = ordered && can_gather(model, known);
+        let may_sort_midway = ordered && known > WORTH_A_THIRD_SEARCH;
         let wider = |model: &Model| {
             let limit = model.scaled(known, CLEARLY_CHEAPER);
             let tree =
@@ -73,7 +78,11 @@ pub fn search(
             }
         };
         let sorted = if ordered { Sorted::Anyhow } else { Sorted::No };
-        ranked.splice(..0, model.for_first_rows(FirstRows { fraction, sorted }, wider)?);
+        let found = model.for_first_rows(FirstRows { fraction, sorted }, wider)?;
+        if found.is_some() {
+            wider_best = ranked.first().map(|first| first.order.clone());
+        }
+        ranked.splice(..0, found);
     }
 
     let to_beat = best.objective + if ordered { model.sort_cost(&whole) } else { 0.0 };
@@ -85,7 +94,7 @@ pub fn search(
         .map(|own| own.order.clone());
     let limit = model.scaled(to_beat, margin);
     ranked.retain(|candidate| candidate.objective <= limit);
-    Some(FastStarts { ranked, sizing_order })
+    Some(FastStarts { ranked, sizing_order, plain: wider_best })
 }
 
 /// The order with the least total cost tends to have the least estimate of the result, `least_rows`,
@@ -101,12 +110,4 @@ fn best_under_own_estimate<'a>(
     });
     let (cost, candidate) = repriced.min_by(|a, b| a.0.total_cmp(&b.0))?;
     (cost < ranked[0].objective).then_some(candidate)
-}
-
-/// Whether a parallel plan is possible, and its start-up small beside the cost at stake.
-fn can_gather(model: &Model, at_stake: f64) -> bool {
-    let graph = model.graph();
-    let mut accesses = graph.relations.iter().filter_map(|relation| relation.access.as_ref());
-    at_stake > 2.0 * graph.costs.unwrap_or_default().parallel_setup_cost
-        && accesses.any(|access| access.parallel.is_some())
 }

@@ -4,8 +4,10 @@
 //! path can dangle.
 
 use super::dag::Dag;
-use super::fast_starts;
+use super::forecast::Forecast;
 use super::hedges::{self, Built};
+use super::{empty_sides, fast_starts};
+use crate::pg::guc;
 use crate::pg::host::Backend;
 use crate::pg::nodes::{Path, Rel, Root};
 use crate::pg::steering::Method;
@@ -53,6 +55,7 @@ struct Builder<'a> {
     dag: &'a mut Dag,
     members: &'a [Rel],
     built: Vec<Option<Built>>,
+    forecast: Forecast,
 }
 
 /// Builds every join that PostgreSQL accepts, and drops the others from the graph.
@@ -60,12 +63,14 @@ struct Builder<'a> {
 pub fn build(root: Root, dag: &mut Dag, members: &[Rel], guide: Guide) -> Option<Rel> {
     let checkpoint = root.checkpoint();
     let mut built = vec![None; dag.nodes.len()];
+    let mut forecast = Forecast::new(root);
     for (member, &rel) in members.iter().enumerate() {
         let part = if let Guide::Model(model) = guide { Some(*model.start(member)) } else { None };
+        forecast.note(Built { rel, part });
         built[member] = Some(Built { rel, part });
     }
 
-    let mut builder = Builder { root, guide, dag, members, built };
+    let mut builder = Builder { root, guide, dag, members, built, forecast };
     for node in builder.dag.joins_by_size() {
         builder.built[node] = builder.build_node(node);
     }
@@ -73,7 +78,9 @@ pub fn build(root: Root, dag: &mut Dag, members: &[Rel], guide: Guide) -> Option
     let top =
         builder.built[builder.dag.top].map(|top| top.rel).filter(|rel| rel.is_self_contained());
     match top {
-        Some(top) if guide.minds_limit() => fast_starts::drop_false_ones(root, top),
+        Some(top) if guide.minds_limit() => {
+            fast_starts::drop_false_ones(root, top, &mut builder.forecast)
+        }
         Some(_) => {}
         None => root.roll_back(checkpoint),
     }
@@ -93,13 +100,31 @@ impl Builder<'_> {
             }
         }
         let rel = joined?;
-        if self.guide.hedges() {
+        // Both hedges fall back on a hash join.
+        if self.guide.hedges() && guc::cost_settings().enable_hashjoin {
             let inputs: Vec<_> = accepted.iter().filter_map(|&pair| self.inputs(pair)).collect();
-            hedges::apply(self.root, rel, &inputs);
+            hedges::avoid_rescans(self.root, rel, &inputs);
+            empty_sides::read_first(self.root, rel, &inputs, &mut self.forecast);
         }
-        let part = self.part(accepted[0]);
+        let mut parts = accepted.iter().map(|&pair| self.part(pair));
+        let mut part = parts.next().flatten();
+        if let Some(part) = &mut part {
+            // The join is empty if any way to it meets an empty input.
+            part.emptiness =
+                parts.flatten().map(|other| other.emptiness).fold(part.emptiness, Ord::max);
+            if let Guide::Model(model) = self.guide
+                && node == self.dag.top
+                && fast_starts::rows_wanted(self.root).is_some()
+            {
+                part.emptiness = part.emptiness.max(model.emptiness());
+            }
+        }
+        self.forecast.note(Built { rel, part });
         self.dag.nodes[node].inputs = accepted;
         self.thin_parameterised_paths(node, rel);
+        if self.guide.minds_limit() {
+            fast_starts::drop_idle_ones(self.root, rel);
+        }
         if !self.root.finish_join(rel) {
             return None;
         }

@@ -4,8 +4,10 @@
 //! too little if one row in the middle of the plan fans out into all the others: the result has to
 //! wait for that row, and for the end of the scan if there is none.
 
+use super::forecast::Forecast;
 use crate::pg::guc;
 use crate::pg::nodes::{Path, Rel, Root};
+use qjoin_core::graph::Scan;
 
 /// The chance that a join which is estimated at one row has none.
 const CHANCE_OF_NO_ROW: f64 = 0.4;
@@ -15,9 +17,13 @@ const SPARSE: f64 = 0.001;
 const CLEARLY_SLOWER: f64 = 1.1;
 /// If the LIMIT is never reached, a path may cost this many times the one that it replaces.
 const MOST_REGRET: f64 = 2.0;
+/// A sort that is done within this share of the cheapest path's cost may risk more. It has probably
+/// displaced a path from an index, on which PostgreSQL would have bet as much.
+const SOON: f64 = 0.1;
+const MOST_REGRET_IF_SOON: f64 = 10.0;
 
 /// The rows that a LIMIT reads of this query level's join, if they are the join's own.
-fn rows_wanted(root: Root) -> Option<f64> {
+pub fn rows_wanted(root: Root) -> Option<f64> {
     let query = root.query();
     let needs_more = query.has_aggregates()
         || query.has_windows()
@@ -44,38 +50,79 @@ pub fn offer_sorted_scans(root: Root, rels: &[Rel]) {
 }
 
 /// Drops the paths that would win only by a discount that they cannot earn. The cheapest in total stays.
-pub fn drop_false_ones(root: Root, join: Rel) {
+pub fn drop_false_ones(root: Root, join: Rel, forecast: &mut Forecast) {
     let is_whole = root.base_relids().is_subset_of(join.relids());
     let (Some(wanted), Some(cheapest), true) = (rows_wanted(root), join.cheapest(), is_whole)
     else {
         return;
     };
-    let top_n_sort =
-        2.0 * guc::cost_settings().cpu_operator_cost * (2.0 * wanted).log2() * join.rows();
-    let wait = |path: Path| match path.begins_with(root.wanted_order()) {
-        true => path.scan().startup + first_rows(path, wanted),
-        false => path.scan().cost + top_n_sort,
-    };
+    let top_n_sort = guc::cost_settings().top_n_row_cost(wanted) * join.rows();
 
     // Stock PostgreSQL has no sort midway, so it risks no more than the cheapest path costs.
     let is_gamble = |path: Path| {
-        path.scan().cost > MOST_REGRET * (cheapest.scan().cost + top_n_sort) && sorts_midway(path)
+        let starts_soon = path.scan().startup < SOON * cheapest.scan().cost;
+        let regret = if starts_soon { MOST_REGRET_IF_SOON } else { MOST_REGRET };
+        path.scan().cost > regret * (cheapest.scan().cost + top_n_sort) && sorts_midway(path)
     };
-    let rivals: Vec<_> = (join.paths())
-        .filter(|&path| path.parameters().is_none() && !is_gamble(path))
-        .map(|path| (wait(path), path.scan().cost))
+    let is_kept = |path: Path| path == cheapest || !is_gamble(path);
+    let start = |path: Path| {
+        let (waste, total) = (forecast.waste(path), path.scan().cost);
+        let unsorted = waste + path.scan().startup + first_rows(path, wanted);
+        let is_sorted = path.begins_with(root.wanted_order());
+        Start {
+            path,
+            total,
+            unsorted,
+            wait: if is_sorted { unsorted } else { waste + total + top_n_sort },
+        }
+    };
+    let starts: Vec<_> = join.plain_paths().filter(|&path| is_kept(path)).map(start).collect();
+    let is_beaten = |own: &Start| {
+        starts.iter().any(|other| {
+            other.wait * CLEARLY_SLOWER < own.unsorted && other.total <= MOST_REGRET * own.total
+        })
+    };
+    join.keep_paths(|path| {
+        path == cheapest
+            || path.parameters().is_some()
+            || starts.iter().any(|start| start.path == path && !is_beaten(start))
+    });
+}
+
+/// One path's way to the wanted rows.
+struct Start {
+    path: Path,
+    total: f64,
+    /// The cost of that many rows in its own order, which an incremental sort may make do with.
+    unsorted: f64,
+    wait: f64,
+}
+
+/// Drops from an unfinished join the paths that start at once, but are slower than another even to
+/// their first row. A hash or merge join tries only the input that starts soonest beside the cheapest,
+/// so they would hide the other.
+pub fn drop_idle_ones(root: Root, join: Rel) {
+    if rows_wanted(root).is_none() {
+        return;
+    }
+    let first_row = |path: Path| {
+        let Scan { startup, cost } = path.scan();
+        startup + (cost - startup) / path.rows().max(1.0)
+    };
+    let hides = |own: Path, other: Path| {
+        own.scan().startup < other.scan().startup
+            && own.scan().cost > other.scan().cost
+            && first_row(own) > first_row(other)
+            && other.begins_with(own.order())
+            && (own.order().is_empty() || !sorts_midway(other))
+            && other.is_parallel_safe() >= own.is_parallel_safe()
+    };
+    let idle: Vec<_> = join
+        .plain_paths()
+        .filter(|&own| join.plain_paths().any(|other| hides(own, other)))
         .collect();
-    let is_beaten = |path: Path| {
-        let (own, total) = (path.scan().startup + first_rows(path, wanted), path.scan().cost);
-        rivals
-            .iter()
-            .any(|&(wait, cost)| wait * CLEARLY_SLOWER < own && cost <= MOST_REGRET * total)
-    };
-    let is_false = |path: Path| {
-        path != cheapest && path.parameters().is_none() && (is_gamble(path) || is_beaten(path))
-    };
-    if join.paths().any(is_false) {
-        join.keep_paths(|path| !is_false(path));
+    if !idle.is_empty() {
+        join.retain_paths(|path| !idle.contains(&path));
     }
 }
 
@@ -83,8 +130,10 @@ fn outer_sides(top: Path) -> impl Iterator<Item = Path> {
     std::iter::successors(Some(top), |path| Some(path.sides()?[0]))
 }
 
-fn sorts_midway(path: Path) -> bool {
-    outer_sides(path).any(Path::is_sort)
+/// Stock PostgreSQL sorts for a merge join too.
+fn sorts_midway(top: Path) -> bool {
+    let is_sorted_for = |join: Path| join.sides().is_some_and(|[outer, _]| outer.is_sort());
+    outer_sides(top).any(|join| !join.is_merge_join() && is_sorted_for(join))
 }
 
 /// What a path's first rows cost after its start-up.
@@ -102,7 +151,7 @@ fn first_rows(top: Path, mut rows: f64) -> f64 {
                 false => share,
             };
             (outer_share, inner_share) = (until_a_match(outer, inner), until_a_match(inner, outer));
-        } else if path.is_nested_loop() && path.needs_a_match() && is_one_joined_row(inner) {
+        } else if path.is_nested_loop() && path.needs_rows_of()[1] && is_one_joined_row(inner) {
             outer_share = share.max(CHANCE_OF_NO_ROW);
         }
         cost += share * (run(path) - run(outer) - run(inner)).max(0.0) + inner_share * run(inner);

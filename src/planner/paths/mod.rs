@@ -2,6 +2,8 @@
 
 pub mod build;
 pub mod dag;
+mod empty_sides;
 pub mod fast_starts;
+mod forecast;
 mod hedges;
 pub mod joined;

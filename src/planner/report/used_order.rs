@@ -63,7 +63,8 @@ impl FinishedPlan {
             search.named.iter().position(|(_, member)| member.rel.relid() == leaf.relid)
         };
         let built = search.outcome.as_ref().ok().and_then(|joined| {
-            self.used_leaves(joined).substitute(&mut |leaf| position(leaf).map(Order::Relation))
+            self.leaves(joined, &self.used_order(joined))
+                .substitute(&mut |leaf| position(leaf).map(Order::Relation))
         });
         let names = search.named.iter().map(|(name, _)| name.clone()).collect();
         Layout { names, relation_at, built }
@@ -83,7 +84,7 @@ impl FinishedPlan {
     /// `None` if the search's relations are not in this plan, as with a rejected min/max index plan.
     fn describe(&self, joined: &Joined) -> Option<Outcome> {
         let used = self.used_order(joined);
-        let leaves = joined.leaves(&used, &|inner| self.used_order(inner));
+        let leaves = self.leaves(joined, &used);
         let index = |leaf: &Leaf| self.indexes.get(&leaf.entry);
         leaves.relations().into_iter().all(|leaf| index(leaf).is_some()).then_some(())?;
         let order = leaves
@@ -115,8 +116,9 @@ impl FinishedPlan {
         scans
     }
 
-    fn used_leaves(&self, joined: &Joined) -> Order<Leaf> {
-        joined.leaves(&self.used_order(joined), &|inner| self.used_order(inner))
+    /// The base relations of `order`, with each sub-join in the order that the plan uses.
+    fn leaves(&self, joined: &Joined, order: &Order) -> Order<Leaf> {
+        joined.leaves(order, &|inner| self.used_order(inner))
     }
 
     fn used_order(&self, joined: &Joined) -> Order {

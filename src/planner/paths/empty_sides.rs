@@ -1,0 +1,66 @@
+//! Lets an unfinished join read first the side that may be empty. `add_path` has kept only what is
+//! cheapest when all of it runs.
+
+use super::forecast::Forecast;
+use super::hedges::{Built, directions, forbids_rescan};
+use crate::pg::nodes::{Path, Rel, Root};
+use crate::pg::steering::Method;
+use qjoin_core::model::PENALTY;
+
+/// A join is built again only for this much expected gain, and this share of its cost.
+const LEAST_GAIN: f64 = 20.0;
+const LEAST_SHARE: f64 = 0.01;
+const MOST_TRIALS: usize = 2;
+
+/// Replaces the cheapest path by one that is expected to cost less, if there is one.
+/// `inputs` are the pairs that the join was built from.
+pub fn read_first(root: Root, join: Rel, inputs: &[[Built; 2]], forecast: &mut Forecast) {
+    let may_be_empty = |[first, _]: &[Built; 2]| forecast.chance_of_no_rows(first.rel) > 0.0;
+    let directions: Vec<_> = directions(inputs).filter(may_be_empty).collect();
+    let is_open = |path: &Path| !directions.is_empty() && path.scan().cost < PENALTY;
+    let Some(cheapest) = join.plain_paths().next().filter(is_open) else { return };
+    let current = forecast.of(cheapest);
+    let mut least = current.expected - LEAST_GAIN.max(LEAST_SHARE * current.expected);
+
+    // At best, a direction costs no more in full than the cheapest path.
+    let hope = |direction: [Built; 2]| {
+        let first = forecast.of_input(direction[0].rel.cheapest()?);
+        let hope = first.expected + (1.0 - first.empty) * (current.full - first.full).max(0.0);
+        (hope < least).then_some((hope, direction))
+    };
+    let mut hopes: Vec<_> = directions.into_iter().filter_map(hope).collect();
+    hopes.sort_by(|a, b| a.0.total_cmp(&b.0));
+
+    let mut best = cheapest;
+    for (_, direction) in hopes.into_iter().take(MOST_TRIALS) {
+        for path in trials(root, join, direction) {
+            let expected = forecast.of(path).expected;
+            if expected < least {
+                (least, best) = (expected, path);
+            }
+        }
+    }
+    forecast.spare_cte(best);
+    if best != cheapest {
+        join.prefer_path(best);
+    }
+}
+
+/// The paths that can read `first` before `second`. A hash join may do so either way round.
+fn trials(root: Root, join: Rel, [first, second]: [Built; 2]) -> impl Iterator<Item = Path> {
+    let is_forbidden = forbids_rescan(root, first, second);
+    let attempts = [
+        (first, second, Method::Loop),
+        (first, second, Method::Hash),
+        (second, first, Method::Hash),
+    ];
+    // A forbidden loop may have displaced the lookups.
+    let lookups = is_forbidden.then_some((first, second, Method::Lookup));
+    (attempts.into_iter().chain(lookups))
+        .flat_map(move |(outer, inner, method)| {
+            root.trial_paths(join, outer.rel, inner.rel, method)
+        })
+        .filter(move |path| {
+            path.parameters().is_none() && !(is_forbidden && path.needless_rescan().is_some())
+        })
+}

@@ -1,0 +1,147 @@
+//! What a path is expected to cost, given that the executor stops at an input without rows.
+
+use super::hedges::Built;
+use crate::pg::host::check_stack_depth;
+use crate::pg::nodes::{Path, Rel, Root};
+use qjoin_core::model::Emptiness;
+use rustc_hash::FxHashMap;
+
+#[derive(Clone, Copy)]
+pub struct Outlook {
+    /// The chance that it has no rows.
+    pub empty: f64,
+    /// The expected cost until its first row, or its end.
+    first: f64,
+    /// The expected cost until its end.
+    pub expected: f64,
+    /// Its cost if no input is empty. Unlike PostgreSQL's, it includes the CTEs that it starts.
+    pub full: f64,
+}
+
+pub struct Forecast {
+    root: Root,
+    chances: FxHashMap<Rel, f64>,
+    /// Only for inputs, since `add_path` may free any other path.
+    known: FxHashMap<Path, Outlook>,
+}
+
+impl Forecast {
+    pub fn new(root: Root) -> Self {
+        Self { root, chances: FxHashMap::default(), known: FxHashMap::default() }
+    }
+
+    /// Takes the model's view of a relation or join.
+    pub fn note(&mut self, Built { rel, part }: Built) {
+        if let Some(part) = part.filter(|part| part.emptiness > Emptiness::UNLIKELY) {
+            self.chances.insert(rel, part.emptiness.chance());
+        }
+    }
+
+    pub fn chance_of_no_rows(&self, rel: Rel) -> f64 {
+        self.chances.get(&rel).copied().unwrap_or(0.0)
+    }
+
+    /// What a join's path spends in vain when the join is empty, for each time that it is not. A mere
+    /// possibility does not count: a small share of a long run would outweigh any fast start.
+    pub fn waste(&mut self, path: Path) -> f64 {
+        let chance = self.chance_of_no_rows(path.rel());
+        if chance < Emptiness::LIKELY.chance() {
+            return 0.0;
+        }
+        let outlook = self.of(path);
+        (outlook.expected / (1.0 - chance) - outlook.full).max(0.0)
+    }
+
+    pub fn of_input(&mut self, path: Path) -> Outlook {
+        if let Some(&known) = self.known.get(&path) {
+            return known;
+        }
+        let outlook = self.of(path);
+        self.known.insert(path, outlook);
+        outlook
+    }
+
+    pub fn of(&mut self, path: Path) -> Outlook {
+        check_stack_depth();
+        let scan = path.scan();
+        let mut outlook = if let Some(sides) = path.sides() {
+            self.of_join(path, sides)
+        } else if let Some(input) = path.input() {
+            let (below, own) = (self.of_input(input), scan.cost - input.scan().cost);
+            let expected = below.expected + (1.0 - below.empty) * own;
+            let blocks = scan.startup >= input.scan().cost;
+            Outlook {
+                first: if blocks { expected } else { below.first },
+                expected,
+                full: below.full + own,
+                ..below
+            }
+        } else {
+            let cte = self.root.cte_cost(path.rel());
+            let (startup, cost) = (scan.startup + cte.startup, scan.cost + cte.cost);
+            Outlook {
+                empty: 0.0,
+                first: startup + (cost - startup) / (path.rows() + 1.0),
+                expected: cost,
+                full: cost,
+            }
+        };
+        if path.parameters().is_none() {
+            outlook.empty = outlook.empty.max(self.chance_of_no_rows(path.rel()));
+        }
+        outlook
+    }
+
+    /// Whether a hash join's outer side is a CTE that takes longer to start than its inner side, which
+    /// may be empty, takes to end.
+    fn can_spare_cte(&self, [outer, inner]: [Path; 2]) -> bool {
+        self.chance_of_no_rows(inner.rel()) > 0.0
+            && inner.scan().cost < self.root.cte_cost(outer.rel()).startup
+    }
+
+    /// The executor goes by the scan's start-up cost, and would run such a CTE first.
+    pub fn spare_cte(&self, join: Path) {
+        let sides =
+            join.sides().filter(|_| join.is_hash_join() && join.needs_rows_of() == [true; 2]);
+        if let Some([outer, inner]) = sides.filter(|&sides| self.can_spare_cte(sides)) {
+            outer.start_after(inner);
+        }
+    }
+
+    fn of_join(&mut self, path: Path, sides: [Path; 2]) -> Outlook {
+        let [outer, inner] = sides.map(|side| self.of_input(side));
+        let own = path.scan().cost - sides[0].scan().cost - sides[1].scan().cost;
+        let [needs_outer, needs_inner] = path.needs_rows_of();
+        let past_outer = if needs_outer { 1.0 - outer.empty } else { 1.0 };
+        let past_inner = if needs_inner { 1.0 - inner.empty } else { 1.0 };
+
+        // What each side must deliver before the join's first row. A sort or a hash table takes all.
+        let is_blocking = |side: usize| path.scan().startup >= sides[side].scan().cost;
+        let [outer_start, inner_start] = if path.is_merge_join() {
+            [(0, outer), (1, inner)]
+                .map(|(side, own)| if is_blocking(side) { own.expected } else { own.first })
+        } else {
+            [outer.first, if path.is_hash_join() { inner.expected } else { inner.first }]
+        };
+        // `ExecHashJoinImpl` looks for an outer row before it fills the table, if that seems cheaper.
+        let seems_cheaper =
+            || sides[0].scan().startup < sides[1].scan().cost && !self.can_spare_cte(sides);
+        let is_outer_first =
+            !path.is_hash_join() || (needs_outer && (!needs_inner || seems_cheaper()));
+        let start = if is_outer_first {
+            outer_start + past_outer * inner_start
+        } else {
+            inner_start + past_inner * outer_start
+        };
+
+        let rest = outer.expected - outer_start + past_outer * (inner.expected - inner_start + own);
+        // A nested loop goes through its outer rows even if its inner side has none.
+        let rest = if path.is_nested_loop() { rest } else { past_inner * rest };
+        Outlook {
+            empty: 1.0 - past_outer.min(past_inner),
+            first: start + rest / (path.rows() + 1.0),
+            expected: start + rest,
+            full: outer.full + inner.full + own,
+        }
+    }
+}
