@@ -3,7 +3,7 @@
 from bench import pages, planners, tpcds, walks
 from bench.compare import mean, ratios
 from bench.databases import database
-from bench.planners import PLANNERS
+from bench.planners import PLANNERS, Measurement
 from bench.small_cases import case_database
 from bench.workloads import MAX_EXHAUSTIVE
 from harness import cases
@@ -12,22 +12,28 @@ from harness.cluster import Cluster, Session
 SIZES = [2, 3, 4, 7, 12, 17, 20, 40, 100]
 QUERIES = 15
 GEQO_THRESHOLD = 12
+QUICK, TURNS = 4, 9
 STAR = "one-row-star-of-ten-lookups"
 STAR_ROUNDS = 30
+
+
+def measure(session: Session, query: str, names: list[str], size: int) -> dict[str, Measurement]:
+    """Each planner's median turn. Who goes first also warms the caches, so the quickest take turns."""
+    turns: dict[str, list[Measurement]] = {}
+    for name in names * (TURNS if size <= QUICK else 1):
+        if measured := planners.plan(session, query, PLANNERS[name]):
+            turns.setdefault(name, []).append(measured)
+    return {
+        name: sorted(own, key=lambda each: each.planning_ms)[len(own) // 2]
+        for name, own in turns.items()
+    }
 
 
 def cells(session: Session, queries: list[str], size: int) -> list[float]:
     rivals = (
         ["stock"] + ["geqo"] * (size >= GEQO_THRESHOLD) + ["exhaustive"] * (size <= MAX_EXHAUSTIVE)
     )
-    found = [
-        {
-            name: measured
-            for name in ["qjoin", *rivals]
-            if (measured := planners.plan(session, query, PLANNERS[name]))
-        }
-        for query in queries
-    ]
+    found = [measure(session, query, ["qjoin", *rivals], size) for query in queries]
     return [
         mean([each["qjoin"].planning_ms for each in found if "qjoin" in each]),
         *(mean(ratios(found, "planning_ms", "qjoin", rival)) for rival in ("stock", "geqo")),

@@ -95,6 +95,7 @@ impl Path {
 
     /// PostgreSQL prices the rescan of a hash join as if its table were kept. One that is filled from
     /// the outer row's values is built anew, as one of several batches is, so it is priced as that.
+    /// So is a hash join above it, which would otherwise hide its start-up.
     pub fn charge_for_rebuilding(self) {
         if self.is_hash_join()
             && self.parameters().is_some()
@@ -103,7 +104,9 @@ impl Path {
             // SAFETY: a hash join's path is a `HashPath`. The count only guides costs and projections.
             unsafe {
                 let join = &mut *self.0.cast::<pg_sys::HashPath>();
-                if Path::wrap(join.jpath.innerjoinpath).parameters().is_some() {
+                let outer = Path::wrap(join.jpath.outerjoinpath);
+                let rebuilds_below = outer.is_hash_join() && !outer.keeps_hash_table();
+                if Path::wrap(join.jpath.innerjoinpath).parameters().is_some() || rebuilds_below {
                     join.num_batches = join.num_batches.max(2);
                 }
             }
@@ -150,6 +153,12 @@ impl Rel {
     /// The paths that need no other relation, cheapest first until the join is finished.
     pub fn plain_paths(self) -> impl Iterator<Item = Path> {
         self.paths().filter(|path| path.parameters().is_none())
+    }
+
+    /// Leaves an unfinished join no path for parallel workers, and returns those that it had.
+    pub fn take_partial_paths(self) -> List<Path> {
+        // SAFETY: the relation is live, and the field is a list of paths.
+        unsafe { List::wrap(std::mem::take(&mut (*self.0).partial_pathlist)) }
     }
 
     /// Makes a path from `Root::trial_paths` the cheapest of an unfinished join.

@@ -46,6 +46,26 @@ impl Statement {
         outline
     }
 
+    pub fn is_compiled(self) -> bool {
+        // SAFETY: the statement is live.
+        unsafe { (*self.0).jitFlags != 0 }
+    }
+
+    /// Takes back the steps of JIT compilation that `standard_planner` would not choose for `cost`.
+    pub fn compile_as_if(self, cost: f64) {
+        // SAFETY: the statement is live, and these are the server's settings.
+        unsafe {
+            let steps = [
+                (pg_sys::jit_above_cost, u32::MAX),
+                (pg_sys::jit_optimize_above_cost, pg_sys::PGJIT_OPT3),
+                (pg_sys::jit_inline_above_cost, pg_sys::PGJIT_INLINE),
+            ];
+            for (_, flags) in steps.into_iter().filter(|&(threshold, _)| cost <= threshold) {
+                (*self.0).jitFlags &= !flags as i32;
+            }
+        }
+    }
+
     /// Stores text in an unused range table entry, where it survives the plan cache's copying.
     /// Nothing reads `enrname` on an entry of this kind, and parallel workers are not sent it.
     pub fn attach_report(self, report: &str) {

@@ -1,6 +1,7 @@
 //! Plans a statement's joins. A folder is a stage, and each imports only earlier ones:
 //! `inputs`, `estimates`, `graph`, `paths`, `orders`, `report`. [`search`] takes one join through them.
 
+mod compiling;
 mod estimates;
 mod graph;
 mod inputs;

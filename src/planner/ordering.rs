@@ -215,15 +215,11 @@ impl Ordering<'_> {
 
     /// Whether PostgreSQL's costing may choose among all trees. Where an estimate was wrong or has
     /// collapsed, the model's hedges are the better judge.
-    fn trusts_postgres(&self, Solved { model, solution, .. }: &Solved) -> bool {
+    fn trusts_postgres(&self, solved: &Solved) -> bool {
         self.is_automatic()
             && self.options.tree_shape != TreeShape::LeftDeep
             && self.remarks.corrections.is_empty()
-            && model
-                .evaluate(&solution.best().order)
-                .is_some_and(|whole| whole.emptiness < Emptiness::LIKELY)
-            && (fast_starts::rows_wanted(self.root).is_none()
-                || model.emptiness() < Emptiness::LIKELY)
+            && solved.emptiness() < Emptiness::LIKELY
     }
 
     fn varied_order(

@@ -1,5 +1,6 @@
 //! What qjoin knows while one statement is planned. Planning can nest, so statements form a stack.
 
+use super::compiling;
 use super::estimates::checks::Ledger;
 use super::inputs::flatten::Piece;
 use super::orders::pinned::Pinning;
@@ -101,6 +102,7 @@ pub fn finish(plan: Statement, fate: Fate) -> Option<Rc<Planning>> {
     if planning.searches.borrow().is_empty() {
         return None;
     }
+    compiling::restrain(plan, &planning.searches.borrow());
     if let Some(pins) = planning.pins {
         pins.add_dependent(plan);
     }

@@ -59,7 +59,7 @@ pub fn search(
     };
     let mut ranked = model.for_first_rows(FirstRows { fraction, sorted }, left_deep)?;
 
-    let mut wider_best = None;
+    let mut plain = None;
     if fraction < SMALL_SHARE {
         let known =
             ranked.first().map_or(best.objective, |first| first.objective.min(best.objective));
@@ -80,7 +80,7 @@ pub fn search(
         let sorted = if ordered { Sorted::Anyhow } else { Sorted::No };
         let found = model.for_first_rows(FirstRows { fraction, sorted }, wider)?;
         if found.is_some() {
-            wider_best = ranked.first().map(|first| first.order.clone());
+            plain = ranked.first().map(|first| first.order.clone());
         }
         ranked.splice(..0, found);
     }
@@ -94,7 +94,7 @@ pub fn search(
         .map(|own| own.order.clone());
     let limit = model.scaled(to_beat, margin);
     ranked.retain(|candidate| candidate.objective <= limit);
-    Some(FastStarts { ranked, sizing_order, plain: wider_best })
+    Some(FastStarts { ranked, sizing_order, plain })
 }
 
 /// The order with the least total cost tends to have the least estimate of the result, `least_rows`,

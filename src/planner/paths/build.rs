@@ -6,7 +6,7 @@
 use super::dag::Dag;
 use super::forecast::Forecast;
 use super::hedges::{self, Built};
-use super::{empty_sides, fast_starts};
+use super::{empty_sides, fast_starts, sides};
 use crate::pg::guc;
 use crate::pg::host::Backend;
 use crate::pg::nodes::{Path, Rel, Root};
@@ -106,26 +106,14 @@ impl Builder<'_> {
             hedges::avoid_rescans(self.root, rel, &inputs);
             empty_sides::read_first(self.root, rel, &inputs, &mut self.forecast);
         }
-        let mut parts = accepted.iter().map(|&pair| self.part(pair));
-        let mut part = parts.next().flatten();
-        if let Some(part) = &mut part {
-            // The join is empty if any way to it meets an empty input.
-            part.emptiness =
-                parts.flatten().map(|other| other.emptiness).fold(part.emptiness, Ord::max);
-            if let Guide::Model(model) = self.guide
-                && node == self.dag.top
-                && fast_starts::rows_wanted(self.root).is_some()
-            {
-                part.emptiness = part.emptiness.max(model.emptiness());
-            }
-        }
+        let part = self.part_of(node, &accepted);
         self.forecast.note(Built { rel, part });
         self.dag.nodes[node].inputs = accepted;
         self.thin_parameterised_paths(node, rel);
         if self.guide.minds_limit() {
             fast_starts::drop_idle_ones(self.root, rel);
         }
-        if !self.root.finish_join(rel) {
+        if !self.finish(node, rel) {
             return None;
         }
         if self.guide.hedges() {
@@ -140,6 +128,20 @@ impl Builder<'_> {
             fast_starts::offer_sorted(self.root, rel);
         }
         Some(Built { rel, part })
+    }
+
+    /// False if the join has no path.
+    fn finish(&mut self, node: usize, join: Rel) -> bool {
+        if !empty_sides::spares_workers(join, &mut self.forecast) {
+            return self.root.finish_join(join);
+        }
+        let partial_paths = join.take_partial_paths();
+        let has_path = self.root.finish_join(join);
+        // The joins above may have enough work for the workers.
+        if node != self.dag.top {
+            join.add_paths([], partial_paths);
+        }
+        has_path
     }
 
     /// In a dense graph the paths that wait for other relations' values multiply with each join,
@@ -183,7 +185,7 @@ impl Builder<'_> {
                 }
             }
         }
-        let (first, second) = parallel_side_first((left, right));
+        let [first, second] = sides::in_order(self.root, [left, right]);
         self.root.join(first, second)
     }
 
@@ -196,8 +198,20 @@ impl Builder<'_> {
         })
     }
 
-    fn part(&self, pair: [usize; 2]) -> Option<Part> {
+    /// The model's view of a join, from the first pair that builds it.
+    fn part_of(&self, node: usize, pairs: &[[usize; 2]]) -> Option<Part> {
         let Guide::Model(model) = self.guide else { return None };
+        let mut part = self.part(model, pairs[0])?;
+        // The join is empty if any way to it meets an empty input.
+        let others = pairs[1..].iter().filter_map(|&pair| self.part(model, pair));
+        part.emptiness = others.map(|other| other.emptiness).fold(part.emptiness, Ord::max);
+        if node == self.dag.top && fast_starts::rows_wanted(self.root).is_some() {
+            part.emptiness = part.emptiness.max(model.emptiness());
+        }
+        Some(part)
+    }
+
+    fn part(&self, model: &Model, pair: [usize; 2]) -> Option<Part> {
         let [left, right] = self.inputs(pair)?;
         let [left_members, right_members] = pair.map(|input| &self.dag.nodes[input].members[..]);
         let right_relations: Vec<_> = set::iter(right_members.iter().copied()).collect();
@@ -206,15 +220,5 @@ impl Builder<'_> {
             Input { part: &right.part?, members: right_members },
             &right_relations,
         )
-    }
-}
-
-/// PostgreSQL tries the first input as the outer side first, and drops a partial path that is dearer
-/// than a complete one found earlier. Later joins may need that path, as the model assumes.
-fn parallel_side_first((left, right): (Rel, Rel)) -> (Rel, Rel) {
-    if left.partial_paths().is_empty() && !right.partial_paths().is_empty() {
-        (right, left)
-    } else {
-        (left, right)
     }
 }

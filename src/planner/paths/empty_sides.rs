@@ -1,15 +1,20 @@
-//! Lets an unfinished join read first the side that may be empty. `add_path` has kept only what is
+//! Lets an unfinished join find out soon that a side is empty. `add_path` has kept only what is
 //! cheapest when all of it runs.
 
 use super::forecast::Forecast;
 use super::hedges::{Built, directions, forbids_rescan};
+use crate::pg::guc;
 use crate::pg::nodes::{Path, Rel, Root};
 use crate::pg::steering::Method;
-use qjoin_core::model::PENALTY;
+use qjoin_core::model::{Emptiness, PENALTY};
 
 /// A join is built again only for this much expected gain, and this share of its cost.
 const LEAST_GAIN: f64 = 20.0;
 const LEAST_SHARE: f64 = 0.01;
+/// The chance that the estimates give an empty join, over the one that is planned with.
+const ESTIMATED_CHANCE: f64 = 2.5;
+/// A join that is expected to skip less of its work shows too late that it is empty.
+const LEAST_SKIPPED: f64 = 0.1;
 const MOST_TRIALS: usize = 2;
 
 /// Replaces the cheapest path by one that is expected to cost less, if there is one.
@@ -44,6 +49,22 @@ pub fn read_first(root: Root, join: Rel, inputs: &[[Built; 2]], forecast: &mut F
     if best != cheapest {
         join.prefer_path(best);
     }
+}
+
+/// Whether an unfinished join is better off without parallel workers. They start before anything is
+/// read, and so in vain if the join turns out empty.
+pub fn spares_workers(join: Rel, forecast: &mut Forecast) -> bool {
+    let (Some(serial), Some(partial)) = (join.plain_paths().next(), join.partial_paths().next())
+    else {
+        return false;
+    };
+    if forecast.chance_of_no_rows(join) < Emptiness::LIKELY.chance() {
+        return false;
+    }
+    let outlook = forecast.of(serial);
+    let skipped = (ESTIMATED_CHANCE * (1.0 - outlook.expected / outlook.full)).min(1.0);
+    let gain = (serial.scan().cost - partial.scan().cost) * (1.0 - skipped);
+    skipped > LEAST_SKIPPED && gain < guc::cost_settings().parallel_setup_cost
 }
 
 /// The paths that can read `first` before `second`. A hash join may do so either way round.

@@ -130,9 +130,12 @@ fn outer_sides(top: Path) -> impl Iterator<Item = Path> {
     std::iter::successors(Some(top), |path| Some(path.sides()?[0]))
 }
 
-/// Stock PostgreSQL sorts for a merge join too.
+/// Whether it sorts where stock PostgreSQL cannot, which is neither for a merge join nor in workers.
 fn sorts_midway(top: Path) -> bool {
-    let is_sorted_for = |join: Path| join.sides().is_some_and(|[outer, _]| outer.is_sort());
+    let is_sorted_for = |join: Path| {
+        join.sides()
+            .is_some_and(|[outer, _]| outer.is_sort() && outer.rel().partial_paths().is_empty())
+    };
     outer_sides(top).any(|join| !join.is_merge_join() && is_sorted_for(join))
 }
 

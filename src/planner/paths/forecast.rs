@@ -3,6 +3,7 @@
 use super::hedges::Built;
 use crate::pg::host::check_stack_depth;
 use crate::pg::nodes::{Path, Rel, Root};
+use qjoin_core::graph::Scan;
 use qjoin_core::model::Emptiness;
 use rustc_hash::FxHashMap;
 
@@ -67,15 +68,7 @@ impl Forecast {
         let mut outlook = if let Some(sides) = path.sides() {
             self.of_join(path, sides)
         } else if let Some(input) = path.input() {
-            let (below, own) = (self.of_input(input), scan.cost - input.scan().cost);
-            let expected = below.expected + (1.0 - below.empty) * own;
-            let blocks = scan.startup >= input.scan().cost;
-            Outlook {
-                first: if blocks { expected } else { below.first },
-                expected,
-                full: below.full + own,
-                ..below
-            }
+            self.of_step(scan, input)
         } else {
             let cte = self.root.cte_cost(path.rel());
             let (startup, cost) = (scan.startup + cte.startup, scan.cost + cte.cost);
@@ -106,6 +99,17 @@ impl Forecast {
         if let Some([outer, inner]) = sides.filter(|&sides| self.can_spare_cte(sides)) {
             outer.start_after(inner);
         }
+    }
+
+    fn of_step(&mut self, scan: Scan, input: Path) -> Outlook {
+        let below = self.of_input(input);
+        let own = scan.cost - input.scan().cost;
+        let is_blocking = scan.startup >= input.scan().cost;
+        // Workers start before anything is read.
+        let setup = if is_blocking { 0.0 } else { scan.startup - input.scan().startup };
+        let expected = below.expected + setup + (1.0 - below.empty) * (own - setup);
+        let first = if is_blocking { expected } else { below.first + setup };
+        Outlook { empty: below.empty, first, expected, full: below.full + own }
     }
 
     fn of_join(&mut self, path: Path, sides: [Path; 2]) -> Outlook {

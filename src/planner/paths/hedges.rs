@@ -20,10 +20,16 @@ pub fn directions(inputs: &[[Built; 2]]) -> impl Iterator<Item = [Built; 2]> {
 
 /// Whether a nested loop must not read all of `inner` for each row of `outer`.
 pub fn forbids_rescan(root: Root, outer: Built, inner: Built) -> bool {
-    let is_one_row =
-        || outer.part.map_or_else(|| root.has_one_row(outer.rel), |part| part.is_one_row);
-    let inner_cost = inner.rel.cheapest().map_or(0.0, |path| path.scan().cost);
-    is_risky_rescan(outer.rel.rows(), inner_cost) && !is_one_row()
+    let is_doubtful = |few: Built, other: Built| {
+        let is_one_row =
+            || few.part.map_or_else(|| root.has_one_row(few.rel), |part| part.is_one_row);
+        let other_cost = other.rel.cheapest().map_or(0.0, |path| path.scan().cost);
+        is_risky_rescan(few.rel.rows(), other_cost) && !is_one_row()
+    };
+    // A loop over a small inner join is no cheaper than hashing it, so it needs an order or a LIMIT.
+    let has_no_use =
+        || !inner.rel.is_base() && root.tuple_fraction() == 0.0 && root.wanted_order().is_empty();
+    is_doubtful(outer, inner) || (has_no_use() && is_doubtful(inner, outer))
 }
 
 /// Builds the join again without the forbidden nested loops, if any has won a place among its paths.

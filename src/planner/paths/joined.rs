@@ -4,7 +4,7 @@ use super::dag::Dag;
 use crate::pg::host::check_stack_depth;
 use crate::pg::nodes::{EntryId, Rel, Root};
 use qjoin_core::Solution;
-use qjoin_core::model::{Model, Part};
+use qjoin_core::model::{Emptiness, Model, Part};
 use qjoin_core::order::Order;
 use std::rc::Rc;
 
@@ -57,6 +57,12 @@ pub struct Solved {
 }
 
 impl Solved {
+    /// How likely the whole join is to be empty.
+    pub fn emptiness(&self) -> Emptiness {
+        let best = self.model.evaluate(&self.solution.best().order);
+        best.map_or(Emptiness::UNLIKELY, |whole| whole.emptiness).max(self.model.emptiness())
+    }
+
     /// The model's view of an order over the members. `None` if it breaks a rule or a sub-join.
     pub fn evaluate(&self, order: &Order) -> Option<Part> {
         let Some(relation_of) = &self.relation_of else { return self.model.evaluate(order) };

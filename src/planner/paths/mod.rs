@@ -7,3 +7,4 @@ pub mod fast_starts;
 mod forecast;
 mod hedges;
 pub mod joined;
+mod sides;

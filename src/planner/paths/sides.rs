@@ -1,0 +1,32 @@
+//! Which of a join's inputs PostgreSQL gets first. It tries that one as the outer side first, and
+//! what it finds then decides what it keeps later.
+
+use crate::pg::nodes::{Path, Rel, Root};
+
+pub fn in_order(root: Root, [left, right]: [Rel; 2]) -> [Rel; 2] {
+    let is_swapped = match entered_rows(root, [left, right]) {
+        // A partial path is dropped if it is dearer than a complete one found earlier. Later joins
+        // may need it, as the model assumes.
+        [None, None] => left.partial_paths().is_empty() && !right.partial_paths().is_empty(),
+        // All paths for one outer row get the row estimate of the first. From the wrong side that
+        // is a lookup rounded up to one row, times a whole table.
+        [left, right] => right.unwrap_or(f64::INFINITY) < left.unwrap_or(f64::INFINITY),
+    };
+    if is_swapped { [right, left] } else { [left, right] }
+}
+
+/// If the inputs lie on the right of a special join, the fewest rows that each has for one outer row.
+fn entered_rows(root: Root, inputs: [Rel; 2]) -> [Option<f64>; 2] {
+    let touches = |relids| inputs.iter().any(|input| input.relids().overlaps(relids));
+    let Some(join) =
+        root.special_joins().find(|join| touches(join.least_right()) && !touches(join.left()))
+    else {
+        return [None, None];
+    };
+    let enters = |path: &Path| {
+        path.parameters().is_some()
+            && !path.requires().overlaps(join.right())
+            && !touches(path.requires())
+    };
+    inputs.map(|input| input.paths().filter(enters).map(Path::rows).min_by(f64::total_cmp))
+}
