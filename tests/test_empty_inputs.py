@@ -3,6 +3,8 @@
 import pytest
 from checks import OFF, assert_same_rows, corrected, cost, pages_read, work
 
+from harness.plans import nodes
+
 NO_READS = {"qjoin.sample_pages": 0}
 NO_ROW = (0, "no row found")
 # Each filter is estimated at a row or more, and only the first finds one.
@@ -110,3 +112,29 @@ def test_a_cached_plan_finds_the_rows_that_came_later(shop):
 def test_without_a_read_a_likely_empty_join_comes_before_costly_work(shop, query):
     assert not shop.rows(query)
     assert work(shop, query, NO_READS) < 1000 < cost(shop, query, NO_READS)
+
+
+def test_no_worker_is_started_for_a_join_that_was_seen_empty(shop):
+    def workers(status):
+        query = f"""SELECT count(*), max(l.name) FROM ({status}) s
+            JOIN orders o ON o.status_id = s.id JOIN line l ON l.orders_id = o.id"""
+        return sum(node.get("Workers Planned", 0) for node in nodes(shop.explain(query)["Plan"]))
+
+    shop.set({"max_parallel_workers_per_gather": 2, "parallel_setup_cost": 100})
+    assert workers(SOME_STATUS) > 0
+    assert workers(NO_STATUS) == 0
+
+
+def test_a_join_that_is_likely_empty_is_not_compiled_for_its_cost_alone(shop):
+    def is_compiled(status, threshold):
+        query = f"""SELECT count(*) FROM ({status}) s JOIN orders o ON o.status_id = s.id
+            JOIN payment p ON p.status_id = s.id"""
+        with shop.using({"jit_above_cost": threshold * cost(shop, query)}):
+            return "JIT" in shop.explain(query)
+
+    shop.set({"jit": "on"})
+    if not shop.value("SELECT pg_jit_available()"):
+        pytest.skip("needs a server with JIT")
+    assert is_compiled(SOME_STATUS, 0.5)
+    assert not is_compiled(NO_STATUS, 0.5)
+    assert is_compiled(NO_STATUS, 0)

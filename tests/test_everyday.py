@@ -74,6 +74,26 @@ def test_it_finds_the_plan_of_exhaustive_search(shop, query):
     assert cost(shop, query) <= 1.1 * cost(shop, query, OFF)
 
 
+@pytest.mark.parametrize("workers", [0, 2])
+def test_a_sub_join_is_entered_by_index_with_and_without_parallel_query(shop, workers):
+    query = """SELECT g.id FROM org g WHERE EXISTS (
+        SELECT FROM team t JOIN person p ON p.team_id = t.id JOIN orders o ON o.person_id = p.id
+        JOIN city c ON c.id = p.city_id WHERE t.org_id = g.id)"""
+    shop.set({"max_parallel_workers_per_gather": workers})
+    assert cost(shop, query) <= 1.1 * cost(shop, query, OFF)
+    assert work(shop, query) < 20_000
+
+
+def test_a_table_is_not_looped_over_a_join_that_only_seems_small(shop):
+    """The anti join is estimated at one row, and has over a thousand."""
+    query = """SELECT p.id, c.name, n.name, v.name FROM person p JOIN city c ON c.id = p.city_id
+        JOIN country n ON n.id = c.country_id JOIN vendor v ON v.country_id = n.id
+        WHERE p.day BETWEEN 892 AND 943 AND NOT EXISTS (
+            SELECT FROM team t JOIN org g ON g.id = t.org_id JOIN orders o ON o.org_id = g.id
+            JOIN status s ON s.id = o.status_id WHERE g.id <= 52 AND t.id = p.team_id)"""
+    assert work(shop, query) < 500_000
+
+
 def test_no_order_escapes_a_correction_through_a_third_equal_column(shop):
     query = """SELECT max(t.name), max(r.name), max(x.name) FROM product_tag t
         JOIN product p ON t.product_id = p.id JOIN review r ON r.product_id = p.id
