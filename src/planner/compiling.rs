@@ -3,7 +3,7 @@
 //! PostgreSQL compiles a plan by its estimated cost alone. That takes up to a second, even if the
 //! first input then has no rows.
 
-use super::paths::joined::{Choice, Joined};
+use super::paths::joined::Choice;
 use super::report::outcome::Search;
 use crate::pg::plan::Statement;
 use qjoin_core::model::Emptiness;
@@ -25,12 +25,12 @@ pub fn restrain(plan: Statement, searches: &[Search]) {
         // The plan may have taken any path, for its order.
         joined.rel.paths().any(|path| path.scan().cost > MAIN_PART * cost).then_some(())?;
         let is_raised = search.remarks.corrections.iter().any(|each| each.after > each.before);
-        if is_likely_empty(joined) { Some(IF_LIKELY_EMPTY) } else { is_raised.then_some(IF_RAISED) }
+        match &joined.choice {
+            Choice::Solved(solved) if solved.emptiness() >= Emptiness::LIKELY => {
+                Some(IF_LIKELY_EMPTY)
+            }
+            _ => is_raised.then_some(IF_RAISED),
+        }
     };
     plan.compile_as_if(cost * searches.iter().filter_map(share).fold(1.0, f64::min));
-}
-
-fn is_likely_empty(joined: &Joined) -> bool {
-    let Choice::Solved(solved) = &joined.choice else { return false };
-    solved.emptiness() >= Emptiness::LIKELY
 }

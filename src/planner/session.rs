@@ -102,7 +102,8 @@ pub fn finish(plan: Statement, fate: Fate) -> Option<Rc<Planning>> {
     if planning.searches.borrow().is_empty() {
         return None;
     }
-    compiling::restrain(plan, &planning.searches.borrow());
+    // The plan is sound even if this fails.
+    let _ = catch_own_panic(|| compiling::restrain(plan, &planning.searches.borrow()));
     if let Some(pins) = planning.pins {
         pins.add_dependent(plan);
     }

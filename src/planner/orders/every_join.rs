@@ -15,7 +15,7 @@ use qjoin_core::set::{Members, Subset};
 use rustc_hash::FxHashSet;
 use std::ops::Range;
 
-/// A smaller join has hardly any plan that the model leaves out, and PostgreSQL itself gives up on a larger one.
+/// The model leaves out little of a smaller join, and PostgreSQL itself gives up on a larger one.
 const SIZES: Range<usize> = 4..12;
 /// A plan that costs less runs in a few milliseconds, and little is left to gain.
 const LEAST_STAKE: f64 = 1000.0;

@@ -6,7 +6,7 @@ use super::hedges::{Built, directions, forbids_rescan};
 use crate::pg::guc;
 use crate::pg::nodes::{Path, Rel, Root};
 use crate::pg::steering::Method;
-use qjoin_core::model::{Emptiness, PENALTY};
+use qjoin_core::model::PENALTY;
 
 /// A join is built again only for this much expected gain, and this share of its cost.
 const LEAST_GAIN: f64 = 20.0;
@@ -58,7 +58,8 @@ pub fn spares_workers(join: Rel, forecast: &mut Forecast) -> bool {
     else {
         return false;
     };
-    if forecast.chance_of_no_rows(join) < Emptiness::LIKELY.chance() {
+    // Finishing a partitioned join gathers new partial paths, which the old ones could then displace.
+    if !forecast.is_likely_empty(join) || join.partitioning().is_some() {
         return false;
     }
     let outlook = forecast.of(serial);

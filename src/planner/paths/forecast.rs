@@ -42,15 +42,18 @@ impl Forecast {
         self.chances.get(&rel).copied().unwrap_or(0.0)
     }
 
+    pub fn is_likely_empty(&self, rel: Rel) -> bool {
+        self.chance_of_no_rows(rel) >= Emptiness::LIKELY.chance()
+    }
+
     /// What a join's path spends in vain when the join is empty, for each time that it is not. A mere
     /// possibility does not count: a small share of a long run would outweigh any fast start.
     pub fn waste(&mut self, path: Path) -> f64 {
-        let chance = self.chance_of_no_rows(path.rel());
-        if chance < Emptiness::LIKELY.chance() {
+        if !self.is_likely_empty(path.rel()) {
             return 0.0;
         }
         let outlook = self.of(path);
-        (outlook.expected / (1.0 - chance) - outlook.full).max(0.0)
+        (outlook.expected / (1.0 - self.chance_of_no_rows(path.rel())) - outlook.full).max(0.0)
     }
 
     pub fn of_input(&mut self, path: Path) -> Outlook {
