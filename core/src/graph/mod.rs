@@ -174,6 +174,23 @@ impl Graph {
         }
     }
 
+    /// Whether it has more pairs of joined relations than a tree. A class counts as a chain.
+    pub fn is_cyclic(&self) -> bool {
+        let plain = self
+            .joins
+            .iter()
+            .filter(|join| join.class.is_none())
+            .map(|join| (join.left, join.right));
+        let classes = self.classes.iter().filter(|class| !class.constant);
+        let chains = classes
+            .flat_map(|class| class.members.windows(2))
+            .map(|pair| (pair[0].relation, pair[1].relation));
+        let mut pairs: Vec<_> = plain.chain(chains).map(|(a, b)| (a.min(b), a.max(b))).collect();
+        pairs.sort_unstable();
+        pairs.dedup();
+        pairs.len() >= self.relations.len()
+    }
+
     pub fn has_physical_costs(&self) -> bool {
         self.costs.is_some() && self.relations.iter().all(|r| r.access.is_some())
     }

@@ -56,6 +56,7 @@ pub struct Model {
     /// The relations that have been read, and whether they had rows.
     seen: Vec<(usize, Emptiness)>,
     has_rules: bool,
+    is_cyclic: bool,
     /// The penalties for disabled scans that every order pays. Only `total` counts them.
     unavoidable: f64,
     may_pay_penalties: bool,
@@ -73,6 +74,7 @@ impl Model {
             starts: Vec::new(),
             seen: Vec::new(),
             has_rules: graph.relations.iter().any(|r| r.special.is_some() || !r.lateral.is_empty()),
+            is_cyclic: graph.is_cyclic(),
             unavoidable,
             may_pay_penalties: is_physical && disabled::can_arise(&graph),
             graph,
@@ -247,7 +249,9 @@ impl Model {
             );
             let inputs = [left.part, right.part];
             if physical.settings.hedge {
-                joined.emptiness = emptiness::of_join(&shape, inputs, joined.unrounded_rows);
+                // Around a cycle, conditions that seem to leave nothing are mostly correlated.
+                let rows = if self.is_cyclic { f64::INFINITY } else { joined.unrounded_rows };
+                joined.emptiness = emptiness::of_join(&shape, inputs, rows);
                 hedge::resize(&shape, inputs, &mut joined);
             }
             physical.price(&shape, &link, left, right, &mut joined);

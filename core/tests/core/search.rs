@@ -3,7 +3,7 @@
 use crate::graphs::{SHAPES, physical, shaped, with_rules};
 use crate::{assert_close, cost, permutations, solve};
 use qjoin_core::graph::{Class, ClassMember, Column, Graph};
-use qjoin_core::model::Model;
+use qjoin_core::model::{Emptiness, Model};
 use qjoin_core::options::{CostModel, Options, Solver, TreeShape};
 use qjoin_core::order::Order;
 use qjoin_core::{Host, Standalone, set};
@@ -210,4 +210,19 @@ fn the_bushy_search_of_a_small_clique_equals_brute_force() {
             least,
         );
     }
+}
+
+#[test]
+fn a_join_of_next_to_nothing_is_likely_empty_unless_it_has_a_cycle() {
+    let emptiness = |shape| {
+        let mut graph = physical(shape, 3, 0);
+        graph.joins.iter_mut().for_each(|join| join.selectivity = 1e-9);
+        graph.relations.iter_mut().for_each(|relation| relation.rows = 1000.0);
+        for access in graph.relations.iter_mut().flat_map(|relation| &mut relation.access) {
+            access.may_be_empty = false;
+        }
+        Model::new(graph, CostModel::Postgres).emptiness()
+    };
+    assert!(emptiness("chain") > Emptiness::LIKELY);
+    assert_eq!(emptiness("cycle"), Emptiness::UNLIKELY);
 }
