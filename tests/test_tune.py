@@ -52,16 +52,31 @@ def test_it_finds_a_winner_for_a_plan_that_never_ends_and_pins_it(cluster, trapp
 
 
 def test_a_winner_must_win_on_every_set(trapped):
-    query = SLOW.format("$1", 1).replace("59999", "$2")
-    query += " AND $3"
-    # With the second set no plan reads a row, so none can win.
-    wins, draws = "{300,60000,true}", "{300,60000,false}"
+    trapped.run("""CREATE FUNCTION rest(float8) RETURNS void STABLE LANGUAGE plpgsql
+                   AS 'BEGIN PERFORM pg_sleep($1); END'""")
+    query = SLOW.format("$1", 1).replace("59999", "$2").replace("count(*)", "count(*), rest($3)")
+    # With the second set no plan reads a row and each rests as long, so none can win.
+    query += " AND $3 = 0"
+    wins, draws = "{1000,60000,0}", "{1000,60000,0.2}"
     assert "winner" in [row["verdict"] for row in tune(trapped, query, f", '{{{wins}}}', '30 s'")]
     rows = tune(trapped, query, f", '{{{wins},{draws}}}', '30 s', true")
     assert [(row["entrant"], row["verdict"]) for row in rows if row["verdict"]] == [
         ("current plan", "keep what you have")
     ]
+    assert rows[0]["entrant"] != "current plan"
     assert trapped.rows("TABLE qjoin.pins") == []
+
+
+def test_a_winner_still_wins_if_the_server_gets_busy(trapped):
+    # The lock outlives a trial's rollback, so every run but the first to end is held up.
+    trapped.run("""CREATE FUNCTION held_up(bigint) RETURNS void STABLE LANGUAGE plpgsql AS $$ BEGIN
+                       PERFORM pg_sleep(0.3) FROM pg_locks
+                       WHERE locktype = 'advisory' AND pid = pg_backend_pid();
+                       PERFORM pg_advisory_lock(1);
+                   END $$""")
+    query = SLOW.format("1e6", 1).replace("59999", "60000").replace("count(*)", "held_up(count(*))")
+    [winner] = [row for row in tune(trapped, query, ", budget => '30 s'") if row["verdict"]]
+    assert winner["verdict"] == "winner" and not winner["cut_short"]
 
 
 def test_every_plan_that_it_reports_can_be_pinned(db):

@@ -29,6 +29,8 @@ const FINALISTS: usize = 3;
 const USUAL_ROUNDS: usize = 2;
 const MOST_ROUNDS: usize = 9;
 const QUICK_FINAL: Duration = Duration::from_millis(400);
+/// In the final, the current plan may take this long, and twice the time of the slowest finalist.
+const LEAST_LIMIT: Duration = Duration::from_millis(5);
 
 const CURRENT: usize = 0;
 
@@ -299,13 +301,18 @@ impl Race<'_> {
             if is_enough || self.remaining() < best * (finalists.len() as u32 + 2) {
                 break;
             }
-            for (by_set, &at) in rounds.iter_mut().zip(finalists.iter().chain(&[CURRENT])) {
-                let plan = (at != CURRENT).then_some(&self.entrants[at].plan[..]);
-                for (set, timings) in by_set.iter_mut().enumerate() {
-                    let leader = self.entrants[finalists[0]].timings[set].total();
-                    let limit = (leader * 2 + Duration::from_millis(5)).min(self.remaining());
+            for set in 0..sets {
+                // The limit comes from this round, since the server may be busier than it was.
+                let mut slowest = Duration::ZERO;
+                for (by_set, &at) in rounds.iter_mut().zip(finalists.iter().chain(&[CURRENT])) {
+                    let (plan, limit) = match at {
+                        CURRENT => (None, (slowest * 2 + LEAST_LIMIT).min(self.remaining())),
+                        _ => (Some(&self.entrants[at].plan[..]), self.remaining()),
+                    };
                     let timing = self.subject.time(set, plan, limit, &mut Vec::new());
-                    timings.extend(timing.unwrap_or_else(|failure| failure.raise()));
+                    let timing = timing.unwrap_or_else(|failure| failure.raise());
+                    slowest = timing.map_or(slowest, |timing| slowest.max(timing.total()));
+                    by_set[set].extend(timing);
                 }
             }
         }
