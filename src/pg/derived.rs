@@ -45,13 +45,13 @@ impl Root {
     /// The query level behind a subquery or CTE, if it has no rows whenever its join has none.
     pub fn level_behind(self, rel: Rel) -> Option<Root> {
         let level = rel.subquery().or_else(|| Some(self.cte(rel)?.0))?;
-        let query = level.query();
         // SAFETY: the query is live.
-        let raw = unsafe { &*query.0 };
-        let is_one_group =
-            (query.has_aggregates() || !raw.havingQual.is_null()) && query.grouping().is_empty();
+        let raw = unsafe { &*level.query().0 };
         let is_a_select = raw.commandType == pg_sys::CmdType::CMD_SELECT;
-        (is_a_select && !is_one_group && raw.groupingSets.is_null() && raw.setOperations.is_null())
-            .then_some(level)
+        (is_a_select
+            && !level.is_one_group()
+            && raw.groupingSets.is_null()
+            && raw.setOperations.is_null())
+        .then_some(level)
     }
 }

@@ -100,8 +100,7 @@ impl Rel {
         // SAFETY: the node was just allocated. No real input of a join search has this kind.
         unsafe {
             (*stand_in).reloptkind = RelOptKind::RELOPT_UPPER_REL;
-            (*stand_in).relids =
-                members.iter().fold(Relids::EMPTY, |all, rel| all.union(rel.relids())).0;
+            (*stand_in).relids = members.iter().map(|rel| rel.relids()).collect::<Relids>().0;
             (*stand_in).fdw_private = make_list(members.iter().map(|member| member.0)).cast();
         }
         Self(stand_in)

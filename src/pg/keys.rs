@@ -13,9 +13,7 @@ impl Root {
             return false;
         }
         let is_one_row = |inner: Root| {
-            let query = inner.query();
-            let is_one_group = query.has_aggregates() && query.grouping().is_empty();
-            (is_one_group && !query.has_set_functions())
+            (inner.is_one_group() && !inner.query().has_set_functions())
                 || inner.limit().is_some_and(|limit| limit <= 1.0)
         };
         let entry = self.entry(rel.relid());
@@ -25,6 +23,13 @@ impl Root {
             RTEKind::RTE_FUNCTION => !entry.returns_set(),
             kind => matches!(kind, RTEKind::RTE_RESULT | RTEKind::RTE_VALUES),
         }
+    }
+
+    /// Whether this query level sums up all its input in one row, even if there is no input.
+    pub(super) fn is_one_group(self) -> bool {
+        // SAFETY: the level and its query are live.
+        let (has_having, query) = unsafe { ((*self.0).hasHavingQual, &*self.query().0) };
+        (query.hasAggs || has_having) && query.groupClause.is_null() && query.groupingSets.is_null()
     }
 
     /// Sets of column numbers that identify a row. An empty one stands for a single row.

@@ -172,6 +172,13 @@ impl FromIterator<usize> for Relids {
     }
 }
 
+/// The union of the sets.
+impl FromIterator<Relids> for Relids {
+    fn from_iter<I: IntoIterator<Item = Relids>>(sets: I) -> Self {
+        sets.into_iter().fold(Self::EMPTY, Self::union)
+    }
+}
+
 impl PartialEq for Relids {
     fn eq(&self, other: &Self) -> bool {
         self.is_subset_of(*other) && other.is_subset_of(*self)

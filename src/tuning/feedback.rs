@@ -4,7 +4,7 @@ use crate::pg::plan::{Plan, Statement};
 use crate::pg::steering::Method;
 use crate::pg::trial::Output;
 use crate::planner::{Layout, Observation, Shape, Tree};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 struct Observer<'a> {
     layout: &'a Layout,
@@ -56,13 +56,11 @@ impl Observer<'_> {
             rows,
             is_lower_bound,
         };
-        let sorted = |observation: &Observation| {
-            let mut names: Vec<_> = observation.joined.relations().into_iter().cloned().collect();
-            names.sort();
-            names
+        let names: FxHashSet<_> = new.joined.relations().into_iter().collect();
+        let is_same = |old: &Observation| {
+            old.search == new.search && FxHashSet::from_iter(old.joined.relations()) == names
         };
-        let names = sorted(&new);
-        match self.seen.iter_mut().find(|old| old.search == new.search && sorted(old) == names) {
+        match self.seen.iter_mut().find(|old| is_same(old)) {
             Some(old) if old.is_lower_bound && (!is_lower_bound || rows > old.rows) => *old = new,
             Some(_) => {}
             None => self.seen.push(new),

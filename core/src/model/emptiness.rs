@@ -1,18 +1,16 @@
 //! The executor skips the rest of a join once an input has turned out empty. Of two orders that cost
 //! about the same, the one that finds that out sooner is the better.
 
-use super::Model;
 use super::part::{Part, lesser};
 use super::rules::{LEFT, RIGHT, Shape};
 use super::tracks::SERIAL;
 use crate::graph::JoinKind;
-use crate::set;
 use std::ops::Range;
 
 /// With fewer expected rows, a relation or join is more likely empty than not.
 pub const LIKELY_EMPTY: f64 = 0.5;
 /// With this many, it is taken to have some.
-const SURELY_SOME: f64 = 8.0;
+pub(crate) const SURELY_SOME: f64 = 8.0;
 /// With fewer, each further join may find no match for any of them.
 const HANDFUL: f64 = 4.0;
 /// A lookup by key changes the number of rows by such a factor.
@@ -20,9 +18,6 @@ const UNCHANGED: Range<f64> = 0.95..1.05;
 /// The chance to plan with, by grade. It is well below that of a row count drawn at random, because
 /// people seldom ask for what is not there, and a plan may be cached until it is.
 const CHANCES: [f64; 9] = [0.0, 0.03, 0.08, 0.15, 0.22, 0.28, 0.33, 0.37, 0.6];
-
-/// How far `Model::emptiness` follows its order.
-const MOST_STEPS: usize = 12;
 
 /// How likely a relation or join is to have no rows. Few grades keep prefixes comparable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -52,39 +47,6 @@ impl Emptiness {
     }
 }
 
-impl Model {
-    /// How likely the whole join is to be empty, by the order that keeps its smallest relation small.
-    /// The cheapest order may not show it, since it may multiply the rows before it filters them.
-    pub fn emptiness(&self) -> Emptiness {
-        let leaders = (0..self.size()).filter(|&relation| self.can_lead(relation));
-        let Some(first) =
-            leaders.min_by(|&a, &b| self.start(a).rows.total_cmp(&self.start(b).rows))
-        else {
-            return Emptiness::UNLIKELY;
-        };
-        let (mut part, mut members) = (*self.start(first), set::empty(self.size()));
-        let mut reach = self.neighbours(first).to_vec();
-        set::insert(&mut members, first);
-
-        for _ in 1..self.size().min(MOST_STEPS) {
-            let mut smallest: Option<(usize, Part)> = None;
-            self.successors(&part, &members, &reach, |relation, next| {
-                if smallest.is_none_or(|(_, known)| next.unrounded_rows < known.unrounded_rows) {
-                    smallest = Some((relation, next));
-                }
-            });
-            let Some((relation, next)) = smallest.filter(|(_, next)| next.rows < SURELY_SOME)
-            else {
-                break;
-            };
-            set::insert(&mut members, relation);
-            set::union_with(&mut reach, self.neighbours(relation));
-            part = next;
-        }
-        part.emptiness
-    }
-}
-
 /// How surely the input on this side leaves the join empty.
 #[inline]
 fn passed_on(shape: &Shape, side: usize, inputs: [&Part; 2]) -> Emptiness {
@@ -99,14 +61,18 @@ fn passed_on(shape: &Shape, side: usize, inputs: [&Part; 2]) -> Emptiness {
     if is_needed && (!runs_often || own == Emptiness::SEEN) { own } else { Emptiness::UNLIKELY }
 }
 
+/// Grades a join by its inputs alone.
+#[inline]
+pub(super) fn of_inputs(shape: &Shape, inputs: [&Part; 2]) -> Emptiness {
+    passed_on(shape, LEFT, inputs).max(passed_on(shape, RIGHT, inputs))
+}
+
 /// Grades a join that is expected to have `rows`, before any floor.
 #[inline]
 pub(super) fn of_join(shape: &Shape, inputs: [&Part; 2], rows: f64) -> Emptiness {
-    let inherited = passed_on(shape, LEFT, inputs).max(passed_on(shape, RIGHT, inputs));
-    if rows >= SURELY_SOME {
-        return inherited;
-    }
-    if inputs.iter().any(|input| UNCHANGED.contains(&(rows / input.unrounded_rows))) {
+    let inherited = of_inputs(shape, inputs);
+    let keeps_rows = |input: &&Part| UNCHANGED.contains(&(rows / input.unrounded_rows));
+    if rows >= SURELY_SOME || inputs.iter().any(keeps_rows) {
         return inherited;
     }
     let is_one_more_hurdle = rows < HANDFUL

@@ -19,6 +19,7 @@ mod topology;
 mod tracks;
 
 pub use disabled::PENALTY;
+pub(crate) use emptiness::SURELY_SOME;
 pub use emptiness::{Emptiness, LIKELY_EMPTY};
 pub use hedge::is_risky_rescan;
 pub use part::{Change, Input, Part};
@@ -56,7 +57,8 @@ pub struct Model {
     /// The relations that have been read, and whether they had rows.
     seen: Vec<(usize, Emptiness)>,
     has_rules: bool,
-    is_cyclic: bool,
+    /// False around a cycle, where conditions that seem to leave nothing are mostly correlated.
+    guesses_empty_joins: bool,
     /// The penalties for disabled scans that every order pays. Only `total` counts them.
     unavoidable: f64,
     may_pay_penalties: bool,
@@ -74,11 +76,12 @@ impl Model {
             starts: Vec::new(),
             seen: Vec::new(),
             has_rules: graph.relations.iter().any(|r| r.special.is_some() || !r.lateral.is_empty()),
-            is_cyclic: graph.is_cyclic(),
+            guesses_empty_joins: false,
             unavoidable,
             may_pay_penalties: is_physical && disabled::can_arise(&graph),
             graph,
         };
+        model.guesses_empty_joins = model.hedges() && !model.graph.is_cyclic();
         model.price_scans();
         model
     }
@@ -249,9 +252,10 @@ impl Model {
             );
             let inputs = [left.part, right.part];
             if physical.settings.hedge {
-                // Around a cycle, conditions that seem to leave nothing are mostly correlated.
-                let rows = if self.is_cyclic { f64::INFINITY } else { joined.unrounded_rows };
-                joined.emptiness = emptiness::of_join(&shape, inputs, rows);
+                joined.emptiness = match self.guesses_empty_joins {
+                    true => emptiness::of_join(&shape, inputs, joined.unrounded_rows),
+                    false => emptiness::of_inputs(&shape, inputs),
+                };
                 hedge::resize(&shape, inputs, &mut joined);
             }
             physical.price(&shape, &link, left, right, &mut joined);

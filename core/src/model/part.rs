@@ -11,7 +11,7 @@ const ROWS_TOLERANCE: f64 = 1e-12;
 pub struct Part {
     pub rows: f64,
     /// The product of all sizes and selectivities, which may be far below one row.
-    pub(super) unrounded_rows: f64,
+    pub(crate) unrounded_rows: f64,
     pub(super) width: f64,
     /// The cheapest cost on each track. Under C_out, the sizes of all joins below this one.
     pub(super) cost: [f64; TRACKS],

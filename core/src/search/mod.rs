@@ -11,6 +11,7 @@ mod moves;
 mod prefix;
 mod replicas;
 mod reshape;
+mod smallest;
 mod splits;
 mod starts;
 mod subsets;
@@ -19,6 +20,7 @@ pub use greedy::greedy;
 pub use prefix::{Sequence, nearest_legal};
 pub(crate) use reshape::add_bushy_trees;
 pub use reshape::best_small_tree;
+pub use smallest::emptiness;
 pub use starts::{from_each_first, starts};
 
 use crate::error::{Error, Result};

@@ -47,17 +47,29 @@ impl<'a> Prefix<'a> {
         Sequence { objective: self.model.objective(&self.part), relations: self.relations }
     }
 
-    /// The next relation with the least coefficient, and that coefficient.
-    pub fn cheapest_step(&self) -> Option<(usize, Part, f64)> {
+    pub fn part(&self) -> &Part {
+        &self.part
+    }
+
+    /// The next relation with the least `measure`, and that measure. `None` passes a relation over.
+    pub fn least_step(&self, measure: impl Fn(&Part) -> Option<f64>) -> Option<(usize, Part, f64)> {
         let mut best: Option<(usize, Part, f64)> = None;
         self.model.successors(&self.part, &self.members, &self.reach, |relation, part| {
-            let coefficient = self.model.coefficient(&self.part, &part, false);
-            // A join that waits for its left-hand side may be a dead end.
-            if !part.is_waiting() && best.is_none_or(|(.., least)| coefficient < least) {
-                best = Some((relation, part, coefficient));
+            if let Some(own) = measure(&part)
+                && best.is_none_or(|(.., least)| own < least)
+            {
+                best = Some((relation, part, own));
             }
         });
         best
+    }
+
+    /// The next relation with the least coefficient, and that coefficient.
+    pub fn cheapest_step(&self) -> Option<(usize, Part, f64)> {
+        // A join that waits for its left-hand side may be a dead end.
+        self.least_step(|part| {
+            (!part.is_waiting()).then(|| self.model.coefficient(&self.part, part, false))
+        })
     }
 
     fn try_push(&mut self, relation: usize) -> bool {

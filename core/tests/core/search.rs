@@ -6,7 +6,7 @@ use qjoin_core::graph::{Class, ClassMember, Column, Graph};
 use qjoin_core::model::{Emptiness, Model};
 use qjoin_core::options::{CostModel, Options, Solver, TreeShape};
 use qjoin_core::order::Order;
-use qjoin_core::{Host, Standalone, set};
+use qjoin_core::{Host, Standalone, search, set};
 use std::cell::Cell;
 
 const COST_MODELS: [CostModel; 2] = [CostModel::Cout, CostModel::Postgres];
@@ -221,7 +221,7 @@ fn a_join_of_next_to_nothing_is_likely_empty_unless_it_has_a_cycle() {
         for access in graph.relations.iter_mut().flat_map(|relation| &mut relation.access) {
             access.may_be_empty = false;
         }
-        Model::new(graph, CostModel::Postgres).emptiness()
+        search::emptiness(&Model::new(graph, CostModel::Postgres))
     };
     assert!(emptiness("chain") > Emptiness::LIKELY);
     assert_eq!(emptiness("cycle"), Emptiness::UNLIKELY);

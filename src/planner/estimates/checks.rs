@@ -21,6 +21,12 @@ const LEAST_PAGES: usize = 8;
 /// A table with more rows than this is not worth reading for its keys alone.
 const FEW_ROWS: f64 = 200.0;
 
+/// How many pages the cost at `stake` justifies reading.
+pub(super) fn pages_worth(stake: f64) -> usize {
+    let pages = (stake / STAKE_PER_PAGE) as usize;
+    if pages < LEAST_PAGES { 0 } else { pages }
+}
+
 /// The pages that a statement has read.
 #[derive(Default)]
 pub struct Ledger {
@@ -129,8 +135,8 @@ impl Suspects {
     /// If it corrects anything, joins that were built before are out of date.
     pub fn check(&self, stake: f64, ledger: &mut Ledger) -> Vec<Correction> {
         let root = self.root;
-        let worthwhile = (stake / STAKE_PER_PAGE) as usize;
-        if worthwhile < LEAST_PAGES {
+        let worthwhile = pages_worth(stake);
+        if worthwhile == 0 {
             return Vec::new();
         }
         let may_read = settings::sample_pages() > 0 && reading::is_possible();

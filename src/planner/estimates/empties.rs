@@ -3,7 +3,7 @@
 //! PostgreSQL never estimates less than one row. A plan that reads an empty relation first ends at
 //! once, and one that reads it last may run for seconds.
 
-use super::checks::Ledger;
+use super::checks::{Ledger, pages_worth};
 use super::correction::Correction;
 use super::filters::{Question, can_be_counted};
 use crate::pg::Relids;
@@ -18,9 +18,8 @@ use qjoin_core::model::Model;
 
 /// A table that is estimated at more rows is taken to have some.
 const FEW_ROWS: f64 = 4.0;
-/// Each page read must guard this much cost.
-const STAKE_PER_PAGE: f64 = 60.0;
-const LEAST_PAGES: usize = 8;
+/// Most such tables do have rows, so a read must guard more than one that checks a guess.
+const CHANCE_OF_USE: f64 = 0.5;
 
 /// Tells `model`, which has `rels`, what the reads show. One empty relation ends the search.
 pub fn check(
@@ -32,7 +31,7 @@ pub fn check(
     if settings::sample_pages() == 0 {
         return None;
     }
-    let all = rels.iter().fold(Relids::EMPTY, |all, rel| all.union(rel.relids()));
+    let all = rels.iter().map(|rel| rel.relids()).collect();
     let empty = Search { model, ledger, pages: None }.empty_relation(root, all);
 
     for (member, rel) in rels.iter().enumerate() {
@@ -123,6 +122,5 @@ fn may_be_found_empty(root: Root, rel: Rel) -> bool {
 fn pages_worth_reading(model: &Model) -> usize {
     let quick = qjoin_core::search::greedy(model, &Backend);
     let stake = quick.map_or(0.0, |quick| model.without_penalties(quick.objective));
-    let pages = (stake / STAKE_PER_PAGE) as usize;
-    if pages >= LEAST_PAGES && reading::is_possible() { pages } else { 0 }
+    if reading::is_possible() { pages_worth(stake * CHANCE_OF_USE) } else { 0 }
 }

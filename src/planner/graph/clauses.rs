@@ -2,7 +2,6 @@
 //! joins, inequalities, and anything over three or more relations.
 
 use super::{Extractor, Holders, positive};
-use crate::pg::Relids;
 use crate::pg::host::Backend;
 use crate::pg::nodes::{Class, Clause};
 use qjoin_core::Host;
@@ -103,9 +102,7 @@ impl Extractor<'_> {
     }
 
     fn add_filter(&mut self, clause: Clause, members: &[usize]) {
-        let rest = members[1..]
-            .iter()
-            .fold(Relids::EMPTY, |all, &member| all.union(self.rels[member].relids()));
+        let rest = members[1..].iter().map(|&member| self.rels[member].relids()).collect();
         let sides = if clause.can_join() {
             [clause.left(), clause.right()]
         } else {

@@ -27,7 +27,7 @@ pub fn entered_from_outside(root: Root, rels: &[Rel], whole: &Graph) -> Vec<Grap
             }
         }
     }
-    let all = entries.iter().fold(Relids::EMPTY, |all, &needs| all.union(needs));
+    let all: Relids = entries.iter().copied().collect();
     entries.sort_by_key(|needs| needs.iter().count());
     entries.truncate(MAX_ENTRIES - 1);
     if !all.is_empty() && !entries.contains(&all) {

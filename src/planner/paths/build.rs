@@ -11,9 +11,9 @@ use crate::pg::guc;
 use crate::pg::host::Backend;
 use crate::pg::nodes::{Path, Rel, Root};
 use crate::pg::steering::Method;
-use qjoin_core::Host;
 use qjoin_core::model::{Input, Model, Part};
 use qjoin_core::set::{self, Members};
+use qjoin_core::{Host, search};
 
 const MAX_PARAMETERISED: usize = 12;
 
@@ -206,7 +206,7 @@ impl Builder<'_> {
         let others = pairs[1..].iter().filter_map(|&pair| self.part(model, pair));
         part.emptiness = others.map(|other| other.emptiness).fold(part.emptiness, Ord::max);
         if node == self.dag.top && fast_starts::rows_wanted(self.root).is_some() {
-            part.emptiness = part.emptiness.max(model.emptiness());
+            part.emptiness = part.emptiness.max(search::emptiness(model));
         }
         Some(part)
     }

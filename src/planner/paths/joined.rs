@@ -3,9 +3,9 @@
 use super::dag::Dag;
 use crate::pg::host::check_stack_depth;
 use crate::pg::nodes::{EntryId, Rel, Root};
-use qjoin_core::Solution;
 use qjoin_core::model::{Emptiness, Model, Part};
 use qjoin_core::order::Order;
+use qjoin_core::{Solution, search};
 use std::rc::Rc;
 
 /// A base relation.
@@ -60,7 +60,8 @@ impl Solved {
     /// How likely the whole join is to be empty.
     pub fn emptiness(&self) -> Emptiness {
         let best = self.model.evaluate(&self.solution.best().order);
-        best.map_or(Emptiness::UNLIKELY, |whole| whole.emptiness).max(self.model.emptiness())
+        best.map_or(Emptiness::UNLIKELY, |whole| whole.emptiness)
+            .max(search::emptiness(&self.model))
     }
 
     /// The model's view of an order over the members. `None` if it breaks a rule or a sub-join.
