@@ -126,6 +126,8 @@ def test_is_null_after_a_left_join_is_an_anti_join(db):
         ("one_row_guess() x (id)", True),
         ("(SELECT max(id) AS id FROM item) x", False),
         ("(SELECT id FROM item LIMIT 1) x", False),
+        ("(SELECT id, max(note) FROM item WHERE id = 7 GROUP BY 1) x", False),
+        ("(SELECT id FROM item WHERE id = 7 GROUP BY ROLLUP (1)) x", True),
     ],
 )
 def test_one_row_is_believed_only_where_it_is_certain(db, source, is_hedged):

@@ -110,13 +110,6 @@ def test_a_correction_reaches_the_semi_join_above_it(shop):
     assert shop.explain(query)["Plan"]["Plan Rows"] < 20_000
 
 
-def test_a_search_for_orphans_expects_few(shop):
-    query = """SELECT p.id, o.name FROM person p LEFT JOIN team t ON t.id = p.team_id {}
-               JOIN orders o ON o.person_id = p.id WHERE t.name IS NULL"""
-    assert corrected(shop, query.format(""))["p, t"][0] == 30
-    assert corrected(shop, query.format("AND t.grade < 25"))["p, t"][0] == 22_500
-
-
 @pytest.mark.parametrize(
     ("subquery", "keys"),
     [
@@ -176,3 +169,31 @@ def test_every_join_is_built_only_where_it_can_pay_and_is_allowed(shop):
     with shop.using({"qjoin.tree_shape": "left_deep"}):
         search = checked_search(shop, query)
     assert search["Candidates"] < 5 and is_left_deep(reported_tree(search["Order"]))
+
+
+def test_a_sort_that_is_soon_done_spares_a_large_fan_out(shop):
+    query = """SELECT o.id, q.name FROM orders o JOIN person p ON p.id = o.person_id
+        LEFT JOIN (status s JOIN payment q ON q.status_id = s.id JOIN orders r ON r.id = q.orders_id)
+        ON s.id = o.status_id WHERE o.id <= 50 ORDER BY o.day LIMIT 50"""
+    assert work(shop, query) < 50_000
+
+
+def test_groups_are_sorted_before_a_fan_out(shop):
+    query = """SELECT o.id, max(t.name || p.name || s.name) FROM org g JOIN orders o ON o.org_id = g.id
+        JOIN status s ON s.id = o.status_id JOIN person p ON p.id = o.person_id
+        JOIN team t ON t.org_id = g.id WHERE g.grade < 11
+        AND NOT EXISTS (SELECT FROM payment x WHERE x.grade = 80 AND x.orders_id = o.id) GROUP BY 1"""
+    shop.set({"enable_hashagg": "off"})
+    assert sorts_below_a_join(shop, query)
+    assert cost(shop, query) <= 1.1 * cost(shop, query, OFF)
+    assert_same_rows(shop, query)
+
+
+def test_a_limit_does_not_merge_through_the_duplicates_of_common_keys(shop):
+    query = """SELECT p.id, v.name FROM product p JOIN vendor v ON v.id = p.vendor_id WHERE EXISTS (
+        SELECT FROM line l JOIN orders o ON o.id = l.orders_id WHERE l.product_id = p.id)
+        ORDER BY p.id LIMIT 50"""
+    assert work(shop, query) < 5000
+    assert_same_rows(shop, query)
+    shop.set({"enable_nestloop": "off"})
+    assert "Nested Loop" not in shop.explain_text(query)

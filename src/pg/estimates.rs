@@ -93,6 +93,24 @@ impl Root {
         self.join_size(clauses, sides, &mut join) / (MANY_ROWS * MANY_ROWS)
     }
 
+    /// The rows that a table's parameterised path finds, which may be less than one.
+    pub fn rows_per_lookup(self, lookup: Path) -> f64 {
+        let rel = lookup.rel();
+        let Some(parameters) = lookup.parameters() else { return rel.rows() };
+        // SAFETY: this is the call that `get_parameterized_baserel_size` makes, less the filters.
+        let share = unsafe {
+            let clauses = (*parameters.0).ppi_clauses;
+            pg_sys::clauselist_selectivity(
+                self.0,
+                clauses,
+                rel.relid() as i32,
+                JoinType::JOIN_INNER,
+                null_mut(),
+            )
+        };
+        rel.rows() * share
+    }
+
     /// The share of left rows that find a match in a semi or anti join.
     pub fn matched_share(self, clauses: &[Clause], join: SpecialJoin, right: Rel) -> f64 {
         let kept = self.join_size(clauses, [join.left(), right.relids()], join.0) / MANY_ROWS;

@@ -13,7 +13,8 @@ impl Root {
             return false;
         }
         let is_one_row = |inner: Root| {
-            (inner.is_one_group() && !inner.query().has_set_functions())
+            let has_one_source = inner.is_one_group() || inner.has_one_input_row();
+            (has_one_source && !inner.query().has_set_functions())
                 || inner.limit().is_some_and(|limit| limit <= 1.0)
         };
         let entry = self.entry(rel.relid());
@@ -23,6 +24,17 @@ impl Root {
             RTEKind::RTE_FUNCTION => !entry.returns_set(),
             kind => matches!(kind, RTEKind::RTE_RESULT | RTEKind::RTE_VALUES),
         }
+    }
+
+    /// Whether this query level reads one table, by a unique key, and makes no rows of its own.
+    fn has_one_input_row(self) -> bool {
+        // SAFETY: the query is live.
+        let has_grouping_sets = unsafe { !(*self.query().0).groupingSets.is_null() };
+        let mut rels = self.relations_in(self.base_relids());
+        let only = rels.next().filter(|_| rels.next().is_none() && !has_grouping_sets);
+        only.is_some_and(|rel| {
+            self.entry(rel.relid()).kind() == RTEKind::RTE_RELATION && self.has_one_row(rel)
+        })
     }
 
     /// Whether this query level sums up all its input in one row, even if there is no input.

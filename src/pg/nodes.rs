@@ -194,6 +194,11 @@ impl Root {
             .filter_map(move |relid| Some((relid, self.relation(relid)?)))
     }
 
+    /// The base relations in a set, which from PostgreSQL 16 may hold outer joins too.
+    pub fn relations_in(self, relids: Relids) -> impl Iterator<Item = Rel> {
+        relids.iter().filter_map(move |relid| self.relation(relid))
+    }
+
     /// The rows that this query level's LIMIT lets through, if that is a constant.
     pub fn limit(self) -> Option<f64> {
         let limit = self.query().limit().filter(|limit| limit.tag() == NodeTag::T_Const)?;

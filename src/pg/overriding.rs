@@ -1,7 +1,7 @@
 //! Temporary changes to global state, which an error cannot leave behind.
 
 /// Gives one of PostgreSQL's variables another value, until it is dropped.
-pub(super) struct Override<T: Copy> {
+pub struct Override<T: Copy> {
     variable: *mut T,
     pub(super) before: T,
 }

@@ -1,8 +1,10 @@
 //! What kind a path is, and which paths a relation keeps.
 
 use super::nodes::{Clause, Expr, Path, PathKey, Rel, Root};
+use super::overriding::Override;
 use super::wrapper::{List, Wrap, make_list};
 use pgrx::pg_sys::{self, JoinType, NodeTag};
+use qjoin_core::graph::Scan;
 
 /// Rebuilding a hash table that costs less takes about as long as the lookup that fills it.
 const NOTICEABLE_REBUILD: f64 = 10.0;
@@ -17,6 +19,11 @@ impl Path {
 
     pub fn is_merge_join(self) -> bool {
         self.plan_type() == NodeTag::T_MergeJoin
+    }
+
+    pub fn is_index_scan(self) -> bool {
+        use NodeTag::{T_BitmapHeapScan, T_IndexOnlyScan, T_IndexScan};
+        matches!(self.plan_type(), T_IndexScan | T_IndexOnlyScan | T_BitmapHeapScan)
     }
 
     pub fn is_sort(self) -> bool {
@@ -71,6 +78,13 @@ impl Path {
         }
     }
 
+    /// Whether it is a semi or anti join, which needs only one match for each outer row.
+    pub fn stops_at_a_match(self) -> bool {
+        // SAFETY: the path is live.
+        let kind = self.as_join().map(|join| unsafe { (*join).jointype });
+        matches!(kind, Some(JoinType::JOIN_SEMI | JoinType::JOIN_ANTI))
+    }
+
     /// Makes it lose to `other` as the cheapest path, so that it can win only by starting sooner.
     pub fn cost_more_than(self, other: Path) {
         // SAFETY: both paths are live.
@@ -85,6 +99,17 @@ impl Path {
         let (least, path) = unsafe { ((*other.0).total_cost, &mut *self.0) };
         path.startup_cost = path.startup_cost.max(least);
         path.total_cost = path.total_cost.max(least);
+    }
+
+    /// Gives it other costs, until the result is dropped.
+    pub fn with_costs(self, costs: Scan) -> [Override<f64>; 2] {
+        // SAFETY: a finished relation's paths live as long as the planner's memory.
+        unsafe {
+            [
+                Override::new(&raw mut (*self.0).startup_cost, costs.startup),
+                Override::new(&raw mut (*self.0).total_cost, costs.cost),
+            ]
+        }
     }
 
     /// Whether a rescan is spared the start-up cost, as in `cost_rescan`.

@@ -1,7 +1,7 @@
 //! Orders a search's members with the model: graph, solution, candidates, paths.
 
 use super::estimates::checks::{Ledger, Suspects};
-use super::estimates::{empties, hedges};
+use super::estimates::{empties, hedges, unmatched};
 use super::graph::{self, Audience};
 use super::orders::candidates::{self, Shortlist};
 use super::orders::every_join::Ungrouped;
@@ -47,11 +47,11 @@ impl Ordering<'_> {
         let root = self.root;
         let rels: Vec<_> = members.iter().map(|member| member.rel).collect();
         let ledger = self.ledger.filter(|_| self.is_free());
-        let mut suspects = None;
+        let (mut suspects, mut null_tests) = (None, Vec::new());
         if ledger.is_some() {
             let corrections = &mut self.remarks.corrections;
             corrections.extend(rels.iter().filter_map(|&rel| hedges::derived_table(root, rel)));
-            corrections.extend(hedges::null_tests(root, &rels));
+            null_tests = unmatched::null_tests(root, &rels);
             suspects = Suspects::find(root, &rels);
             fast_starts::offer_sorted_scans(root, &rels);
         }
@@ -70,11 +70,13 @@ impl Ordering<'_> {
             } else {
                 root.roll_back(checkpoint);
                 root.forget_match_estimates(&rels);
+                null_tests = unmatched::null_tests(root, &rels);
                 fast_starts::offer_sorted_scans(root, &rels);
                 self.remarks.corrections.extend(corrections);
                 grouped = self.join_right_sides(members.to_vec(), &search)?;
             }
         }
+        self.remarks.corrections.extend(null_tests);
 
         if let Some(capture) = self.capture {
             capture.offer_search(root, &grouped, members.len());

@@ -68,8 +68,8 @@ impl Search<'_> {
         };
         let is_needed =
             |rel: &Rel| !root.special_joins().any(|join| can_do_without(join, rel.relid()));
-        let rels = relids.iter().filter_map(|relid| root.relation(relid));
-        rels.filter(|&rel| may_be_found_empty(root, rel))
+        root.relations_in(relids)
+            .filter(|&rel| may_be_found_empty(root, rel))
             .filter(is_needed)
             .find(|&rel| self.has_no_rows(root, rel))
     }

@@ -6,4 +6,6 @@ mod doubts;
 pub mod empties;
 mod filters;
 pub mod hedges;
+mod matches;
 mod probes;
+pub mod unmatched;

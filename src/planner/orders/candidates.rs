@@ -88,6 +88,7 @@ pub fn choose(
     let stake = model.without_penalties(objectives.fold(solution.best().objective, f64::min));
     let mut shortlist = Shortlist { dag: Dag::new(rels.len()), count: 0, goes_beyond_model, stake };
 
+    shortlist.dag.sorts_midway = fast_starts.sorts_midway;
     if is_free {
         for order in orders_for_one_outer_row(root, rels, model, options) {
             shortlist.add_unmodelled(&order);

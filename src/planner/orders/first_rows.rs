@@ -7,13 +7,15 @@ use qjoin_core::options::{Options, Solver, TreeShape};
 use qjoin_core::order::Order;
 use qjoin_core::{Candidate, search};
 
-/// A bushy start, or a sort below the last joins, pays only if less than this share is read.
+/// A bushy start pays only if less than this share is read.
 const SMALL_SHARE: f64 = 0.5;
 /// A sort that adds less than this share is not worth a search to avoid it.
 const NEGLIGIBLE: f64 = 0.02;
 /// Past this cost, a join that is too large for a search of all trees is searched for an early sort.
 const WORTH_A_THIRD_SEARCH: f64 = 2000.0;
 const CLEARLY_CHEAPER: f64 = 0.9;
+/// Where most rows are read, an early sort must beat the join methods that it rules out by more.
+const FAR_CHEAPER: f64 = 0.8;
 
 #[derive(Default)]
 pub struct FastStarts {
@@ -23,6 +25,8 @@ pub struct FastStarts {
     pub sizing_order: Option<Order>,
     /// The best left-deep order without a sort, if a wider search has beaten it. Its sort may be refused.
     pub plain: Option<Order>,
+    /// The first of `ranked` may need a sort below its last joins.
+    pub sorts_midway: bool,
 }
 
 /// `None` if the query could not gain from such orders. `best` is the cheapest in total.
@@ -59,14 +63,18 @@ pub fn search(
     };
     let mut ranked = model.for_first_rows(FirstRows { fraction, sorted }, left_deep)?;
 
-    let mut plain = None;
-    if fraction < SMALL_SHARE {
-        let known =
-            ranked.first().map_or(best.objective, |first| first.objective.min(best.objective));
-        let may_be_bushy = options.tree_shape != TreeShape::LeftDeep && model.size() > 3;
+    let to_beat = best.objective + if ordered { model.sort_cost(&whole) } else { 0.0 };
+    let reads_little = fraction < SMALL_SHARE;
+    let (mut plain, mut sorts_midway) = (None, false);
+    if reads_little || ordered {
+        let (usual, goal) =
+            if reads_little { (best.objective, CLEARLY_CHEAPER) } else { (to_beat, FAR_CHEAPER) };
+        let known = ranked.first().map_or(usual, |first| first.objective.min(usual));
+        let may_be_bushy =
+            reads_little && options.tree_shape != TreeShape::LeftDeep && model.size() > 3;
         let may_sort_midway = ordered && known > WORTH_A_THIRD_SEARCH;
         let wider = |model: &Model| {
-            let limit = model.scaled(known, CLEARLY_CHEAPER);
+            let limit = model.scaled(known, goal);
             let tree =
                 may_be_bushy.then(|| search::best_small_tree(model, limit, options, &Backend));
             match tree {
@@ -80,12 +88,12 @@ pub fn search(
         let sorted = if ordered { Sorted::Anyhow } else { Sorted::No };
         let found = model.for_first_rows(FirstRows { fraction, sorted }, wider)?;
         if found.is_some() {
+            sorts_midway = ordered;
             plain = ranked.first().map(|first| first.order.clone());
         }
         ranked.splice(..0, found);
     }
 
-    let to_beat = best.objective + if ordered { model.sort_cost(&whole) } else { 0.0 };
     let has_row_limit = root.tuple_fraction() >= 1.0;
     let sizing_order = has_row_limit
         .then(|| best_under_own_estimate(model, &ranked, whole.rows))
@@ -94,7 +102,7 @@ pub fn search(
         .map(|own| own.order.clone());
     let limit = model.scaled(to_beat, margin);
     ranked.retain(|candidate| candidate.objective <= limit);
-    Some(FastStarts { ranked, sizing_order, plain })
+    Some(FastStarts { ranked, sizing_order, plain, sorts_midway })
 }
 
 /// The order with the least total cost tends to have the least estimate of the result, `least_rows`,

@@ -6,6 +6,7 @@
 use super::dag::Dag;
 use super::forecast::Forecast;
 use super::hedges::{self, Built};
+use super::misses::Misses;
 use super::{empty_sides, fast_starts, sides};
 use crate::pg::guc;
 use crate::pg::host::Backend;
@@ -56,6 +57,7 @@ struct Builder<'a> {
     members: &'a [Rel],
     built: Vec<Option<Built>>,
     forecast: Forecast,
+    misses: Misses,
 }
 
 /// Builds every join that PostgreSQL accepts, and drops the others from the graph.
@@ -70,7 +72,8 @@ pub fn build(root: Root, dag: &mut Dag, members: &[Rel], guide: Guide) -> Option
         built[member] = Some(Built { rel, part });
     }
 
-    let mut builder = Builder { root, guide, dag, members, built, forecast };
+    let mut builder =
+        Builder { root, guide, dag, members, built, forecast, misses: Misses::new(root) };
     for node in builder.dag.joins_by_size() {
         builder.built[node] = builder.build_node(node);
     }
@@ -89,26 +92,9 @@ pub fn build(root: Root, dag: &mut Dag, members: &[Rel], guide: Guide) -> Option
 
 impl Builder<'_> {
     fn build_node(&mut self, node: usize) -> Option<Built> {
-        let mut joined = None;
-        let mut accepted = Vec::new();
-        for pair in std::mem::take(&mut self.dag.nodes[node].inputs) {
-            Backend.poll();
-            let Some(rel) = self.join(pair).filter(|rel| !rel.paths().is_empty()) else { continue };
-            // Outer joins that commute can make two relations of the same members.
-            if *joined.get_or_insert(rel) == rel {
-                accepted.push(pair);
-            }
-        }
-        let rel = joined?;
-        // Both hedges fall back on a hash join.
-        if self.guide.hedges() && guc::cost_settings().enable_hashjoin {
-            let inputs: Vec<_> = accepted.iter().filter_map(|&pair| self.inputs(pair)).collect();
-            hedges::avoid_rescans(self.root, rel, &inputs);
-            empty_sides::read_first(self.root, rel, &inputs, &mut self.forecast);
-        }
-        let part = self.part_of(node, &accepted);
+        let rel = self.make_paths(node)?;
+        let part = self.part_of(node);
         self.forecast.note(Built { rel, part });
-        self.dag.nodes[node].inputs = accepted;
         self.thin_parameterised_paths(node, rel);
         if self.guide.minds_limit() {
             fast_starts::drop_idle_ones(self.root, rel);
@@ -118,16 +104,48 @@ impl Builder<'_> {
         }
         if self.guide.hedges() {
             rel.paths().for_each(Path::charge_for_rebuilding);
+            // The first pair has sized the join.
+            let [a, b] = self.inputs(self.dag.nodes[node].inputs[0])?.map(|input| input.rel);
+            self.misses.resize(rel, [a, b]);
+            self.misses.resize(rel, [b, a]);
         }
         if let (Guide::Model(model), Some(part)) = (self.guide, part)
             && model.is_calibrated()
         {
             rel.set_rows(part.rows);
         }
-        if self.guide.minds_limit() && node != self.dag.top {
-            fast_starts::offer_sorted(self.root, rel);
+        let sort_may_pay = self.dag.sorts_midway || fast_starts::rows_wanted(self.root).is_some();
+        if self.guide.minds_limit() && sort_may_pay && node != self.dag.top {
+            rel.add_sorted_path(self.root, self.root.wanted_order());
         }
         Some(Built { rel, part })
+    }
+
+    /// Joins each of the node's pairs, and leaves it those that PostgreSQL accepts.
+    fn make_paths(&mut self, node: usize) -> Option<Rel> {
+        let (mut joined, mut accepted, mut discounts) = (None, Vec::new(), Vec::new());
+        for pair in std::mem::take(&mut self.dag.nodes[node].inputs) {
+            Backend.poll();
+            if let Some([a, b]) = self.inputs(pair).filter(|_| self.guide.hedges()) {
+                discounts.extend(self.misses.discount(a.rel, b.rel));
+                discounts.extend(self.misses.discount(b.rel, a.rel));
+            }
+            let Some(rel) = self.join(pair).filter(|rel| !rel.paths().is_empty()) else { continue };
+            // Outer joins that commute can make two relations of the same members.
+            if *joined.get_or_insert(rel) == rel {
+                accepted.push(pair);
+            }
+        }
+        let rel = joined?;
+        // Most of these fall back on a hash join.
+        if self.guide.hedges() && guc::cost_settings().enable_hashjoin {
+            let inputs: Vec<_> = accepted.iter().filter_map(|&pair| self.inputs(pair)).collect();
+            hedges::avoid_rescans(self.root, rel, &inputs);
+            hedges::avoid_merging_duplicates(self.root, rel);
+            empty_sides::read_first(self.root, rel, &inputs, &mut self.forecast);
+        }
+        self.dag.nodes[node].inputs = accepted;
+        Some(rel)
     }
 
     /// False if the join has no path.
@@ -199,8 +217,9 @@ impl Builder<'_> {
     }
 
     /// The model's view of a join, from the first pair that builds it.
-    fn part_of(&self, node: usize, pairs: &[[usize; 2]]) -> Option<Part> {
+    fn part_of(&self, node: usize) -> Option<Part> {
         let Guide::Model(model) = self.guide else { return None };
+        let pairs = &self.dag.nodes[node].inputs;
         let mut part = self.part(model, pairs[0])?;
         // The join is empty if any way to it meets an empty input.
         let others = pairs[1..].iter().filter_map(|&pair| self.part(model, pair));

@@ -18,6 +18,8 @@ pub struct Dag {
     pub nodes: Vec<Node>,
     positions: FxHashMap<Vec<u64>, usize>,
     pub top: usize,
+    /// The model has found that sorting below the last joins pays.
+    pub sorts_midway: bool,
 }
 
 /// A part of an order, and its node if the graph has one.
@@ -33,7 +35,12 @@ impl Dag {
             set::insert(&mut members, member);
             Node { members, size: 1, inputs: Vec::new() }
         };
-        Self { nodes: (0..members).map(single).collect(), positions: FxHashMap::default(), top: 0 }
+        Self {
+            nodes: (0..members).map(single).collect(),
+            positions: FxHashMap::default(),
+            top: 0,
+            sorts_midway: false,
+        }
     }
 
     fn has_pair(&self, node: usize, left: usize, right: usize) -> bool {

@@ -17,8 +17,8 @@ const SPARSE: f64 = 0.001;
 const CLEARLY_SLOWER: f64 = 1.1;
 /// If the LIMIT is never reached, a path may cost this many times the one that it replaces.
 const MOST_REGRET: f64 = 2.0;
-/// A sort that is done within this share of the cheapest path's cost may risk more. It has probably
-/// displaced a path from an index, on which PostgreSQL would have bet as much.
+/// A sort that is done within this share of the cost of sorting last may risk more. It has
+/// probably displaced a path from an index, on which PostgreSQL would have bet as much.
 const SOON: f64 = 0.1;
 const MOST_REGRET_IF_SOON: f64 = 10.0;
 
@@ -32,20 +32,14 @@ pub fn rows_wanted(root: Root) -> Option<f64> {
     Some(root.tuple_fraction()).filter(|&rows| rows >= 1.0 && !needs_more)
 }
 
-/// Lets the sort of ORDER BY happen here, so that the joins above need make only the first rows.
-/// PostgreSQL does that only below a Gather Merge. Nothing may be built over the relation yet.
-pub fn offer_sorted(root: Root, rel: Rel) {
-    if rows_wanted(root).is_some() && !root.wanted_order().is_empty() {
-        rel.add_sorted_path(root, root.wanted_order());
-    }
-}
-
-/// The same for each table that has no such path yet.
+/// Lets the sort of ORDER BY happen at each table that has no such path yet, so that the joins need
+/// make only the first rows. PostgreSQL does that only below a Gather Merge. Nothing may be built over
+/// the tables yet.
 pub fn offer_sorted_scans(root: Root, rels: &[Rel]) {
-    let Some(key) = root.wanted_order().next() else { return };
+    let Some(key) = rows_wanted(root).and(root.wanted_order().next()) else { return };
     let is_sorted = |path: Path| path.parameters().is_none() && path.order().next() == Some(key);
     for &rel in rels.iter().filter(|rel| rel.is_base() && !rel.paths().any(is_sorted)) {
-        offer_sorted(root, rel);
+        rel.add_sorted_path(root, root.wanted_order());
     }
 }
 
@@ -59,10 +53,11 @@ pub fn drop_false_ones(root: Root, join: Rel, forecast: &mut Forecast) {
     let top_n_sort = guc::cost_settings().top_n_row_cost(wanted) * join.rows();
 
     // Stock PostgreSQL has no sort midway, so it risks no more than the cheapest path costs.
+    let safe_cost = cheapest.scan().cost + top_n_sort;
     let is_gamble = |path: Path| {
-        let starts_soon = path.scan().startup < SOON * cheapest.scan().cost;
+        let starts_soon = path.scan().startup < SOON * safe_cost;
         let regret = if starts_soon { MOST_REGRET_IF_SOON } else { MOST_REGRET };
-        path.scan().cost > regret * (cheapest.scan().cost + top_n_sort) && sorts_midway(path)
+        path.scan().cost > regret * safe_cost && sorts_midway(path)
     };
     let is_kept = |path: Path| path == cheapest || !is_gamble(path);
     let start = |path: Path| {

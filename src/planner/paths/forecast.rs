@@ -52,7 +52,8 @@ impl Forecast {
         if !self.is_likely_empty(path.rel()) {
             return 0.0;
         }
-        let outlook = self.of(path);
+        let deciding = std::iter::successors(Some(path), |&join| preserved_side(join)).last();
+        let outlook = self.of(deciding.unwrap_or(path));
         (outlook.expected / (1.0 - self.chance_of_no_rows(path.rel())) - outlook.full).max(0.0)
     }
 
@@ -151,4 +152,14 @@ impl Forecast {
             full: outer.full + inner.full + own,
         }
     }
+}
+
+/// The side of an outer join whose rows all stay. The join is empty only if that is, and then ends.
+fn preserved_side(join: Path) -> Option<Path> {
+    let side = match (join.sides()?, join.needs_rows_of()) {
+        ([outer, _], [true, false]) => outer,
+        ([_, inner], [false, true]) => inner,
+        _ => return None,
+    };
+    (join.rows() >= side.rows()).then_some(side)
 }

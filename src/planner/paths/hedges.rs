@@ -1,9 +1,15 @@
-//! Rebuilds an unfinished join whose nested loops would be slow if a small estimate were wrong.
+//! Rebuilds an unfinished join whose method would be slow if an estimate were wrong.
 
 use super::fast_starts;
+use crate::pg::guc;
 use crate::pg::nodes::{Path, Rel, Root};
 use crate::pg::steering::Method;
 use qjoin_core::model::{Part, is_risky_rescan};
+
+/// With this many inner rows for each outer one, a single key may hold a large share of them.
+const MANY_DUPLICATES: f64 = 4.0;
+/// Lookups that avoid them may cost this many times as much.
+const LOOKUP_PREMIUM: f64 = 1.5;
 
 /// A finished input of a join.
 #[derive(Clone, Copy)]
@@ -69,5 +75,30 @@ pub fn avoid_rescans(root: Root, join: Rel, inputs: &[[Built; 2]]) {
     if let Some(cheapest) = join.plain_paths().next() {
         streaming.iter().for_each(|path| path.cost_more_than(cheapest));
         join.add_paths(streaming, []);
+    }
+}
+
+/// Under a LIMIT, lets EXISTS look its keys up instead of merging. A merge reads every duplicate of
+/// the first keys, and those may be the common ones.
+pub fn avoid_merging_duplicates(root: Root, join: Rel) {
+    if fast_starts::rows_wanted(root).is_none() || !guc::cost_settings().enable_nestloop {
+        return;
+    }
+    let lookups_for = |merge: Path| {
+        let [outer, inner] = merge.sides()?.map(Path::rel);
+        (inner.rows() > MANY_DUPLICATES * outer.rows()).then_some(())?;
+        let is_about_as_good = |path: &Path| {
+            path.parameters().is_none()
+                && path.begins_with(merge.order())
+                && path.scan().cost <= LOOKUP_PREMIUM * merge.scan().cost
+                && path.scan().startup <= LOOKUP_PREMIUM * merge.scan().startup + 1.0
+        };
+        Some((merge, root.trial_paths(join, outer, inner, Method::Lookup).find(is_about_as_good)?))
+    };
+    let merges = join.plain_paths().filter(|path| path.is_merge_join() && path.stops_at_a_match());
+    let (merges, lookups): (Vec<_>, Vec<_>) = merges.filter_map(lookups_for).unzip();
+    if !merges.is_empty() {
+        join.retain_paths(|path| !merges.contains(&path));
+        join.add_paths(lookups, []);
     }
 }

@@ -7,4 +7,5 @@ pub mod fast_starts;
 mod forecast;
 mod hedges;
 pub mod joined;
+mod misses;
 mod sides;

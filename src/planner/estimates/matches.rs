@@ -1,0 +1,67 @@
+//! What one row finds on the right-hand side of a left join, which may be a sub-join.
+
+use crate::pg::nodes::{Clause, Rel, Root, SpecialJoin};
+use crate::pg::statistics::Statistics;
+
+/// A larger right-hand side takes too long to size.
+const MOST_RELATIONS: usize = 12;
+
+pub struct Matches {
+    /// The join has one condition, which equates a unique column.
+    pub is_on_key: bool,
+    /// The chance that a row with a key finds anything.
+    pub chance: f64,
+    /// How many rows it then finds.
+    pub rows: f64,
+}
+
+impl Matches {
+    /// `None` if the conditions lead into several tables.
+    pub fn of(root: Root, join: SpecialJoin) -> Option<Self> {
+        let mut rest: Vec<_> = root.relations_in(join.least_right()).collect();
+        (rest.len() <= MOST_RELATIONS).then_some(())?;
+        let is_own =
+            |clause: &Clause| !clause.is_pushed_down() && clause.mentioned().overlaps(join.left());
+        let mut conditions: Vec<_> =
+            rest.iter().flat_map(|rel| rel.join_clauses()).filter(is_own).collect();
+        conditions.dedup_by_key(|clause| clause.identity());
+        let is_entry =
+            |rel: &Rel| conditions.iter().all(|clause| clause.mentioned().overlaps(rel.relids()));
+        let entry = rest.remove(rest.iter().position(is_entry)?);
+
+        let (goes_on, fan_out) = onward(root, entry, rest);
+        let selectivity = root.selectivity(&conditions, [join.left(), entry.relids()]);
+        let found = selectivity * entry.rows() * goes_on;
+        let is_on_key = matches!(conditions[..], [condition] if is_on_key(root, condition, entry));
+        // Matches that fall at random miss some rows.
+        let chance = if is_on_key { found.min(1.0) } else { -(-found).exp_m1() };
+        let rows = fan_out * (found / chance).max(1.0);
+        Some(Self { is_on_key, chance, rows })
+    }
+}
+
+/// The chance that one row of `entry` finds anything in the inner join with the `rest`, and how many
+/// rows it then finds.
+fn onward(root: Root, entry: Rel, mut rest: Vec<Rel>) -> (f64, f64) {
+    let (mut chance, mut rows, mut joined) = (1.0, 1.0, entry.relids());
+    while let Some((at, equalities)) = (rest.iter().enumerate())
+        .map(|(at, &rel)| (at, root.implied_equalities(joined, rel).collect::<Vec<_>>()))
+        .find(|(_, equalities)| !equalities.is_empty())
+    {
+        let rel = rest.remove(at);
+        let per_row = root.selectivity(&equalities, [joined, rel.relids()]) * rel.rows();
+        chance *= per_row.min(1.0);
+        rows *= per_row.max(1.0);
+        joined = joined.union(rel.relids());
+    }
+    (chance, rows)
+}
+
+/// Whether the condition equates a unique column of `rel`.
+fn is_on_key(root: Root, condition: Clause, rel: Rel) -> bool {
+    let mut operands = condition.operands().into_iter().flatten();
+    let column =
+        operands.find(|operand| operand.as_var().is_some_and(|var| var.relid == rel.relid()));
+    condition.is_join_equality()
+        && column.is_some_and(|column| Statistics::new(root, column).is_unique())
+}

@@ -1,0 +1,103 @@
+//! The rows that find no match in a left join, of which PostgreSQL often expects too few.
+
+use super::correction::{Correction, is_far_off};
+use super::matches::Matches;
+use crate::pg::Relids;
+use crate::pg::host::check_stack_depth;
+use crate::pg::nodes::{Rel, Root, SpecialJoin};
+use crate::pg::statistics::Statistics;
+use crate::report::Source;
+use qjoin_core::graph::JoinKind;
+
+/// The least share of rows without a match: whoever writes a LEFT JOIN expects some.
+const SOME: f64 = 0.1;
+/// The same where every row should have its one match: whoever looks for orphans expects few.
+const HARDLY_ANY: f64 = 0.001;
+
+/// Estimates `LEFT JOIN ... WHERE column IS NULL` as the anti join that it nearly is. PostgreSQL
+/// counts only the NULLs that the column has in its table.
+pub fn null_tests(root: Root, rels: &[Rel]) -> Vec<Correction> {
+    let (mut corrections, mut unmatched) = (Vec::new(), Unmatched::new(root));
+    for join in root.special_joins().filter(|join| join.kind() == JoinKind::Left) {
+        for &rel in
+            rels.iter().filter(|rel| rel.is_base() && rel.relids().overlaps(join.least_right()))
+        {
+            for test in rel.join_clauses().filter(|clause| clause.is_pushed_down()) {
+                let Some(column) = test
+                    .tested_for_null()
+                    .filter(|column| column.as_var().is_some_and(|var| var.relid == rel.relid()))
+                else {
+                    continue;
+                };
+                let nulls = Statistics::new(root, column).null_fraction();
+                let share = nulls + (1.0 - nulls) * unmatched.share(join);
+                test.set_selectivity(share);
+                test.set_outer_selectivity(share);
+
+                let Some(left) = largest(root, join.left()) else { continue };
+                let [before, after] = [nulls, share].map(|share| share * left.rows());
+                if is_far_off(before, after) {
+                    let source = Source::AntiJoin;
+                    corrections.push(Correction::new(root, &[left, rel], before, after, source));
+                }
+            }
+        }
+    }
+    corrections
+}
+
+/// The share of rows without a match, for each left join of a query level that has been asked about.
+pub struct Unmatched {
+    root: Root,
+    /// By right-hand side.
+    known: Vec<(Relids, f64)>,
+}
+
+impl Unmatched {
+    pub fn new(root: Root) -> Self {
+        Self { root, known: Vec::new() }
+    }
+
+    /// The share of the rows of the join `within` in which no left join has made `relids` NULL.
+    pub fn present_share(&mut self, relids: Relids, within: Relids) -> f64 {
+        self.share_past(relids, &|join| join.left().overlaps(within))
+    }
+
+    fn share_past(&mut self, relids: Relids, is_made: &dyn Fn(SpecialJoin) -> bool) -> f64 {
+        check_stack_depth();
+        let makes_null = |&join: &SpecialJoin| {
+            join.kind() == JoinKind::Left && join.least_right().overlaps(relids) && is_made(join)
+        };
+        let joins = self.root.special_joins().filter(makes_null);
+        joins.map(|join| 1.0 - self.share(join)).product()
+    }
+
+    /// The share of a left join's result that has no match.
+    fn share(&mut self, join: SpecialJoin) -> f64 {
+        let right = join.least_right();
+        if let Some(&(_, share)) = self.known.iter().find(|known| known.0 == right) {
+            return share;
+        }
+        let (mut chance, rows) =
+            Matches::of(self.root, join).map_or((1.0 - SOME, 1.0), |matches| {
+                let least = if matches.is_on_key { orphan_share(self.root, join) } else { SOME };
+                (matches.chance.min(1.0 - least), matches.rows)
+            });
+        if join.is_strict() {
+            chance *= self.share_past(join.left(), &|other| !other.written_right().overlaps(right));
+        }
+        let share = (1.0 - chance) / (1.0 - chance + chance * rows);
+        self.known.push((right, share));
+        share
+    }
+}
+
+fn largest(root: Root, relids: Relids) -> Option<Rel> {
+    root.relations_in(relids).max_by(|a, b| a.rows().total_cmp(&b.rows()))
+}
+
+fn orphan_share(root: Root, join: SpecialJoin) -> f64 {
+    // There may be none at all, so a plan must not count on filling its LIMIT early.
+    let left = largest(root, join.left()).filter(|_| root.tuple_fraction() > 0.0);
+    left.map_or(HARDLY_ANY, |left| HARDLY_ANY.min(1.0 / left.rows()))
+}
