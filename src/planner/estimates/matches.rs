@@ -20,8 +20,13 @@ impl Matches {
     pub fn of(root: Root, join: SpecialJoin) -> Option<Self> {
         let mut rest: Vec<_> = root.relations_in(join.least_right()).collect();
         (rest.len() <= MOST_RELATIONS).then_some(())?;
-        let is_own =
-            |clause: &Clause| !clause.is_pushed_down() && clause.mentioned().overlaps(join.left());
+        // A later join's conditions are listed too, but wait for its own right-hand side.
+        let sides = join.left().union(join.least_right());
+        let is_own = |clause: &Clause| {
+            !clause.is_pushed_down()
+                && clause.mentioned().overlaps(join.left())
+                && root.relations_in(clause.required()).all(|rel| rel.relids().is_subset_of(sides))
+        };
         let mut conditions: Vec<_> =
             rest.iter().flat_map(|rel| rel.join_clauses()).filter(is_own).collect();
         conditions.dedup_by_key(|clause| clause.identity());
