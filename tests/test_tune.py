@@ -117,6 +117,18 @@ def test_a_plan_that_cannot_be_written_is_null(db):
     assert plans and all(plans.values())
 
 
+def test_a_plan_whose_trial_ends_while_it_is_planned_can_be_pinned_too(db):
+    db.run("""CREATE FUNCTION slow_to_plan() RETURNS int IMMUTABLE LANGUAGE plpgsql
+              AS 'BEGIN PERFORM pg_sleep(0.04); RETURN 1; END'""")
+    # No order describes stock PostgreSQL's plan for this.
+    query = """SELECT *, slow_to_plan() FROM a
+               LEFT JOIN ((SELECT * FROM b WHERE false) b JOIN c USING (x)) ON c.id = a.x"""
+    plans = [row["plan"] for row in tune(db, query, ", budget => '3 s'") if row["plan"]]
+    assert plans
+    for plan in plans:
+        db.run("SELECT qjoin.pin(%s, %s)", query, plan)
+
+
 def test_the_leader_is_tried_with_other_methods_for_one_join(db):
     rows = tune(db, f"{ABC} JOIN d ON d.id = c.y")
     assert NEIGHBOUR in [row["entrant"] for row in rows]

@@ -148,10 +148,17 @@ impl Race<'_> {
             return false;
         }
         self.entrants.push(Entrant { name: name.into(), plan, timings: Vec::new() });
-        if !self.trial(self.entrants.len() - 1) {
+        let at = self.entrants.len() - 1;
+        if !(self.trial(at) && self.is_known_to_fit(at)) {
             self.refused.extend(self.entrants.pop().map(|entrant| entrant.plan));
         }
         true
+    }
+
+    /// A trial that was stopped before it had a plan has not shown that.
+    fn is_known_to_fit(&self, at: usize) -> bool {
+        let Entrant { plan, timings, .. } = &self.entrants[at];
+        timings.iter().any(|timing| !timing.run.is_zero()) || self.follow(plan).is_some()
     }
 
     /// What PostgreSQL makes of a plan that may leave methods open.

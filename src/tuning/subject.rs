@@ -135,7 +135,7 @@ impl Subject<'_> {
                 request.fits().then(|| self.statement.run(made.plan, self.sets[set], &run))
             })?;
             let elapsed = started.elapsed();
-            if finished == Some(None) {
+            if planned.get().is_some() && !request.fits() {
                 return Ok(None);
             }
 
