@@ -74,15 +74,6 @@ thread_local! {
 }
 
 impl Root {
-    /// The share of a table's rows that pass these filters.
-    pub fn filter_selectivity(self, filters: impl IntoIterator<Item = Clause>) -> f64 {
-        let filters = make_list(filters.into_iter().map(|filter| filter.0));
-        // SAFETY: this is the call that `set_baserel_size_estimates` makes.
-        unsafe {
-            pg_sys::clauselist_selectivity(self.0, filters, 0, JoinType::JOIN_INNER, null_mut())
-        }
-    }
-
     /// How many rows a semi or anti join matches depends on its right-hand side's rows, and is cached.
     pub fn forget_match_estimates(self, rels: &[Rel]) {
         for join in self

@@ -50,7 +50,7 @@ impl Root {
         let is_a_select = raw.commandType == pg_sys::CmdType::CMD_SELECT;
         (is_a_select
             && !level.is_one_group()
-            && raw.groupingSets.is_null()
+            && level.query().grouping_sets().is_empty()
             && raw.setOperations.is_null())
         .then_some(level)
     }

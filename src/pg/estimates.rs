@@ -93,22 +93,31 @@ impl Root {
         self.join_size(clauses, sides, &mut join) / (MANY_ROWS * MANY_ROWS)
     }
 
+    /// The share of a table's rows that pass these filters.
+    pub fn filter_selectivity(self, filters: impl IntoIterator<Item = Clause>) -> f64 {
+        self.scan_selectivity(filters, 0)
+    }
+
     /// The rows that a table's parameterised path finds, which may be less than one.
     pub fn rows_per_lookup(self, lookup: Path) -> f64 {
         let rel = lookup.rel();
-        let Some(parameters) = lookup.parameters() else { return rel.rows() };
-        // SAFETY: this is the call that `get_parameterized_baserel_size` makes, less the filters.
-        let share = unsafe {
-            let clauses = (*parameters.0).ppi_clauses;
+        let conditions = lookup.parameters().into_iter().flat_map(|given| given.clauses());
+        rel.rows() * self.scan_selectivity(conditions, rel.relid())
+    }
+
+    /// Unless `relid` is 0, the columns of all other relations count as fixed values.
+    fn scan_selectivity(self, clauses: impl IntoIterator<Item = Clause>, relid: usize) -> f64 {
+        let clauses = make_list(clauses.into_iter().map(|clause| clause.0));
+        // SAFETY: `set_baserel_size_estimates` and `get_parameterized_baserel_size` make this call.
+        unsafe {
             pg_sys::clauselist_selectivity(
                 self.0,
                 clauses,
-                rel.relid() as i32,
+                relid as i32,
                 JoinType::JOIN_INNER,
                 null_mut(),
             )
-        };
-        rel.rows() * share
+        }
     }
 
     /// The share of left rows that find a match in a semi or anti join.

@@ -28,8 +28,7 @@ impl Root {
 
     /// Whether this query level reads one table, by a unique key, and makes no rows of its own.
     fn has_one_input_row(self) -> bool {
-        // SAFETY: the query is live.
-        let has_grouping_sets = unsafe { !(*self.query().0).groupingSets.is_null() };
+        let has_grouping_sets = !self.query().grouping_sets().is_empty();
         let mut rels = self.relations_in(self.base_relids());
         let only = rels.next().filter(|_| rels.next().is_none() && !has_grouping_sets);
         only.is_some_and(|rel| {
@@ -39,9 +38,10 @@ impl Root {
 
     /// Whether this query level sums up all its input in one row, even if there is no input.
     pub(super) fn is_one_group(self) -> bool {
-        // SAFETY: the level and its query are live.
-        let (has_having, query) = unsafe { ((*self.0).hasHavingQual, &*self.query().0) };
-        (query.hasAggs || has_having) && query.groupClause.is_null() && query.groupingSets.is_null()
+        let query = self.query();
+        (query.has_aggregates() || self.has_having())
+            && query.grouping().is_empty()
+            && query.grouping_sets().is_empty()
     }
 
     /// Sets of column numbers that identify a row. An empty one stands for a single row.
@@ -70,7 +70,7 @@ impl Query {
             });
             if keys.is_empty()
                 || query.hasTargetSRFs
-                || (is_grouped && !query.groupingSets.is_null())
+                || (is_grouped && !self.grouping_sets().is_empty())
             {
                 return None;
             }

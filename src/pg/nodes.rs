@@ -18,6 +18,7 @@ node! {
         tuple_fraction: f64 = tuple_fraction,
         aggregates: List<Expr> = aggtransinfos,
         has_serial_aggregates: bool = hasNonPartialAggs,
+        has_having: bool = hasHavingQual,
         range_table_size: i32 = simple_rel_array_size,
     }
 }
@@ -30,6 +31,7 @@ node! {
         limit: Option<Expr> = limitCount,
         has_set_functions: bool = hasTargetSRFs,
         grouping: List<Expr> = groupClause,
+        grouping_sets: List<Expr> = groupingSets,
         distinct: List<Expr> = distinctClause,
     }
 }

@@ -44,6 +44,11 @@ impl Path {
             .then(|| self.0.cast())
     }
 
+    fn join_type(self) -> Option<JoinType::Type> {
+        // SAFETY: the path is live.
+        self.as_join().map(|join| unsafe { (*join).jointype })
+    }
+
     /// A join's outer and inner path.
     pub fn sides(self) -> Option<[Path; 2]> {
         // SAFETY: the path is live, and so are a join's two sides.
@@ -68,8 +73,7 @@ impl Path {
 
     /// For a join's outer and inner side, whether the join gives nothing if that side is empty.
     pub fn needs_rows_of(self) -> [bool; 2] {
-        // SAFETY: the path is live.
-        match self.as_join().map(|join| unsafe { (*join).jointype }) {
+        match self.join_type() {
             Some(JoinType::JOIN_LEFT | JoinType::JOIN_ANTI) => [true, false],
             Some(JoinType::JOIN_FULL) | None => [false, false],
             Some(JoinType::JOIN_INNER | JoinType::JOIN_SEMI) => [true, true],
@@ -80,9 +84,7 @@ impl Path {
 
     /// Whether it is a semi or anti join, which needs only one match for each outer row.
     pub fn stops_at_a_match(self) -> bool {
-        // SAFETY: the path is live.
-        let kind = self.as_join().map(|join| unsafe { (*join).jointype });
-        matches!(kind, Some(JoinType::JOIN_SEMI | JoinType::JOIN_ANTI))
+        matches!(self.join_type(), Some(JoinType::JOIN_SEMI | JoinType::JOIN_ANTI))
     }
 
     /// Makes it lose to `other` as the cheapest path, so that it can win only by starting sooner.

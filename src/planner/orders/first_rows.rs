@@ -65,14 +65,14 @@ pub fn search(
 
     let to_beat = best.objective + if ordered { model.sort_cost(&whole) } else { 0.0 };
     let reads_little = fraction < SMALL_SHARE;
+    let (usual, goal) =
+        if reads_little { (best.objective, CLEARLY_CHEAPER) } else { (to_beat, FAR_CHEAPER) };
+    let known = ranked.first().map_or(usual, |first| first.objective.min(usual));
+    let may_be_bushy =
+        reads_little && options.tree_shape != TreeShape::LeftDeep && model.size() > 3;
+    let may_sort_midway = ordered && known > WORTH_A_THIRD_SEARCH;
     let (mut plain, mut sorts_midway) = (None, false);
-    if reads_little || ordered {
-        let (usual, goal) =
-            if reads_little { (best.objective, CLEARLY_CHEAPER) } else { (to_beat, FAR_CHEAPER) };
-        let known = ranked.first().map_or(usual, |first| first.objective.min(usual));
-        let may_be_bushy =
-            reads_little && options.tree_shape != TreeShape::LeftDeep && model.size() > 3;
-        let may_sort_midway = ordered && known > WORTH_A_THIRD_SEARCH;
+    if may_be_bushy || may_sort_midway {
         let wider = |model: &Model| {
             let limit = model.scaled(known, goal);
             let tree =
