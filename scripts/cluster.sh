@@ -24,15 +24,15 @@ copy() {
     local folder
     rm -rf "$dir/server"
     mkdir -p "$dir/server"
-    for folder in "$bindir" "$("$PG_CONFIG" --pkglibdir)" "$("$PG_CONFIG" --sharedir)" "$bindir"/../../../*.libs; do
-        if [[ -d $folder ]]; then
-            folder=$(realpath --no-symlinks "$folder")
-            mkdir -p "$dir/server$folder"
-            cp -R "$folder/." "$dir/server$folder"
-        fi
+    for folder in "$bindir" "$("$PG_CONFIG" --pkglibdir)" "$("$PG_CONFIG" --sharedir)"; do
+        folder=$(realpath --no-symlinks "$folder")
+        mkdir -p "$dir/server$folder"
+        # Links are much faster, but need one file system and the right to the files.
+        cp -RPl "$folder/." "$dir/server$folder" 2>/dev/null ||
+            cp -R --remove-destination "$folder/." "$dir/server$folder"
     done
     find "$dir/server" -type f \( -name 'qjoin.*' -o -name 'qjoin--*' \) -delete
-    chmod -R a+rX "$dir/server"
+    find "$dir/server" ! -type l ! -perm -o=r -exec chmod a+rX {} +
     # The server trusts every connection, so only its owner may reach the socket.
     chmod 700 "$dir"
     if ((EUID == 0)); then chown nobody "$dir"; fi

@@ -1,9 +1,9 @@
 //! qjoin's section of EXPLAIN.
 
 use crate::pg::nodes::RangeEntry;
-use crate::pg::output::Output;
-use crate::pg::plan::Statement;
-use crate::pg::text::quote_identifier;
+use crate::pg::executor::explain::Output;
+use crate::pg::nodes::plan::Statement;
+use crate::pg::utils::text::quote_identifier;
 use crate::report::{Estimate, ModelReport, Outcome, Report};
 use crate::settings;
 

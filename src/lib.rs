@@ -29,7 +29,7 @@ pub extern "C-unwind" fn _PG_init() {
     // would resolve a backtrace for each, which delays a cancel and ends up in the error's detail.
     std::panic::set_hook(Box::new(|_| {}));
     settings::define();
-    pg::shared::request_if_preloading();
-    pg::own_table::watch();
+    pg::utils::shmem::request_if_preloading();
+    pg::catalog::own_table::watch();
     entry::install_hooks();
 }

@@ -1,7 +1,7 @@
 //! The `qjoin.*` settings. `docs/settings.md` describes them.
 
 use crate::order_syntax::OrderSyntax;
-use crate::pg::guc::{self, ChoiceSetting};
+use crate::pg::utils::guc::{self, ChoiceSetting};
 use pgrx::guc::{GucContext, GucFlags, GucRegistry, GucSetting};
 use qjoin_core::options::{
     CostModel, Formulation, MAX_BEAM_WIDTH, MAX_EFFORT, Options, Solver, TreeShape,

@@ -1,6 +1,6 @@
 //! The counters behind the view `qjoin.stats`.
 
-use crate::pg::shared::{COUNTERS, counters};
+use crate::pg::utils::shmem::{COUNTERS, counters};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 

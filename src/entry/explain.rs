@@ -3,11 +3,11 @@
 //! PostgreSQL 18 has a hook for it. Earlier versions call `ExecutorEnd` while a plan's output
 //! group is still open, so qjoin notes which EXPLAIN is running and writes from there.
 
-use crate::pg::output::Output;
-use crate::pg::plan::Statement;
-use crate::pg::unwind::{guarded, on_error};
+use crate::pg::executor::explain::Output;
+use crate::pg::nodes::plan::Statement;
+use crate::pg::utils::unwind::{guarded, on_error};
 use crate::pg::version::{self, PerPlanHook};
-use crate::pg::wrapper::Wrap;
+use crate::pg::nodes::wrapper::Wrap;
 use crate::planner::session::{self, Planning};
 use crate::settings;
 use pgrx::pg_sys::{

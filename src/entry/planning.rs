@@ -1,13 +1,13 @@
 //! The planner's hooks.
 
 use super::explain;
-use crate::pg::guc;
+use crate::pg::utils::guc;
 use crate::pg::nodes::{Rel, Root};
-use crate::pg::plan::Statement;
-use crate::pg::unwind::{guarded, on_error};
-use crate::pg::wrapper::{List, Wrap};
+use crate::pg::nodes::plan::Statement;
+use crate::pg::utils::unwind::{guarded, on_error};
+use crate::pg::nodes::wrapper::{List, Wrap};
 use crate::planner::search::{self, Neighbours};
-use crate::planner::session::{self, Fate, Hints};
+use crate::planner::session::{self, PlanUse, Hints};
 use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, PlannerInfo, Query, RelOptInfo};
 use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_int};
@@ -75,9 +75,9 @@ fn neighbours(hints: Hints) -> Neighbours {
 
 /// # Safety
 /// The arguments are those of the planner's hook.
-unsafe fn fate(query: *mut Query, text: *const c_char, params: ParamListInfo) -> Fate {
+unsafe fn plan_use(query: *mut Query, text: *const c_char, params: ParamListInfo) -> PlanUse {
     if explain::is_explaining(query) {
-        return Fate::Explained;
+        return PlanUse::Explained;
     }
     // SAFETY: the text of a client's message, and of a cached statement, is a chunk of its own.
     unsafe {
@@ -89,9 +89,9 @@ unsafe fn fate(query: *mut Query, text: *const c_char, params: ParamListInfo) ->
         let is_simple =
             || pg_sys::GetMemoryChunkContext(text.cast_mut().cast()) == pg_sys::MessageContext;
         if is_for_a_message && (!params.is_null() || is_simple()) {
-            Fate::Run
+            PlanUse::Run
         } else {
-            Fate::Unknown
+            PlanUse::Unknown
         }
     }
 }
@@ -116,7 +116,7 @@ unsafe extern "C-unwind" fn plan(
         on_error(|| statement.set(next(query, text, options, params)), session::abandon);
         guarded(|| {
             let plan = Statement::wrap(statement.get());
-            if let Some(planning) = session::finish(plan, fate(query, text, params)) {
+            if let Some(planning) = session::finish(plan, plan_use(query, text, params)) {
                 explain::describe_later(plan, planning);
             }
         });

@@ -1,14 +1,15 @@
 //! `qjoin.tune`, `qjoin.pin` and `qjoin.unpin`.
 
 use super::queries::statement;
-use crate::pg::call::Returned;
-use crate::pg::guc::with_settings;
+use crate::pg::utils::fmgr::Returned;
+use crate::pg::utils::guc::with_settings;
 use crate::pg::nodes::Query;
-use crate::pg::statement::Analysed;
-use crate::pg::text::to_utf8;
-use crate::pg::unwind::notice;
-use crate::pg::value::{Interval, RawText, TextRows, Value};
-use crate::pg::{subtransaction, trial};
+use crate::pg::parser::statement::Analysed;
+use crate::pg::utils::text::to_utf8;
+use crate::pg::utils::unwind::notice;
+use crate::pg::utils::value::{Interval, RawText, TextRows, Value};
+use crate::pg::executor::subtransaction;
+use crate::pg::executor::trial;
 use crate::pins::cache;
 use crate::pins::store::{Store, Times};
 use crate::planner::session;

@@ -1,10 +1,10 @@
 //! `qjoin.graph` and `qjoin.compare`: the functions that plan a query.
 
-use crate::pg::call::Returned;
-use crate::pg::guc::with_settings;
-use crate::pg::statement::Analysed;
-use crate::pg::unwind::notice;
-use crate::pg::value::{RawText, Value};
+use crate::pg::utils::fmgr::Returned;
+use crate::pg::utils::guc::with_settings;
+use crate::pg::parser::statement::Analysed;
+use crate::pg::utils::unwind::notice;
+use crate::pg::utils::value::{RawText, Value};
 use crate::planner::session;
 use qjoin_core::{Error, Result};
 use std::ffi::CStr;

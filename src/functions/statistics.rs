@@ -1,7 +1,7 @@
 //! `qjoin.stats` and `qjoin.stats_reset`.
 
-use crate::pg::call::Returned;
-use crate::pg::value::Value;
+use crate::pg::utils::fmgr::Returned;
+use crate::pg::utils::value::Value;
 use crate::stats;
 use qjoin_core::Result;
 

@@ -1,7 +1,7 @@
 //! Everything that differs between PostgreSQL 15, 16, 17 and 18.
 
-use super::nodes::{Class, Clause, Expr, Path, Root, SpecialJoin};
-use super::wrapper::Relids;
+use crate::pg::nodes::{Class, Clause, Expr, Path, Root, SpecialJoin};
+use crate::pg::nodes::wrapper::Relids;
 use pgrx::pg_sys;
 use qjoin_core::graph::Scan;
 use std::ffi::c_void;
@@ -201,7 +201,7 @@ mod explain {
 ///
 /// # Safety
 /// The node is live, and `step` expects `context`.
-pub(super) unsafe fn walk(node: *mut pg_sys::Node, step: Walker, context: *mut c_void) -> bool {
+pub(in crate::pg) unsafe fn walk(node: *mut pg_sys::Node, step: Walker, context: *mut c_void) -> bool {
     unsafe extern "C-unwind" {
         #[cfg_attr(not(feature = "pg15"), link_name = "expression_tree_walker_impl")]
         fn expression_tree_walker(_: *mut pg_sys::Node, _: Walker, _: *mut c_void) -> bool;
@@ -234,7 +234,7 @@ pub fn may_execute(function: pg_sys::Oid) -> bool {
 ///
 /// # Safety
 /// The descriptor is live, and has this position.
-pub(super) unsafe fn attribute<'a>(
+pub(in crate::pg) unsafe fn attribute<'a>(
     row: pg_sys::TupleDesc,
     position: usize,
 ) -> &'a pg_sys::FormData_pg_attribute {
@@ -249,7 +249,7 @@ pub(super) unsafe fn attribute<'a>(
 
 /// # Safety
 /// As for `index_beginscan`.
-pub(super) unsafe fn begin_index_scan(
+pub(in crate::pg) unsafe fn begin_index_scan(
     table: pg_sys::Relation,
     index: pg_sys::Relation,
     snapshot: pg_sys::Snapshot,
@@ -265,7 +265,7 @@ pub(super) unsafe fn begin_index_scan(
 }
 
 /// The equalities that have been derived from a class so far.
-pub(super) fn derived_clauses(class: Class) -> *mut pg_sys::List {
+pub(in crate::pg) fn derived_clauses(class: Class) -> *mut pg_sys::List {
     // SAFETY: the class is live.
     let class = unsafe { &*class.0 };
     #[cfg(feature = "pg18")]
@@ -275,7 +275,7 @@ pub(super) fn derived_clauses(class: Class) -> *mut pg_sys::List {
 }
 
 /// A query's WHERE clause, or a MERGE's ON clause, which version 17 moved out of its place.
-pub(super) fn condition(query: &pg_sys::Query) -> *mut pg_sys::Node {
+pub(in crate::pg) fn condition(query: &pg_sys::Query) -> *mut pg_sys::Node {
     #[cfg(any(feature = "pg17", feature = "pg18"))]
     if query.commandType == pg_sys::CmdType::CMD_MERGE {
         return query.mergeJoinCondition;
@@ -285,7 +285,7 @@ pub(super) fn condition(query: &pg_sys::Query) -> *mut pg_sys::Node {
 }
 
 /// The view that the rewriter has replaced by this subquery.
-pub(super) fn view_of(entry: &pg_sys::RangeTblEntry) -> Option<pg_sys::Oid> {
+pub(in crate::pg) fn view_of(entry: &pg_sys::RangeTblEntry) -> Option<pg_sys::Oid> {
     if entry.rtekind != pg_sys::RTEKind::RTE_SUBQUERY {
         return None;
     }
@@ -301,12 +301,12 @@ pub(super) fn view_of(entry: &pg_sys::RangeTblEntry) -> Option<pg_sys::Oid> {
 }
 
 /// From version 18, what is grouped by is read from a range table entry of its own.
-pub(super) fn grouped_expression(_entry: &pg_sys::RangeTblEntry, _position: usize) -> Option<Expr> {
+pub(in crate::pg) fn grouped_expression(_entry: &pg_sys::RangeTblEntry, _position: usize) -> Option<Expr> {
     #[cfg(feature = "pg18")]
     if _entry.rtekind == pg_sys::RTEKind::RTE_GROUP {
         // SAFETY: the field is a list of expressions.
-        let mut grouped: super::wrapper::List<Expr> =
-            unsafe { super::wrapper::Wrap::wrap(_entry.groupexprs) };
+        let mut grouped: crate::pg::nodes::wrapper::List<Expr> =
+            unsafe { crate::pg::nodes::wrapper::Wrap::wrap(_entry.groupexprs) };
         return grouped.nth(_position);
     }
     None
@@ -314,7 +314,7 @@ pub(super) fn grouped_expression(_entry: &pg_sys::RangeTblEntry, _position: usiz
 
 /// # Safety
 /// The executor has been started.
-pub(super) unsafe fn run_executor(execution: *mut pg_sys::QueryDesc) {
+pub(in crate::pg) unsafe fn run_executor(execution: *mut pg_sys::QueryDesc) {
     let forward = pg_sys::ScanDirection::ForwardScanDirection;
     // SAFETY: the caller's promise.
     unsafe {

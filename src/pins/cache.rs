@@ -3,7 +3,7 @@
 use super::FORMAT;
 use crate::order_syntax::{self, WrittenOrder};
 use crate::pg::nodes::Query;
-use crate::pg::own_table::{self, OwnTable, Row};
+use crate::pg::catalog::own_table::{self, OwnTable, Row};
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
 use std::rc::Rc;

@@ -1,11 +1,12 @@
 //! Adds and removes pins.
 
 use super::{FORMAT, cache};
-use crate::pg::own_table::OwnTable;
-use crate::pg::privileges::{current_role_name, may_call};
-use crate::pg::statement::Analysed;
-use crate::pg::unwind::raise;
-use crate::pg::{guc, nodes::Query};
+use crate::pg::catalog::own_table::OwnTable;
+use crate::pg::catalog::privileges::{current_role_name, may_call};
+use crate::pg::parser::statement::Analysed;
+use crate::pg::utils::unwind::raise;
+use crate::pg::utils::guc;
+use crate::pg::nodes::Query;
 use pgrx::PgSqlErrorCode::*;
 use pgrx::pg_sys::TEXTOID;
 

@@ -5,7 +5,7 @@
 
 use super::paths::joined::Choice;
 use super::report::outcome::Search;
-use crate::pg::plan::Statement;
+use crate::pg::nodes::plan::Statement;
 use qjoin_core::model::Emptiness;
 
 /// The share of a plan's cost that counts, if its join is more likely empty than not.
@@ -23,7 +23,7 @@ pub fn restrain(plan: Statement, searches: &[Search]) {
     let share = |search: &Search| {
         let joined = search.outcome.as_ref().ok()?;
         // The plan may have taken any path, for its order.
-        joined.rel.paths().any(|path| path.scan().cost > MAIN_PART * cost).then_some(())?;
+        joined.rel.pathlist().any(|path| path.scan().cost > MAIN_PART * cost).then_some(())?;
         let is_raised = search.remarks.corrections.iter().any(|each| each.after > each.before);
         match &joined.choice {
             Choice::Solved(solved) if solved.emptiness() >= Emptiness::LIKELY => {

@@ -1,7 +1,7 @@
 //! Orders a search's members with the model: graph, solution, candidates, paths.
 
-use super::estimates::checks::{Ledger, Suspects};
-use super::estimates::{empties, hedges, unmatched};
+use super::estimates::checks::{PageBudget, Suspects};
+use super::estimates::{empty_tables, hedges, unmatched};
 use super::graph::{self, Audience};
 use super::orders::candidates::{self, Shortlist};
 use super::orders::every_join::Ungrouped;
@@ -12,7 +12,7 @@ use super::paths::fast_starts;
 use super::paths::joined::{Choice, Joined, Member, Solved};
 use super::report::capture::Capture;
 use super::report::outcome::{Remarks, Skip};
-use crate::pg::host::Backend;
+use crate::pg::utils::host::Backend;
 use crate::pg::nodes::{Rel, Root};
 use crate::settings;
 use qjoin_core::model::{Emptiness, Model};
@@ -31,7 +31,7 @@ pub struct Ordering<'a> {
     pub variation: &'a Variation,
     pub capture: Option<&'a Capture>,
     /// `None` leaves PostgreSQL's estimates as they are.
-    pub ledger: Option<&'a RefCell<Ledger>>,
+    pub budget: Option<&'a RefCell<PageBudget>>,
     pub remarks: &'a mut Remarks,
 }
 
@@ -46,9 +46,9 @@ impl Ordering<'_> {
     pub fn join(&mut self, members: &[Member]) -> Result<Joined, Skip> {
         let root = self.root;
         let rels: Vec<_> = members.iter().map(|member| member.rel).collect();
-        let ledger = self.ledger.filter(|_| self.is_free());
+        let budget = self.budget.filter(|_| self.is_free());
         let (mut suspects, mut null_tests) = (None, Vec::new());
-        if ledger.is_some() {
+        if budget.is_some() {
             let corrections = &mut self.remarks.corrections;
             corrections.extend(rels.iter().filter_map(|&rel| hedges::derived_table(root, rel)));
             null_tests = unmatched::null_tests(root, &rels);
@@ -61,10 +61,10 @@ impl Ordering<'_> {
         let checkpoint = root.checkpoint();
         let mut grouped = self.join_right_sides(members.to_vec(), &search)?;
         let mut modelled = None;
-        if let Some((ledger, suspects)) = ledger.zip(suspects) {
-            // Only a model can say what is at stake. If a check then corrects it, it is made again.
+        if let Some((budget, suspects)) = budget.zip(suspects) {
+            // Only a model can say how much cost is at risk. If a check then corrects it, it is made again.
             let first = self.model(grouped.clone(), &search);
-            let corrections = suspects.check(stake(&first, &suspects), &mut ledger.borrow_mut());
+            let corrections = suspects.check(cost_at_risk(&first, &suspects), &mut budget.borrow_mut());
             if corrections.is_empty() {
                 modelled = Some(first);
             } else {
@@ -178,7 +178,7 @@ impl Ordering<'_> {
             }
         }
 
-        let Shortlist { mut dag, count, goes_beyond_model, stake } =
+        let Shortlist { mut dag, count, goes_beyond_model, cost_at_risk } =
             match self.varied_order(&members, &model, &solution) {
                 Some(order) => Shortlist::only(&order),
                 None => candidates::choose(root, &rels, &mut model, &solution, &options),
@@ -190,10 +190,10 @@ impl Ordering<'_> {
 
         if (has_sub_joins || root.tuple_fraction() > 0.0)
             && let Some(ungrouped) =
-                ungrouped.filter(|ungrouped| ungrouped.is_worth_a_search(stake))
+                ungrouped.filter(|ungrouped| ungrouped.is_worth_a_search(cost_at_risk))
             && self.trusts_postgres(&solved)
             && let Some((rel, dag)) =
-                ungrouped.build_every_join(root, &members, &dag, stake, &options)
+                ungrouped.build_every_join(root, &members, &dag, cost_at_risk, &options)
         {
             solved.relation_of = Some(ungrouped.places_in(&members));
             let (members, candidates) = (ungrouped.members.to_vec(), dag.count_orders());
@@ -202,14 +202,14 @@ impl Ordering<'_> {
         let rel =
             build(root, &mut dag, &rels, Guide::Model(&solved.model)).ok_or(Skip::NoLegalOrder)?;
         if matches!(self.variation, Variation::IgnoreLimit) {
-            rel.keep_paths(|path| Some(path) == rel.cheapest() || path.parameters().is_some());
+            rel.keep_paths(|path| Some(path) == rel.cheapest_total_path() || path.param_info().is_some());
         }
         Ok(Joined { rel, members, dag, candidates: count, choice: Choice::Solved(solved) })
     }
 
     fn look_for_rows(&mut self, rels: &[Rel], model: &mut Model) {
-        let Some(ledger) = self.ledger.filter(|_| self.is_free()) else { return };
-        let found = empties::check(self.root, rels, model, &mut ledger.borrow_mut());
+        let Some(budget) = self.budget.filter(|_| self.is_free()) else { return };
+        let found = empty_tables::check(self.root, rels, model, &mut budget.borrow_mut());
         // A sub-join's search may have found it already.
         let corrections = &mut self.remarks.corrections;
         corrections.extend(found.filter(|found| !corrections.contains(found)));
@@ -244,14 +244,14 @@ impl Ordering<'_> {
 
 /// The cost that wrong estimates can add or hide: that of a quick order, and of the rows that would
 /// flow through it if every suspect were as large as it can be.
-fn stake(Modelled { rels, model, .. }: &Modelled, suspects: &Suspects) -> f64 {
+fn cost_at_risk(Modelled { rels, model, .. }: &Modelled, suspects: &Suspects) -> f64 {
     let Some(quick) = qjoin_core::search::greedy(model, &Backend) else { return 0.0 };
-    let (mut stake, mut excess) = (model.without_penalties(quick.objective), 1.0);
+    let (mut cost_at_risk, mut excess) = (model.without_penalties(quick.objective), 1.0);
     for (&relation, rows) in quick.relations.iter().zip(model.sizes(&quick.relations)) {
         excess *= suspects.excess(rels[relation]);
-        stake += rows * excess * COST_PER_ROW;
+        cost_at_risk += rows * excess * COST_PER_ROW;
     }
-    stake
+    cost_at_risk
 }
 
 /// Uses the factored form where the formulation asked for cannot hold the query.

@@ -10,7 +10,7 @@ use super::report::outcome::{PinUse, Remarks, Search, Skip};
 use super::session::Planning;
 use crate::order_syntax::Name;
 use crate::pg::nodes::{Rel, Root};
-use crate::pg::unwind::catch_own_panic;
+use crate::pg::utils::unwind::catch_own_panic;
 use crate::{settings, stats};
 use qjoin_core::graph::MAX_RELATIONS;
 use qjoin_core::options::Options;
@@ -73,7 +73,7 @@ fn join_for_now(planning: &Planning, root: Root, inputs: &[Rel]) -> Option<Rel> 
         options,
         variation: &Variation::None,
         capture: None,
-        ledger: None,
+        budget: None,
         remarks: &mut Remarks::default(),
     };
     let rel = attempt(root, || ordering.join(&members(planning, root, inputs))).ok()?.rel;
@@ -142,7 +142,7 @@ fn order(
         options: settings::options(),
         variation: planning.variation(),
         capture: planning.capture(),
-        ledger: Some(&planning.ledger),
+        budget: Some(&planning.budget),
         remarks,
     }
     .join(members)

@@ -1,7 +1,7 @@
 //! What qjoin knows while one statement is planned. Planning can nest, so statements form a stack.
 
 use super::compiling;
-use super::estimates::checks::Ledger;
+use super::estimates::checks::PageBudget;
 use super::inputs::flatten::Piece;
 use super::orders::pinned::Pinning;
 use super::orders::variation::Variation;
@@ -12,11 +12,11 @@ use super::report::pin_use::account_for_pin;
 use super::report::used_order::FinishedPlan;
 use super::request::Request;
 use crate::pg::nodes::{Query, Rel, Root};
-use crate::pg::overriding::Finally;
-use crate::pg::own_table::OwnTable;
-use crate::pg::plan::Statement;
-use crate::pg::statement::Analysed;
-use crate::pg::unwind::catch_own_panic;
+use crate::pg::utils::overriding::Finally;
+use crate::pg::catalog::own_table::OwnTable;
+use crate::pg::nodes::plan::Statement;
+use crate::pg::parser::statement::Analysed;
+use crate::pg::utils::unwind::catch_own_panic;
 use crate::pins::cache;
 use crate::settings;
 use qjoin_core::graph::Graph;
@@ -32,13 +32,13 @@ pub struct Planning {
     pub(super) pinning: Option<Pinning>,
     /// The table of pins, if the plan depends on it.
     pins: Option<OwnTable>,
-    pub(super) ledger: RefCell<Ledger>,
+    pub(super) budget: RefCell<PageBudget>,
     pub hints: Hints,
 }
 
 /// When a plan's report can be asked for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Fate {
+pub enum PlanUse {
     /// Never: the plan runs once and is dropped.
     Run,
     /// Straight away, while the planner's memory is still there.
@@ -97,7 +97,7 @@ pub fn abandon() {
 
 /// Ends planning. It leaves the searches' reports in the plan, or returns what `describe` needs to do
 /// that later, or does neither if nobody can ask for them.
-pub fn finish(plan: Statement, fate: Fate) -> Option<Rc<Planning>> {
+pub fn finish(plan: Statement, plan_use: PlanUse) -> Option<Rc<Planning>> {
     let planning = STACK.with_borrow_mut(Vec::pop).flatten()?;
     if planning.searches.borrow().is_empty() {
         return None;
@@ -108,11 +108,11 @@ pub fn finish(plan: Statement, fate: Fate) -> Option<Rc<Planning>> {
         pins.add_dependent(plan);
     }
     // A pin's use is counted from the report.
-    if fate == Fate::Unknown || planning.pinning.is_some() {
+    if plan_use == PlanUse::Unknown || planning.pinning.is_some() {
         describe(&planning, plan);
         return None;
     }
-    (fate == Fate::Explained).then_some(planning)
+    (plan_use == PlanUse::Explained).then_some(planning)
 }
 
 /// The plan is sound even if describing it fails.

@@ -4,7 +4,7 @@
 use super::entrants::{self, Way};
 use super::standings::{Entrant, Standings};
 use super::subject::{Described, Subject, Timing, UNHINDERED, under_plan};
-use crate::pg::unwind::notice;
+use crate::pg::utils::unwind::notice;
 use crate::planner::request::Request;
 use crate::planner::{Observation, Variation};
 use crate::settings;

@@ -3,12 +3,12 @@
 use super::entrants::SEARCHES_VARIED;
 use super::{feedback, neighbours};
 use crate::order_syntax;
-use crate::pg::guc::with_settings;
+use crate::pg::utils::guc::with_settings;
 use crate::pg::nodes::Query;
-use crate::pg::plan::Statement;
-use crate::pg::statement::Analysed;
-use crate::pg::subtransaction::Failure;
-use crate::pg::trial::{self, Run, Values};
+use crate::pg::nodes::plan::Statement;
+use crate::pg::parser::statement::Analysed;
+use crate::pg::executor::subtransaction::Failure;
+use crate::pg::executor::trial::{self, Run, Values};
 use crate::pins::cache::Pin;
 use crate::planner::request::Request;
 use crate::planner::{Observation, Signature, session};

@@ -1,12 +1,12 @@
 //! Decides which doubts are worth a look at the data, and keeps the reading within its limits.
 
 use super::correction::{Correction, is_far_off};
-use super::doubts::{self, Doubt};
+use super::guesses::{self, GuessedRows};
 use super::filters::{Count, Question, can_be_counted};
 use super::hedges;
 use super::probes::{self, Probe};
 use crate::pg::nodes::{Clause, Rel, Root};
-use crate::pg::reading::{self, Source};
+use crate::pg::access::{self, Source};
 use crate::settings;
 use crate::stats::{self, Event};
 use rustc_hash::FxHashMap;
@@ -15,28 +15,28 @@ use std::time::Instant;
 /// One statement reads at most this many times `qjoin.sample_pages`.
 const RELATIONS_PER_STATEMENT: usize = 8;
 /// Each page read must guard this much cost. Reading and testing it takes about a tenth of that.
-const STAKE_PER_PAGE: f64 = 30.0;
+const COST_AT_RISK_PER_PAGE: f64 = 30.0;
 /// Fewer pages show too little to be worth starting.
 const LEAST_PAGES: usize = 8;
 /// A table with more rows than this is not worth reading for its keys alone.
 const FEW_ROWS: f64 = 200.0;
 
-/// How many pages the cost at `stake` justifies reading.
-pub(super) fn pages_worth(stake: f64) -> usize {
-    let pages = (stake / STAKE_PER_PAGE) as usize;
+/// How many pages the `cost_at_risk` justifies reading.
+pub(super) fn pages_worth(cost_at_risk: f64) -> usize {
+    let pages = (cost_at_risk / COST_AT_RISK_PER_PAGE) as usize;
     if pages < LEAST_PAGES { 0 } else { pages }
 }
 
 /// The pages that a statement has read.
 #[derive(Default)]
-pub struct Ledger {
+pub struct PageBudget {
     total: usize,
     by_relation: FxHashMap<Rel, usize>,
     /// For the tables that were read in full, whether no row passed their filters.
     pub(super) is_empty: FxHashMap<Rel, bool>,
 }
 
-impl Ledger {
+impl PageBudget {
     /// Keeps and returns whether the table is empty, if the count can tell.
     pub(super) fn note(&mut self, rel: Rel, count: &Count) -> Option<bool> {
         let is_empty = count.is_exact.then_some(count.rows == 0.0)?;
@@ -71,18 +71,18 @@ impl Ledger {
 /// A table whose rows, or whose joins, may be far from their estimates.
 struct Suspect {
     rel: Rel,
-    doubt: Option<Doubt>,
+    guessed: Option<GuessedRows>,
     probes: Vec<Probe>,
 }
 
 impl Suspect {
     fn guesses(&self) -> &[Clause] {
-        self.doubt.as_ref().map_or(&[], |doubt| &doubt.guesses)
+        self.guessed.as_ref().map_or(&[], |doubt| &guessed.guesses)
     }
 
     /// How many times their estimates its rows could be.
     fn excess(&self) -> f64 {
-        self.doubt.as_ref().map_or(1.0, |doubt| doubt.most_rows / self.rel.rows())
+        self.guessed.as_ref().map_or(1.0, |doubt| guessed.most_rows / self.rel.rows())
     }
 }
 
@@ -97,9 +97,9 @@ impl Suspects {
     /// `None` if all the estimates can be trusted.
     pub fn find(root: Root, rels: &[Rel]) -> Option<Self> {
         let mut suspects = Vec::new();
-        for &rel in rels.iter().filter(|rel| rel.is_base() && !rel.restrictions().is_empty()) {
-            let doubt = doubts::find(root, rel);
-            let may_have_few = doubt.is_some() || rel.rows() <= FEW_ROWS;
+        for &rel in rels.iter().filter(|rel| rel.is_base() && !rel.baserestrictinfo().is_empty()) {
+            let guessed = guesses::find(root, rel);
+            let may_have_few = guessed.is_some() || rel.rows() <= FEW_ROWS;
             let mut probes = Vec::new();
             let pages = settings::sample_pages();
             let can_find_all =
@@ -107,8 +107,8 @@ impl Suspects {
             if may_have_few && pages > 0 && can_find_all() {
                 probes = probes::find(root, rel, rels);
             }
-            if doubt.is_some() || !probes.is_empty() {
-                suspects.push(Suspect { rel, doubt, probes });
+            if guessed.is_some() || !probes.is_empty() {
+                suspects.push(Suspect { rel, guessed, probes });
             }
         }
         suspects.sort_by(|a, b| b.excess().total_cmp(&a.excess()));
@@ -131,15 +131,15 @@ impl Suspects {
         excess
     }
 
-    /// Reads as much as the cost at `stake` justifies, and hedges the guesses that stay unchecked.
+    /// Reads as much as the `cost_at_risk` justifies, and hedges the guesses that stay unchecked.
     /// If it corrects anything, joins that were built before are out of date.
-    pub fn check(&self, stake: f64, ledger: &mut Ledger) -> Vec<Correction> {
+    pub fn check(&self, cost_at_risk: f64, budget: &mut PageBudget) -> Vec<Correction> {
         let root = self.root;
-        let worthwhile = pages_worth(stake);
+        let worthwhile = pages_worth(cost_at_risk);
         if worthwhile == 0 {
             return Vec::new();
         }
-        let may_read = settings::sample_pages() > 0 && reading::is_possible();
+        let may_read = settings::sample_pages() > 0 && access::is_possible();
 
         let (mut corrections, mut changed, mut distinct) = (Vec::new(), Vec::new(), Vec::new());
         let mut unchecked = Vec::new();
@@ -150,14 +150,14 @@ impl Suspects {
             let count = source.as_ref().and_then(|source| {
                 let question =
                     Question { source, guesses: suspect.guesses(), key_columns: &key_columns };
-                ledger.spend(rel, worthwhile, Event::Sample, |allowance| question.answer(allowance))
+                budget.spend(rel, worthwhile, Event::Sample, |allowance| question.answer(allowance))
             });
             let (Some(source), Some(count)) = (source, count) else {
-                unchecked.extend(suspect.doubt.as_ref().filter(|doubt| !doubt.guesses.is_empty()));
+                unchecked.extend(suspect.guessed.as_ref().filter(|doubt| !guessed.guesses.is_empty()));
                 continue;
             };
 
-            ledger.note(rel, &count);
+            budget.note(rel, &count);
             if is_far_off(rel.rows(), count.rows) {
                 corrections.push(Correction::new(
                     root,
@@ -174,7 +174,7 @@ impl Suspects {
                 let Some(neighbour) = Source::new(root, probe.neighbour) else { continue };
                 let keys: Vec<_> = rows.iter().map(|row| row[column]).collect();
                 let read = |allowance: &mut usize| probe.matches(&neighbour, &keys, allowance);
-                let matches = ledger.spend(probe.neighbour, worthwhile, Event::Probe, read);
+                let matches = budget.spend(probe.neighbour, worthwhile, Event::Probe, read);
                 if let Some(correction) = matches.and_then(|found| {
                     probe.apply(rel, &neighbour, keys.len(), found, &mut distinct)
                 }) {
@@ -187,13 +187,13 @@ impl Suspects {
         // A lookup's cost depends on how often it is repeated, and so on its partners' rows.
         for &rel in &self.rels {
             let depends = |other: &Rel| {
-                *other == rel || rel.paths().any(|path| path.requires().overlaps(other.relids()))
+                *other == rel || rel.pathlist().any(|path| path.required_outer().overlaps(other.relids()))
             };
             if changed.iter().any(depends) && Source::new(root, rel).is_some() {
                 root.plan_scans_anew(rel, &distinct);
             }
         }
-        let hedge = |doubt: &&Doubt| hedges::raise(root, doubt.rel, doubt.most_rows);
+        let hedge = |guessed: &&GuessedRows| hedges::raise(root, guessed.rel, guessed.most_rows);
         corrections.extend(unchecked.iter().filter_map(hedge));
         corrections
     }

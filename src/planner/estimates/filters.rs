@@ -1,7 +1,7 @@
 //! Counts the rows that pass a table's filters, through an index or on evenly spaced pages.
 
 use crate::pg::nodes::Clause;
-use crate::pg::reading::{Bound, Key, Reader, Source, Tally, columns_if_harmless};
+use crate::pg::access::{Bound, Key, Reader, Source, Tally, columns_if_harmless};
 use crate::report;
 
 /// Fewer rows than this give no rate, only a bound.
@@ -46,7 +46,7 @@ impl Question<'_> {
     pub fn answer(&self, allowance: &mut usize) -> Option<Count> {
         let mut columns = self.key_columns.to_vec();
         let mut filters = Vec::new();
-        for filter in self.source.rel.restrictions() {
+        for filter in self.source.rel.baserestrictinfo() {
             if let Some(read) = columns_if_harmless(filter.expr()).filter(|read| !read.is_empty()) {
                 columns.extend(read);
                 filters.push(filter);
@@ -55,7 +55,7 @@ impl Question<'_> {
         columns.sort_unstable();
         columns.dedup();
         let tests_a_guess = self.guesses.iter().any(|guess| filters.contains(guess));
-        let tests_all = filters.len() == self.source.rel.restrictions().len();
+        let tests_all = filters.len() == self.source.rel.baserestrictinfo().len();
         if !(tests_a_guess || tests_all) || !self.source.may_read(&columns) {
             return None;
         }
@@ -140,7 +140,7 @@ impl Question<'_> {
         let unmeasured = self
             .source
             .rel
-            .restrictions()
+            .baserestrictinfo()
             .filter(|filter| rates.iter().all(|(own, _)| own != filter));
         let share = rates.iter().map(|(_, rate)| rate).product::<f64>()
             * self.source.root.filter_selectivity(unmeasured);
@@ -159,7 +159,7 @@ impl Question<'_> {
 
 /// Whether the table is small enough to read whole, or an index leads to the rows that pass.
 pub fn can_be_counted(source: &Source, pages: usize) -> bool {
-    let filters = || source.rel.restrictions().collect::<Vec<_>>();
+    let filters = || source.rel.baserestrictinfo().collect::<Vec<_>>();
     source.pages() <= pages as u64 || searchable(source, &filters(), pages / 2).is_some()
 }
 
@@ -209,9 +209,9 @@ impl Count {
             let rows = (self.rows * share).max(1.0);
 
             let mut filters: Vec<(Clause, bool)> =
-                leaf.restrictions().map(|filter| (filter, false)).collect();
-            if filters.len() == parent.restrictions().len() {
-                for ((filter, is_guess), own) in filters.iter_mut().zip(parent.restrictions()) {
+                leaf.baserestrictinfo().map(|filter| (filter, false)).collect();
+            if filters.len() == parent.baserestrictinfo().len() {
+                for ((filter, is_guess), own) in filters.iter_mut().zip(parent.baserestrictinfo()) {
                     *is_guess = guesses.contains(&own);
                     if let Some((_, rate)) =
                         self.rates.iter().find(|(measured, _)| *measured == own)
@@ -226,7 +226,7 @@ impl Count {
             filters
                 .sort_by(|a, b| b.1.cmp(&a.1).then(selectivity(b.0).total_cmp(&selectivity(a.0))));
             for &(filter, _) in &filters {
-                let now = leaf.tuples() * root.filter_selectivity(leaf.restrictions());
+                let now = leaf.tuples() * root.filter_selectivity(leaf.baserestrictinfo());
                 if (now - rows).abs() < 0.1 * rows {
                     break;
                 }

@@ -1,7 +1,7 @@
 //! What one row finds on the right-hand side of a left join, which may be a sub-join.
 
 use crate::pg::nodes::{Clause, Rel, Root, SpecialJoin};
-use crate::pg::statistics::Statistics;
+use crate::pg::optimizer::statistics::Statistics;
 
 /// A larger right-hand side takes too long to size.
 const MOST_RELATIONS: usize = 12;
@@ -18,17 +18,17 @@ pub struct Matches {
 impl Matches {
     /// `None` if the conditions lead into several tables.
     pub fn of(root: Root, join: SpecialJoin) -> Option<Self> {
-        let mut rest: Vec<_> = root.relations_in(join.least_right()).collect();
+        let mut rest: Vec<_> = root.relations_in(join.min_righthand()).collect();
         (rest.len() <= MOST_RELATIONS).then_some(())?;
         // A later join's conditions are listed too, but wait for its own right-hand side.
-        let sides = join.left().union(join.least_right());
+        let sides = join.left().union(join.min_righthand());
         let is_own = |clause: &Clause| {
             !clause.is_pushed_down()
                 && clause.mentioned().overlaps(join.left())
                 && root.relations_in(clause.required()).all(|rel| rel.relids().is_subset_of(sides))
         };
         let mut conditions: Vec<_> =
-            rest.iter().flat_map(|rel| rel.join_clauses()).filter(is_own).collect();
+            rest.iter().flat_map(|rel| rel.joininfo()).filter(is_own).collect();
         conditions.dedup_by_key(|clause| clause.identity());
         let is_entry =
             |rel: &Rel| conditions.iter().all(|clause| clause.mentioned().overlaps(rel.relids()));

@@ -2,8 +2,8 @@
 
 pub mod checks;
 pub mod correction;
-mod doubts;
-pub mod empties;
+mod guesses;
+pub mod empty_tables;
 mod filters;
 pub mod hedges;
 mod matches;

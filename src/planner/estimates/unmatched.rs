@@ -3,9 +3,9 @@
 use super::correction::{Correction, is_far_off};
 use super::matches::Matches;
 use crate::pg::Relids;
-use crate::pg::host::check_stack_depth;
+use crate::pg::utils::host::check_stack_depth;
 use crate::pg::nodes::{Rel, Root, SpecialJoin};
-use crate::pg::statistics::Statistics;
+use crate::pg::optimizer::statistics::Statistics;
 use crate::report::Source;
 use qjoin_core::graph::JoinKind;
 
@@ -20,9 +20,9 @@ pub fn null_tests(root: Root, rels: &[Rel]) -> Vec<Correction> {
     let (mut corrections, mut unmatched) = (Vec::new(), Unmatched::new(root));
     for join in root.special_joins().filter(|join| join.kind() == JoinKind::Left) {
         for &rel in
-            rels.iter().filter(|rel| rel.is_base() && rel.relids().overlaps(join.least_right()))
+            rels.iter().filter(|rel| rel.is_base() && rel.relids().overlaps(join.min_righthand()))
         {
-            for test in rel.join_clauses().filter(|clause| clause.is_pushed_down()) {
+            for test in rel.joininfo().filter(|clause| clause.is_pushed_down()) {
                 let Some(column) = test
                     .tested_for_null()
                     .filter(|column| column.as_var().is_some_and(|var| var.relid == rel.relid()))
@@ -66,7 +66,7 @@ impl Unmatched {
     fn share_past(&mut self, relids: Relids, is_made: &dyn Fn(SpecialJoin) -> bool) -> f64 {
         check_stack_depth();
         let makes_null = |&join: &SpecialJoin| {
-            join.kind() == JoinKind::Left && join.least_right().overlaps(relids) && is_made(join)
+            join.kind() == JoinKind::Left && join.min_righthand().overlaps(relids) && is_made(join)
         };
         let joins = self.root.special_joins().filter(makes_null);
         joins.map(|join| 1.0 - self.share(join)).product()
@@ -74,7 +74,7 @@ impl Unmatched {
 
     /// The share of a left join's result that has no match.
     fn share(&mut self, join: SpecialJoin) -> f64 {
-        let right = join.least_right();
+        let right = join.min_righthand();
         if let Some(&(_, share)) = self.known.iter().find(|known| known.0 == right) {
             return share;
         }
@@ -84,7 +84,7 @@ impl Unmatched {
                 (matches.chance.min(1.0 - least), matches.rows)
             });
         if join.is_strict() {
-            chance *= self.share_past(join.left(), &|other| !other.written_right().overlaps(right));
+            chance *= self.share_past(join.left(), &|other| !other.syn_righthand().overlaps(right));
         }
         let share = (1.0 - chance) / (1.0 - chance + chance * rows);
         self.known.push((right, share));

@@ -1,8 +1,9 @@
 //! A member's scans and index lookups, from the paths that PostgreSQL has already costed.
 
 use super::{Extractor, Owner};
-use crate::pg::nodes::{Clause, Parameters, Path, Rel};
-use crate::pg::{Relids, guc};
+use crate::pg::nodes::{Clause, ParamInfo, Path, Rel};
+use crate::pg::Relids;
+use crate::pg::utils::guc;
 use qjoin_core::graph::{Access, Lookup, ParallelScan, Scan};
 use qjoin_core::model::LIKELY_EMPTY;
 
@@ -23,8 +24,8 @@ impl Extractor<'_> {
 
     /// The paths that need no other member.
     fn full_reads(&self, rel: Rel) -> impl Iterator<Item = Path> {
-        rel.paths()
-            .filter(move |path| path.requires().iter().all(|relid| self.is_given(rel, relid)))
+        rel.pathlist()
+            .filter(move |path| path.required_outer().iter().all(|relid| self.is_given(rel, relid)))
     }
 
     /// A read that uses the given values comes first, even if dearer, because it has fewer rows.
@@ -32,7 +33,7 @@ impl Extractor<'_> {
         let reads = || self.full_reads(rel);
         let fewest = reads().map(Path::rows).fold(f64::INFINITY, f64::min);
         let narrowest = reads().filter(|path| self.given.is_empty() || path.rows() <= fewest);
-        least_by(narrowest, |scan| scan.cost).or(rel.cheapest())
+        least_by(narrowest, |scan| scan.cost).or(rel.cheapest_total_path())
     }
 
     pub(super) fn access(&mut self, member: usize) -> Access {
@@ -47,14 +48,14 @@ impl Extractor<'_> {
         let fast_start = least_by(self.full_reads(rel), |scan| scan.startup).map(read);
 
         // An incremental sort can finish an order whose first key is there.
-        let wanted = self.root.wanted_order().next();
+        let wanted = self.root.query_pathkeys().next();
         let in_order =
-            self.full_reads(rel).filter(|path| wanted.is_some() && path.order().next() == wanted);
+            self.full_reads(rel).filter(|path| wanted.is_some() && path.pathkeys().next() == wanted);
         let ordered = least_by(in_order, |scan| scan.startup + SHARE_READ * scan.cost);
 
         // Workers cannot share a join that has parameters.
         let parallel =
-            rel.partial_paths().next().filter(|path| path.workers() > 0 && self.given.is_empty());
+            rel.partial_pathlist().next().filter(|path| path.workers() > 0 && self.given.is_empty());
         Access {
             scan,
             width: f64::from(rel.target().width().max(0)),
@@ -73,7 +74,7 @@ impl Extractor<'_> {
                 workers: path.workers() as u16,
             }),
             leader_only: !rel.is_parallel_safe(),
-            lookups: rel.paths().filter_map(|path| self.lookup(member, path)).collect(),
+            lookups: rel.pathlist().filter_map(|path| self.lookup(member, path)).collect(),
             unique_keys: self.root.unique_keys(rel),
         }
     }
@@ -83,12 +84,12 @@ impl Extractor<'_> {
         if rel.rows() > 1.0 {
             return false;
         }
-        let unrounded = || rel.tuples() * self.root.filter_selectivity(rel.restrictions());
+        let unrounded = || rel.tuples() * self.root.filter_selectivity(rel.baserestrictinfo());
         // PostgreSQL gives a lateral subquery a row for each outer row, whatever its filters.
         let is_lateral = || !rel.lateral().is_empty() && self.root.level_behind(rel).is_some();
         !rel.is_base()
             || is_lateral()
-            || (rel.restrictions().len() > 1 && unrounded() < LIKELY_EMPTY)
+            || (rel.baserestrictinfo().len() > 1 && unrounded() < LIKELY_EMPTY)
     }
 
     /// The relations outside this search whose values a path needs.
@@ -96,12 +97,12 @@ impl Extractor<'_> {
         let is_outside = |&relid: &usize| {
             matches!(self.owners[relid], Owner::Outside) && !self.is_given(rel, relid)
         };
-        path.requires().iter().filter(is_outside).collect()
+        path.required_outer().iter().filter(is_outside).collect()
     }
 
     fn lookup(&mut self, member: usize, path: Path) -> Option<Lookup> {
-        let (rel, parameters) = (self.rels[member], path.parameters()?);
-        let mut requires = self.base_members(parameters.requires()).members;
+        let (rel, parameters) = (self.rels[member], path.param_info()?);
+        let mut requires = self.base_members(parameters.required_outer()).members;
         requires.retain(|&other| other != member);
         if requires.is_empty() || !self.outside_needs(rel, path).is_empty() {
             return None;
@@ -124,7 +125,7 @@ impl Extractor<'_> {
     }
 
     /// How many different parameter values a Memoize node would see.
-    fn cache_keys(&mut self, rel: Rel, parameters: Parameters) -> Option<f64> {
+    fn cache_keys(&mut self, rel: Rel, parameters: ParamInfo) -> Option<f64> {
         let outer_operand = |clause: Clause| {
             let [left, right] = clause.operands().filter(|_| clause.can_join())?;
             Some(if clause.left().overlaps(rel.relids()) { right } else { left })

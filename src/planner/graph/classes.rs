@@ -2,7 +2,7 @@
 
 use super::{Extractor, positive};
 use crate::pg::Relids;
-use crate::pg::host::Backend;
+use crate::pg::utils::host::Backend;
 use crate::pg::nodes::{self, Clause};
 use qjoin_core::Host;
 use qjoin_core::graph::{Class, ClassMember, Column, Join};

@@ -2,7 +2,7 @@
 //! joins, inequalities, and anything over three or more relations.
 
 use super::{Extractor, Holders, positive};
-use crate::pg::host::Backend;
+use crate::pg::utils::host::Backend;
 use crate::pg::nodes::{Class, Clause};
 use qjoin_core::Host;
 use qjoin_core::graph::{Filter, Join, Operand};
@@ -35,7 +35,7 @@ impl Extractor<'_> {
     }
 
     fn placed_clauses(&self) -> Vec<Placed> {
-        let loose = self.rels.iter().flat_map(|rel| rel.join_clauses());
+        let loose = self.rels.iter().flat_map(|rel| rel.joininfo());
         // An equality like a.x + b.y = c.z belongs to a class, but not to two members.
         let classes =
             self.root.classes().filter(|class| class.members().len() > 1 && !class.has_constant());

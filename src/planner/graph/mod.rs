@@ -5,14 +5,15 @@ mod classes;
 mod clauses;
 mod columns;
 mod disclosure;
-mod entries;
+mod parameterized;
 mod special;
 
-pub use entries::entered_from_outside;
+pub use parameterized::entered_from_outside;
 
-use crate::pg::host::Backend;
+use crate::pg::utils::host::Backend;
 use crate::pg::nodes::{Rel, Root, SpecialJoin, Var};
-use crate::pg::{Relids, guc};
+use crate::pg::Relids;
+use crate::pg::utils::guc;
 use qjoin_core::Host;
 use qjoin_core::graph::{CostSettings, Graph, Relation};
 use rustc_hash::FxHashMap;
@@ -104,7 +105,7 @@ impl<'a> Extractor<'a> {
         let mut needed = relids;
         for relid in relids.iter() {
             if let Owner::OuterJoin(join) = self.owners[relid] {
-                needed = needed.union(join.left()).union(join.least_right());
+                needed = needed.union(join.left()).union(join.min_righthand());
             }
         }
         self.base_members(needed)
@@ -142,7 +143,7 @@ impl<'a> Extractor<'a> {
         if reducing > 0 {
             costs.result_row_cost = costs.cpu_operator_cost * reducing as f64;
             costs.parallel_result = !root.has_serial_aggregates();
-        } else if root.tuple_fraction() >= 1.0 && !root.wanted_order().is_empty() {
+        } else if root.tuple_fraction() >= 1.0 && !root.query_pathkeys().is_empty() {
             // A top-N sort in each worker.
             costs.result_row_cost = costs.top_n_row_cost(root.tuple_fraction());
             costs.parallel_result = true;

@@ -2,7 +2,7 @@
 
 use super::clauses::Placed;
 use super::{Extractor, Holders, positive};
-use crate::pg::host::Backend;
+use crate::pg::utils::host::Backend;
 use crate::pg::nodes::{self, Clause};
 use qjoin_core::Host;
 use qjoin_core::graph::{Deduplicated, JoinKind, SpecialJoin};

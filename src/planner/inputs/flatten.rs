@@ -5,8 +5,8 @@
 //! be restored, and a fallback still has the original pieces to give back. Where another
 //! extension's hook would see the stand-in, the piece is joined for real and taken apart later.
 
-use crate::pg::guc;
-use crate::pg::host::check_stack_depth;
+use crate::pg::utils::guc;
+use crate::pg::utils::host::check_stack_depth;
 use crate::pg::nodes::{JoinTree, JoinTreeNode, Rel, Root};
 use crate::settings;
 

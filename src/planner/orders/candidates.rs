@@ -1,7 +1,7 @@
 //! Chooses the few orders that PostgreSQL's costing gets to judge.
 
 use super::{affinity, first_rows};
-use crate::pg::host::Backend;
+use crate::pg::utils::host::Backend;
 use crate::pg::nodes::{Rel, Root};
 use crate::planner::graph;
 use crate::planner::paths::dag::Dag;
@@ -26,14 +26,14 @@ pub struct Shortlist {
     /// Some orders are there for a gain that the model does not see.
     pub goes_beyond_model: bool,
     /// What the best of them costs, for the rows that are read.
-    pub stake: f64,
+    pub cost_at_risk: f64,
 }
 
 impl Shortlist {
     pub fn only(order: &Order) -> Self {
         let mut dag = Dag::new(order.relations().len());
         dag.add(order);
-        Self { dag, count: 1, goes_beyond_model: false, stake: 0.0 }
+        Self { dag, count: 1, goes_beyond_model: false, cost_at_risk: 0.0 }
     }
 
     /// Adds an order if it brings between 1 and `allowance` new joins. Returns how many.
@@ -85,8 +85,8 @@ pub fn choose(
     let goes_beyond_model = fast_starts.is_some();
     let fast_starts = fast_starts.unwrap_or_default();
     let objectives = fast_starts.ranked.iter().map(|each| each.objective);
-    let stake = model.without_penalties(objectives.fold(solution.best().objective, f64::min));
-    let mut shortlist = Shortlist { dag: Dag::new(rels.len()), count: 0, goes_beyond_model, stake };
+    let cost_at_risk = model.without_penalties(objectives.fold(solution.best().objective, f64::min));
+    let mut shortlist = Shortlist { dag: Dag::new(rels.len()), count: 0, goes_beyond_model, cost_at_risk };
 
     shortlist.dag.sorts_midway = fast_starts.sorts_midway;
     if is_free {

@@ -2,7 +2,7 @@
 //! model is known to leave plans out.
 
 use crate::pg::Relids;
-use crate::pg::joins::Checkpoint;
+use crate::pg::optimizer::joinrels::Checkpoint;
 use crate::pg::nodes::{Rel, Root};
 use crate::planner::paths::build::{Guide, build};
 use crate::planner::paths::dag::Dag;
@@ -18,9 +18,9 @@ use std::ops::Range;
 /// The model leaves out little of a smaller join, and PostgreSQL itself gives up on a larger one.
 const SIZES: Range<usize> = 4..12;
 /// A plan that costs less runs in a few milliseconds, and little is left to gain.
-const LEAST_STAKE: f64 = 1000.0;
+const LEAST_COST_AT_RISK: f64 = 1000.0;
 /// Building a join takes about a twentieth as long as running this much cost.
-const STAKE_PER_JOIN: f64 = 30.0;
+const COST_AT_RISK_PER_JOIN: f64 = 30.0;
 const MOST_JOINS: usize = 2000;
 
 /// A search as it was before its sub-joins were built.
@@ -31,29 +31,29 @@ pub struct Ungrouped<'a> {
 }
 
 impl Ungrouped<'_> {
-    /// Whether a plan that costs `stake` can gain more than the search may take.
-    pub fn is_worth_a_search(self, stake: f64) -> bool {
+    /// Whether a plan that costs `cost_at_risk` can gain more than the search may take.
+    pub fn is_worth_a_search(self, cost_at_risk: f64) -> bool {
         // Such a join is built once for each partition, or may ask another server for its cost.
         let is_slow_to_join =
             |rel: Rel| rel.may_join_partitionwise() || rel.foreign_server() != InvalidOid;
         SIZES.contains(&self.members.len())
-            && stake >= LEAST_STAKE
+            && cost_at_risk >= LEAST_COST_AT_RISK
             && !self.members.iter().any(|member| is_slow_to_join(member.rel))
     }
 
     /// Takes the sub-joins among `grouped` apart and builds every join, if that is worth it for a plan
-    /// that costs `stake`. The first order of `shortlist` is sure to be there.
+    /// that costs `cost_at_risk`. The first order of `shortlist` is sure to be there.
     /// `None` leaves the planner as it was.
     pub fn build_every_join(
         self,
         root: Root,
         grouped: &[Member],
         shortlist: &Dag,
-        stake: f64,
+        cost_at_risk: f64,
         options: &Options,
     ) -> Option<(Rel, Dag)> {
         let rels: Vec<_> = self.members.iter().map(|member| member.rel).collect();
-        let mut dag = every_join(root, &rels, stake, options)?;
+        let mut dag = every_join(root, &rels, cost_at_risk, options)?;
         let leaves =
             shortlist.order(|_| true).nest(&mut |&at| grouped[at].leaves(&Joined::first_order));
         let holder = |relid| rels.iter().position(|rel| rel.relids().contains(relid));
@@ -82,8 +82,8 @@ impl Ungrouped<'_> {
 }
 
 /// Some of the joins may be illegal. The graph has no top until an order is added.
-fn every_join(root: Root, rels: &[Rel], stake: f64, options: &Options) -> Option<Dag> {
-    let limit = options.scaled(((stake / STAKE_PER_JOIN) as usize).min(MOST_JOINS));
+fn every_join(root: Root, rels: &[Rel], cost_at_risk: f64, options: &Options) -> Option<Dag> {
+    let limit = options.scaled(((cost_at_risk / COST_AT_RISK_PER_JOIN) as usize).min(MOST_JOINS));
     let pairs = pairs(root, rels, limit)?;
     let mut dag = Dag::new(rels.len());
     pairs.into_iter().for_each(|pair| dag.add_pair(pair));

@@ -1,6 +1,6 @@
 //! A second search, for queries that read only the first rows of the join or want them sorted.
 
-use crate::pg::host::Backend;
+use crate::pg::utils::host::Backend;
 use crate::pg::nodes::Root;
 use qjoin_core::model::{FirstRows, Model, Sorted};
 use qjoin_core::options::{Options, Solver, TreeShape};
@@ -38,7 +38,7 @@ pub fn search(
     options: &Options,
     margin: f64,
 ) -> Option<FastStarts> {
-    let ordered = !root.wanted_order().is_empty();
+    let ordered = !root.query_pathkeys().is_empty();
     let whole = model.evaluate(&best.order)?;
     let fraction = match root.tuple_fraction() {
         _ if root.query().has_aggregates() && !ordered => 1.0,

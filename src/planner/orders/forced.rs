@@ -3,7 +3,7 @@
 
 use crate::order_syntax::{self, Name, WrittenOrder};
 use crate::pg::nodes::Root;
-use crate::pg::text::{clip_identifier, quote_identifier};
+use crate::pg::utils::text::{clip_identifier, quote_identifier};
 use crate::planner::inputs::aliases;
 use crate::planner::paths::build::{FixedJoin, Guide, build};
 use crate::planner::paths::dag::Dag;

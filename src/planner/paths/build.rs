@@ -8,10 +8,10 @@ use super::forecast::Forecast;
 use super::hedges::{self, Built};
 use super::misses::Misses;
 use super::{empty_sides, fast_starts, sides};
-use crate::pg::guc;
-use crate::pg::host::Backend;
+use crate::pg::utils::guc;
+use crate::pg::utils::host::Backend;
 use crate::pg::nodes::{Path, Rel, Root};
-use crate::pg::steering::Method;
+use crate::pg::optimizer::join_methods::Method;
 use qjoin_core::model::{Input, Model, Part};
 use qjoin_core::set::{self, Members};
 use qjoin_core::{Host, search};
@@ -103,7 +103,7 @@ impl Builder<'_> {
             return None;
         }
         if self.guide.hedges() {
-            rel.paths().for_each(Path::charge_for_rebuilding);
+            rel.pathlist().for_each(Path::charge_for_rebuilding);
             // The first pair has sized the join.
             let [a, b] = self.inputs(self.dag.nodes[node].inputs[0])?.map(|input| input.rel);
             self.misses.resize(rel, [a, b]);
@@ -116,7 +116,7 @@ impl Builder<'_> {
         }
         let sort_may_pay = self.dag.sorts_midway || fast_starts::rows_wanted(self.root).is_some();
         if self.guide.minds_limit() && sort_may_pay && node != self.dag.top {
-            rel.add_sorted_path(self.root, self.root.wanted_order());
+            rel.add_sorted_path(self.root, self.root.query_pathkeys());
         }
         Some(Built { rel, part })
     }
@@ -130,7 +130,7 @@ impl Builder<'_> {
                 discounts.extend(self.misses.discount(a.rel, b.rel));
                 discounts.extend(self.misses.discount(b.rel, a.rel));
             }
-            let Some(rel) = self.join(pair).filter(|rel| !rel.paths().is_empty()) else { continue };
+            let Some(rel) = self.join(pair).filter(|rel| !rel.pathlist().is_empty()) else { continue };
             // Outer joins that commute can make two relations of the same members.
             if *joined.get_or_insert(rel) == rel {
                 accepted.push(pair);
@@ -165,7 +165,7 @@ impl Builder<'_> {
     /// In a dense graph the paths that wait for other relations' values multiply with each join,
     /// until planning takes minutes. Past a limit, only those that the next join can complete stay.
     fn thin_parameterised_paths(&self, node: usize, join: Rel) {
-        if join.paths().filter(|path| path.parameters().is_some()).count() <= MAX_PARAMETERISED {
+        if join.pathlist().filter(|path| path.param_info().is_some()).count() <= MAX_PARAMETERISED {
             return;
         }
         let pairs = self.dag.nodes.iter().flat_map(|each| &each.inputs);
@@ -177,7 +177,7 @@ impl Builder<'_> {
             .collect();
         join.retain_paths(|path| {
             let is_needed = |(_, member): &(usize, &Rel)| {
-                member.relids().overlaps(path.requires())
+                member.relids().overlaps(path.required_outer())
                     && !member.relids().overlaps(join.lateral())
             };
             let needed = || self.members.iter().enumerate().filter(is_needed);
@@ -197,7 +197,7 @@ impl Builder<'_> {
             for fixed in joins {
                 if (&fixed.outer, &fixed.inner) == (a, b) {
                     let join = self.root.join_as(left, right, fixed.method)?;
-                    if !join.paths().is_empty() || !self.share_a_constant(left, right) {
+                    if !join.pathlist().is_empty() || !self.share_a_constant(left, right) {
                         return Some(join);
                     }
                 }

@@ -3,9 +3,9 @@
 
 use super::forecast::Forecast;
 use super::hedges::{Built, directions, forbids_rescan};
-use crate::pg::guc;
+use crate::pg::utils::guc;
 use crate::pg::nodes::{Path, Rel, Root};
-use crate::pg::steering::Method;
+use crate::pg::optimizer::join_methods::Method;
 use qjoin_core::model::PENALTY;
 
 /// A join is built again only for this much expected gain, and this share of its cost.
@@ -29,7 +29,7 @@ pub fn read_first(root: Root, join: Rel, inputs: &[[Built; 2]], forecast: &mut F
 
     // At best, a direction costs no more in full than the cheapest path.
     let hope = |direction: [Built; 2]| {
-        let first = forecast.of_input(direction[0].rel.cheapest()?);
+        let first = forecast.of_input(direction[0].rel.cheapest_total_path()?);
         let hope = first.expected + (1.0 - first.empty) * (current.full - first.full).max(0.0);
         (hope < least).then_some((hope, direction))
     };
@@ -54,7 +54,7 @@ pub fn read_first(root: Root, join: Rel, inputs: &[[Built; 2]], forecast: &mut F
 /// Whether an unfinished join is better off without parallel workers. They start before anything is
 /// read, and so in vain if the join turns out empty.
 pub fn spares_workers(join: Rel, forecast: &mut Forecast) -> bool {
-    let (Some(serial), Some(partial)) = (join.plain_paths().next(), join.partial_paths().next())
+    let (Some(serial), Some(partial)) = (join.plain_paths().next(), join.partial_pathlist().next())
     else {
         return false;
     };
@@ -83,6 +83,6 @@ fn trials(root: Root, join: Rel, [first, second]: [Built; 2]) -> impl Iterator<I
             root.trial_paths(join, outer.rel, inner.rel, method)
         })
         .filter(move |path| {
-            path.parameters().is_none() && !(is_forbidden && path.needless_rescan().is_some())
+            path.param_info().is_none() && !(is_forbidden && path.needless_rescan().is_some())
         })
 }

@@ -5,7 +5,7 @@
 //! wait for that row, and for the end of the scan if there is none.
 
 use super::forecast::Forecast;
-use crate::pg::guc;
+use crate::pg::utils::guc;
 use crate::pg::nodes::{Path, Rel, Root};
 use qjoin_core::graph::Scan;
 
@@ -36,17 +36,17 @@ pub fn rows_wanted(root: Root) -> Option<f64> {
 /// make only the first rows. PostgreSQL does that only below a Gather Merge. Nothing may be built over
 /// the tables yet.
 pub fn offer_sorted_scans(root: Root, rels: &[Rel]) {
-    let Some(key) = rows_wanted(root).and(root.wanted_order().next()) else { return };
-    let is_sorted = |path: Path| path.parameters().is_none() && path.order().next() == Some(key);
-    for &rel in rels.iter().filter(|rel| rel.is_base() && !rel.paths().any(is_sorted)) {
-        rel.add_sorted_path(root, root.wanted_order());
+    let Some(key) = rows_wanted(root).and(root.query_pathkeys().next()) else { return };
+    let is_sorted = |path: Path| path.param_info().is_none() && path.pathkeys().next() == Some(key);
+    for &rel in rels.iter().filter(|rel| rel.is_base() && !rel.pathlist().any(is_sorted)) {
+        rel.add_sorted_path(root, root.query_pathkeys());
     }
 }
 
 /// Drops the paths that would win only by a discount that they cannot earn. The cheapest in total stays.
 pub fn drop_false_ones(root: Root, join: Rel, forecast: &mut Forecast) {
     let is_whole = root.base_relids().is_subset_of(join.relids());
-    let (Some(wanted), Some(cheapest), true) = (rows_wanted(root), join.cheapest(), is_whole)
+    let (Some(wanted), Some(cheapest), true) = (rows_wanted(root), join.cheapest_total_path(), is_whole)
     else {
         return;
     };
@@ -63,7 +63,7 @@ pub fn drop_false_ones(root: Root, join: Rel, forecast: &mut Forecast) {
     let start = |path: Path| {
         let (waste, total) = (forecast.waste(path), path.scan().cost);
         let unsorted = waste + path.scan().startup + first_rows(path, wanted);
-        let is_sorted = path.begins_with(root.wanted_order());
+        let is_sorted = path.begins_with(root.query_pathkeys());
         Start {
             path,
             total,
@@ -79,7 +79,7 @@ pub fn drop_false_ones(root: Root, join: Rel, forecast: &mut Forecast) {
     };
     join.keep_paths(|path| {
         path == cheapest
-            || path.parameters().is_some()
+            || path.param_info().is_some()
             || starts.iter().any(|start| start.path == path && !is_beaten(start))
     });
 }
@@ -108,8 +108,8 @@ pub fn drop_idle_ones(root: Root, join: Rel) {
         own.scan().startup < other.scan().startup
             && own.scan().cost > other.scan().cost
             && first_row(own) > first_row(other)
-            && other.begins_with(own.order())
-            && (own.order().is_empty() || !sorts_midway(other))
+            && other.begins_with(own.pathkeys())
+            && (own.pathkeys().is_empty() || !sorts_midway(other))
             && other.is_parallel_safe() >= own.is_parallel_safe()
     };
     let idle: Vec<_> = join
@@ -129,7 +129,7 @@ fn outer_sides(top: Path) -> impl Iterator<Item = Path> {
 fn sorts_midway(top: Path) -> bool {
     let is_sorted_for = |join: Path| {
         join.sides()
-            .is_some_and(|[outer, _]| outer.is_sort() && outer.rel().partial_paths().is_empty())
+            .is_some_and(|[outer, _]| outer.is_sort() && outer.rel().partial_pathlist().is_empty())
     };
     outer_sides(top).any(|join| !join.is_merge_join() && is_sorted_for(join))
 }
@@ -159,5 +159,5 @@ fn first_rows(top: Path, mut rows: f64) -> f64 {
 }
 
 fn is_one_joined_row(path: Path) -> bool {
-    path.parameters().is_none() && !path.rel().is_base() && path.rows() <= 1.0
+    path.param_info().is_none() && !path.rel().is_base() && path.rows() <= 1.0
 }

@@ -1,7 +1,7 @@
 //! What a path is expected to cost, given that the executor stops at an input without rows.
 
 use super::hedges::Built;
-use crate::pg::host::check_stack_depth;
+use crate::pg::utils::host::check_stack_depth;
 use crate::pg::nodes::{Path, Rel, Root};
 use qjoin_core::graph::Scan;
 use qjoin_core::model::Emptiness;
@@ -83,7 +83,7 @@ impl Forecast {
                 full: cost,
             }
         };
-        if path.parameters().is_none() {
+        if path.param_info().is_none() {
             outlook.empty = outlook.empty.max(self.chance_of_no_rows(path.rel()));
         }
         outlook

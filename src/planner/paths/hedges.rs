@@ -1,9 +1,9 @@
 //! Rebuilds an unfinished join whose method would be slow if an estimate were wrong.
 
 use super::fast_starts;
-use crate::pg::guc;
+use crate::pg::utils::guc;
 use crate::pg::nodes::{Path, Rel, Root};
-use crate::pg::steering::Method;
+use crate::pg::optimizer::join_methods::Method;
 use qjoin_core::model::{Part, is_risky_rescan};
 
 /// With this many inner rows for each outer one, a single key may hold a large share of them.
@@ -29,12 +29,12 @@ pub fn forbids_rescan(root: Root, outer: Built, inner: Built) -> bool {
     let is_doubtful = |few: Built, other: Built| {
         let is_one_row =
             || few.part.map_or_else(|| root.has_one_row(few.rel), |part| part.is_one_row);
-        let other_cost = other.rel.cheapest().map_or(0.0, |path| path.scan().cost);
+        let other_cost = other.rel.cheapest_total_path().map_or(0.0, |path| path.scan().cost);
         is_risky_rescan(few.rel.rows(), other_cost) && !is_one_row()
     };
     // A loop over a small inner join is no cheaper than hashing it, so it needs an order or a LIMIT.
     let has_no_use =
-        || !inner.rel.is_base() && root.tuple_fraction() == 0.0 && root.wanted_order().is_empty();
+        || !inner.rel.is_base() && root.tuple_fraction() == 0.0 && root.query_pathkeys().is_empty();
     is_doubtful(outer, inner) || (has_no_use() && is_doubtful(inner, outer))
 }
 
@@ -47,13 +47,13 @@ pub fn avoid_rescans(root: Root, join: Rel, inputs: &[[Built; 2]]) {
             (a.rel, b.rel) == (outer.rel(), inner.rel()) && forbids_rescan(root, a, b)
         })
     };
-    if !join.paths().any(|path| is_forbidden(&path)) {
+    if !join.pathlist().any(|path| is_forbidden(&path)) {
         return;
     }
 
     // More outer rows than estimated only make a LIMIT end such a loop sooner.
     let is_limited = fast_starts::rows_wanted(root).is_some_and(|rows| rows < join.rows());
-    let streams = |path: &Path| is_limited && path.order().next() == root.wanted_order().next();
+    let streams = |path: &Path| is_limited && path.pathkeys().next() == root.query_pathkeys().next();
     let streaming: Vec<_> = join.plain_paths().filter(streams).filter(is_forbidden).collect();
 
     join.retain_paths(|path| !path.is_nested_loop());
@@ -88,8 +88,8 @@ pub fn avoid_merging_duplicates(root: Root, join: Rel) {
         let [outer, inner] = merge.sides()?.map(Path::rel);
         (inner.rows() > MANY_DUPLICATES * outer.rows()).then_some(())?;
         let is_about_as_good = |path: &Path| {
-            path.parameters().is_none()
-                && path.begins_with(merge.order())
+            path.param_info().is_none()
+                && path.begins_with(merge.pathkeys())
                 && path.scan().cost <= LOOKUP_PREMIUM * merge.scan().cost
                 && path.scan().startup <= LOOKUP_PREMIUM * merge.scan().startup + 1.0
         };

@@ -1,7 +1,7 @@
 //! The inputs and the result of a search, with what it takes to find them in the finished plan.
 
 use super::dag::Dag;
-use crate::pg::host::check_stack_depth;
+use crate::pg::utils::host::check_stack_depth;
 use crate::pg::nodes::{EntryId, Rel, Root};
 use qjoin_core::model::{Emptiness, Model, Part};
 use qjoin_core::order::Order;

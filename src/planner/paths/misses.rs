@@ -2,7 +2,7 @@
 //! even by a key that an earlier LEFT JOIN has mostly left NULL.
 
 use crate::pg::nodes::{Path, Rel, Root, SpecialJoin};
-use crate::pg::overriding::Override;
+use crate::pg::utils::overriding::Override;
 use crate::planner::estimates::unmatched::Unmatched;
 use qjoin_core::graph::{JoinKind, Scan};
 use qjoin_core::model::PENALTY;
@@ -26,10 +26,10 @@ impl Misses {
     /// Gives the lookups from `outer` into `inner` their average cost, until the result is dropped.
     pub fn discount(&mut self, outer: Rel, inner: Rel) -> Vec<[Override<f64>; 2]> {
         let is_lookup =
-            |path: &Path| path.requires().overlaps(outer.relids()) && path.scan().cost < PENALTY;
+            |path: &Path| path.required_outer().overlaps(outer.relids()) && path.scan().cost < PENALTY;
         let discounted = |path: Path| {
-            let first = first_scan(path).filter(|scan| scan.requires().overlaps(outer.relids()))?;
-            let present = self.unmatched.present_share(first.requires(), outer.relids());
+            let first = first_scan(path).filter(|scan| scan.required_outer().overlaps(outer.relids()))?;
+            let present = self.unmatched.present_share(first.required_outer(), outer.relids());
             let (found, probe) = (self.found_share(outer, path, first), first.scan().cost);
             // The rest of a sub-join runs only if its first scan finds a row.
             let average = |cost: f64| {
@@ -39,7 +39,7 @@ impl Misses {
             (average(cost) < CLEARLY_LESS * cost)
                 .then(|| path.with_costs(Scan { startup: average(startup), cost: average(cost) }))
         };
-        inner.paths().filter(is_lookup).filter_map(discounted).collect()
+        inner.pathlist().filter(is_lookup).filter_map(discounted).collect()
     }
 
     fn found_share(&self, outer: Rel, path: Path, first: Path) -> f64 {
@@ -62,7 +62,7 @@ impl Misses {
             special.kind() == JoinKind::Left
                 && special.is_strict()
                 && special.left().is_subset_of(kept.relids())
-                && special.least_right().is_subset_of(nullable.relids())
+                && special.min_righthand().is_subset_of(nullable.relids())
         };
         if kept.rows() < CLEARLY_LESS * join.rows()
             && let Some(special) = self.root.special_joins().find(is_made_here)
@@ -79,7 +79,7 @@ impl Misses {
 fn first_scan(mut path: Path) -> Option<Path> {
     while let Some([outer, inner]) = path.sides() {
         path = match path.needs_rows_of() {
-            [_, true] if path.is_hash_join() && inner.parameters().is_some() => inner,
+            [_, true] if path.is_hash_join() && inner.param_info().is_some() => inner,
             [true, _] => outer,
             _ => return None,
         };

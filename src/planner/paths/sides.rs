@@ -7,7 +7,7 @@ pub fn in_order(root: Root, [left, right]: [Rel; 2]) -> [Rel; 2] {
     let is_swapped = match entered_rows(root, [left, right]) {
         // A partial path is dropped if it is dearer than a complete one found earlier. Later joins
         // may need it, as the model assumes.
-        [None, None] => left.partial_paths().is_empty() && !right.partial_paths().is_empty(),
+        [None, None] => left.partial_pathlist().is_empty() && !right.partial_pathlist().is_empty(),
         // All paths for one outer row get the row estimate of the first. From the wrong side that
         // is a lookup rounded up to one row, times a whole table.
         [left, right] => right.unwrap_or(f64::INFINITY) < left.unwrap_or(f64::INFINITY),
@@ -19,14 +19,14 @@ pub fn in_order(root: Root, [left, right]: [Rel; 2]) -> [Rel; 2] {
 fn entered_rows(root: Root, inputs: [Rel; 2]) -> [Option<f64>; 2] {
     let touches = |relids| inputs.iter().any(|input| input.relids().overlaps(relids));
     let Some(join) =
-        root.special_joins().find(|join| touches(join.least_right()) && !touches(join.left()))
+        root.special_joins().find(|join| touches(join.min_righthand()) && !touches(join.left()))
     else {
         return [None, None];
     };
     let enters = |path: &Path| {
-        path.parameters().is_some()
-            && !path.requires().overlaps(join.right())
-            && !touches(path.requires())
+        path.param_info().is_some()
+            && !path.required_outer().overlaps(join.right())
+            && !touches(path.required_outer())
     };
-    inputs.map(|input| input.paths().filter(enters).map(Path::rows).min_by(f64::total_cmp))
+    inputs.map(|input| input.pathlist().filter(enters).map(Path::rows).min_by(f64::total_cmp))
 }

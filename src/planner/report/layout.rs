@@ -1,10 +1,10 @@
 //! Reads a search's joins from a finished plan, whoever ordered them, in the form that a pin takes.
 
 use crate::order_syntax::{Name, keyword};
-use crate::pg::host::check_stack_depth;
-use crate::pg::plan::{Plan, Statement};
-use crate::pg::steering::Method;
-use crate::pg::text::quote_identifier;
+use crate::pg::utils::host::check_stack_depth;
+use crate::pg::nodes::plan::{Plan, Statement};
+use crate::pg::optimizer::join_methods::Method;
+use crate::pg::utils::text::quote_identifier;
 use crate::planner::orders::variation::Signature;
 use qjoin_core::order::Order;
 use rustc_hash::FxHashMap;

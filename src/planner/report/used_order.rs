@@ -2,9 +2,9 @@
 
 use super::layout::{Layout, Scanned};
 use super::outcome::{PinUse, Remarks, Search};
-use crate::pg::host::Backend;
+use crate::pg::utils::host::Backend;
 use crate::pg::nodes::EntryId;
-use crate::pg::plan::{Outline, Statement};
+use crate::pg::nodes::plan::{Outline, Statement};
 use crate::pg::version::COUNTS_DISABLED_NODES;
 use crate::planner::estimates::correction::Correction;
 use crate::planner::graph::{self, Audience};

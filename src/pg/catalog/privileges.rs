@@ -1,0 +1,77 @@
+//! What a role may read.
+
+use crate::pg::utils::host::check_stack_depth;
+use crate::pg::nodes::{Rel, Root};
+use crate::pg::nodes::wrapper::{List, Wrap, make_list};
+use pgrx::pg_sys::{self, AclResult, CheckEnableRlsResult, Oid, RTEKind};
+use std::ffi::CStr;
+
+const WHOLE_ROW: i16 = 0;
+
+pub fn current_role() -> Oid {
+    // SAFETY: a backend always has a current role.
+    unsafe { pg_sys::GetUserId() }
+}
+
+pub fn current_role_name() -> Vec<u8> {
+    // SAFETY: the role exists, or the call raises an error.
+    unsafe { CStr::from_ptr(pg_sys::GetUserNameFromId(current_role(), false)) }.to_bytes().to_vec()
+}
+
+/// Whether the current role may call this function of schema qjoin.
+pub fn may_call(name: &CStr, types: &[Oid]) -> bool {
+    // SAFETY: the name's parts and the types are live. A missing function raises an error.
+    let function = unsafe {
+        let parts = [c"qjoin", name].map(|part| pg_sys::makeString(pg_sys::pstrdup(part.as_ptr())));
+        pg_sys::LookupFuncName(make_list(parts), types.len() as i32, types.as_ptr(), false)
+    };
+    crate::pg::version::may_execute(function)
+}
+
+/// Whether `role` could select this column of every row. It is the test that `pg_stats` makes.
+pub fn may_select(role: Oid, table: Oid, column: i16) -> bool {
+    let select = pg_sys::ACL_SELECT as pg_sys::AclMode;
+    // SAFETY: these look up the catalogs, and raise an error for a missing object.
+    unsafe {
+        let is_granted = pg_sys::pg_class_aclcheck(table, role, select) == AclResult::ACLCHECK_OK
+            || (column != WHOLE_ROW
+                && pg_sys::pg_attribute_aclcheck(table, column, role, select)
+                    == AclResult::ACLCHECK_OK);
+        let row_security = pg_sys::check_enable_rls(table, role, true);
+        is_granted && row_security != CheckEnableRlsResult::RLS_ENABLED as i32
+    }
+}
+
+impl Root {
+    /// Whether the estimates of a relation's joins rest on a column that the current role may not
+    /// select. Estimates look through subqueries, so those count too.
+    pub fn hides_statistics(self, rel: Rel) -> bool {
+        // SAFETY: the field is a list of planner states, or of nulls where a plan has none.
+        let subplans = unsafe { List::<Option<Root>>::wrap((*(*self.0).glob).subroots) };
+        // A CTE is one of the subplans, and may read the others.
+        let mut subplans = subplans.flatten();
+        let in_ctes = subplans.any(|root| root.hides_any(false));
+        rel.relids().iter().any(|relid| self.hides(relid, in_ctes))
+    }
+
+    fn hides_any(self, in_ctes: bool) -> bool {
+        self.base_relids().iter().any(|relid| self.hides(relid, in_ctes))
+    }
+
+    fn hides(self, relid: usize, in_ctes: bool) -> bool {
+        check_stack_depth();
+        let Some(rel) = self.relation(relid) else { return false };
+        let entry = self.entry(relid);
+        match entry.kind() {
+            RTEKind::RTE_RELATION => rel.target().exprs().any(|expr| {
+                let column = expr.as_var().map_or(WHOLE_ROW, |var| var.number);
+                !may_select(current_role(), entry.table(), column)
+            }),
+            RTEKind::RTE_CTE => in_ctes,
+            _ if entry.has_children() => self
+                .relations()
+                .any(|(child, rel)| rel.top_parent().contains(relid) && self.hides(child, in_ctes)),
+            _ => rel.subquery().is_some_and(|root| root.hides_any(in_ctes)),
+        }
+    }
+}

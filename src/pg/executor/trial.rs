@@ -1,0 +1,235 @@
+//! Runs a statement for its time alone: read-only, rolled back, and stopped at a limit.
+
+use crate::pg::nodes::Query;
+use crate::pg::nodes::plan::{Plan, Statement};
+use crate::pg::parser::statement::Analysed;
+use crate::pg::executor::subtransaction::{Failure, rolled_back};
+use crate::pg::utils::text::c_string;
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
+use pgrx::pg_sys::{self, CmdType, ParamListInfo, PlanState};
+use pgrx::{PgMemoryContexts, PgSqlErrorCode};
+use rustc_hash::FxHashMap;
+use std::cell::{Cell, OnceCell};
+use std::ffi::{c_int, c_void};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+/// From `utils/timeout.h`. Asking for any reason from `USER_TIMEOUT` on gets a free one.
+const STATEMENT_TIMEOUT: c_int = 3;
+const USER_TIMEOUT: c_int = if cfg!(any(feature = "pg15", feature = "pg16")) { 12 } else { 13 };
+
+unsafe extern "C-unwind" {
+    fn RegisterTimeout(_: c_int, _: extern "C" fn()) -> c_int;
+    fn enable_timeout_after(_: c_int, _: c_int);
+    fn disable_timeout(_: c_int, _: bool);
+    fn get_timeout_active(_: c_int) -> bool;
+}
+
+static HAS_RUNG: AtomicBool = AtomicBool::new(false);
+
+thread_local! {
+    static ALARM: OnceCell<c_int> = const { OnceCell::new() };
+    static IS_RUNNING: Cell<bool> = const { Cell::new(false) };
+}
+
+/// A signal handler. It cancels the trial, unless the user has cancelled already.
+extern "C" fn ring() {
+    // SAFETY: these flags are there for signal handlers to set.
+    unsafe {
+        if std::ptr::read_volatile(&raw const pg_sys::QueryCancelPending) == 0 {
+            HAS_RUNG.store(true, SeqCst);
+            std::ptr::write_volatile(&raw mut pg_sys::QueryCancelPending, 1);
+            std::ptr::write_volatile(&raw mut pg_sys::InterruptPending, 1);
+        }
+    }
+}
+
+/// Whether a trial is under way further out. There is only one alarm.
+pub fn is_running() -> bool {
+    IS_RUNNING.get()
+}
+
+/// Runs `work` in a read-only subtransaction. `Ok(None)` if it took longer than `limit`.
+pub fn within<T>(limit: Duration, work: impl FnOnce() -> T) -> Result<Option<T>, Failure> {
+    // SAFETY: the alarm is this module's own, and is off again before the result is read.
+    unsafe {
+        let alarm = ALARM.with(|alarm| {
+            *alarm.get_or_init(|| pg_guard_ffi_boundary(|| RegisterTimeout(USER_TIMEOUT, ring)))
+        });
+        let had_statement_timeout = get_timeout_active(STATEMENT_TIMEOUT);
+        HAS_RUNG.store(false, SeqCst);
+        let result = rolled_back(|| {
+            let _alarm = Armed(alarm);
+            IS_RUNNING.set(true);
+            pg_sys::XactReadOnly = true;
+            let milliseconds = (limit.as_secs_f64() * 1e3).ceil().clamp(1.0, 1e9) as c_int;
+            pg_guard_ffi_boundary(|| enable_timeout_after(alarm, milliseconds));
+            work()
+        });
+
+        let has_timed_out = had_statement_timeout && !get_timeout_active(STATEMENT_TIMEOUT);
+        let is_own_cancel = HAS_RUNG.load(SeqCst) && !has_timed_out;
+        match result {
+            Err(failure)
+                if is_own_cancel
+                    && failure.code() == Some(PgSqlErrorCode::ERRCODE_QUERY_CANCELED) =>
+            {
+                Ok(None)
+            }
+            other => {
+                if is_own_cancel {
+                    // It rang too late to be noticed.
+                    pg_sys::QueryCancelPending = 0;
+                }
+                other.map(Some)
+            }
+        }
+    }
+}
+
+struct Armed(c_int);
+
+impl Drop for Armed {
+    fn drop(&mut self) {
+        IS_RUNNING.set(false);
+        // SAFETY: the alarm is registered, so this raises no error.
+        unsafe { disable_timeout(self.0, false) }
+    }
+}
+
+/// Runs `work` in a memory context that is deleted afterwards.
+pub fn in_scratch_memory<T>(work: impl FnOnce() -> T) -> T {
+    let scratch = PgMemoryContexts::new("qjoin trial");
+    // SAFETY: the context is live. On an error, its parent's end deletes it.
+    unsafe {
+        let scratch = std::mem::ManuallyDrop::new(scratch).value();
+        let outer = pg_sys::MemoryContextSwitchTo(scratch);
+        let result = work();
+        pg_sys::MemoryContextSwitchTo(outer);
+        pg_sys::MemoryContextDelete(scratch);
+        result
+    }
+}
+
+/// One value for each of a statement's parameters.
+#[derive(Clone, Copy)]
+pub struct Values(ParamListInfo);
+
+/// The rows that a plan node has given, in all processes and loops.
+#[derive(Clone, Copy)]
+pub struct Output {
+    pub rows: f64,
+    pub loops: f64,
+}
+
+/// A run that has begun. Its state stays readable after an error has ended it.
+#[derive(Default)]
+pub struct Run {
+    execution: Cell<Option<*mut pg_sys::QueryDesc>>,
+    outputs: OnceCell<FxHashMap<Plan, Output>>,
+}
+
+impl Analysed {
+    pub fn parameter_count(&self) -> usize {
+        self.parameters.len()
+    }
+
+    /// Reads each text as its parameter's type. A parameter whose type the statement leaves open is text.
+    pub fn values(&self, texts: &[Option<Vec<u8>>]) -> Values {
+        let list = self.null_parameters();
+        for (at, text) in texts.iter().enumerate().take(self.parameters.len()) {
+            // SAFETY: the list has this parameter, and an input function takes a string.
+            unsafe {
+                let parameter = &mut *(*list).params.as_mut_ptr().add(at);
+                let Some(text) = text.as_ref().filter(|_| parameter.ptype != pg_sys::InvalidOid)
+                else {
+                    continue;
+                };
+                let (mut function, mut argument) = (pg_sys::InvalidOid, pg_sys::InvalidOid);
+                pg_sys::getTypeInputInfo(parameter.ptype, &mut function, &mut argument);
+                let text = pg_sys::pstrdup(c_string(text).as_ptr());
+                parameter.value = pg_sys::OidInputFunctionCall(function, text, argument, -1);
+                parameter.isnull = false;
+            }
+        }
+        Values(list)
+    }
+
+    /// The statement's one query, or why running it could change something.
+    pub fn reading_query(&self) -> Result<Query, &'static str> {
+        let &[query] = &self.queries[..] else { return Err("it writes") };
+        // SAFETY: the query is live.
+        unsafe {
+            if (*query.0).commandType != CmdType::CMD_SELECT || (*query.0).hasModifyingCTE {
+                return Err("it writes");
+            }
+            if pg_sys::contain_volatile_functions(query.0.cast()) {
+                return Err("it calls a volatile function");
+            }
+            // Only the plan lists the locks of all query levels.
+            if self.explain().iter().any(|planned| !(*planned.plan.0).rowMarks.is_null()) {
+                return Err("it locks rows");
+            }
+        }
+        Ok(query)
+    }
+
+    pub fn plan_for(&self, query: Query, values: Values) -> crate::pg::parser::statement::Planned {
+        self.plan(query, values.0)
+    }
+
+    /// Runs a plan to its end, and returns how long that took.
+    pub fn run(&self, plan: Statement, values: Values, run: &Run) -> Duration {
+        let started = Instant::now();
+        let execution =
+            self.execution(plan, values.0, pg_sys::InstrumentOption::INSTRUMENT_ROWS as i32);
+        // SAFETY: these are the executor's steps, in order.
+        unsafe {
+            pg_sys::ExecutorStart(execution, 0);
+            run.execution.set(Some(execution));
+            crate::pg::version::run_executor(execution);
+            pg_sys::ExecutorFinish(execution);
+            run.outputs();
+            pg_sys::ExecutorEnd(execution);
+            pg_sys::FreeQueryDesc(execution);
+        }
+        started.elapsed()
+    }
+}
+
+impl Run {
+    /// The memory context in which the run began must still exist.
+    pub fn outputs(&self) -> &FxHashMap<Plan, Output> {
+        #[pgrx::pg_guard]
+        unsafe extern "C-unwind" fn collect(state: *mut PlanState, outputs: *mut c_void) -> bool {
+            // SAFETY: the walker passes live states, and the map below.
+            unsafe {
+                if let Some(counts) = (*state).instrument.as_ref() {
+                    let loops = counts.nloops + f64::from(counts.running);
+                    let output = Output { rows: counts.ntuples + counts.tuplecount, loops };
+                    (*outputs.cast::<FxHashMap<Plan, Output>>())
+                        .insert(Plan((*state).plan), output);
+                }
+                pg_sys::planstate_tree_walker(state, Some(collect), outputs)
+            }
+        }
+        self.outputs.get_or_init(|| {
+            let mut outputs = FxHashMap::default();
+            if let Some(execution) = self.execution.take() {
+                // SAFETY: the executor has started, and its memory has not been freed.
+                unsafe {
+                    pg_guard_ffi_boundary(|| {
+                        collect((*execution).planstate, (&raw mut outputs).cast())
+                    })
+                };
+            }
+            outputs
+        })
+    }
+}
+
+/// How many pages this process has had to fetch from outside PostgreSQL's buffers.
+pub fn pages_fetched() -> i64 {
+    // SAFETY: a plain read on the main thread.
+    unsafe { pg_sys::pgBufferUsage }.shared_blks_read
+}

@@ -1,0 +1,245 @@
+//! Changes the planner's estimates, and makes a table's paths anew under them.
+
+use crate::pg::nodes::{Class, Clause, Rel, Root};
+use crate::pg::utils::overriding::Override;
+use crate::pg::nodes::wrapper::{List, Relids, Wrap, make_list};
+use pgrx::pg_sys::{self, JoinType, NodeTag, Oid};
+use std::cell::RefCell;
+use std::ptr::null_mut;
+
+/// Marks a clause in its `outer_selec`, where any negative value means "not estimated yet".
+const CORRECTED: f64 = -2.0;
+
+impl Clause {
+    /// Sets the selectivity of a class's equality, so that `corrected_equalities` finds it.
+    pub fn correct_equality(self, selectivity: f64) {
+        self.set_selectivity(selectivity);
+        // SAFETY: the clause is live.
+        unsafe { (*self.0).outer_selec = CORRECTED }
+    }
+
+    /// Scans, index paths and inner joins all read this cached value.
+    pub fn set_selectivity(self, selectivity: f64) {
+        // SAFETY: the clause is live. Above 1 the field marks a redundant clause.
+        unsafe {
+            if (*self.0).norm_selec <= 1.0 {
+                (*self.0).norm_selec = selectivity.clamp(1e-12, 1.0);
+            }
+        }
+    }
+
+    /// The same for outer joins.
+    pub fn set_outer_selectivity(self, selectivity: f64) {
+        // SAFETY: the clause is live.
+        unsafe { (*self.0).outer_selec = selectivity.clamp(1e-12, 1.0) }
+    }
+}
+
+impl Class {
+    /// Those that the query has, and those that the planner has derived so far.
+    fn equalities(self) -> impl Iterator<Item = Clause> {
+        // SAFETY: the field is a list of live clauses.
+        self.sources().chain(unsafe { List::wrap(crate::pg::version::derived_clauses(self)) })
+    }
+
+    /// The relations and selectivity of each equality that `Clause::correct_equality` has changed.
+    pub fn corrected_equalities(self) -> Vec<(Relids, f64)> {
+        // SAFETY: the clauses are live.
+        unsafe {
+            let corrected = self.equalities().filter(|clause| (*clause.0).outer_selec == CORRECTED);
+            corrected.map(|clause| (clause.mentioned(), (*clause.0).norm_selec)).collect()
+        }
+    }
+
+    /// Makes PostgreSQL join on this relation's column wherever it has the choice.
+    pub fn prefer(self, rel: Rel) {
+        let mut members: Vec<_> = self.members().collect();
+        members.sort_by_key(|member| member.relids() != rel.relids());
+        // SAFETY: the class is live, and the order of its members has no meaning.
+        unsafe { (*self.0).ec_members = make_list(members.iter().map(|member| member.0)) }
+    }
+}
+
+/// A count of distinct values to plan a column's lookups with.
+#[derive(Clone, Copy)]
+pub struct Distinct {
+    pub rel: Rel,
+    pub column: i16,
+    pub values: f64,
+}
+
+thread_local! {
+    /// By range table entry, while paths are made anew.
+    static DISTINCT: RefCell<Vec<(*mut pg_sys::RangeTblEntry, Distinct)>> = const { RefCell::new(Vec::new()) };
+}
+
+impl Root {
+    /// How many rows a semi or anti join matches depends on its right-hand side's rows, and is cached.
+    pub fn forget_match_estimates(self, rels: &[Rel]) {
+        for join in self
+            .special_joins()
+            .filter(|join| matches!(join.join_type(), JoinType::JOIN_SEMI | JoinType::JOIN_ANTI))
+        {
+            let right = join.syn_righthand();
+            let is_own = |clause: &Clause| {
+                clause.can_join()
+                    && clause.mentioned().overlaps(right)
+                    && !clause.mentioned().is_subset_of(right)
+            };
+            let clauses = self
+                .classes()
+                .flat_map(Class::equalities)
+                .chain(rels.iter().flat_map(|rel| rel.joininfo()));
+            for clause in clauses.filter(is_own) {
+                // SAFETY: the clause is live.
+                let cached = unsafe { &mut (*clause.0).outer_selec };
+                if *cached >= 0.0 {
+                    *cached = -1.0;
+                }
+            }
+        }
+    }
+
+    /// PostgreSQL would estimate these two relations' join from their foreign keys alone.
+    pub fn forget_foreign_keys(self, pair: Relids) {
+        let joins_pair = |key: &crate::pg::nodes::ForeignKey| {
+            pair.contains(key.referencing() as usize) && pair.contains(key.referenced() as usize)
+        };
+        let kept = self.foreign_keys().filter(|key| !joins_pair(key));
+        // SAFETY: the list serves estimates only.
+        unsafe { (*self.0).fkey_list = make_list(kept.map(|key| key.0)) }
+    }
+
+    /// A table's relation and those of its partitions or children, each before its own.
+    pub fn family(self, rel: Rel) -> Vec<Rel> {
+        let mut family = vec![rel];
+        if self.entry(rel.relid()).has_children() {
+            let all = self.relations().map(|(_, child)| child);
+            family.extend(all.filter(|child| child.top_parent().contains(rel.relid())));
+        }
+        family
+    }
+
+    pub fn children(self, rel: Rel) -> impl Iterator<Item = Rel> {
+        // SAFETY: the field is a list of `AppendRelInfo`.
+        let links = unsafe { List::<crate::pg::nodes::ChildLink>::wrap((*self.0).append_rel_list) };
+        let own = links.filter(move |link| link.parent() as usize == rel.relid());
+        own.filter_map(move |link| self.relation(link.child() as usize))
+            .filter(|child| !child.is_empty())
+    }
+
+    /// Repeats `set_rel_pathlist` for a relation of ordinary tables, none of whose paths is part of a
+    /// join. Its rows become those of its leaves. It does nothing if another extension has added a
+    /// path, since that one's hook may not expect a second call.
+    pub fn plan_scans_anew(self, rel: Rel, distinct: &[Distinct]) {
+        let family = self.family(rel);
+        if family
+            .iter()
+            .flat_map(|each| each.pathlist())
+            .any(|path| path.plan_type() == NodeTag::T_CustomScan)
+        {
+            return;
+        }
+        let overrides = distinct.iter().map(|&each| (self.entry(each.rel.relid()).0, each));
+        DISTINCT.set(overrides.collect());
+        // SAFETY: the hook is a variable of the main thread.
+        let _hook = (!distinct.is_empty()).then(|| unsafe {
+            Override::new(&raw mut pg_sys::get_relation_stats_hook, Some(supply_distinct as _))
+        });
+        for &each in family.iter().rev().filter(|each| !each.is_empty()) {
+            // SAFETY: the steps are PostgreSQL's. The old paths are dropped, but not freed.
+            unsafe { self.make_paths(each) }
+        }
+    }
+
+    unsafe fn make_paths(self, rel: Rel) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let raw = &mut *rel.0;
+            (raw.pathlist, raw.partial_pathlist, raw.ppilist) =
+                (null_mut(), null_mut(), null_mut());
+            raw.cheapest_unique_path = null_mut();
+
+            if self.entry(rel.relid()).has_children() {
+                let children: Vec<_> = self.children(rel).collect();
+                rel.resize(children.iter().map(|child| child.rows()).sum());
+                pg_sys::add_paths_to_append_rel(
+                    self.0,
+                    rel.0,
+                    make_list(children.iter().map(|child| child.0)),
+                );
+            } else {
+                pg_sys::add_path(
+                    rel.0,
+                    pg_sys::create_seqscan_path(self.0, rel.0, rel.lateral().0, 0),
+                );
+                let most = pg_sys::max_parallel_workers_per_gather;
+                let workers =
+                    pg_sys::compute_parallel_worker(rel.0, rel.pages().into(), -1.0, most);
+                if rel.is_parallel_safe() && rel.lateral().is_empty() && workers > 0 {
+                    pg_sys::add_partial_path(
+                        rel.0,
+                        pg_sys::create_seqscan_path(self.0, rel.0, null_mut(), workers),
+                    );
+                }
+                pg_sys::create_index_paths(self.0, rel.0);
+                pg_sys::create_tidscan_paths(self.0, rel.0);
+            }
+
+            if rel.is_base() {
+                pg_sys::generate_useful_gather_paths(self.0, rel.0, false);
+            }
+            pg_sys::set_cheapest(rel.0);
+        }
+    }
+}
+
+impl Rel {
+    /// Sets the rows of a relation whose paths are about to be made anew.
+    pub fn resize(self, rows: f64) {
+        // SAFETY: the relation is live.
+        unsafe {
+            (*self.0).rows = rows.round().max(1.0);
+            (*self.0).tuples = self.tuples().max(self.rows());
+        }
+    }
+}
+
+/// A `get_relation_stats_hook` that gives a column's own statistics another count of distinct values.
+#[pgrx::pg_guard]
+unsafe extern "C-unwind" fn supply_distinct(
+    _root: *mut pg_sys::PlannerInfo,
+    entry: *mut pg_sys::RangeTblEntry,
+    column: pg_sys::AttrNumber,
+    data: *mut pg_sys::VariableStatData,
+) -> bool {
+    #[pgrx::pg_guard]
+    unsafe extern "C-unwind" fn release(copy: pg_sys::HeapTuple) {
+        // SAFETY: it is the copy made below.
+        unsafe { pg_sys::heap_freetuple(copy) }
+    }
+    let is_asked = |(own, distinct): &&(_, Distinct)| *own == entry && distinct.column == column;
+    let Some((_, distinct)) = DISTINCT.with_borrow(|all| all.iter().find(is_asked).copied()) else {
+        return false;
+    };
+    // SAFETY: this is the lookup that `examine_simple_variable` makes, and only a copy is changed.
+    unsafe {
+        let table: Oid = (*entry).relid;
+        let cache = pg_sys::SysCacheIdentifier::STATRELATTINH as i32;
+        let copy = pg_sys::SearchSysCacheCopy(
+            cache,
+            table.into(),
+            column.into(),
+            (*entry).inh.into(),
+            0.into(),
+        );
+        if copy.is_null() {
+            return false;
+        }
+        (*pg_sys::GETSTRUCT(copy).cast::<pg_sys::FormData_pg_statistic>()).stadistinct =
+            distinct.values.max(1.0) as f32;
+        (*data).statsTuple = copy;
+        (*data).freefunc = Some(release);
+    }
+    true
+}

@@ -1,0 +1,165 @@
+//! Asks the planner for its estimates. None of these calls builds a join relation.
+
+use crate::pg::nodes::{Clause, Expr, Path, Rel, Root, SpecialJoin};
+use crate::pg::optimizer::statistics::Statistics;
+use crate::pg::version;
+use crate::pg::nodes::wrapper::{List, Relids, Wrap, make_list};
+use pgrx::pg_sys::{self, JoinType, NodeTag};
+use std::ptr::null_mut;
+
+/// Row counts so large that PostgreSQL's rounding to whole rows loses nothing.
+const MANY_ROWS: f64 = 1e40;
+
+pub struct ColumnStatistics {
+    pub distinct: f64,
+    pub null_fraction: f64,
+    pub bucket: f64,
+    pub has_common_values: bool,
+    pub is_unique: bool,
+}
+
+/// What `make_join_rel` passes around for a plain inner join.
+fn inner_join(left: Relids, right: Relids) -> pg_sys::SpecialJoinInfo {
+    pg_sys::SpecialJoinInfo {
+        type_: NodeTag::T_SpecialJoinInfo,
+        min_lefthand: left.0,
+        min_righthand: right.0,
+        syn_lefthand: left.0,
+        syn_righthand: right.0,
+        jointype: JoinType::JOIN_INNER,
+        ..Default::default()
+    }
+}
+
+impl Root {
+    /// `rows` is the most rows that a hash table on the column would hold.
+    pub fn column_statistics(self, column: Expr, rows: f64) -> ColumnStatistics {
+        let (mut top_frequency, mut bucket) = (0.0, 0.0);
+        let buckets = rows.max(1024.0);
+        // SAFETY: the expression and the out-parameters are live.
+        unsafe {
+            pg_sys::estimate_hash_bucket_stats(
+                self.0,
+                column.0,
+                buckets,
+                &mut top_frequency,
+                &mut bucket,
+            )
+        };
+        let mut statistics = Statistics::new(self, column);
+        ColumnStatistics {
+            distinct: statistics.distinct(),
+            null_fraction: statistics.null_fraction(),
+            bucket,
+            has_common_values: top_frequency > 0.0,
+            is_unique: statistics.is_unique(),
+        }
+    }
+
+    /// How many distinct values the expressions take together, unless that is only a guess.
+    pub fn distinct_values(self, exprs: &[Expr]) -> Option<f64> {
+        let mut info = pg_sys::EstimationInfo::default();
+        let list = make_list(exprs.iter().map(|expr| expr.0));
+        // SAFETY: the list holds live expressions of this query level.
+        let groups =
+            unsafe { pg_sys::estimate_num_groups(self.0, list, MANY_ROWS, null_mut(), &mut info) };
+        (info.flags & pg_sys::SELFLAG_USED_DEFAULT == 0).then_some(groups)
+    }
+
+    /// The cost of checking a clause on one row.
+    pub fn clause_cost(self, clause: Clause) -> f64 {
+        let mut cost = pg_sys::QualCost::default();
+        // SAFETY: the clause is live, and `cost` is only written.
+        unsafe { pg_sys::cost_qual_eval_node(&mut cost, clause.0.cast(), self.0) };
+        cost.per_tuple
+    }
+
+    /// The equalities that equivalence classes imply between two sides.
+    pub fn implied_equalities(self, outer: Relids, inner: Rel) -> List<Clause> {
+        // SAFETY: the sets and the relation are live; the result is a list of clauses.
+        unsafe {
+            Wrap::wrap(version::implied_equalities(
+                self.0,
+                outer.union(inner.relids()).0,
+                outer.0,
+                inner.0,
+            ))
+        }
+    }
+
+    /// The selectivity of clauses in an inner join of two sides, foreign keys included.
+    pub fn selectivity(self, clauses: &[Clause], sides: [Relids; 2]) -> f64 {
+        let mut join = inner_join(sides[0], sides[1]);
+        self.join_size(clauses, sides, &mut join) / (MANY_ROWS * MANY_ROWS)
+    }
+
+    /// The share of a table's rows that pass these filters.
+    pub fn filter_selectivity(self, filters: impl IntoIterator<Item = Clause>) -> f64 {
+        self.scan_selectivity(filters, 0)
+    }
+
+    /// The rows that a table's parameterised path finds, which may be less than one.
+    pub fn rows_per_lookup(self, lookup: Path) -> f64 {
+        let rel = lookup.rel();
+        let conditions = lookup.param_info().into_iter().flat_map(|given| given.clauses());
+        rel.rows() * self.scan_selectivity(conditions, rel.relid())
+    }
+
+    /// Unless `relid` is 0, the columns of all other relations count as fixed values.
+    fn scan_selectivity(self, clauses: impl IntoIterator<Item = Clause>, relid: usize) -> f64 {
+        let clauses = make_list(clauses.into_iter().map(|clause| clause.0));
+        // SAFETY: `set_baserel_size_estimates` and `get_parameterized_baserel_size` make this call.
+        unsafe {
+            pg_sys::clauselist_selectivity(
+                self.0,
+                clauses,
+                relid as i32,
+                JoinType::JOIN_INNER,
+                null_mut(),
+            )
+        }
+    }
+
+    /// The share of left rows that find a match in a semi or anti join.
+    pub fn matched_share(self, clauses: &[Clause], join: SpecialJoin, right: Rel) -> f64 {
+        let kept = self.join_size(clauses, [join.left(), right.relids()], join.0) / MANY_ROWS;
+        if join.join_type() == JoinType::JOIN_ANTI { 1.0 - kept } else { kept }
+    }
+
+    /// Reaches the static `calc_joinrel_size_estimate` with stand-ins for the relations.
+    fn join_size(
+        self,
+        clauses: &[Clause],
+        sides: [Relids; 2],
+        join: *mut pg_sys::SpecialJoinInfo,
+    ) -> f64 {
+        let stand_in = |relids: Relids| pg_sys::RelOptInfo {
+            relids: relids.0,
+            rows: f64::MAX,
+            ..Default::default()
+        };
+        let mut whole = stand_in(version::join_relids(sides[0].union(sides[1]), SpecialJoin(join)));
+        let mut rels = sides.map(stand_in);
+        let [mut outer, mut inner] = rels.each_mut().map(|parent| pg_sys::Path {
+            parent,
+            rows: MANY_ROWS,
+            ..Default::default()
+        });
+        let clauses = make_list(clauses.iter().map(|clause| clause.0));
+        // SAFETY: the callee reads only `relids`, `rows` and `parent` of the stand-ins, and keeps none.
+        unsafe {
+            pg_sys::get_parameterized_joinrel_size(
+                self.0, &mut whole, &mut outer, &mut inner, join, clauses,
+            )
+        }
+    }
+
+    /// The path that removes duplicates from a semi join's right-hand side, if there can be one.
+    pub fn deduplicated(self, right: Rel, join: SpecialJoin) -> Option<Path> {
+        let is_whole = right.relids().is_subset_of(join.syn_righthand());
+        let cheapest =
+            right.cheapest_total_path().filter(|_| is_whole && join.join_type() == JoinType::JOIN_SEMI)?;
+        // SAFETY: this is the call that `join_is_legal` makes, under the same conditions.
+        unsafe { Wrap::wrap(pg_sys::create_unique_path(self.0, right.0, cheapest.0, join.0)) }
+    }
+}

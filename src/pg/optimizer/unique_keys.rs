@@ -1,0 +1,119 @@
+//! What is known to identify a relation's rows.
+
+use crate::pg::nodes::{Clause, Index, Query, Rel, Root};
+use crate::pg::nodes::wrapper::{List, Wrap, node};
+use pgrx::pg_sys::{self, RTEKind};
+
+node! { GroupKey(SortGroupClause) {} }
+
+impl Root {
+    /// Whether a base relation has at most one row, by a unique key or by its form.
+    pub fn has_one_row(self, rel: Rel) -> bool {
+        if !rel.is_base() || rel.rows() > 1.0 {
+            return false;
+        }
+        let is_one_row = |inner: Root| {
+            let has_one_source = inner.is_one_group() || inner.has_one_input_row();
+            (has_one_source && !inner.query().has_set_functions())
+                || inner.limit().is_some_and(|limit| limit <= 1.0)
+        };
+        let entry = self.entry(rel.relid());
+        match entry.kind() {
+            RTEKind::RTE_RELATION => rel.index_keys().iter().any(Vec::is_empty),
+            RTEKind::RTE_SUBQUERY => rel.subquery().is_some_and(is_one_row),
+            RTEKind::RTE_FUNCTION => !entry.returns_set(),
+            kind => matches!(kind, RTEKind::RTE_RESULT | RTEKind::RTE_VALUES),
+        }
+    }
+
+    /// Whether this query level reads one table, by a unique key, and makes no rows of its own.
+    fn has_one_input_row(self) -> bool {
+        let has_grouping_sets = !self.query().grouping_sets().is_empty();
+        let mut rels = self.relations_in(self.base_relids());
+        let only = rels.next().filter(|_| rels.next().is_none() && !has_grouping_sets);
+        only.is_some_and(|rel| {
+            self.entry(rel.relid()).kind() == RTEKind::RTE_RELATION && self.has_one_row(rel)
+        })
+    }
+
+    /// Whether this query level sums up all its input in one row, even if there is no input.
+    pub(in crate::pg) fn is_one_group(self) -> bool {
+        let query = self.query();
+        (query.has_aggregates() || self.has_having())
+            && query.grouping().is_empty()
+            && query.grouping_sets().is_empty()
+    }
+
+    /// Sets of column numbers that identify a row. An empty one stands for a single row.
+    pub fn unique_keys(self, rel: Rel) -> Vec<Vec<u16>> {
+        if self.has_one_row(rel) {
+            return vec![Vec::new()];
+        }
+        match rel.subquery() {
+            Some(inner) => inner.query().grouping_key().into_iter().collect(),
+            None => rel.index_keys(),
+        }
+    }
+}
+
+impl Query {
+    /// The output columns of its DISTINCT or GROUP BY, as in `query_is_distinct_for`.
+    fn grouping_key(self) -> Option<Vec<u16>> {
+        // SAFETY: the query is live, and each of these clauses refers to one of its targets.
+        unsafe {
+            let query = &*self.0;
+            let is_grouped = query.distinctClause.is_null();
+            let keys = List::<GroupKey>::wrap(if is_grouped {
+                query.groupClause
+            } else {
+                query.distinctClause
+            });
+            if keys.is_empty()
+                || query.hasTargetSRFs
+                || (is_grouped && !self.grouping_sets().is_empty())
+            {
+                return None;
+            }
+            keys.map(|key| {
+                let target = &*pg_sys::get_sortgroupclause_tle(key.0, query.targetList);
+                (!target.resjunk).then_some(target.resno as u16)
+            })
+            .collect()
+        }
+    }
+}
+
+impl Rel {
+    /// The unique indexes' columns, less those that the query holds constant.
+    fn index_keys(self) -> Vec<Vec<u16>> {
+        let fixed_column = |clause: Clause| {
+            let [left, right] =
+                clause.operands().filter(|_| !clause.merge_families().is_empty())?;
+            match (clause.left().is_empty(), clause.right().is_empty()) {
+                (false, true) => left.as_var(),
+                (true, false) => right.as_var(),
+                _ => None,
+            }
+        };
+        let mut keys: Vec<_> = self.indexes().filter_map(|index| index.unique_key()).collect();
+        for fixed in self.baserestrictinfo().filter_map(fixed_column) {
+            keys.iter_mut().for_each(|key| key.retain(|&number| number != fixed.number as u16));
+        }
+        keys
+    }
+}
+
+impl Index {
+    /// The key's column numbers, if the index makes them unique in all rows.
+    fn unique_key(self) -> Option<Vec<u16>> {
+        // SAFETY: the index is live, and `indexkeys` starts with `nkeycolumns` numbers.
+        unsafe {
+            let index = &*self.0;
+            if !(index.unique && index.immediate && index.indpred.is_null()) {
+                return None;
+            }
+            let numbers = std::slice::from_raw_parts(index.indexkeys, index.nkeycolumns as usize);
+            numbers.iter().map(|&number| (number > 0).then_some(number as u16)).collect()
+        }
+    }
+}

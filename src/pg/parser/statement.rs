@@ -1,0 +1,159 @@
+//! Plans SQL text the way EXPLAIN does, without running it.
+
+use crate::pg::nodes::{Expr, Query};
+use crate::pg::nodes::plan::Statement;
+use crate::pg::utils::text::c_string;
+use crate::pg::nodes::wrapper::{List, Wrap};
+use pgrx::pg_sys::{self, CmdType, Oid, ParamListInfo};
+use qjoin_core::{Error, Result};
+use std::ffi::{CStr, CString, c_void};
+use std::ptr::null_mut;
+use std::time::{Duration, Instant};
+
+/// One statement, analysed and rewritten. Rules can make it several queries, or none.
+pub struct Analysed {
+    pub(in crate::pg) text: CString,
+    pub queries: Vec<Query>,
+    /// The types of `$1`, `$2` and so on.
+    pub(in crate::pg) parameters: Vec<Oid>,
+}
+
+pub struct Planned {
+    pub plan: Statement,
+    pub time: Duration,
+}
+
+impl Analysed {
+    pub fn new(text: &[u8]) -> Result<Self> {
+        // Editors put a byte-order mark at the start of a file.
+        let text = c_string(text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text));
+        let (mut types, mut count) = (null_mut(), 0);
+        // SAFETY: the text is live. The calls return lists of RawStmt and of Query, and `count` types.
+        let queries = with_positions_in(&text, || unsafe {
+            let parsed: Vec<Expr> = List::wrap(pg_sys::pg_parse_query(text.as_ptr())).collect();
+            let [statement] = parsed[..] else {
+                let problem = format!("expected one statement, found {}", parsed.len());
+                return Err(Error::invalid("query", problem));
+            };
+            let raw = statement.0.cast();
+            let query = pg_sys::parse_analyze_varparams(
+                raw,
+                text.as_ptr(),
+                &mut types,
+                &mut count,
+                null_mut(),
+            );
+            if (*query).commandType == CmdType::CMD_UTILITY {
+                let problem = "expected SELECT, INSERT, UPDATE, DELETE or MERGE";
+                return Err(Error::invalid("query", problem));
+            }
+            let rewritten = List::<Query>::wrap(pg_sys::QueryRewrite(query));
+            Ok(rewritten.filter(|query| (*query.0).commandType != CmdType::CMD_UTILITY).collect())
+        })?;
+        // SAFETY: the parser has filled `count` slots.
+        let parameters = (0..count as usize).map(|at| unsafe { *types.add(at) }).collect();
+        Ok(Self { text, queries, parameters })
+    }
+
+    /// The very string that the planner's hook gets.
+    pub fn text(&self) -> &CStr {
+        &self.text
+    }
+
+    /// Makes each query's generic plan, and the checks of privileges that EXPLAIN makes.
+    pub fn explain(&self) -> Vec<Planned> {
+        let explain = |&query: &Query| {
+            let planned = self.plan(query, null_mut());
+            // SAFETY: the plan is new, and the executor runs nothing in this mode.
+            unsafe {
+                let execution = self.execution(planned.plan, self.null_parameters(), 0);
+                pg_sys::ExecutorStart(execution, pg_sys::EXEC_FLAG_EXPLAIN_ONLY as i32);
+                pg_sys::ExecutorEnd(execution);
+                pg_sys::FreeQueryDesc(execution);
+            }
+            planned
+        };
+        self.queries.iter().map(explain).collect()
+    }
+
+    pub(in crate::pg) fn plan(&self, query: Query, parameters: ParamListInfo) -> Planned {
+        // SAFETY: the planner gets a copy to scribble on, and a function call always has a snapshot.
+        with_positions_in(&self.text, || unsafe {
+            let copy = pg_sys::copyObjectImpl(query.0.cast()).cast();
+            let options = pg_sys::CURSOR_OPT_PARALLEL_OK as i32;
+            let started = Instant::now();
+            let plan = pg_sys::pg_plan_query(copy, self.text.as_ptr(), options, parameters);
+            Planned { plan: Statement(plan), time: started.elapsed() }
+        })
+    }
+
+    /// An execution whose rows go nowhere.
+    pub(in crate::pg) fn execution(
+        &self,
+        plan: Statement,
+        parameters: ParamListInfo,
+        instruments: i32,
+    ) -> *mut pg_sys::QueryDesc {
+        // SAFETY: the plan and the text are live, and a function call always has a snapshot.
+        unsafe {
+            pg_sys::CreateQueryDesc(
+                plan.0,
+                self.text.as_ptr(),
+                pg_sys::GetActiveSnapshot(),
+                null_mut(),
+                pg_sys::None_Receiver,
+                parameters,
+                null_mut(),
+                instruments,
+            )
+        }
+    }
+
+    /// The executor prunes partitions as it starts, and needs some value for that.
+    pub(in crate::pg) fn null_parameters(&self) -> ParamListInfo {
+        // SAFETY: the list has room for as many parameters as it was asked for.
+        unsafe {
+            let list = pg_sys::makeParamList(self.parameters.len() as i32);
+            for (at, &ptype) in self.parameters.iter().enumerate() {
+                let pflags = pg_sys::PARAM_FLAG_CONST as u16;
+                let null = pg_sys::ParamExternData { value: 0.into(), isnull: true, pflags, ptype };
+                (*list).params.as_mut_ptr().add(at).write(null);
+            }
+            list
+        }
+    }
+}
+
+/// Reports an error's position as one within `text`, as PL/pgSQL's EXECUTE does. A client would
+/// otherwise look for it in the statement that called qjoin.
+fn with_positions_in<T>(text: &CStr, work: impl FnOnce() -> T) -> T {
+    #[pgrx::pg_guard]
+    unsafe extern "C-unwind" fn move_position(text: *mut c_void) {
+        // SAFETY: callbacks run while a message is being built, and the text is live.
+        unsafe {
+            let position = pg_sys::geterrposition();
+            if position > 0 {
+                pg_sys::errposition(0);
+                pg_sys::internalerrposition(position);
+                pg_sys::internalerrquery(text.cast());
+            }
+        }
+    }
+    struct Pushed(pg_sys::ErrorContextCallback);
+    impl Drop for Pushed {
+        fn drop(&mut self) {
+            // SAFETY: the callback below this one is still live.
+            unsafe { pg_sys::error_context_stack = self.0.previous }
+        }
+    }
+    // SAFETY: the callback stays in place, and leaves the stack before its frame ends.
+    unsafe {
+        let mut pushed = Pushed(pg_sys::ErrorContextCallback {
+            previous: pg_sys::error_context_stack,
+            callback: Some(move_position),
+            arg: text.as_ptr().cast_mut().cast(),
+        });
+        pg_sys::error_context_stack = &raw mut pushed.0;
+        work()
+    }
+}

@@ -1,0 +1,10 @@
+//! Errors, settings, memory, text and function calls.
+
+pub mod fmgr;
+pub mod guc;
+pub mod host;
+pub mod overriding;
+pub mod shmem;
+pub mod text;
+pub mod unwind;
+pub mod value;
