@@ -1,6 +1,7 @@
 """A private cluster, through scripts/cluster.sh, and sessions on it."""
 
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -16,6 +17,10 @@ import psycopg
 REPOSITORY = Path(__file__).resolve().parent.parent
 Settings = Mapping[str, object]
 PRELOADED: Settings = {"shared_preload_libraries": "qjoin"}
+FAULT = re.compile(
+    r"LOG:  (qjoin: internal error|.* terminated by signal)"
+    r"|WARNING:  .*(leak|was not closed|still active|non-empty SPI stack)"
+)
 
 
 def pg_config(option: str) -> str:
@@ -97,6 +102,7 @@ class Session:
 class Cluster:
     def __init__(self, directory: Path) -> None:
         self.directory = directory
+        self.log_bytes_checked = 0
 
     def command(self, action: str, *arguments: str) -> list[str]:
         return [str(REPOSITORY / "scripts/cluster.sh"), action, str(self.directory), *arguments]
@@ -136,6 +142,14 @@ class Cluster:
     def log(self) -> str:
         return (self.directory / "log").read_text(errors="replace")
 
+    def new_faults(self) -> list[str]:
+        """The crashes, leaks and internal errors that have been logged since the last call."""
+        with (self.directory / "log").open("rb") as log:
+            log.seek(self.log_bytes_checked)
+            lines = log.read().decode(errors="replace").splitlines()
+            self.log_bytes_checked = log.tell()
+        return [line for line in lines if FAULT.search(line)]
+
     @contextmanager
     def started(self, settings: Settings = PRELOADED) -> Iterator[Self]:
         options: Sequence[str] = [f"-c {shlex.quote(f'{k}={v}')}" for k, v in settings.items()]
@@ -144,6 +158,8 @@ class Cluster:
             yield self
         finally:
             self.control("stop")
+        if faults := self.new_faults():
+            raise RuntimeError(f"the server has logged: {faults}")
 
 
 @contextmanager

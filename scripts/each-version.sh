@@ -25,6 +25,8 @@ for version in $versions; do
         fi
         micromamba create --quiet --yes --prefix "$server" --override-channels --channel conda-forge \
             "postgresql=$version"
+        # It was built with an old C library, and its headers ask for one that is now part of locale.h.
+        echo '#include <locale.h>' >"$server/include/server/xlocale.h"
     fi
     echo "== PostgreSQL $version"
     PG_CONFIG=$server/bin/pg_config "$@"

@@ -1,7 +1,7 @@
 //! qjoin's section of EXPLAIN.
 
-use crate::pg::nodes::RangeEntry;
 use crate::pg::executor::explain::Output;
+use crate::pg::nodes::RangeEntry;
 use crate::pg::nodes::plan::Statement;
 use crate::pg::utils::text::quote_identifier;
 use crate::report::{Estimate, ModelReport, Outcome, Report};

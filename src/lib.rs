@@ -30,6 +30,6 @@ pub extern "C-unwind" fn _PG_init() {
     std::panic::set_hook(Box::new(|_| {}));
     settings::define();
     pg::utils::shmem::request_if_preloading();
-    pg::catalog::own_table::watch();
+    pg::catalog::pin_table::watch();
     entry::install_hooks();
 }

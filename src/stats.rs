@@ -20,9 +20,10 @@ pub enum Event {
     Probe,
     PinUsed,
     PinIgnored,
+    TooDeep,
 }
 
-const EVENTS: [(&str, &str); 13] = [
+const EVENTS: [(&str, &str); 14] = [
     ("search", "exact"),
     ("search", "anneal"),
     ("search", "greedy"),
@@ -36,6 +37,7 @@ const EVENTS: [(&str, &str); 13] = [
     ("check", "probe"),
     ("pin", "used"),
     ("pin", "ignored"),
+    ("fallback", "too_deep"),
 ];
 
 // Each event has a count and a sum of nanoseconds.

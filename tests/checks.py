@@ -1,4 +1,7 @@
+import threading
+import time
 from collections import Counter
+from contextlib import contextmanager
 
 from harness.plans import nodes, plan_tree, reported_tree
 
@@ -28,15 +31,22 @@ def assert_same_rows(session, query):
     assert rows
 
 
+def planned(session, query, settings, options):
+    """The plan that the planner makes. If qjoin is on, it must not have fallen back."""
+    with session.using({"qjoin.rescue": "off", **(settings or {})}):
+        explained = session.explain(query, options)
+        if session.value("SHOW qjoin.enabled") == "on":
+            assert all("Order" in search for search in explained["QJoin"]), explained["QJoin"]
+    return explained["Plan"]
+
+
 def cost(session, query, settings=None):
-    with session.using(settings or {}):
-        return session.explain(query)["Plan"]["Total Cost"]
+    return planned(session, query, settings, "COSTS")["Total Cost"]
 
 
 def work(session, query, settings=None):
     """The rows that a run's nodes give or discard, and how often they start."""
-    with session.using(settings or {}):
-        plan = session.explain(query, "ANALYZE, TIMING OFF")["Plan"]
+    plan = planned(session, query, settings, "ANALYZE, TIMING OFF")
     counted = ["Actual Rows", "Rows Removed by Filter", "Rows Removed by Join Filter"]
     return sum(
         node["Actual Loops"] * (1 + sum(node.get(key, 0) for key in counted))
@@ -86,3 +96,26 @@ def pin(session, query, plan):
 
 def pin_used(session, query):
     return session.explain(query).get("QJoin", [{}])[0].get("Pin")
+
+
+def wait_until(has_happened):
+    deadline = time.monotonic() + 120
+    while not has_happened():
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.005)
+
+
+@contextmanager
+def meanwhile(has_happened, act):
+    """Calls `act` from another thread, once the statement in the block has got far enough."""
+    thread = threading.Thread(target=lambda: (wait_until(has_happened), act()))
+    thread.start()
+    try:
+        yield
+    finally:
+        thread.join()
+
+
+def is_waiting(observer, session, event):
+    activity = "SELECT wait_event FROM pg_stat_activity WHERE pid = %s"
+    return observer.value(activity, session.pid) == event

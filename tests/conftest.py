@@ -32,7 +32,14 @@ def cluster():
         cluster.psql(f"CREATE EXTENSION qjoin; {SMALL_TABLES} {shapes.NODE_TABLE}", "template1")
         cluster.psql("CREATE ROLE visitor LOGIN")
         yield cluster
-        assert "terminated by signal" not in cluster.log()
+
+
+@pytest.fixture(autouse=True)
+def no_faults(request):
+    """A server of a test's own makes this check when it stops."""
+    shared = request.getfixturevalue("cluster") if "cluster" in request.fixturenames else None
+    yield
+    assert not (shared and shared.new_faults())
 
 
 def new_database(cluster):
@@ -91,7 +98,7 @@ def shop(cluster, shop_database):
 @pytest.fixture
 def debian_server():
     if "Debian" not in pg_config("--version"):
-        pytest.skip("needs Debian's server, which has the contrib modules")
+        pytest.skip("needs Debian's server, or its packages of other extensions")
 
 
 @pytest.fixture

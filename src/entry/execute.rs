@@ -3,11 +3,11 @@
 //! No hook sees that statement's `ExplainState`. So the section is written apart when each plan's
 //! executor ends, and put into the output on its way to the client.
 
-use crate::pg::executor::explain_format::Format;
 use crate::pg::executor::explain::Output;
+use crate::pg::executor::explain_format::Format;
 use crate::pg::nodes::plan::Statement;
-use crate::pg::utils::unwind::{guarded, on_error};
 use crate::pg::nodes::wrapper::Wrap;
+use crate::pg::utils::unwind::{guarded, on_error};
 use pgrx::pg_sys::{
     self, DestReceiver, ExplainStmt, Node, NodeTag, QueryDesc, TupleDesc, TupleTableSlot,
 };

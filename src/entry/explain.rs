@@ -5,9 +5,9 @@
 
 use crate::pg::executor::explain::Output;
 use crate::pg::nodes::plan::Statement;
+use crate::pg::nodes::wrapper::Wrap;
 use crate::pg::utils::unwind::{guarded, on_error};
 use crate::pg::version::{self, PerPlanHook};
-use crate::pg::nodes::wrapper::Wrap;
 use crate::planner::session::{self, Planning};
 use crate::settings;
 use pgrx::pg_sys::{

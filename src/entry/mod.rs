@@ -6,6 +6,7 @@
 mod execute;
 mod explain;
 mod planning;
+mod restore;
 mod symbols;
 mod utility;
 

@@ -1,13 +1,13 @@
 //! The planner's hooks.
 
 use super::explain;
-use crate::pg::utils::guc;
-use crate::pg::nodes::{Rel, Root};
 use crate::pg::nodes::plan::Statement;
-use crate::pg::utils::unwind::{guarded, on_error};
 use crate::pg::nodes::wrapper::{List, Wrap};
+use crate::pg::nodes::{Rel, Root};
+use crate::pg::utils::guc;
+use crate::pg::utils::unwind::{guarded, on_error};
 use crate::planner::search::{self, Neighbours};
-use crate::planner::session::{self, PlanUse, Hints};
+use crate::planner::session::{self, Hints, PlanUse};
 use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, PlannerInfo, Query, RelOptInfo};
 use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_int};

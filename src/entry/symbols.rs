@@ -1,7 +1,7 @@
 //! The symbols that `sql/qjoin--*.sql` name. A released one keeps its arguments and columns.
 
 use crate::functions::{orders, pins, polynomials, queries, statistics};
-use crate::pg::utils::fmgr::dispatch;
+use crate::pg::utils::fmgr::{Returned, dispatch};
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
 
 macro_rules! export {
@@ -35,6 +35,11 @@ export! {
     qjoin_pin = pins::pin;
     qjoin_unpin = pins::unpin;
     qjoin_announce_pins = pins::announce_change;
+    qjoin_pin_dump_handler = pin_dump_handler;
     qjoin_stats = statistics::rows;
     qjoin_stats_reset = statistics::reset;
+}
+
+fn pin_dump_handler() -> qjoin_core::Result<Returned> {
+    Ok(Returned::AccessMethod(super::restore::routine()))
 }

@@ -1,15 +1,15 @@
 //! `qjoin.tune`, `qjoin.pin` and `qjoin.unpin`.
 
 use super::queries::statement;
-use crate::pg::utils::fmgr::Returned;
-use crate::pg::utils::guc::with_settings;
+use crate::pg::executor::attempt;
+use crate::pg::executor::trial;
 use crate::pg::nodes::Query;
 use crate::pg::parser::statement::Analysed;
+use crate::pg::utils::fmgr::Returned;
+use crate::pg::utils::guc::with_settings;
 use crate::pg::utils::text::to_utf8;
 use crate::pg::utils::unwind::notice;
 use crate::pg::utils::value::{Interval, RawText, TextRows, Value};
-use crate::pg::executor::subtransaction;
-use crate::pg::executor::trial;
 use crate::pins::cache;
 use crate::pins::store::{Store, Times};
 use crate::planner::session;
@@ -20,7 +20,7 @@ use crate::tuning::subject::{Subject, UNHINDERED, under_plan};
 use qjoin_core::{Error, Result};
 use std::cell::RefCell;
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 const DEFAULT_BUDGET: Duration = Duration::from_secs(60);
 const MAX_BUDGET: Duration = Duration::from_secs(7 * 24 * 3600);
@@ -59,7 +59,7 @@ pub fn pin(query: Option<RawText>, plan: Option<RawText>) -> Result<Returned> {
 }
 
 fn keep(store: &Store, statement: &Analysed, query: Query, plan: &[u8]) -> i64 {
-    let key = query.fingerprint();
+    let key = query.fingerprint(Some(statement.text())).key;
     let times = MEASURED.with_borrow(|all| {
         all.iter().find(|each| each.key == key && each.plan == plan).map(|each| each.times)
     });
@@ -68,7 +68,7 @@ fn keep(store: &Store, statement: &Analysed, query: Query, plan: &[u8]) -> i64 {
             "Pins apply where qjoin.enabled is on. Set it for the application's role or database.";
         notice(b"qjoin.enabled is off in this session", Some(hint));
     }
-    store.insert(statement, query, plan, times)
+    store.pin(statement, query, plan, times)
 }
 
 pub fn unpin(id: Option<i64>) -> Result<Returned> {
@@ -80,7 +80,7 @@ pub fn unpin(id: Option<i64>) -> Result<Returned> {
     Ok(Returned::VOID)
 }
 
-/// For the trigger on the pins' table.
+/// For the trigger that the script of version 0.2.0 has on the pins' table.
 pub fn announce_change() -> Result<Returned> {
     if let Some(table) = cache::table() {
         table.announce_change();
@@ -104,17 +104,27 @@ pub fn tune(
         problem: format!("cannot tune this statement, because {reason}"),
         hint: "qjoin.tune runs a statement many times, so it takes only a SELECT that changes nothing.",
     };
-    if !subtransaction::is_allowed() || trial::is_running() {
+    if !attempt::is_possible() || attempt::is_running() {
         return Err(refuse("a parallel query or another trial is running"));
     }
+    let deadline = Instant::now() + budget;
     let statement = statement(query)?;
     let query = statement.reading_query().map_err(refuse)?;
+    let objection = || statement.objection(statement.explain()[0].plan);
+    let left = deadline.saturating_duration_since(Instant::now());
+    match trial::within(left, objection).unwrap_or_else(|failure| failure.raise()) {
+        None => {
+            return Err(Error::invalid("budget", "it ran out before the statement was planned"));
+        }
+        Some(Some(reason)) => return Err(refuse(reason)),
+        Some(None) => {}
+    }
     let sets = sets_of_values(params, statement.parameter_count())?;
     let sets = sets.iter().map(|texts| statement.values(texts)).collect();
 
-    let standings = race::run(&Subject { statement: &statement, query, sets }, budget);
+    let standings = race::run(&Subject { statement: &statement, query, sets }, deadline, budget);
     let standings = standings.ok_or_else(|| Error::invalid("query", "it has no join to tune"))?;
-    remember(&standings, query.fingerprint());
+    remember(&standings, query.fingerprint(Some(statement.text())).key);
     let verdict = match (standings.winner, &store) {
         (Some(winner), Some(store)) => {
             format!(

@@ -1,8 +1,8 @@
 //! `qjoin.graph` and `qjoin.compare`: the functions that plan a query.
 
+use crate::pg::parser::statement::Analysed;
 use crate::pg::utils::fmgr::Returned;
 use crate::pg::utils::guc::with_settings;
-use crate::pg::parser::statement::Analysed;
 use crate::pg::utils::unwind::notice;
 use crate::pg::utils::value::{RawText, Value};
 use crate::planner::session;

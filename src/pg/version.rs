@@ -1,7 +1,7 @@
 //! Everything that differs between PostgreSQL 15, 16, 17 and 18.
 
-use crate::pg::nodes::{Class, Clause, Expr, Path, Root, SpecialJoin};
 use crate::pg::nodes::wrapper::Relids;
+use crate::pg::nodes::{Class, Clause, Expr, Path, Root, SpecialJoin};
 use pgrx::pg_sys;
 use qjoin_core::graph::Scan;
 use std::ffi::c_void;
@@ -201,7 +201,11 @@ mod explain {
 ///
 /// # Safety
 /// The node is live, and `step` expects `context`.
-pub(in crate::pg) unsafe fn walk(node: *mut pg_sys::Node, step: Walker, context: *mut c_void) -> bool {
+pub(in crate::pg) unsafe fn walk(
+    node: *mut pg_sys::Node,
+    step: Walker,
+    context: *mut c_void,
+) -> bool {
     unsafe extern "C-unwind" {
         #[cfg_attr(not(feature = "pg15"), link_name = "expression_tree_walker_impl")]
         fn expression_tree_walker(_: *mut pg_sys::Node, _: Walker, _: *mut c_void) -> bool;
@@ -301,7 +305,10 @@ pub(in crate::pg) fn view_of(entry: &pg_sys::RangeTblEntry) -> Option<pg_sys::Oi
 }
 
 /// From version 18, what is grouped by is read from a range table entry of its own.
-pub(in crate::pg) fn grouped_expression(_entry: &pg_sys::RangeTblEntry, _position: usize) -> Option<Expr> {
+pub(in crate::pg) fn grouped_expression(
+    _entry: &pg_sys::RangeTblEntry,
+    _position: usize,
+) -> Option<Expr> {
     #[cfg(feature = "pg18")]
     if _entry.rtekind == pg_sys::RTEKind::RTE_GROUP {
         // SAFETY: the field is a list of expressions.
@@ -322,5 +329,46 @@ pub(in crate::pg) unsafe fn run_executor(execution: *mut pg_sys::QueryDesc) {
         pg_sys::ExecutorRun(execution, forward, 0);
         #[cfg(not(feature = "pg18"))]
         pg_sys::ExecutorRun(execution, forward, 0, true);
+    }
+}
+
+/// Which rows a WHEN clause of MERGE is for, numbered as from version 17.
+pub(in crate::pg) fn merge_match_kind(action: &pg_sys::MergeAction) -> u32 {
+    #[cfg(any(feature = "pg17", feature = "pg18"))]
+    return action.matchKind;
+    #[cfg(any(feature = "pg15", feature = "pg16"))]
+    if action.matched { 0 } else { 2 }
+}
+
+/// Which of the SQL/JSON operations of versions 16 and 17 a node is. 0 for any other node.
+pub(in crate::pg) fn json_operation(expr: Expr) -> u32 {
+    match expr.tag() {
+        #[cfg(not(feature = "pg15"))]
+        // SAFETY: the cast follows the tag.
+        pg_sys::NodeTag::T_JsonConstructorExpr => unsafe {
+            (*expr.0.cast::<pg_sys::JsonConstructorExpr>()).type_
+        },
+        #[cfg(not(feature = "pg15"))]
+        // SAFETY: the cast follows the tag.
+        pg_sys::NodeTag::T_JsonIsPredicate => unsafe {
+            (*expr.0.cast::<pg_sys::JsonIsPredicate>()).item_type
+        },
+        #[cfg(any(feature = "pg17", feature = "pg18"))]
+        // SAFETY: the cast follows the tag.
+        pg_sys::NodeTag::T_JsonExpr => unsafe { (*expr.0.cast::<pg_sys::JsonExpr>()).op },
+        _ => 0,
+    }
+}
+
+/// Whether a role may look up names in a schema.
+pub(in crate::pg) fn may_use_schema(role: pg_sys::Oid, schema: pg_sys::Oid) -> bool {
+    let usage = pg_sys::ACL_USAGE as pg_sys::AclMode;
+    // SAFETY: these look up the catalogs, and raise an error for a missing schema.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        let result = pg_sys::pg_namespace_aclcheck(schema, role, usage);
+        #[cfg(not(feature = "pg15"))]
+        let result = pg_sys::object_aclcheck(pg_sys::NamespaceRelationId, schema, role, usage);
+        result == pg_sys::AclResult::ACLCHECK_OK
     }
 }

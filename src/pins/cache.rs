@@ -1,42 +1,60 @@
-//! Finds a statement's pin. Each session remembers its answers until the table changes.
+//! Finds a statement's pins. Each session keeps all keys and plans until the table changes.
 
-use super::FORMAT;
+use super::{FORMAT, FORMAT_V1};
 use crate::order_syntax::{self, WrittenOrder};
+use crate::pg::catalog::pin_table::{self, PinTable, Row};
 use crate::pg::nodes::Query;
-use crate::pg::catalog::own_table::{self, OwnTable, Row};
+use crate::pg::utils::unwind::catch_own_panic;
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
+use std::ffi::CStr;
 use std::rc::Rc;
 
-/// With more answers than this, the cache starts again.
-const MAX_ANSWERS: usize = 20_000;
-
 pub struct Pin {
-    /// `None` for a plan that is only on trial.
-    pub id: Option<i64>,
+    pub origin: Origin,
     /// An order for each search, or why the stored plan cannot be read.
     pub orders: Result<Vec<WrittenOrder>, String>,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    Stored {
+        id: i64,
+        key: u128,
+    },
+    /// A plan that `qjoin.tune` or `qjoin.pin` tries.
+    Trial,
+}
+
 impl Pin {
-    fn new(row: Row) -> Self {
+    fn new(row: &Row) -> Self {
         let orders = match row.format {
-            FORMAT => order_syntax::parse(&row.plan).map_err(|_| "its plan cannot be read".into()),
+            FORMAT | FORMAT_V1 => {
+                order_syntax::parse(&row.plan).map_err(|_| "its plan cannot be read".into())
+            }
             other => {
                 Err(format!("it has format {other}, which this version of qjoin does not know"))
             }
         };
-        Self { id: Some(row.id), orders }
+        Self { origin: Origin::Stored { id: row.id, key: row.key }, orders }
     }
+
+    pub fn id(&self) -> Option<i64> {
+        if let Origin::Stored { id, .. } = self.origin { Some(id) } else { None }
+    }
+}
+
+struct Rows {
+    by_key: FxHashMap<u128, Row>,
+    has_format_v1: bool,
 }
 
 #[derive(Default)]
 struct Cache {
-    /// The value of `own_table::changes` that the rest holds for.
+    /// The value of `pin_table::changes` that the rest holds for.
     changes: Option<u64>,
-    table: Option<OwnTable>,
-    is_empty: Option<bool>,
-    answers: FxHashMap<u128, Option<Rc<Pin>>>,
+    table: Option<PinTable>,
+    rows: Option<Rc<Rows>>,
 }
 
 thread_local! {
@@ -44,37 +62,36 @@ thread_local! {
 }
 
 /// `None` in a database without the extension, or with its first version.
-pub fn table() -> Option<OwnTable> {
+pub fn table() -> Option<PinTable> {
     // A change during the lookup leaves this count behind, so the next call looks again.
-    let changes = Some(own_table::changes());
+    let changes = Some(pin_table::changes());
     if CACHE.with_borrow(|cache| cache.changes != changes) {
-        let table = OwnTable::find(c"pin_store", c"pin_store_key");
-        CACHE.set(Cache { changes, table, ..Cache::default() });
+        CACHE.set(Cache { changes, table: PinTable::find(), rows: None });
     }
     CACHE.with_borrow(|cache| cache.table)
 }
 
-/// `table` is what `table()` has just returned.
-pub fn find(table: OwnTable, query: Query) -> Option<Rc<Pin>> {
-    let is_empty = match CACHE.with_borrow(|cache| cache.is_empty) {
-        Some(known) => known,
-        None => table.read(None).ok()?.is_none(),
-    };
-    CACHE.with_borrow_mut(|cache| cache.is_empty = Some(is_empty));
-    if is_empty {
-        return None;
-    }
+fn rows(table: PinTable) -> Option<Rc<Rows>> {
+    CACHE.with_borrow(|cache| cache.rows.clone()).or_else(|| {
+        let rows = table.rows()?;
+        let rows = Rc::new(Rows {
+            has_format_v1: rows.iter().any(|row| row.format == FORMAT_V1),
+            by_key: rows.into_iter().map(|row| (row.key, row)).collect(),
+        });
+        CACHE.with_borrow_mut(|cache| cache.rows = Some(rows.clone()));
+        Some(rows)
+    })
+}
 
-    let key = query.fingerprint();
-    if let Some(answer) = CACHE.with_borrow(|cache| cache.answers.get(&key).cloned()) {
-        return answer;
+/// The statement's own pin, or else those of the views and functions that it reads.
+/// `table` is what `table()` has just returned.
+pub fn find(table: PinTable, query: Query, text: Option<&CStr>) -> Vec<Rc<Pin>> {
+    let Some(rows) = rows(table).filter(|rows| !rows.by_key.is_empty()) else { return Vec::new() };
+    let pin = |key: u128| rows.by_key.get(&key).map(|row| Rc::new(Pin::new(row)));
+    let fingerprint = query.fingerprint(text);
+    let old_key = || rows.has_format_v1.then(|| catch_own_panic(|| query.fingerprint_v1()).ok())?;
+    match pin(fingerprint.key).or_else(|| pin(old_key()?)) {
+        Some(own) => vec![own],
+        None => fingerprint.keys_of_what_it_reads().into_iter().filter_map(pin).collect(),
     }
-    let answer = table.read(Some(key)).ok()?.map(|row| Rc::new(Pin::new(row)));
-    CACHE.with_borrow_mut(|cache| {
-        if cache.answers.len() >= MAX_ANSWERS {
-            cache.answers.clear();
-        }
-        cache.answers.insert(key, answer.clone());
-    });
-    answer
 }

@@ -3,5 +3,7 @@
 pub mod cache;
 pub mod store;
 
-/// The version of a stored pin: of what goes into its key, and of its plan's syntax.
-pub const FORMAT: i32 = 1;
+/// The version of a new pin: of what goes into its key, and of its plan's syntax.
+pub const FORMAT: i32 = 2;
+/// Version 0.2.0 stored this one. It differs only in the key.
+const FORMAT_V1: i32 = 1;

@@ -1,12 +1,12 @@
 //! Adds and removes pins.
 
-use super::{FORMAT, cache};
-use crate::pg::catalog::own_table::OwnTable;
-use crate::pg::catalog::privileges::{current_role_name, may_call};
-use crate::pg::parser::statement::Analysed;
-use crate::pg::utils::unwind::raise;
-use crate::pg::utils::guc;
+use super::FORMAT;
+use crate::pg::catalog::pin_table::{PinTable, Record, Row};
+use crate::pg::catalog::privileges::{current_role_name, may_call, prevent_if_read_only};
 use crate::pg::nodes::Query;
+use crate::pg::parser::statement::Analysed;
+use crate::pg::utils::unwind::{catch_own_panic, raise};
+use crate::pg::utils::{guc, host};
 use pgrx::PgSqlErrorCode::*;
 use pgrx::pg_sys::TEXTOID;
 
@@ -19,8 +19,8 @@ pub struct Times {
     pub before: Option<f64>,
 }
 
-/// The table, for a caller who has the right to pin.
-pub struct Store(OwnTable);
+/// The table, for a caller who has the right to pin in a transaction that can write.
+pub struct Store(PinTable);
 
 impl Store {
     pub fn open() -> Self {
@@ -28,50 +28,51 @@ impl Store {
             let hint = "A superuser can run: GRANT EXECUTE ON FUNCTION qjoin.pin TO a role.";
             raise(ERRCODE_INSUFFICIENT_PRIVILEGE, b"permission denied to change pins", Some(hint));
         }
-        let Some(table) = cache::table() else {
-            raise(
-                ERRCODE_UNDEFINED_TABLE,
-                b"the table qjoin.pin_store is missing or has been altered",
-                None,
-            );
-        };
-        Self(table)
+        prevent_if_read_only(c"a change of pins");
+        let missing = b"qjoin.pin_store is missing or has been altered";
+        Self(PinTable::find().unwrap_or_else(|| raise(ERRCODE_UNDEFINED_TABLE, missing, None)))
     }
 
-    /// Replaces any pin that the statement has, and returns the pin's id.
-    pub fn insert(
+    /// Replaces any pin that the statement has, in either format, and returns the pin's id.
+    pub fn pin(
         &self,
         statement: &Analysed,
         query: Query,
         plan: &[u8],
         times: Option<Times>,
     ) -> i64 {
-        let sql = c"INSERT INTO qjoin.pin_store AS pin
-                (key, format, plan, query, search_path, pinned_by, planning_ms, run_ms, unpinned_ms)
-            VALUES ($1::uuid, $2::integer, $3, $4, $5, $6, $7::float8, $8::float8, $9::float8)
-            ON CONFLICT (key) DO UPDATE
-            SET (format, plan, query, search_path, pinned_at, pinned_by, planning_ms, run_ms, unpinned_ms)
-              = (excluded.format, excluded.plan, excluded.query, excluded.search_path, excluded.pinned_at,
-                 excluded.pinned_by, excluded.planning_ms, excluded.run_ms, excluded.unpinned_ms)
-            RETURNING pin.id";
-        let number = |value: Option<f64>| value.map(|value| value.to_string().into_bytes());
-        let parameters = [
-            Some(format!("{:032x}", query.fingerprint()).into_bytes()),
-            Some(FORMAT.to_string().into_bytes()),
-            Some(plan.to_vec()),
-            Some(statement.text().to_bytes().to_vec()),
-            guc::setting(c"search_path"),
-            Some(current_role_name()),
-            number(times.map(|times| times.planning)),
-            number(times.map(|times| times.run)),
-            number(times.and_then(|times| times.before)),
-        ];
-        self.0.write(sql, &parameters).expect("an upsert returns its row")
+        let key = query.fingerprint(Some(statement.text())).key;
+        let old_key = catch_own_panic(|| query.fingerprint_v1()).ok();
+        let [replaced, others] = self.0.delete(|row| row.key == key || Some(row.key) == old_key);
+        let id = replaced.first().copied().unwrap_or_else(|| self.new_id(&others));
+        self.0.insert(Record {
+            row: Row { key, id, format: FORMAT, plan: plan.to_vec() },
+            query: statement.text().to_bytes().to_vec(),
+            search_path: guc::setting(c"search_path").unwrap_or_default(),
+            pinned_at: host::transaction_start(),
+            pinned_by: current_role_name(),
+            times: times.map_or([None; 3], |own| [Some(own.planning), Some(own.run), own.before]),
+        });
+        id
+    }
+
+    /// Adds a pin from a dump. It keeps its id, unless another statement's pin has that.
+    pub fn restore(&self, mut record: Record) {
+        let [_, others] = self.0.delete(|row| row.key == record.row.key);
+        if others.contains(&record.row.id) {
+            record.row.id = self.new_id(&others);
+        }
+        self.0.insert(record);
     }
 
     /// False if there is no such pin.
     pub fn remove(&self, id: i64) -> bool {
-        let sql = c"DELETE FROM qjoin.pin_store WHERE id = $1::bigint RETURNING id";
-        self.0.write(sql, &[Some(id.to_string().into_bytes())]).is_some()
+        let [deleted, _] = self.0.delete(|row| row.id == id);
+        !deleted.is_empty()
+    }
+
+    /// A dump does not carry the sequence, so restored ids can be ahead of it.
+    fn new_id(&self, taken: &[i64]) -> i64 {
+        taken.iter().map(|id| id.saturating_add(1)).fold(self.0.next_id(), i64::max)
     }
 }

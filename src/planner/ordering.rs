@@ -12,8 +12,8 @@ use super::paths::fast_starts;
 use super::paths::joined::{Choice, Joined, Member, Solved};
 use super::report::capture::Capture;
 use super::report::outcome::{Remarks, Skip};
-use crate::pg::utils::host::Backend;
 use crate::pg::nodes::{Rel, Root};
+use crate::pg::utils::host::Backend;
 use crate::settings;
 use qjoin_core::model::{Emptiness, Model};
 use qjoin_core::options::{Choice as _, Formulation, Options, Solver, TreeShape};
@@ -64,7 +64,8 @@ impl Ordering<'_> {
         if let Some((budget, suspects)) = budget.zip(suspects) {
             // Only a model can say how much cost is at risk. If a check then corrects it, it is made again.
             let first = self.model(grouped.clone(), &search);
-            let corrections = suspects.check(cost_at_risk(&first, &suspects), &mut budget.borrow_mut());
+            let corrections =
+                suspects.check(cost_at_risk(&first, &suspects), &mut budget.borrow_mut());
             if corrections.is_empty() {
                 modelled = Some(first);
             } else {
@@ -202,7 +203,9 @@ impl Ordering<'_> {
         let rel =
             build(root, &mut dag, &rels, Guide::Model(&solved.model)).ok_or(Skip::NoLegalOrder)?;
         if matches!(self.variation, Variation::IgnoreLimit) {
-            rel.keep_paths(|path| Some(path) == rel.cheapest_total_path() || path.param_info().is_some());
+            rel.keep_paths(|path| {
+                Some(path) == rel.cheapest_total_path() || path.param_info().is_some()
+            });
         }
         Ok(Joined { rel, members, dag, candidates: count, choice: Choice::Solved(solved) })
     }

@@ -10,7 +10,7 @@ use super::report::outcome::{PinUse, Remarks, Search, Skip};
 use super::session::Planning;
 use crate::order_syntax::Name;
 use crate::pg::nodes::{Rel, Root};
-use crate::pg::utils::unwind::catch_own_panic;
+use crate::pg::utils::unwind::{OwnPanic, catch_own_panic};
 use crate::{settings, stats};
 use qjoin_core::graph::MAX_RELATIONS;
 use qjoin_core::options::Options;
@@ -28,7 +28,8 @@ pub struct Neighbours {
 
 /// Joins `inputs`, or returns `None` with the planner's state as it was, for PostgreSQL to do it.
 pub fn join(planning: &Planning, root: Root, inputs: &[Rel], hooks: Neighbours) -> Option<Rel> {
-    if !hooks.has_hints && flatten::can_postpone(root, inputs) {
+    let can_postpone = || catch_own_panic(|| flatten::can_postpone(root, inputs)).unwrap_or(false);
+    if !hooks.has_hints && can_postpone() {
         // Another extension would take a stand-in for a real relation.
         return match hooks.has_caller {
             true => join_for_now(planning, root, inputs),
@@ -101,8 +102,10 @@ fn base_relations(root: Root, members: &[Member]) -> Vec<(Name, Member)> {
 /// Takes back the joins that `search` has built if it fails, by a bug too.
 fn attempt(root: Root, search: impl FnOnce() -> Result<Joined, Skip>) -> Result<Joined, Skip> {
     let checkpoint = root.checkpoint();
-    let outcome =
-        catch_own_panic(search).unwrap_or_else(|message| Err(Skip::InternalError(message)));
+    let outcome = catch_own_panic(search).unwrap_or_else(|panic| match panic {
+        OwnPanic::TooDeep => Err(Skip::TooDeep),
+        OwnPanic::Bug(message) => Err(Skip::InternalError(message)),
+    });
     if outcome.is_err() {
         root.roll_back(checkpoint);
     }
@@ -125,13 +128,14 @@ fn order(
     if is_in_range && let Some(joined) = forced::join(root, members, &mut remarks.notes) {
         return Ok(joined);
     }
-    if let Some(pinning) = &planning.pinning {
+    for (at, pinning) in planning.pinnings.iter().enumerate() {
         match pinning.join(root, members) {
             Ok(joined) => {
-                remarks.pin = PinUse::Used(pinning.pin.id);
+                remarks.pin = PinUse::Used(pinning.pin.origin);
                 return Ok(joined);
             }
-            Err(misfit) => remarks.pin = PinUse::Misfit(misfit),
+            Err(misfit) if at == 0 => remarks.pin = PinUse::Misfit(misfit),
+            Err(_) => {}
         }
     }
     if !is_in_range {

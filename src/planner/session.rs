@@ -8,14 +8,14 @@ use super::orders::variation::Variation;
 use super::paths::joined::Joined;
 use super::report::capture::Capture;
 use super::report::outcome::Search;
-use super::report::pin_use::account_for_pin;
+use super::report::pin_use::account_for_pins;
 use super::report::used_order::FinishedPlan;
 use super::request::Request;
-use crate::pg::nodes::{Query, Rel, Root};
-use crate::pg::utils::overriding::Finally;
-use crate::pg::catalog::own_table::OwnTable;
+use crate::pg::catalog::pin_table::PinTable;
 use crate::pg::nodes::plan::Statement;
+use crate::pg::nodes::{Query, Rel, Root};
 use crate::pg::parser::statement::Analysed;
+use crate::pg::utils::overriding::Finally;
 use crate::pg::utils::unwind::catch_own_panic;
 use crate::pins::cache;
 use crate::settings;
@@ -29,9 +29,9 @@ pub struct Planning {
     pub(super) request: Option<Rc<Request>>,
     pub(super) searches: RefCell<Vec<Search>>,
     pub(super) pieces: RefCell<Vec<Piece>>,
-    pub(super) pinning: Option<Pinning>,
+    pub(super) pinnings: Vec<Pinning>,
     /// The table of pins, if the plan depends on it.
-    pins: Option<OwnTable>,
+    pins: Option<PinTable>,
     pub(super) budget: RefCell<PageBudget>,
     pub hints: Hints,
 }
@@ -75,17 +75,17 @@ pub fn begin(query: Query, text: Option<&CStr>, hints: Hints) {
         (Some(*requested) == address).then(|| request.clone())
     });
     let planning = settings::enabled().then(|| {
-        let mut pin = request.as_ref().and_then(|request| request.pin.clone());
+        let mut found: Vec<_> = request.iter().filter_map(|request| request.pin.clone()).collect();
         let is_captured = request.as_ref().is_some_and(|request| request.capture.is_some());
         let may_have_pin =
-            pin.is_none() && !is_captured && settings::use_pins() && query.may_join();
+            found.is_empty() && !is_captured && settings::use_pins() && query.may_join();
         let pins = if may_have_pin { cache::table() } else { None };
         if let Some(table) = pins {
             // A statement is planned as usual even if looking for its pin meets a bug.
-            pin = catch_own_panic(|| cache::find(table, query)).unwrap_or_default();
+            found = catch_own_panic(|| cache::find(table, query, text)).unwrap_or_default();
         }
-        let pinning = pin.map(Pinning::new);
-        Rc::new(Planning { request, pinning, pins, hints, ..Planning::default() })
+        let pinnings = found.into_iter().map(Pinning::new).collect();
+        Rc::new(Planning { request, pinnings, pins, hints, ..Planning::default() })
     });
     STACK.with_borrow_mut(|stack| stack.push(planning));
 }
@@ -108,7 +108,7 @@ pub fn finish(plan: Statement, plan_use: PlanUse) -> Option<Rc<Planning>> {
         pins.add_dependent(plan);
     }
     // A pin's use is counted from the report.
-    if plan_use == PlanUse::Unknown || planning.pinning.is_some() {
+    if plan_use == PlanUse::Unknown || !planning.pinnings.is_empty() {
         describe(&planning, plan);
         return None;
     }
@@ -124,8 +124,7 @@ fn attach_reports(planning: &Planning, plan: Statement) {
     let finished = FinishedPlan::new(plan);
     let mut searches = planning.searches.take();
     searches.retain(|search| finished.uses(search));
-    let misfit =
-        planning.pinning.as_ref().and_then(|pinning| account_for_pin(pinning, &mut searches));
+    let misfit = account_for_pins(&planning.pinnings, &mut searches);
     if let Some(request) = &planning.request {
         request.layouts.replace(searches.iter().map(|search| finished.layout(search)).collect());
         request.misfit.replace(misfit);

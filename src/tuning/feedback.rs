@@ -1,8 +1,8 @@
 //! Turns the row counts of a run into what the model can learn from.
 
+use crate::pg::executor::trial::Output;
 use crate::pg::nodes::plan::{Plan, Statement};
 use crate::pg::optimizer::join_methods::Method;
-use crate::pg::executor::trial::Output;
 use crate::planner::{Layout, Observation, Shape, Tree};
 use rustc_hash::{FxHashMap, FxHashSet};
 

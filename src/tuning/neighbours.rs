@@ -1,8 +1,8 @@
 //! The plans that differ from a given one in a single join. The planner's own plans all follow its
 //! estimates, so only these can show that it has the wrong method in just one place.
 
-use crate::pg::utils::host::check_stack_depth;
 use crate::pg::optimizer::join_methods::Method;
+use crate::pg::utils::host::check_stack_depth;
 use crate::planner::{Shape, Tree};
 use std::collections::VecDeque;
 

@@ -48,10 +48,10 @@ struct Race<'a> {
 }
 
 /// `None` if the statement has no join.
-pub fn run(subject: &Subject, budget: Duration) -> Option<Standings> {
+pub fn run(subject: &Subject, deadline: Instant, budget: Duration) -> Option<Standings> {
     let mut race = Race {
         subject,
-        deadline: Instant::now() + budget,
+        deadline,
         limit: budget.mul_f64(FIRST_LIMIT),
         entrants: Vec::new(),
         refused: Vec::new(),
@@ -60,7 +60,7 @@ pub fn run(subject: &Subject, budget: Duration) -> Option<Standings> {
     };
     // Describing a plan takes qjoin's hook, which then leaves PostgreSQL to it.
     let as_now = if settings::enabled() { Variation::None } else { Variation::Stock };
-    let current = subject.propose(0, &UNHINDERED[..1], Request::varied(as_now), budget);
+    let current = subject.propose(0, &UNHINDERED[..1], Request::varied(as_now), race.remaining());
     let (plan, searches) =
         current.map_or_else(Default::default, |found| (Some(found.text), found.searches));
     if plan.as_ref().is_some_and(Vec::is_empty) {
@@ -215,7 +215,7 @@ impl Race<'_> {
                 &mut self.seen[set],
             ) {
                 Ok(timing) => timing?,
-                Err(failure) if at == CURRENT || failure.ends_statement() => failure.raise(),
+                Err(failure) if at == CURRENT => failure.raise(),
                 // Another order can run a filter on rows that the current one never shows it.
                 Err(_) => {
                     notice(format!("{}: failed, and is left out", entrant.name).as_bytes(), None);

@@ -3,13 +3,13 @@
 use super::entrants::SEARCHES_VARIED;
 use super::{feedback, neighbours};
 use crate::order_syntax;
-use crate::pg::utils::guc::with_settings;
+use crate::pg::executor::trial::{self, Run, Values};
 use crate::pg::nodes::Query;
 use crate::pg::nodes::plan::Statement;
 use crate::pg::parser::statement::Analysed;
-use crate::pg::executor::subtransaction::Failure;
-use crate::pg::executor::trial::{self, Run, Values};
-use crate::pins::cache::Pin;
+use crate::pg::utils::guc::with_settings;
+use crate::pg::utils::unwind::Failure;
+use crate::pins::cache::{Origin, Pin};
 use crate::planner::request::Request;
 use crate::planner::{Observation, Signature, session};
 use std::cell::Cell;
@@ -58,7 +58,7 @@ impl Timing {
 
 /// A request to plan under `plan` as if it were pinned.
 pub fn under_plan(plan: &[u8]) -> Result<Request, &'static str> {
-    let pin = Pin { id: None, orders: Ok(order_syntax::parse(plan)?) };
+    let pin = Pin { origin: Origin::Trial, orders: Ok(order_syntax::parse(plan)?) };
     Ok(Request { pin: Some(Rc::new(pin)), ..Request::default() })
 }
 
@@ -105,7 +105,6 @@ impl Subject<'_> {
         };
         match trial::in_scratch_memory(|| trial::within(limit, plan)) {
             Ok(described) => described.filter(|_| request.fits()),
-            Err(failure) if failure.ends_statement() => failure.raise(),
             Err(_) => None,
         }
     }

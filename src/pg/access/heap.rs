@@ -1,10 +1,10 @@
 //! Runs filters on the visible rows of single pages.
 
 use super::source::Source;
-use crate::pg::utils::host::Backend;
-use crate::pg::nodes::{Clause, Rel};
-use crate::pg::executor::subtransaction;
+use crate::pg::executor::attempt;
 use crate::pg::nodes::wrapper::make_list;
+use crate::pg::nodes::{Clause, Rel};
+use crate::pg::utils::host::Backend;
 use pgrx::itemptr::{item_pointer_get_both, item_pointer_set_all};
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, BlockNumber, Buffer, Datum, HeapTupleData, OffsetNumber};
@@ -79,7 +79,7 @@ impl Source {
         allowance: &mut usize,
         work: impl FnOnce(&mut Reader) -> Option<T>,
     ) -> Option<T> {
-        let attempt = subtransaction::rolled_back(|| {
+        let result = attempt::discarding(None, || {
             // SAFETY: the planner holds the table's lock, and the filters' columns are the table's.
             unsafe {
                 let context = pg_sys::CreateStandaloneExprContext();
@@ -109,11 +109,7 @@ impl Source {
                 result
             }
         });
-        match attempt {
-            Ok(result) => result,
-            Err(failure) if failure.ends_statement() => failure.raise(),
-            Err(_) => None,
-        }
+        result.ok().flatten()
     }
 }
 

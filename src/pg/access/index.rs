@@ -3,8 +3,8 @@
 use super::harmless::{is_built_in, is_plain_type};
 use super::heap::{Key, Reader};
 use super::source::Source;
-use crate::pg::utils::host::Backend;
 use crate::pg::nodes::{Clause, Expr, Index, Rel};
+use crate::pg::utils::host::Backend;
 use crate::pg::version;
 use pgrx::itemptr::item_pointer_get_both;
 use pgrx::pg_sys::{self, BlockNumber, NodeTag, OffsetNumber, Oid};

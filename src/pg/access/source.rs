@@ -1,14 +1,14 @@
 //! The tables behind one of the planner's relations, and whether they may be read.
 
-use crate::pg::nodes::{Rel, Root};
 use crate::pg::catalog::privileges::{current_role, may_select};
-use crate::pg::executor::subtransaction;
+use crate::pg::executor::attempt;
+use crate::pg::nodes::{Rel, Root};
 use pgrx::pg_sys::{self, RTEKind};
 
 /// Whether this statement may read rows while it is planned.
 pub fn is_possible() -> bool {
     // SAFETY: the snapshot is read only if there is one.
-    subtransaction::is_allowed()
+    attempt::is_possible()
         && unsafe {
             pg_sys::ActiveSnapshotSet()
                 && (*pg_sys::GetActiveSnapshot()).snapshot_type
@@ -65,7 +65,10 @@ impl Source {
         };
         let mut roles =
             [current_role(), owner].into_iter().filter(|&role| role != pg_sys::InvalidOid);
+        // SAFETY: the table is locked.
+        let schema = unsafe { pg_sys::get_rel_namespace(entry.table()) };
         !has_policies
+            && crate::pg::version::may_use_schema(current_role(), schema)
             && !columns.is_empty()
             && roles
                 .all(|role| columns.iter().all(|&column| may_select(role, entry.table(), column)))

@@ -1,4 +1,4 @@
 //! The catalogs, and the extension's own table.
 
-pub mod own_table;
+pub mod pin_table;
 pub mod privileges;

@@ -1,8 +1,8 @@
 //! What a role may read.
 
-use crate::pg::utils::host::check_stack_depth;
-use crate::pg::nodes::{Rel, Root};
 use crate::pg::nodes::wrapper::{List, Wrap, make_list};
+use crate::pg::nodes::{Rel, Root};
+use crate::pg::utils::host::check_stack_depth;
 use pgrx::pg_sys::{self, AclResult, CheckEnableRlsResult, Oid, RTEKind};
 use std::ffi::CStr;
 
@@ -26,6 +26,15 @@ pub fn may_call(name: &CStr, types: &[Oid]) -> bool {
         pg_sys::LookupFuncName(make_list(parts), types.len() as i32, types.as_ptr(), false)
     };
     crate::pg::version::may_execute(function)
+}
+
+/// Raises the error that a write gets in a read-only transaction, and so on a standby.
+pub fn prevent_if_read_only(what: &CStr) {
+    // SAFETY: the string is live.
+    unsafe {
+        pg_sys::PreventCommandIfReadOnly(what.as_ptr());
+        pg_sys::PreventCommandIfParallelMode(what.as_ptr());
+    }
 }
 
 /// Whether `role` could select this column of every row. It is the test that `pg_stats` makes.

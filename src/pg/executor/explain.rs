@@ -2,8 +2,8 @@
 
 use crate::pg::executor::explain_format::Format;
 use crate::pg::nodes::Expr;
-use crate::pg::utils::text::c_string;
 use crate::pg::nodes::wrapper::{List, Wrap, node};
+use crate::pg::utils::text::c_string;
 use pgrx::pg_sys::{self, ExplainFormat};
 use std::ffi::{CStr, c_char};
 

@@ -1,6 +1,6 @@
 //! Running plans, and explaining them.
 
+pub mod attempt;
 pub mod explain;
 pub mod explain_format;
-pub mod subtransaction;
 pub mod trial;

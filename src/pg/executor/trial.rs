@@ -1,99 +1,30 @@
 //! Runs a statement for its time alone: read-only, rolled back, and stopped at a limit.
 
-use crate::pg::nodes::Query;
+use crate::pg::executor::attempt::{self, Ended};
 use crate::pg::nodes::plan::{Plan, Statement};
+use crate::pg::nodes::{Query, RangeEntry};
 use crate::pg::parser::statement::Analysed;
-use crate::pg::executor::subtransaction::{Failure, rolled_back};
 use crate::pg::utils::text::c_string;
+use crate::pg::utils::unwind::Failure;
+use pgrx::PgMemoryContexts;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, CmdType, ParamListInfo, PlanState};
-use pgrx::{PgMemoryContexts, PgSqlErrorCode};
 use rustc_hash::FxHashMap;
 use std::cell::{Cell, OnceCell};
-use std::ffi::{c_int, c_void};
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::ffi::c_void;
 use std::time::{Duration, Instant};
 
-/// From `utils/timeout.h`. Asking for any reason from `USER_TIMEOUT` on gets a free one.
-const STATEMENT_TIMEOUT: c_int = 3;
-const USER_TIMEOUT: c_int = if cfg!(any(feature = "pg15", feature = "pg16")) { 12 } else { 13 };
-
-unsafe extern "C-unwind" {
-    fn RegisterTimeout(_: c_int, _: extern "C" fn()) -> c_int;
-    fn enable_timeout_after(_: c_int, _: c_int);
-    fn disable_timeout(_: c_int, _: bool);
-    fn get_timeout_active(_: c_int) -> bool;
-}
-
-static HAS_RUNG: AtomicBool = AtomicBool::new(false);
-
-thread_local! {
-    static ALARM: OnceCell<c_int> = const { OnceCell::new() };
-    static IS_RUNNING: Cell<bool> = const { Cell::new(false) };
-}
-
-/// A signal handler. It cancels the trial, unless the user has cancelled already.
-extern "C" fn ring() {
-    // SAFETY: these flags are there for signal handlers to set.
-    unsafe {
-        if std::ptr::read_volatile(&raw const pg_sys::QueryCancelPending) == 0 {
-            HAS_RUNG.store(true, SeqCst);
-            std::ptr::write_volatile(&raw mut pg_sys::QueryCancelPending, 1);
-            std::ptr::write_volatile(&raw mut pg_sys::InterruptPending, 1);
-        }
-    }
-}
-
-/// Whether a trial is under way further out. There is only one alarm.
-pub fn is_running() -> bool {
-    IS_RUNNING.get()
-}
-
-/// Runs `work` in a read-only subtransaction. `Ok(None)` if it took longer than `limit`.
+/// Runs `work` read-only, and discards it. `Ok(None)` if it took longer than `limit`.
 pub fn within<T>(limit: Duration, work: impl FnOnce() -> T) -> Result<Option<T>, Failure> {
-    // SAFETY: the alarm is this module's own, and is off again before the result is read.
-    unsafe {
-        let alarm = ALARM.with(|alarm| {
-            *alarm.get_or_init(|| pg_guard_ffi_boundary(|| RegisterTimeout(USER_TIMEOUT, ring)))
-        });
-        let had_statement_timeout = get_timeout_active(STATEMENT_TIMEOUT);
-        HAS_RUNG.store(false, SeqCst);
-        let result = rolled_back(|| {
-            let _alarm = Armed(alarm);
-            IS_RUNNING.set(true);
-            pg_sys::XactReadOnly = true;
-            let milliseconds = (limit.as_secs_f64() * 1e3).ceil().clamp(1.0, 1e9) as c_int;
-            pg_guard_ffi_boundary(|| enable_timeout_after(alarm, milliseconds));
-            work()
-        });
-
-        let has_timed_out = had_statement_timeout && !get_timeout_active(STATEMENT_TIMEOUT);
-        let is_own_cancel = HAS_RUNG.load(SeqCst) && !has_timed_out;
-        match result {
-            Err(failure)
-                if is_own_cancel
-                    && failure.code() == Some(PgSqlErrorCode::ERRCODE_QUERY_CANCELED) =>
-            {
-                Ok(None)
-            }
-            other => {
-                if is_own_cancel {
-                    // It rang too late to be noticed.
-                    pg_sys::QueryCancelPending = 0;
-                }
-                other.map(Some)
-            }
-        }
-    }
-}
-
-struct Armed(c_int);
-
-impl Drop for Armed {
-    fn drop(&mut self) {
-        IS_RUNNING.set(false);
-        // SAFETY: the alarm is registered, so this raises no error.
-        unsafe { disable_timeout(self.0, false) }
+    let read_only = || {
+        // SAFETY: the end of the subtransaction restores it.
+        unsafe { pg_sys::XactReadOnly = true };
+        work()
+    };
+    match attempt::discarding(Some(limit), read_only) {
+        Ok(result) => Ok(Some(result)),
+        Err(Ended::Stopped) => Ok(None),
+        Err(Ended::Failed(failure)) => Err(failure),
     }
 }
 
@@ -166,12 +97,23 @@ impl Analysed {
             if pg_sys::contain_volatile_functions(query.0.cast()) {
                 return Err("it calls a volatile function");
             }
-            // Only the plan lists the locks of all query levels.
-            if self.explain().iter().any(|planned| !(*planned.plan.0).rowMarks.is_null()) {
-                return Err("it locks rows");
-            }
         }
         Ok(query)
+    }
+
+    /// Why a plan of the statement must not be run on trial, if so. Only the plan lists the locks and
+    /// the partitions of all query levels.
+    pub fn objection(&self, plan: Statement) -> Option<&'static str> {
+        // SAFETY: the plan and its range table are live.
+        unsafe {
+            let is_foreign =
+                |entry: RangeEntry| (*entry.0).relkind as u8 == pg_sys::RELKIND_FOREIGN_TABLE;
+            if !(*plan.0).rowMarks.is_null() {
+                return Some("it locks rows");
+            }
+            // A connection that is stopped at the wrong moment is lost for the transaction.
+            plan.range_table().any(is_foreign).then_some("it reads a foreign table")
+        }
     }
 
     pub fn plan_for(&self, query: Query, values: Values) -> crate::pg::parser::statement::Planned {

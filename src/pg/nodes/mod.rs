@@ -29,6 +29,9 @@ node! {
 
 node! {
     Query(Query) {
+        range_table: List<RangeEntry> = rtable,
+        ctes: List<Expr> = cteList,
+        has_sublinks: bool = hasSubLinks,
         join_tree: JoinTree = jointree,
         has_aggregates: bool = hasAggs,
         has_windows: bool = hasWindowFuncs,
@@ -233,6 +236,18 @@ impl Root {
     }
 }
 
+impl Query {
+    /// False if it is sure to have no join search. A subquery or a function may bring a join along.
+    pub fn may_join(self) -> bool {
+        let is_plain = |entry: RangeEntry| {
+            !matches!(entry.kind(), RTEKind::RTE_SUBQUERY | RTEKind::RTE_FUNCTION)
+        };
+        let mut entries = self.range_table();
+        let has_one_table = entries.next().is_none_or(is_plain) && entries.next().is_none();
+        !has_one_table || self.has_sublinks() || !self.ctes().is_empty()
+    }
+}
+
 impl Rel {
     /// The range table index of a relation that is no join.
     pub fn relid(self) -> usize {
@@ -320,7 +335,9 @@ impl Expr {
         unsafe {
             match self.tag() {
                 NodeTag::T_RelabelType => {
-                    Self::wrap((*self.0.cast::<pg_sys::RelabelType>()).arg).as_var()
+                    // The planner has merged nested ones.
+                    let operand = Self::wrap((*self.0.cast::<pg_sys::RelabelType>()).arg);
+                    (operand.tag() == NodeTag::T_Var).then(|| operand.as_var())?
                 }
                 NodeTag::T_Var => {
                     let var = self.0.cast::<pg_sys::Var>();

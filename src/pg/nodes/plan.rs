@@ -1,9 +1,9 @@
 //! Finished plans: their range table, the shape of their joins, and the report they carry.
 
-use crate::pg::utils::host::check_stack_depth;
 use crate::pg::nodes::RangeEntry;
-use crate::pg::optimizer::join_methods::Method;
 use crate::pg::nodes::wrapper::{List, Relids, Wrap, make_node, node};
+use crate::pg::optimizer::join_methods::Method;
+use crate::pg::utils::host::check_stack_depth;
 use pgrx::pg_sys::NodeTag::{self, *};
 use pgrx::pg_sys::{self, RTEKind};
 use std::ffi::CStr;

@@ -26,6 +26,16 @@ unsafe extern "C-unwind" fn step(node: *mut pg_sys::Node, visitor: *mut c_void) 
 }
 
 impl Expr {
+    /// Its direct children. A query has none.
+    pub fn children(self) -> Vec<Expr> {
+        let mut children = Vec::new();
+        self.all_children(|child| {
+            children.push(child);
+            true
+        });
+        children
+    }
+
     /// Whether `visit` accepts each direct child: `expression_tree_walker`. It stops at a refusal.
     pub fn all_children(self, mut visit: impl FnMut(Expr) -> bool) -> bool {
         let mut visitor = Visitor { visit: &mut visit, panic: None };

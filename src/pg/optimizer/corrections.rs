@@ -1,10 +1,10 @@
 //! Changes the planner's estimates, and makes a table's paths anew under them.
 
+use crate::pg::nodes::wrapper::{List, Relids, Wrap, make_list};
 use crate::pg::nodes::{Class, Clause, Rel, Root};
 use crate::pg::utils::overriding::Override;
-use crate::pg::nodes::wrapper::{List, Relids, Wrap, make_list};
 use pgrx::pg_sys::{self, JoinType, NodeTag, Oid};
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ptr::null_mut;
 
 /// Marks a clause in its `outer_selec`, where any negative value means "not estimated yet".
@@ -71,6 +71,7 @@ pub struct Distinct {
 thread_local! {
     /// By range table entry, while paths are made anew.
     static DISTINCT: RefCell<Vec<(*mut pg_sys::RangeTblEntry, Distinct)>> = const { RefCell::new(Vec::new()) };
+    static NEXT_STATS_HOOK: Cell<pg_sys::get_relation_stats_hook_type> = const { Cell::new(None) };
 }
 
 impl Root {
@@ -142,6 +143,12 @@ impl Root {
         }
         let overrides = distinct.iter().map(|&each| (self.entry(each.rel.relid()).0, each));
         DISTINCT.set(overrides.collect());
+        // SAFETY: a plain read on the main thread.
+        let next = unsafe { pg_sys::get_relation_stats_hook };
+        // Planning can nest, and the hook must not call itself.
+        if next.is_none_or(|next| next as usize != supply_distinct as *const () as usize) {
+            NEXT_STATS_HOOK.set(next);
+        }
         // SAFETY: the hook is a variable of the main thread.
         let _hook = (!distinct.is_empty()).then(|| unsafe {
             Override::new(&raw mut pg_sys::get_relation_stats_hook, Some(supply_distinct as _))
@@ -208,7 +215,7 @@ impl Rel {
 /// A `get_relation_stats_hook` that gives a column's own statistics another count of distinct values.
 #[pgrx::pg_guard]
 unsafe extern "C-unwind" fn supply_distinct(
-    _root: *mut pg_sys::PlannerInfo,
+    root: *mut pg_sys::PlannerInfo,
     entry: *mut pg_sys::RangeTblEntry,
     column: pg_sys::AttrNumber,
     data: *mut pg_sys::VariableStatData,
@@ -218,23 +225,36 @@ unsafe extern "C-unwind" fn supply_distinct(
         // SAFETY: it is the copy made below.
         unsafe { pg_sys::heap_freetuple(copy) }
     }
+    // SAFETY: the arguments go on unchanged.
+    let is_supplied = NEXT_STATS_HOOK.get().is_some_and(|next| unsafe {
+        pg_sys::ffi::pg_guard_ffi_boundary(|| next(root, entry, column, data))
+    });
     let is_asked = |(own, distinct): &&(_, Distinct)| *own == entry && distinct.column == column;
     let Some((_, distinct)) = DISTINCT.with_borrow(|all| all.iter().find(is_asked).copied()) else {
-        return false;
+        return is_supplied;
     };
     // SAFETY: this is the lookup that `examine_simple_variable` makes, and only a copy is changed.
     unsafe {
-        let table: Oid = (*entry).relid;
-        let cache = pg_sys::SysCacheIdentifier::STATRELATTINH as i32;
-        let copy = pg_sys::SearchSysCacheCopy(
-            cache,
-            table.into(),
-            column.into(),
-            (*entry).inh.into(),
-            0.into(),
-        );
+        let copy = if is_supplied {
+            let (supplied, free) = ((*data).statsTuple, (*data).freefunc);
+            let copy = pg_sys::heap_copytuple(supplied);
+            if let Some(free) = free.filter(|_| !supplied.is_null()) {
+                pg_sys::ffi::pg_guard_ffi_boundary(|| free(supplied));
+            }
+            copy
+        } else {
+            let (table, inherits): (Oid, _) = ((*entry).relid, (*entry).inh);
+            let cache = pg_sys::SysCacheIdentifier::STATRELATTINH as i32;
+            pg_sys::SearchSysCacheCopy(
+                cache,
+                table.into(),
+                column.into(),
+                inherits.into(),
+                0.into(),
+            )
+        };
         if copy.is_null() {
-            return false;
+            return is_supplied;
         }
         (*pg_sys::GETSTRUCT(copy).cast::<pg_sys::FormData_pg_statistic>()).stadistinct =
             distinct.values.max(1.0) as f32;

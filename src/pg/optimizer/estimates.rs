@@ -1,9 +1,9 @@
 //! Asks the planner for its estimates. None of these calls builds a join relation.
 
+use crate::pg::nodes::wrapper::{List, Relids, Wrap, make_list};
 use crate::pg::nodes::{Clause, Expr, Path, Rel, Root, SpecialJoin};
 use crate::pg::optimizer::statistics::Statistics;
 use crate::pg::version;
-use crate::pg::nodes::wrapper::{List, Relids, Wrap, make_list};
 use pgrx::pg_sys::{self, JoinType, NodeTag};
 use std::ptr::null_mut;
 
@@ -157,8 +157,9 @@ impl Root {
     /// The path that removes duplicates from a semi join's right-hand side, if there can be one.
     pub fn deduplicated(self, right: Rel, join: SpecialJoin) -> Option<Path> {
         let is_whole = right.relids().is_subset_of(join.syn_righthand());
-        let cheapest =
-            right.cheapest_total_path().filter(|_| is_whole && join.join_type() == JoinType::JOIN_SEMI)?;
+        let cheapest = right
+            .cheapest_total_path()
+            .filter(|_| is_whole && join.join_type() == JoinType::JOIN_SEMI)?;
         // SAFETY: this is the call that `join_is_legal` makes, under the same conditions.
         unsafe { Wrap::wrap(pg_sys::create_unique_path(self.0, right.0, cheapest.0, join.0)) }
     }

@@ -1,8 +1,8 @@
 //! Builds a join with only some of PostgreSQL's methods.
 
+use crate::pg::nodes::wrapper::{List, Wrap, make_list};
 use crate::pg::nodes::{Path, Rel, Root};
 use crate::pg::utils::overriding::{Finally, Override};
-use crate::pg::nodes::wrapper::{List, Wrap, make_list};
 use pgrx::pg_sys::{self, JoinType, NodeTag};
 use std::cell::RefCell;
 
@@ -22,8 +22,8 @@ impl Rel {
         // SAFETY: the field is a list of paths, and the relation outlives the override.
         unsafe {
             let field = &raw mut (*self.0).cheapest_parameterized_paths;
-            let lookups =
-                List::<Path>::wrap(*field).filter(|path| path.required_outer().overlaps(outer.relids()));
+            let lookups = List::<Path>::wrap(*field)
+                .filter(|path| path.required_outer().overlaps(outer.relids()));
             Override::new(field, make_list(lookups.map(|path| path.0)))
         }
     }

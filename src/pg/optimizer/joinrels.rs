@@ -1,8 +1,8 @@
 //! Builds join relations, and takes them back.
 
+use crate::pg::nodes::wrapper::{List, Relids, Wrap, make_list, make_node};
 use crate::pg::nodes::{Rel, Root};
 use crate::pg::version;
-use crate::pg::nodes::wrapper::{List, Relids, Wrap, make_list, make_node};
 use pgrx::pg_sys::{self, NodeTag, RelOptKind};
 
 /// The join relations that existed at some point.

@@ -1,8 +1,8 @@
 //! What kind a path is, and which paths a relation keeps.
 
+use crate::pg::nodes::wrapper::{List, Wrap, make_list};
 use crate::pg::nodes::{Clause, Expr, Path, PathKey, Rel, Root};
 use crate::pg::utils::overriding::Override;
-use crate::pg::nodes::wrapper::{List, Wrap, make_list};
 use pgrx::pg_sys::{self, JoinType, NodeTag};
 use qjoin_core::graph::Scan;
 
@@ -32,7 +32,8 @@ impl Path {
 
     /// Whether its rows come in this order.
     pub fn begins_with(self, keys: List<PathKey>) -> bool {
-        self.pathkeys().len() >= keys.len() && self.pathkeys().zip(keys).all(|(own, key)| own == key)
+        self.pathkeys().len() >= keys.len()
+            && self.pathkeys().zip(keys).all(|(own, key)| own == key)
     }
 
     pub fn is_hash_join(self) -> bool {
@@ -218,7 +219,8 @@ impl Rel {
     /// Offers a finished relation's cheapest path in this order too, as far as its columns have the
     /// keys. An expression is never computed for that: it could fail on a row that a join removes.
     pub fn add_sorted_path(self, root: Root, order: List<PathKey>) {
-        let Some(cheapest) = self.cheapest_total_path().filter(|path| path.param_info().is_none()) else {
+        let Some(cheapest) = self.cheapest_total_path().filter(|path| path.param_info().is_none())
+        else {
             return;
         };
         let is_a_column = |key: &PathKey| {

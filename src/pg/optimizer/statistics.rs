@@ -1,8 +1,9 @@
 //! What ANALYZE has recorded about a column or an expression.
 
-use crate::pg::nodes::{Clause, Expr, Rel, Root};
 use crate::pg::access::Bound;
 use crate::pg::nodes::wrapper::{List, Wrap};
+use crate::pg::nodes::{Clause, Expr, Rel, Root};
+use crate::pg::utils::host::has_stack_room;
 use pgrx::pg_sys::{self, NodeTag};
 
 /// The planner's `VariableStatData`.
@@ -146,7 +147,7 @@ fn subject(filter: Expr) -> Option<Expr> {
             NodeTag::T_BooleanTest => {
                 return Wrap::wrap((*filter.0.cast::<pg_sys::BooleanTest>()).arg);
             }
-            NodeTag::T_BoolExpr => {
+            NodeTag::T_BoolExpr if has_stack_room() => {
                 let arguments = List::<Expr>::wrap((*filter.0.cast::<pg_sys::BoolExpr>()).args);
                 let subjects: Vec<_> = arguments.map(subject).collect::<Option<_>>()?;
                 return subjects.iter().all(|each| each.as_var().is_some()).then(|| subjects[0]);

@@ -1,7 +1,7 @@
 //! What stands behind a CTE or a subquery.
 
-use crate::pg::nodes::{Expr, Rel, Root};
 use crate::pg::nodes::wrapper::{List, Wrap};
+use crate::pg::nodes::{Expr, Rel, Root};
 use pgrx::pg_sys::{self, RTEKind};
 use qjoin_core::graph::Scan;
 use std::ffi::CStr;

@@ -1,7 +1,7 @@
 //! What is known to identify a relation's rows.
 
-use crate::pg::nodes::{Clause, Index, Query, Rel, Root};
 use crate::pg::nodes::wrapper::{List, Wrap, node};
+use crate::pg::nodes::{Clause, Index, Query, Rel, Root};
 use pgrx::pg_sys::{self, RTEKind};
 
 node! { GroupKey(SortGroupClause) {} }

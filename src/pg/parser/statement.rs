@@ -1,9 +1,9 @@
 //! Plans SQL text the way EXPLAIN does, without running it.
 
-use crate::pg::nodes::{Expr, Query};
 use crate::pg::nodes::plan::Statement;
-use crate::pg::utils::text::c_string;
 use crate::pg::nodes::wrapper::{List, Wrap};
+use crate::pg::nodes::{Expr, Query};
+use crate::pg::utils::text::c_string;
 use pgrx::pg_sys::{self, CmdType, Oid, ParamListInfo};
 use qjoin_core::{Error, Result};
 use std::ffi::{CStr, CString, c_void};

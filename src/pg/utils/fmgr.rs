@@ -21,6 +21,7 @@ pub enum Returned {
     /// The OUT parameters.
     Record(Vec<Value>),
     Table(Box<dyn FnOnce(Emit)>),
+    AccessMethod(&'static pg_sys::TableAmRoutine),
 }
 
 impl Returned {
@@ -79,6 +80,7 @@ pub unsafe fn dispatch<A>(call: FunctionCallInfo, function: impl Function<A>) ->
             match function.call(arguments).unwrap_or_else(|error| refuse(&error)) {
                 Returned::Scalar(value) => value.datum(),
                 Returned::Record(row) => Some(record(call, &row)),
+                Returned::AccessMethod(routine) => Some(std::ptr::from_ref(routine).into()),
                 Returned::Table(rows) => {
                     store_table(call, rows);
                     None

@@ -7,12 +7,7 @@ pub struct Backend;
 
 impl qjoin_core::Host for Backend {
     fn poll(&self) {
-        // SAFETY: signal handlers write the flag, hence the volatile read. Only the main thread polls.
-        unsafe {
-            if std::ptr::read_volatile(&raw const pg_sys::InterruptPending) != 0 {
-                pg_sys::ProcessInterrupts();
-            }
-        }
+        check_for_interrupts();
     }
 
     /// PostgreSQL's signal handlers must run on the main thread, so new threads block all signals.
@@ -37,8 +32,41 @@ impl Drop for RestoreSignals {
     }
 }
 
-/// Raises PostgreSQL's "stack depth limit exceeded". Every recursion over a query calls it.
+/// `CHECK_FOR_INTERRUPTS`.
+pub fn check_for_interrupts() {
+    // SAFETY: signal handlers write the flag, hence the volatile read. Only the main thread polls.
+    unsafe {
+        if std::ptr::read_volatile(&raw const pg_sys::InterruptPending) != 0 {
+            pg_sys::ProcessInterrupts();
+        }
+    }
+}
+
+/// The payload of a panic that says that a walk has run out of stack.
+pub struct TooDeep;
+
+/// Every recursion over a query calls this. Unlike PostgreSQL's error, its panic can be caught without
+/// a subtransaction, so that PostgreSQL can plan the query instead.
 pub fn check_stack_depth() {
-    // SAFETY: it takes no arguments, and pgrx guards the call.
-    unsafe { pg_sys::check_stack_depth() }
+    if !has_stack_room() {
+        std::panic::resume_unwind(Box::new(TooDeep));
+    }
+}
+
+/// It leaves a margin, so that a function of PostgreSQL's on the way does not run out first.
+#[inline(never)]
+pub fn has_stack_room() -> bool {
+    unsafe extern "C" {
+        fn stack_is_too_deep() -> bool;
+    }
+    let margin = MaybeUninit::<[u8; 8192]>::uninit();
+    // SAFETY: it takes no arguments, and raises no error.
+    let has_room = !unsafe { stack_is_too_deep() };
+    std::hint::black_box(&margin);
+    has_room
+}
+
+pub fn transaction_start() -> pg_sys::TimestampTz {
+    // SAFETY: it takes no arguments.
+    unsafe { pg_sys::GetCurrentTransactionStartTimestamp() }
 }

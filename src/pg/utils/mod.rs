@@ -1,5 +1,6 @@
 //! Errors, settings, memory, text and function calls.
 
+pub mod alarm;
 pub mod fmgr;
 pub mod guc;
 pub mod host;

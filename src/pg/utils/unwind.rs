@@ -3,7 +3,9 @@
 //! pgrx converts between the two, but keeps only part of an error, and reads its text as UTF-8. So
 //! [`guarded`] copies each error as it is raised, and raises that copy once Rust has unwound.
 
+use crate::pg::utils::host::TooDeep;
 use crate::pg::utils::text::c_string;
+use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::panic::CaughtError;
 use pgrx::pg_sys::{self, ErrorContextCallback, ErrorData, MemoryContext};
 use std::any::Any;
@@ -63,6 +65,12 @@ pub unsafe fn guarded<T>(work: impl FnOnce() -> T) -> T {
             Ok(value) => return value,
             Err(payload) => payload,
         };
+        if payload.is::<TooDeep>() {
+            drop(payload);
+            let hint = "Increase the configuration parameter \"max_stack_depth\".";
+            let code = PgSqlErrorCode::ERRCODE_STATEMENT_TOO_COMPLEX;
+            return guarded_raise(code, b"stack depth limit exceeded", hint);
+        }
         if let Some(original) = original_error(&payload) {
             drop(payload);
             ThrowErrorData(original);
@@ -70,6 +78,12 @@ pub unsafe fn guarded<T>(work: impl FnOnce() -> T) -> T {
         }
         pg_sys::panic::pgrx_extern_c_guard(|| resume_unwind(payload))
     }
+}
+
+/// Not generic in a closure, so that `guarded` can call it.
+unsafe fn guarded_raise<T>(code: PgSqlErrorCode, message: &[u8], hint: &str) -> T {
+    // SAFETY: as for `guarded`.
+    unsafe { guarded(&(|| -> T { raise(code, message, Some(hint)) }) as &dyn Fn() -> T) }
 }
 
 /// An error context callback. Those further in have added their lines by now, and those further
@@ -114,17 +128,22 @@ fn original_error(payload: &Payload) -> Option<*mut ErrorData> {
 }
 
 /// Raises an error whose text is in the server's encoding. It needs [`guarded`] around it.
-pub fn raise(code: pgrx::PgSqlErrorCode, message: &[u8], hint: Option<&str>) -> ! {
+pub fn raise(code: PgSqlErrorCode, message: &[u8], hint: Option<&str>) -> ! {
     report(pg_sys::PGERROR, code, message, hint);
     unreachable!("an ERROR does not return")
 }
 
 /// Sends a notice whose text is in the server's encoding.
 pub fn notice(message: &[u8], hint: Option<&str>) {
-    report(pg_sys::NOTICE, pgrx::PgSqlErrorCode::ERRCODE_SUCCESSFUL_COMPLETION, message, hint);
+    report(pg_sys::NOTICE, PgSqlErrorCode::ERRCODE_SUCCESSFUL_COMPLETION, message, hint);
 }
 
-fn report(level: u32, code: pgrx::PgSqlErrorCode, message: &[u8], hint: Option<&str>) {
+/// Logs a message in ASCII.
+pub fn log(level: u32, message: &str) {
+    report(level, PgSqlErrorCode::ERRCODE_SUCCESSFUL_COMPLETION, message.as_bytes(), None);
+}
+
+fn report(level: u32, code: PgSqlErrorCode, message: &[u8], hint: Option<&str>) {
     let message = c_string(message);
     let hint = hint.map(|hint| c_string(hint.as_bytes()));
     let mut error = ErrorData {
@@ -165,11 +184,48 @@ pub unsafe fn on_error(call: impl FnOnce() + Copy, cleanup: impl FnOnce() + Copy
     }
 }
 
-/// Turns a bug's panic into its message. PostgreSQL's errors, cancels among them, pass through.
-pub fn catch_own_panic<T>(work: impl FnOnce() -> T) -> Result<T, String> {
+/// A panic of qjoin's own.
+pub enum OwnPanic {
+    TooDeep,
+    Bug(String),
+}
+
+/// PostgreSQL's errors, cancels among them, pass through.
+pub fn catch_own_panic<T>(work: impl FnOnce() -> T) -> Result<T, OwnPanic> {
     catch_unwind(AssertUnwindSafe(work)).map_err(|payload| {
+        if payload.is::<TooDeep>() {
+            return OwnPanic::TooDeep;
+        }
         let literal = payload.downcast_ref::<&str>().map(|message| (*message).to_owned());
         let message = literal.or_else(|| payload.downcast_ref::<String>().cloned());
-        message.unwrap_or_else(|| resume_unwind(payload))
+        let message = message.unwrap_or_else(|| resume_unwind(payload));
+        log(pg_sys::LOG, &format!("qjoin: internal error: {}", message.escape_default()));
+        OwnPanic::Bug(message)
     })
+}
+
+/// An error or a panic that has been caught.
+pub struct Failure(Payload);
+
+impl Failure {
+    /// Unless `work` holds nothing but memory, a rollback or `raise` must follow an error.
+    pub(in crate::pg) fn catch<T>(work: impl FnOnce() -> T) -> Result<T, Self> {
+        catch_unwind(AssertUnwindSafe(work)).map_err(Self)
+    }
+
+    /// `None` for a panic that is no error of PostgreSQL's.
+    pub fn code(&self) -> Option<PgSqlErrorCode> {
+        match self.0.downcast_ref()? {
+            CaughtError::PostgresError(report) => Some(report.sql_error_code()),
+            _ => None,
+        }
+    }
+
+    pub fn is_bug(&self) -> bool {
+        self.code().is_none() && !self.0.is::<TooDeep>()
+    }
+
+    pub fn raise(self) -> ! {
+        resume_unwind(self.0)
+    }
 }

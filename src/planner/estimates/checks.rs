@@ -1,12 +1,12 @@
 //! Decides which doubts are worth a look at the data, and keeps the reading within its limits.
 
 use super::correction::{Correction, is_far_off};
-use super::guesses::{self, GuessedRows};
 use super::filters::{Count, Question, can_be_counted};
+use super::guesses::{self, GuessedRows};
 use super::hedges;
 use super::probes::{self, Probe};
-use crate::pg::nodes::{Clause, Rel, Root};
 use crate::pg::access::{self, Source};
+use crate::pg::nodes::{Clause, Rel, Root};
 use crate::settings;
 use crate::stats::{self, Event};
 use rustc_hash::FxHashMap;
@@ -77,12 +77,12 @@ struct Suspect {
 
 impl Suspect {
     fn guesses(&self) -> &[Clause] {
-        self.guessed.as_ref().map_or(&[], |doubt| &guessed.guesses)
+        self.guessed.as_ref().map_or(&[], |guessed| &guessed.guesses)
     }
 
     /// How many times their estimates its rows could be.
     fn excess(&self) -> f64 {
-        self.guessed.as_ref().map_or(1.0, |doubt| guessed.most_rows / self.rel.rows())
+        self.guessed.as_ref().map_or(1.0, |guessed| guessed.most_rows / self.rel.rows())
     }
 }
 
@@ -153,7 +153,8 @@ impl Suspects {
                 budget.spend(rel, worthwhile, Event::Sample, |allowance| question.answer(allowance))
             });
             let (Some(source), Some(count)) = (source, count) else {
-                unchecked.extend(suspect.guessed.as_ref().filter(|doubt| !guessed.guesses.is_empty()));
+                unchecked
+                    .extend(suspect.guessed.as_ref().filter(|guessed| !guessed.guesses.is_empty()));
                 continue;
             };
 
@@ -187,7 +188,8 @@ impl Suspects {
         // A lookup's cost depends on how often it is repeated, and so on its partners' rows.
         for &rel in &self.rels {
             let depends = |other: &Rel| {
-                *other == rel || rel.pathlist().any(|path| path.required_outer().overlaps(other.relids()))
+                *other == rel
+                    || rel.pathlist().any(|path| path.required_outer().overlaps(other.relids()))
             };
             if changed.iter().any(depends) && Source::new(root, rel).is_some() {
                 root.plan_scans_anew(rel, &distinct);

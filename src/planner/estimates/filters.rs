@@ -1,7 +1,7 @@
 //! Counts the rows that pass a table's filters, through an index or on evenly spaced pages.
 
-use crate::pg::nodes::Clause;
 use crate::pg::access::{Bound, Key, Reader, Source, Tally, columns_if_harmless};
+use crate::pg::nodes::Clause;
 use crate::report;
 
 /// Fewer rows than this give no rate, only a bound.

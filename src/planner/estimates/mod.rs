@@ -2,9 +2,9 @@
 
 pub mod checks;
 pub mod correction;
-mod guesses;
 pub mod empty_tables;
 mod filters;
+mod guesses;
 pub mod hedges;
 mod matches;
 mod probes;

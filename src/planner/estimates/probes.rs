@@ -4,9 +4,9 @@
 //! Estimation Done Right*, 2017.
 
 use super::correction::{Correction, is_far_off};
-use crate::pg::optimizer::corrections::Distinct;
-use crate::pg::nodes::{Class, Clause, Expr, Rel, Root};
 use crate::pg::access::{Equality, Key, Source};
+use crate::pg::nodes::{Class, Clause, Expr, Rel, Root};
+use crate::pg::optimizer::corrections::Distinct;
 use crate::pg::optimizer::statistics::Statistics;
 use crate::report;
 use qjoin_core::graph::JoinKind;
@@ -40,9 +40,8 @@ pub fn find(root: Root, rel: Rel, rels: &[Rel]) -> Vec<Probe> {
         }
         let pair = rel.relids().union(neighbour.relids());
         let mut clauses: Vec<_> = root.implied_equalities(rel.relids(), neighbour).collect();
-        let loose = rel
-            .joininfo()
-            .filter(|clause| !clause.is_pushed_down() && clause.is_join_equality());
+        let loose =
+            rel.joininfo().filter(|clause| !clause.is_pushed_down() && clause.is_join_equality());
         clauses.extend(loose.filter(|clause| clause.left().union(clause.right()) == pair));
         // Several equalities are no better known from one of them.
         if let [clause] = clauses[..] {

@@ -3,9 +3,9 @@
 use super::correction::{Correction, is_far_off};
 use super::matches::Matches;
 use crate::pg::Relids;
-use crate::pg::utils::host::check_stack_depth;
 use crate::pg::nodes::{Rel, Root, SpecialJoin};
 use crate::pg::optimizer::statistics::Statistics;
+use crate::pg::utils::host::check_stack_depth;
 use crate::report::Source;
 use qjoin_core::graph::JoinKind;
 

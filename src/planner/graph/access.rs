@@ -1,8 +1,8 @@
 //! A member's scans and index lookups, from the paths that PostgreSQL has already costed.
 
 use super::{Extractor, Owner};
-use crate::pg::nodes::{Clause, ParamInfo, Path, Rel};
 use crate::pg::Relids;
+use crate::pg::nodes::{Clause, ParamInfo, Path, Rel};
 use crate::pg::utils::guc;
 use qjoin_core::graph::{Access, Lookup, ParallelScan, Scan};
 use qjoin_core::model::LIKELY_EMPTY;
@@ -49,13 +49,16 @@ impl Extractor<'_> {
 
         // An incremental sort can finish an order whose first key is there.
         let wanted = self.root.query_pathkeys().next();
-        let in_order =
-            self.full_reads(rel).filter(|path| wanted.is_some() && path.pathkeys().next() == wanted);
+        let in_order = self
+            .full_reads(rel)
+            .filter(|path| wanted.is_some() && path.pathkeys().next() == wanted);
         let ordered = least_by(in_order, |scan| scan.startup + SHARE_READ * scan.cost);
 
         // Workers cannot share a join that has parameters.
-        let parallel =
-            rel.partial_pathlist().next().filter(|path| path.workers() > 0 && self.given.is_empty());
+        let parallel = rel
+            .partial_pathlist()
+            .next()
+            .filter(|path| path.workers() > 0 && self.given.is_empty());
         Access {
             scan,
             width: f64::from(rel.target().width().max(0)),

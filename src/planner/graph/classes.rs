@@ -2,8 +2,8 @@
 
 use super::{Extractor, positive};
 use crate::pg::Relids;
-use crate::pg::utils::host::Backend;
 use crate::pg::nodes::{self, Clause};
+use crate::pg::utils::host::Backend;
 use qjoin_core::Host;
 use qjoin_core::graph::{Class, ClassMember, Column, Join};
 use rustc_hash::FxHashMap;

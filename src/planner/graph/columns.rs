@@ -48,7 +48,8 @@ impl Extractor<'_> {
 /// The cost of the cheapest full read in the order of `class`.
 fn sorted_cost(rel: Rel, class: Class) -> Option<f64> {
     let sorted = rel.pathlist().filter(|path| {
-        path.param_info().is_none() && path.pathkeys().next().is_some_and(|key| key.class() == class)
+        path.param_info().is_none()
+            && path.pathkeys().next().is_some_and(|key| key.class() == class)
     });
     sorted.map(|path| path.scan().cost).reduce(f64::min)
 }

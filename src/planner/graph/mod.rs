@@ -10,10 +10,10 @@ mod special;
 
 pub use parameterized::entered_from_outside;
 
-use crate::pg::utils::host::Backend;
-use crate::pg::nodes::{Rel, Root, SpecialJoin, Var};
 use crate::pg::Relids;
+use crate::pg::nodes::{Rel, Root, SpecialJoin, Var};
 use crate::pg::utils::guc;
+use crate::pg::utils::host::Backend;
 use qjoin_core::Host;
 use qjoin_core::graph::{CostSettings, Graph, Relation};
 use rustc_hash::FxHashMap;

@@ -5,9 +5,9 @@
 //! be restored, and a fallback still has the original pieces to give back. Where another
 //! extension's hook would see the stand-in, the piece is joined for real and taken apart later.
 
+use crate::pg::nodes::{JoinTree, JoinTreeNode, Rel, Root};
 use crate::pg::utils::guc;
 use crate::pg::utils::host::check_stack_depth;
-use crate::pg::nodes::{JoinTree, JoinTreeNode, Rel, Root};
 use crate::settings;
 
 /// Whether `inputs` is a piece that only a collapse limit has cut off.

@@ -1,8 +1,8 @@
 //! Chooses the few orders that PostgreSQL's costing gets to judge.
 
 use super::{affinity, first_rows};
-use crate::pg::utils::host::Backend;
 use crate::pg::nodes::{Rel, Root};
+use crate::pg::utils::host::Backend;
 use crate::planner::graph;
 use crate::planner::paths::dag::Dag;
 use qjoin_core::model::Model;
@@ -85,8 +85,10 @@ pub fn choose(
     let goes_beyond_model = fast_starts.is_some();
     let fast_starts = fast_starts.unwrap_or_default();
     let objectives = fast_starts.ranked.iter().map(|each| each.objective);
-    let cost_at_risk = model.without_penalties(objectives.fold(solution.best().objective, f64::min));
-    let mut shortlist = Shortlist { dag: Dag::new(rels.len()), count: 0, goes_beyond_model, cost_at_risk };
+    let cost_at_risk =
+        model.without_penalties(objectives.fold(solution.best().objective, f64::min));
+    let mut shortlist =
+        Shortlist { dag: Dag::new(rels.len()), count: 0, goes_beyond_model, cost_at_risk };
 
     shortlist.dag.sorts_midway = fast_starts.sorts_midway;
     if is_free {

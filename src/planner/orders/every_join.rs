@@ -2,8 +2,8 @@
 //! model is known to leave plans out.
 
 use crate::pg::Relids;
-use crate::pg::optimizer::joinrels::Checkpoint;
 use crate::pg::nodes::{Rel, Root};
+use crate::pg::optimizer::joinrels::Checkpoint;
 use crate::planner::paths::build::{Guide, build};
 use crate::planner::paths::dag::Dag;
 use crate::planner::paths::joined::{Joined, Member};

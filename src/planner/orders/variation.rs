@@ -2,8 +2,8 @@
 
 use super::forced::Names;
 use crate::order_syntax::Name;
-use crate::pg::utils::host::Backend;
 use crate::pg::nodes::Root;
+use crate::pg::utils::host::Backend;
 use crate::planner::paths::joined::Member;
 use qjoin_core::model::Model;
 use qjoin_core::options::{Options, Solver};

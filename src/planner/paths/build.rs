@@ -8,10 +8,10 @@ use super::forecast::Forecast;
 use super::hedges::{self, Built};
 use super::misses::Misses;
 use super::{empty_sides, fast_starts, sides};
-use crate::pg::utils::guc;
-use crate::pg::utils::host::Backend;
 use crate::pg::nodes::{Path, Rel, Root};
 use crate::pg::optimizer::join_methods::Method;
+use crate::pg::utils::guc;
+use crate::pg::utils::host::Backend;
 use qjoin_core::model::{Input, Model, Part};
 use qjoin_core::set::{self, Members};
 use qjoin_core::{Host, search};
@@ -130,7 +130,9 @@ impl Builder<'_> {
                 discounts.extend(self.misses.discount(a.rel, b.rel));
                 discounts.extend(self.misses.discount(b.rel, a.rel));
             }
-            let Some(rel) = self.join(pair).filter(|rel| !rel.pathlist().is_empty()) else { continue };
+            let Some(rel) = self.join(pair).filter(|rel| !rel.pathlist().is_empty()) else {
+                continue;
+            };
             // Outer joins that commute can make two relations of the same members.
             if *joined.get_or_insert(rel) == rel {
                 accepted.push(pair);

@@ -3,9 +3,9 @@
 
 use super::forecast::Forecast;
 use super::hedges::{Built, directions, forbids_rescan};
-use crate::pg::utils::guc;
 use crate::pg::nodes::{Path, Rel, Root};
 use crate::pg::optimizer::join_methods::Method;
+use crate::pg::utils::guc;
 use qjoin_core::model::PENALTY;
 
 /// A join is built again only for this much expected gain, and this share of its cost.

@@ -5,8 +5,8 @@
 //! wait for that row, and for the end of the scan if there is none.
 
 use super::forecast::Forecast;
-use crate::pg::utils::guc;
 use crate::pg::nodes::{Path, Rel, Root};
+use crate::pg::utils::guc;
 use qjoin_core::graph::Scan;
 
 /// The chance that a join which is estimated at one row has none.
@@ -46,7 +46,8 @@ pub fn offer_sorted_scans(root: Root, rels: &[Rel]) {
 /// Drops the paths that would win only by a discount that they cannot earn. The cheapest in total stays.
 pub fn drop_false_ones(root: Root, join: Rel, forecast: &mut Forecast) {
     let is_whole = root.base_relids().is_subset_of(join.relids());
-    let (Some(wanted), Some(cheapest), true) = (rows_wanted(root), join.cheapest_total_path(), is_whole)
+    let (Some(wanted), Some(cheapest), true) =
+        (rows_wanted(root), join.cheapest_total_path(), is_whole)
     else {
         return;
     };

@@ -1,9 +1,9 @@
 //! Rebuilds an unfinished join whose method would be slow if an estimate were wrong.
 
 use super::fast_starts;
-use crate::pg::utils::guc;
 use crate::pg::nodes::{Path, Rel, Root};
 use crate::pg::optimizer::join_methods::Method;
+use crate::pg::utils::guc;
 use qjoin_core::model::{Part, is_risky_rescan};
 
 /// With this many inner rows for each outer one, a single key may hold a large share of them.
@@ -53,7 +53,8 @@ pub fn avoid_rescans(root: Root, join: Rel, inputs: &[[Built; 2]]) {
 
     // More outer rows than estimated only make a LIMIT end such a loop sooner.
     let is_limited = fast_starts::rows_wanted(root).is_some_and(|rows| rows < join.rows());
-    let streams = |path: &Path| is_limited && path.pathkeys().next() == root.query_pathkeys().next();
+    let streams =
+        |path: &Path| is_limited && path.pathkeys().next() == root.query_pathkeys().next();
     let streaming: Vec<_> = join.plain_paths().filter(streams).filter(is_forbidden).collect();
 
     join.retain_paths(|path| !path.is_nested_loop());

@@ -1,8 +1,8 @@
 //! The inputs and the result of a search, with what it takes to find them in the finished plan.
 
 use super::dag::Dag;
-use crate::pg::utils::host::check_stack_depth;
 use crate::pg::nodes::{EntryId, Rel, Root};
+use crate::pg::utils::host::check_stack_depth;
 use qjoin_core::model::{Emptiness, Model, Part};
 use qjoin_core::order::Order;
 use qjoin_core::{Solution, search};
@@ -119,9 +119,11 @@ impl Joined {
 }
 
 fn add_footprint(root: Root, relid: usize, footprint: &mut Vec<EntryId>) {
-    footprint.push(root.entry(relid).id());
-    if let Some(subquery) = root.relation(relid).and_then(Rel::subquery) {
-        check_stack_depth();
-        subquery.relations().for_each(|(inner, _)| add_footprint(subquery, inner, footprint));
+    let (mut next, mut unseen) = (Some((root, relid)), Vec::new());
+    while let Some((root, relid)) = next.take().or_else(|| unseen.pop()) {
+        footprint.push(root.entry(relid).id());
+        if let Some(subquery) = root.relation(relid).and_then(Rel::subquery) {
+            unseen.extend(subquery.relations().map(|(inner, _)| (subquery, inner)));
+        }
     }
 }

@@ -25,10 +25,12 @@ impl Misses {
 
     /// Gives the lookups from `outer` into `inner` their average cost, until the result is dropped.
     pub fn discount(&mut self, outer: Rel, inner: Rel) -> Vec<[Override<f64>; 2]> {
-        let is_lookup =
-            |path: &Path| path.required_outer().overlaps(outer.relids()) && path.scan().cost < PENALTY;
+        let is_lookup = |path: &Path| {
+            path.required_outer().overlaps(outer.relids()) && path.scan().cost < PENALTY
+        };
         let discounted = |path: Path| {
-            let first = first_scan(path).filter(|scan| scan.required_outer().overlaps(outer.relids()))?;
+            let first =
+                first_scan(path).filter(|scan| scan.required_outer().overlaps(outer.relids()))?;
             let present = self.unmatched.present_share(first.required_outer(), outer.relids());
             let (found, probe) = (self.found_share(outer, path, first), first.scan().cost);
             // The rest of a sub-join runs only if its first scan finds a row.

@@ -1,9 +1,9 @@
 //! Reads a search's joins from a finished plan, whoever ordered them, in the form that a pin takes.
 
 use crate::order_syntax::{Name, keyword};
-use crate::pg::utils::host::check_stack_depth;
 use crate::pg::nodes::plan::{Plan, Statement};
 use crate::pg::optimizer::join_methods::Method;
+use crate::pg::utils::host::check_stack_depth;
 use crate::pg::utils::text::quote_identifier;
 use crate::planner::orders::variation::Signature;
 use qjoin_core::order::Order;
@@ -165,6 +165,7 @@ impl Layout {
 impl Tree {
     /// For a tree that shows only one partition's rows.
     fn forget_nodes(&mut self) {
+        check_stack_depth();
         self.node = None;
         if let Shape::Join { outer, inner, .. } = &mut self.shape {
             outer.forget_nodes();

@@ -1,6 +1,7 @@
 //! How a search ended.
 
 use crate::order_syntax::Name;
+use crate::pins::cache::Origin;
 use crate::planner::estimates::correction::Correction;
 use crate::planner::orders::pinned::Misfit;
 use crate::planner::paths::joined::{Choice, Joined, Member};
@@ -34,8 +35,7 @@ pub struct Remarks {
 pub enum PinUse {
     #[default]
     None,
-    /// A plan on trial has no id.
-    Used(Option<i64>),
+    Used(Origin),
     Misfit(Misfit),
 }
 
@@ -43,6 +43,7 @@ pub enum PinUse {
 pub enum Skip {
     TooFewRelations,
     TooManyRelations,
+    TooDeep,
     NoLegalOrder,
     Hinted,
     /// `qjoin.tune` wants to see what PostgreSQL does.
@@ -55,6 +56,7 @@ impl Skip {
         match self {
             Self::TooFewRelations => "fewer relations than qjoin.min_relations".into(),
             Self::TooManyRelations => format!("more than {MAX_RELATIONS} relations"),
+            Self::TooDeep => "the query nests too deeply for max_stack_depth".into(),
             Self::NoLegalOrder => "found no order that PostgreSQL accepts".into(),
             Self::Hinted => "the statement has hints for another extension".into(),
             Self::Asked => "asked for by qjoin.tune".into(),
@@ -77,6 +79,7 @@ impl Search {
             },
             Err(Skip::TooFewRelations) => Event::TooFewRelations,
             Err(Skip::TooManyRelations) => Event::TooManyRelations,
+            Err(Skip::TooDeep) => Event::TooDeep,
             Err(Skip::NoLegalOrder) => Event::NoLegalOrder,
             Err(Skip::Hinted) => Event::Hinted,
             Err(Skip::InternalError(_)) => Event::InternalError,

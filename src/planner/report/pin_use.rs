@@ -6,13 +6,15 @@ use crate::stats::{self, Event};
 use std::time::Duration;
 
 /// Notes where the pin did not fit, counts its use, and returns the first reason for a misfit.
-pub fn account_for_pin(pinning: &Pinning, searches: &mut [Search]) -> Option<Vec<u8>> {
+/// Of the pins of several views, only the first tells why it did not fit.
+pub fn account_for_pins(pinnings: &[Pinning], searches: &mut [Search]) -> Option<Vec<u8>> {
+    let pinning = pinnings.first()?;
     let (mut first_reason, mut is_used) = (None, false);
     for search in searches {
         match &search.remarks.pin {
             PinUse::Used(_) => is_used = true,
             PinUse::Misfit(misfit) if pinning.was_meant(misfit) => {
-                let pin = pinning.pin.id.map_or("the plan".into(), |id| format!("pin {id}"));
+                let pin = pinning.pin.id().map_or("the plan".into(), |id| format!("pin {id}"));
                 search
                     .remarks
                     .notes
@@ -22,7 +24,7 @@ pub fn account_for_pin(pinning: &Pinning, searches: &mut [Search]) -> Option<Vec
             _ => {}
         }
     }
-    if pinning.pin.id.is_some() && (is_used || first_reason.is_some()) {
+    if pinning.pin.id().is_some() && (is_used || first_reason.is_some()) {
         let event = if first_reason.is_some() { Event::PinIgnored } else { Event::PinUsed };
         stats::record(event, Duration::ZERO);
     }

@@ -2,10 +2,11 @@
 
 use super::layout::{Layout, Scanned};
 use super::outcome::{PinUse, Remarks, Search};
-use crate::pg::utils::host::Backend;
 use crate::pg::nodes::EntryId;
 use crate::pg::nodes::plan::{Outline, Statement};
+use crate::pg::utils::host::Backend;
 use crate::pg::version::COUNTS_DISABLED_NODES;
+use crate::pins::cache::Origin;
 use crate::planner::estimates::correction::Correction;
 use crate::planner::graph::{self, Audience};
 use crate::planner::paths::joined::{Choice, Joined, Leaf, Member, Solved};
@@ -44,7 +45,7 @@ impl FinishedPlan {
             relations: search.members.len(),
             milliseconds: search.time.as_secs_f64() * 1e3,
             outcome,
-            pin: if let PinUse::Used(id) = pin { id } else { None },
+            pin: if let PinUse::Used(Origin::Stored { id, .. }) = pin { Some(id) } else { None },
             estimates: corrections.iter().filter_map(|each| self.estimate(each)).collect(),
             notes,
         })

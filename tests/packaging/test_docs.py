@@ -30,7 +30,7 @@ def test_the_sql_examples_run(cluster, snowflake_database, page):
         cluster.psql("DROP DATABASE shop; DROP ROLE analyst")
 
 
-def test_the_tuning_page_leads_from_a_slow_query_to_a_pin_and_back(debian_server):
+def test_the_tuning_page_leads_from_a_slow_query_to_a_pin_and_back():
     with temporary_cluster({"shared_preload_libraries": "pg_stat_statements,qjoin"}) as cluster:
         cluster.psql(f"CREATE EXTENSION qjoin; {snowflake.SCRIPT}")
         assert "winner, pinned as 1" in cluster.psql("\n".join(blocks(TUNING, "sql")))

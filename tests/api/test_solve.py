@@ -125,7 +125,7 @@ def test_past_float8s_precision_nothing_is_called_optimal(db):
 
 
 def test_a_stored_graph_still_opens(db):
-    stored = (Path(__file__).parent / "stored/graph-0.1.0.json").read_text()
+    stored = (Path(__file__).parents[1] / "stored/graph-0.1.0.json").read_text()
     found = solve(db, stored, "'exact'")
     assert found["cost_model"] == "postgres"
     assert sorted(found["join_order"]) == sorted(

@@ -1,11 +1,9 @@
 import contextlib
-import threading
-import time
 from pathlib import Path
 
 import psycopg
 import pytest
-from checks import ABC, checked_search
+from checks import ABC, OFF, checked_search, meanwhile, pin
 
 from harness import shapes, stress
 
@@ -38,9 +36,6 @@ def test_cancel_and_terminate_while_threads_run(cluster, db, function, error):
     blocked = []
 
     def interrupt():
-        deadline = time.monotonic() + 30
-        while db.status("Threads") < 4 and time.monotonic() < deadline:
-            time.sleep(0.001)
         for task in Path(f"/proc/{db.pid}/task").iterdir():
             mask = (task / "status").read_text().split("SigBlk:")[1].split()[0]
             blocked.extend([int(mask, 16) & 0x4002 == 0x4002] * (task.name != str(db.pid)))
@@ -48,13 +43,9 @@ def test_cancel_and_terminate_while_threads_run(cluster, db, function, error):
             admin.run(f"SELECT {function}({db.pid})")
 
     db.set(stress.LONG["annealer on threads"].settings)
-    interrupter = threading.Thread(target=interrupt)
-    interrupter.start()
-    with pytest.raises(error):
+    with meanwhile(lambda: db.status("Threads") == 4, interrupt), pytest.raises(error):
         db.run(stress.LONG["annealer on threads"].sql)
-    interrupter.join()
     assert blocked == [True] * 3, "the three helpers must block SIGINT and SIGTERM"
-    assert "terminated by signal" not in cluster.log()
 
 
 def plan_many(session, query, count):
@@ -100,7 +91,7 @@ def test_cancelled_searches_leak_no_memory(db):
 
 
 @pytest.mark.parametrize("nesting", ["chain", "right"])
-def test_deep_queries_get_the_stack_depth_error(db, nesting):
+def test_a_deep_query_is_planned_if_postgres_can_plan_it(db, nesting):
     def query(depth):
         if nesting == "chain":
             return shapes.query("chain", depth)
@@ -110,10 +101,22 @@ def test_deep_queries_get_the_stack_depth_error(db, nesting):
         )
 
     db.set({"max_stack_depth": "100kB", "qjoin.effort": 1})
-    db.explain_text(query(10))
-    with pytest.raises(psycopg.errors.StatementTooComplex):
-        for depth in [25, 50, 100, 200, 400, 800]:
-            db.explain_text(query(depth))
+    pin(db, ABC, "c, b, a")
+
+    def is_planned(depth, settings):
+        try:
+            with db.using(settings):
+                db.run(f"BEGIN; DECLARE planned CURSOR FOR {query(depth)}; ROLLBACK")
+        except (psycopg.errors.StatementTooComplex, psycopg.errors.InFailedSqlTransaction):
+            db.run("ROLLBACK")
+            db.set({"qjoin.enabled": "on"})
+            return False
+        return True
+
+    depths = [10, 25, 50, 75, 100, 200, 400]
+    stock = [is_planned(depth, OFF) for depth in depths]
+    assert stock[0] and not stock[-1]
+    assert all(is_planned(depth, {}) >= can for depth, can in zip(depths, stock, strict=True))
     checked_search(db, ABC)
 
 

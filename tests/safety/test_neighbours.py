@@ -4,9 +4,9 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from checks import assert_same_rows, checked_search, searches
+from checks import assert_same_rows, checked_search, corrected, searches
 
-from harness import shapes
+from harness import cases, shapes
 from harness.cluster import pg_config, temporary_cluster
 from harness.plans import nodes
 
@@ -16,7 +16,7 @@ CHAIN = shapes.query("chain", 12)
 def loaded(server, *libraries):
     """A session that has loaded qjoin and one of tests/neighbours, in this order."""
     [name] = set(libraries) - {"qjoin"}
-    source = Path(__file__).parent / f"neighbours/{name}.c"
+    source = Path(__file__).parents[1] / f"neighbours/{name}.c"
     flags = ["-Wall", "-Werror", "-shared", "-fPIC", "-isystem", pg_config("--includedir-server")]
     library = server.server_path("--pkglibdir") / f"{name}.so"
     subprocess.run(["cc", *flags, source, "-o", library], check=True)
@@ -89,3 +89,10 @@ def test_audit_records_are_those_of_a_server_without_qjoin(debian_server, librar
     expected = audit("pgaudit", "off")
     assert {record.split(",")[3] for record in expected} == {"WRITE", "DDL"}
     assert audit(libraries, "off") == audit(libraries, "on") == expected
+
+
+def test_another_statistics_hook_is_asked_while_scans_are_planned_anew(plain_server):
+    with loaded(plain_server, "statistician", "qjoin") as session:
+        session.run(cases.read("skewed-foreign-key-small-parent").setup)
+        assert corrected(session, cases.read("skewed-foreign-key-small-parent").query)
+        assert "called through another hook None" in session.notices

@@ -35,18 +35,12 @@ def test_a_hot_standby():
 
 
 @pytest.mark.parametrize(
-    "libraries",
-    [
-        "qjoin,pg_stat_statements,auto_explain,hypopg",
-        "hypopg,auto_explain,pg_stat_statements,qjoin",
-    ],
+    "libraries", ["qjoin,pg_stat_statements,auto_explain", "auto_explain,pg_stat_statements,qjoin"]
 )
-def test_other_extensions_hooks(debian_server, libraries):
+def test_other_extensions_hooks(libraries):
     settings = {"shared_preload_libraries": libraries, "pg_stat_statements.track_planning": "on"}
     with temporary_cluster(settings) as cluster, cluster.connect() as session:
-        session.run(
-            f"CREATE EXTENSION pg_stat_statements; CREATE EXTENSION hypopg; {shapes.NODE_TABLE}"
-        )
+        session.run(f"CREATE EXTENSION pg_stat_statements; {shapes.NODE_TABLE}")
         session.set(
             {
                 "qjoin.enabled": "on",
@@ -60,8 +54,13 @@ def test_other_extensions_hooks(debian_server, libraries):
         assert session.rows(counted) == [(1, 1)]
         session.run(f"PREPARE p AS {CHAIN}")
         assert searches(session, "EXECUTE p")[0]["Relations"] == 12
-        # auto_explain cannot name a hypothetical index, with or without qjoin.
-        session.run("RESET auto_explain.log_min_duration")
+
+
+@pytest.mark.parametrize("libraries", ["qjoin,hypopg", "hypopg,qjoin"])
+def test_a_hypothetical_index_is_used(debian_server, libraries):
+    settings = {"shared_preload_libraries": libraries, "qjoin.enabled": "on"}
+    with temporary_cluster(settings) as cluster, cluster.connect() as session:
+        session.run(f"CREATE EXTENSION hypopg; {shapes.NODE_TABLE}")
         session.run("SELECT hypopg_create_index('CREATE INDEX ON node (b)')")
         explained = session.explain_text(
             "SELECT * FROM node x JOIN node y ON y.b = x.a WHERE x.id = 1"
@@ -77,7 +76,7 @@ def test_other_extensions_hooks(debian_server, libraries):
         "a JOIN b ON b.id = a.x JOIN f x ON x.grade = b.x JOIN f y ON y.id = x.a JOIN f z ON z.id = y.b",
     ],
 )
-def test_joins_on_one_foreign_server_are_pushed_down(debian_server, cluster, db, database, source):
+def test_joins_on_one_foreign_server_are_pushed_down(cluster, db, database, source):
     db.run(
         f"""CREATE EXTENSION postgres_fdw;
             CREATE SERVER own FOREIGN DATA WRAPPER postgres_fdw OPTIONS (host '{cluster.directory}',

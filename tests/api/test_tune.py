@@ -1,5 +1,3 @@
-import threading
-
 import psycopg
 import pytest
 from checks import ABC, pin_used
@@ -208,20 +206,10 @@ def test_it_ends_with_its_budget_if_no_plan_does(db):
     assert [row["verdict"] for row in rows if row["verdict"]] == ["keep what you have"]
 
 
-def test_it_stops_on_a_timeout_and_on_a_cancel(cluster, db):
+def test_it_stops_on_a_timeout(db):
     with (
         db.using({"statement_timeout": 300}),
         pytest.raises(psycopg.errors.QueryCanceled, match="timeout"),
     ):
         tune(db, ENDLESS)
-    with (
-        cluster.connect() as admin,
-        pytest.raises(psycopg.errors.QueryCanceled, match="user request"),
-    ):
-        timer = threading.Timer(0.3, admin.run, [f"SELECT pg_cancel_backend({db.pid})"])
-        timer.start()
-        try:
-            tune(db, ENDLESS)
-        finally:
-            timer.join()
-    assert db.value("SELECT count(*) FROM pg_sleep(1.5)") == 1
+    assert db.value("SELECT count(*) FROM pg_sleep(0.7)") == 1

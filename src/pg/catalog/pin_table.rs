@@ -1,0 +1,257 @@
+//! `qjoin.pin_store`, which qjoin reads and writes as PostgreSQL does a catalog.
+//!
+//! It is a materialized view, because that is the one kind of relation which reaches standbys and
+//! survives pg_upgrade, but which no publication takes in and no SQL can change. The extension's script
+//! of version 0.2.0 has a table with the same columns instead.
+
+use crate::pg::nodes::plan::Statement;
+use crate::pg::utils::host::check_for_interrupts;
+use crate::pg::utils::unwind::raise;
+use pgrx::pg_sys::{self, Datum, InvalidOid, Oid, ffi::pg_guard_ffi_boundary};
+use pgrx::{FromDatum, IntoDatum, PgSqlErrorCode};
+use std::cell::Cell;
+use std::ffi::c_int;
+
+const READ_LOCK: c_int = pg_sys::AccessShareLock as c_int;
+/// Writers take turns, and readers go on.
+const WRITE_LOCK: c_int = pg_sys::ShareRowExclusiveLock as c_int;
+const COLUMN_TYPES: [Oid; 11] = {
+    use pg_sys::{FLOAT8OID as FLOAT, INT4OID, INT8OID, TEXTOID as TEXT, TIMESTAMPTZOID, UUIDOID};
+    [UUIDOID, INT8OID, INT4OID, TEXT, TEXT, TEXT, TIMESTAMPTZOID, TEXT, FLOAT, FLOAT, FLOAT]
+};
+
+thread_local! {
+    static CHANGES: Cell<u64> = const { Cell::new(0) };
+    static WATCHED: Cell<Oid> = const { Cell::new(InvalidOid) };
+}
+
+/// Rises whenever what was read of the table may be out of date, or it may have come into being.
+pub fn changes() -> u64 {
+    CHANGES.get()
+}
+
+/// Called once, when the library is loaded.
+pub fn watch() {
+    unsafe extern "C-unwind" fn on_table(_: Datum, table: Oid) {
+        if table == InvalidOid || table == WATCHED.get() {
+            CHANGES.set(CHANGES.get() + 1);
+        }
+    }
+    unsafe extern "C-unwind" fn on_schema(_: Datum, _: c_int, _: u32) {
+        CHANGES.set(CHANGES.get() + 1);
+    }
+    let schemas = pg_sys::SysCacheIdentifier::NAMESPACEOID as c_int;
+    // SAFETY: the callbacks only count, so they may run at any time.
+    unsafe {
+        pg_sys::CacheRegisterRelcacheCallback(Some(on_table), 0.into());
+        pg_sys::CacheRegisterSyscacheCallback(schemas, Some(on_schema), 0.into());
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct PinTable(Oid);
+
+/// The columns that planning needs.
+pub struct Row {
+    pub key: u128,
+    pub id: i64,
+    pub format: i32,
+    pub plan: Vec<u8>,
+}
+
+/// All the columns. Text is in the server's encoding.
+pub struct Record {
+    pub row: Row,
+    pub query: Vec<u8>,
+    pub search_path: Vec<u8>,
+    pub pinned_at: pg_sys::TimestampTz,
+    pub pinned_by: Vec<u8>,
+    /// `planning_ms`, `run_ms` and `unpinned_ms`.
+    pub times: [Option<f64>; 3],
+}
+
+impl Row {
+    /// # Safety
+    /// `column` gives the values of a row with the table's column types, counted from 0.
+    unsafe fn read(column: impl Fn(usize) -> Option<Datum>) -> Option<Self> {
+        // SAFETY: the caller's promise. A uuid is passed as a pointer to its bytes.
+        unsafe {
+            Some(Self {
+                key: u128::from_be_bytes(*column(0)?.cast_mut_ptr()),
+                id: i64::from_datum(column(1)?, false)?,
+                format: i32::from_datum(column(2)?, false)?,
+                plan: Vec::from_datum(column(3)?, false)?,
+            })
+        }
+    }
+}
+
+impl Record {
+    /// # Safety
+    /// The slot is live, and holds a row.
+    pub unsafe fn from_slot(slot: *mut pg_sys::TupleTableSlot) -> Self {
+        // SAFETY: the caller's promise, and the check of the columns' types.
+        let record = || unsafe {
+            let row = (*slot).tts_tupleDescriptor;
+            let types = (0..(*row).natts as usize)
+                .map(|at| crate::pg::version::attribute(row, at).atttypid);
+            types.eq(COLUMN_TYPES).then_some(())?;
+            pg_sys::slot_getsomeattrs_int(slot, (*row).natts);
+            let column = |at| (!*(*slot).tts_isnull.add(at)).then(|| *(*slot).tts_values.add(at));
+            let text = |at| Vec::from_datum(column(at)?, false);
+            Some(Self {
+                row: Row::read(column)?,
+                query: text(4)?,
+                search_path: text(5)?,
+                pinned_at: i64::from_datum(column(6)?, false)?,
+                pinned_by: text(7)?,
+                times: [8, 9, 10].map(|at| f64::from_datum(column(at)?, false)),
+            })
+        };
+        record().unwrap_or_else(|| {
+            let message =
+                b"a pin needs all the columns of qjoin.pin_store, and only its times may be NULL";
+            raise(PgSqlErrorCode::ERRCODE_NOT_NULL_VIOLATION, message, None)
+        })
+    }
+}
+
+impl PinTable {
+    /// `None` if the extension is absent or too old. Anyone could create a table of this name then.
+    pub fn find() -> Option<Self> {
+        // SAFETY: these look up the catalogs, and return no OID for what is missing.
+        unsafe {
+            let schema = pg_sys::get_namespace_oid(c"qjoin".as_ptr(), true);
+            let table = pg_sys::get_relname_relid(c"pin_store".as_ptr(), schema);
+            if table == InvalidOid {
+                return None;
+            }
+            WATCHED.set(table);
+            let owner = pg_sys::getExtensionOfObject(pg_sys::RelationRelationId, table);
+            let types =
+                (1..=COLUMN_TYPES.len() as i16 + 1).map(|at| pg_sys::get_atttype(table, at));
+            let is_own = owner != InvalidOid
+                && owner == pg_sys::get_extension_oid(c"qjoin".as_ptr(), true)
+                && types.eq(COLUMN_TYPES.into_iter().chain([InvalidOid]));
+            is_own.then_some(Self(table))
+        }
+    }
+
+    /// `None` if another session has locked or dropped the table: planning does not wait.
+    pub fn rows(self) -> Option<Vec<Row>> {
+        let mut rows = Vec::new();
+        // SAFETY: the relation is locked while it is open.
+        unsafe {
+            pg_sys::ConditionalLockRelationOid(self.0, READ_LOCK).then_some(())?;
+            let table = pg_sys::try_relation_open(self.0, READ_LOCK);
+            if !table.is_null() {
+                scan(table, |row, _| rows.push(row));
+                pg_sys::relation_close(table, READ_LOCK);
+            }
+            pg_sys::UnlockRelationOid(self.0, READ_LOCK);
+            (!table.is_null()).then_some(rows)
+        }
+    }
+
+    /// Makes the plan cache drop a plan when the table changes.
+    pub fn add_dependent(self, plan: Statement) {
+        // SAFETY: the plan is live, and was made in the current memory context.
+        unsafe { (*plan.0).relationOids = pg_sys::lappend_oid((*plan.0).relationOids, self.0) }
+    }
+
+    /// Tells every session, at commit, that the table has changed. A standby hears of it too.
+    pub fn announce_change(self) {
+        // SAFETY: the table exists.
+        unsafe { pg_sys::CacheInvalidateRelcacheByRelid(self.0) }
+    }
+
+    /// Opens the table for a change, which lasts and blocks other writers until the transaction ends.
+    fn change<T>(self, change: impl FnOnce(pg_sys::Relation) -> T) -> T {
+        // SAFETY: the relation is open and locked for the call.
+        unsafe {
+            let table = pg_sys::relation_open(self.0, WRITE_LOCK);
+            let result = change(table);
+            pg_sys::relation_close(table, pg_sys::NoLock as c_int);
+            self.announce_change();
+            pg_sys::CommandCounterIncrement();
+            result
+        }
+    }
+
+    /// Deletes the rows that `is_meant` accepts. Returns their ids, and the ids of those that stay.
+    pub fn delete(self, is_meant: impl Fn(&Row) -> bool) -> [Vec<i64>; 2] {
+        let (mut deleted, mut kept) = (Vec::new(), Vec::new());
+        // SAFETY: the relation is open, and under its lock nobody else changes a row.
+        self.change(|table| unsafe {
+            scan(table, |row, mut place| match is_meant(&row) {
+                true => {
+                    pg_sys::CatalogTupleDelete(table, &mut place);
+                    deleted.push(row.id);
+                }
+                false => kept.push(row.id),
+            });
+        });
+        [deleted, kept]
+    }
+
+    pub fn insert(self, record: Record) {
+        let Record { row, query, search_path, pinned_at, pinned_by, times } = record;
+        let key = row.key.to_be_bytes();
+        let first = [Some(key.as_ptr().into()), row.id.into_datum(), row.format.into_datum()];
+        let columns: Vec<Option<Datum>> = (first.into_iter())
+            .chain([row.plan, query, search_path].map(IntoDatum::into_datum))
+            .chain([pinned_at.into_datum(), pinned_by.into_datum()])
+            .chain(times.map(IntoDatum::into_datum))
+            .collect();
+        let mut nulls: Vec<_> = columns.iter().map(Option::is_none).collect();
+        let mut values: Vec<_> = columns.iter().map(|value| value.unwrap_or(0.into())).collect();
+        // SAFETY: `find` has checked that the relation has exactly these columns.
+        self.change(|table| unsafe {
+            let (values, nulls) = (values.as_mut_ptr(), nulls.as_mut_ptr());
+            pg_sys::CatalogTupleInsert(
+                table,
+                pg_sys::heap_form_tuple((*table).rd_att, values, nulls),
+            );
+        });
+    }
+
+    /// A number that no earlier call has returned, whoever may use the sequence.
+    pub fn next_id(self) -> i64 {
+        unsafe extern "C-unwind" {
+            fn nextval_internal(sequence: Oid, checks_privileges: bool) -> i64;
+        }
+        // SAFETY: a missing sequence raises an error.
+        unsafe {
+            let schema = pg_sys::get_rel_namespace(self.0);
+            let sequence = pg_sys::get_relname_relid(c"pin_store_id_seq".as_ptr(), schema);
+            pg_guard_ffi_boundary(|| nextval_internal(sequence, false))
+        }
+    }
+}
+
+/// Visits all that is committed, and this transaction's own changes. Under no isolation level does it
+/// take a predicate lock.
+///
+/// # Safety
+/// The relation is open, and has the table's columns.
+unsafe fn scan(table: pg_sys::Relation, mut visit: impl FnMut(Row, pg_sys::ItemPointerData)) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let snapshot = &raw mut pg_sys::SnapshotSelfData;
+        let scan =
+            pg_sys::systable_beginscan(table, InvalidOid, false, snapshot, 0, std::ptr::null_mut());
+        while let Some(tuple) = std::ptr::NonNull::new(pg_sys::systable_getnext(scan)) {
+            check_for_interrupts();
+            let column = |at: usize| {
+                let (mut is_null, row) = (false, (*table).rd_att);
+                let value =
+                    pg_sys::heap_getattr(tuple.as_ptr(), at as c_int + 1, row, &mut is_null);
+                (!is_null).then_some(value)
+            };
+            if let Some(row) = Row::read(column) {
+                visit(row, tuple.as_ref().t_self);
+            }
+        }
+        pg_sys::systable_endscan(scan);
+    }
+}

@@ -1,0 +1,58 @@
+//! Timeouts of qjoin's own, through `utils/timeout.h`.
+
+use pgrx::pg_sys::{self, TimestampTz, ffi::pg_guard_ffi_boundary};
+use std::ffi::c_int;
+use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
+use std::time::Duration;
+
+const STATEMENT_TIMEOUT: c_int = 3;
+/// Asking for any reason from this one on gets a free one.
+const USER_TIMEOUT: c_int = if cfg!(any(feature = "pg15", feature = "pg16")) { 12 } else { 13 };
+const UNREGISTERED: c_int = -1;
+
+unsafe extern "C-unwind" {
+    fn RegisterTimeout(_: c_int, _: extern "C" fn()) -> c_int;
+    fn enable_timeout_every(_: c_int, _: TimestampTz, _: c_int);
+    fn disable_timeout(_: c_int, _: bool);
+    fn get_timeout_indicator(_: c_int, _: bool) -> bool;
+    fn GetCurrentTimestamp() -> TimestampTz;
+}
+
+pub struct Alarm {
+    id: AtomicI32,
+    /// It runs in a signal handler.
+    ring: extern "C" fn(),
+}
+
+impl Alarm {
+    pub const fn new(ring: extern "C" fn()) -> Self {
+        Self { id: AtomicI32::new(UNREGISTERED), ring }
+    }
+
+    /// Rings after `delay`, and then again after each `interval`, unless that is zero.
+    pub fn set(&self, delay: Duration, interval: Duration) {
+        // SAFETY: only registering can raise an error, and the handler lives as long as the process.
+        unsafe {
+            if self.id.load(Relaxed) == UNREGISTERED {
+                let id = pg_guard_ffi_boundary(|| RegisterTimeout(USER_TIMEOUT, self.ring));
+                self.id.store(id, Relaxed);
+            }
+            let due = GetCurrentTimestamp() + delay.as_micros().min(1 << 50) as pg_sys::TimestampTz;
+            enable_timeout_every(self.id.load(Relaxed), due, interval.as_millis() as c_int);
+        }
+    }
+
+    pub fn clear(&self) {
+        let id = self.id.load(Relaxed);
+        if id != UNREGISTERED {
+            // SAFETY: the timeout is registered, so this raises no error.
+            unsafe { disable_timeout(id, false) }
+        }
+    }
+}
+
+/// Whether `statement_timeout` has run out, and its error has not been raised yet.
+pub fn is_statement_timeout_pending() -> bool {
+    // SAFETY: it only reads a flag.
+    unsafe { get_timeout_indicator(STATEMENT_TIMEOUT, false) }
+}
