@@ -13,6 +13,11 @@ class Case:
     setup: str
     query: str
 
+    @property
+    def session_setup(self) -> str:
+        """The lines of the set-up that belong in each session that runs the query."""
+        return "\n".join(line for line in self.setup.splitlines() if line.startswith("SET"))
+
 
 def read(name: str) -> Case:
     setup, _, query = (FOLDER / f"{name}.sql").read_text().partition("-- query\n")

@@ -34,6 +34,9 @@ fn write_search(report: &Report, range_table: &[RangeEntry], output: Output) {
         output.number(c"Relations", report.relations as f64, 0, None);
         match &report.outcome {
             Outcome::Ordered { model: Some(model), .. } => write_model(model, output),
+            Outcome::Ordered { .. } if report.is_remembered => {
+                output.text(c"Solver", b"remembered")
+            }
             Outcome::Ordered { model: None, .. } => {
                 output.text(c"Solver", if report.pin.is_some() { b"pinned" } else { b"forced" })
             }
@@ -43,6 +46,9 @@ fn write_search(report: &Report, range_table: &[RangeEntry], output: Output) {
             output.number(c"Pin", id as f64, 0, None);
         }
         write_estimates(&report.estimates, range_table, output);
+        if let names @ [_, ..] = &report.hedges.names()[..] {
+            output.text(c"Hedges", names.join(", ").as_bytes());
+        }
         if !report.notes.is_empty() {
             output.text(c"Note", &report.notes.join(&b"; "[..]));
         }

@@ -43,8 +43,8 @@ pub fn keyword(method: Method) -> &'static str {
 pub struct OrderSyntax;
 
 impl Syntax for OrderSyntax {
-    fn check(text: &[u8]) -> Parsed<()> {
-        parse(text).map(drop)
+    fn check(text: &[u8]) -> Result<(), String> {
+        parse(text).map(drop).map_err(String::from)
     }
 }
 

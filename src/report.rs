@@ -1,5 +1,6 @@
 //! What each join search tells EXPLAIN. It travels inside the plan, so cached plans keep it.
 
+use crate::planner::hedges::table::HedgeSet;
 use serde::{Deserialize, Serialize};
 
 #[derive(Serialize, Deserialize)]
@@ -8,7 +9,10 @@ pub struct Report {
     pub milliseconds: f64,
     pub outcome: Outcome,
     pub pin: Option<i64>,
+    /// Its order has won an earlier rescue.
+    pub is_remembered: bool,
     pub estimates: Vec<Estimate>,
+    pub hedges: HedgeSet,
     /// In the server's encoding, since they may quote aliases.
     pub notes: Vec<Vec<u8>>,
 }

@@ -2,6 +2,7 @@
 
 use crate::order_syntax::OrderSyntax;
 use crate::pg::utils::guc::{self, ChoiceSetting};
+use crate::planner::hedges::table::HedgeSet;
 use pgrx::guc::{GucContext, GucFlags, GucRegistry, GucSetting};
 use qjoin_core::options::{
     CostModel, Formulation, MAX_BEAM_WIDTH, MAX_EFFORT, Options, Solver, TreeShape,
@@ -21,6 +22,9 @@ static BEAM_WIDTH: GucSetting<i32> = GucSetting::<i32>::new(4);
 static EFFORT: GucSetting<i32> = GucSetting::<i32>::new(5);
 static SAMPLE_PAGES: GucSetting<i32> = GucSetting::<i32>::new(32);
 static USE_PINS: GucSetting<bool> = GucSetting::<bool>::new(true);
+static RESCUE: GucSetting<bool> = GucSetting::<bool>::new(true);
+static DEBUG_RESCUE: GucSetting<i32> = GucSetting::<i32>::new(0);
+static DISABLED_HEDGES: GucSetting<Option<CString>> = GucSetting::<Option<CString>>::new(Some(c""));
 static SEED: GucSetting<i32> = GucSetting::<i32>::new(0);
 static WORKERS: GucSetting<i32> = GucSetting::<i32>::new(2);
 static FORCE_ORDER: GucSetting<Option<CString>> = GucSetting::<Option<CString>>::new(Some(c""));
@@ -87,6 +91,19 @@ pub fn define() {
         Userset,
     );
     flag(c"qjoin.use_pins", c"Gives pinned statements their plans.", &USE_PINS);
+    flag(c"qjoin.rescue", c"Answers from another plan if the first one runs away.", &RESCUE);
+    number(
+        c"qjoin.debug_rescue",
+        c"For tests: seeds the point at which every statement is rescued. 0 is off.",
+        &DEBUG_RESCUE,
+        i32::MIN..=i32::MAX,
+        Userset,
+    );
+    guc::define_list::<HedgeSet>(
+        c"qjoin.disabled_hedges",
+        c"Switches these hedges off, or all.",
+        &DISABLED_HEDGES,
+    );
     number(c"qjoin.seed", c"Seeds the annealer.", &SEED, i32::MIN..=i32::MAX, Userset);
     number(
         c"qjoin.workers",
@@ -128,6 +145,24 @@ pub fn sample_pages() -> usize {
 
 pub fn use_pins() -> bool {
     USE_PINS.get()
+}
+
+pub fn rescue() -> bool {
+    ENABLED.get() && RESCUE.get()
+}
+
+pub fn debug_rescue() -> Option<i32> {
+    Some(DEBUG_RESCUE.get()).filter(|&seed| seed != 0)
+}
+
+pub fn disabled_hedges() -> HedgeSet {
+    DISABLED_HEDGES.get().and_then(|text| HedgeSet::parse(text.as_bytes()).ok()).unwrap_or_default()
+}
+
+impl guc::Syntax for HedgeSet {
+    fn check(text: &[u8]) -> Result<(), String> {
+        Self::parse(text).map(drop)
+    }
 }
 
 pub fn min_relations() -> usize {

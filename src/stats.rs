@@ -1,7 +1,7 @@
 //! The counters behind the view `qjoin.stats`.
 
-use crate::pg::utils::shmem::{COUNTERS, counters};
-use std::sync::atomic::Ordering::Relaxed;
+use crate::pg::utils::shmem::{self, COUNTERS};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 /// How a join search ended, or what it used. The values are positions in `EVENTS`.
@@ -21,9 +21,12 @@ pub enum Event {
     PinUsed,
     PinIgnored,
     TooDeep,
+    Rescued,
+    RacedInVain,
+    Remembered,
 }
 
-const EVENTS: [(&str, &str); 14] = [
+const EVENTS: [(&str, &str); 17] = [
     ("search", "exact"),
     ("search", "anneal"),
     ("search", "greedy"),
@@ -38,10 +41,17 @@ const EVENTS: [(&str, &str); 14] = [
     ("pin", "used"),
     ("pin", "ignored"),
     ("fallback", "too_deep"),
+    ("rescue", "rescued"),
+    ("rescue", "in_vain"),
+    ("rescue", "remembered"),
 ];
 
 // Each event has a count and a sum of nanoseconds.
 const _: () = assert!(2 * EVENTS.len() <= COUNTERS);
+
+fn counters() -> &'static [AtomicU64] {
+    &shmem::area().counters
+}
 
 pub fn record(event: Event, time: Duration) {
     counters()[2 * event as usize].fetch_add(1, Relaxed);

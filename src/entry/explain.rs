@@ -8,7 +8,7 @@ use crate::pg::nodes::plan::Statement;
 use crate::pg::nodes::wrapper::Wrap;
 use crate::pg::utils::unwind::{guarded, on_error};
 use crate::pg::version::{self, PerPlanHook};
-use crate::planner::session::{self, Planning};
+use crate::planner::session::Planning;
 use crate::settings;
 use pgrx::pg_sys::{
     self, ExplainState, IntoClause, ParamListInfo, PlannedStmt, Query, QueryDesc, QueryEnvironment,
@@ -68,7 +68,7 @@ fn write(plan: Statement, output: Output) {
     let own =
         |stack: &mut Vec<Running>| stack.last_mut()?.undescribed.take_if(|(own, _)| *own == plan);
     if let Some((_, planning)) = STACK.with_borrow_mut(own).filter(|_| settings::explain()) {
-        session::describe(&planning, plan);
+        planning.describe(plan);
     }
     crate::explain::write(plan, output);
 }

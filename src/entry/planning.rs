@@ -6,8 +6,9 @@ use crate::pg::nodes::wrapper::{List, Wrap};
 use crate::pg::nodes::{Rel, Root};
 use crate::pg::utils::guc;
 use crate::pg::utils::unwind::{guarded, on_error};
+use crate::planner::finish::PlanUse;
 use crate::planner::search::{self, Neighbours};
-use crate::planner::session::{self, Hints, PlanUse};
+use crate::planner::session::{self, Hints};
 use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, PlannerInfo, Query, RelOptInfo};
 use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_int};
@@ -113,10 +114,11 @@ unsafe extern "C-unwind" fn plan(
             let text = (!text.is_null()).then(|| CStr::from_ptr(text));
             session::begin(Wrap::wrap(query), text, signs_of_hints(text));
         });
-        on_error(|| statement.set(next(query, text, options, params)), session::abandon);
+        on_error(|| statement.set(next(query, text, options, params)), || drop(session::end()));
         guarded(|| {
             let plan = Statement::wrap(statement.get());
-            if let Some(planning) = session::finish(plan, plan_use(query, text, params)) {
+            let Some(planning) = session::end() else { return };
+            if planning.finish(plan, plan_use(query, text, params)) {
                 explain::describe_later(plan, planning);
             }
         });

@@ -12,7 +12,6 @@ use crate::pg::utils::unwind::notice;
 use crate::pg::utils::value::{Interval, RawText, TextRows, Value};
 use crate::pins::cache;
 use crate::pins::store::{Store, Times};
-use crate::planner::session;
 use crate::settings;
 use crate::tuning::race;
 use crate::tuning::standings::Standings;
@@ -46,9 +45,7 @@ pub fn pin(query: Option<RawText>, plan: Option<RawText>) -> Result<Returned> {
     };
 
     let request = Rc::new(under_plan(&plan).map_err(|problem| Error::invalid("plan", problem))?);
-    with_settings(UNHINDERED, || {
-        session::with_request(&statement, &request, || statement.explain())
-    });
+    with_settings(UNHINDERED, || request.during(statement.text(), || statement.explain()));
     if request.layouts.borrow().is_empty() {
         return Err(Error::invalid("query", "it has no join to pin"));
     }

@@ -5,9 +5,10 @@ use crate::pg::utils::fmgr::Returned;
 use crate::pg::utils::guc::with_settings;
 use crate::pg::utils::unwind::notice;
 use crate::pg::utils::value::{RawText, Value};
-use crate::planner::session;
+use crate::planner::request::Request;
 use qjoin_core::{Error, Result};
 use std::ffi::CStr;
+use std::rc::Rc;
 
 type Settings = &'static [(&'static CStr, &'static CStr)];
 
@@ -47,7 +48,9 @@ pub(super) fn statement(query: Option<RawText>) -> Result<Analysed> {
 
 pub fn graph(query: Option<RawText>) -> Result<Returned> {
     let statement = statement(query)?;
-    let graph = with_settings(CAPTURE, || session::largest_graph(&statement));
+    let request = Rc::new(Request::for_graph());
+    with_settings(CAPTURE, || request.during(statement.text(), || statement.explain()));
+    let graph = request.capture.as_ref().and_then(|capture| capture.take());
     let graph =
         graph.ok_or_else(|| Error::invalid("query", "it reads no relation, so it has no graph"))?;
     Ok(Returned::Scalar(Value::Json(graph.to_json())))

@@ -24,6 +24,8 @@ pub enum Origin {
     },
     /// A plan that `qjoin.tune` or `qjoin.pin` tries.
     Trial,
+    /// The winner of an earlier rescue.
+    Remembered,
 }
 
 impl Pin {

@@ -2,6 +2,7 @@
 
 pub mod cache;
 pub mod store;
+pub mod usage;
 
 /// The version of a new pin: of what goes into its key, and of its plan's syntax.
 pub const FORMAT: i32 = 2;

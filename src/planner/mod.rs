@@ -1,10 +1,13 @@
 //! Plans a statement's joins. A folder is a stage, and each imports only earlier ones:
-//! `inputs`, `estimates`, `graph`, `paths`, `orders`, `report`. [`search`] takes one join through them.
+//! `inputs`, `estimates`, `hedges`, `graph`, `paths`, `orders`, `report`. [`search`] takes one join through them.
 
-mod compiling;
 mod estimates;
+pub mod finish;
+mod freedom;
 mod graph;
+pub mod hedges;
 mod inputs;
+mod modelling;
 mod ordering;
 mod orders;
 mod paths;

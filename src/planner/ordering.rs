@@ -1,33 +1,33 @@
 //! Orders a search's members with the model: graph, solution, candidates, paths.
 
 use super::estimates::checks::{PageBudget, Suspects};
-use super::estimates::{empty_tables, hedges, unmatched};
-use super::graph::{self, Audience};
+use super::estimates::empty_tables;
+use super::freedom::Freedom;
+use super::hedges::table::Hedge;
+use super::hedges::{Hedges, anti_join_estimate, early_sort, row_floor};
+use super::modelling::{Modelled, cost_at_risk, solve};
 use super::orders::candidates::{self, Shortlist};
 use super::orders::every_join::Ungrouped;
 use super::orders::forced::Names;
 use super::orders::variation::{Signature, Variation};
 use super::paths::build::{Guide, build};
-use super::paths::fast_starts;
 use super::paths::joined::{Choice, Joined, Member, Solved};
 use super::report::capture::Capture;
 use super::report::outcome::{Remarks, Skip};
 use crate::pg::nodes::{Rel, Root};
-use crate::pg::utils::host::Backend;
-use crate::settings;
+use crate::planner::estimates::correction::Correction;
+use qjoin_core::Solution;
 use qjoin_core::model::{Emptiness, Model};
-use qjoin_core::options::{Choice as _, Formulation, Options, Solver, TreeShape};
+use qjoin_core::options::{Options, TreeShape};
 use qjoin_core::order::Order;
-use qjoin_core::{Error, Solution};
 use std::cell::RefCell;
 use std::rc::Rc;
-
-/// What a wrong estimate costs for each row that it adds to a join: about one cached lookup.
-const COST_PER_ROW: f64 = 0.5;
 
 pub struct Ordering<'a> {
     pub root: Root,
     pub options: Options,
+    pub freedom: Freedom,
+    pub hedges: &'a Hedges,
     pub variation: &'a Variation,
     pub capture: Option<&'a Capture>,
     /// `None` leaves PostgreSQL's estimates as they are.
@@ -35,25 +35,17 @@ pub struct Ordering<'a> {
     pub remarks: &'a mut Remarks,
 }
 
-/// Members that one model can order.
-struct Modelled {
-    members: Vec<Member>,
-    rels: Vec<Rel>,
-    model: Model,
-}
-
 impl Ordering<'_> {
     pub fn join(&mut self, members: &[Member]) -> Result<Joined, Skip> {
         let root = self.root;
         let rels: Vec<_> = members.iter().map(|member| member.rel).collect();
-        let budget = self.budget.filter(|_| self.is_free());
         let (mut suspects, mut null_tests) = (None, Vec::new());
-        if budget.is_some() {
-            let corrections = &mut self.remarks.corrections;
-            corrections.extend(rels.iter().filter_map(|&rel| hedges::derived_table(root, rel)));
-            null_tests = unmatched::null_tests(root, &rels);
+        if self.budget.is_some() {
+            self.raise(|| {
+                rels.iter().filter_map(|&rel| row_floor::derived_table(root, rel)).collect()
+            });
+            null_tests = self.prepare(&rels);
             suspects = Suspects::find(root, &rels);
-            fast_starts::offer_sorted_scans(root, &rels);
         }
         let is_varied = !matches!(self.variation, Variation::None);
         let search = if is_varied { Names::new(root, members).sorted() } else { Vec::new() };
@@ -61,19 +53,20 @@ impl Ordering<'_> {
         let checkpoint = root.checkpoint();
         let mut grouped = self.join_right_sides(members.to_vec(), &search)?;
         let mut modelled = None;
-        if let Some((budget, suspects)) = budget.zip(suspects) {
+        if let Some((budget, suspects)) = self.budget.zip(suspects) {
             // Only a model can say how much cost is at risk. If a check then corrects it, it is made again.
             let first = self.model(grouped.clone(), &search);
-            let corrections =
-                suspects.check(cost_at_risk(&first, &suspects), &mut budget.borrow_mut());
-            if corrections.is_empty() {
+            let checked = suspects.check(cost_at_risk(&first, &suspects), &mut budget.borrow_mut());
+            let known = self.remarks.corrections.len();
+            self.remarks.corrections.extend(checked.corrections);
+            let raise = |&(rel, most_rows): &(Rel, f64)| row_floor::raise(root, rel, most_rows);
+            self.raise(|| checked.unchecked.iter().filter_map(raise).collect());
+            if self.remarks.corrections.len() == known {
                 modelled = Some(first);
             } else {
                 root.roll_back(checkpoint);
                 root.forget_match_estimates(&rels);
-                null_tests = unmatched::null_tests(root, &rels);
-                fast_starts::offer_sorted_scans(root, &rels);
-                self.remarks.corrections.extend(corrections);
+                null_tests = self.prepare(&rels);
                 grouped = self.join_right_sides(members.to_vec(), &search)?;
             }
         }
@@ -89,15 +82,30 @@ impl Ordering<'_> {
         }
     }
 
-    fn is_free(&self) -> bool {
-        self.options.is_free(settings::cost_model())
+    fn raise(&mut self, floors: impl FnOnce() -> Vec<Correction>) {
+        self.hedges.apply(Hedge::RowFloor, || {
+            let raised = floors();
+            self.remarks.corrections.extend_from_slice(&raised);
+            !raised.is_empty()
+        });
     }
 
-    /// Whether the settings leave all choices to qjoin.
-    fn is_automatic(&self) -> bool {
-        self.options.solver == Solver::Auto
-            && matches!(self.variation, Variation::None)
-            && self.is_free()
+    /// Applies the hedges that act before any join is built, and again after estimates have changed.
+    fn prepare(&self, rels: &[Rel]) -> Vec<Correction> {
+        let mut corrections = Vec::new();
+        self.hedges.apply(Hedge::AntiJoinEstimate, || {
+            corrections = anti_join_estimate::null_tests(self.root, rels);
+            !corrections.is_empty()
+        });
+        if self.hedges.allow(Hedge::EarlySort) {
+            early_sort::offer_sorted_scans(self.root, rels);
+        }
+        corrections
+    }
+
+    fn model(&self, members: Vec<Member>, search: &Signature) -> Modelled {
+        let observations = self.variation.observations(self.root, &members, search);
+        Modelled::new(self.root, members, &observations, self.freedom, self.hedges)
     }
 
     /// A sub-join has no `ungrouped` form.
@@ -107,13 +115,14 @@ impl Ordering<'_> {
         search: &Signature,
         ungrouped: Option<Ungrouped>,
     ) -> Result<Joined, Skip> {
-        if members.len() > 2 || !self.is_automatic() {
+        if members.len() > 2 || self.freedom < Freedom::Full {
             return self.order(self.model(members, search), ungrouped);
         }
         // Two members have only one join. Their model is made if EXPLAIN asks for it.
         let Shortlist { mut dag, .. } = Shortlist::only(&Order::of(&[0, 1]));
         let rels = [members[0].rel, members[1].rel];
-        let rel = build(self.root, &mut dag, &rels, Guide::Hedge).ok_or(Skip::NoLegalOrder)?;
+        let rel = build(self.root, &mut dag, &rels, Guide::None, self.hedges)
+            .ok_or(Skip::NoLegalOrder)?;
         Ok(Joined { rel, members, dag, candidates: 1, choice: Choice::Obvious(self.root) })
     }
 
@@ -144,30 +153,6 @@ impl Ordering<'_> {
         Ok(members)
     }
 
-    fn model(&self, members: Vec<Member>, search: &Signature) -> Modelled {
-        let rels: Vec<_> = members.iter().map(|member| member.rel).collect();
-        let observations = self.variation.observations(self.root, &members, search);
-        for (order, observation) in &observations {
-            if let &Order::Relation(member) = order {
-                rels[member].set_rows(observation.rows_for(rels[member].rows()));
-            }
-        }
-        let mut graph = graph::extract(self.root, &rels, Audience::Planner);
-        if let Some(costs) = &mut graph.costs {
-            costs.hedge &= self.is_free();
-        }
-        let mut model = Model::new(graph, settings::cost_model());
-        if self.is_free() {
-            model.allow_shared_lookups();
-        }
-        for (order, observation) in
-            observations.iter().filter(|(order, _)| matches!(order, Order::Joins(_)))
-        {
-            model.calibrate(order, |estimate| observation.rows_for(estimate));
-        }
-        Modelled { members, rels, model }
-    }
-
     fn order(&mut self, modelled: Modelled, ungrouped: Option<Ungrouped>) -> Result<Joined, Skip> {
         let Modelled { members, rels, mut model } = modelled;
         let (root, options) = (self.root, self.options);
@@ -182,7 +167,14 @@ impl Ordering<'_> {
         let Shortlist { mut dag, count, goes_beyond_model, cost_at_risk } =
             match self.varied_order(&members, &model, &solution) {
                 Some(order) => Shortlist::only(&order),
-                None => candidates::choose(root, &rels, &mut model, &solution, &options),
+                None => candidates::choose(
+                    root,
+                    &rels,
+                    &mut model,
+                    &solution,
+                    &options,
+                    self.hedges.allow(Hedge::EarlySort),
+                ),
             };
         // A sub-join was ordered on its own, and the model has it as one relation.
         let has_sub_joins = rels.iter().any(|rel| !rel.is_base());
@@ -192,16 +184,20 @@ impl Ordering<'_> {
         if (has_sub_joins || root.tuple_fraction() > 0.0)
             && let Some(ungrouped) =
                 ungrouped.filter(|ungrouped| ungrouped.is_worth_a_search(cost_at_risk))
-            && self.trusts_postgres(&solved)
+            && self.freedom == Freedom::Full
+            && options.tree_shape != TreeShape::LeftDeep
+            // Where an estimate was wrong or has collapsed, the model is the better judge.
+            && self.remarks.corrections.is_empty()
+            && solved.emptiness() < Emptiness::LIKELY
             && let Some((rel, dag)) =
-                ungrouped.build_every_join(root, &members, &dag, cost_at_risk, &options)
+                ungrouped.build_every_join(root, &members, &dag, cost_at_risk, &options, self.hedges)
         {
             solved.relation_of = Some(ungrouped.places_in(&members));
             let (members, candidates) = (ungrouped.members.to_vec(), dag.count_orders());
             return Ok(Joined { rel, members, dag, candidates, choice: Choice::Solved(solved) });
         }
-        let rel =
-            build(root, &mut dag, &rels, Guide::Model(&solved.model)).ok_or(Skip::NoLegalOrder)?;
+        let rel = build(root, &mut dag, &rels, Guide::Model(&solved.model), self.hedges)
+            .ok_or(Skip::NoLegalOrder)?;
         if matches!(self.variation, Variation::IgnoreLimit) {
             rel.keep_paths(|path| {
                 Some(path) == rel.cheapest_total_path() || path.param_info().is_some()
@@ -211,20 +207,13 @@ impl Ordering<'_> {
     }
 
     fn look_for_rows(&mut self, rels: &[Rel], model: &mut Model) {
-        let Some(budget) = self.budget.filter(|_| self.is_free()) else { return };
+        let Some(budget) = self.budget.filter(|_| self.hedges.allow(Hedge::EmptyFirst)) else {
+            return;
+        };
         let found = empty_tables::check(self.root, rels, model, &mut budget.borrow_mut());
         // A sub-join's search may have found it already.
         let corrections = &mut self.remarks.corrections;
         corrections.extend(found.filter(|found| !corrections.contains(found)));
-    }
-
-    /// Whether PostgreSQL's costing may choose among all trees. Where an estimate was wrong or has
-    /// collapsed, the model's hedges are the better judge.
-    fn trusts_postgres(&self, solved: &Solved) -> bool {
-        self.is_automatic()
-            && self.options.tree_shape != TreeShape::LeftDeep
-            && self.remarks.corrections.is_empty()
-            && solved.emptiness() < Emptiness::LIKELY
     }
 
     fn varied_order(
@@ -242,33 +231,5 @@ impl Ordering<'_> {
             solution,
             &self.options,
         )
-    }
-}
-
-/// The cost that wrong estimates can add or hide: that of a quick order, and of the rows that would
-/// flow through it if every suspect were as large as it can be.
-fn cost_at_risk(Modelled { rels, model, .. }: &Modelled, suspects: &Suspects) -> f64 {
-    let Some(quick) = qjoin_core::search::greedy(model, &Backend) else { return 0.0 };
-    let (mut cost_at_risk, mut excess) = (model.without_penalties(quick.objective), 1.0);
-    for (&relation, rows) in quick.relations.iter().zip(model.sizes(&quick.relations)) {
-        excess *= suspects.excess(rels[relation]);
-        cost_at_risk += rows * excess * COST_PER_ROW;
-    }
-    cost_at_risk
-}
-
-/// Uses the factored form where the formulation asked for cannot hold the query.
-fn solve(model: &Model, options: &Options) -> qjoin_core::Result<Solution> {
-    match qjoin_core::solve(model, options, &Backend) {
-        Err(Error::TooLarge { problem, .. } | Error::Unsupported { problem, .. }) => {
-            let factored = Options { formulation: Formulation::Auto, ..*options };
-            let mut solution = qjoin_core::solve(model, &factored, &Backend)?;
-            let asked = options.formulation.name();
-            solution
-                .notes
-                .push(format!("used the factored form instead of {asked}, because {problem}"));
-            Ok(solution)
-        }
-        result => result,
     }
 }

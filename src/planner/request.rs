@@ -3,8 +3,11 @@
 use super::orders::variation::Variation;
 use super::report::capture::Capture;
 use super::report::layout::Layout;
-use crate::pins::cache::Pin;
+use crate::order_syntax;
+use crate::pg::utils::overriding::Finally;
+use crate::pins::cache::{Origin, Pin};
 use std::cell::RefCell;
+use std::ffi::CStr;
 use std::rc::Rc;
 
 #[derive(Default)]
@@ -19,7 +22,37 @@ pub struct Request {
     pub misfit: RefCell<Option<Vec<u8>>>,
 }
 
+thread_local! {
+    /// The address of a statement's text, and the request for it. Statements that are planned on
+    /// the side, perhaps with other privileges, have another text.
+    static REQUESTS: RefCell<Vec<(usize, Rc<Request>)>> = const { RefCell::new(Vec::new()) };
+}
+
 impl Request {
+    /// To plan under `plan` as if it were pinned.
+    pub fn under_plan(plan: &[u8], origin: Origin) -> Result<Self, &'static str> {
+        let pin = Pin { origin, orders: Ok(order_syntax::parse(plan)?) };
+        Ok(Self { pin: Some(Rc::new(pin)), ..Self::default() })
+    }
+
+    /// Runs `work`, which passes this very `text` to the planner, under the request.
+    pub fn during<T>(self: &Rc<Self>, text: &CStr, work: impl FnOnce() -> T) -> T {
+        REQUESTS.with_borrow_mut(|requests| requests.push((text.as_ptr() as usize, self.clone())));
+        let _pop = Finally(|| drop(REQUESTS.with_borrow_mut(Vec::pop)));
+        work()
+    }
+
+    pub(super) fn made_for(text: &CStr) -> Option<Rc<Self>> {
+        REQUESTS.with_borrow(|requests| {
+            let (address, request) = requests.last()?;
+            (*address == text.as_ptr() as usize).then(|| request.clone())
+        })
+    }
+
+    pub fn for_graph() -> Self {
+        Self { capture: Some(Capture::default()), ..Self::default() }
+    }
+
     pub fn varied(variation: Variation) -> Self {
         Self { variation, ..Self::default() }
     }

@@ -1,5 +1,7 @@
 //! One join search, from the planner's relations to the joined relation.
 
+use super::freedom::Freedom;
+use super::hedges::Hedges;
 use super::inputs::aliases;
 use super::inputs::flatten::{self, Piece};
 use super::ordering::Ordering;
@@ -69,9 +71,12 @@ pub fn join(planning: &Planning, root: Root, inputs: &[Rel], hooks: Neighbours) 
 fn join_for_now(planning: &Planning, root: Root, inputs: &[Rel]) -> Option<Rel> {
     let checkpoint = root.checkpoint();
     let options = Options { effort: 1, ..Options::default() };
+    let freedom = Freedom::of(&options, settings::cost_model(), false);
     let mut ordering = Ordering {
         root,
         options,
+        freedom,
+        hedges: &Hedges::new(freedom),
         variation: &Variation::None,
         capture: None,
         budget: None,
@@ -141,13 +146,13 @@ fn order(
     if !is_in_range {
         return Err(Skip::TooFewRelations);
     }
-    Ordering {
-        root,
-        options: settings::options(),
-        variation: planning.variation(),
-        capture: planning.capture(),
-        budget: Some(&planning.budget),
-        remarks,
-    }
-    .join(members)
+    let (options, variation) = (settings::options(), planning.variation());
+    let is_varied = !matches!(variation, Variation::None);
+    let freedom = Freedom::of(&options, settings::cost_model(), is_varied);
+    let (hedges, capture) = (&Hedges::new(freedom), planning.capture());
+    let budget = (freedom > Freedom::Paper).then_some(&planning.budget);
+    let joined = Ordering { root, options, freedom, hedges, variation, capture, budget, remarks }
+        .join(members)?;
+    remarks.hedges = hedges.acted();
+    Ok(joined)
 }

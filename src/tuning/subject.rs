@@ -2,16 +2,15 @@
 
 use super::entrants::SEARCHES_VARIED;
 use super::{feedback, neighbours};
-use crate::order_syntax;
 use crate::pg::executor::trial::{self, Run, Values};
 use crate::pg::nodes::Query;
 use crate::pg::nodes::plan::Statement;
 use crate::pg::parser::statement::Analysed;
 use crate::pg::utils::guc::with_settings;
 use crate::pg::utils::unwind::Failure;
-use crate::pins::cache::{Origin, Pin};
+use crate::pins::cache::Origin;
 use crate::planner::request::Request;
-use crate::planner::{Observation, Signature, session};
+use crate::planner::{Observation, Signature};
 use std::cell::Cell;
 use std::ffi::CStr;
 use std::rc::Rc;
@@ -58,8 +57,7 @@ impl Timing {
 
 /// A request to plan under `plan` as if it were pinned.
 pub fn under_plan(plan: &[u8]) -> Result<Request, &'static str> {
-    let pin = Pin { origin: Origin::Trial, orders: Ok(order_syntax::parse(plan)?) };
-    Ok(Request { pin: Some(Rc::new(pin)), ..Request::default() })
+    Request::under_plan(plan, Origin::Trial)
 }
 
 fn describe(request: &Request, plan: Statement) -> Described {
@@ -100,7 +98,7 @@ impl Subject<'_> {
             let plan = || self.statement.plan_for(self.query, self.sets[set]).plan;
             describe(
                 &request,
-                with_settings(settings, || session::with_request(self.statement, &request, plan)),
+                with_settings(settings, || request.during(self.statement.text(), plan)),
             )
         };
         match trial::in_scratch_memory(|| trial::within(limit, plan)) {
@@ -127,9 +125,7 @@ impl Subject<'_> {
             let (fetched, started) = (trial::pages_fetched(), Instant::now());
             let finished = trial::within(limit, || {
                 let plan = || self.statement.plan_for(self.query, self.sets[set]);
-                let made = with_settings(settings, || {
-                    session::with_request(self.statement, &request, plan)
-                });
+                let made = with_settings(settings, || request.during(self.statement.text(), plan));
                 planned.set(Some((made.plan, made.time)));
                 request.fits().then(|| self.statement.run(made.plan, self.sets[set], &run))
             })?;

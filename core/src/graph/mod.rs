@@ -8,7 +8,9 @@ pub(crate) mod json;
 mod physical;
 mod validate;
 
-pub use physical::{Access, Column, CostSettings, Deduplicated, Lookup, ParallelScan, Scan};
+pub use physical::{
+    Access, Column, CostSettings, Deduplicated, DisabledHedges, Lookup, ParallelScan, Scan,
+};
 use serde::{Deserialize, Serialize};
 
 /// The most relations in one graph. Adjacency and search state grow with its square.

@@ -150,6 +150,16 @@ pub struct CostSettings {
     pub parallel_result: bool,
     /// Estimates of a few rows are not trusted.
     pub hedge: bool,
+    /// The hedges that are switched off all the same.
+    #[serde(skip)]
+    pub disabled_hedges: DisabledHedges,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct DisabledHedges {
+    pub no_rescan: bool,
+    pub collapsed_rows: bool,
+    pub empty_first: bool,
 }
 
 impl CostSettings {
@@ -180,6 +190,7 @@ impl Default for CostSettings {
             result_row_cost: 0.0,
             parallel_result: false,
             hedge: false,
+            disabled_hedges: DisabledHedges::default(),
         }
     }
 }

@@ -23,6 +23,7 @@ impl Physical {
             link.equalities > 0 && !sides.outer.is_one_row && !self.tracks.must_keep_order();
         if is_risky
             && costs.hedge
+            && !costs.disabled_hedges.no_rescan
             && costs.enable_hashjoin
             && hedge::is_risky_rescan(sides.outer.rows, scan)
         {

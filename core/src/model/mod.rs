@@ -126,7 +126,7 @@ impl Model {
             part.leader_only = access.leader_only;
             part.has_sort_key = access.has_sort_key;
             part.is_one_row = access.unique_keys.iter().any(Vec::is_empty);
-            if physical.settings.hedge {
+            if physical.settings.hedge && !physical.settings.disabled_hedges.empty_first {
                 part.emptiness = match self.seen.iter().find(|seen| seen.0 == usize::from(index)) {
                     Some(&(_, emptiness)) => emptiness,
                     None if access.may_be_empty => Emptiness::LIKELY,
@@ -251,11 +251,14 @@ impl Model {
                 join_size(&shape, &link, [left.part.unrounded_rows, right.part.unrounded_rows]),
             );
             let inputs = [left.part, right.part];
-            if physical.settings.hedge {
+            let disabled = physical.settings.disabled_hedges;
+            if physical.settings.hedge && !disabled.empty_first {
                 joined.emptiness = match self.guesses_empty_joins {
                     true => emptiness::of_join(&shape, inputs, joined.unrounded_rows),
                     false => emptiness::of_inputs(&shape, inputs),
                 };
+            }
+            if physical.settings.hedge && !disabled.collapsed_rows {
                 hedge::resize(&shape, inputs, &mut joined);
             }
             physical.price(&shape, &link, left, right, &mut joined);

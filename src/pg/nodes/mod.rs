@@ -1,5 +1,6 @@
 //! The planner's nodes, read-only.
 
+pub mod carrier;
 pub mod plan;
 mod walk;
 pub mod wrapper;

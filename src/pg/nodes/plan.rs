@@ -1,16 +1,13 @@
-//! Finished plans: their range table, the shape of their joins, and the report they carry.
+//! Finished plans: their range table and the shape of their joins.
 
 use crate::pg::nodes::RangeEntry;
-use crate::pg::nodes::wrapper::{List, Relids, Wrap, make_node, node};
+use crate::pg::nodes::wrapper::{List, Relids, Wrap, node};
 use crate::pg::optimizer::join_methods::Method;
 use crate::pg::utils::host::check_stack_depth;
+use pgrx::pg_sys;
 use pgrx::pg_sys::NodeTag::{self, *};
-use pgrx::pg_sys::{self, RTEKind};
-use std::ffi::CStr;
 use std::ops::Range;
 use std::ptr::null_mut;
-
-const CARRIER_NAME: &CStr = c"*QJOIN*";
 
 node! {
     Statement(PlannedStmt) {
@@ -52,9 +49,10 @@ impl Statement {
     }
 
     /// Takes back the steps of JIT compilation that `standard_planner` would not choose for `cost`.
-    pub fn compile_as_if(self, cost: f64) {
+    pub fn compile_as_if(self, cost: f64) -> bool {
         // SAFETY: the statement is live, and these are the server's settings.
         unsafe {
+            let before = (*self.0).jitFlags;
             let steps = [
                 (pg_sys::jit_above_cost, u32::MAX),
                 (pg_sys::jit_optimize_above_cost, pg_sys::PGJIT_OPT3),
@@ -63,31 +61,8 @@ impl Statement {
             for (_, flags) in steps.into_iter().filter(|&(threshold, _)| cost <= threshold) {
                 (*self.0).jitFlags &= !flags as i32;
             }
+            (*self.0).jitFlags != before
         }
-    }
-
-    /// Stores text in an unused range table entry, where it survives the plan cache's copying.
-    /// Nothing reads `enrname` on an entry of this kind, and parallel workers are not sent it.
-    pub fn attach_report(self, report: &str) {
-        let entry = make_node::<pg_sys::RangeTblEntry>(NodeTag::T_RangeTblEntry);
-        // SAFETY: the entry is new, and is allocated in the plan's own memory context.
-        unsafe {
-            (*entry).rtekind = RTEKind::RTE_RESULT;
-            (*entry).eref = pg_sys::makeAlias(CARRIER_NAME.as_ptr(), std::ptr::null_mut());
-            (*entry).enrname = pg_sys::pnstrdup(report.as_ptr().cast(), report.len());
-            (*self.0).rtable = pg_sys::lappend((*self.0).rtable, entry.cast());
-        }
-    }
-
-    pub fn report(self) -> Option<Vec<u8>> {
-        let mut results = self.range_table().filter(|entry| entry.kind() == RTEKind::RTE_RESULT);
-        // SAFETY: the entries are live, and each name is null or a string.
-        results.find_map(|entry| unsafe {
-            let entry = &*entry.0;
-            let is_carrier =
-                !entry.enrname.is_null() && CStr::from_ptr((*entry.eref).aliasname) == CARRIER_NAME;
-            is_carrier.then(|| CStr::from_ptr(entry.enrname).to_bytes().to_vec())
-        })
     }
 }
 

@@ -98,13 +98,6 @@ impl Root {
         self.scan_selectivity(filters, 0)
     }
 
-    /// The rows that a table's parameterised path finds, which may be less than one.
-    pub fn rows_per_lookup(self, lookup: Path) -> f64 {
-        let rel = lookup.rel();
-        let conditions = lookup.param_info().into_iter().flat_map(|given| given.clauses());
-        rel.rows() * self.scan_selectivity(conditions, rel.relid())
-    }
-
     /// Unless `relid` is 0, the columns of all other relations count as fixed values.
     fn scan_selectivity(self, clauses: impl IntoIterator<Item = Clause>, relid: usize) -> f64 {
         let clauses = make_list(clauses.into_iter().map(|clause| clause.0));

@@ -2,12 +2,7 @@
 
 use crate::pg::nodes::wrapper::{List, Wrap, make_list};
 use crate::pg::nodes::{Clause, Expr, Path, PathKey, Rel, Root};
-use crate::pg::utils::overriding::Override;
 use pgrx::pg_sys::{self, JoinType, NodeTag};
-use qjoin_core::graph::Scan;
-
-/// Rebuilding a hash table that costs less takes about as long as the lookup that fills it.
-const NOTICEABLE_REBUILD: f64 = 10.0;
 
 /// `add_path` takes costs that differ by a smaller factor for equal.
 const FUZZ: f64 = 1.01;
@@ -19,11 +14,6 @@ impl Path {
 
     pub fn is_merge_join(self) -> bool {
         self.plan_type() == NodeTag::T_MergeJoin
-    }
-
-    pub fn is_index_scan(self) -> bool {
-        use NodeTag::{T_BitmapHeapScan, T_IndexOnlyScan, T_IndexScan};
-        matches!(self.plan_type(), T_IndexScan | T_IndexOnlyScan | T_BitmapHeapScan)
     }
 
     pub fn is_sort(self) -> bool {
@@ -88,57 +78,10 @@ impl Path {
         matches!(self.join_type(), Some(JoinType::JOIN_SEMI | JoinType::JOIN_ANTI))
     }
 
-    /// Makes it lose to `other` as the cheapest path, so that it can win only by starting sooner.
-    pub fn cost_more_than(self, other: Path) {
-        // SAFETY: both paths are live.
-        unsafe {
-            (*self.0).total_cost = (*self.0).total_cost.max((*other.0).total_cost * FUZZ * FUZZ)
-        }
-    }
-
-    /// Makes its first row cost as much as all of `other`.
-    pub fn start_after(self, other: Path) {
-        // SAFETY: both paths are live.
-        let (least, path) = unsafe { ((*other.0).total_cost, &mut *self.0) };
-        path.startup_cost = path.startup_cost.max(least);
-        path.total_cost = path.total_cost.max(least);
-    }
-
-    /// Gives it other costs, until the result is dropped.
-    pub fn with_costs(self, costs: Scan) -> [Override<f64>; 2] {
-        // SAFETY: a finished relation's paths live as long as the planner's memory.
-        unsafe {
-            [
-                Override::new(&raw mut (*self.0).startup_cost, costs.startup),
-                Override::new(&raw mut (*self.0).total_cost, costs.cost),
-            ]
-        }
-    }
-
     /// Whether a rescan is spared the start-up cost, as in `cost_rescan`.
     pub fn keeps_hash_table(self) -> bool {
         // SAFETY: a hash join's path is a `HashPath`.
         self.is_hash_join() && unsafe { (*self.0.cast::<pg_sys::HashPath>()).num_batches } == 1
-    }
-
-    /// PostgreSQL prices the rescan of a hash join as if its table were kept. One that is filled from
-    /// the outer row's values is built anew, as one of several batches is, so it is priced as that.
-    /// So is a hash join above it, which would otherwise hide its start-up.
-    pub fn charge_for_rebuilding(self) {
-        if self.is_hash_join()
-            && self.param_info().is_some()
-            && self.scan().startup >= NOTICEABLE_REBUILD
-        {
-            // SAFETY: a hash join's path is a `HashPath`. The count only guides costs and projections.
-            unsafe {
-                let join = &mut *self.0.cast::<pg_sys::HashPath>();
-                let outer = Path::wrap(join.jpath.outerjoinpath);
-                let rebuilds_below = outer.is_hash_join() && !outer.keeps_hash_table();
-                if Path::wrap(join.jpath.innerjoinpath).param_info().is_some() || rebuilds_below {
-                    join.num_batches = join.num_batches.max(2);
-                }
-            }
-        }
     }
 
     /// A nested loop's outer and inner path, if it reads the whole inner side again for each outer

@@ -57,7 +57,7 @@ impl<T: Choice> ChoiceSetting<T> {
 
 /// A check on a string setting. The error becomes the DETAIL of the refusal.
 pub trait Syntax {
-    fn check(text: &[u8]) -> Result<(), &'static str>;
+    fn check(text: &[u8]) -> Result<(), String>;
 }
 
 pub fn define_list<S: Syntax>(

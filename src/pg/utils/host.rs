@@ -70,3 +70,21 @@ pub fn transaction_start() -> pg_sys::TimestampTz {
     // SAFETY: it takes no arguments.
     unsafe { pg_sys::GetCurrentTransactionStartTimestamp() }
 }
+
+pub fn now() -> pg_sys::TimestampTz {
+    // SAFETY: it takes no arguments.
+    unsafe { pg_sys::GetCurrentTimestamp() }
+}
+
+pub fn database() -> pg_sys::Oid {
+    // SAFETY: a plain read on the main thread.
+    unsafe { pg_sys::MyDatabaseId }
+}
+
+/// The processor time that this thread has used. Waits for locks and for the disk are no part of it.
+pub fn processor_time() -> std::time::Duration {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: it fills the struct.
+    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
+    std::time::Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+}

@@ -1,9 +1,8 @@
-//! Decides which doubts are worth a look at the data, and keeps the reading within its limits.
+//! Decides which estimates are worth a look at the data, and keeps the reading within its limits.
 
 use super::correction::{Correction, is_far_off};
 use super::filters::{Count, Question, can_be_counted};
 use super::guesses::{self, GuessedRows};
-use super::hedges;
 use super::probes::{self, Probe};
 use crate::pg::access::{self, Source};
 use crate::pg::nodes::{Clause, Rel, Root};
@@ -131,13 +130,13 @@ impl Suspects {
         excess
     }
 
-    /// Reads as much as the `cost_at_risk` justifies, and hedges the guesses that stay unchecked.
+    /// Reads as much as the `cost_at_risk` justifies.
     /// If it corrects anything, joins that were built before are out of date.
-    pub fn check(&self, cost_at_risk: f64, budget: &mut PageBudget) -> Vec<Correction> {
+    pub fn check(&self, cost_at_risk: f64, budget: &mut PageBudget) -> Checked {
         let root = self.root;
         let worthwhile = pages_worth(cost_at_risk);
         if worthwhile == 0 {
-            return Vec::new();
+            return Checked::default();
         }
         let may_read = settings::sample_pages() > 0 && access::is_possible();
 
@@ -195,8 +194,14 @@ impl Suspects {
                 root.plan_scans_anew(rel, &distinct);
             }
         }
-        let hedge = |guessed: &&GuessedRows| hedges::raise(root, guessed.rel, guessed.most_rows);
-        corrections.extend(unchecked.iter().filter_map(hedge));
-        corrections
+        let unchecked = unchecked.iter().map(|guessed| (guessed.rel, guessed.most_rows)).collect();
+        Checked { corrections, unchecked }
     }
+}
+
+#[derive(Default)]
+pub struct Checked {
+    pub corrections: Vec<Correction>,
+    /// The tables whose guesses could not be checked, each with the most rows that it can have.
+    pub unchecked: Vec<(Rel, f64)>,
 }

@@ -72,6 +72,7 @@ pub fn choose(
     model: &mut Model,
     solution: &Solution,
     options: &Options,
+    may_sort_early: bool,
 ) -> Shortlist {
     let best = &solution.candidates[0];
     if rels.len() == 2 {
@@ -80,8 +81,11 @@ pub fn choose(
 
     let is_free = options.is_free(model.cost_model());
     let allowance = if is_free { allowance(model, best, options) } else { 0 };
-    let fast_starts =
-        if is_free { first_rows::search(root, model, best, options, MARGIN) } else { None };
+    let fast_starts = if is_free {
+        first_rows::search(root, model, best, options, MARGIN, may_sort_early)
+    } else {
+        None
+    };
     let goes_beyond_model = fast_starts.is_some();
     let fast_starts = fast_starts.unwrap_or_default();
     let objectives = fast_starts.ranked.iter().map(|each| each.objective);

@@ -4,6 +4,7 @@
 use crate::pg::Relids;
 use crate::pg::nodes::{Rel, Root};
 use crate::pg::optimizer::joinrels::Checkpoint;
+use crate::planner::hedges::Hedges;
 use crate::planner::paths::build::{Guide, build};
 use crate::planner::paths::dag::Dag;
 use crate::planner::paths::joined::{Joined, Member};
@@ -51,6 +52,7 @@ impl Ungrouped<'_> {
         shortlist: &Dag,
         cost_at_risk: f64,
         options: &Options,
+        hedges: &Hedges,
     ) -> Option<(Rel, Dag)> {
         let rels: Vec<_> = self.members.iter().map(|member| member.rel).collect();
         let mut dag = every_join(root, &rels, cost_at_risk, options)?;
@@ -65,7 +67,7 @@ impl Ungrouped<'_> {
 
         let sub_joins = root.joins_since(self.checkpoint);
         root.roll_back(self.checkpoint);
-        let rel = build(root, &mut dag, &rels, Guide::Hedge);
+        let rel = build(root, &mut dag, &rels, Guide::None, hedges);
         if rel.is_none() {
             root.recall_joins(&sub_joins);
         }

@@ -37,6 +37,7 @@ pub fn search(
     best: &Candidate,
     options: &Options,
     margin: f64,
+    may_sort_early: bool,
 ) -> Option<FastStarts> {
     let ordered = !root.query_pathkeys().is_empty();
     let whole = model.evaluate(&best.order)?;
@@ -70,7 +71,7 @@ pub fn search(
     let known = ranked.first().map_or(usual, |first| first.objective.min(usual));
     let may_be_bushy =
         reads_little && options.tree_shape != TreeShape::LeftDeep && model.size() > 3;
-    let may_sort_midway = ordered && known > WORTH_A_THIRD_SEARCH;
+    let may_sort_midway = may_sort_early && ordered && known > WORTH_A_THIRD_SEARCH;
     let (mut plain, mut sorts_midway) = (None, false);
     if may_be_bushy || may_sort_midway {
         let wider = |model: &Model| {
@@ -85,7 +86,7 @@ pub fn search(
                 _ => None,
             }
         };
-        let sorted = if ordered { Sorted::Anyhow } else { Sorted::No };
+        let sorted = if ordered && may_sort_early { Sorted::Anyhow } else { sorted };
         let found = model.for_first_rows(FirstRows { fraction, sorted }, wider)?;
         if found.is_some() {
             sorts_midway = ordered;

@@ -4,10 +4,12 @@
 use crate::order_syntax::{self, Name, WrittenOrder};
 use crate::pg::nodes::Root;
 use crate::pg::utils::text::{clip_identifier, quote_identifier};
+use crate::planner::freedom::Freedom;
+use crate::planner::hedges::table::Hedge;
+use crate::planner::hedges::{Hedges, early_sort};
 use crate::planner::inputs::aliases;
 use crate::planner::paths::build::{FixedJoin, Guide, build};
 use crate::planner::paths::dag::Dag;
-use crate::planner::paths::fast_starts;
 use crate::planner::paths::joined::{Choice, Joined, Member};
 use crate::settings;
 use qjoin_core::order::Order;
@@ -120,11 +122,16 @@ pub fn follow(
     let mut dag = Dag::new(members.len());
     dag.add(&order);
     let rels: Vec<_> = members.iter().map(|member| member.rel).collect();
-    fast_starts::offer_sorted_scans(root, &rels);
-    let rel = build(root, &mut dag, &rels, Guide::Fixed(&fixed)).ok_or(match fixed.is_empty() {
-        true => &b"the order is illegal for this query"[..],
-        false => b"the order is illegal for this query, or one of its methods is impossible",
-    })?;
+    let hedges = Hedges::new(Freedom::Written);
+    if hedges.allow(Hedge::EarlySort) {
+        early_sort::offer_sorted_scans(root, &rels);
+    }
+    let rel = build(root, &mut dag, &rels, Guide::Fixed(&fixed), &hedges).ok_or(
+        match fixed.is_empty() {
+            true => &b"the order is illegal for this query"[..],
+            false => b"the order is illegal for this query, or one of its methods is impossible",
+        },
+    )?;
 
     let strangers = list(listed.iter().copied().filter(|name| !matched.contains_key(name)));
     if !strangers.is_empty() {

@@ -4,14 +4,18 @@
 //! path can dangle.
 
 use super::dag::Dag;
-use super::forecast::Forecast;
-use super::hedges::{self, Built};
-use super::misses::Misses;
-use super::{empty_sides, fast_starts, sides};
-use crate::pg::nodes::{Path, Rel, Root};
+use super::sides;
+use crate::pg::nodes::{Rel, Root};
 use crate::pg::optimizer::join_methods::Method;
 use crate::pg::utils::guc;
 use crate::pg::utils::host::Backend;
+use crate::planner::hedges::forecast::Forecast;
+use crate::planner::hedges::null_keys::NullKeys;
+use crate::planner::hedges::table::Hedge;
+use crate::planner::hedges::{
+    Built, Hedges, empty_first, false_start, idle_start, merge_duplicates, no_rescan, rows_wanted,
+    spare_workers,
+};
 use qjoin_core::model::{Input, Model, Part};
 use qjoin_core::set::{self, Members};
 use qjoin_core::{Host, search};
@@ -31,38 +35,29 @@ pub enum Guide<'a> {
     Fixed(&'a [FixedJoin]),
     /// The model says which row estimates not to trust.
     Model(&'a Model),
-    /// The same hedges, for joins that have no model.
-    Hedge,
-}
-
-impl Guide<'_> {
-    fn hedges(self) -> bool {
-        match self {
-            Self::Fixed(_) => false,
-            Self::Model(model) => model.hedges(),
-            Self::Hedge => true,
-        }
-    }
-
-    /// A written order does too, so that pinning a plan gives that plan.
-    fn minds_limit(self) -> bool {
-        matches!(self, Self::Fixed(_)) || self.hedges()
-    }
+    None,
 }
 
 struct Builder<'a> {
     root: Root,
     guide: Guide<'a>,
+    hedges: &'a Hedges,
     dag: &'a mut Dag,
     members: &'a [Rel],
     built: Vec<Option<Built>>,
     forecast: Forecast,
-    misses: Misses,
+    null_keys: NullKeys,
 }
 
 /// Builds every join that PostgreSQL accepts, and drops the others from the graph.
 /// If none reaches the top, it leaves the planner as it was.
-pub fn build(root: Root, dag: &mut Dag, members: &[Rel], guide: Guide) -> Option<Rel> {
+pub fn build(
+    root: Root,
+    dag: &mut Dag,
+    members: &[Rel],
+    guide: Guide,
+    hedges: &Hedges,
+) -> Option<Rel> {
     let checkpoint = root.checkpoint();
     let mut built = vec![None; dag.nodes.len()];
     let mut forecast = Forecast::new(root);
@@ -72,8 +67,16 @@ pub fn build(root: Root, dag: &mut Dag, members: &[Rel], guide: Guide) -> Option
         built[member] = Some(Built { rel, part });
     }
 
-    let mut builder =
-        Builder { root, guide, dag, members, built, forecast, misses: Misses::new(root) };
+    let mut builder = Builder {
+        root,
+        guide,
+        hedges,
+        dag,
+        members,
+        built,
+        forecast,
+        null_keys: NullKeys::new(root),
+    };
     for node in builder.dag.joins_by_size() {
         builder.built[node] = builder.build_node(node);
     }
@@ -81,10 +84,10 @@ pub fn build(root: Root, dag: &mut Dag, members: &[Rel], guide: Guide) -> Option
     let top =
         builder.built[builder.dag.top].map(|top| top.rel).filter(|rel| rel.is_self_contained());
     match top {
-        Some(top) if guide.minds_limit() => {
-            fast_starts::drop_false_ones(root, top, &mut builder.forecast)
+        Some(top) => {
+            hedges
+                .apply(Hedge::FalseStart, || false_start::apply(root, top, &mut builder.forecast));
         }
-        Some(_) => {}
         None => root.roll_back(checkpoint),
     }
     top
@@ -96,26 +99,21 @@ impl Builder<'_> {
         let part = self.part_of(node);
         self.forecast.note(Built { rel, part });
         self.thin_parameterised_paths(node, rel);
-        if self.guide.minds_limit() {
-            fast_starts::drop_idle_ones(self.root, rel);
-        }
+        self.hedges.apply(Hedge::IdleStart, || idle_start::apply(self.root, rel));
         if !self.finish(node, rel) {
             return None;
         }
-        if self.guide.hedges() {
-            rel.pathlist().for_each(Path::charge_for_rebuilding);
-            // The first pair has sized the join.
-            let [a, b] = self.inputs(self.dag.nodes[node].inputs[0])?.map(|input| input.rel);
-            self.misses.resize(rel, [a, b]);
-            self.misses.resize(rel, [b, a]);
-        }
+        // The first pair has sized the join.
+        let [a, b] = self.inputs(self.dag.nodes[node].inputs[0])?.map(|input| input.rel);
+        let mut resize = |inputs| self.null_keys.resize(rel, inputs);
+        self.hedges.apply(Hedge::NullKeys, || resize([a, b]) | resize([b, a]));
         if let (Guide::Model(model), Some(part)) = (self.guide, part)
             && model.is_calibrated()
         {
             rel.set_rows(part.rows);
         }
-        let sort_may_pay = self.dag.sorts_midway || fast_starts::rows_wanted(self.root).is_some();
-        if self.guide.minds_limit() && sort_may_pay && node != self.dag.top {
+        let sort_may_pay = self.dag.sorts_midway || rows_wanted(self.root).is_some();
+        if self.hedges.allow(Hedge::EarlySort) && sort_may_pay && node != self.dag.top {
             rel.add_sorted_path(self.root, self.root.query_pathkeys());
         }
         Some(Built { rel, part })
@@ -123,13 +121,9 @@ impl Builder<'_> {
 
     /// Joins each of the node's pairs, and leaves it those that PostgreSQL accepts.
     fn make_paths(&mut self, node: usize) -> Option<Rel> {
-        let (mut joined, mut accepted, mut discounts) = (None, Vec::new(), Vec::new());
+        let (mut joined, mut accepted) = (None, Vec::new());
         for pair in std::mem::take(&mut self.dag.nodes[node].inputs) {
             Backend.poll();
-            if let Some([a, b]) = self.inputs(pair).filter(|_| self.guide.hedges()) {
-                discounts.extend(self.misses.discount(a.rel, b.rel));
-                discounts.extend(self.misses.discount(b.rel, a.rel));
-            }
             let Some(rel) = self.join(pair).filter(|rel| !rel.pathlist().is_empty()) else {
                 continue;
             };
@@ -140,11 +134,13 @@ impl Builder<'_> {
         }
         let rel = joined?;
         // Most of these fall back on a hash join.
-        if self.guide.hedges() && guc::cost_settings().enable_hashjoin {
+        if guc::cost_settings().enable_hashjoin {
             let inputs: Vec<_> = accepted.iter().filter_map(|&pair| self.inputs(pair)).collect();
-            hedges::avoid_rescans(self.root, rel, &inputs);
-            hedges::avoid_merging_duplicates(self.root, rel);
-            empty_sides::read_first(self.root, rel, &inputs, &mut self.forecast);
+            let (root, forecast) = (self.root, &mut self.forecast);
+            self.hedges.apply(Hedge::NoRescan, || no_rescan::apply(root, rel, &inputs));
+            self.hedges.apply(Hedge::MergeDuplicates, || merge_duplicates::apply(root, rel));
+            self.hedges
+                .apply(Hedge::EmptyFirst, || empty_first::apply(root, rel, &inputs, forecast));
         }
         self.dag.nodes[node].inputs = accepted;
         Some(rel)
@@ -152,7 +148,8 @@ impl Builder<'_> {
 
     /// False if the join has no path.
     fn finish(&mut self, node: usize, join: Rel) -> bool {
-        if !empty_sides::spares_workers(join, &mut self.forecast) {
+        let is_worthwhile = || spare_workers::is_worthwhile(join, &mut self.forecast);
+        if !self.hedges.apply(Hedge::SpareWorkers, is_worthwhile) {
             return self.root.finish_join(join);
         }
         let partial_paths = join.take_partial_paths();
@@ -226,7 +223,7 @@ impl Builder<'_> {
         // The join is empty if any way to it meets an empty input.
         let others = pairs[1..].iter().filter_map(|&pair| self.part(model, pair));
         part.emptiness = others.map(|other| other.emptiness).fold(part.emptiness, Ord::max);
-        if node == self.dag.top && fast_starts::rows_wanted(self.root).is_some() {
+        if node == self.dag.top && rows_wanted(self.root).is_some() {
             part.emptiness = part.emptiness.max(search::emptiness(model));
         }
         Some(part)

@@ -3,6 +3,7 @@
 use crate::order_syntax::Name;
 use crate::pins::cache::Origin;
 use crate::planner::estimates::correction::Correction;
+use crate::planner::hedges::table::HedgeSet;
 use crate::planner::orders::pinned::Misfit;
 use crate::planner::paths::joined::{Choice, Joined, Member};
 use crate::stats::Event;
@@ -27,6 +28,7 @@ pub struct Search {
 pub struct Remarks {
     pub pin: PinUse,
     pub corrections: Vec<Correction>,
+    pub hedges: HedgeSet,
     /// In the server's encoding, since they may quote aliases.
     pub notes: Vec<Vec<u8>>,
 }
@@ -46,7 +48,7 @@ pub enum Skip {
     TooDeep,
     NoLegalOrder,
     Hinted,
-    /// `qjoin.tune` wants to see what PostgreSQL does.
+    /// A race wants to see what PostgreSQL does.
     Asked,
     InternalError(String),
 }
@@ -59,13 +61,21 @@ impl Skip {
             Self::TooDeep => "the query nests too deeply for max_stack_depth".into(),
             Self::NoLegalOrder => "found no order that PostgreSQL accepts".into(),
             Self::Hinted => "the statement has hints for another extension".into(),
-            Self::Asked => "asked for by qjoin.tune".into(),
+            Self::Asked => "PostgreSQL's own plan was asked for".into(),
             Self::InternalError(message) => format!("internal error: {}", message.escape_default()),
         }
     }
 }
 
 impl Search {
+    /// Whether the user has given its order, with a pin, `qjoin.force_order` or hints.
+    pub fn is_dictated(&self) -> bool {
+        match &self.outcome {
+            Ok(joined) => matches!(joined.choice, Choice::Written),
+            Err(skip) => matches!(skip, Skip::Hinted),
+        }
+    }
+
     pub fn event(&self) -> Option<Event> {
         Some(match &self.outcome {
             Ok(joined) => match &joined.choice {

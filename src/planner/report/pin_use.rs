@@ -1,18 +1,33 @@
 //! What is left to say about a statement's pin once its plan is known.
 
 use super::outcome::{PinUse, Search};
+use crate::pg::nodes::plan::Statement;
+use crate::pins::cache::Origin;
+use crate::pins::usage;
 use crate::planner::orders::pinned::Pinning;
 use crate::stats::{self, Event};
 use std::time::Duration;
 
 /// Notes where the pin did not fit, counts its use, and returns the first reason for a misfit.
 /// Of the pins of several views, only the first tells why it did not fit.
-pub fn account_for_pins(pinnings: &[Pinning], searches: &mut [Search]) -> Option<Vec<u8>> {
+pub fn account_for_pins(
+    pinnings: &[Pinning],
+    searches: &mut [Search],
+    plan: Statement,
+) -> Option<Vec<u8>> {
     let pinning = pinnings.first()?;
     let (mut first_reason, mut is_used) = (None, false);
     for search in searches {
         match &search.remarks.pin {
-            PinUse::Used(_) => is_used = true,
+            &PinUse::Used(origin) => {
+                is_used = true;
+                if let Origin::Stored { id, key } = origin
+                    && let tag = usage::tag(key, id)
+                    && !plan.pin_tags().any(|other| other == tag)
+                {
+                    plan.attach_pin_tag(tag);
+                }
+            }
             PinUse::Misfit(misfit) if pinning.was_meant(misfit) => {
                 let pin = pinning.pin.id().map_or("the plan".into(), |id| format!("pin {id}"));
                 search

@@ -40,13 +40,15 @@ impl FinishedPlan {
             Ok(joined) => self.describe(joined)?,
             Err(skip) => Outcome::Skipped { reason: skip.reason() },
         };
-        let Remarks { pin, corrections, notes } = search.remarks;
+        let Remarks { pin, corrections, hedges, notes } = search.remarks;
         Some(Report {
             relations: search.members.len(),
             milliseconds: search.time.as_secs_f64() * 1e3,
             outcome,
             pin: if let PinUse::Used(Origin::Stored { id, .. }) = pin { Some(id) } else { None },
             estimates: corrections.iter().filter_map(|each| self.estimate(each)).collect(),
+            hedges,
+            is_remembered: matches!(pin, PinUse::Used(Origin::Remembered)),
             notes,
         })
     }

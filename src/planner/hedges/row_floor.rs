@@ -1,7 +1,7 @@
 //! Replaces estimates that cannot be checked, and that are often far too low, by safer ones.
 
-use super::correction::{Correction, is_far_off};
 use crate::pg::nodes::{Rel, Root};
+use crate::planner::estimates::correction::{Correction, is_far_off};
 use crate::report::Source;
 use pgrx::pg_sys::RTEKind;
 

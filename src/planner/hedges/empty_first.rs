@@ -2,28 +2,24 @@
 //! cheapest when all of it runs.
 
 use super::forecast::Forecast;
-use super::hedges::{Built, directions, forbids_rescan};
+use super::no_rescan::forbids_rescan;
+use super::{Built, directions};
 use crate::pg::nodes::{Path, Rel, Root};
 use crate::pg::optimizer::join_methods::Method;
-use crate::pg::utils::guc;
 use qjoin_core::model::PENALTY;
 
 /// A join is built again only for this much expected gain, and this share of its cost.
 const LEAST_GAIN: f64 = 20.0;
 const LEAST_SHARE: f64 = 0.01;
-/// The chance that the estimates give an empty join, over the one that is planned with.
-const ESTIMATED_CHANCE: f64 = 2.5;
-/// A join that is expected to skip less of its work shows too late that it is empty.
-const LEAST_SKIPPED: f64 = 0.1;
 const MOST_TRIALS: usize = 2;
 
 /// Replaces the cheapest path by one that is expected to cost less, if there is one.
 /// `inputs` are the pairs that the join was built from.
-pub fn read_first(root: Root, join: Rel, inputs: &[[Built; 2]], forecast: &mut Forecast) {
+pub fn apply(root: Root, join: Rel, inputs: &[[Built; 2]], forecast: &mut Forecast) -> bool {
     let may_be_empty = |[first, _]: &[Built; 2]| forecast.chance_of_no_rows(first.rel) > 0.0;
     let directions: Vec<_> = directions(inputs).filter(may_be_empty).collect();
     let is_open = |path: &Path| !directions.is_empty() && path.scan().cost < PENALTY;
-    let Some(cheapest) = join.plain_paths().next().filter(is_open) else { return };
+    let Some(cheapest) = join.plain_paths().next().filter(is_open) else { return false };
     let current = forecast.of(cheapest);
     let mut least = current.expected - LEAST_GAIN.max(LEAST_SHARE * current.expected);
 
@@ -45,27 +41,10 @@ pub fn read_first(root: Root, join: Rel, inputs: &[[Built; 2]], forecast: &mut F
             }
         }
     }
-    forecast.spare_cte(best);
     if best != cheapest {
         join.prefer_path(best);
     }
-}
-
-/// Whether an unfinished join is better off without parallel workers. They start before anything is
-/// read, and so in vain if the join turns out empty.
-pub fn spares_workers(join: Rel, forecast: &mut Forecast) -> bool {
-    let (Some(serial), Some(partial)) = (join.plain_paths().next(), join.partial_pathlist().next())
-    else {
-        return false;
-    };
-    // Finishing a partitioned join gathers new partial paths, which the old ones could then displace.
-    if !forecast.is_likely_empty(join) || join.partitioning().is_some() {
-        return false;
-    }
-    let outlook = forecast.of(serial);
-    let skipped = (ESTIMATED_CHANCE * (1.0 - outlook.expected / outlook.full)).min(1.0);
-    let gain = (serial.scan().cost - partial.scan().cost) * (1.0 - skipped);
-    skipped > LEAST_SKIPPED && gain < guc::cost_settings().parallel_setup_cost
+    best != cheapest
 }
 
 /// The paths that can read `first` before `second`. A hash join may do so either way round.

@@ -1,6 +1,6 @@
 //! What a path is expected to cost, given that the executor stops at an input without rows.
 
-use super::hedges::Built;
+use super::Built;
 use crate::pg::nodes::{Path, Rel, Root};
 use crate::pg::utils::host::check_stack_depth;
 use qjoin_core::graph::Scan;
@@ -89,22 +89,6 @@ impl Forecast {
         outlook
     }
 
-    /// Whether a hash join's outer side is a CTE that takes longer to start than its inner side, which
-    /// may be empty, takes to end.
-    fn can_spare_cte(&self, [outer, inner]: [Path; 2]) -> bool {
-        self.chance_of_no_rows(inner.rel()) > 0.0
-            && inner.scan().cost < self.root.cte_cost(outer.rel()).startup
-    }
-
-    /// The executor goes by the scan's start-up cost, and would run such a CTE first.
-    pub fn spare_cte(&self, join: Path) {
-        let sides =
-            join.sides().filter(|_| join.is_hash_join() && join.needs_rows_of() == [true; 2]);
-        if let Some([outer, inner]) = sides.filter(|&sides| self.can_spare_cte(sides)) {
-            outer.start_after(inner);
-        }
-    }
-
     fn of_step(&mut self, scan: Scan, input: Path) -> Outlook {
         let below = self.of_input(input);
         let own = scan.cost - input.scan().cost;
@@ -132,8 +116,7 @@ impl Forecast {
             [outer.first, if path.is_hash_join() { inner.expected } else { inner.first }]
         };
         // `ExecHashJoinImpl` looks for an outer row before it fills the table, if that seems cheaper.
-        let seems_cheaper =
-            || sides[0].scan().startup < sides[1].scan().cost && !self.can_spare_cte(sides);
+        let seems_cheaper = || sides[0].scan().startup < sides[1].scan().cost;
         let is_outer_first =
             !path.is_hash_join() || (needs_outer && (!needs_inner || seems_cheaper()));
         let start = if is_outer_first {

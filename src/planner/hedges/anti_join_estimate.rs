@@ -1,11 +1,11 @@
 //! The rows that find no match in a left join, of which PostgreSQL often expects too few.
 
-use super::correction::{Correction, is_far_off};
 use super::matches::Matches;
 use crate::pg::Relids;
 use crate::pg::nodes::{Rel, Root, SpecialJoin};
 use crate::pg::optimizer::statistics::Statistics;
 use crate::pg::utils::host::check_stack_depth;
+use crate::planner::estimates::correction::{Correction, is_far_off};
 use crate::report::Source;
 use qjoin_core::graph::JoinKind;
 

@@ -4,10 +4,11 @@
 //! too little if one row in the middle of the plan fans out into all the others: the result has to
 //! wait for that row, and for the end of the scan if there is none.
 
+use super::early_sort::{outer_sides, sorts_midway};
 use super::forecast::Forecast;
+use super::rows_wanted;
 use crate::pg::nodes::{Path, Rel, Root};
 use crate::pg::utils::guc;
-use qjoin_core::graph::Scan;
 
 /// The chance that a join which is estimated at one row has none.
 const CHANCE_OF_NO_ROW: f64 = 0.4;
@@ -22,34 +23,13 @@ const MOST_REGRET: f64 = 2.0;
 const SOON: f64 = 0.1;
 const MOST_REGRET_IF_SOON: f64 = 10.0;
 
-/// The rows that a LIMIT reads of this query level's join, if they are the join's own.
-pub fn rows_wanted(root: Root) -> Option<f64> {
-    let query = root.query();
-    let needs_more = query.has_aggregates()
-        || query.has_windows()
-        || !query.grouping().is_empty()
-        || !query.distinct().is_empty();
-    Some(root.tuple_fraction()).filter(|&rows| rows >= 1.0 && !needs_more)
-}
-
-/// Lets the sort of ORDER BY happen at each table that has no such path yet, so that the joins need
-/// make only the first rows. PostgreSQL does that only below a Gather Merge. Nothing may be built over
-/// the tables yet.
-pub fn offer_sorted_scans(root: Root, rels: &[Rel]) {
-    let Some(key) = rows_wanted(root).and(root.query_pathkeys().next()) else { return };
-    let is_sorted = |path: Path| path.param_info().is_none() && path.pathkeys().next() == Some(key);
-    for &rel in rels.iter().filter(|rel| rel.is_base() && !rel.pathlist().any(is_sorted)) {
-        rel.add_sorted_path(root, root.query_pathkeys());
-    }
-}
-
 /// Drops the paths that would win only by a discount that they cannot earn. The cheapest in total stays.
-pub fn drop_false_ones(root: Root, join: Rel, forecast: &mut Forecast) {
+pub fn apply(root: Root, join: Rel, forecast: &mut Forecast) -> bool {
     let is_whole = root.base_relids().is_subset_of(join.relids());
     let (Some(wanted), Some(cheapest), true) =
         (rows_wanted(root), join.cheapest_total_path(), is_whole)
     else {
-        return;
+        return false;
     };
     let top_n_sort = guc::cost_settings().top_n_row_cost(wanted) * join.rows();
 
@@ -78,11 +58,13 @@ pub fn drop_false_ones(root: Root, join: Rel, forecast: &mut Forecast) {
             other.wait * CLEARLY_SLOWER < own.unsorted && other.total <= MOST_REGRET * own.total
         })
     };
+    let before = join.pathlist().len();
     join.keep_paths(|path| {
         path == cheapest
             || path.param_info().is_some()
             || starts.iter().any(|start| start.path == path && !is_beaten(start))
     });
+    join.pathlist().len() < before
 }
 
 /// One path's way to the wanted rows.
@@ -92,47 +74,6 @@ struct Start {
     /// The cost of that many rows in its own order, which an incremental sort may make do with.
     unsorted: f64,
     wait: f64,
-}
-
-/// Drops from an unfinished join the paths that start at once, but are slower than another even to
-/// their first row. A hash or merge join tries only the input that starts soonest beside the cheapest,
-/// so they would hide the other.
-pub fn drop_idle_ones(root: Root, join: Rel) {
-    if rows_wanted(root).is_none() {
-        return;
-    }
-    let first_row = |path: Path| {
-        let Scan { startup, cost } = path.scan();
-        startup + (cost - startup) / path.rows().max(1.0)
-    };
-    let hides = |own: Path, other: Path| {
-        own.scan().startup < other.scan().startup
-            && own.scan().cost > other.scan().cost
-            && first_row(own) > first_row(other)
-            && other.begins_with(own.pathkeys())
-            && (own.pathkeys().is_empty() || !sorts_midway(other))
-            && other.is_parallel_safe() >= own.is_parallel_safe()
-    };
-    let idle: Vec<_> = join
-        .plain_paths()
-        .filter(|&own| join.plain_paths().any(|other| hides(own, other)))
-        .collect();
-    if !idle.is_empty() {
-        join.retain_paths(|path| !idle.contains(&path));
-    }
-}
-
-fn outer_sides(top: Path) -> impl Iterator<Item = Path> {
-    std::iter::successors(Some(top), |path| Some(path.sides()?[0]))
-}
-
-/// Whether it sorts where stock PostgreSQL cannot, which is neither for a merge join nor in workers.
-fn sorts_midway(top: Path) -> bool {
-    let is_sorted_for = |join: Path| {
-        join.sides()
-            .is_some_and(|[outer, _]| outer.is_sort() && outer.rel().partial_pathlist().is_empty())
-    };
-    outer_sides(top).any(|join| !join.is_merge_join() && is_sorted_for(join))
 }
 
 /// What a path's first rows cost after its start-up.

@@ -1,0 +1,90 @@
+//! What is left to do once PostgreSQL has made the plan.
+
+use super::freedom::Freedom;
+use super::hedges::table::Hedge;
+use super::hedges::{Hedges, restrain_jit};
+use super::paths::joined::Choice;
+use super::report::outcome::Search;
+use super::report::pin_use::account_for_pins;
+use super::report::used_order::FinishedPlan;
+use super::session::Planning;
+use crate::pg::nodes::plan::Statement;
+use crate::pg::utils::unwind::catch_own_panic;
+use qjoin_core::model::Emptiness;
+
+/// When a plan's report can be asked for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum PlanUse {
+    /// Never: the plan runs once and is dropped.
+    Run,
+    /// Straight away, while the planner's memory is still there.
+    Explained,
+    /// At any time, from the plan cache.
+    Unknown,
+}
+
+impl Planning {
+    /// Leaves the searches' reports in the plan if they may be asked for later. Returns whether
+    /// `describe` is still to be called.
+    pub fn finish(&self, plan: Statement, plan_use: PlanUse) -> bool {
+        if self.searches.borrow().is_empty() {
+            return false;
+        }
+        // The plan is sound even if this fails.
+        let _ = catch_own_panic(|| {
+            self.searches.borrow_mut().iter_mut().for_each(|search| restrain(plan, search));
+        });
+        if let Some(pins) = self.pins {
+            pins.add_dependent(plan);
+        }
+        // A pin's use is counted from the report.
+        if plan_use == PlanUse::Unknown || self.request.is_some() || !self.pinnings.is_empty() {
+            self.describe(plan);
+            return false;
+        }
+        plan_use == PlanUse::Explained
+    }
+
+    /// Whether qjoin has chosen some join's order, and the user none.
+    pub fn has_chosen(&self) -> bool {
+        let searches = self.searches.borrow();
+        searches.iter().any(|search| search.outcome.is_ok())
+            && !searches.iter().any(Search::is_dictated)
+    }
+
+    /// The plan is sound even if describing it fails.
+    pub fn describe(&self, plan: Statement) {
+        let _ = catch_own_panic(|| self.attach_reports(plan));
+    }
+
+    fn attach_reports(&self, plan: Statement) {
+        let finished = FinishedPlan::new(plan);
+        let mut searches = self.searches.take();
+        searches.retain(|search| finished.uses(search));
+        let misfit = account_for_pins(&self.pinnings, &mut searches, plan);
+        if let Some(request) = &self.request {
+            request
+                .layouts
+                .replace(searches.iter().map(|search| finished.layout(search)).collect());
+            request.misfit.replace(misfit);
+        }
+        // The outermost search comes last, and is the one that a reader wants first.
+        let reports: Vec<_> =
+            searches.into_iter().rev().filter_map(|search| finished.report(search)).collect();
+        if !reports.is_empty()
+            && let Ok(json) = serde_json::to_string(&reports)
+        {
+            plan.attach_report(&json);
+        }
+    }
+}
+
+fn restrain(plan: Statement, search: &mut Search) {
+    let Some(joined) = search.outcome.as_ref().ok().filter(|_| plan.is_compiled()) else { return };
+    let is_raised = search.remarks.corrections.iter().any(|each| each.after > each.before);
+    let is_likely_empty = || matches!(&joined.choice, Choice::Solved(solved) if solved.emptiness() >= Emptiness::LIKELY);
+    let rule = || restrain_jit::apply(plan, joined.rel, is_raised, is_likely_empty);
+    if Hedges::new(Freedom::Full).apply(Hedge::RestrainJit, rule) {
+        search.remarks.hedges = search.remarks.hedges.with(Hedge::RestrainJit);
+    }
+}

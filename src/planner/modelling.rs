@@ -1,0 +1,91 @@
+//! Makes the model of a search's members, and solves it.
+
+use super::estimates::checks::Suspects;
+use super::freedom::Freedom;
+use super::graph::{self, Audience};
+use super::hedges::Hedges;
+use super::hedges::table::Hedge;
+use super::orders::variation::Observation;
+use super::paths::joined::Member;
+use crate::pg::nodes::{Rel, Root};
+use crate::pg::utils::host::Backend;
+use crate::settings;
+use qjoin_core::graph::DisabledHedges;
+use qjoin_core::model::Model;
+use qjoin_core::options::{Choice as _, Formulation, Options};
+use qjoin_core::order::Order;
+use qjoin_core::{Error, Solution};
+
+/// What a wrong estimate costs for each row that it adds to a join: about one cached lookup.
+const COST_PER_ROW: f64 = 0.5;
+
+/// Members that one model can order.
+pub struct Modelled {
+    pub members: Vec<Member>,
+    pub rels: Vec<Rel>,
+    pub model: Model,
+}
+
+impl Modelled {
+    /// `observations` are row counts that replace estimates, the smallest joins first.
+    pub fn new(
+        root: Root,
+        members: Vec<Member>,
+        observations: &[(Order, &Observation)],
+        freedom: Freedom,
+        hedges: &Hedges,
+    ) -> Self {
+        let rels: Vec<_> = members.iter().map(|member| member.rel).collect();
+        for (order, observation) in observations {
+            if let &Order::Relation(member) = order {
+                rels[member].set_rows(observation.rows_for(rels[member].rows()));
+            }
+        }
+        let mut graph = graph::extract(root, &rels, Audience::Planner);
+        if let Some(costs) = &mut graph.costs {
+            costs.disabled_hedges = DisabledHedges {
+                no_rescan: !hedges.allow(Hedge::NoRescan),
+                collapsed_rows: !hedges.allow(Hedge::CollapsedRows),
+                empty_first: !hedges.allow(Hedge::EmptyFirst),
+            };
+        }
+        let mut model = Model::new(graph, settings::cost_model());
+        if freedom > Freedom::Paper {
+            model.allow_shared_lookups();
+        }
+        for (order, observation) in observations {
+            if matches!(order, Order::Joins(_)) {
+                model.calibrate(order, |estimate| observation.rows_for(estimate));
+            }
+        }
+        Self { members, rels, model }
+    }
+}
+
+/// The cost that wrong estimates can add or hide: that of a quick order, and of the rows that would
+/// flow through it if every suspect were as large as it can be.
+pub fn cost_at_risk(Modelled { rels, model, .. }: &Modelled, suspects: &Suspects) -> f64 {
+    let Some(quick) = qjoin_core::search::greedy(model, &Backend) else { return 0.0 };
+    let (mut cost_at_risk, mut excess) = (model.without_penalties(quick.objective), 1.0);
+    for (&relation, rows) in quick.relations.iter().zip(model.sizes(&quick.relations)) {
+        excess *= suspects.excess(rels[relation]);
+        cost_at_risk += rows * excess * COST_PER_ROW;
+    }
+    cost_at_risk
+}
+
+/// Uses the factored form where the formulation asked for cannot hold the query.
+pub fn solve(model: &Model, options: &Options) -> qjoin_core::Result<Solution> {
+    match qjoin_core::solve(model, options, &Backend) {
+        Err(Error::TooLarge { problem, .. } | Error::Unsupported { problem, .. }) => {
+            let factored = Options { formulation: Formulation::Auto, ..*options };
+            let mut solution = qjoin_core::solve(model, &factored, &Backend)?;
+            let asked = options.formulation.name();
+            solution
+                .notes
+                .push(format!("used the factored form instead of {asked}, because {problem}"));
+            Ok(solution)
+        }
+        result => result,
+    }
+}
