@@ -103,11 +103,29 @@ INSERT INTO qjoin.pin_dump TABLE qjoin.old_store;
 INSERT INTO qjoin.pin_dump
 SELECT * FROM qjoin.old_dump WHERE key NOT IN (SELECT key FROM qjoin.old_store);
 
+CREATE FUNCTION qjoin.pin_usage(key uuid, id bigint, OUT uses bigint, OUT last_used_at timestamptz)
+AS 'MODULE_PATHNAME', 'qjoin_pin_usage' LANGUAGE c STABLE;
+COMMENT ON FUNCTION qjoin.pin_usage IS 'the last two columns of qjoin.pins';
+
 CREATE OR REPLACE VIEW qjoin.pins WITH (security_barrier) AS
-SELECT id, query, plan, pinned_at, pinned_by, planning_ms, run_ms, unpinned_ms, format
+SELECT id, query, plan, pinned_at, pinned_by, planning_ms, run_ms, unpinned_ms, format,
+    (qjoin.pin_usage(key, id)).*
 FROM qjoin.pin_store
 WHERE has_function_privilege('qjoin.pin(text, text)', 'EXECUTE');
 
 ALTER EXTENSION qjoin DROP TABLE qjoin.old_dump;
 DROP TABLE qjoin.old_store, qjoin.old_dump;
 DROP FUNCTION qjoin.restore_pin(), qjoin.pins_changed(), qjoin.announce_pins();
+
+CREATE FUNCTION qjoin.rescues()
+RETURNS TABLE (
+    query text, rescues bigint, last_at timestamptz, abandoned_ms float8, run_ms float8, plan text)
+AS 'MODULE_PATHNAME', 'qjoin_rescues' LANGUAGE c ROWS 20;
+CREATE VIEW qjoin.rescues AS SELECT * FROM qjoin.rescues();
+COMMENT ON VIEW qjoin.rescues IS 'the statements of this database that another plan has answered';
+GRANT SELECT ON qjoin.rescues TO PUBLIC;
+
+CREATE FUNCTION qjoin.rescues_reset() RETURNS void
+AS 'MODULE_PATHNAME', 'qjoin_rescues_reset' LANGUAGE c;
+COMMENT ON FUNCTION qjoin.rescues_reset IS 'forgets the rescues in this database, and their plans';
+REVOKE ALL ON FUNCTION qjoin.rescues_reset FROM PUBLIC;

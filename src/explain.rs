@@ -4,18 +4,40 @@ use crate::pg::executor::explain::Output;
 use crate::pg::nodes::RangeEntry;
 use crate::pg::nodes::plan::Statement;
 use crate::pg::utils::text::quote_identifier;
-use crate::report::{Estimate, ModelReport, Outcome, Report};
+use crate::report::{Estimate, ModelReport, Outcome, Report, Rescue};
 use crate::settings;
 
 pub fn write(plan: Statement, output: Output) {
-    let stored = plan.report().filter(|_| settings::explain());
-    let Some(reports) = stored.and_then(|json| serde_json::from_slice::<Vec<Report>>(&json).ok())
-    else {
+    if !settings::explain() {
         return;
-    };
+    }
+    if let Some(reports) =
+        plan.report().and_then(|json| serde_json::from_slice::<Vec<_>>(&json).ok())
+    {
+        write_searches(&reports, plan, output);
+    }
+    if let Some(rescue) = plan.rescue().and_then(|json| serde_json::from_slice(&json).ok()) {
+        write_rescue(&rescue, output);
+    }
+}
+
+fn write_rescue(rescue: &Rescue, output: Output) {
+    output.object(c"QJoin Rescue", || {
+        let heading = if output.is_text() { c"QJoin Rescue" } else { c"Winner" };
+        output.text(heading, rescue.winner.as_bytes());
+        output.indented(|| {
+            output.text(c"Evidence", rescue.evidence.as_bytes());
+            if output.shows_summary() {
+                output.number(c"Abandoned After", rescue.abandoned_ms, 3, Some(c"ms"));
+            }
+        });
+    });
+}
+
+fn write_searches(reports: &[Report], plan: Statement, output: Output) {
     let range_table: Vec<_> = plan.range_table().collect();
     output.list(c"QJoin", || {
-        for report in &reports {
+        for report in reports {
             output.item(c"Join Search", || write_search(report, &range_table, output));
         }
     });

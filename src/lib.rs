@@ -15,6 +15,7 @@ mod pg;
 mod pins;
 mod planner;
 mod report;
+mod rescue;
 mod settings;
 mod stats;
 mod tuning;

@@ -77,3 +77,11 @@ impl Source {
         }
     }
 }
+
+/// Why a plan has answered in place of the first one.
+#[derive(Serialize, Deserialize)]
+pub struct Rescue {
+    pub winner: String,
+    pub evidence: String,
+    pub abandoned_ms: f64,
+}

@@ -86,7 +86,8 @@ unsafe extern "C-unwind" fn per_plan(
         if let Some(next) = NEXT_PER_PLAN {
             next(plan, into, state, text, params, environment);
         }
-        guarded(|| write(Statement::wrap(plan), Output::wrap(state)));
+        // The plan that was printed may have taken the place of `plan`.
+        guarded(|| write(Statement::wrap((*state).pstmt), Output::wrap(state)));
     }
 }
 

@@ -4,6 +4,7 @@
 //! of their frames owns anything, so errors may jump over them: see `pg::utils::unwind`.
 
 mod execute;
+mod executor;
 mod explain;
 mod planning;
 mod restore;
@@ -14,6 +15,8 @@ pub fn install_hooks() {
     // SAFETY: `_PG_init` runs once in a process, on its main thread.
     unsafe {
         planning::install();
+        // EXPLAIN must be done with a rescue's winner before that is ended.
+        executor::install();
         explain::install();
         utility::install();
     }

@@ -1,6 +1,7 @@
 //! The planner's hooks.
 
 use super::explain;
+use crate::pg::nodes::carrier::PlanSource;
 use crate::pg::nodes::plan::Statement;
 use crate::pg::nodes::wrapper::{List, Wrap};
 use crate::pg::nodes::{Rel, Root};
@@ -9,9 +10,11 @@ use crate::pg::utils::unwind::{guarded, on_error};
 use crate::planner::finish::PlanUse;
 use crate::planner::search::{self, Neighbours};
 use crate::planner::session::{self, Hints};
+use crate::rescue;
 use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, PlannerInfo, Query, RelOptInfo};
 use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_int};
+use std::time::Instant;
 
 static mut NEXT_PLANNER: pg_sys::planner_hook_type = None;
 static mut NEXT_JOIN_SEARCH: pg_sys::join_search_hook_type = None;
@@ -110,14 +113,23 @@ unsafe extern "C-unwind" fn plan(
             return next(query, text, options, params);
         }
         let statement = Cell::new(std::ptr::null_mut());
-        guarded(|| {
+        let copy = guarded(|| {
             let text = (!text.is_null()).then(|| CStr::from_ptr(text));
+            let copy = rescue::copy_if_needed(Wrap::wrap(query), text, options);
             session::begin(Wrap::wrap(query), text, signs_of_hints(text));
+            copy.map(|copy| (copy, Instant::now()))
         });
         on_error(|| statement.set(next(query, text, options, params)), || drop(session::end()));
         guarded(|| {
             let plan = Statement::wrap(statement.get());
             let Some(planning) = session::end() else { return };
+            if let Some((query, started)) = copy.filter(|_| planning.has_chosen()) {
+                let (is_generic, planning_time) = (params.is_null(), started.elapsed());
+                rescue::prepare(
+                    plan,
+                    PlanSource { query, cursor_options: options, is_generic, planning_time },
+                );
+            }
             if planning.finish(plan, plan_use(query, text, params)) {
                 explain::describe_later(plan, planning);
             }

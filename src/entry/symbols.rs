@@ -1,6 +1,6 @@
 //! The symbols that `sql/qjoin--*.sql` name. A released one keeps its arguments and columns.
 
-use crate::functions::{orders, pins, polynomials, queries, statistics};
+use crate::functions::{orders, pins, polynomials, queries, rescues, statistics};
 use crate::pg::utils::fmgr::{Returned, dispatch};
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
 
@@ -36,6 +36,9 @@ export! {
     qjoin_unpin = pins::unpin;
     qjoin_announce_pins = pins::announce_change;
     qjoin_pin_dump_handler = pin_dump_handler;
+    qjoin_pin_usage = pins::usage;
+    qjoin_rescues = rescues::rows;
+    qjoin_rescues_reset = rescues::reset;
     qjoin_stats = statistics::rows;
     qjoin_stats_reset = statistics::reset;
 }

@@ -46,7 +46,8 @@ unsafe extern "C-unwind" fn process_utility(
         let utility = (*statement).utilityStmt;
         let sets_for_session = (*utility).type_ == NodeTag::T_VariableSetStmt
             && !(*utility.cast::<pg_sys::VariableSetStmt>()).is_local;
-        let was_enabled = settings::enabled();
+        let switches = || (settings::enabled(), settings::rescue());
+        let before = switches();
         let next = NEXT.unwrap_or(standard_ProcessUtility);
         let run = |destination| {
             next(
@@ -65,9 +66,9 @@ unsafe extern "C-unwind" fn process_utility(
         } else {
             super::execute::with_receiver(utility, destination, run);
         }
-        // Whoever flips the switch expects prepared statements to follow. SET LOCAL and functions'
+        // Whoever flips a switch expects prepared statements to follow. SET LOCAL and functions'
         // SET clauses are left out, because they would empty the plan cache on every call.
-        if sets_for_session && settings::enabled() != was_enabled {
+        if sets_for_session && switches() != before {
             ResetPlanCache();
         }
     }

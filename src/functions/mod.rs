@@ -5,4 +5,5 @@ pub mod orders;
 pub mod pins;
 pub mod polynomials;
 pub mod queries;
+pub mod rescues;
 pub mod statistics;

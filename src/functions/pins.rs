@@ -10,8 +10,8 @@ use crate::pg::utils::guc::with_settings;
 use crate::pg::utils::text::to_utf8;
 use crate::pg::utils::unwind::notice;
 use crate::pg::utils::value::{Interval, RawText, TextRows, Value};
-use crate::pins::cache;
 use crate::pins::store::{Store, Times};
+use crate::pins::{cache, usage};
 use crate::settings;
 use crate::tuning::race;
 use crate::tuning::standings::Standings;
@@ -77,6 +77,15 @@ pub fn unpin(id: Option<i64>) -> Result<Returned> {
     Ok(Returned::VOID)
 }
 
+/// For the view `qjoin.pins`.
+pub fn usage(key: Option<u128>, id: Option<i64>) -> Result<Returned> {
+    let counted = key.zip(id).and_then(|(key, id)| usage::read(usage::tag(key, id)));
+    Ok(Returned::Record(match counted {
+        Some((uses, last_at)) => vec![Value::Integer(uses as i64), Value::Integer(last_at)],
+        None => vec![Value::Integer(0), Value::Null],
+    }))
+}
+
 /// For the trigger that the script of version 0.2.0 has on the pins' table.
 pub fn announce_change() -> Result<Returned> {
     if let Some(table) = cache::table() {
@@ -137,8 +146,7 @@ pub fn tune(
 
     let row = |at: usize| {
         let entrant = &standings.entrants[at];
-        let [planning, run] =
-            entrant.milliseconds().map(|time| Value::Float((time * 1e3).round() / 1e3));
+        let [planning, run] = entrant.milliseconds().map(Value::milliseconds);
         let verdict = if at == chosen { Value::Text(verdict.clone()) } else { Value::Null };
         let name = Value::Text(entrant.name.clone());
         let plan =

@@ -214,6 +214,23 @@ pub(in crate::pg) unsafe fn walk(
     unsafe { expression_tree_walker(node, step, context) }
 }
 
+/// `query_tree_walker`, without a guard of its own.
+///
+/// # Safety
+/// As for `walk`.
+pub(in crate::pg) unsafe fn walk_query(
+    query: *mut pg_sys::Query,
+    step: Walker,
+    context: *mut c_void,
+) -> bool {
+    unsafe extern "C-unwind" {
+        #[cfg_attr(not(feature = "pg15"), link_name = "query_tree_walker_impl")]
+        fn query_tree_walker(_: *mut pg_sys::Query, _: Walker, _: *mut c_void, flags: i32) -> bool;
+    }
+    // SAFETY: the caller's promise.
+    unsafe { query_tree_walker(query, step, context, pg_sys::QTW_IGNORE_JOINALIASES as i32) }
+}
+
 type Walker = unsafe extern "C-unwind" fn(*mut pg_sys::Node, *mut c_void) -> bool;
 
 /// Whether the current role may call a function.

@@ -4,6 +4,7 @@ use super::orders::variation::Variation;
 use super::report::capture::Capture;
 use super::report::layout::Layout;
 use crate::order_syntax;
+use crate::pg::nodes::plan::Statement;
 use crate::pg::utils::overriding::Finally;
 use crate::pins::cache::{Origin, Pin};
 use std::cell::RefCell;
@@ -42,7 +43,7 @@ impl Request {
         work()
     }
 
-    pub(super) fn made_for(text: &CStr) -> Option<Rc<Self>> {
+    pub fn made_for(text: &CStr) -> Option<Rc<Self>> {
         REQUESTS.with_borrow(|requests| {
             let (address, request) = requests.last()?;
             (*address == text.as_ptr() as usize).then(|| request.clone())
@@ -55,6 +56,12 @@ impl Request {
 
     pub fn varied(variation: Variation) -> Self {
         Self { variation, ..Self::default() }
+    }
+
+    /// After planning: the plan in the form that a pin takes.
+    pub fn text_of(&self, plan: Statement) -> Vec<u8> {
+        let text = |layout: &Layout| Some(layout.text(&layout.tree(plan)?));
+        self.layouts.borrow().iter().filter_map(text).collect::<Vec<_>>().join(&b"; "[..])
     }
 
     /// After planning: whether the plan that it gave, if any, was followed.

@@ -29,17 +29,6 @@ pub struct Planning {
     pub hints: Hints,
 }
 
-/// When a plan's report can be asked for.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum PlanUse {
-    /// Never: the plan runs once and is dropped.
-    Run,
-    /// Straight away, while the planner's memory is still there.
-    Explained,
-    /// At any time, from the plan cache.
-    Unknown,
-}
-
 /// The signs that another extension has hints for the statement.
 #[derive(Clone, Copy, Default)]
 pub struct Hints {

@@ -6,7 +6,17 @@ use crate::pg::optimizer::join_methods::Method;
 use crate::planner::{Layout, Observation, Shape, Tree};
 use rustc_hash::{FxHashMap, FxHashSet};
 
+/// How much of a run the counts cover.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Extent {
+    Whole,
+    /// From its start until it was stopped.
+    Beginning,
+    Middle,
+}
+
 struct Observer<'a> {
+    extent: Extent,
     layout: &'a Layout,
     outputs: &'a FxHashMap<Plan, Output>,
     seen: &'a mut Vec<Observation>,
@@ -17,13 +27,13 @@ pub fn observe(
     layouts: &[Layout],
     plan: Statement,
     outputs: &FxHashMap<Plan, Output>,
-    has_finished: bool,
+    extent: Extent,
     seen: &mut Vec<Observation>,
 ) {
-    let is_read_whole = has_finished && !outputs.keys().any(|node| node.is_limit());
+    let is_read_whole = extent == Extent::Whole && !outputs.keys().any(|node| node.is_limit());
     for layout in layouts {
         if let Some(tree) = layout.tree(plan) {
-            Observer { layout, outputs, seen }.visit(&tree, is_read_whole);
+            Observer { layout, outputs, extent, seen }.visit(&tree, is_read_whole);
         }
     }
 }
@@ -34,7 +44,7 @@ impl Observer<'_> {
             && let Some(output) = self.outputs.get(&node).filter(|output| output.loops > 0.0)
         {
             let rows = if node.is_partial() { output.rows } else { output.rows / output.loops };
-            self.note(tree, rows, !is_read_whole);
+            self.note(tree, rows, !is_read_whole || self.extent == Extent::Middle);
         }
         let Shape::Join { outer, inner, method } = &tree.shape else { return };
         // A merge join stops when either side ends, and a hash join when its table is empty.

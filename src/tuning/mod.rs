@@ -1,7 +1,7 @@
 //! `qjoin.tune`: races a statement's plans, and says whether one wins clearly.
 
 mod entrants;
-mod feedback;
+pub mod feedback;
 mod neighbours;
 pub mod race;
 pub mod standings;

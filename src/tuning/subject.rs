@@ -1,7 +1,8 @@
 //! The statement under test: planned in some way, and run under some plan.
 
 use super::entrants::SEARCHES_VARIED;
-use super::{feedback, neighbours};
+use super::feedback::{self, Extent};
+use super::neighbours;
 use crate::pg::executor::trial::{self, Run, Values};
 use crate::pg::nodes::Query;
 use crate::pg::nodes::plan::Statement;
@@ -140,7 +141,7 @@ impl Subject<'_> {
                     &request.layouts.borrow(),
                     plan,
                     run.outputs(),
-                    finished.is_some(),
+                    if finished.is_some() { Extent::Whole } else { Extent::Beginning },
                     seen,
                 );
             }

@@ -18,6 +18,14 @@ pub fn current_role_name() -> Vec<u8> {
     unsafe { CStr::from_ptr(pg_sys::GetUserNameFromId(current_role(), false)) }.to_bytes().to_vec()
 }
 
+/// The rule of `pg_stat_statements`.
+pub fn may_see_statements_of(role: Oid) -> bool {
+    let own = current_role();
+    // SAFETY: it looks up the catalogs.
+    own == role
+        || unsafe { pg_sys::has_privs_of_role(own, Oid::from(pg_sys::ROLE_PG_READ_ALL_STATS)) }
+}
+
 /// Whether the current role may call this function of schema qjoin.
 pub fn may_call(name: &CStr, types: &[Oid]) -> bool {
     // SAFETY: the name's parts and the types are live. A missing function raises an error.

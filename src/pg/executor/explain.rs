@@ -92,6 +92,11 @@ impl Output {
         self.group(name, name.as_ptr(), false, contents);
     }
 
+    /// A JSON object under a key, or its like.
+    pub fn object(self, name: &CStr, contents: impl FnOnce()) {
+        self.group(name, name.as_ptr(), true, contents);
+    }
+
     /// A JSON object in an array, or its like.
     pub fn item(self, name: &CStr, contents: impl FnOnce()) {
         self.group(name, std::ptr::null(), true, contents);

@@ -6,7 +6,6 @@ use crate::pg::nodes::{Query, RangeEntry};
 use crate::pg::parser::statement::Analysed;
 use crate::pg::utils::text::c_string;
 use crate::pg::utils::unwind::Failure;
-use pgrx::PgMemoryContexts;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, CmdType, ParamListInfo, PlanState};
 use rustc_hash::FxHashMap;
@@ -28,12 +27,31 @@ pub fn within<T>(limit: Duration, work: impl FnOnce() -> T) -> Result<Option<T>,
     }
 }
 
+/// A child of the current memory context.
+pub fn new_memory_context() -> pg_sys::MemoryContext {
+    let [least, first, most] = [
+        pg_sys::ALLOCSET_DEFAULT_MINSIZE,
+        pg_sys::ALLOCSET_DEFAULT_INITSIZE,
+        pg_sys::ALLOCSET_DEFAULT_MAXSIZE,
+    ]
+    .map(|size| size as usize);
+    // SAFETY: the name is static.
+    unsafe {
+        pg_sys::AllocSetContextCreateInternal(
+            pg_sys::CurrentMemoryContext,
+            c"qjoin".as_ptr(),
+            least,
+            first,
+            most,
+        )
+    }
+}
+
 /// Runs `work` in a memory context that is deleted afterwards.
 pub fn in_scratch_memory<T>(work: impl FnOnce() -> T) -> T {
-    let scratch = PgMemoryContexts::new("qjoin trial");
+    let scratch = new_memory_context();
     // SAFETY: the context is live. On an error, its parent's end deletes it.
     unsafe {
-        let scratch = std::mem::ManuallyDrop::new(scratch).value();
         let outer = pg_sys::MemoryContextSwitchTo(scratch);
         let result = work();
         pg_sys::MemoryContextSwitchTo(outer);

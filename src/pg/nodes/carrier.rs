@@ -8,7 +8,7 @@ use crate::pg::nodes::Query;
 use crate::pg::nodes::plan::Statement;
 use crate::pg::nodes::wrapper::{Wrap, make_node};
 use pgrx::pg_sys::{self, NodeTag, RTEKind, RangeTblEntry};
-use std::ffi::CStr;
+use std::ffi::{CStr, c_char};
 use std::time::Duration;
 
 const NAME: &CStr = c"*QJOIN*";
@@ -46,15 +46,20 @@ impl Statement {
     }
 
     pub fn attach_report(self, report: &str) {
-        // SAFETY: it reads the given length.
-        self.carrier_or_new().enrname =
-            unsafe { pg_sys::pnstrdup(report.as_ptr().cast(), report.len()) };
+        self.carrier_or_new().enrname = stored(report);
     }
 
     pub fn report(self) -> Option<Vec<u8>> {
-        let report = self.carrier()?.enrname;
-        // SAFETY: the field is null or a string.
-        (!report.is_null()).then(|| unsafe { CStr::from_ptr(report) }.to_bytes().to_vec())
+        read(self.carrier()?.enrname)
+    }
+
+    /// Says that this plan has answered in place of another.
+    pub fn attach_rescue(self, report: &str) {
+        self.carrier_or_new().ctename = stored(report);
+    }
+
+    pub fn rescue(self) -> Option<Vec<u8>> {
+        read(self.carrier()?.ctename)
     }
 
     pub fn attach_source(self, source: PlanSource) {
@@ -98,4 +103,14 @@ impl Statement {
             .chunks_exact(2)
             .map(move |pair| half(&pair[0]) << 32 | half(&pair[1]))
     }
+}
+
+fn stored(text: &str) -> *mut c_char {
+    // SAFETY: it reads the given length.
+    unsafe { pg_sys::pnstrdup(text.as_ptr().cast(), text.len()) }
+}
+
+fn read(field: *mut c_char) -> Option<Vec<u8>> {
+    // SAFETY: the carrier's fields are null or strings.
+    (!field.is_null()).then(|| unsafe { CStr::from_ptr(field) }.to_bytes().to_vec())
 }

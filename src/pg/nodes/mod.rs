@@ -1,7 +1,9 @@
 //! The planner's nodes, read-only.
 
+mod alternative;
 pub mod carrier;
 pub mod plan;
+mod repeatable;
 mod walk;
 pub mod wrapper;
 

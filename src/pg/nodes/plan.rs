@@ -20,6 +20,7 @@ node! {
 node! {
     Plan(Plan) {
         tag: NodeTag = type_,
+        startup_cost: f64 = startup_cost,
         total_cost: f64 = total_cost,
         is_parallel_aware: bool = parallel_aware,
         rows: f64 = plan_rows,

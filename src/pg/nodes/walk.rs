@@ -1,7 +1,7 @@
 //! Walks over expressions.
 
-use crate::pg::nodes::Expr;
 use crate::pg::nodes::wrapper::Wrap;
+use crate::pg::nodes::{Expr, Query};
 use pgrx::pg_sys;
 use std::ffi::c_void;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
@@ -45,5 +45,25 @@ impl Expr {
             pg_sys::ffi::pg_guard_ffi_boundary(|| crate::pg::version::walk(self.0, step, context))
         };
         visitor.panic.map_or(!stopped, |panic| resume_unwind(panic))
+    }
+}
+
+impl Query {
+    /// Its expressions, and its subqueries in FROM and WITH: `query_tree_walker`.
+    pub fn parts(self) -> Vec<Expr> {
+        let mut parts = Vec::new();
+        let mut visit = |part| {
+            parts.push(part);
+            true
+        };
+        let mut visitor = Visitor { visit: &mut visit, panic: None };
+        // SAFETY: the query is live, and the visitor outlives the walk.
+        unsafe {
+            let context = (&raw mut visitor).cast();
+            pg_sys::ffi::pg_guard_ffi_boundary(|| {
+                crate::pg::version::walk_query(self.0, step, context)
+            });
+        }
+        parts
     }
 }

@@ -163,13 +163,24 @@ fn report(level: u32, code: PgSqlErrorCode, message: &[u8], hint: Option<&str>) 
 /// # Safety
 /// As for [`guarded`], and neither closure may panic.
 pub unsafe fn on_error(call: impl FnOnce() + Copy, cleanup: impl FnOnce() + Copy) {
+    // SAFETY: the caller's promise.
+    unsafe { until_left(call, cleanup) };
+}
+
+/// What `longjmp` passes for [`leave`]. An error passes 1.
+const LEFT: i32 = 2;
+
+/// Like [`on_error`], and returns true if `call` was ended by [`leave`].
+///
+/// # Safety
+/// As for [`on_error`].
+pub unsafe fn until_left(call: impl FnOnce() + Copy, cleanup: impl FnOnce() + Copy) -> bool {
     unsafe extern "C-unwind" {
         fn pg_re_throw() -> !;
     }
     // SAFETY: the jump buffer is installed only while its frame is live, as in `PG_TRY`.
     unsafe {
-        let (outer_handler, outer_context) =
-            (pg_sys::PG_exception_stack, pg_sys::error_context_stack);
+        let Handlers(outer_handler, outer_context) = Handlers::now();
         let jumped = cee_scape::call_with_sigsetjmp(false, |buffer| {
             pg_sys::PG_exception_stack = std::ptr::from_ref(buffer).cast_mut().cast();
             call();
@@ -177,10 +188,31 @@ pub unsafe fn on_error(call: impl FnOnce() + Copy, cleanup: impl FnOnce() + Copy
         });
         pg_sys::PG_exception_stack = outer_handler;
         pg_sys::error_context_stack = outer_context;
-        if jumped != 0 {
+        if jumped != 0 && jumped != LEFT {
             cleanup();
             pg_re_throw();
         }
+        jumped == LEFT
+    }
+}
+
+/// Jumps out of the innermost [`until_left`].
+///
+/// # Safety
+/// The handlers are as they were when that call began, and no frame on the way owns anything.
+pub unsafe fn leave() -> ! {
+    // SAFETY: the caller's promise.
+    unsafe { cee_scape::siglongjmp(pg_sys::PG_exception_stack.cast(), LEFT) }
+}
+
+/// The innermost `PG_TRY` and error context callback.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Handlers(*mut pg_sys::sigjmp_buf, *mut ErrorContextCallback);
+
+impl Handlers {
+    pub fn now() -> Self {
+        // SAFETY: plain reads on the main thread.
+        unsafe { Self(pg_sys::PG_exception_stack, pg_sys::error_context_stack) }
     }
 }
 

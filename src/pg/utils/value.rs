@@ -76,6 +76,14 @@ impl Argument for TextRows {
     }
 }
 
+/// `uuid`.
+impl Argument for u128 {
+    unsafe fn read(datum: Datum) -> Option<Self> {
+        // SAFETY: a uuid is passed as a pointer to its bytes.
+        Some(Self::from_be_bytes(unsafe { *datum.cast_mut_ptr() }))
+    }
+}
+
 impl Argument for RawText {
     unsafe fn read(datum: Datum) -> Option<Self> {
         // SAFETY: text is laid out like bytea.
@@ -105,6 +113,8 @@ pub enum Value {
     Integer(i64),
     Float(f64),
     Text(String),
+    /// In the server's encoding.
+    RawText(Vec<u8>),
     Texts(Vec<String>),
     Json(String),
 }
@@ -115,6 +125,11 @@ fn text_datum(text: &str) -> Option<Datum> {
 }
 
 impl Value {
+    /// Rounded to the microsecond.
+    pub fn milliseconds(time: f64) -> Self {
+        Self::Float((time * 1e3).round() / 1e3)
+    }
+
     pub(in crate::pg) fn datum(&self) -> Option<Datum> {
         match self {
             Self::Null => None,
@@ -122,6 +137,7 @@ impl Value {
             Self::Integer(value) => value.into_datum(),
             Self::Float(value) => value.into_datum(),
             Self::Text(value) => text_datum(value),
+            Self::RawText(value) => value.as_slice().into_datum(),
             Self::Texts(values) => {
                 let mut items: Vec<_> = values.iter().filter_map(|text| text_datum(text)).collect();
                 let (count, align) = (items.len() as i32, pg_sys::TYPALIGN_INT as _);

@@ -12,8 +12,8 @@ pub use messages::dropped as messages_dropped;
 use crate::pg::utils::alarm::{self, Alarm};
 use crate::pg::utils::host::check_for_interrupts;
 use crate::pg::utils::overriding::Override;
-use crate::pg::utils::unwind::Failure;
-use pgrx::PgSqlErrorCode::ERRCODE_QUERY_CANCELED;
+use crate::pg::utils::unwind::{Failure, raise};
+use pgrx::PgSqlErrorCode::{ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, ERRCODE_QUERY_CANCELED};
 use pgrx::pg_sys;
 use std::cell::Cell;
 use std::time::Duration;
@@ -54,6 +54,11 @@ pub fn discarding<T>(limit: Option<Duration>, work: impl FnOnce() -> T) -> Resul
 /// The same, but work that succeeds keeps its locks, and must have closed what it has opened.
 pub fn keeping<T>(limit: Duration, work: impl FnOnce() -> T) -> Result<T, Ended> {
     run(Some(limit), true, work)
+}
+
+/// Ends an attempt from inside, as a failure.
+pub fn give_up() -> ! {
+    raise(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, b"qjoin has given up an attempt", None)
 }
 
 fn run<T>(limit: Option<Duration>, keeps: bool, work: impl FnOnce() -> T) -> Result<T, Ended> {

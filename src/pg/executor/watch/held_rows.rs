@@ -1,0 +1,47 @@
+//! The first rows of a watched plan. Once one has been passed on, no other plan can answer.
+
+use pgrx::pg_sys::{self, MinimalTuple, MinimalTupleData, TupleTableSlot};
+use std::collections::VecDeque;
+
+/// A plan that has given this many rows without a sign of trouble is left to stream.
+const ENOUGH_ROWS: usize = 1024;
+/// What each row takes beside its own bytes.
+const OVERHEAD: usize = 32;
+
+unsafe extern "C-unwind" {
+    fn ExecFetchSlotMinimalTuple(_: *mut TupleTableSlot, _: *mut bool) -> MinimalTuple;
+    fn palloc(_: usize) -> MinimalTuple;
+}
+
+#[derive(Default)]
+pub struct HeldRows {
+    pub rows: VecDeque<MinimalTuple>,
+    bytes: usize,
+}
+
+impl HeldRows {
+    /// Copies a row into the current memory context.
+    ///
+    /// # Safety
+    /// The slot holds a row. An error may jump over the caller's frame.
+    pub unsafe fn add(&mut self, slot: *mut TupleTableSlot) {
+        // SAFETY: the caller's promise. A tuple begins with its length.
+        unsafe {
+            let mut is_a_copy = false;
+            let mut row: *mut MinimalTupleData = ExecFetchSlotMinimalTuple(slot, &mut is_a_copy);
+            let length = (*row).t_len as usize;
+            if !is_a_copy {
+                let original = std::mem::replace(&mut row, palloc(length));
+                row.cast::<u8>().copy_from_nonoverlapping(original.cast(), length);
+            }
+            self.bytes += length + OVERHEAD;
+            self.rows.push_back(row);
+        }
+    }
+
+    pub fn has_room(&self, is_in_doubt: impl FnOnce() -> bool) -> bool {
+        // SAFETY: a plain read on the main thread.
+        let most_bytes = unsafe { pg_sys::work_mem } as usize * 1024;
+        self.bytes < most_bytes && (self.rows.len() < ENOUGH_ROWS || is_in_doubt())
+    }
+}

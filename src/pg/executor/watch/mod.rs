@@ -1,0 +1,195 @@
+//! Watches a running plan, so that another one can answer in its place.
+//!
+//! The first call of the node that gives the rows goes to `hold_rows`, which runs the plan and keeps
+//! its rows back. A timer redirects all other nodes to `checkpoint`, so until it rings no row costs
+//! anything more. There the plan is paused, and a [`Referee`] may race others. If one wins, `checkpoint`
+//! jumps back to `hold_rows`, and the nodes that it leaves are only ever ended. Either way `replay`
+//! then hands the rows to whatever is above: the client, a function, or `ModifyTable`.
+
+mod held_rows;
+mod nodes;
+mod rival;
+mod running;
+
+pub use nodes::NodeWork;
+pub use rival::{Outcome, Winner};
+
+use crate::pg::executor::attempt;
+use crate::pg::executor::execution::Execution;
+use crate::pg::nodes::plan::Statement;
+use crate::pg::utils::unwind::guarded;
+use nodes::Nodes;
+use pgrx::pg_sys::{self, CommandDest, EState, PlanState};
+use running::Running;
+use std::cell::{Cell, OnceCell, RefCell};
+use std::ffi::c_void;
+use std::rc::Rc;
+use std::time::Duration;
+
+/// Decides when to look at a run, and whether another plan answers.
+pub trait Referee {
+    /// The run begins.
+    fn begin(&mut self) -> Look;
+    fn look(&mut self, run: &Paused) -> Verdict;
+    /// Whether it is worth holding back many rows.
+    fn is_in_doubt(&self) -> bool;
+    /// The execution ends without an error.
+    fn end(&mut self);
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Look {
+    After(Duration),
+    /// After this many calls of nodes, or else before the first row is passed on.
+    AfterCalls(u32),
+    Never,
+}
+
+pub enum Verdict {
+    GoOn(Look),
+    Answer(Winner),
+}
+
+struct Watch {
+    execution: Execution,
+    state: *mut EState,
+    referee: RefCell<Box<dyn Referee>>,
+    /// The plan that PostgreSQL has passed to the executor, which gets it back at the end.
+    given: Statement,
+    /// The plan that has been started, and its top node.
+    started: (Statement, *mut PlanState),
+    has_run: Cell<bool>,
+    running: OnceCell<Running>,
+    winner: RefCell<Option<Winner>>,
+}
+
+thread_local! {
+    /// One for each watched executor whose memory exists.
+    static WATCHES: RefCell<Vec<Rc<Watch>>> = const { RefCell::new(Vec::new()) };
+}
+
+/// The result is good for as long as the executor's memory is.
+fn find<'a>(state: *mut EState) -> Option<&'a Watch> {
+    let found = |all: &Vec<Rc<Watch>>| all.iter().rfind(|own| own.state == state).map(Rc::as_ptr);
+    // SAFETY: only `forget` drops a watch.
+    WATCHES.with_borrow(found).map(|watch| unsafe { &*watch })
+}
+
+unsafe extern "C-unwind" fn forget(state: *mut c_void) {
+    WATCHES.with_borrow_mut(|all| all.retain(|own| own.state != state.cast()));
+}
+
+/// Makes an execution that has just started one that can be watched.
+pub fn attach(execution: Execution, given: Statement, referee: Box<dyn Referee>) {
+    // SAFETY: the executor has started. The callback lives in the context that calls it.
+    unsafe {
+        let state = (*execution.0).estate;
+        let size = size_of::<pg_sys::MemoryContextCallback>();
+        let callback = pg_sys::MemoryContextAllocZero((*state).es_query_cxt, size)
+            .cast::<pg_sys::MemoryContextCallback>();
+        ((*callback).func, (*callback).arg) = (Some(forget as _), state.cast());
+        pg_sys::MemoryContextRegisterResetCallback((*state).es_query_cxt, callback);
+        let watch = Watch {
+            execution,
+            state,
+            referee: RefCell::new(referee),
+            given,
+            started: (execution.plan(), (*execution.0).planstate),
+            has_run: Cell::new(false),
+            running: OnceCell::new(),
+            winner: RefCell::new(None),
+        };
+        WATCHES.with_borrow_mut(|all| all.push(Rc::new(watch)));
+    }
+}
+
+/// Calls `run`, which is `ExecutorRun` for `count` rows, and watches it if that is sound.
+///
+/// # Safety
+/// As for `ExecutorRun_hook`. An error may jump over the caller's frame.
+pub unsafe fn run(execution: Execution, is_forward: bool, count: u64, run: impl FnOnce()) {
+    // SAFETY: the executor has started.
+    unsafe {
+        let Some(watch) = find((*execution.0).estate).filter(|watch| !watch.has_run.replace(true))
+        else {
+            return run();
+        };
+        let (plan, top) = watch.started;
+        // A client that fetches some rows at a time has a cursor, and COPY shows the rows before an error.
+        let is_fetch = count > 0
+            && pg_sys::ActivePortal.as_ref().is_some_and(|own| own.queryDesc == execution.0);
+        let is_copy = (*(*execution.0).dest).mydest == CommandDest::DestCopyOut;
+        // A rival's reads would add serialization failures.
+        let is_serializable = pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32;
+        if is_forward && !(is_fetch || is_copy || is_serializable || attempt::is_running()) {
+            guarded(|| {
+                let source = if plan.writes() { (*top).lefttree } else { top };
+                if attempt::is_possible()
+                    && let Some(nodes) = Nodes::below(source)
+                {
+                    let wanted = Some(count as usize).filter(|&count| count > 0 && !plan.writes());
+                    watch.running.get_or_init(|| Running::new(nodes, wanted)).take_over();
+                }
+            });
+        }
+        run();
+        // Until the executor ends, EXPLAIN and other extensions find the plan that has answered.
+        if count == 0 && watch.winner.borrow().is_some() {
+            guarded(|| {
+                if let Some(winner) = &*watch.winner.borrow() {
+                    (*execution.0).planstate = winner.nodes_to_show(top);
+                    (*execution.0).plannedstmt = winner.plan.0;
+                }
+            });
+        }
+    }
+}
+
+/// Calls `end`, which is `ExecutorEnd`.
+///
+/// # Safety
+/// As for `ExecutorEnd_hook`. An error may jump over the caller's frame.
+pub unsafe fn end(execution: Execution, end: impl FnOnce()) {
+    // SAFETY: the executor has started. Its end frees the watch, and any plan but the given one.
+    unsafe {
+        let Some(watch) = find((*execution.0).estate) else { return end() };
+        let (given, (plan, top)) = (watch.given, watch.started);
+        ((*execution.0).plannedstmt, (*execution.0).planstate) = (plan.0, top);
+        guarded(|| {
+            if let Some(winner) = watch.winner.take() {
+                winner.end();
+            }
+            watch.referee.borrow_mut().end();
+        });
+        end();
+        (*execution.0).plannedstmt = given.0;
+    }
+}
+
+/// A run that waits between two calls of its nodes. What is allocated meanwhile lasts until it ends.
+pub struct Paused<'a> {
+    pub execution: Execution,
+    running: &'a Running,
+}
+
+impl Paused<'_> {
+    pub fn start_counting(&self) {
+        self.running.nodes.start_counting();
+    }
+
+    pub fn stop_counting(&self) {
+        self.running.nodes.stop_counting();
+    }
+
+    pub fn work(&self) -> Vec<NodeWork> {
+        self.running.nodes.work(self.running.held_count())
+    }
+
+    pub fn race(&self, plan: Statement, limit: Duration) -> Outcome {
+        if !plan.gives_rows_like(self.execution.plan()) {
+            return Outcome::Failed;
+        }
+        // SAFETY: the run is paused, and the plan fits.
+        unsafe { rival::run(self.execution, plan, limit) }
+    }
+}

@@ -1,0 +1,249 @@
+//! The functions that a watched plan's nodes are redirected to. Their frames own nothing, so an error
+//! or the end of a race may jump over them.
+
+use super::held_rows::HeldRows;
+use super::nodes::{Nodes, redirect};
+use super::rival::is_row;
+use super::{Look, Paused, Verdict, Watch, find};
+use crate::pg::utils::alarm::Alarm;
+use crate::pg::utils::overriding::Override;
+use crate::pg::utils::unwind::{Handlers, catch_own_panic, guarded, leave, until_left};
+use pgrx::pg_sys::{self, MinimalTuple, PlanState, TupleTableSlot, TupleTableSlotOps};
+use std::cell::{Cell, RefCell};
+use std::ptr::null_mut;
+use std::sync::atomic::{AtomicPtr, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+/// How soon to look again if the plan cannot be left where it has paused.
+const RETRY: Duration = Duration::from_millis(1);
+
+static ALARM: Alarm = Alarm::new(ring);
+/// The run that the alarm is set for. A function in one statement can run another.
+static INNERMOST: AtomicPtr<Running> = AtomicPtr::new(null_mut());
+
+unsafe extern "C-unwind" {
+    fn ExecInitExtraTupleSlot(
+        _: *mut pg_sys::EState,
+        _: pg_sys::TupleDesc,
+        _: *const TupleTableSlotOps,
+    ) -> *mut TupleTableSlot;
+    fn ExecStoreMinimalTuple(
+        _: MinimalTuple,
+        _: *mut TupleTableSlot,
+        frees: bool,
+    ) -> *mut TupleTableSlot;
+    fn tuplestore_gettupleslot(
+        _: *mut pg_sys::Tuplestorestate,
+        is_forward: bool,
+        copies: bool,
+        _: *mut TupleTableSlot,
+    ) -> bool;
+    fn ProcessInterrupts();
+}
+
+pub struct Running {
+    pub nodes: Nodes,
+    /// The first plan must compute no more rows than its caller reads.
+    rows_wanted: Option<usize>,
+    held: RefCell<HeldRows>,
+    has_ended: Cell<bool>,
+    due: Cell<Option<Instant>>,
+    calls_left: Cell<Option<u32>>,
+    handlers: Cell<Handlers>,
+    /// For the stored rows, and for a write a virtual slot, which suits expressions compiled for any kind.
+    slots: Cell<[*mut TupleTableSlot; 2]>,
+}
+
+extern "C" fn ring() {
+    // SAFETY: a run is the innermost only while `hold_rows` is on the stack for it.
+    if let Some(running) = unsafe { INNERMOST.load(SeqCst).as_ref() } {
+        running.nodes.intercept(checkpoint, true);
+    }
+}
+
+impl Running {
+    pub fn new(nodes: Nodes, rows_wanted: Option<usize>) -> Self {
+        Self {
+            nodes,
+            rows_wanted,
+            held: RefCell::default(),
+            has_ended: Cell::new(false),
+            due: Cell::new(None),
+            calls_left: Cell::new(None),
+            handlers: Cell::new(Handlers::now()),
+            slots: Cell::new([null_mut(); 2]),
+        }
+    }
+
+    pub fn take_over(&self) {
+        let source = &self.nodes.0[0];
+        // SAFETY: the node is live.
+        unsafe { redirect(source.state, source.next_row, hold_rows) }
+    }
+
+    pub fn held_count(&self) -> usize {
+        self.held.borrow().rows.len()
+    }
+
+    fn schedule(&self, look: Look) {
+        self.due.set(if let Look::After(delay) = look {
+            Some(Instant::now() + delay)
+        } else {
+            None
+        });
+        self.calls_left.set(if let Look::AfterCalls(calls) = look { Some(calls) } else { None });
+        match look {
+            Look::After(delay) => ALARM.set(delay, Duration::ZERO),
+            Look::AfterCalls(_) => self.nodes.intercept(checkpoint, true),
+            Look::Never => self.nodes.stop_counting(),
+        }
+    }
+
+    fn is_watched(&self) -> bool {
+        self.due.get().is_some() || self.calls_left.get().is_some()
+    }
+
+    /// Gives the alarm back to the run further out.
+    fn stop(&self, outer: *mut Running) {
+        ALARM.clear();
+        INNERMOST.store(outer, SeqCst);
+        self.nodes.intercept(checkpoint, false);
+        // SAFETY: the outer run is still on the stack.
+        if let Some(due) = unsafe { outer.as_ref() }.and_then(|outer| outer.due.get()) {
+            match due.checked_duration_since(Instant::now()) {
+                Some(delay) => ALARM.set(delay, Duration::ZERO),
+                None => ring(),
+            }
+        }
+    }
+
+    /// Runs the first plan until it ends, or its rows must be passed on.
+    unsafe fn fill(&self, watch: &Watch) {
+        let source = &self.nodes.0[0];
+        self.handlers.set(Handlers::now());
+        // SAFETY: the node is live, and so is the slot that it returns.
+        unsafe {
+            guarded(|| self.schedule(watch.referee.borrow_mut().begin()));
+            while self.is_watched()
+                && Some(self.held_count()) != self.rows_wanted
+                && self.held.borrow().has_room(|| watch.referee.borrow().is_in_doubt())
+            {
+                let slot = (source.next_row)(source.state);
+                if !is_row(slot) {
+                    self.has_ended.set(true);
+                    break;
+                }
+                (*self.held.as_ptr()).add(slot);
+            }
+            if self.calls_left.get().is_some() {
+                self.nodes.intercept(checkpoint, false);
+                guarded(|| self.look(watch));
+            }
+        }
+    }
+
+    /// True if another plan has won.
+    fn look(&self, watch: &Watch) -> bool {
+        self.due.set(None);
+        // SAFETY: the executor's memory is live.
+        let _memory = unsafe {
+            Override::new(&raw mut pg_sys::CurrentMemoryContext, (*watch.state).es_query_cxt)
+        };
+        let paused = Paused { execution: watch.execution, running: self };
+        match catch_own_panic(|| watch.referee.borrow_mut().look(&paused)) {
+            Ok(Verdict::Answer(winner)) => *watch.winner.borrow_mut() = Some(winner),
+            Ok(Verdict::GoOn(look)) => self.schedule(look),
+            Err(_) => self.schedule(Look::Never),
+        }
+        watch.winner.borrow().is_some()
+    }
+}
+
+/// # Safety
+/// The node has been redirected.
+unsafe fn watch_of<'a>(state: *mut PlanState) -> (&'a Watch, &'a Running) {
+    // SAFETY: the caller's promise. Only a running watch redirects nodes, and it outlives them.
+    unsafe {
+        let watch = find((*state).state).unwrap_unchecked();
+        (watch, watch.running.get().unwrap_unchecked())
+    }
+}
+
+unsafe extern "C-unwind" fn hold_rows(source: *mut PlanState) -> *mut TupleTableSlot {
+    // SAFETY: the executor calls this for a node that `take_over` has redirected.
+    unsafe {
+        let ((watch, running), state) = (watch_of(source), (*source).state);
+        let (memory, direction) = (pg_sys::CurrentMemoryContext, (*state).es_direction);
+        let outer = INNERMOST.swap(std::ptr::from_ref(running).cast_mut(), SeqCst);
+        if until_left(|| running.fill(watch), || running.stop(outer)) {
+            (pg_sys::CurrentMemoryContext, (*state).es_direction) = (memory, direction);
+            running.nodes.stop_timers();
+        }
+        running.stop(outer);
+        running.nodes.stop_counting();
+
+        let slot = |kind| ExecInitExtraTupleSlot(state, (*source).ps_ResultTupleDesc, kind);
+        let for_writing = if watch.started.0.writes() {
+            slot(&raw const pg_sys::TTSOpsVirtual)
+        } else {
+            null_mut()
+        };
+        running.slots.set([slot(&raw const pg_sys::TTSOpsMinimalTuple), for_writing]);
+        redirect(source, hold_rows, replay);
+        replay(source)
+    }
+}
+
+unsafe extern "C-unwind" fn replay(source: *mut PlanState) -> *mut TupleTableSlot {
+    // SAFETY: the executor calls this for a node that `hold_rows` has redirected. The slots fit its rows.
+    unsafe {
+        if std::ptr::read_volatile(&raw const pg_sys::InterruptPending) != 0 {
+            ProcessInterrupts();
+        }
+        let (watch, running) = watch_of(source);
+        let [stored, for_writing] = running.slots.get();
+        if let Some(winner) = &*watch.winner.as_ptr() {
+            if !tuplestore_gettupleslot(winner.rows, true, false, stored) {
+                return null_mut();
+            }
+        } else if let Some(row) = (*running.held.as_ptr()).rows.pop_front() {
+            ExecStoreMinimalTuple(row, stored, true);
+        } else if running.has_ended.get() {
+            return null_mut();
+        } else {
+            let next_row = running.nodes.0[0].next_row;
+            redirect(source, replay, next_row);
+            return next_row(source);
+        }
+        match pg_sys::TTSOpsVirtual.copyslot.filter(|_| !for_writing.is_null()) {
+            Some(copy) => copy(for_writing, stored),
+            None => return stored,
+        }
+        for_writing
+    }
+}
+
+unsafe extern "C-unwind" fn checkpoint(state: *mut PlanState) -> *mut TupleTableSlot {
+    // SAFETY: the executor calls this for a node that `intercept` has redirected, inside `fill`.
+    unsafe {
+        let (watch, running) = watch_of(state);
+        let node = running.nodes.0.iter().find(|node| node.state == state).unwrap_unchecked();
+        if let Some(calls @ 1..) = running.calls_left.get() {
+            running.calls_left.set(Some(calls - 1));
+            return (node.next_row)(state);
+        }
+        running.nodes.intercept(checkpoint, false);
+        // A jump must pass no `PG_TRY`. And a write goes on to use the first plan's subplans, in
+        // RETURNING and to recheck a row, so none of those may be left halfway.
+        let (plan, top) = watch.started;
+        let can_leave = Handlers::now() == running.handlers.get()
+            && (node.is_in_main_tree || !plan.writes() || running.nodes.has_only_ctes(top));
+        if !can_leave {
+            let retry = running.calls_left.get().map_or(Look::After(RETRY), Look::AfterCalls);
+            guarded(|| running.schedule(retry));
+        } else if guarded(|| running.look(watch)) {
+            leave();
+        }
+        (node.next_row)(state)
+    }
+}
