@@ -16,6 +16,8 @@ class Query:
     tables: int
     # It has a filter that PostgreSQL can only guess at.
     has_guess: bool
+    # What a session must run first.
+    setup: str = ""
 
 
 @dataclass
@@ -231,6 +233,10 @@ class Generator:
             else:
                 self.derived_table(block, size)
 
+        return self.finish(block)
+
+    def finish(self, block: Block) -> Query:
+        rng = self.rng
         inner = [alias for alias in block.aliases if not alias.is_nullable]
         if not block.conditions:
             self.restrict(block, rng.choice(inner))

@@ -2,6 +2,8 @@
 
 use super::freedom::Freedom;
 use super::hedges::Hedges;
+use super::hedges::subquery_distinct::Cap;
+use super::hedges::table::Hedge;
 use super::inputs::aliases;
 use super::inputs::flatten::{self, Piece};
 use super::ordering::Ordering;
@@ -151,8 +153,11 @@ fn order(
     let freedom = Freedom::of(&options, settings::cost_model(), is_varied);
     let (hedges, capture) = (&Hedges::new(freedom), planning.capture());
     let budget = (freedom > Freedom::Paper).then_some(&planning.budget);
+    let rels = members.iter().map(|member| member.rel);
+    let cap = hedges.allow(Hedge::SubqueryDistinct).then(|| Cap::new(root, rels)).flatten();
     let joined = Ordering { root, options, freedom, hedges, variation, capture, budget, remarks }
         .join(members)?;
+    hedges.apply(Hedge::SubqueryDistinct, || cap.is_some_and(Cap::has_acted));
     remarks.hedges = hedges.acted();
     Ok(joined)
 }

@@ -10,8 +10,11 @@ use pgrx::pg_sys::NodeTag;
 const RECURSION_ROUNDS: f64 = 10.0;
 
 pub struct Overrun {
-    /// At least half of the rows were handled by nodes that are this many times past their plan.
+    /// At least a third of the rows were handled by nodes that are this many times past their plan.
     pub factor: f64,
+    /// The share of the rows and loops that were joined or looked up in vain. Where that is small, the
+    /// result is just larger than planned, and every plan has to make it.
+    pub waste: f64,
     /// The method of the join at or above the busiest node.
     pub method: Option<Method>,
 }
@@ -65,16 +68,20 @@ pub fn overrun(work: &[NodeWork]) -> Overrun {
         factors.push((factor(node, own, cost_per_row), handled(node)));
     }
     factors.sort_by(|a, b| b.0.total_cmp(&a.0));
-    let mut rest = work.iter().map(handled).sum::<f64>() / 2.0;
-    let median = factors.iter().find(|(_, handled)| {
+    let total = work.iter().map(handled).sum::<f64>().max(1.0);
+    let mut rest = total / 3.0;
+    let reached = factors.iter().find(|(_, handled)| {
         rest -= handled;
         rest < 0.0
     });
 
+    let repeating = work.iter().filter(|node| node.loops > 1.0 || node.plan.is_join());
+    let wasted: f64 = repeating.map(|node| node.filtered + (node.loops - node.rows).max(0.0)).sum();
     let busiest = work.iter().max_by(|a, b| handled(a).total_cmp(&handled(b)));
     let mut upwards = std::iter::successors(busiest, |node| Some(&work[node.parent?]));
     Overrun {
-        factor: median.map_or(1.0, |median| median.0),
+        factor: reached.map_or(1.0, |&(factor, _)| factor),
+        waste: wasted / total,
         method: upwards.find_map(|node| node.plan.method()),
     }
 }

@@ -13,10 +13,12 @@ use crate::pg::executor::watch::{Look, NodeWork, Outcome, Paused, Referee, Verdi
 use crate::pg::nodes::plan::Statement;
 use crate::pg::optimizer::join_methods::Method;
 use crate::pg::utils::host::processor_time;
+use crate::pg::utils::unwind::log;
 use crate::planner::Observation;
 use crate::report::Rescue;
 use crate::stats::{self, Event};
 use crate::tuning::feedback::Extent;
+use pgrx::pg_sys::DEBUG2;
 use qjoin_core::model::PENALTY;
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -30,6 +32,14 @@ const SHORTEST_STEP: Duration = Duration::from_millis(1);
 /// The least overrun that is evidence, and the one that earns rivals as much time as the first plan has.
 const LEAST_OVERRUN: f64 = 3.0;
 const FULL_OVERRUN: f64 = 24.0;
+/// Their share is at most the first of these without any waste, and the second with the most.
+const SHARE_WITHOUT_WASTE: f64 = 0.15;
+const MOST_SHARE: f64 = 0.8;
+/// No plan wastes more than half: each rejected pair is also a row of the join's input.
+const MOST_WASTE: f64 = 0.4;
+/// Counting slows a run by some percent. So below this overrun it pauses for this many steps at a time.
+const HEALTHY: f64 = 1.5;
+const STEPS_UNCOUNTED: u32 = 4;
 /// Seconds for each unit of cost. Half of the plans of the everyday queries take less than the first.
 /// Past the second, the time is evidence in itself, but never more than `LEAST_OVERRUN`.
 const USUAL_PACE: f64 = 1e-5;
@@ -39,9 +49,11 @@ const SHARE_FOR_NEW_VALUES: f64 = 0.25;
 /// After a race, there is no other until a run takes this many times as long as its winner.
 const PATIENCE: u32 = 3;
 
-/// A rival's limit is this many times the time that it is expected to need.
-const MARGIN: u32 = 3;
-/// A rival that is stopped far past its own plan must wait for this many times the credit.
+/// A rival may overdraw its credit by this factor. With `MOST_SHARE`, a race at worst doubles a run.
+const OVERDRAFT: f64 = 1.25;
+/// A rival that was stopped is expected to need this many times as long.
+const GROWTH: u32 = 2;
+/// A rival whose forecast is in doubt must wait for up to this many times the credit.
 const HANDICAP: u32 = 4;
 /// New rivals are planned whenever the first plan's time has grown by this factor, up to the most.
 const PLANNING_STEP: u32 = 2;
@@ -50,8 +62,17 @@ const MOST_RIVALS: usize = 12;
 struct Rival {
     way: Way,
     proposal: Proposal,
+    /// By its own estimates, or else from the limit that has last stopped it.
     expected: Duration,
     handicap: u32,
+}
+
+impl Rival {
+    /// The credit that its next turn needs. One that promises to beat the best plan for the rows seen
+    /// probably rests on the same wrong estimates as the first plan.
+    fn price(&self, best_expected: Duration) -> Duration {
+        best_expected.clamp(self.expected * self.handicap, self.expected * HANDICAP)
+    }
 }
 
 /// What exists once there is a reason to race.
@@ -65,6 +86,8 @@ struct Field {
     /// A plan like the first one, which says what its nodes stand for.
     twin: Option<Proposal>,
     seen: Vec<Observation>,
+    /// What the best plan for the rows in `seen` is expected to take.
+    best_expected: Duration,
     /// On planning and running rivals.
     spent: Duration,
 }
@@ -78,12 +101,20 @@ pub struct Race {
     /// No evidence counts before the first plan has run this long.
     patience: Duration,
     field: Option<Field>,
+    is_counting: bool,
     is_won: bool,
 }
 
 /// A disabled node's penalty takes no time.
 fn cost(plan: Statement) -> f64 {
     plan.top().total_cost() % PENALTY
+}
+
+/// The time that rivals may take, as a share of the first plan's.
+fn share_for(overrun: f64, waste: f64) -> f64 {
+    let most =
+        SHARE_WITHOUT_WASTE + (MOST_SHARE - SHARE_WITHOUT_WASTE) * (waste / MOST_WASTE).min(1.0);
+    (overrun / FULL_OVERRUN).min(most)
 }
 
 impl Race {
@@ -97,6 +128,7 @@ impl Race {
             counted_from: None,
             patience,
             field: None,
+            is_counting: false,
             is_won: false,
         }
     }
@@ -150,12 +182,14 @@ impl Race {
         }
         let Some(proposal) = way.plan(&self.subject, &field.seen) else { return };
         let shape = proposal.plan.shape();
+        let expected = Duration::from_secs_f64((cost(proposal.plan) * USUAL_PACE).clamp(3e-4, 1e6));
+        if way == Way::Observed {
+            field.best_expected = expected;
+        }
         if shape == field.shapes[0] {
             field.twin.get_or_insert(proposal);
         } else if !field.shapes.contains(&shape) {
             field.shapes.push(shape);
-            let expected =
-                Duration::from_secs_f64((cost(proposal.plan) * USUAL_PACE).clamp(3e-4, 1e6));
             field.rivals.push(Rival { way, proposal, expected, handicap: 1 });
         }
     }
@@ -170,22 +204,27 @@ impl Race {
     ) -> Option<(Rival, Winner, Duration)> {
         loop {
             let (credit, started) = (allowance.checked_sub(field.spent)?, Instant::now());
-            let price = |rival: &Rival| rival.expected * rival.handicap;
+            let best_expected = field.best_expected;
+            let price = |rival: &Rival| rival.price(best_expected);
             let cheapest = (0..field.rivals.len()).min_by_key(|&at| price(&field.rivals[at]));
             let planning_time = self.subject.source.planning_time;
             let is_planning_cheaper =
                 cheapest.is_none_or(|at| planning_time < price(&field.rivals[at]));
+
             if is_planning_cheaper && !field.unplanned.is_empty() {
                 credit.checked_sub(planning_time)?;
                 self.enter(field.unplanned.pop_front()?, field, work);
             } else {
                 let at = cheapest.filter(|&at| price(&field.rivals[at]) <= credit)?;
                 let mut rival = field.rivals.remove(at);
-                let limit = (rival.expected * MARGIN).max(credit / rival.handicap);
+                let limit =
+                    credit.mul_f64(OVERDRAFT * rival.expected.div_duration_f64(price(&rival)));
                 match run.race(rival.proposal.plan, limit) {
                     Outcome::Won(winner) => return Some((rival, winner, started.elapsed())),
                     Outcome::Failed => {}
                     Outcome::Stopped(work) => {
+                        let (name, limit_ms) = (rival.way.name(), limit.as_secs_f64() * 1e3);
+                        log(DEBUG2, &format!("qjoin stopped {name} after {limit_ms:.1} ms"));
                         observe(
                             &rival.proposal,
                             rival.proposal.plan,
@@ -195,7 +234,7 @@ impl Race {
                         );
                         let has_run_away = evidence::overrun(&work).factor >= FULL_OVERRUN;
                         (rival.expected, rival.handicap) =
-                            (limit, if has_run_away { HANDICAP } else { 1 });
+                            (limit * GROWTH, if has_run_away { HANDICAP } else { 1 });
                         field.rivals.push(rival);
                     }
                 }
@@ -225,15 +264,21 @@ impl Referee for Race {
 
     fn look(&mut self, run: &Paused) -> Verdict {
         let own_time = self.own_time();
-        let go_on = Verdict::GoOn(Look::After(SHORTEST_STEP.max(own_time.mul_f64(STEP))));
-        let Some(counted_from) = self.counted_from else {
-            self.counted_from = Some(processor_time());
+        let step = SHORTEST_STEP.max(own_time.mul_f64(STEP));
+        let go_on = Verdict::GoOn(Look::After(step));
+        let counted_from = *self.counted_from.get_or_insert_with(processor_time);
+        if !std::mem::replace(&mut self.is_counting, true) {
             run.start_counting();
             return go_on;
-        };
+        }
         let work = run.work();
         let overrun = evidence::overrun(&work);
         let evidence = self.evidence(overrun.factor, counted_from);
+        if overrun.factor < HEALTHY && evidence.is_none() && !self.has_new_values() {
+            self.is_counting = false;
+            run.stop_counting();
+            return Verdict::GoOn(Look::After(step * STEPS_UNCOUNTED));
+        }
         if self.field.is_none()
             && (evidence.is_some() || self.has_new_values())
             && !self.open_field()
@@ -246,7 +291,7 @@ impl Referee for Race {
             return go_on;
         };
         let (share, evidence) = match evidence.filter(|_| own_time >= self.patience) {
-            Some((factor, evidence)) => ((factor / FULL_OVERRUN).min(1.0), evidence),
+            Some((factor, evidence)) => (share_for(factor, overrun.waste), evidence),
             None => (0.0, String::new()),
         };
         if share > 0.0

@@ -98,6 +98,9 @@ pub struct Column {
     pub bucket: f64,
     /// Bytes that rows shed once this column has been joined on.
     pub spent_width: f64,
+    /// What it costs to compute for one row, if it is an expression.
+    #[serde(skip_serializing_if = "is_default")]
+    pub cost: f64,
     /// Cost of reading the relation in this column's order without a sort.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sorted_cost: Option<f64>,
@@ -112,6 +115,7 @@ impl Default for Column {
             null_fraction: 0.0,
             bucket: 0.1,
             spent_width: 0.0,
+            cost: 0.0,
             sorted_cost: None,
         }
     }

@@ -34,6 +34,7 @@ fn scan(scan: &Scan, field: Arguments) -> Result<()> {
 fn column(column: &Column, field: Arguments) -> Result<()> {
     amount(column.distinct, format_args!("{field}.distinct"))?;
     amount(column.spent_width, format_args!("{field}.spent_width"))?;
+    amount(column.cost, format_args!("{field}.cost"))?;
     amount(column.sorted_cost.unwrap_or(0.0), format_args!("{field}.sorted_cost"))?;
     for (name, share) in [("null_fraction", column.null_fraction), ("bucket", column.bucket)] {
         let problem = format_args!("must be between 0 and 1, not {share:?}");

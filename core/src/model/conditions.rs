@@ -18,6 +18,8 @@ pub(super) struct Link {
     pub equalities: u16,
     /// What the other conditions cost for one pair of rows.
     pub other_cost: f64,
+    /// What the equated expressions cost for one row.
+    pub key_cost: [f64; 2],
     pub spent_width: f64,
     pub bucket: [f64; 2],
     /// The equated columns, as `column_bit`s.
@@ -38,6 +40,7 @@ impl Link {
         conditions: 0,
         equalities: 0,
         other_cost: 0.0,
+        key_cost: [0.0; 2],
         spent_width: 0.0,
         bucket: [1.0; 2],
         columns: [0; 2],
@@ -54,6 +57,7 @@ impl Link {
         self.equalities = self.equalities.saturating_add(1);
         for (side, column) in columns.into_iter().enumerate() {
             self.bucket[side] = lesser(self.bucket[side], column.bucket);
+            self.key_cost[side] += column.cost;
             self.columns[side] |= column_bit(column.number);
             if let Some(cost) = column.sorted_cost {
                 self.sorted_cost[side] = lesser(self.sorted_cost[side], cost);

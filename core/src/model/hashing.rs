@@ -47,9 +47,12 @@ impl Physical {
             None => (greater(1.0, bucket_rows) * 0.5, inner_rows * link.selectivity),
         };
 
-        let mut build = (hashing + costs.cpu_tuple_cost) * inner_rows;
-        let mut probe =
-            hashing * (1.0 + compared) + (costs.cpu_tuple_cost + link.other_cost) * emitted;
+        let [inner_keys, outer_keys] =
+            [sides.inner_side, 1 - sides.inner_side].map(|side| link.key_cost[side]);
+        let mut build = (hashing + inner_keys + costs.cpu_tuple_cost) * inner_rows;
+        let mut probe = (hashing + outer_keys) * (1.0 + compared)
+            + inner_keys * compared
+            + (costs.cpu_tuple_cost + link.other_cost) * emitted;
 
         // A table that does not fit is split into batches on disk.
         if inner_rows * (greater(0.0, sides.inner.width) + HASH_ENTRY_BYTES) > memory {

@@ -23,6 +23,13 @@ pub fn is_risky_rescan(outer_rows: f64, inner_cost: f64) -> bool {
     outer_rows < FEW_ROWS && inner_cost > SMALL_SCAN
 }
 
+/// A cross product is such a loop too, but has no hash join to fall back on. So it is priced for more
+/// rows, which lets an order without it win a near tie.
+#[inline]
+pub(super) fn rows_in_cross_product(side: &Part) -> f64 {
+    if side.is_one_row { side.rows } else { greater(side.rows, FEW_ROWS) }
+}
+
 /// Changes a join's product of sizes and selectivities into the rows that are believed.
 #[inline]
 pub(super) fn resize(shape: &Shape, inputs: [&Part; 2], joined: &mut Part) {

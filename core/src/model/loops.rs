@@ -3,7 +3,7 @@
 use super::disabled::penalty_unless;
 use super::hedge;
 use super::methods::{Best, EarlyExit, Physical, Sides, row_bytes};
-use super::part::{greater, lesser};
+use super::part::{Part, greater, lesser};
 use super::tracks::SERIAL;
 use crate::graph::Lookup;
 use crate::set::Members;
@@ -21,9 +21,9 @@ impl Physical {
         let scan = sides.inner.cost[SERIAL];
         let is_risky =
             link.equalities > 0 && !sides.outer.is_one_row && !self.tracks.must_keep_order();
+        let hedges = costs.hedge && !costs.disabled_hedges.no_rescan;
         if is_risky
-            && costs.hedge
-            && !costs.disabled_hedges.no_rescan
+            && hedges
             && costs.enable_hashjoin
             && hedge::is_risky_rescan(sides.outer.rows, scan)
         {
@@ -33,8 +33,17 @@ impl Physical {
         let read = EarlyExit::read_share(sides.early_exit);
         let per_pair = costs.cpu_tuple_cost
             + costs.cpu_operator_cost * f64::from(link.equalities)
+            + link.key_cost[0]
+            + link.key_cost[1]
             + link.other_cost;
-        let pairs = sides.outer.rows * sides.inner.rows * read * per_pair;
+        let rows = |side: &Part| {
+            if hedges && link.conditions == 0 {
+                hedge::rows_in_cross_product(side)
+            } else {
+                side.rows
+            }
+        };
+        let pairs = rows(sides.outer) * rows(sides.inner) * read * per_pair;
         let rescans = (sides.outer.rows - 1.0) * read;
         let first_scan = scan + penalty_unless(costs.enable_nestloop);
 

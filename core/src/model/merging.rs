@@ -29,7 +29,9 @@ impl Physical {
         );
 
         let matches = outer.rows * inner.rows * link.selectivity;
-        let compare = costs.cpu_operator_cost * f64::from(link.equalities);
+        let compare = costs.cpu_operator_cost * f64::from(link.equalities)
+            + link.key_cost[0]
+            + link.key_cost[1];
         let fixed = inner_cost + compare * inner.rows;
         let rereads =
             if sides.early_exit.is_some() { 0.0 } else { greater(0.0, matches - inner.rows) };

@@ -2,9 +2,8 @@
 
 use crate::pg::nodes::wrapper::{List, Relids, Wrap, make_list};
 use crate::pg::nodes::{Class, Clause, Rel, Root};
-use crate::pg::utils::overriding::Override;
-use pgrx::pg_sys::{self, JoinType, NodeTag, Oid};
-use std::cell::{Cell, RefCell};
+use crate::pg::optimizer::distinct::{Distinct, Supplied};
+use pgrx::pg_sys::{self, JoinType, NodeTag};
 use std::ptr::null_mut;
 
 /// Marks a clause in its `outer_selec`, where any negative value means "not estimated yet".
@@ -58,20 +57,6 @@ impl Class {
         // SAFETY: the class is live, and the order of its members has no meaning.
         unsafe { (*self.0).ec_members = make_list(members.iter().map(|member| member.0)) }
     }
-}
-
-/// A count of distinct values to plan a column's lookups with.
-#[derive(Clone, Copy)]
-pub struct Distinct {
-    pub rel: Rel,
-    pub column: i16,
-    pub values: f64,
-}
-
-thread_local! {
-    /// By range table entry, while paths are made anew.
-    static DISTINCT: RefCell<Vec<(*mut pg_sys::RangeTblEntry, Distinct)>> = const { RefCell::new(Vec::new()) };
-    static NEXT_STATS_HOOK: Cell<pg_sys::get_relation_stats_hook_type> = const { Cell::new(None) };
 }
 
 impl Root {
@@ -141,18 +126,7 @@ impl Root {
         {
             return;
         }
-        let overrides = distinct.iter().map(|&each| (self.entry(each.rel.relid()).0, each));
-        DISTINCT.set(overrides.collect());
-        // SAFETY: a plain read on the main thread.
-        let next = unsafe { pg_sys::get_relation_stats_hook };
-        // Planning can nest, and the hook must not call itself.
-        if next.is_none_or(|next| next as usize != supply_distinct as *const () as usize) {
-            NEXT_STATS_HOOK.set(next);
-        }
-        // SAFETY: the hook is a variable of the main thread.
-        let _hook = (!distinct.is_empty()).then(|| unsafe {
-            Override::new(&raw mut pg_sys::get_relation_stats_hook, Some(supply_distinct as _))
-        });
+        let _supplied = (!distinct.is_empty()).then(|| Supplied::for_columns(distinct));
         for &each in family.iter().rev().filter(|each| !each.is_empty()) {
             // SAFETY: the steps are PostgreSQL's. The old paths are dropped, but not freed.
             unsafe { self.make_paths(each) }
@@ -210,56 +184,4 @@ impl Rel {
             (*self.0).tuples = self.tuples().max(self.rows());
         }
     }
-}
-
-/// A `get_relation_stats_hook` that gives a column's own statistics another count of distinct values.
-#[pgrx::pg_guard]
-unsafe extern "C-unwind" fn supply_distinct(
-    root: *mut pg_sys::PlannerInfo,
-    entry: *mut pg_sys::RangeTblEntry,
-    column: pg_sys::AttrNumber,
-    data: *mut pg_sys::VariableStatData,
-) -> bool {
-    #[pgrx::pg_guard]
-    unsafe extern "C-unwind" fn release(copy: pg_sys::HeapTuple) {
-        // SAFETY: it is the copy made below.
-        unsafe { pg_sys::heap_freetuple(copy) }
-    }
-    // SAFETY: the arguments go on unchanged.
-    let is_supplied = NEXT_STATS_HOOK.get().is_some_and(|next| unsafe {
-        pg_sys::ffi::pg_guard_ffi_boundary(|| next(root, entry, column, data))
-    });
-    let is_asked = |(own, distinct): &&(_, Distinct)| *own == entry && distinct.column == column;
-    let Some((_, distinct)) = DISTINCT.with_borrow(|all| all.iter().find(is_asked).copied()) else {
-        return is_supplied;
-    };
-    // SAFETY: this is the lookup that `examine_simple_variable` makes, and only a copy is changed.
-    unsafe {
-        let copy = if is_supplied {
-            let (supplied, free) = ((*data).statsTuple, (*data).freefunc);
-            let copy = pg_sys::heap_copytuple(supplied);
-            if let Some(free) = free.filter(|_| !supplied.is_null()) {
-                pg_sys::ffi::pg_guard_ffi_boundary(|| free(supplied));
-            }
-            copy
-        } else {
-            let (table, inherits): (Oid, _) = ((*entry).relid, (*entry).inh);
-            let cache = pg_sys::SysCacheIdentifier::STATRELATTINH as i32;
-            pg_sys::SearchSysCacheCopy(
-                cache,
-                table.into(),
-                column.into(),
-                inherits.into(),
-                0.into(),
-            )
-        };
-        if copy.is_null() {
-            return is_supplied;
-        }
-        (*pg_sys::GETSTRUCT(copy).cast::<pg_sys::FormData_pg_statistic>()).stadistinct =
-            distinct.values.max(1.0) as f32;
-        (*data).statsTuple = copy;
-        (*data).freefunc = Some(release);
-    }
-    true
 }

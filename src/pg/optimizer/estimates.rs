@@ -68,9 +68,13 @@ impl Root {
 
     /// The cost of checking a clause on one row.
     pub fn clause_cost(self, clause: Clause) -> f64 {
+        self.expression_cost(Expr(clause.0.cast()))
+    }
+
+    pub fn expression_cost(self, expr: Expr) -> f64 {
         let mut cost = pg_sys::QualCost::default();
-        // SAFETY: the clause is live, and `cost` is only written.
-        unsafe { pg_sys::cost_qual_eval_node(&mut cost, clause.0.cast(), self.0) };
+        // SAFETY: the node is live, and `cost` is only written.
+        unsafe { pg_sys::cost_qual_eval_node(&mut cost, expr.0, self.0) };
         cost.per_tuple
     }
 

@@ -1,6 +1,7 @@
 //! The planner's estimates, paths and join relations.
 
-pub mod corrections;
+mod corrections;
+pub mod distinct;
 pub mod estimates;
 pub mod join_methods;
 pub mod joinrels;

@@ -6,7 +6,7 @@
 use super::correction::{Correction, is_far_off};
 use crate::pg::access::{Equality, Key, Source};
 use crate::pg::nodes::{Class, Clause, Expr, Rel, Root};
-use crate::pg::optimizer::corrections::Distinct;
+use crate::pg::optimizer::distinct::Distinct;
 use crate::pg::optimizer::statistics::Statistics;
 use crate::report;
 use qjoin_core::graph::JoinKind;

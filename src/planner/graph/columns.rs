@@ -39,6 +39,7 @@ impl Extractor<'_> {
             null_fraction: statistics.null_fraction.clamp(0.0, 1.0),
             bucket: statistics.bucket,
             spent_width: var.and_then(|var| self.root.join_only_width(var)).unwrap_or(0.0),
+            cost: if var.is_some() { 0.0 } else { self.root.expression_cost(expr) },
             sorted_cost: rel.zip(class).and_then(|(rel, class)| sorted_cost(rel, class)),
         };
         Described { column, has_common_values: statistics.has_common_values }

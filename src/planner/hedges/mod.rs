@@ -16,6 +16,7 @@ pub mod null_keys;
 pub mod restrain_jit;
 pub mod row_floor;
 pub mod spare_workers;
+pub mod subquery_distinct;
 pub mod table;
 
 use super::freedom::Freedom;

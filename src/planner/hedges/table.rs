@@ -16,6 +16,7 @@ macro_rules! hedges {
 hedges! {
     RowFloor = "row_floor",
     AntiJoinEstimate = "anti_join_estimate",
+    SubqueryDistinct = "subquery_distinct",
     NullKeys = "null_keys",
     CollapsedRows = "collapsed_rows",
     NoRescan = "no_rescan",

@@ -127,7 +127,17 @@ impl Layout {
             return own;
         }
 
-        let mut below = node.children().filter_map(|child| self.read(child));
+        let mut below = node.children().filter_map(|child| {
+            let mut tree = self.read(child)?;
+            // A subquery may have no node of its own, and a stored inner side is read more often.
+            if node.is_join()
+                && matches!(tree.shape, Shape::Relation(_))
+                && (tree.node.is_none() || child.is_materialize())
+            {
+                tree.node = Some(child);
+            }
+            Some(tree)
+        });
         let mut first = below.next()?;
         for next in below {
             if node.is_join() && !first.overlaps(&next) {

@@ -19,6 +19,8 @@ pub struct Node {
     /// Whether the top node's inputs lead to it, rather than a subplan's.
     pub is_in_main_tree: bool,
     is_counted_for_qjoin: Cell<bool>,
+    /// PostgreSQL goes on counting filtered rows during a pause, when it counts no loops.
+    filtered_until_pause: Cell<[f64; 2]>,
 }
 
 /// Each comes after its parent, and the one that gives the rows is first.
@@ -79,7 +81,14 @@ impl Nodes {
             let node = |state: *mut PlanState, parent| {
                 let (next_row, is_counted_for_qjoin) =
                     ((*state).ExecProcNodeReal?, Cell::new(false));
-                Some(Node { state, next_row, parent, is_in_main_tree, is_counted_for_qjoin })
+                Some(Node {
+                    state,
+                    next_row,
+                    parent,
+                    is_in_main_tree,
+                    is_counted_for_qjoin,
+                    filtered_until_pause: Cell::default(),
+                })
             };
             self.0.push(node(top, None)?);
             while let Some(&Node { state, .. }) = self.0.get(at) {
@@ -134,6 +143,8 @@ impl Nodes {
                     node.is_counted_for_qjoin.set(at > 0);
                 }
                 if node.is_counted_for_qjoin.get() {
+                    let counters = &mut *(*node.state).instrument;
+                    [counters.nfiltered1, counters.nfiltered2] = node.filtered_until_pause.get();
                     pg_sys::ExecSetExecProcNode(node.state, Some(node.next_row));
                 }
             }
@@ -144,7 +155,11 @@ impl Nodes {
     pub fn stop_counting(&self) {
         for node in self.0.iter().filter(|node| node.is_counted_for_qjoin.get()) {
             // SAFETY: the node is live.
-            unsafe { (*node.state).ExecProcNode = Some(node.next_row) }
+            unsafe {
+                let counters = &*(*node.state).instrument;
+                node.filtered_until_pause.set([counters.nfiltered1, counters.nfiltered2]);
+                (*node.state).ExecProcNode = Some(node.next_row);
+            }
         }
     }
 
