@@ -9,6 +9,20 @@ OFF = {"qjoin.enabled": "off"}
 ABC = "SELECT * FROM a JOIN b ON b.id = a.x JOIN c ON c.id = b.x"
 
 
+# The planner believes ROWS 1, and so compares each of thousands of keys with each of the others.
+KEYS = """CREATE FUNCTION keys(int) RETURNS SETOF int STABLE ROWS 1 LANGUAGE plpgsql
+          AS 'BEGIN RETURN QUERY SELECT generate_series(1, $1); END'"""
+UNHEDGED = {"qjoin.disabled_hedges": "all"}
+
+
+def runaway(count=9000, output="count(*)"):
+    return f"SELECT {output} FROM keys({count}) k JOIN keys({count}) l ON l = k + 0"
+
+
+def rescues(session):
+    return session.value("SELECT coalesce(sum(rescues), 0) FROM qjoin.rescues")
+
+
 def searches(session, query):
     """The reports of a query that qjoin must have planned in full."""
     found = session.explain(query)["QJoin"]

@@ -3,12 +3,15 @@
 use crate::pg::executor::execution::Execution;
 use crate::pg::executor::trial::new_memory_context;
 use crate::pg::executor::{attempt, watch};
+use crate::pg::nodes::carrier::PlanSource;
+use crate::pg::nodes::plan::Statement;
 use crate::pg::nodes::wrapper::Wrap;
 use crate::pg::utils::unwind::{catch_own_panic, guarded};
 use crate::pins::usage;
-use crate::rescue::remembered::{self, Remembered};
+use crate::rescue::replacement;
 use crate::{rescue, settings};
 use pgrx::pg_sys::{self, MemoryContext, QueryDesc, ScanDirection};
+use std::cell::Cell;
 use std::ffi::c_int;
 
 static mut NEXT_START: pg_sys::ExecutorStart_hook_type = None;
@@ -47,42 +50,49 @@ unsafe extern "C-unwind" fn start(raw: *mut QueryDesc, flags: c_int) {
         if is_run {
             given.pin_tags().for_each(usage::count);
         }
-        let Some(source) =
-            given.source().filter(|_| settings::rescue() && flags as u32 & REREADS == 0)
+        let is_wanted = |source: &PlanSource| source.is_for_custom_pin || settings::rescue();
+        let Some(source) = given.source().filter(is_wanted).filter(|_| flags as u32 & REREADS == 0)
         else {
             return next(raw, flags);
         };
-        let recall = || catch_own_panic(|| remembered::recall(execution, source, is_run)).ok()?;
-        let recalled =
-            remembered::may_exist(source).then(|| guarded(|| in_own_memory(recall))).flatten();
-        if let Some((remembered, _)) = recalled {
-            (*raw).plannedstmt = remembered.plan.as_ptr();
+        let remembered = Cell::new(None);
+        let replace = || match source.is_for_custom_pin {
+            true => replacement::for_custom_pin(execution, source),
+            false => replacement::recall(execution, source, is_run)
+                .inspect(|&own| remembered.set(Some(own)))
+                .map(|own| own.plan),
+        };
+        let may_replace = source.is_for_custom_pin || replacement::may_be_remembered(source);
+        let replaced = may_replace.then(|| guarded(|| in_own_memory(replace))).flatten();
+        if let Some((plan, _)) = replaced {
+            (*raw).plannedstmt = plan.as_ptr();
         }
         next(raw, flags);
         guarded(|| {
-            if let Some((_, memory)) = recalled {
+            if let Some((_, memory)) = replaced {
                 pg_sys::MemoryContextSetParent(memory, (*(*raw).estate).es_query_cxt);
             }
-            let remembered = recalled.map(|(remembered, _)| remembered);
-            watch::attach(execution, given, rescue::referee(execution, source, remembered));
+            let referee = (!source.is_for_custom_pin)
+                .then(|| rescue::referee(execution, source, remembered.get()));
+            watch::attach(execution, given, referee);
         });
     }
 }
 
 /// The plan gets a memory context of its own, to be freed with its executor.
 unsafe fn in_own_memory(
-    recall: impl FnOnce() -> Option<Remembered>,
-) -> Option<(Remembered, MemoryContext)> {
+    plan: impl FnOnce() -> Option<Statement>,
+) -> Option<(Statement, MemoryContext)> {
     let memory = new_memory_context();
     // SAFETY: the context is new. On an error, its parent's end deletes it.
     unsafe {
         let outer = pg_sys::MemoryContextSwitchTo(memory);
-        let remembered = recall();
+        let plan = catch_own_panic(plan).ok().flatten();
         pg_sys::MemoryContextSwitchTo(outer);
-        if remembered.is_none() {
+        if plan.is_none() {
             pg_sys::MemoryContextDelete(memory);
         }
-        Some((remembered?, memory))
+        Some((plan?, memory))
     }
 }
 

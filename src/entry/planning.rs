@@ -4,7 +4,7 @@ use super::explain;
 use crate::pg::nodes::carrier::PlanSource;
 use crate::pg::nodes::plan::Statement;
 use crate::pg::nodes::wrapper::{List, Wrap};
-use crate::pg::nodes::{Rel, Root};
+use crate::pg::nodes::{self, Rel, Root};
 use crate::pg::utils::guc;
 use crate::pg::utils::unwind::{guarded, on_error};
 use crate::planner::finish::PlanUse;
@@ -113,22 +113,39 @@ unsafe extern "C-unwind" fn plan(
             return next(query, text, options, params);
         }
         let statement = Cell::new(std::ptr::null_mut());
-        let copy = guarded(|| {
+        let needs_source = guarded(|| {
             let text = (!text.is_null()).then(|| CStr::from_ptr(text));
-            let copy = rescue::copy_if_needed(Wrap::wrap(query), text, options);
-            session::begin(Wrap::wrap(query), text, signs_of_hints(text));
-            copy.map(|copy| (copy, Instant::now()))
+            let query = Wrap::wrap(query);
+            session::begin(query, text, signs_of_hints(text));
+            let is_for_custom_pin =
+                params.is_null() && session::current().is_some_and(|own| own.has_custom_pin());
+            (is_for_custom_pin || rescue::may_need_source(query, text, options))
+                .then_some((is_for_custom_pin, Instant::now()))
         });
-        on_error(|| statement.set(next(query, text, options, params)), || drop(session::end()));
+        let copy = Cell::new(None);
+        let plan = || {
+            copy.set(
+                needs_source
+                    .and_then(|_| guarded(|| nodes::Query::wrap(query).copy_before_planning())),
+            );
+            statement.set(next(query, text, options, params));
+        };
+        on_error(plan, || drop(session::end()));
         guarded(|| {
             let plan = Statement::wrap(statement.get());
             let Some(planning) = session::end() else { return };
-            if let Some((query, started)) = copy.filter(|_| planning.has_chosen()) {
+            if let Some((query, (is_for_custom_pin, started))) = copy.get().zip(needs_source)
+                && (is_for_custom_pin
+                    || (planning.has_chosen() && rescue::is_possible(query, plan)))
+            {
                 let (is_generic, planning_time) = (params.is_null(), started.elapsed());
-                rescue::prepare(
-                    plan,
-                    PlanSource { query, cursor_options: options, is_generic, planning_time },
-                );
+                plan.attach_source(PlanSource {
+                    query,
+                    cursor_options: options,
+                    is_generic,
+                    planning_time,
+                    is_for_custom_pin,
+                });
             }
             if planning.finish(plan, plan_use(query, text, params)) {
                 explain::describe_later(plan, planning);

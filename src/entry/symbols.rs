@@ -1,6 +1,6 @@
 //! The symbols that `sql/qjoin--*.sql` name. A released one keeps its arguments and columns.
 
-use crate::functions::{orders, pins, polynomials, queries, rescues, statistics};
+use crate::functions::{orders, pins, polynomials, queries, rescues, statistics, tune};
 use crate::pg::utils::fmgr::{Returned, dispatch};
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
 
@@ -31,7 +31,7 @@ export! {
     qjoin_ising = polynomials::ising;
     qjoin_qaoa = polynomials::qaoa;
     qjoin_dot = orders::dot;
-    qjoin_tune = pins::tune;
+    qjoin_tune = tune::tune;
     qjoin_pin = pins::pin;
     qjoin_unpin = pins::unpin;
     qjoin_announce_pins = pins::announce_change;

@@ -7,3 +7,4 @@ pub mod polynomials;
 pub mod queries;
 pub mod rescues;
 pub mod statistics;
+pub mod tune;

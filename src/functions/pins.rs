@@ -1,29 +1,23 @@
-//! `qjoin.tune`, `qjoin.pin` and `qjoin.unpin`.
+//! `qjoin.pin` and `qjoin.unpin`.
 
-use super::queries::statement;
-use crate::pg::executor::attempt;
-use crate::pg::executor::trial;
 use crate::pg::nodes::Query;
+use crate::pg::nodes::plan::Statement;
+use crate::pg::parser::fingerprint::Fingerprint;
 use crate::pg::parser::statement::Analysed;
 use crate::pg::utils::fmgr::Returned;
 use crate::pg::utils::guc::with_settings;
 use crate::pg::utils::text::to_utf8;
 use crate::pg::utils::unwind::notice;
-use crate::pg::utils::value::{Interval, RawText, TextRows, Value};
+use crate::pg::utils::value::{RawText, Value};
 use crate::pins::store::{Store, Times};
 use crate::pins::{cache, usage};
 use crate::settings;
-use crate::tuning::race;
 use crate::tuning::standings::Standings;
-use crate::tuning::subject::{Subject, UNHINDERED, under_plan};
+use crate::tuning::subject::{UNHINDERED, under_plan};
+use pgrx::pg_sys::NodeTag;
 use qjoin_core::{Error, Result};
 use std::cell::RefCell;
 use std::rc::Rc;
-use std::time::{Duration, Instant};
-
-const DEFAULT_BUDGET: Duration = Duration::from_secs(60);
-const MAX_BUDGET: Duration = Duration::from_secs(7 * 24 * 3600);
-const MAX_SETS: usize = 100;
 
 struct Measured {
     key: u128,
@@ -38,16 +32,21 @@ thread_local! {
 
 pub fn pin(query: Option<RawText>, plan: Option<RawText>) -> Result<Returned> {
     let store = Store::open();
-    let statement = statement(query)?;
+    let RawText(text) = query.ok_or_else(|| Error::invalid("query", "it is NULL"))?;
+    let (statement, _) = Analysed::as_found(&text, false, |names, _| {
+        point_out_variables(names);
+        Ok(Vec::new())
+    })?;
     let RawText(plan) = plan.ok_or_else(|| Error::invalid("plan", "it is NULL"))?;
     let &[query] = &statement.queries[..] else {
         return Err(Error::invalid("query", "a rule makes it several statements, or none"));
     };
 
     let request = Rc::new(under_plan(&plan).map_err(|problem| Error::invalid("plan", problem))?);
-    with_settings(UNHINDERED, || request.during(statement.text(), || statement.explain()));
+    let planned =
+        with_settings(UNHINDERED, || request.during(statement.text(), || statement.explain()));
     if request.layouts.borrow().is_empty() {
-        return Err(Error::invalid("query", "it has no join to pin"));
+        return Err(no_join(planned[0].plan, "pin"));
     }
     if let Some(reason) = request.misfit.take() {
         return Err(Error::invalid("plan", to_utf8(&reason)));
@@ -55,8 +54,40 @@ pub fn pin(query: Option<RawText>, plan: Option<RawText>) -> Result<Returned> {
     Ok(Returned::Scalar(Value::Integer(keep(&store, &statement, query, &plan))))
 }
 
-fn keep(store: &Store, statement: &Analysed, query: Query, plan: &[u8]) -> i64 {
-    let key = query.fingerprint(Some(statement.text())).key;
+/// A misspelt column looks the same.
+pub(super) fn point_out_variables(parameters: &[Vec<u8>]) {
+    let variables: Vec<_> =
+        parameters.iter().filter(|name| !name.starts_with(b"$")).cloned().collect();
+    if !variables.is_empty() {
+        let message = [
+            b"these names are no columns, and are taken for variables: ",
+            &variables.join(&b", "[..])[..],
+        ];
+        notice(&message.concat(), None);
+    }
+}
+
+/// Says why a plan has no join that qjoin could order.
+pub(super) fn no_join(plan: Statement, purpose: &str) -> Error {
+    let has = |tag| plan.nodes().any(|node| node.tag() == tag);
+    let problem = if has(NodeTag::T_CustomScan) {
+        "another extension has replaced its plan, as Citus does on a coordinator, so a pin cannot reach a join in it".into()
+    } else if has(NodeTag::T_FunctionScan) {
+        format!(
+            "it has no join to {purpose}. PostgreSQL plans a function that it does not inline apart, so {purpose} the statement inside it"
+        )
+    } else {
+        format!("it has no join to {purpose}")
+    };
+    Error::invalid("query", problem)
+}
+
+pub(super) fn keep(store: &Store, statement: &Analysed, query: Query, plan: &[u8]) -> i64 {
+    let Fingerprint { key, is_for_readers, .. } = query.fingerprint(Some(statement.text()));
+    if is_for_readers {
+        let hint = "A statement that joins it to further tables needs a pin of its own.";
+        notice(b"this pin also serves other statements that read the view or function", Some(hint));
+    }
     let times = MEASURED.with_borrow(|all| {
         all.iter().find(|each| each.key == key && each.plan == plan).map(|each| each.times)
     });
@@ -94,90 +125,7 @@ pub fn announce_change() -> Result<Returned> {
     Ok(Returned::VOID)
 }
 
-pub fn tune(
-    query: Option<RawText>,
-    params: Option<TextRows>,
-    budget: Option<Interval>,
-    pin: Option<bool>,
-) -> Result<Returned> {
-    let store = (pin == Some(true)).then(Store::open);
-    let budget = match budget.map(|Interval(seconds)| Duration::try_from_secs_f64(seconds)) {
-        None => DEFAULT_BUDGET,
-        Some(Ok(budget)) if !budget.is_zero() && budget <= MAX_BUDGET => budget,
-        Some(_) => return Err(Error::invalid("budget", "must be above zero and at most 7 days")),
-    };
-    let refuse = |reason: &str| Error::Unsupported {
-        problem: format!("cannot tune this statement, because {reason}"),
-        hint: "qjoin.tune runs a statement many times, so it takes only a SELECT that changes nothing.",
-    };
-    if !attempt::is_possible() || attempt::is_running() {
-        return Err(refuse("a parallel query or another trial is running"));
-    }
-    let deadline = Instant::now() + budget;
-    let statement = statement(query)?;
-    let query = statement.reading_query().map_err(refuse)?;
-    let objection = || statement.objection(statement.explain()[0].plan);
-    let left = deadline.saturating_duration_since(Instant::now());
-    match trial::within(left, objection).unwrap_or_else(|failure| failure.raise()) {
-        None => {
-            return Err(Error::invalid("budget", "it ran out before the statement was planned"));
-        }
-        Some(Some(reason)) => return Err(refuse(reason)),
-        Some(None) => {}
-    }
-    let sets = sets_of_values(params, statement.parameter_count())?;
-    let sets = sets.iter().map(|texts| statement.values(texts)).collect();
-
-    let standings = race::run(&Subject { statement: &statement, query, sets }, deadline, budget);
-    let standings = standings.ok_or_else(|| Error::invalid("query", "it has no join to tune"))?;
-    remember(&standings, query.fingerprint(Some(statement.text())).key);
-    let verdict = match (standings.winner, &store) {
-        (Some(winner), Some(store)) => {
-            format!(
-                "winner, pinned as {}",
-                keep(store, &statement, query, &standings.entrants[winner].plan)
-            )
-        }
-        (Some(_), None) => "winner".into(),
-        (None, _) => "keep what you have".into(),
-    };
-    let chosen = standings.winner.unwrap_or(0);
-    notice(format!("{}: {verdict}", standings.entrants[chosen].name).as_bytes(), None);
-
-    let row = |at: usize| {
-        let entrant = &standings.entrants[at];
-        let [planning, run] = entrant.milliseconds().map(Value::milliseconds);
-        let verdict = if at == chosen { Value::Text(verdict.clone()) } else { Value::Null };
-        let name = Value::Text(entrant.name.clone());
-        let plan =
-            if entrant.plan.is_empty() { Value::Null } else { Value::Text(to_utf8(&entrant.plan)) };
-        [name, planning, run, Value::Bool(entrant.is_cut_short()), plan, verdict]
-    };
-    Ok(Returned::rows(standings.ranked().into_iter().map(row).collect()))
-}
-
-/// A flat array is one set, or one value for each set if the statement has one parameter.
-fn sets_of_values(params: Option<TextRows>, count: usize) -> Result<Vec<Vec<Option<Vec<u8>>>>> {
-    let TextRows { values, row_length } = params.unwrap_or_default();
-    let given = row_length.unwrap_or(if count == 1 { values.len().min(1) } else { values.len() });
-    if given != count {
-        let problem = format!("the query has {count} parameters, but a set has {given} values");
-        return Err(Error::invalid("params", problem));
-    }
-    if values.len() > MAX_SETS * count {
-        return Err(Error::invalid(
-            "params",
-            format!("it has more than {MAX_SETS} sets of values"),
-        ));
-    }
-    Ok(if count == 0 {
-        vec![Vec::new()]
-    } else {
-        values.chunks(count).map(<[_]>::to_vec).collect()
-    })
-}
-
-fn remember(standings: &Standings, key: u128) {
+pub(super) fn remember(standings: &Standings, key: u128) {
     let current = &standings.entrants[0];
     let before = (!current.is_cut_short()).then(|| current.milliseconds().iter().sum());
     let finished = standings.entrants.iter().filter(|entrant| !entrant.is_cut_short());

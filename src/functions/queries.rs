@@ -41,7 +41,7 @@ const PLANNERS: [(&str, Settings); 3] = [
 /// Row estimates further apart than this make the planners' costs incomparable.
 const WIDELY: f64 = 4.0;
 
-pub(super) fn statement(query: Option<RawText>) -> Result<Analysed> {
+fn statement(query: Option<RawText>) -> Result<Analysed> {
     let RawText(text) = query.ok_or_else(|| Error::invalid("query", "it is NULL"))?;
     Analysed::new(&text)
 }

@@ -231,6 +231,23 @@ pub(in crate::pg) unsafe fn walk_query(
     unsafe { query_tree_walker(query, step, context, pg_sys::QTW_IGNORE_JOINALIASES as i32) }
 }
 
+/// `raw_expression_tree_walker`, without a guard of its own.
+///
+/// # Safety
+/// As for `walk`.
+pub(in crate::pg) unsafe fn walk_raw(
+    node: *mut pg_sys::Node,
+    step: Walker,
+    context: *mut c_void,
+) -> bool {
+    unsafe extern "C-unwind" {
+        #[cfg_attr(not(feature = "pg15"), link_name = "raw_expression_tree_walker_impl")]
+        fn raw_expression_tree_walker(_: *mut pg_sys::Node, _: Walker, _: *mut c_void) -> bool;
+    }
+    // SAFETY: the caller's promise.
+    unsafe { raw_expression_tree_walker(node, step, context) }
+}
+
 type Walker = unsafe extern "C-unwind" fn(*mut pg_sys::Node, *mut c_void) -> bool;
 
 /// Whether the current role may call a function.

@@ -10,10 +10,19 @@ use std::cell::RefCell;
 use std::ffi::CStr;
 use std::rc::Rc;
 
+/// What a plan begins with if it asks for custom plans.
+const CUSTOM: &[u8] = b"custom:";
+
+pub fn as_custom(plan: &[u8]) -> Vec<u8> {
+    [CUSTOM, b" ", plan].concat()
+}
+
 pub struct Pin {
     pub origin: Origin,
     /// An order for each search, or why the stored plan cannot be read.
     pub orders: Result<Vec<WrittenOrder>, String>,
+    /// A prepared statement is planned for each run's values, and its generic plan is not run.
+    pub is_custom: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -29,16 +38,25 @@ pub enum Origin {
 }
 
 impl Pin {
+    pub fn parse(plan: &[u8], origin: Origin) -> Result<Self, &'static str> {
+        let plan = plan.trim_ascii_start();
+        let is_custom =
+            plan.get(..CUSTOM.len()).is_some_and(|start| start.eq_ignore_ascii_case(CUSTOM));
+        let orders = Ok(order_syntax::parse(&plan[if is_custom { CUSTOM.len() } else { 0 }..])?);
+        Ok(Self { origin, orders, is_custom })
+    }
+
     fn new(row: &Row) -> Self {
-        let orders = match row.format {
+        let origin = Origin::Stored { id: row.id, key: row.key };
+        let pin = match row.format {
             FORMAT | FORMAT_V1 => {
-                order_syntax::parse(&row.plan).map_err(|_| "its plan cannot be read".into())
+                Self::parse(&row.plan, origin).map_err(|_| "its plan cannot be read".into())
             }
             other => {
                 Err(format!("it has format {other}, which this version of qjoin does not know"))
             }
         };
-        Self { origin: Origin::Stored { id: row.id, key: row.key }, orders }
+        pin.unwrap_or_else(|problem| Self { origin, orders: Err(problem), is_custom: false })
     }
 
     pub fn id(&self) -> Option<i64> {

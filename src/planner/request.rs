@@ -3,7 +3,6 @@
 use super::orders::variation::Variation;
 use super::report::capture::Capture;
 use super::report::layout::Layout;
-use crate::order_syntax;
 use crate::pg::nodes::plan::Statement;
 use crate::pg::utils::overriding::Finally;
 use crate::pins::cache::{Origin, Pin};
@@ -32,7 +31,7 @@ thread_local! {
 impl Request {
     /// To plan under `plan` as if it were pinned.
     pub fn under_plan(plan: &[u8], origin: Origin) -> Result<Self, &'static str> {
-        let pin = Pin { origin, orders: Ok(order_syntax::parse(plan)?) };
+        let pin = Pin::parse(plan, origin)?;
         Ok(Self { pin: Some(Rc::new(pin)), ..Self::default() })
     }
 

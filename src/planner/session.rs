@@ -76,6 +76,10 @@ pub fn current() -> Option<Rc<Planning>> {
 }
 
 impl Planning {
+    pub fn has_custom_pin(&self) -> bool {
+        self.request.is_none() && self.pinnings.iter().any(|pinning| pinning.pin.is_custom)
+    }
+
     pub(super) fn variation(&self) -> &Variation {
         self.request.as_ref().map_or(&Variation::None, |request| &request.variation)
     }

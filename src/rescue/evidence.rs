@@ -77,6 +77,9 @@ pub fn overrun(work: &[NodeWork]) -> Overrun {
 
     let repeating = work.iter().filter(|node| node.loops > 1.0 || node.plan.is_join());
     let wasted: f64 = repeating.map(|node| node.filtered + (node.loops - node.rows).max(0.0)).sum();
+    // A LIMIT that is still not full has made no use of the rows below it.
+    let limited = work.iter().zip(&all_planned).filter(|(_, planned)| planned.share < 1.0);
+    let wasted = wasted + limited.map(|(node, _)| node.rows).sum::<f64>();
     let busiest = work.iter().max_by(|a, b| handled(a).total_cmp(&handled(b)));
     let mut upwards = std::iter::successors(busiest, |node| Some(&work[node.parent?]));
     Overrun {

@@ -6,7 +6,7 @@ mod evidence;
 mod forced;
 pub mod memory;
 mod race;
-pub mod remembered;
+pub mod replacement;
 mod rivals;
 mod subject;
 
@@ -18,28 +18,25 @@ use crate::pg::nodes::plan::Statement;
 use crate::planner::request::Request;
 use crate::settings;
 use pgrx::pg_sys::{CURSOR_OPT_FAST_PLAN, CURSOR_OPT_HOLD, CURSOR_OPT_SCROLL};
-use remembered::Remembered;
+use replacement::Remembered;
 use std::ffi::CStr;
 use subject::Subject;
 
 /// The planner scribbles on its query, so a statement that may be planned again needs a copy. Parsing
 /// its text again would not do: names, `'now'` and a function's variables may mean something else then.
-pub fn copy_if_needed(query: Query, text: Option<&CStr>, cursor_options: i32) -> Option<Query> {
+pub fn may_need_source(query: Query, text: Option<&CStr>, cursor_options: i32) -> bool {
     let is_cursor =
         cursor_options as u32 & (CURSOR_OPT_FAST_PLAN | CURSOR_OPT_SCROLL | CURSOR_OPT_HOLD) != 0;
-    let is_needed = settings::rescue()
+    settings::rescue()
         && !is_cursor
         && query.may_join()
         && query.finds_rows_before_it_writes()
-        && text.and_then(Request::made_for).is_none();
-    is_needed.then(|| query.copy_before_planning())?
+        && text.and_then(Request::made_for).is_none()
 }
 
-/// Lets a plan that qjoin has chosen be rescued, if its work can be done twice.
-pub fn prepare(plan: Statement, source: PlanSource) {
-    if !plan.is_parallel() && !source.query.is_volatile() {
-        plan.attach_source(source);
-    }
+/// Whether the plan can be left halfway, and its work be done twice.
+pub fn is_possible(query: Query, plan: Statement) -> bool {
+    !plan.is_parallel() && !query.is_volatile()
 }
 
 pub fn referee(

@@ -6,7 +6,7 @@
 
 use super::evidence;
 use super::memory;
-use super::remembered::Remembered;
+use super::replacement::Remembered;
 use super::rivals::{Way, observe};
 use super::subject::{Proposal, Subject};
 use crate::pg::executor::watch::{Look, NodeWork, Outcome, Paused, Referee, Verdict, Winner};

@@ -7,6 +7,7 @@ use crate::pg::nodes::carrier::PlanSource;
 use crate::pg::nodes::plan::Statement;
 use crate::pg::utils::guc::with_settings;
 use crate::pg::utils::unwind::log;
+use crate::pins::cache::{Origin, as_custom};
 use crate::planner::request::Request;
 use crate::report::Rescue;
 use crate::stats::{self, Event};
@@ -59,6 +60,16 @@ impl Subject {
             .then_some(Proposal { plan, request })
     }
 
+    /// A generic plan with the same joins may still read its tables in another way.
+    fn text_for_a_pin(&self, winner: &Proposal) -> Vec<u8> {
+        let text = winner.request.text_of(winner.plan);
+        let generic = || self.plan(Request::under_plan(&text, Origin::Trial).ok()?, &[], false);
+        let is_generic = self.source.is_generic && self.execution.has_parameters();
+        let needs_values =
+            is_generic && generic().is_none_or(|own| own.plan.shape() != winner.plan.shape());
+        if needs_values { as_custom(&text) } else { text }
+    }
+
     /// Tells EXPLAIN, the log, the counters and the memory. Later runs start with the winner if `is_kept`.
     pub fn record(&self, winner: &Proposal, report: &Rescue, run: Duration, is_kept: bool) {
         if let Ok(json) = serde_json::to_string(report) {
@@ -73,7 +84,7 @@ impl Subject {
             ),
         );
         stats::record(Event::Rescued, Duration::from_secs_f64(abandoned_ms / 1e3));
-        let (query, plan) = (self.execution.statement_text(), &winner.request.text_of(winner.plan));
+        let (query, plan) = (self.execution.statement_text(), &self.text_for_a_pin(winner));
         let values = self.execution.hash_of_values();
         memory::note_win(
             self.name(),

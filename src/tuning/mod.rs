@@ -2,6 +2,8 @@
 
 mod entrants;
 pub mod feedback;
+mod generic;
+mod last_round;
 mod neighbours;
 pub mod race;
 pub mod standings;

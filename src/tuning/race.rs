@@ -2,8 +2,10 @@
 //! the current plan again.
 
 use super::entrants::{self, Way};
+use super::generic;
+use super::last_round::{CLEAR_WIN, wins_clearly};
 use super::standings::{Entrant, Standings};
-use super::subject::{Described, Subject, Timing, UNHINDERED, under_plan};
+use super::subject::{Described, How, Subject, Timing, UNHINDERED, under_plan};
 use crate::pg::utils::unwind::notice;
 use crate::planner::request::Request;
 use crate::planner::{Observation, Variation};
@@ -21,25 +23,17 @@ const IMPROVEMENTS: usize = 3;
 const IMPROVED: f64 = 0.9;
 /// The sets of values that plans are made for. All sets are run.
 const SETS_PLANNED: usize = 3;
-/// A winner takes at most this share of the current plan's time, and saves at least `LEAST_SAVING`.
-const CLEAR_WIN: f64 = 0.85;
-const LEAST_SAVING: Duration = Duration::from_micros(500);
-const FINALISTS: usize = 3;
-/// A final has at least one round. It has up to the most while they take less than `QUICK_FINAL`.
-const USUAL_ROUNDS: usize = 2;
-const MOST_ROUNDS: usize = 9;
-const QUICK_FINAL: Duration = Duration::from_millis(400);
-/// In the final, the current plan may take this long, and twice the time of the slowest finalist.
-const LEAST_LIMIT: Duration = Duration::from_millis(5);
 
-const CURRENT: usize = 0;
+pub(super) const CURRENT: usize = 0;
 
-struct Race<'a> {
-    subject: &'a Subject<'a>,
+pub(super) struct Race<'a> {
+    pub subject: &'a Subject<'a>,
     deadline: Instant,
     /// For a trial of all sets, while no plan has finished.
     limit: Duration,
-    entrants: Vec<Entrant>,
+    pub entrants: Vec<Entrant>,
+    /// The plan to beat is the generic one.
+    is_generic: bool,
     /// Plans that did not fit or failed.
     refused: Vec<Vec<u8>>,
     /// By set of values.
@@ -57,10 +51,16 @@ pub fn run(subject: &Subject, deadline: Instant, budget: Duration) -> Option<Sta
         refused: Vec::new(),
         seen: vec![Vec::new(); subject.sets.len()],
         feedback_rounds: 0,
+        is_generic: false,
     };
     // Describing a plan takes qjoin's hook, which then leaves PostgreSQL to it.
     let as_now = if settings::enabled() { Variation::None } else { Variation::Stock };
-    let current = subject.propose(0, &UNHINDERED[..1], Request::varied(as_now), race.remaining());
+    let [current, generic] = [Some(0), None].map(|set| {
+        (set.is_some() || subject.statement.parameter_count() > 0).then_some(())?;
+        subject.propose(set, &UNHINDERED[..1], Request::varied(as_now.clone()), race.remaining())
+    });
+    let generic = generic.zip(current.as_ref()).filter(|(own, custom)| own.shape != custom.shape);
+    let generic = generic.map(|(own, custom)| (generic::is_chosen(&own, custom), own.text));
     let (plan, searches) =
         current.map_or_else(Default::default, |found| (Some(found.text), found.searches));
     if plan.as_ref().is_some_and(Vec::is_empty) {
@@ -72,13 +72,14 @@ pub fn run(subject: &Subject, deadline: Instant, budget: Duration) -> Option<Sta
         timings: Vec::new(),
     });
 
-    // The other plans run from their text, but this one runs as the session plans it.
-    let is_pinnable = race.follow(&race.entrants[CURRENT].plan).is_some();
     race.trial(CURRENT);
     if !race.entrants[CURRENT].is_cut_short() && race.may_start_trial() {
         // The first run has filled the caches that the others will find full.
         race.trial(CURRENT);
     }
+    let bystander = generic.and_then(|(is_chosen, plan)| race.enter_generic(plan, is_chosen));
+    // The other plans run from their text, but this one runs as the session plans it.
+    let is_pinnable = race.follow(&race.entrants[CURRENT].plan).is_some();
     race.enter_from_feedback();
     for way in entrants::ways(&searches) {
         race.enter(&way);
@@ -92,28 +93,65 @@ pub fn run(subject: &Subject, deadline: Instant, budget: Duration) -> Option<Sta
     if !is_pinnable {
         race.entrants[CURRENT].plan.clear();
     }
-    Some(Standings { entrants: race.entrants, winner })
+    if let Some(winner) = winner.filter(|_| race.is_generic) {
+        let plan = &mut race.entrants[winner].plan;
+        *plan = generic::for_prepared_statement(subject, plan, budget);
+    }
+    race.entrants.extend(bystander);
+    Some(Standings { entrants: race.entrants, winner, is_generic_slow: race.is_generic })
 }
 
 impl Race<'_> {
-    fn remaining(&self) -> Duration {
+    pub fn remaining(&self) -> Duration {
         self.deadline.saturating_duration_since(Instant::now())
     }
 
-    fn finished(&self) -> impl Iterator<Item = (usize, &Entrant)> {
+    pub fn finished(&self) -> impl Iterator<Item = (usize, &Entrant)> {
         self.entrants
             .iter()
             .enumerate()
             .filter(|(_, entrant)| !entrant.timings.is_empty() && !entrant.is_cut_short())
     }
 
-    fn best_time(&self) -> Option<Duration> {
+    pub fn best_time(&self) -> Option<Duration> {
         self.finished().map(|(_, entrant)| entrant.total()).min()
     }
 
     /// Whether one more trial leaves the time for a round of the final.
     fn may_start_trial(&self) -> bool {
         self.remaining() > self.best_time().map_or(Duration::ZERO, |best| best * 4)
+    }
+
+    pub fn how(&self, at: usize) -> How<'_> {
+        match at {
+            CURRENT if self.is_generic => How::Generic,
+            CURRENT => How::Usual,
+            _ => How::Pinned(&self.entrants[at].plan),
+        }
+    }
+
+    /// Times the generic plan. If a prepared statement gets it and it is clearly the slower, it
+    /// becomes the plan to beat. Otherwise it is returned, and only reported.
+    fn enter_generic(&mut self, plan: Vec<u8>, is_chosen: bool) -> Option<Entrant> {
+        let limit = self.best_time().map_or(self.limit, |best| self.limit.max(best * 2));
+        let custom = std::mem::replace(
+            &mut self.entrants[CURRENT],
+            Entrant { name: "generic plan".into(), plan, timings: Vec::new() },
+        );
+        self.is_generic = true;
+        self.entrants[CURRENT].timings = self.time(CURRENT, limit).unwrap_or_default();
+        self.show(CURRENT);
+        let mut pairs = custom.timings.iter().zip(&self.entrants[CURRENT].timings);
+        self.is_generic = is_chosen
+            && pairs
+                .any(|(&custom, &generic)| generic.is_cut_short || wins_clearly(custom, generic));
+        if !self.is_generic {
+            return Some(std::mem::replace(&mut self.entrants[CURRENT], custom));
+        }
+        if self.follow(&custom.plan).is_some() {
+            self.entrants.push(custom);
+        }
+        None
     }
 
     /// Runs the plans that this way gives for the first sets, unless they have been tried.
@@ -129,7 +167,7 @@ impl Race<'_> {
             };
             let settings = [UNHINDERED, &[(c"qjoin.use_pins", c"off")], way.settings].concat();
             let Some(found) = self.subject.propose(
-                set,
+                Some(set),
                 &settings,
                 Request::varied(variation),
                 self.remaining() / 4,
@@ -163,7 +201,7 @@ impl Race<'_> {
 
     /// What PostgreSQL makes of a plan that may leave methods open.
     fn follow(&self, plan: &[u8]) -> Option<Described> {
-        self.subject.propose(0, UNHINDERED, under_plan(plan).ok()?, self.remaining() / 4)
+        self.subject.propose(Some(0), UNHINDERED, under_plan(plan).ok()?, self.remaining() / 4)
     }
 
     /// Changes one join of the leader at a time, and goes on from a plan that is clearly faster.
@@ -202,18 +240,17 @@ impl Race<'_> {
         self.feedback_rounds <= FEEDBACK_ROUNDS && self.enter(&way)
     }
 
-    /// Runs all sets within `limit` together. `None` if the plan does not fit, or fails.
-    fn time(&mut self, at: usize, mut limit: Duration) -> Option<Vec<Timing>> {
-        let entrant = &self.entrants[at];
-        let plan = (at != CURRENT).then_some(&entrant.plan[..]);
-        let mut timings = Vec::new();
-        for set in 0..self.subject.sets.len() {
-            let timing = match self.subject.time(
-                set,
-                plan,
-                limit.min(self.remaining()),
-                &mut self.seen[set],
-            ) {
+    /// Runs all sets within `limit` together. Once that is used up, each further set gets an even share
+    /// of it, so that every set has a time or a lower bound. `None` if the plan does not fit, or fails.
+    fn time(&mut self, at: usize, limit: Duration) -> Option<Vec<Timing>> {
+        let sets = self.subject.sets.len();
+        let (mut timings, mut left) = (Vec::new(), limit);
+        for set in 0..sets {
+            let (entrant, mut seen) = (&self.entrants[at], std::mem::take(&mut self.seen[set]));
+            let own_limit = left.max(limit / sets as u32).min(self.remaining());
+            let timing = self.subject.time(set, self.how(at), own_limit, &mut seen);
+            self.seen[set] = seen;
+            let timing = match timing {
                 Ok(timing) => timing?,
                 Err(failure) if at == CURRENT => failure.raise(),
                 // Another order can run a filter on rows that the current one never shows it.
@@ -223,10 +260,7 @@ impl Race<'_> {
                 }
             };
             timings.push(timing);
-            if timing.is_cut_short {
-                break;
-            }
-            limit = limit.saturating_sub(timing.total());
+            left = left.saturating_sub(timing.total());
         }
         Some(timings)
     }
@@ -236,24 +270,20 @@ impl Race<'_> {
         let best =
             self.finished().filter(|(other, _)| *other != at).map(|(_, other)| other.total()).min();
         let Some(timings) = self.time(at, best.unwrap_or(self.limit)) else { return false };
-        let has_better = !self.entrants[at].timings.is_empty()
-            && !self.entrants[at].is_cut_short()
-            && timings.iter().any(|timing| timing.is_cut_short);
-        if !has_better {
-            self.entrants[at].timings = timings;
-        }
+        self.entrants[at].update(timings);
         self.show(at);
         true
     }
 
     fn show(&self, at: usize) {
         let entrant = &self.entrants[at];
-        let how = if entrant.is_cut_short() { "stopped after " } else { "" };
-        let (time, left) = (entrant.total().as_secs_f64() * 1e3, self.remaining().as_secs_f64());
-        notice(
-            format!("{}: {how}{time:.1} ms, with {left:.1} s left", entrant.name).as_bytes(),
-            None,
-        );
+        let time = |timing: &Timing| {
+            let how = if timing.is_cut_short { "stopped after " } else { "" };
+            format!("{how}{:.1} ms", timing.total().as_secs_f64() * 1e3)
+        };
+        let times = entrant.timings.iter().map(time).collect::<Vec<_>>().join(", ");
+        let left = self.remaining().as_secs_f64();
+        notice(format!("{}: {times}, with {left:.1} s left", entrant.name).as_bytes(), None);
     }
 
     /// Each round has longer trials of fewer plans, the likeliest winners first.
@@ -284,74 +314,4 @@ impl Race<'_> {
             }
         }
     }
-
-    /// Runs the leaders and the current plan in turns, and keeps each one's median times.
-    fn hold_final(&mut self) -> Option<usize> {
-        let best = self.best_time()?;
-        let is_close = |entrant: &Entrant| entrant.total() < best.mul_f64(1.25);
-        let mut finalists: Vec<_> = self
-            .finished()
-            .filter(|&(at, entrant)| at != CURRENT && is_close(entrant))
-            .map(|(at, _)| at)
-            .collect();
-        finalists.sort_by_key(|&at| self.entrants[at].total());
-        finalists.truncate(if self.remaining() > best * 20 { FINALISTS } else { 1 });
-        if finalists.is_empty() {
-            return None;
-        }
-
-        let (started, sets) = (Instant::now(), self.subject.sets.len());
-        // By finalist and then the current plan, by set, by round.
-        let mut rounds: Vec<Vec<Vec<Timing>>> = vec![vec![Vec::new(); sets]; finalists.len() + 1];
-        for round in 0..MOST_ROUNDS {
-            let is_enough = round >= USUAL_ROUNDS && started.elapsed() > QUICK_FINAL;
-            if is_enough || self.remaining() < best * (finalists.len() as u32 + 2) {
-                break;
-            }
-            for set in 0..sets {
-                // The limit comes from this round, since the server may be busier than it was.
-                let mut slowest = Duration::ZERO;
-                for (by_set, &at) in rounds.iter_mut().zip(finalists.iter().chain(&[CURRENT])) {
-                    let (plan, limit) = match at {
-                        CURRENT => (None, (slowest * 2 + LEAST_LIMIT).min(self.remaining())),
-                        _ => (Some(&self.entrants[at].plan[..]), self.remaining()),
-                    };
-                    let timing = self.subject.time(set, plan, limit, &mut Vec::new());
-                    let timing = timing.unwrap_or_else(|failure| failure.raise());
-                    slowest = timing.map_or(slowest, |timing| slowest.max(timing.total()));
-                    by_set[set].extend(timing);
-                }
-            }
-        }
-
-        let medians: Option<Vec<Vec<Timing>>> =
-            rounds.into_iter().map(|by_set| by_set.into_iter().map(median).collect()).collect();
-        let mut medians = medians?;
-        let current = medians.pop()?;
-        let mut winners = Vec::new();
-        for (&at, timings) in finalists.iter().zip(medians) {
-            if timings.iter().zip(&current).all(|(own, current)| wins_clearly(*own, *current)) {
-                winners.push(at);
-            }
-            self.entrants[at].timings = timings;
-        }
-        // A run that finished earlier says more than one that the final has cut short.
-        let earlier = &mut self.entrants[CURRENT];
-        if earlier.is_cut_short() || current.iter().all(|timing| !timing.is_cut_short) {
-            earlier.timings = current;
-        }
-        winners.into_iter().min_by_key(|&at| self.entrants[at].total())
-    }
-}
-
-/// Of an even number, the faster of the middle two: noise only ever adds time.
-fn median(mut timings: Vec<Timing>) -> Option<Timing> {
-    timings.sort_by_key(|timing| timing.total());
-    timings.get(timings.len().checked_sub(1)? / 2).copied()
-}
-
-fn wins_clearly(own: Timing, current: Timing) -> bool {
-    !own.is_cut_short
-        && own.total() <= current.total().mul_f64(CLEAR_WIN)
-        && own.total() + LEAST_SAVING <= current.total()
 }

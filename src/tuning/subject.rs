@@ -30,6 +30,15 @@ pub struct Subject<'a> {
     pub sets: Vec<Values>,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum How<'a> {
+    /// As the session plans it for the values.
+    Usual,
+    /// As the session plans it for a prepared statement that has gone over to its generic plan.
+    Generic,
+    Pinned(&'a [u8]),
+}
+
 /// A plan in the form that a pin takes.
 pub struct Described {
     pub text: Vec<u8>,
@@ -38,6 +47,8 @@ pub struct Described {
     pub neighbours: Vec<Vec<u8>>,
     /// The nested loops that read their whole inner side.
     pub loops: usize,
+    pub shape: u64,
+    pub cost: f64,
 }
 
 /// One run, for one set of values.
@@ -81,22 +92,29 @@ fn describe(request: &Request, plan: Statement) -> Described {
     }
     let searches = trees.iter().map(|(layout, _)| layout.signature()).collect();
     let loops = trees.iter().map(|(_, tree)| neighbours::count_loops(tree)).sum();
-    Described { text: whole(&texts), searches, neighbours, loops }
+    Described {
+        text: whole(&texts),
+        searches,
+        neighbours,
+        loops,
+        shape: plan.shape(),
+        cost: plan.top().total_cost(),
+    }
 }
 
 impl Subject<'_> {
     /// Plans without running. `None` if that fails or takes longer than `limit`, or if the request
-    /// has a plan that does not fit.
+    /// has a plan that does not fit. Without a set, it makes the generic plan.
     pub fn propose(
         &self,
-        set: usize,
+        set: Option<usize>,
         settings: &[(&CStr, &CStr)],
         request: Request,
         limit: Duration,
     ) -> Option<Described> {
         let request = Rc::new(request);
         let plan = || {
-            let plan = || self.statement.plan_for(self.query, self.sets[set]).plan;
+            let plan = || self.statement.plan_for(self.query, set.map(|set| self.sets[set])).plan;
             describe(
                 &request,
                 with_settings(settings, || request.during(self.statement.text(), plan)),
@@ -108,15 +126,16 @@ impl Subject<'_> {
         }
     }
 
-    /// Plans and runs under `plan`, or as the session would if there is none. What the run has seen
+    /// Plans and runs. What the run has seen
     /// is added to `seen`. `Ok(None)` if the plan does not fit.
     pub fn time(
         &self,
         set: usize,
-        plan: Option<&[u8]>,
+        how: How,
         limit: Duration,
         seen: &mut Vec<Observation>,
     ) -> Result<Option<Timing>, Failure> {
+        let plan = if let How::Pinned(plan) = how { Some(plan) } else { None };
         let Ok(request) = plan.map_or(Ok(Request::default()), under_plan).map(Rc::new) else {
             return Ok(None);
         };
@@ -125,7 +144,10 @@ impl Subject<'_> {
             let (planned, run) = (Cell::new(None), Run::default());
             let (fetched, started) = (trial::pages_fetched(), Instant::now());
             let finished = trial::within(limit, || {
-                let plan = || self.statement.plan_for(self.query, self.sets[set]);
+                let plan = || {
+                    self.statement
+                        .plan_for(self.query, (how != How::Generic).then(|| self.sets[set]))
+                };
                 let made = with_settings(settings, || request.during(self.statement.text(), plan));
                 planned.set(Some((made.plan, made.time)));
                 request.fits().then(|| self.statement.run(made.plan, self.sets[set], &run))
@@ -147,7 +169,8 @@ impl Subject<'_> {
             }
             let planning = planned.get().map_or(elapsed, |(_, time)| time);
             Ok(Some(Timing {
-                planning,
+                // A generic plan is made once for many runs.
+                planning: if how == How::Generic { Duration::ZERO } else { planning },
                 run: finished.unwrap_or(elapsed.saturating_sub(planning)),
                 is_cut_short: finished.is_none(),
                 was_cold: trial::pages_fetched() > fetched,

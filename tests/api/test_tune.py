@@ -1,6 +1,10 @@
+import re
+
 import psycopg
 import pytest
-from checks import ABC, pin_used
+from checks import ABC, pin_used, rescues, work
+
+from harness import cases
 
 # The function hides from the planner, and from its checks, that it keeps every row.
 TRAP = """
@@ -56,7 +60,8 @@ def test_a_winner_must_win_on_every_set(trapped):
     # With the second set no plan reads a row and each rests as long, so none can win.
     query += " AND $3 = 0"
     wins, draws = "{1000,60000,0}", "{1000,60000,0.2}"
-    assert "winner" in [row["verdict"] for row in tune(trapped, query, f", '{{{wins}}}', '30 s'")]
+    verdicts = [row["verdict"] for row in tune(trapped, query, f", '{{{wins}}}', '30 s'")]
+    assert "winner; other values may differ, since only one set was tried" in verdicts
     rows = tune(trapped, query, f", '{{{wins},{draws}}}', '30 s', true")
     assert [(row["entrant"], row["verdict"]) for row in rows if row["verdict"]] == [
         ("current plan", "keep what you have")
@@ -147,16 +152,14 @@ def test_observed_rows_lead_to_a_plan_of_their_own(db):
 @pytest.mark.parametrize(
     ("query", "reason"),
     [
-        ("DELETE FROM a USING b WHERE a.id = b.id", "writes"),
         (f"WITH gone AS (DELETE FROM d) {ABC}", "writes"),
-        (f"{ABC} FOR UPDATE OF a", "locks rows"),
-        (f"{ABC} WHERE a.id IN (SELECT id FROM locking)", "locks rows"),
+        ("DELETE FROM a USING b WHERE a.id = b.id AND random() < 0.5", "volatile"),
         (f"{ABC} WHERE a.id > (SELECT nextval('counter') FROM d LIMIT 1)", "volatile"),
         ("SELECT * FROM a JOIN shaky USING (id)", "volatile"),
     ],
 )
 def test_a_statement_that_could_change_something_is_refused(db, query, reason):
-    db.run("""CREATE SEQUENCE counter; CREATE VIEW locking AS SELECT id FROM d FOR SHARE;
+    db.run("""CREATE SEQUENCE counter;
               CREATE VIEW shaky AS SELECT id, random() FROM b""")
     with pytest.raises(psycopg.errors.FeatureNotSupported, match=reason):
         tune(db, query)
@@ -213,3 +216,66 @@ def test_it_stops_on_a_timeout(db):
     ):
         tune(db, ENDLESS)
     assert db.value("SELECT count(*) FROM pg_sleep(0.7)") == 1
+
+
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "UPDATE t SET n = nextval('t_n_seq') FROM b, c WHERE b.id = t.id AND c.id = b.x RETURNING random()",
+        "DELETE FROM t USING b WHERE b.id = t.id",
+        "INSERT INTO t (id) SELECT a.id FROM a JOIN b USING (id)",
+        "INSERT INTO t SELECT a.id, nextval('t_n_seq') FROM a JOIN b USING (id) ORDER BY b.x",
+        """MERGE INTO t USING b ON b.id = t.id WHEN MATCHED THEN UPDATE SET n = DEFAULT
+           WHEN NOT MATCHED THEN INSERT VALUES (b.id)""",
+        "SELECT * FROM t JOIN b USING (id) ORDER BY b.x LIMIT 5 FOR UPDATE",
+        "SELECT * FROM b WHERE id IN (SELECT id FROM t FOR SHARE)",
+    ],
+)
+def test_a_trial_of_a_write_changes_locks_fires_and_advances_nothing(cluster, db, database, statement):
+    db.run("""CREATE TABLE t (id int, n serial); INSERT INTO t SELECT id, 0 FROM a; ANALYZE t;
+        CREATE FUNCTION fail() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE ''fired''; END';
+        CREATE TRIGGER fail BEFORE INSERT OR UPDATE OR DELETE ON t EXECUTE FUNCTION fail()""")
+    state = "SELECT xmin::text, xmax::text, *, pg_sequence_last_value('t_n_seq') FROM t"
+    before = db.rows(state)
+    with cluster.connect(database) as other:
+        # A trial that asked for a row's lock would wait, and be cut short.
+        other.run("BEGIN; SELECT FROM b FOR UPDATE")
+        rows = tune(db, statement, ", budget => '5 s'")
+    assert len(rows) > 2 and not rows[0]["cut_short"] and db.rows(state) == before
+    assert not any("failed" in notice for notice in db.notices)
+    assert db.value("SELECT qjoin.pin(%s, %s)", statement, rows[0]["plan"]) == pin_used(db, statement)
+
+
+def test_tuning_a_write_needs_the_right_to_write(db):
+    db.run("GRANT SELECT ON a, b TO visitor; SET ROLE visitor")
+    with pytest.raises(psycopg.errors.InsufficientPrivilege):
+        tune(db, "DELETE FROM a USING b WHERE a.id = b.id")
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("generic-plan-two-unnested-key-arrays", "ARRAY[towns(1000, 2100)::text, towns(1000, 2100)::text]"),
+        ("generic-plan-optional-filters", "ARRAY['1', '', NULL, '']"),
+    ],
+)
+def test_a_slow_generic_plan_is_named_and_the_pin_cures_it(db, name, values):
+    case = cases.read(name)
+    db.set({"max_parallel_workers_per_gather": 0})
+    db.run(case.setup)
+    db.run("SET plan_cache_mode = force_generic_plan; SELECT qjoin.rescues_reset()")
+    text = db.value("SELECT statement FROM pg_prepared_statements").split("DEALLOCATE ALL; ")[-1].split(";")[0]
+    rows = tune(db, text, f", {values}, '20 s', true")
+    [verdict] = [row["verdict"] for row in rows if row["verdict"]]
+    assert verdict.startswith("winner, pinned as 1; the generic plan is the slow one")
+    assert {"generic plan", "current plan"} <= {row["entrant"] for row in rows}
+    assert pin_used(db, case.query) == 1 and work(db, case.query) < 100_000 and rescues(db) == 0
+
+
+def test_each_set_of_values_gets_its_own_time(db):
+    db.run("""CREATE FUNCTION rest(float8) RETURNS void STABLE LANGUAGE plpgsql
+              AS 'BEGIN PERFORM pg_sleep($1); END'""")
+    query = "SELECT rest($1 + 0 * count(*)) FROM a JOIN b USING (id)"
+    rows = tune(db, query, ", '{1000, 0}', '2 s'")
+    assert all(row["cut_short"] for row in rows)
+    assert any(re.match(r"current plan: stopped after [\d.]+ ms, [\d.]+ ms,", notice) for notice in db.notices)

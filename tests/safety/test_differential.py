@@ -13,3 +13,4 @@ def test_generated_queries_give_the_same_rows_under_every_solver_and_tree_shape(
     assert events["fallback"].total() < events["search"].total() / 100
     assert events["check"]["sample"] > 100 and events["check"]["probe"] > 0
     assert events["pin"]["used"] > 30
+    assert events["rescue"]["rescued"] > 1000

@@ -1,9 +1,9 @@
-from checks import ABC, load_facts
+from checks import ABC, KEYS, load_facts, runaway
 from conftest import SMALL_TABLES
 
 from fuzz import schema
 from fuzz.queries import Generator
-from harness import shapes
+from harness import interrupted, shapes
 from harness.cluster import temporary_folder
 
 # The server writes structs with padding to its files, which is none of qjoin's doing.
@@ -27,10 +27,21 @@ READING_AND_PINS = [
 ]
 
 
+def rescues():
+    script = ["SET qjoin.disabled_hedges = 'all'", *[f"EXPLAIN ANALYZE {runaway(1500)}"] * 2]
+    script += ["RESET qjoin.disabled_hedges", "SET work_mem = 64"]
+    writes = [({}, "UPDATE d SET y = e.y FROM e WHERE e.id = d.id RETURNING d.*")]
+    for seed, (settings, query) in enumerate(interrupted.QUERIES * 2 + writes, 1):
+        script += [f"SET {name} = {value}" for name, value in settings.items()]
+        script += [f"SET qjoin.debug_rescue = {seed}", f"EXPLAIN ANALYZE {' '.join(query.split())}"]
+        script += [f"RESET {name}" for name in settings]
+    return [*script, "RESET qjoin.debug_rescue", "RESET work_mem"]
+
+
 def test_valgrind_finds_nothing():
     queries = [PARTITIONWISE, shapes.query("tree", 36)]
     queries += [Generator(seed).statement().sql.replace("$1", "3") for seed in range(40)]
-    script = ["LOAD 'qjoin'", "SET qjoin.enabled = on", *READING_AND_PINS]
+    script = ["LOAD 'qjoin'", "SET qjoin.enabled = on", *rescues(), *READING_AND_PINS]
     script += ["SET search_path = fuzz", "SET enable_partitionwise_join = on"]
     for setting in [
         "cpu_tuple_cost = 100",
@@ -46,11 +57,12 @@ def test_valgrind_finds_nothing():
         ):
             session.run(f"CREATE EXTENSION qjoin; CREATE ROLE {schema.ROLE}; {SMALL_TABLES}")
             load_facts(session)
-            session.run(";".join([SKEWED, *schema.statements("fuzz", 0), shapes.NODE_TABLE]))
+            session.run(";".join([SKEWED, KEYS, interrupted.SETUP, shapes.NODE_TABLE, *schema.statements("fuzz", 0), shapes.NODE_TABLE]))
         (cluster.directory / "suppressions").write_text(SUPPRESSIONS)
         valgrind = ["valgrind", "-q", "--error-exitcode=9", "--suppressions=suppressions"]
         server = ["postgres", "--single", "-c", "jit=off", "-c", "exit_on_error=on", "postgres"]
         output = cluster.run(*valgrind, *server, stdin="\n".join(script))
     assert output.count("QJoin Order") >= 3 * len(queries)
-    for sign in ["(sample)", "(index count)", "(index probe)", "Solver: pinned"]:
+    for sign in ["(sample)", "(index count)", "(index probe)", "Solver: pinned", "Solver: remembered"]:
         assert sign in output
+    assert output.count("QJoin Rescue") >= 2 * len(interrupted.QUERIES)

@@ -64,7 +64,8 @@ impl Execution {
         hash
     }
 
-    /// Plans the statement again, without workers or JIT compilation. `text` is a copy of the source.
+    /// Plans the statement again. `text` is a copy of the source. A plan for a rescue has no workers, so
+    /// that it can be watched, and is not compiled.
     pub fn plan_again(self, source: PlanSource, text: &CStr, uses_values: bool) -> Statement {
         // SAFETY: the planner gets a copy to scribble on, and its result is copied out of the scratch.
         unsafe {
@@ -73,13 +74,20 @@ impl Execution {
                 let query = pg_sys::copyObjectImpl(source.query.0.cast()).cast::<pg_sys::Query>();
                 // Without an identifier, pg_stat_statements does not count this planning.
                 (*query).queryId = 0;
-                let options = source.cursor_options & !(pg_sys::CURSOR_OPT_PARALLEL_OK as i32);
+                let dropped = if source.is_for_custom_pin {
+                    0
+                } else {
+                    pg_sys::CURSOR_OPT_PARALLEL_OK as i32
+                };
+                let options = source.cursor_options & !dropped;
                 let values = if uses_values { (*self.0).params } else { null_mut() };
                 let plan = pg_sys::planner(query, text.as_ptr(), options, values);
                 pg_sys::MemoryContextSwitchTo(outer);
                 pg_sys::copyObjectImpl(plan.cast()).cast::<pg_sys::PlannedStmt>()
             });
-            (*plan).jitFlags = 0;
+            if !source.is_for_custom_pin {
+                (*plan).jitFlags = 0;
+            }
             ((*plan).queryId, (*plan).canSetTag) = (first.queryId, first.canSetTag);
             Statement(plan)
         }

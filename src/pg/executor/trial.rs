@@ -1,13 +1,14 @@
 //! Runs a statement for its time alone: read-only, rolled back, and stopped at a limit.
 
 use crate::pg::executor::attempt::{self, Ended};
+use crate::pg::nodes::Query;
 use crate::pg::nodes::plan::{Plan, Statement};
-use crate::pg::nodes::{Query, RangeEntry};
-use crate::pg::parser::statement::Analysed;
+use crate::pg::parser::statement::{Analysed, Planned};
+use crate::pg::utils::overriding::Override;
 use crate::pg::utils::text::c_string;
 use crate::pg::utils::unwind::Failure;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
-use pgrx::pg_sys::{self, CmdType, ParamListInfo, PlanState};
+use pgrx::pg_sys::{self, ParamListInfo, PlanState};
 use rustc_hash::FxHashMap;
 use std::cell::{Cell, OnceCell};
 use std::ffi::c_void;
@@ -60,6 +61,21 @@ pub fn in_scratch_memory<T>(work: impl FnOnce() -> T) -> T {
     }
 }
 
+/// Raises an error if the text is no value of the type.
+pub(in crate::pg) fn read_value(type_id: pg_sys::Oid, text: &[u8]) -> pg_sys::Datum {
+    let (mut function, mut argument) = (pg_sys::InvalidOid, pg_sys::InvalidOid);
+    // SAFETY: an input function takes a string, and may keep pointers into it.
+    unsafe {
+        pg_sys::getTypeInputInfo(type_id, &mut function, &mut argument);
+        pg_sys::OidInputFunctionCall(
+            function,
+            pg_sys::pstrdup(c_string(text).as_ptr()),
+            argument,
+            -1,
+        )
+    }
+}
+
 /// One value for each of a statement's parameters.
 #[derive(Clone, Copy)]
 pub struct Values(ParamListInfo);
@@ -83,69 +99,58 @@ impl Analysed {
         self.parameters.len()
     }
 
-    /// Reads each text as its parameter's type. A parameter whose type the statement leaves open is text.
+    /// Reads each text as its parameter's type.
     pub fn values(&self, texts: &[Option<Vec<u8>>]) -> Values {
         let list = self.null_parameters();
         for (at, text) in texts.iter().enumerate().take(self.parameters.len()) {
-            // SAFETY: the list has this parameter, and an input function takes a string.
+            // SAFETY: the list has this parameter.
             unsafe {
                 let parameter = &mut *(*list).params.as_mut_ptr().add(at);
                 let Some(text) = text.as_ref().filter(|_| parameter.ptype != pg_sys::InvalidOid)
                 else {
                     continue;
                 };
-                let (mut function, mut argument) = (pg_sys::InvalidOid, pg_sys::InvalidOid);
-                pg_sys::getTypeInputInfo(parameter.ptype, &mut function, &mut argument);
-                let text = pg_sys::pstrdup(c_string(text).as_ptr());
-                parameter.value = pg_sys::OidInputFunctionCall(function, text, argument, -1);
+                parameter.value = read_value(parameter.ptype, text);
                 parameter.isnull = false;
             }
         }
         Values(list)
     }
 
-    /// The statement's one query, or why running it could change something.
-    pub fn reading_query(&self) -> Result<Query, &'static str> {
-        let &[query] = &self.queries[..] else { return Err("it writes") };
+    /// The statement's one query, or why finding its rows could change something.
+    pub fn query_for_trials(&self) -> Result<Query, &'static str> {
+        let &[query] = &self.queries[..] else {
+            return Err("a rule makes it several statements, or none");
+        };
         // SAFETY: the query is live.
-        unsafe {
-            if (*query.0).commandType != CmdType::CMD_SELECT || (*query.0).hasModifyingCTE {
-                return Err("it writes");
-            }
-            if pg_sys::contain_volatile_functions(query.0.cast()) {
-                return Err("it calls a volatile function");
-            }
+        if unsafe { (*query.0).hasModifyingCTE } {
+            return Err("it writes in a WITH clause");
+        }
+        if query.without_written_values().is_volatile() {
+            return Err("it calls a volatile function");
         }
         Ok(query)
     }
 
-    /// Why a plan of the statement must not be run on trial, if so. Only the plan lists the locks and
-    /// the partitions of all query levels.
-    pub fn objection(&self, plan: Statement) -> Option<&'static str> {
-        // SAFETY: the plan and its range table are live.
-        unsafe {
-            let is_foreign =
-                |entry: RangeEntry| (*entry.0).relkind as u8 == pg_sys::RELKIND_FOREIGN_TABLE;
-            if !(*plan.0).rowMarks.is_null() {
-                return Some("it locks rows");
-            }
-            // A connection that is stopped at the wrong moment is lost for the transaction.
-            plan.range_table().any(is_foreign).then_some("it reads a foreign table")
-        }
+    /// Without values, it makes the generic plan.
+    pub fn plan_for(&self, query: Query, values: Option<Values>) -> Planned {
+        self.plan(query, values.map_or(std::ptr::null_mut(), |values| values.0))
     }
 
-    pub fn plan_for(&self, query: Query, values: Values) -> crate::pg::parser::statement::Planned {
-        self.plan(query, values.0)
-    }
-
-    /// Runs a plan to its end, and returns how long that took.
+    /// Runs the part of a plan that finds its rows, and returns how long that took.
     pub fn run(&self, plan: Statement, values: Values, run: &Run) -> Duration {
         let started = Instant::now();
-        let execution =
-            self.execution(plan, values.0, pg_sys::InstrumentOption::INSTRUMENT_ROWS as i32);
+        let execution = self.execution(
+            plan.only_finding_rows(),
+            values.0,
+            pg_sys::InstrumentOption::INSTRUMENT_ROWS as i32,
+        );
         // SAFETY: these are the executor's steps, in order.
         unsafe {
+            // The range table still asks for the right to write, which the executor checks.
+            let may_write = Override::new(&raw mut pg_sys::XactReadOnly, false);
             pg_sys::ExecutorStart(execution, 0);
+            drop(may_write);
             run.execution.set(Some(execution));
             crate::pg::version::run_executor(execution);
             pg_sys::ExecutorFinish(execution);

@@ -93,6 +93,37 @@ impl Statement {
         }
     }
 
+    /// A plan that writes nothing, locks no row, and has NULL for each value that a volatile function
+    /// would give. The plan itself is then fit only for EXPLAIN.
+    pub fn only_finding_rows(self) -> Self {
+        let reading = self.without_writing();
+        // SAFETY: the nodes are live, and each cast follows the tag.
+        unsafe {
+            (*reading.0).rowMarks = null_mut();
+            for node in reading.nodes() {
+                if node.tag() == T_LockRows {
+                    (*node.0.cast::<pg_sys::LockRows>()).rowMarks = null_mut();
+                }
+                for entry in List::<Expr>::wrap((*node.0).targetlist).filter(|_| self.writes()) {
+                    let value = &mut (*entry.0.cast::<pg_sys::TargetEntry>()).expr;
+                    let own = value.cast();
+                    if pg_sys::contain_volatile_functions(own) {
+                        let (kind, modifier) = (pg_sys::exprType(own), pg_sys::exprTypmod(own));
+                        *value = pg_sys::makeNullConst(kind, modifier, pg_sys::exprCollation(own))
+                            .cast();
+                    }
+                }
+            }
+        }
+        reading
+    }
+
+    pub fn has_foreign_table(self) -> bool {
+        // SAFETY: the entries are live.
+        self.range_table()
+            .any(|entry| unsafe { (*entry.0).relkind } as u8 == pg_sys::RELKIND_FOREIGN_TABLE)
+    }
+
     /// A SELECT of the rows that it would write, which shares its nodes. The plan itself is then
     /// fit only for EXPLAIN.
     pub fn without_writing(self) -> Self {

@@ -22,6 +22,8 @@ pub struct PlanSource {
     /// The planner had no values for any parameters.
     pub is_generic: bool,
     pub planning_time: Duration,
+    /// A pin wants a plan for each run's values. Otherwise this is for a rescue.
+    pub is_for_custom_pin: bool,
 }
 
 impl Statement {
@@ -67,6 +69,7 @@ impl Statement {
         entry.subquery = source.query.0;
         entry.ctelevelsup = source.cursor_options as u32;
         entry.self_reference = source.is_generic;
+        entry.funcordinality = source.is_for_custom_pin;
         entry.enrtuples = source.planning_time.as_secs_f64();
     }
 
@@ -77,6 +80,7 @@ impl Statement {
             query: unsafe { Option::wrap(entry.subquery) }?,
             cursor_options: entry.ctelevelsup as i32,
             is_generic: entry.self_reference,
+            is_for_custom_pin: entry.funcordinality,
             planning_time: Duration::from_secs_f64(entry.enrtuples),
         })
     }

@@ -34,6 +34,25 @@ impl Query {
             .unwrap_or(true)
     }
 
+    /// A copy without the values that it would write, which have no part in finding its rows.
+    pub fn without_written_values(self) -> Self {
+        // SAFETY: only the copy is changed. The subquery of an INSERT is its SELECT.
+        unsafe {
+            let copy = Self(pg_sys::copyObjectImpl(self.0.cast()).cast());
+            let query = &mut *copy.0;
+            if query.commandType != CmdType::CMD_SELECT {
+                (query.targetList, query.returningList, query.mergeActionList) = Default::default();
+                (query.onConflict, query.withCheckOptions) = Default::default();
+            }
+            for entry in copy.range_table().filter(|_| query.commandType == CmdType::CMD_INSERT) {
+                if let Some(select) = (*entry.0).subquery.as_mut() {
+                    select.targetList = std::ptr::null_mut();
+                }
+            }
+            copy
+        }
+    }
+
     /// A copy that planning the query leaves intact. The names of the columns are most of a small
     /// query, and the planner never changes them, so the copy shares those.
     pub fn copy_before_planning(self) -> Option<Self> {

@@ -28,14 +28,9 @@ impl Analysed {
         // Editors put a byte-order mark at the start of a file.
         let text = c_string(text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text));
         let (mut types, mut count) = (null_mut(), 0);
-        // SAFETY: the text is live. The calls return lists of RawStmt and of Query, and `count` types.
-        let queries = with_positions_in(&text, || unsafe {
-            let parsed: Vec<Expr> = List::wrap(pg_sys::pg_parse_query(text.as_ptr())).collect();
-            let [statement] = parsed[..] else {
-                let problem = format!("expected one statement, found {}", parsed.len());
-                return Err(Error::invalid("query", problem));
-            };
-            let raw = statement.0.cast();
+        // SAFETY: the text is live, and the parser fills `count` slots.
+        let (query, parameters) = with_positions_in(&text, || unsafe {
+            let raw = only_statement(pg_sys::pg_parse_query(text.as_ptr()))?;
             let query = pg_sys::parse_analyze_varparams(
                 raw,
                 text.as_ptr(),
@@ -43,15 +38,24 @@ impl Analysed {
                 &mut count,
                 null_mut(),
             );
-            if (*query).commandType == CmdType::CMD_UTILITY {
-                let problem = "expected SELECT, INSERT, UPDATE, DELETE or MERGE";
-                return Err(Error::invalid("query", problem));
-            }
-            let rewritten = List::<Query>::wrap(pg_sys::QueryRewrite(query));
-            Ok(rewritten.filter(|query| (*query.0).commandType != CmdType::CMD_UTILITY).collect())
+            Ok((Query(query), (0..count as usize).map(|at| *types.add(at)).collect()))
         })?;
-        // SAFETY: the parser has filled `count` slots.
-        let parameters = (0..count as usize).map(|at| unsafe { *types.add(at) }).collect();
+        Self::rewritten(text, query, parameters)
+    }
+
+    pub(super) fn rewritten(text: CString, query: Query, parameters: Vec<Oid>) -> Result<Self> {
+        // SAFETY: the queries are live.
+        let is_plannable =
+            |query: &Query| unsafe { (*query.0).commandType } != CmdType::CMD_UTILITY;
+        if !is_plannable(&query) {
+            return Err(Error::invalid(
+                "query",
+                "expected SELECT, INSERT, UPDATE, DELETE or MERGE",
+            ));
+        }
+        // SAFETY: the rewriter returns a list of queries.
+        let queries =
+            unsafe { List::wrap(pg_sys::QueryRewrite(query.0)) }.filter(is_plannable).collect();
         Ok(Self { text, queries, parameters })
     }
 
@@ -124,9 +128,21 @@ impl Analysed {
     }
 }
 
+/// # Safety
+/// The list is the parser's result.
+pub(super) unsafe fn only_statement(parsed: *mut pg_sys::List) -> Result<*mut pg_sys::RawStmt> {
+    // SAFETY: the caller's promise.
+    match unsafe { List::<Expr>::wrap(parsed) }.collect::<Vec<_>>()[..] {
+        [statement] => Ok(statement.0.cast()),
+        ref all => {
+            Err(Error::invalid("query", format!("expected one statement, found {}", all.len())))
+        }
+    }
+}
+
 /// Reports an error's position as one within `text`, as PL/pgSQL's EXECUTE does. A client would
 /// otherwise look for it in the statement that called qjoin.
-fn with_positions_in<T>(text: &CStr, work: impl FnOnce() -> T) -> T {
+pub(super) fn with_positions_in<T>(text: &CStr, work: impl FnOnce() -> T) -> T {
     #[pgrx::pg_guard]
     unsafe extern "C-unwind" fn move_position(text: *mut c_void) {
         // SAFETY: callbacks run while a message is being built, and the text is live.

@@ -137,6 +137,15 @@ pub fn collapse_limits() -> (i32, i32) {
     unsafe { (pg_sys::from_collapse_limit, pg_sys::join_collapse_limit) }
 }
 
+/// Whether `plan_cache_mode` forces generic plans (true) or custom ones (false).
+pub fn forced_plan_kind() -> Option<bool> {
+    // SAFETY: a plain read on the main thread.
+    match unsafe { pg_sys::plan_cache_mode } as u32 {
+        pg_sys::PlanCacheMode::PLAN_CACHE_MODE_AUTO => None,
+        mode => Some(mode == pg_sys::PlanCacheMode::PLAN_CACHE_MODE_FORCE_GENERIC_PLAN),
+    }
+}
+
 pub fn enable_memoize() -> bool {
     // SAFETY: a plain read on the main thread.
     unsafe { pg_sys::enable_memoize }

@@ -253,6 +253,19 @@ impl Failure {
         }
     }
 
+    /// In characters of the statement, from 1.
+    pub fn position(&self) -> Option<i32> {
+        // SAFETY: a kept error is live.
+        original_error(&self.0).map(|error| unsafe { (*error).cursorpos }).filter(|&at| at > 0)
+    }
+
+    pub fn message(&self) -> String {
+        match self.0.downcast_ref() {
+            Some(CaughtError::PostgresError(report)) => report.message().into(),
+            _ => String::new(),
+        }
+    }
+
     pub fn is_bug(&self) -> bool {
         self.code().is_none() && !self.0.is::<TooDeep>()
     }

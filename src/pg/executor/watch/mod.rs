@@ -53,12 +53,12 @@ pub enum Verdict {
 struct Watch {
     execution: Execution,
     state: *mut EState,
-    referee: RefCell<Box<dyn Referee>>,
     /// The plan that PostgreSQL has passed to the executor, which gets it back at the end.
     given: Statement,
     /// The plan that has been started, and its top node.
     started: (Statement, *mut PlanState),
-    has_run: Cell<bool>,
+    /// Until the first run takes it.
+    referee: Cell<Option<Box<dyn Referee>>>,
     running: OnceCell<Running>,
     winner: RefCell<Option<Winner>>,
 }
@@ -79,8 +79,8 @@ unsafe extern "C-unwind" fn forget(state: *mut c_void) {
     WATCHES.with_borrow_mut(|all| all.retain(|own| own.state != state.cast()));
 }
 
-/// Makes an execution that has just started one that can be watched.
-pub fn attach(execution: Execution, given: Statement, referee: Box<dyn Referee>) {
+/// Takes charge of an execution that has just started. It is watched if it has a referee.
+pub fn attach(execution: Execution, given: Statement, referee: Option<Box<dyn Referee>>) {
     // SAFETY: the executor has started. The callback lives in the context that calls it.
     unsafe {
         let state = (*execution.0).estate;
@@ -92,10 +92,9 @@ pub fn attach(execution: Execution, given: Statement, referee: Box<dyn Referee>)
         let watch = Watch {
             execution,
             state,
-            referee: RefCell::new(referee),
+            referee: Cell::new(referee),
             given,
             started: (execution.plan(), (*execution.0).planstate),
-            has_run: Cell::new(false),
             running: OnceCell::new(),
             winner: RefCell::new(None),
         };
@@ -110,8 +109,7 @@ pub fn attach(execution: Execution, given: Statement, referee: Box<dyn Referee>)
 pub unsafe fn run(execution: Execution, is_forward: bool, count: u64, run: impl FnOnce()) {
     // SAFETY: the executor has started.
     unsafe {
-        let Some(watch) = find((*execution.0).estate).filter(|watch| !watch.has_run.replace(true))
-        else {
+        let Some(watch) = find((*execution.0).estate) else {
             return run();
         };
         let (plan, top) = watch.started;
@@ -121,17 +119,19 @@ pub unsafe fn run(execution: Execution, is_forward: bool, count: u64, run: impl 
         let is_copy = (*(*execution.0).dest).mydest == CommandDest::DestCopyOut;
         // A rival's reads would add serialization failures.
         let is_serializable = pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32;
-        if is_forward && !(is_fetch || is_copy || is_serializable || attempt::is_running()) {
-            guarded(|| {
-                let source = if plan.writes() { (*top).lefttree } else { top };
-                if attempt::is_possible()
-                    && let Some(nodes) = Nodes::below(source)
-                {
-                    let wanted = Some(count as usize).filter(|&count| count > 0 && !plan.writes());
-                    watch.running.get_or_init(|| Running::new(nodes, wanted)).take_over();
-                }
-            });
-        }
+        let may_watch =
+            is_forward && !(is_fetch || is_copy || is_serializable || attempt::is_running());
+        guarded(|| {
+            let source = if plan.writes() { (*top).lefttree } else { top };
+            if let Some(referee) = watch.referee.take()
+                && may_watch
+                && attempt::is_possible()
+                && let Some(nodes) = Nodes::below(source)
+            {
+                let wanted = Some(count as usize).filter(|&count| count > 0 && !plan.writes());
+                watch.running.get_or_init(|| Running::new(nodes, referee, wanted)).take_over();
+            }
+        });
         run();
         // Until the executor ends, EXPLAIN and other extensions find the plan that has answered.
         if count == 0 && watch.winner.borrow().is_some() {
@@ -159,7 +159,9 @@ pub unsafe fn end(execution: Execution, end: impl FnOnce()) {
             if let Some(winner) = watch.winner.take() {
                 winner.end();
             }
-            watch.referee.borrow_mut().end();
+            if let Some(running) = watch.running.get() {
+                running.referee.borrow_mut().end();
+            }
         });
         end();
         (*execution.0).plannedstmt = given.0;

@@ -4,7 +4,7 @@
 use super::held_rows::HeldRows;
 use super::nodes::{Nodes, redirect};
 use super::rival::is_row;
-use super::{Look, Paused, Verdict, Watch, find};
+use super::{Look, Paused, Referee, Verdict, Watch, find};
 use crate::pg::utils::alarm::Alarm;
 use crate::pg::utils::overriding::Override;
 use crate::pg::utils::unwind::{Handlers, catch_own_panic, guarded, leave, until_left};
@@ -43,6 +43,7 @@ unsafe extern "C-unwind" {
 
 pub struct Running {
     pub nodes: Nodes,
+    pub referee: RefCell<Box<dyn Referee>>,
     /// The first plan must compute no more rows than its caller reads.
     rows_wanted: Option<usize>,
     held: RefCell<HeldRows>,
@@ -62,9 +63,10 @@ extern "C" fn ring() {
 }
 
 impl Running {
-    pub fn new(nodes: Nodes, rows_wanted: Option<usize>) -> Self {
+    pub fn new(nodes: Nodes, referee: Box<dyn Referee>, rows_wanted: Option<usize>) -> Self {
         Self {
             nodes,
+            referee: RefCell::new(referee),
             rows_wanted,
             held: RefCell::default(),
             has_ended: Cell::new(false),
@@ -123,10 +125,10 @@ impl Running {
         self.handlers.set(Handlers::now());
         // SAFETY: the node is live, and so is the slot that it returns.
         unsafe {
-            guarded(|| self.schedule(watch.referee.borrow_mut().begin()));
+            guarded(|| self.schedule(self.referee.borrow_mut().begin()));
             while self.is_watched()
                 && Some(self.held_count()) != self.rows_wanted
-                && self.held.borrow().has_room(|| watch.referee.borrow().is_in_doubt())
+                && self.held.borrow().has_room(|| self.referee.borrow().is_in_doubt())
             {
                 let slot = (source.next_row)(source.state);
                 if !is_row(slot) {
@@ -150,7 +152,7 @@ impl Running {
             Override::new(&raw mut pg_sys::CurrentMemoryContext, (*watch.state).es_query_cxt)
         };
         let paused = Paused { execution: watch.execution, running: self };
-        match catch_own_panic(|| watch.referee.borrow_mut().look(&paused)) {
+        match catch_own_panic(|| self.referee.borrow_mut().look(&paused)) {
             Ok(Verdict::Answer(winner)) => *watch.winner.borrow_mut() = Some(winner),
             Ok(Verdict::GoOn(look)) => self.schedule(look),
             Err(_) => self.schedule(Look::Never),

@@ -1,4 +1,4 @@
-//! Starts a statement with the plan that has won its last rescue.
+//! Starts a statement with the plan that has won its last rescue, or that a custom pin asks for.
 //!
 //! That happens as the executor starts, so it reaches cached plans in all sessions without touching
 //! them, and the plan is made for the parameters' values.
@@ -26,7 +26,14 @@ pub struct Remembered {
     pub has_new_values: bool,
 }
 
-pub fn may_exist(source: PlanSource) -> bool {
+/// `None` leaves the generic plan to run.
+pub fn for_custom_pin(execution: Execution, source: PlanSource) -> Option<Statement> {
+    (execution.has_parameters() && attempt::is_possible()).then_some(())?;
+    let subject = Subject::new(execution, source, execution.plan());
+    Some(subject.plan(Request::default(), &[], true)?.plan)
+}
+
+pub fn may_be_remembered(source: PlanSource) -> bool {
     memory::may_have_plan(source.query) && settings::debug_rescue().is_none()
 }
 

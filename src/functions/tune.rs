@@ -1,0 +1,120 @@
+//! `qjoin.tune`.
+
+use super::pins::{keep, no_join, point_out_variables, remember};
+use crate::pg::executor::{attempt, trial};
+use crate::pg::parser::found::TextSet;
+use crate::pg::parser::statement::Analysed;
+use crate::pg::utils::fmgr::Returned;
+use crate::pg::utils::text::to_utf8;
+use crate::pg::utils::unwind::notice;
+use crate::pg::utils::value::{Interval, RawText, TextRows, Value};
+use crate::pins::store::Store;
+use crate::tuning::race;
+use crate::tuning::subject::Subject;
+use qjoin_core::{Error, Result};
+use std::time::{Duration, Instant};
+
+const DEFAULT_BUDGET: Duration = Duration::from_secs(60);
+const MAX_BUDGET: Duration = Duration::from_secs(7 * 24 * 3600);
+const MAX_SETS: usize = 100;
+
+pub fn tune(
+    query: Option<RawText>,
+    params: Option<TextRows>,
+    budget: Option<Interval>,
+    pin: Option<bool>,
+) -> Result<Returned> {
+    let store = (pin == Some(true)).then(Store::open);
+    let budget = match budget.map(|Interval(seconds)| Duration::try_from_secs_f64(seconds)) {
+        None => DEFAULT_BUDGET,
+        Some(Ok(budget)) if !budget.is_zero() && budget <= MAX_BUDGET => budget,
+        Some(_) => return Err(Error::invalid("budget", "must be above zero and at most 7 days")),
+    };
+    let refuse = |reason: &str| Error::Unsupported {
+        problem: format!("cannot tune this statement, because {reason}"),
+        hint: "qjoin.tune runs a statement many times, so finding its rows must have no other effect.",
+    };
+    if !attempt::is_possible() || attempt::is_running() {
+        return Err(refuse("a parallel query or another trial is running"));
+    }
+    let deadline = Instant::now() + budget;
+    let RawText(text) = query.ok_or_else(|| Error::invalid("query", "it is NULL"))?;
+    let params = params.unwrap_or_default();
+    let has_arrays = params.values.iter().flatten().any(|value| value.starts_with(b"{"));
+    let (statement, sets) = Analysed::as_found(&text, has_arrays, |names, numbers| {
+        point_out_variables(names);
+        sets_of_values(params, names, numbers)
+    })?;
+    let query = statement.query_for_trials().map_err(refuse)?;
+    let left = deadline.saturating_duration_since(Instant::now());
+    let plan = trial::within(left, || statement.explain()[0].plan)
+        .unwrap_or_else(|failure| failure.raise());
+    let plan = plan
+        .ok_or_else(|| Error::invalid("budget", "it ran out before the statement was planned"))?;
+    // A connection that is stopped at the wrong moment is lost for the transaction.
+    if plan.has_foreign_table() {
+        return Err(refuse("it reads a foreign table"));
+    }
+    let has_one_set = sets.len() == 1 && !sets[0].is_empty();
+    let sets = sets.iter().map(|texts| statement.values(texts)).collect();
+
+    let standings = race::run(&Subject { statement: &statement, query, sets }, deadline, budget);
+    let standings = standings.ok_or_else(|| no_join(plan, "tune"))?;
+    remember(&standings, query.fingerprint(Some(statement.text())).key);
+    let mut verdict = match (standings.winner, &store) {
+        (Some(winner), Some(store)) => {
+            format!(
+                "winner, pinned as {}",
+                keep(store, &statement, query, &standings.entrants[winner].plan)
+            )
+        }
+        (Some(_), None) => "winner".into(),
+        (None, _) => "keep what you have".into(),
+    };
+    if standings.is_generic_slow && standings.winner.is_some() {
+        verdict += "; the generic plan is the slow one";
+    }
+    if has_one_set {
+        verdict += "; other values may differ, since only one set was tried";
+    }
+    let chosen = standings.winner.unwrap_or(0);
+    notice(format!("{}: {verdict}", standings.entrants[chosen].name).as_bytes(), None);
+
+    let row = |at: usize| {
+        let entrant = &standings.entrants[at];
+        let [planning, run] = entrant.milliseconds().map(Value::milliseconds);
+        let verdict = if at == chosen { Value::Text(verdict.clone()) } else { Value::Null };
+        let name = Value::Text(entrant.name.clone());
+        let plan =
+            if entrant.plan.is_empty() { Value::Null } else { Value::Text(to_utf8(&entrant.plan)) };
+        [name, planning, run, Value::Bool(entrant.is_cut_short()), plan, verdict]
+    };
+    Ok(Returned::rows(standings.ranked().into_iter().map(row).collect()))
+}
+
+/// A flat array is one set, or one value for each set if the statement has one parameter. A set has a
+/// value for each of `names`, or for all `numbers` if the text skips some.
+fn sets_of_values(params: TextRows, names: &[Vec<u8>], numbers: usize) -> Result<Vec<TextSet>> {
+    let (TextRows { values, row_length }, count) = (params, names.len());
+    let is_column = count == 1 && (numbers == 1 || values.len() != numbers);
+    let given = row_length.unwrap_or(if is_column { values.len().min(1) } else { values.len() });
+    if given != count && given != numbers {
+        let names = to_utf8(&names.join(&b", "[..]));
+        let advice =
+            if count > 0 { format!(". Pass one value each for {names}") } else { String::new() };
+        let problem =
+            format!("the query has {count} parameters, but a set has {given} values{advice}");
+        return Err(Error::invalid("params", problem));
+    }
+    if values.len() > MAX_SETS * given {
+        return Err(Error::invalid(
+            "params",
+            format!("it has more than {MAX_SETS} sets of values"),
+        ));
+    }
+    Ok(if given == 0 {
+        vec![Vec::new()]
+    } else {
+        values.chunks(given).map(<[_]>::to_vec).collect()
+    })
+}

@@ -1,0 +1,23 @@
+//! The generic plan, which a prepared statement may run in place of a plan for its values.
+
+use super::subject::{Described, Subject, UNHINDERED, under_plan};
+use crate::pg::utils::guc;
+use crate::pins::cache::as_custom;
+use std::time::Duration;
+
+/// What `cached_plan_cost` charges a custom plan for each relation, in operators.
+const PLANNING_COST: f64 = 1000.0;
+
+/// PostgreSQL's `choose_custom_plan`, from the sixth run on.
+pub fn is_chosen(generic: &Described, custom: &Described) -> bool {
+    let relations: usize = custom.searches.iter().map(Vec::len).sum();
+    let planning = PLANNING_COST * guc::cost_settings().cpu_operator_cost * (relations + 1) as f64;
+    guc::forced_plan_kind().unwrap_or(generic.cost < custom.cost + planning)
+}
+
+/// The plan that makes a prepared statement run as the trials of `plan` have, which knew their values.
+pub fn for_prepared_statement(subject: &Subject, plan: &[u8], limit: Duration) -> Vec<u8> {
+    let shape = |set| Some(subject.propose(set, UNHINDERED, under_plan(plan).ok()?, limit)?.shape);
+    let is_alike = shape(None).is_some_and(|generic| shape(Some(0)) == Some(generic));
+    if is_alike { plan.to_vec() } else { as_custom(plan) }
+}
