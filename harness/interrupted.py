@@ -40,7 +40,7 @@ QUERIES: list[tuple[Settings, str]] = [
         """SELECT d.id, c.id FROM d JOIN c ON c.x = (SELECT max(e.x) FROM e WHERE e.y = d.y) OR c.y = d.id""",
     ),
     (without("seqscan", "bitmapscan", "sort", "hashjoin"), "SELECT p.id FROM parted p JOIN c USING (id) ORDER BY 1"),
-    (without("sort", "hashjoin"), "SELECT node.id, p.x FROM node JOIN parted p ON p.x = node.id ORDER BY 1, 2 LIMIT 50"),
+    (without("hashjoin", "mergejoin", "seqscan"), "SELECT node.id, c.id FROM node JOIN c ON c.x = node.id ORDER BY 1, 2 LIMIT 5"),
     (
         without("seqscan"),
         """SELECT v.n, d.x, e.x FROM (VALUES (1), ((SELECT min(id) + 1 FROM b))) v (n), d, e

@@ -60,7 +60,6 @@ pub enum Source {
     Probe,
     CommonValues,
     AntiJoin,
-    Hedge,
     NoRow,
 }
 
@@ -73,7 +72,6 @@ impl Source {
             Self::CommonValues => "common values",
             Self::NoRow => "no row found",
             Self::AntiJoin => "anti join",
-            Self::Hedge => "hedge",
         }
     }
 }

@@ -45,8 +45,9 @@ pub fn pin(query: Option<RawText>, plan: Option<RawText>) -> Result<Returned> {
     let request = Rc::new(under_plan(&plan).map_err(|problem| Error::invalid("plan", problem))?);
     let planned =
         with_settings(UNHINDERED, || request.during(statement.text(), || statement.explain()));
-    if request.layouts.borrow().is_empty() {
-        return Err(no_join(planned[0].plan, "pin"));
+    let is_replaced = request.is_replaced(planned[0].plan);
+    if is_replaced || request.layouts.borrow().is_empty() {
+        return Err(no_join(planned[0].plan, is_replaced, "pin"));
     }
     if let Some(reason) = request.misfit.take() {
         return Err(Error::invalid("plan", to_utf8(&reason)));
@@ -68,9 +69,9 @@ pub(super) fn point_out_variables(parameters: &[Vec<u8>]) {
 }
 
 /// Says why a plan has no join that qjoin could order.
-pub(super) fn no_join(plan: Statement, purpose: &str) -> Error {
+pub(super) fn no_join(plan: Statement, is_replaced: bool, purpose: &str) -> Error {
     let has = |tag| plan.nodes().any(|node| node.tag() == tag);
-    let problem = if has(NodeTag::T_CustomScan) {
+    let problem = if is_replaced || has(NodeTag::T_CustomScan) {
         "another extension has replaced its plan, as Citus does on a coordinator, so a pin cannot reach a join in it".into()
     } else if has(NodeTag::T_FunctionScan) {
         format!(

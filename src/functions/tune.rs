@@ -59,7 +59,7 @@ pub fn tune(
     let sets = sets.iter().map(|texts| statement.values(texts)).collect();
 
     let standings = race::run(&Subject { statement: &statement, query, sets }, deadline, budget);
-    let standings = standings.ok_or_else(|| no_join(plan, "tune"))?;
+    let standings = standings.ok_or_else(|| no_join(plan, false, "tune"))?;
     remember(&standings, query.fingerprint(Some(statement.text())).key);
     let mut verdict = match (standings.winner, &store) {
         (Some(winner), Some(store)) => {

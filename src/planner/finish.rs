@@ -67,6 +67,7 @@ impl Planning {
                 .layouts
                 .replace(searches.iter().map(|search| finished.layout(search)).collect());
             request.misfit.replace(misfit);
+            request.searched_for.set(Some(plan.top()));
         }
         // The outermost search comes last, and is the one that a reader wants first.
         let reports: Vec<_> =

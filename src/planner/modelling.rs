@@ -45,7 +45,6 @@ impl Modelled {
         if let Some(costs) = &mut graph.costs {
             costs.disabled_hedges = DisabledHedges {
                 no_rescan: !hedges.allow(Hedge::NoRescan),
-                collapsed_rows: !hedges.allow(Hedge::CollapsedRows),
                 empty_first: !hedges.allow(Hedge::EmptyFirst),
             };
         }

@@ -4,7 +4,7 @@ use super::estimates::checks::{PageBudget, Suspects};
 use super::estimates::empty_tables;
 use super::freedom::Freedom;
 use super::hedges::table::Hedge;
-use super::hedges::{Hedges, anti_join_estimate, early_sort, row_floor};
+use super::hedges::{Hedges, anti_join_estimate, early_sort};
 use super::modelling::{Modelled, cost_at_risk, solve};
 use super::orders::candidates::{self, Shortlist};
 use super::orders::every_join::Ungrouped;
@@ -41,9 +41,6 @@ impl Ordering<'_> {
         let rels: Vec<_> = members.iter().map(|member| member.rel).collect();
         let (mut suspects, mut null_tests) = (None, Vec::new());
         if self.budget.is_some() {
-            self.raise(|| {
-                rels.iter().filter_map(|&rel| row_floor::derived_table(root, rel)).collect()
-            });
             null_tests = self.prepare(&rels);
             suspects = Suspects::find(root, &rels);
         }
@@ -56,14 +53,12 @@ impl Ordering<'_> {
         if let Some((budget, suspects)) = self.budget.zip(suspects) {
             // Only a model can say how much cost is at risk. If a check then corrects it, it is made again.
             let first = self.model(grouped.clone(), &search);
-            let checked = suspects.check(cost_at_risk(&first, &suspects), &mut budget.borrow_mut());
-            let known = self.remarks.corrections.len();
-            self.remarks.corrections.extend(checked.corrections);
-            let raise = |&(rel, most_rows): &(Rel, f64)| row_floor::raise(root, rel, most_rows);
-            self.raise(|| checked.unchecked.iter().filter_map(raise).collect());
-            if self.remarks.corrections.len() == known {
+            let corrections =
+                suspects.check(cost_at_risk(&first, &suspects), &mut budget.borrow_mut());
+            if corrections.is_empty() {
                 modelled = Some(first);
             } else {
+                self.remarks.corrections.extend(corrections);
                 root.roll_back(checkpoint);
                 root.forget_match_estimates(&rels);
                 null_tests = self.prepare(&rels);
@@ -80,14 +75,6 @@ impl Ordering<'_> {
             Some(modelled) => self.order(modelled, ungrouped),
             None => self.join_members(grouped, &search, ungrouped),
         }
-    }
-
-    fn raise(&mut self, floors: impl FnOnce() -> Vec<Correction>) {
-        self.hedges.apply(Hedge::RowFloor, || {
-            let raised = floors();
-            self.remarks.corrections.extend_from_slice(&raised);
-            !raised.is_empty()
-        });
     }
 
     /// Applies the hedges that act before any join is built, and again after estimates have changed.
@@ -180,15 +167,18 @@ impl Ordering<'_> {
         let has_sub_joins = rels.iter().any(|rel| !rel.is_base());
         solution.optimal &= !goes_beyond_model && !has_sub_joins;
         let mut solved = Box::new(Solved { model, solution, relation_of: None });
+        // The model's order counts on that, even if no join's method changes below.
+        let is_likely_empty =
+            self.hedges.apply(Hedge::EmptyFirst, || solved.emptiness() >= Emptiness::LIKELY);
 
         if (has_sub_joins || root.tuple_fraction() > 0.0)
             && let Some(ungrouped) =
                 ungrouped.filter(|ungrouped| ungrouped.is_worth_a_search(cost_at_risk))
             && self.freedom == Freedom::Full
             && options.tree_shape != TreeShape::LeftDeep
-            // Where an estimate was wrong or has collapsed, the model is the better judge.
+            // Where an estimate was wrong or may mean no rows, the model is the better judge.
             && self.remarks.corrections.is_empty()
-            && solved.emptiness() < Emptiness::LIKELY
+            && !is_likely_empty
             && let Some((rel, dag)) =
                 ungrouped.build_every_join(root, &members, &dag, cost_at_risk, &options, self.hedges)
         {

@@ -3,10 +3,10 @@
 use super::orders::variation::Variation;
 use super::report::capture::Capture;
 use super::report::layout::Layout;
-use crate::pg::nodes::plan::Statement;
+use crate::pg::nodes::plan::{Plan, Statement};
 use crate::pg::utils::overriding::Finally;
 use crate::pins::cache::{Origin, Pin};
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ffi::CStr;
 use std::rc::Rc;
 
@@ -18,6 +18,8 @@ pub struct Request {
     pub pin: Option<Rc<Pin>>,
     /// One for each search that has a place in the plan, in the order of planning.
     pub layouts: RefCell<Vec<Layout>>,
+    /// The top node of the plan that qjoin has last seen, if it has searched a join for that.
+    pub searched_for: Cell<Option<Plan>>,
     /// Why the pin did not fit, if it did not.
     pub misfit: RefCell<Option<Vec<u8>>>,
 }
@@ -61,6 +63,12 @@ impl Request {
     pub fn text_of(&self, plan: Statement) -> Vec<u8> {
         let text = |layout: &Layout| Some(layout.text(&layout.tree(plan)?));
         self.layouts.borrow().iter().filter_map(text).collect::<Vec<_>>().join(&b"; "[..])
+    }
+
+    /// After planning: whether another extension has put its own plan in place of the one with the joins.
+    pub fn is_replaced(&self, plan: Statement) -> bool {
+        let is_other = |top| top != plan.top() || self.layouts.borrow().is_empty();
+        self.searched_for.get().is_some_and(is_other) && self.text_of(plan).is_empty()
     }
 
     /// After planning: whether the plan that it gave, if any, was followed.

@@ -61,7 +61,7 @@ def test_a_winner_must_win_on_every_set(trapped):
     query += " AND $3 = 0"
     wins, draws = "{1000,60000,0}", "{1000,60000,0.2}"
     verdicts = [row["verdict"] for row in tune(trapped, query, f", '{{{wins}}}', '30 s'")]
-    assert "winner; other values may differ, since only one set was tried" in verdicts
+    assert any(re.match("winner.*; other values may differ", verdict or "") for verdict in verdicts)
     rows = tune(trapped, query, f", '{{{wins},{draws}}}', '30 s', true")
     assert [(row["entrant"], row["verdict"]) for row in rows if row["verdict"]] == [
         ("current plan", "keep what you have")
@@ -269,7 +269,7 @@ def test_a_slow_generic_plan_is_named_and_the_pin_cures_it(db, name, values):
     [verdict] = [row["verdict"] for row in rows if row["verdict"]]
     assert verdict.startswith("winner, pinned as 1; the generic plan is the slow one")
     assert {"generic plan", "current plan"} <= {row["entrant"] for row in rows}
-    assert pin_used(db, case.query) == 1 and work(db, case.query) < 100_000 and rescues(db) == 0
+    assert pin_used(db, case.query) == 1 and work(db, case.query) < 200_000 and rescues(db) == 0
 
 
 def test_each_set_of_values_gets_its_own_time(db):

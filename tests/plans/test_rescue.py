@@ -100,16 +100,11 @@ def test_the_next_run_starts_with_the_winner_in_any_session_of_that_role(cluster
 
 
 def test_other_values_undo_a_remembered_plan(db):
-    db.run("""CREATE TABLE wide AS SELECT id, id / 2 AS half FROM generate_series(1, 300000) id;
-              CREATE INDEX ON wide (half); ANALYZE wide""")
-    query = """SELECT count(*) FROM keys({0}) k JOIN keys({0}) l ON l = k + 0
-               WHERE EXISTS (SELECT FROM wide WHERE half = k)"""
-    assert db.value(query.format(100_000)) == 100_000
-    plan = db.explain(query.format(1))
-    assert plan["QJoin"][0]["Solver"] == "remembered"
-    assert "Nested Loop" not in [node["Node Type"] for node in nodes(plan["Plan"])]
-    # The table has grown, so that reading all of it takes long beside one lookup.
-    db.run("INSERT INTO wide SELECT -id, -id FROM wide; DELETE FROM wide WHERE half = 1")
+    db.run("CREATE TABLE wide AS SELECT generate_series(1, 300000) AS id; ANALYZE wide")
+    # The usual plan reads the table up to each key, and the winner reads all of it once.
+    query = "SELECT count(*) FROM keys({}) k WHERE EXISTS (SELECT FROM wide WHERE id = k)"
+    assert db.value(query.format(30_000)) == 30_000
+    assert solver(db, query.format(1)) == "remembered"
     assert db.explain(query.format(1), "ANALYZE")["QJoin Rescue"]["Winner"] == "the usual plan"
     assert solver(db, query.format(1)) == "exact"
 

@@ -3,6 +3,7 @@
 import subprocess
 from pathlib import Path
 
+import psycopg
 import pytest
 from checks import assert_same_rows, checked_search, corrected, searches
 
@@ -96,3 +97,10 @@ def test_another_statistics_hook_is_asked_while_scans_are_planned_anew(plain_ser
         session.run(cases.read("skewed-foreign-key-small-parent").setup)
         assert corrected(session, cases.read("skewed-foreign-key-small-parent").query)
         assert "called through another hook None" in session.notices
+
+
+def test_a_pin_says_that_it_cannot_reach_a_replaced_plan(plain_server):
+    with loaded(plain_server, "replacer", "qjoin") as session:
+        session.run("CREATE EXTENSION qjoin")
+        with pytest.raises(psycopg.errors.InvalidParameterValue, match="has replaced its plan"):
+            session.run("SELECT qjoin.pin(%s, 'n0, n1')", shapes.query("chain", 2))

@@ -162,7 +162,7 @@ def test_statements_inside_a_watched_statement_are_rescued_too(db):
     assert db.value("SELECT count(*) FROM qjoin.rescues") == 2
     with db.using(UNHEDGED):
         db.run("SELECT qjoin.rescues_reset()")
-        busy = runaway(output="count((SELECT max(n) FROM inner_join(k % 3) n))")
+        busy = runaway(output="count((SELECT max(n) FROM inner_join(k) n WHERE k < 50))")
         assert db.value(busy) > 0 and db.rows("SELECT 1 FROM qjoin.rescues WHERE query = %s", busy)
 
 
@@ -201,7 +201,8 @@ def test_a_recovery_conflict_during_a_race_spares_the_session():
 
 
 def test_10000_rescues_leak_no_memory_pin_or_file(db):
-    db.run("CREATE EXTENSION pg_buffercache; SET work_mem = 64; BEGIN")
+    db.run("CREATE EXTENSION pg_buffercache; SET work_mem = 64")
+    db.run("BEGIN")
     spills = "SELECT count(*) FROM (SELECT repeat('x', 900) || c.id FROM c JOIN node USING (id) ORDER BY 1) s"
 
     def run(count):

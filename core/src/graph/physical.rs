@@ -162,11 +162,20 @@ pub struct CostSettings {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct DisabledHedges {
     pub no_rescan: bool,
-    pub collapsed_rows: bool,
     pub empty_first: bool,
 }
 
 impl CostSettings {
+    #[inline]
+    pub(crate) fn prefers_empty_first(&self) -> bool {
+        self.hedge && !self.disabled_hedges.empty_first
+    }
+
+    #[inline]
+    pub(crate) fn avoids_rescans(&self) -> bool {
+        self.hedge && !self.disabled_hedges.no_rescan
+    }
+
     /// What a sort that keeps only the first `wanted` rows spends on each row: `cost_tuplesort`.
     pub fn top_n_row_cost(&self, wanted: f64) -> f64 {
         2.0 * self.cpu_operator_cost * (2.0 * wanted).log2()

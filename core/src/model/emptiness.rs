@@ -1,9 +1,11 @@
+//! The model's part in the hedge `empty_first`.
+//!
 //! The executor skips the rest of a join once an input has turned out empty. Of two orders that cost
 //! about the same, the one that finds that out sooner is the better.
 
 use super::part::{Part, lesser};
+use super::path_kinds::SERIAL;
 use super::rules::{LEFT, RIGHT, Shape};
-use super::tracks::SERIAL;
 use crate::graph::JoinKind;
 use std::ops::Range;
 
@@ -94,7 +96,7 @@ pub(super) fn discount(shape: &Shape, inputs: [&Part; 2], joined: &mut Part) {
             continue;
         }
         for ((cost, whole), own) in joined.cost.iter_mut().zip(whole).zip(first.cost) {
-            // On a track that `first` does not lead, it is the inner side and runs in full.
+            // On a kind of path that `first` does not lead, it is the inner side and runs in full.
             let before = if own <= whole { own } else { lesser(whole, first.cost[SERIAL]) };
             if before < whole {
                 *cost = lesser(*cost, before + (whole - before) * (1.0 - chance));

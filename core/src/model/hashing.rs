@@ -2,7 +2,7 @@
 
 use super::methods::{Best, PAGE_BYTES, Physical, Sides, row_bytes};
 use super::part::greater;
-use super::tracks::{SERIAL, TRACKS};
+use super::path_kinds::{PATH_KINDS, SERIAL};
 
 /// A hash table entry's headers, bucket pointer and typical padding.
 const HASH_ENTRY_BYTES: f64 = 44.0;
@@ -20,16 +20,17 @@ impl Physical {
         let private = self.hash_join(sides, inner.rows, costs.hash_mem);
         self.offer(sides, inner.cost[SERIAL] + private.build, private.probe, best);
 
-        if !self.tracks.is_parallel() || !costs.enable_parallel_hash || sides.is_right_join {
+        if !self.path_kinds.is_parallel() || !costs.enable_parallel_hash || sides.is_right_join {
             return;
         }
         // Workers build one table together, in the memory of them all.
-        let memory = costs.hash_mem * f64::from(self.tracks.workers[TRACKS - 1].saturating_add(1));
-        for track in (1..TRACKS).filter(|&track| inner.cost[track] < f64::INFINITY) {
-            let share = self.tracks.share[track];
+        let memory =
+            costs.hash_mem * f64::from(self.path_kinds.workers[PATH_KINDS - 1].saturating_add(1));
+        for kind in (1..PATH_KINDS).filter(|&kind| inner.cost[kind] < f64::INFINITY) {
+            let share = self.path_kinds.share[kind];
             let shared = self.hash_join(sides, inner.rows * share, memory * share);
             let serial = best[SERIAL];
-            self.offer(sides, inner.cost[track] + shared.build, shared.probe, best);
+            self.offer(sides, inner.cost[kind] + shared.build, shared.probe, best);
             best[SERIAL] = serial;
         }
     }

@@ -1,10 +1,10 @@
 //! Nested loops: PostgreSQL's `initial_cost_nestloop` and `final_cost_nestloop`.
 
 use super::disabled::penalty_unless;
-use super::hedge;
 use super::methods::{Best, EarlyExit, Physical, Sides, row_bytes};
+use super::no_rescan;
 use super::part::{Part, greater, lesser};
-use super::tracks::SERIAL;
+use super::path_kinds::SERIAL;
 use crate::graph::Lookup;
 use crate::set::Members;
 
@@ -20,12 +20,12 @@ impl Physical {
         let (costs, link) = (&self.settings, sides.link);
         let scan = sides.inner.cost[SERIAL];
         let is_risky =
-            link.equalities > 0 && !sides.outer.is_one_row && !self.tracks.must_keep_order();
-        let hedges = costs.hedge && !costs.disabled_hedges.no_rescan;
+            link.equalities > 0 && !sides.outer.is_one_row && !self.path_kinds.must_keep_order();
+        let hedges = costs.avoids_rescans();
         if is_risky
             && hedges
             && costs.enable_hashjoin
-            && hedge::is_risky_rescan(sides.outer.rows, scan)
+            && no_rescan::is_risky_rescan(sides.outer.rows, scan)
         {
             return;
         }
@@ -38,7 +38,7 @@ impl Physical {
             + link.other_cost;
         let rows = |side: &Part| {
             if hedges && link.conditions == 0 {
-                hedge::rows_in_cross_product(side)
+                no_rescan::rows_in_cross_product(side)
             } else {
                 side.rows
             }
@@ -103,7 +103,7 @@ impl Physical {
         };
 
         // However few the outer rows, PostgreSQL gives each worker one.
-        let undivided = f64::from(self.tracks.is_parallel());
+        let undivided = f64::from(self.path_kinds.is_parallel());
         let divisible = (sides.outer.rows - undivided) * per_loop;
         self.offer(sides, fixed + undivided * per_loop, divisible, best);
 
@@ -133,7 +133,7 @@ impl Physical {
         let loops = sides.outer.rows * per_loop;
         // The first scan is charged in full, and every later one at the average rate of misses.
         let first_misses = (1.0 + distinct * (1.0 - 1.0 / sides.outer.rows)) * lookup.scan.cost;
-        if self.tracks.is_parallel() {
+        if self.path_kinds.is_parallel() {
             self.offer(sides, penalty_unless(costs.enable_nestloop) + first_misses, loops, best);
         } else {
             // Under a LIMIT, PostgreSQL spreads the misses over the whole run.

@@ -3,7 +3,7 @@
 use super::disabled::penalty_unless;
 use super::methods::{Best, PAGE_BYTES, Physical, Sides, row_bytes};
 use super::part::{Part, greater, lesser};
-use super::tracks::SERIAL;
+use super::path_kinds::SERIAL;
 
 /// Memory for each input run of an external sort's merge.
 const MERGE_BUFFER_BYTES: f64 = 34.0 * PAGE_BYTES;
@@ -43,7 +43,7 @@ impl Physical {
         best[SERIAL] =
             lesser(best[SERIAL], presorted(outer, 1 - sides.inner_side) + fixed + merging);
         let sorting = self.sort(outer.rows, outer.width);
-        if self.tracks.is_parallel() && costs.enable_sort {
+        if self.path_kinds.is_parallel() && costs.enable_sort {
             self.offer(sides, fixed, sorting + merging, best);
         } else {
             best[SERIAL] = lesser(best[SERIAL], outer.cost[SERIAL] + fixed + sorting + merging);

@@ -3,16 +3,16 @@
 
 use super::conditions::{Link, column_bit};
 use super::part::{Input, Part, greater, lesser};
+use super::path_kinds::{PATH_KINDS, PathKinds, SERIAL, STREAMING, Sorted, serial_only};
 use super::rules::{LEFT, RIGHT, Shape};
-use super::tracks::{SERIAL, STREAMING, Sorted, TRACKS, Tracks, serial_only};
 use crate::graph::{CostSettings, Deduplicated, Graph, JoinKind, Lookup};
 use crate::set::Members;
 
 pub(super) const PAGE_BYTES: f64 = 8192.0;
 const TUPLE_HEADER_BYTES: f64 = 24.0;
 
-/// The least cost of a join so far, on each track.
-pub(super) type Best = [f64; TRACKS];
+/// The least cost of a join so far, on each kind of path.
+pub(super) type Best = [f64; PATH_KINDS];
 
 struct Indexes {
     lookups: Vec<Lookup>,
@@ -21,7 +21,7 @@ struct Indexes {
 
 pub(super) struct Physical {
     pub settings: CostSettings,
-    pub tracks: Tracks,
+    pub path_kinds: PathKinds,
     indexes: Vec<Indexes>,
 }
 
@@ -85,7 +85,7 @@ impl Physical {
             Indexes { lookups, unique_keys: access.unique_keys.iter().map(bits).collect() }
         });
         Self {
-            tracks: Tracks::for_whole_result(graph, &settings),
+            path_kinds: PathKinds::for_whole_result(graph, &settings),
             indexes: indexes.collect(),
             settings,
         }
@@ -93,7 +93,7 @@ impl Physical {
 
     #[inline]
     pub fn typical_row_cost(&self) -> f64 {
-        self.settings.cpu_tuple_cost * self.tracks.share.into_iter().fold(1.0, lesser)
+        self.settings.cpu_tuple_cost * self.path_kinds.share.into_iter().fold(1.0, lesser)
     }
 
     /// Whether the equated columns identify a row of a single relation: `innerrel_is_unique`.
@@ -104,7 +104,7 @@ impl Physical {
         })
     }
 
-    /// Sets `joined.cost` to the cheapest method on each track: `populate_joinrel_with_paths`.
+    /// Sets `joined.cost` to the cheapest method on each kind of path: `populate_joinrel_with_paths`.
     #[inline]
     pub fn price<L, R>(
         &self,
@@ -117,16 +117,16 @@ impl Physical {
         L: Members + ?Sized,
         R: Members + ?Sized,
     {
-        joined.cost = [f64::INFINITY; TRACKS];
+        joined.cost = [f64::INFINITY; PATH_KINDS];
         self.try_direction(shape, link, &left, right.part, RIGHT, &mut joined.cost);
         self.try_direction(shape, link, &right, left.part, LEFT, &mut joined.cost);
-        self.tracks.settle(joined, &self.settings);
-        if self.tracks.sorted() == Sorted::Anyhow {
+        self.path_kinds.settle(joined, &self.settings);
+        if self.path_kinds.sorted() == Sorted::Anyhow {
             self.sort_midway(joined);
         }
     }
 
-    /// Lets the streaming track begin here, with a sort.
+    /// Lets the streaming kind of path begin here, with a sort.
     pub fn sort_midway(&self, part: &mut Part) {
         if part.has_sort_key {
             let sorting = self.sort(part.rows, part.width);
@@ -137,8 +137,8 @@ impl Physical {
     /// The cost of delivering the result.
     #[inline]
     pub fn finish(&self, whole: &Part) -> f64 {
-        let cost = self.tracks.finish(whole, &self.settings);
-        if self.tracks.sorted() == Sorted::Anyhow {
+        let cost = self.path_kinds.finish(whole, &self.settings);
+        if self.path_kinds.sorted() == Sorted::Anyhow {
             return lesser(cost, whole.cost[SERIAL] + self.sort(whole.rows, whole.width));
         }
         cost
@@ -225,7 +225,7 @@ impl Physical {
             self.lookup_loops(sides, lookups, outer, best);
             self.plain_loop(sides, best);
         }
-        if sides.link.equalities > 0 && !self.tracks.must_keep_order() {
+        if sides.link.equalities > 0 && !self.path_kinds.must_keep_order() {
             let in_order = best[STREAMING];
             if self.settings.enable_hashjoin {
                 self.hash_joins(sides, best);
@@ -233,20 +233,21 @@ impl Physical {
             if self.settings.enable_mergejoin {
                 self.merge_join(sides, best);
             }
-            if self.tracks.sorted() == Sorted::Anyhow {
+            if self.path_kinds.sorted() == Sorted::Anyhow {
                 best[STREAMING] = in_order;
             }
         }
     }
 
-    /// Records a method that pays `fixed` in full, and each track's share of `divisible`.
+    /// Records a method that pays `fixed` in full, and each kind of path's share of `divisible`.
     #[inline]
     pub fn offer(&self, sides: &Sides, fixed: f64, divisible: f64, best: &mut Best) {
-        let tracks = if sides.is_right_join && self.tracks.is_parallel() { 1 } else { TRACKS };
-        for (track, best) in best.iter_mut().enumerate().take(tracks) {
+        let path_kinds =
+            if sides.is_right_join && self.path_kinds.is_parallel() { 1 } else { PATH_KINDS };
+        for (kind, best) in best.iter_mut().enumerate().take(path_kinds) {
             *best = lesser(
                 *best,
-                sides.outer.cost[track] + fixed + divisible * self.tracks.share[track],
+                sides.outer.cost[kind] + fixed + divisible * self.path_kinds.share[kind],
             );
         }
     }

@@ -8,22 +8,22 @@ mod conditions;
 mod disabled;
 mod emptiness;
 mod hashing;
-mod hedge;
 mod loops;
 mod merging;
 mod methods;
 mod neighbours;
+mod no_rescan;
 mod part;
+mod path_kinds;
 mod rules;
 mod topology;
-mod tracks;
 
 pub use disabled::PENALTY;
 pub(crate) use emptiness::SURELY_SOME;
 pub use emptiness::{Emptiness, LIKELY_EMPTY};
-pub use hedge::is_risky_rescan;
+pub use no_rescan::is_risky_rescan;
 pub use part::{Change, Input, Part};
-pub use tracks::{FirstRows, Sorted};
+pub use path_kinds::{FirstRows, Sorted};
 
 use crate::graph::{Graph, JoinKind, Relation};
 use crate::options::CostModel;
@@ -33,8 +33,8 @@ use conditions::{Conditions, Link};
 use methods::Physical;
 use neighbours::Neighbours;
 use part::{greater, lesser};
+use path_kinds::{PATH_KINDS, SERIAL};
 use rules::{LEFT, RIGHT, Shape};
-use tracks::{SERIAL, TRACKS};
 
 /// C_out saturates here, which leaves room to sum any number of prefixes.
 const MAX_COUT_ROWS: f64 = 1e300;
@@ -81,7 +81,9 @@ impl Model {
             may_pay_penalties: is_physical && disabled::can_arise(&graph),
             graph,
         };
-        model.guesses_empty_joins = model.hedges() && !model.graph.is_cyclic();
+        model.guesses_empty_joins =
+            model.physical.as_ref().is_some_and(|own| own.settings.prefers_empty_first())
+                && !model.graph.is_cyclic();
         model.price_scans();
         model
     }
@@ -110,7 +112,7 @@ impl Model {
             rows: relation.rows.min(MAX_COUT_ROWS),
             unrounded_rows: 0.0,
             width: 0.0,
-            cost: tracks::serial_only(0.0),
+            cost: path_kinds::serial_only(0.0),
             single: Some(index),
             waiting: relation.special.as_ref().map(|_| index),
             leader_only: false,
@@ -122,11 +124,11 @@ impl Model {
             part.rows = part.rows.clamp(1.0, MAX_POSTGRES_ROWS);
             part.unrounded_rows = part.rows;
             part.width = access.width;
-            part.cost = physical.tracks.scan_costs(access);
+            part.cost = physical.path_kinds.scan_costs(access);
             part.leader_only = access.leader_only;
             part.has_sort_key = access.has_sort_key;
             part.is_one_row = access.unique_keys.iter().any(Vec::is_empty);
-            if physical.settings.hedge && !physical.settings.disabled_hedges.empty_first {
+            if physical.settings.prefers_empty_first() {
                 part.emptiness = match self.seen.iter().find(|seen| seen.0 == usize::from(index)) {
                     Some(&(_, emptiness)) => emptiness,
                     None if access.may_be_empty => Emptiness::LIKELY,
@@ -134,7 +136,7 @@ impl Model {
                     None => Emptiness::of(part.rows),
                 };
             }
-            if physical.tracks.sorted() == Sorted::Anyhow {
+            if physical.path_kinds.sorted() == Sorted::Anyhow {
                 physical.sort_midway(&mut part);
             }
         }
@@ -147,10 +149,10 @@ impl Model {
         goal: FirstRows,
         search: impl FnOnce(&Self) -> T,
     ) -> Option<T> {
-        let whole = std::mem::replace(&mut self.physical.as_mut()?.tracks, goal.tracks());
+        let whole = std::mem::replace(&mut self.physical.as_mut()?.path_kinds, goal.path_kinds());
         self.price_scans();
         let found = search(self);
-        self.physical.as_mut()?.tracks = whole;
+        self.physical.as_mut()?.path_kinds = whole;
         self.price_scans();
         Some(found)
     }
@@ -235,7 +237,7 @@ impl Model {
             rows: lesser(MAX_COUT_ROWS, rows),
             unrounded_rows: 0.0,
             width: left.part.width + right.part.width - link.spent_width,
-            cost: tracks::serial_only(0.0),
+            cost: path_kinds::serial_only(0.0),
             single: None,
             waiting: shape.waiting,
             leader_only: left.part.leader_only || right.part.leader_only,
@@ -251,21 +253,17 @@ impl Model {
                 join_size(&shape, &link, [left.part.unrounded_rows, right.part.unrounded_rows]),
             );
             let inputs = [left.part, right.part];
-            let disabled = physical.settings.disabled_hedges;
-            if physical.settings.hedge && !disabled.empty_first {
+            if physical.settings.prefers_empty_first() {
                 joined.emptiness = match self.guesses_empty_joins {
                     true => emptiness::of_join(&shape, inputs, joined.unrounded_rows),
                     false => emptiness::of_inputs(&shape, inputs),
                 };
             }
-            if physical.settings.hedge && !disabled.collapsed_rows {
-                hedge::resize(&shape, inputs, &mut joined);
-            }
             physical.price(&shape, &link, left, right, &mut joined);
             // A penalty must stay whole, and a plan that streams reads its sides together.
             if joined.emptiness > Emptiness::UNLIKELY
                 && !self.may_pay_penalties
-                && !physical.tracks.is_for_first_rows()
+                && !physical.path_kinds.is_for_first_rows()
             {
                 emptiness::discount(&shape, inputs, &mut joined);
             }
@@ -273,10 +271,6 @@ impl Model {
             joined.cost[SERIAL] = left.part.cout() + right.part.cout();
         }
         (joined.least_cost() < f64::INFINITY).then_some(joined)
-    }
-
-    pub fn hedges(&self) -> bool {
-        self.physical.as_ref().is_some_and(|physical| physical.settings.hedge)
     }
 
     /// Makes `join` give the rows that `rows` returns for its estimate. Any join that holds all its
@@ -323,7 +317,7 @@ impl Model {
     pub fn per_row_effect(&self, partner: usize, relation: usize, rows: f64) -> Option<(f64, f64)> {
         let mut members = set::empty(self.size());
         self.prerequisites(relation).chain([partner]).for_each(|r| set::insert(&mut members, r));
-        let cost = [0.0; TRACKS];
+        let cost = [0.0; PATH_KINDS];
         let stream = |rows| Part {
             rows,
             unrounded_rows: rows,
@@ -342,7 +336,7 @@ impl Model {
     /// Whether an order may begin with `relation` and go on with any of its neighbours.
     pub fn can_lead(&self, relation: usize) -> bool {
         let keeps_order =
-            self.physical.as_ref().is_none_or(|p| p.tracks.can_lead(self.start(relation)));
+            self.physical.as_ref().is_none_or(|p| p.path_kinds.can_lead(self.start(relation)));
         keeps_order && self.prerequisites(relation).next().is_none()
     }
 

@@ -1,7 +1,7 @@
 //! What the model remembers of some joined relations.
 
 use super::emptiness::Emptiness;
-use super::tracks::{SERIAL, TRACKS};
+use super::path_kinds::{PATH_KINDS, SERIAL};
 
 /// Row counts this close differ only by the order of multiplication.
 const ROWS_TOLERANCE: f64 = 1e-12;
@@ -13,8 +13,8 @@ pub struct Part {
     /// The product of all sizes and selectivities, which may be far below one row.
     pub(crate) unrounded_rows: f64,
     pub(super) width: f64,
-    /// The cheapest cost on each track. Under C_out, the sizes of all joins below this one.
-    pub(super) cost: [f64; TRACKS],
+    /// The cheapest cost on each kind of path. Under C_out, the sizes of all joins below this one.
+    pub(super) cost: [f64; PATH_KINDS],
     /// The relation, if there is only one.
     pub(super) single: Option<u16>,
     /// A relation whose special join still waits for its left-hand side.
@@ -42,7 +42,7 @@ impl Part {
     /// Whether every way to go on from `other`, over the same relations, is as cheap from here.
     #[inline]
     pub fn dominates(&self, other: &Part) -> bool {
-        self.can_replace(other) && (0..TRACKS).all(|track| self.cost[track] <= other.cost[track])
+        self.can_replace(other) && (0..PATH_KINDS).all(|kind| self.cost[kind] <= other.cost[kind])
     }
 
     #[inline]
@@ -58,7 +58,7 @@ impl Part {
     pub fn change_from(&self, old: &Part) -> Change {
         let (mut least, mut most) = (f64::INFINITY, f64::NEG_INFINITY);
         for (new, old) in self.cost.iter().zip(&old.cost) {
-            // A track that is closed in both gives NaN, which `min` and `max` pass over.
+            // A kind of path that is closed in both gives NaN, which `min` and `max` pass over.
             least = least.min(new - old);
             most = most.max(new - old);
         }

@@ -82,7 +82,6 @@ node! {
         param_info: Option<ParamInfo> = param_info,
         rows: f64 = rows,
         workers: i32 = parallel_workers,
-        is_parallel_safe: bool = parallel_safe,
         pathkeys: List<PathKey> = pathkeys,
     }
 }

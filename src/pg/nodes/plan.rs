@@ -72,6 +72,10 @@ impl Plan {
         matches!(self.tag(), T_NestLoop | T_MergeJoin | T_HashJoin)
     }
 
+    pub fn is_sort(self) -> bool {
+        self.tag() == T_Sort
+    }
+
     pub fn is_materialize(self) -> bool {
         self.tag() == T_Material
     }

@@ -73,11 +73,6 @@ impl Path {
         }
     }
 
-    /// Whether it is a semi or anti join, which needs only one match for each outer row.
-    pub fn stops_at_a_match(self) -> bool {
-        matches!(self.join_type(), Some(JoinType::JOIN_SEMI | JoinType::JOIN_ANTI))
-    }
-
     /// Whether a rescan is spared the start-up cost, as in `cost_rescan`.
     pub fn keeps_hash_table(self) -> bool {
         // SAFETY: a hash join's path is a `HashPath`.

@@ -132,16 +132,15 @@ impl Suspects {
 
     /// Reads as much as the `cost_at_risk` justifies.
     /// If it corrects anything, joins that were built before are out of date.
-    pub fn check(&self, cost_at_risk: f64, budget: &mut PageBudget) -> Checked {
+    pub fn check(&self, cost_at_risk: f64, budget: &mut PageBudget) -> Vec<Correction> {
         let root = self.root;
         let worthwhile = pages_worth(cost_at_risk);
         if worthwhile == 0 {
-            return Checked::default();
+            return Vec::new();
         }
         let may_read = settings::sample_pages() > 0 && access::is_possible();
 
         let (mut corrections, mut changed, mut distinct) = (Vec::new(), Vec::new(), Vec::new());
-        let mut unchecked = Vec::new();
         for suspect in &self.suspects {
             let rel = suspect.rel;
             let source = Source::new(root, rel).filter(|_| may_read);
@@ -152,8 +151,6 @@ impl Suspects {
                 budget.spend(rel, worthwhile, Event::Sample, |allowance| question.answer(allowance))
             });
             let (Some(source), Some(count)) = (source, count) else {
-                unchecked
-                    .extend(suspect.guessed.as_ref().filter(|guessed| !guessed.guesses.is_empty()));
                 continue;
             };
 
@@ -194,14 +191,6 @@ impl Suspects {
                 root.plan_scans_anew(rel, &distinct);
             }
         }
-        let unchecked = unchecked.iter().map(|guessed| (guessed.rel, guessed.most_rows)).collect();
-        Checked { corrections, unchecked }
+        corrections
     }
-}
-
-#[derive(Default)]
-pub struct Checked {
-    pub corrections: Vec<Correction>,
-    /// The tables whose guesses could not be checked, each with the most rows that it can have.
-    pub unchecked: Vec<(Rel, f64)>,
 }

@@ -10,7 +10,6 @@ const STALE_GROWTH: f64 = 0.02;
 const CORRELATION_WORTH_A_CHECK: f64 = 5.0;
 
 pub struct GuessedRows {
-    pub rel: Rel,
     /// The filters whose selectivity is a default, or rests on statistics that lack the value.
     pub guesses: Vec<Clause>,
     /// The most rows that the other filters allow.
@@ -60,5 +59,5 @@ pub fn find(root: Root, rel: Rel) -> Option<GuessedRows> {
     let shares = known.into_iter().map(|(_, filters)| root.filter_selectivity(filters));
     let most_rows = tuples * shares.fold(1.0, f64::min);
     let is_doubtful = !guesses.is_empty() || most_rows > CORRELATION_WORTH_A_CHECK * rel.rows();
-    is_doubtful.then_some(GuessedRows { rel, guesses, most_rows: most_rows.max(rel.rows()) })
+    is_doubtful.then_some(GuessedRows { guesses, most_rows: most_rows.max(rel.rows()) })
 }

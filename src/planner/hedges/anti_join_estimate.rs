@@ -1,4 +1,11 @@
-//! The rows that find no match in a left join, of which PostgreSQL often expects too few.
+//! `anti_join_estimate`: sizes `LEFT JOIN ... IS NULL` as the anti join that it nearly is.
+//!
+//! ```sql
+//! SELECT * FROM post p LEFT JOIN hidden h ON h.post_id = p.id WHERE h.reason IS NULL
+//! ```
+//!
+//! PostgreSQL counts only the NULLs that `reason` has in its table, and so often expects one row. This
+//! adds the rows that find no match.
 
 use super::matches::Matches;
 use crate::pg::Relids;
@@ -56,11 +63,6 @@ pub struct Unmatched {
 impl Unmatched {
     pub fn new(root: Root) -> Self {
         Self { root, known: Vec::new() }
-    }
-
-    /// The share of the rows of the join `within` in which no left join has made `relids` NULL.
-    pub fn present_share(&mut self, relids: Relids, within: Relids) -> f64 {
-        self.share_past(relids, &|join| join.left().overlaps(within))
     }
 
     fn share_past(&mut self, relids: Relids, is_made: &dyn Fn(SpecialJoin) -> bool) -> f64 {

@@ -1,5 +1,12 @@
-//! Lets an unfinished join find out soon that a side is empty. `add_path` has kept only what is
-//! cheapest when all of it runs.
+//! `empty_first`: reads first the side of a join that may well have no rows.
+//!
+//! ```sql
+//! SELECT * FROM line l JOIN orders o ON o.id = l.orders_id WHERE o.day = 7 AND o.status_id = 8
+//! ```
+//!
+//! PostgreSQL never estimates less than one row, and `add_path` keeps what is cheapest when all of it
+//! runs. But the executor skips the rest of a join once an input has turned out empty. The model prefers
+//! orders that find that out soon, and this chooses each join's sides and method to match.
 
 use super::forecast::Forecast;
 use super::no_rescan::forbids_rescan;

@@ -1,8 +1,13 @@
-//! The paths of a join whose first rows are all that a LIMIT reads.
+//! `false_start`: drops a path that only seems to give its first rows soon.
 //!
-//! PostgreSQL takes the same share of a plan's whole cost as the LIMIT takes of its rows. That is far
-//! too little if one row in the middle of the plan fans out into all the others: the result has to
-//! wait for that row, and for the end of the scan if there is none.
+//! ```sql
+//! SELECT * FROM line l JOIN orders o ON o.id = l.orders_id JOIN person p ON p.id = o.person_id
+//! WHERE p.grade = 7 AND p.day = 7 ORDER BY l.id LIMIT 20
+//! ```
+//!
+//! PostgreSQL takes the same share of a plan's whole cost as the LIMIT takes of its rows. That is far too
+//! little if one row in the middle of the plan fans out into all the others: the result has to wait for
+//! that row, and for the end of the scan if there is none.
 
 use super::early_sort::{outer_sides, sorts_midway};
 use super::forecast::Forecast;

@@ -8,13 +8,9 @@ pub mod early_sort;
 pub mod empty_first;
 pub mod false_start;
 pub mod forecast;
-pub mod idle_start;
 mod matches;
-pub mod merge_duplicates;
 pub mod no_rescan;
-pub mod null_keys;
 pub mod restrain_jit;
-pub mod row_floor;
 pub mod spare_workers;
 pub mod subquery_distinct;
 pub mod table;
@@ -37,9 +33,7 @@ impl Hedges {
         let allowed = match freedom {
             Freedom::Paper => HedgeSet::default(),
             // An order does not say where to sort, so without these a pin could not repeat its plan.
-            Freedom::Written => {
-                HedgeSet::of(&[Hedge::EarlySort, Hedge::FalseStart, Hedge::IdleStart])
-            }
+            Freedom::Written => HedgeSet::of(&[Hedge::EarlySort, Hedge::FalseStart]),
             Freedom::Directed | Freedom::Full => HedgeSet::ALL,
         };
         Self { allowed: allowed.without(settings::disabled_hedges()), acted: Cell::default() }

@@ -1,7 +1,12 @@
-//! Keeps a cost that qjoin has raised, or doubts, from switching on JIT compilation.
+//! `restrain_jit`: keeps a cost that qjoin has raised, or doubts, from switching on JIT compilation.
 //!
-//! PostgreSQL compiles a plan by its estimated cost alone. That takes up to a second, even if the
-//! first input then has no rows.
+//! ```sql
+//! SELECT count(*) FROM line l JOIN line other USING (product_id) JOIN product p ON p.id = l.product_id
+//! WHERE p.day = 7 AND p.grade = 7 AND p.vendor_id = 7
+//! ```
+//!
+//! PostgreSQL compiles a plan by its estimated cost alone. That takes up to a second, even if the first
+//! input then has no rows.
 
 use crate::pg::nodes::Rel;
 use crate::pg::nodes::plan::Statement;

@@ -1,4 +1,11 @@
-//! `spare_workers`: starts no parallel workers for a join that is likely empty.
+//! `spare_workers`: starts no parallel workers for a join that is likely to be empty.
+//!
+//! ```sql
+//! SELECT count(*) FROM stock s JOIN depot d ON d.id = s.depot_id WHERE d.id < 3 AND d.grade = 50
+//! ```
+//!
+//! Workers start before anything is read, which takes far longer than finding that `depot` has no such row.
+//! The chance of that comes from `empty_first`, so this does nothing without it.
 
 use super::forecast::Forecast;
 use crate::pg::nodes::Rel;

@@ -13,19 +13,23 @@ macro_rules! hedges {
     };
 }
 
+// In the order in which they act. Each one's file begins with the query that needs it.
 hedges! {
-    RowFloor = "row_floor",
+    /// `LEFT JOIN ... IS NULL` keeps the rows without a match.
     AntiJoinEstimate = "anti_join_estimate",
+    /// A subquery's column has no more values than its table.
     SubqueryDistinct = "subquery_distinct",
-    NullKeys = "null_keys",
-    CollapsedRows = "collapsed_rows",
-    NoRescan = "no_rescan",
-    MergeDuplicates = "merge_duplicates",
-    EmptyFirst = "empty_first",
-    SpareWorkers = "spare_workers",
+    /// ORDER BY may sort below the last joins.
     EarlySort = "early_sort",
+    /// No nested loop rereads its inner side for a doubtful few rows.
+    NoRescan = "no_rescan",
+    /// A side that may be empty is read first.
+    EmptyFirst = "empty_first",
+    /// A join that is likely to be empty starts no workers.
+    SpareWorkers = "spare_workers",
+    /// A LIMIT does not count on a row that may not exist.
     FalseStart = "false_start",
-    IdleStart = "idle_start",
+    /// A doubtful cost does not switch on JIT compilation.
     RestrainJit = "restrain_jit",
 }
 

@@ -10,11 +10,9 @@ use crate::pg::optimizer::join_methods::Method;
 use crate::pg::utils::guc;
 use crate::pg::utils::host::Backend;
 use crate::planner::hedges::forecast::Forecast;
-use crate::planner::hedges::null_keys::NullKeys;
 use crate::planner::hedges::table::Hedge;
 use crate::planner::hedges::{
-    Built, Hedges, empty_first, false_start, idle_start, merge_duplicates, no_rescan, rows_wanted,
-    spare_workers,
+    Built, Hedges, empty_first, false_start, no_rescan, rows_wanted, spare_workers,
 };
 use qjoin_core::model::{Input, Model, Part};
 use qjoin_core::set::{self, Members};
@@ -46,7 +44,6 @@ struct Builder<'a> {
     members: &'a [Rel],
     built: Vec<Option<Built>>,
     forecast: Forecast,
-    null_keys: NullKeys,
 }
 
 /// Builds every join that PostgreSQL accepts, and drops the others from the graph.
@@ -67,16 +64,7 @@ pub fn build(
         built[member] = Some(Built { rel, part });
     }
 
-    let mut builder = Builder {
-        root,
-        guide,
-        hedges,
-        dag,
-        members,
-        built,
-        forecast,
-        null_keys: NullKeys::new(root),
-    };
+    let mut builder = Builder { root, guide, hedges, dag, members, built, forecast };
     for node in builder.dag.joins_by_size() {
         builder.built[node] = builder.build_node(node);
     }
@@ -99,14 +87,9 @@ impl Builder<'_> {
         let part = self.part_of(node);
         self.forecast.note(Built { rel, part });
         self.thin_parameterised_paths(node, rel);
-        self.hedges.apply(Hedge::IdleStart, || idle_start::apply(self.root, rel));
         if !self.finish(node, rel) {
             return None;
         }
-        // The first pair has sized the join.
-        let [a, b] = self.inputs(self.dag.nodes[node].inputs[0])?.map(|input| input.rel);
-        let mut resize = |inputs| self.null_keys.resize(rel, inputs);
-        self.hedges.apply(Hedge::NullKeys, || resize([a, b]) | resize([b, a]));
         if let (Guide::Model(model), Some(part)) = (self.guide, part)
             && model.is_calibrated()
         {
@@ -133,12 +116,12 @@ impl Builder<'_> {
             }
         }
         let rel = joined?;
-        // Most of these fall back on a hash join.
+        // Both fall back on a hash join.
         if guc::cost_settings().enable_hashjoin {
             let inputs: Vec<_> = accepted.iter().filter_map(|&pair| self.inputs(pair)).collect();
             let (root, forecast) = (self.root, &mut self.forecast);
             self.hedges.apply(Hedge::NoRescan, || no_rescan::apply(root, rel, &inputs));
-            self.hedges.apply(Hedge::MergeDuplicates, || merge_duplicates::apply(root, rel));
+
             self.hedges
                 .apply(Hedge::EmptyFirst, || empty_first::apply(root, rel, &inputs, forecast));
         }

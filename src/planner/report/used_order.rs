@@ -9,8 +9,11 @@ use crate::pg::version::COUNTS_DISABLED_NODES;
 use crate::pins::cache::Origin;
 use crate::planner::estimates::correction::Correction;
 use crate::planner::graph::{self, Audience};
+use crate::planner::hedges::early_sort;
+use crate::planner::hedges::table::Hedge;
 use crate::planner::paths::joined::{Choice, Joined, Leaf, Member, Solved};
 use crate::report::{Estimate, ModelReport, Outcome, Report};
+use crate::settings;
 use qjoin_core::model::Model;
 use qjoin_core::options::{Choice as _, CostModel, Options};
 use qjoin_core::order::Order;
@@ -18,6 +21,7 @@ use qjoin_core::{Host, set};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 pub struct FinishedPlan {
+    statement: Statement,
     outline: Outline,
     /// Each entry's index in the plan's range table.
     indexes: FxHashMap<EntryId, usize>,
@@ -40,6 +44,11 @@ impl FinishedPlan {
             Ok(joined) => self.describe(joined)?,
             Err(skip) => Outcome::Skipped { reason: skip.reason() },
         };
+        let entries = || search.members.iter().flat_map(|member| &member.footprint);
+        let is_own = |index| entries().any(|entry| self.indexes.get(entry) == Some(&index));
+        let sorts_early = search.outcome.is_ok()
+            && !settings::disabled_hedges().contains(Hedge::EarlySort)
+            && early_sort::is_in(self.statement, is_own);
         let Remarks { pin, corrections, hedges, notes } = search.remarks;
         Some(Report {
             relations: search.members.len(),
@@ -47,7 +56,7 @@ impl FinishedPlan {
             outcome,
             pin: if let PinUse::Used(Origin::Stored { id, .. }) = pin { Some(id) } else { None },
             estimates: corrections.iter().filter_map(|each| self.estimate(each)).collect(),
-            hedges,
+            hedges: if sorts_early { hedges.with(Hedge::EarlySort) } else { hedges },
             is_remembered: matches!(pin, PinUse::Used(Origin::Remembered)),
             notes,
         })
@@ -81,7 +90,7 @@ impl FinishedPlan {
         for (place, &index) in outline.scans.iter().enumerate() {
             places[index].push(place);
         }
-        Self { outline, indexes, places }
+        Self { statement, outline, indexes, places }
     }
 
     /// `None` if the search's relations are not in this plan, as with a rejected min/max index plan.

@@ -33,6 +33,8 @@ impl Analysed {
         let (text, statement) = raw::parse(text)?;
         let mut analyser = Analyser::new(&text, statement);
         analyser.infer_types()?;
+        // What is still wrong with it is told before what is wrong with its values.
+        with_positions_in(&text, || analyser.finish());
         let (numbers, names): (Vec<_>, Vec<_>) = analyser.used().into_iter().unzip();
         let by_number = |given: TextSet| {
             if given.len() != numbers.len() {

@@ -1,17 +1,17 @@
-//! Tracks: the few kinds of path that the model keeps for each prefix, as PostgreSQL keeps several
-//! paths for each relation. Track 0 runs in one process to the end. The others do only a share of
-//! the per-row work, because workers divide it or because the query stops early.
+//! The few kinds of path that the model keeps for each prefix, as PostgreSQL keeps several paths for
+//! each relation. The first runs in one process to the end. The others do only a share of the work for
+//! each row, because workers divide it or because the query stops early.
 
 use super::part::{Part, lesser};
 use crate::graph::{Access, CostSettings, Graph, Scan};
 
-pub(super) const TRACKS: usize = 3;
+pub(super) const PATH_KINDS: usize = 3;
 pub(super) const SERIAL: usize = 0;
 const FEWER_WORKERS: usize = 1;
 const MOST_WORKERS: usize = 2;
 pub(super) const STREAMING: usize = 1;
 
-pub(super) const fn serial_only(cost: f64) -> [f64; TRACKS] {
+pub(super) const fn serial_only(cost: f64) -> [f64; PATH_KINDS] {
     [cost, f64::INFINITY, f64::INFINITY]
 }
 
@@ -35,20 +35,24 @@ pub enum Sorted {
 }
 
 impl FirstRows {
-    pub(super) fn tracks(self) -> Tracks {
-        Tracks { share: [1.0, self.fraction, 1.0], workers: [0; TRACKS], first_rows: Some(self) }
+    pub(super) fn path_kinds(self) -> PathKinds {
+        PathKinds {
+            share: [1.0, self.fraction, 1.0],
+            workers: [0; PATH_KINDS],
+            first_rows: Some(self),
+        }
     }
 }
 
-pub(super) struct Tracks {
+pub(super) struct PathKinds {
     /// The part of the per-row work that counts.
-    pub share: [f64; TRACKS],
-    pub workers: [u16; TRACKS],
+    pub share: [f64; PATH_KINDS],
+    pub workers: [u16; PATH_KINDS],
     first_rows: Option<FirstRows>,
 }
 
-impl Tracks {
-    /// One parallel track for the largest tables, and one for all that get fewer workers.
+impl PathKinds {
+    /// One parallel kind of path for the largest tables, and one for all that get fewer workers.
     pub fn for_whole_result(graph: &Graph, settings: &CostSettings) -> Self {
         let scans = graph.relations.iter().filter_map(|r| r.access.as_ref()?.parallel);
         let counts = scans.map(|scan| scan.workers);
@@ -62,7 +66,7 @@ impl Tracks {
         Self { share, workers, first_rows: None }
     }
 
-    pub fn scan_costs(&self, access: &Access) -> [f64; TRACKS] {
+    pub fn scan_costs(&self, access: &Access) -> [f64; PATH_KINDS] {
         let mut costs = serial_only(access.scan.cost);
         if let Some(goal) = self.first_rows {
             let early = |scan: Scan| scan.startup + (scan.cost - scan.startup) * goal.fraction;
@@ -102,7 +106,7 @@ impl Tracks {
         !self.must_keep_order() || start.cost[STREAMING] < f64::INFINITY
     }
 
-    /// Closes the tracks that cannot win, and lets a Gather feed the serial one.
+    /// Closes the kinds of path that cannot win, and lets a Gather feed the serial one.
     #[inline]
     pub fn settle(&self, part: &mut Part, settings: &CostSettings) {
         let cost = &mut part.cost;
@@ -126,8 +130,8 @@ impl Tracks {
         if self.first_rows.is_some() {
             return whole.cost[STREAMING];
         }
-        let consume = |track: usize| {
-            whole.cost[track] + settings.result_row_cost * whole.rows * self.share[track]
+        let consume = |kind: usize| {
+            whole.cost[kind] + settings.result_row_cost * whole.rows * self.share[kind]
         };
         if !settings.parallel_result {
             return consume(SERIAL);
