@@ -135,8 +135,7 @@ unsafe extern "C-unwind" fn plan(
             let plan = Statement::wrap(statement.get());
             let Some(planning) = session::end() else { return };
             if let Some((query, (is_for_custom_pin, started))) = copy.get().zip(needs_source)
-                && (is_for_custom_pin
-                    || (planning.has_chosen() && rescue::is_possible(query, plan)))
+                && (is_for_custom_pin || rescue::is_possible(&planning, query, plan))
             {
                 let (is_generic, planning_time) = (params.is_null(), started.elapsed());
                 plan.attach_source(PlanSource {

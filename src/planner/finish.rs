@@ -52,6 +52,14 @@ impl Planning {
             && !searches.iter().any(Search::is_dictated)
     }
 
+    /// Whether unique keys prove that each join gives at most one row.
+    pub fn joins_single_rows(&self) -> bool {
+        self.searches
+            .borrow()
+            .iter()
+            .all(|search| search.outcome.as_ref().is_ok_and(|joined| joined.is_one_row()))
+    }
+
     /// The plan is sound even if describing it fails.
     pub fn describe(&self, plan: Statement) {
         let _ = catch_own_panic(|| self.attach_reports(plan));

@@ -186,8 +186,14 @@ impl Ordering<'_> {
             let (members, candidates) = (ungrouped.members.to_vec(), dag.count_orders());
             return Ok(Joined { rel, members, dag, candidates, choice: Choice::Solved(solved) });
         }
-        let rel = build(root, &mut dag, &rels, Guide::Model(&solved.model), self.hedges)
-            .ok_or(Skip::NoLegalOrder)?;
+        let rel = build(
+            root,
+            &mut dag,
+            &rels,
+            Guide::Model { model: &solved.model, best_cost: cost_at_risk },
+            self.hedges,
+        )
+        .ok_or(Skip::NoLegalOrder)?;
         if matches!(self.variation, Variation::IgnoreLimit) {
             rel.keep_paths(|path| {
                 Some(path) == rel.cheapest_total_path() || path.param_info().is_some()

@@ -16,11 +16,16 @@ use crate::pg::nodes::Query;
 use crate::pg::nodes::carrier::PlanSource;
 use crate::pg::nodes::plan::Statement;
 use crate::planner::request::Request;
+use crate::planner::session::Planning;
 use crate::settings;
 use pgrx::pg_sys::{CURSOR_OPT_FAST_PLAN, CURSOR_OPT_HOLD, CURSOR_OPT_SCROLL};
 use replacement::Remembered;
 use std::ffi::CStr;
 use subject::Subject;
+
+/// A cheaper plan that joins single rows reads a few pages, and watching it would be a noticeable part
+/// of its time.
+const LOOKUP_COST: f64 = 100.0;
 
 /// The planner scribbles on its query, so a statement that may be planned again needs a copy. Parsing
 /// its text again would not do: names, `'now'` and a function's variables may mean something else then.
@@ -34,9 +39,13 @@ pub fn may_need_source(query: Query, text: Option<&CStr>, cursor_options: i32) -
         && text.and_then(Request::made_for).is_none()
 }
 
-/// Whether the plan can be left halfway, and its work be done twice.
-pub fn is_possible(query: Query, plan: Statement) -> bool {
-    !plan.is_parallel() && !query.is_volatile()
+/// Whether the plan can run away, be left halfway, and have its work done twice.
+pub fn is_possible(planning: &Planning, query: Query, plan: Statement) -> bool {
+    let is_lookup = || plan.top().total_cost() < LOOKUP_COST && planning.joins_single_rows();
+    planning.has_chosen()
+        && !plan.is_parallel()
+        && (settings::debug_rescue().is_some() || !is_lookup())
+        && !query.is_volatile()
 }
 
 pub fn referee(

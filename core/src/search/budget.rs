@@ -5,6 +5,8 @@ use crate::model::Model;
 use crate::options::{CostModel, Options, Solver, TreeShape};
 
 const BEAM_WIDTH: usize = 12;
+/// The planner's usual search takes this many times fewer steps than one that asks for the annealer.
+const BRIEF: usize = 3;
 /// A unit of cost takes as long as some 50 steps, and a search wins only part of what it could.
 const STEPS_PER_GAIN: f64 = 10.0;
 /// Enough to solve a join of five relations exactly, whatever there is to gain.
@@ -49,14 +51,18 @@ impl Budget {
             CostModel::Cout => (5000, 100_000),
             CostModel::Postgres => (400, 4000),
         };
+        // PostgreSQL's costing judges the best few orders afterwards, and its estimates err by more than
+        // the last steps would win.
+        let is_brief = options.solver == Solver::Auto && model.cost_model() == CostModel::Postgres;
+        let brief = |steps: usize| if is_brief { steps / BRIEF } else { steps };
         let is_bushy = options.tree_shape == TreeShape::Bushy;
         Self {
             exact_subsets: options.scaled(exact_subsets).min(proof(exact_steps) / 3),
             exact_steps: proof(exact_steps),
             roots: steps(40_000) / size,
-            beam_width: options.scaled(BEAM_WIDTH).max(1),
-            beam_steps: steps(BEAM_WIDTH * square),
-            anneal_steps: steps(20 * square),
+            beam_width: options.scaled(brief(BEAM_WIDTH)).max(1),
+            beam_steps: steps(brief(BEAM_WIDTH * square)),
+            anneal_steps: steps(brief(20 * square)),
             // PostgreSQL's own search of a small join takes far longer.
             tree_steps: if size < 12 || is_bushy { proof(12_000) } else { 0 },
             split_steps: if is_bushy { 20 * square } else { steps(3 * square) / 2 },

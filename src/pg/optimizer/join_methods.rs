@@ -47,6 +47,16 @@ impl Root {
         self.join(outer, inner)
     }
 
+    /// While the result lives, joins get no merge paths if the other methods are enabled. Costing one
+    /// looks up the ends of both sides' keys in their indexes, which is a third of planning a small join.
+    pub fn without_merging(self) -> Override<bool> {
+        // SAFETY: these are the server's settings.
+        unsafe {
+            let is_needed = !(pg_sys::enable_nestloop && pg_sys::enable_hashjoin);
+            Override::new(&raw mut pg_sys::enable_mergejoin, pg_sys::enable_mergejoin && is_needed)
+        }
+    }
+
     /// Like `join`, without nested loops, and with only the one method if there is one.
     pub fn join_without_loops(self, inputs: [Rel; 2], only: Option<Method>) -> Option<Rel> {
         // SAFETY: these are the server's settings.

@@ -79,15 +79,20 @@ impl Path {
         self.is_hash_join() && unsafe { (*self.0.cast::<pg_sys::HashPath>()).num_batches } == 1
     }
 
-    /// A nested loop's outer and inner path, if it reads the whole inner side again for each outer
-    /// row although it could hash it.
+    /// A nested loop's outer and inner path, if it reads the whole inner side again for each outer row.
+    pub fn rescan(self) -> Option<[Path; 2]> {
+        let is_whole =
+            |[outer, inner]: &[Path; 2]| !inner.required_outer().overlaps(outer.rel().relids());
+        self.sides().filter(|_| self.is_nested_loop()).filter(is_whole)
+    }
+
+    /// The same, if it could hash the inner side instead.
     pub fn needless_rescan(self) -> Option<[Path; 2]> {
-        let [outer, inner] = self.sides().filter(|_| self.is_nested_loop())?;
+        let [outer, inner] = self.rescan()?;
         // SAFETY: the field is a list of clauses.
         let mut clauses = unsafe { List::<Clause>::wrap((*self.as_join()?).joinrestrictinfo) };
         let sides = [outer, inner].map(|side| side.rel().relids());
-        let is_rescan = !inner.required_outer().overlaps(sides[0]);
-        (is_rescan && clauses.any(|clause| clause.can_hash(sides))).then_some([outer, inner])
+        clauses.any(|clause| clause.can_hash(sides)).then_some([outer, inner])
     }
 }
 

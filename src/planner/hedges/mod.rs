@@ -65,6 +65,13 @@ pub struct Built {
     pub part: Option<Part>,
 }
 
+impl Built {
+    /// Whether unique keys prove that it has at most one row.
+    pub fn is_one_row(self, root: Root) -> bool {
+        self.part.map_or_else(|| root.has_one_row(self.rel), |part| part.is_one_row)
+    }
+}
+
 /// Each pair of inputs, either way round.
 pub fn directions(inputs: &[[Built; 2]]) -> impl Iterator<Item = [Built; 2]> {
     inputs.iter().flat_map(|&[a, b]| [[a, b], [b, a]])

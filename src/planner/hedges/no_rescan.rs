@@ -16,10 +16,8 @@ use qjoin_core::model::is_risky_rescan;
 /// Whether a nested loop must not read all of `inner` for each row of `outer`.
 pub fn forbids_rescan(root: Root, outer: Built, inner: Built) -> bool {
     let is_doubtful = |few: Built, other: Built| {
-        let is_one_row =
-            || few.part.map_or_else(|| root.has_one_row(few.rel), |part| part.is_one_row);
         let other_cost = other.rel.cheapest_total_path().map_or(0.0, |path| path.scan().cost);
-        is_risky_rescan(few.rel.rows(), other_cost) && !is_one_row()
+        is_risky_rescan(few.rel.rows(), other_cost) && !few.is_one_row(root)
     };
     // A loop over a small inner join is no cheaper than hashing it, so it needs an order or a LIMIT.
     let has_no_use =

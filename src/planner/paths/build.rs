@@ -5,7 +5,7 @@
 
 use super::dag::Dag;
 use super::sides;
-use crate::pg::nodes::{Rel, Root};
+use crate::pg::nodes::{Path, Rel, Root};
 use crate::pg::optimizer::join_methods::Method;
 use crate::pg::utils::guc;
 use crate::pg::utils::host::Backend;
@@ -19,6 +19,10 @@ use qjoin_core::set::{self, Members};
 use qjoin_core::{Host, search};
 
 const MAX_PARAMETERISED: usize = 12;
+/// No method can save more than a join adds. Below this cost, or this share of the whole, that is less
+/// than it takes to cost a merge join.
+const NEGLIGIBLE_COST: f64 = 50.0;
+const NEGLIGIBLE_SHARE: f64 = 0.05;
 
 /// One join whose sides and method are given. The sides are bitsets of members.
 pub struct FixedJoin {
@@ -32,7 +36,10 @@ pub struct FixedJoin {
 pub enum Guide<'a> {
     Fixed(&'a [FixedJoin]),
     /// The model says which row estimates not to trust.
-    Model(&'a Model),
+    Model {
+        model: &'a Model,
+        best_cost: f64,
+    },
     None,
 }
 
@@ -59,7 +66,8 @@ pub fn build(
     let mut built = vec![None; dag.nodes.len()];
     let mut forecast = Forecast::new(root);
     for (member, &rel) in members.iter().enumerate() {
-        let part = if let Guide::Model(model) = guide { Some(*model.start(member)) } else { None };
+        let part =
+            if let Guide::Model { model, .. } = guide { Some(*model.start(member)) } else { None };
         forecast.note(Built { rel, part });
         built[member] = Some(Built { rel, part });
     }
@@ -90,7 +98,7 @@ impl Builder<'_> {
         if !self.finish(node, rel) {
             return None;
         }
-        if let (Guide::Model(model), Some(part)) = (self.guide, part)
+        if let (Guide::Model { model, .. }, Some(part)) = (self.guide, part)
             && model.is_calibrated()
         {
             rel.set_rows(part.rows);
@@ -119,6 +127,9 @@ impl Builder<'_> {
         // Both fall back on a hash join.
         if guc::cost_settings().enable_hashjoin {
             let inputs: Vec<_> = accepted.iter().filter_map(|&pair| self.inputs(pair)).collect();
+            let mut pairs = accepted.iter().zip(&inputs);
+            let may_merge = pairs.any(|(&pair, &inputs)| self.may_gain_by_merging(pair, inputs));
+            let _without_merging = (!may_merge).then(|| self.root.without_merging());
             let (root, forecast) = (self.root, &mut self.forecast);
             self.hedges.apply(Hedge::NoRescan, || no_rescan::apply(root, rel, &inputs));
 
@@ -173,7 +184,8 @@ impl Builder<'_> {
     }
 
     fn join(&self, pair: [usize; 2]) -> Option<Rel> {
-        let [left, right] = self.inputs(pair)?.map(|input| input.rel);
+        let inputs = self.inputs(pair)?;
+        let [left, right] = inputs.map(|input| input.rel);
         if let Guide::Fixed(joins) = self.guide {
             let [a, b] = pair.map(|input| &self.dag.nodes[input].members);
             for fixed in joins {
@@ -186,7 +198,36 @@ impl Builder<'_> {
             }
         }
         let [first, second] = sides::in_order(self.root, [left, right]);
-        self.root.join(first, second)
+        if self.may_gain_by_merging(pair, inputs) {
+            return self.root.join(first, second);
+        }
+        let without_merging = self.root.without_merging();
+        let join = self.root.join(first, second)?;
+        drop(without_merging);
+        // Some equalities can be merged but not hashed.
+        let compares_all_pairs =
+            |path: Path| path.rescan().is_some() && path.needless_rescan().is_none();
+        let is_one_row = inputs.iter().any(|input| input.is_one_row(self.root));
+        match !is_one_row && join.plain_paths().next().is_none_or(compares_all_pairs) {
+            true => self.root.join(first, second),
+            false => Some(join),
+        }
+    }
+
+    fn may_gain_by_merging(&self, pair: [usize; 2], inputs: [Built; 2]) -> bool {
+        // A nested loop reads the other side of a single row once.
+        if inputs.iter().any(|input| input.is_one_row(self.root)) {
+            return false;
+        }
+        let Guide::Model { model, best_cost } = self.guide else { return true };
+        let gives_order = self.root.query_pathkeys().next().is_some_and(|key| {
+            inputs.iter().all(|input| key.class().relids().overlaps(input.rel.relids()))
+        });
+        let [left, right] = inputs.map(|input| input.part.map_or(0.0, |part| model.energy(&part)));
+        let step = self
+            .part(model, pair)
+            .map_or(f64::INFINITY, |part| model.energy(&part) - left.max(right));
+        gives_order || step > NEGLIGIBLE_COST.max(NEGLIGIBLE_SHARE * best_cost)
     }
 
     /// `IN (7)` where the pin had `IN (1, 2)` can turn the join's condition into a filter on each
@@ -200,7 +241,7 @@ impl Builder<'_> {
 
     /// The model's view of a join, from the first pair that builds it.
     fn part_of(&self, node: usize) -> Option<Part> {
-        let Guide::Model(model) = self.guide else { return None };
+        let Guide::Model { model, .. } = self.guide else { return None };
         let pairs = &self.dag.nodes[node].inputs;
         let mut part = self.part(model, pairs[0])?;
         // The join is empty if any way to it meets an empty input.

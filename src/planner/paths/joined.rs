@@ -112,6 +112,24 @@ impl Joined {
         order.nest(&mut |&member| self.members[member].leaves(choose))
     }
 
+    /// Whether unique keys prove that it has at most one row.
+    pub fn is_one_row(&self) -> bool {
+        match &self.choice {
+            Choice::Written => false,
+            Choice::Obvious(root) => {
+                self.rel.rows() <= 1.0
+                    && root.joins_to_one_row([self.members[0].rel, self.members[1].rel])
+            }
+            Choice::Solved(solved) => {
+                self.rel.rows() <= 1.0
+                    && solved
+                        .model
+                        .evaluate(&solved.solution.best().order)
+                        .is_some_and(|whole| whole.is_one_row)
+            }
+        }
+    }
+
     /// The first candidate that was built.
     pub fn first_order(&self) -> Order {
         self.dag.order(|_| true)
