@@ -9,7 +9,7 @@ PYTHON = $(RUN) .venv/bin/python
 VERSIONS ?= 15 16 17 18
 QUERIES ?= 100000
 
-.PHONY: build install package demo test test-core test-server lint fuzz bench bench-paper setup clean
+.PHONY: build install installcheck package demo test test-core test-server lint fuzz bench bench-paper setup clean
 .NOTPARALLEL:
 
 build: setup
@@ -17,6 +17,9 @@ build: setup
 
 install: build
 	$(RUN) scripts/install.sh "$(DESTDIR)"
+
+installcheck:
+	$(RUN) scripts/installcheck.sh
 
 package: build
 	$(RUN) scripts/package.sh
@@ -55,7 +58,7 @@ bench: build .venv/ready
 	$(PYTHON) -m bench $(ARGS)
 
 bench-paper: build .venv/ready
-	$(PYTHON) -m bench.paper $(ARGS)
+	$(PYTHON) -m bench.suites.paper $(ARGS)
 
 setup:
 	@scripts/setup.sh build

@@ -2,13 +2,27 @@
 
 import argparse
 
-from bench import details, exhaustive, first_runs, pages, planning, small_cases, tuning
-from bench.databases import bench_cluster
+from bench.output import pages
+from bench.suites import (
+    details,
+    exhaustive,
+    first_runs,
+    fresh_seeds,
+    hedges,
+    planning,
+    short_joins,
+    small_cases,
+    tuning,
+)
+from bench.workloads.databases import bench_cluster
 from harness.cluster import REPOSITORY
 
 PUBLISHED = {
     "waits": first_runs.sections,
+    "fresh": fresh_seeds.sections,
     "cases": small_cases.sections,
+    "pgbench": short_joins.sections,
+    "hedges": hedges.sections,
     "tuning": tuning.sections,
     "planning": planning.sections,
     "exhaustive": exhaustive.sections,

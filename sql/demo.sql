@@ -1,4 +1,4 @@
--- Three queries over sql/snowflake.sql: a large join, a wrong estimate, and one to tune.
+-- Four queries over sql/snowflake.sql: a large join, a wrong estimate, a runaway, and one to tune.
 CREATE EXTENSION qjoin;
 
 CREATE VIEW report AS
@@ -88,6 +88,30 @@ $$;
 \pset expanded off
 \pset format aligned
 SELECT * FROM wait('guessed', 'off') UNION ALL SELECT * FROM wait('guessed', 'on');
+
+\echo A runaway: the planner is told that a function returns one row, and it returns thousands.
+CREATE FUNCTION sales_of(wanted int) RETURNS SETOF sale STABLE ROWS 1 LANGUAGE plpgsql
+AS 'BEGIN RETURN QUERY SELECT * FROM sale WHERE store_id <= wanted; END';
+
+CREATE FUNCTION run_away(run text, enabled text)
+RETURNS TABLE (planner text, "wait (ms)" numeric, "answered by" text, evidence text)
+LANGUAGE plpgsql AS $$
+DECLARE
+    explained jsonb;
+BEGIN
+    PERFORM set_config('qjoin.enabled', enabled, true);
+    EXECUTE 'EXPLAIN (ANALYZE, TIMING OFF, FORMAT JSON)
+             SELECT count(*) FROM sales_of(4) a JOIN sales_of(5) b USING (customer_id)' INTO explained;
+    explained := explained->0;
+    RETURN QUERY SELECT run,
+        (explained->>'Planning Time')::numeric + (explained->>'Execution Time')::numeric,
+        coalesce(explained#>>'{QJoin Rescue,Winner}', 'the ' || (explained#>>'{QJoin,0,Solver}') || ' plan'),
+        explained#>>'{QJoin Rescue,Evidence}';
+END
+$$;
+SELECT * FROM run_away('stock', 'off')
+UNION ALL SELECT * FROM run_away('qjoin, first run', 'on')
+UNION ALL SELECT * FROM run_away('qjoin, next run', 'on');
 
 \echo A query to tune: no planner can see that the function keeps one brand.
 CREATE FUNCTION is_recalled(brand int) RETURNS bool STABLE LANGUAGE plpgsql

@@ -15,11 +15,16 @@ VIEWS = {
     "org_summary": "org",
     "order_word": "orders",
 }
-CHANGED = {f"{change}_{table}": table for change in ["grown", "bare"] for table in ["person", "orders", "product"]}
+CHANGED = {
+    f"{change}_{table}": table
+    for change in ["grown", "bare"]
+    for table in ["person", "orders", "product"]
+}
 
 SCRIPT = """
 CREATE VIEW latest_order AS SELECT person_id AS key, id, name, grade FROM (
-    SELECT *, row_number() OVER (PARTITION BY person_id ORDER BY day DESC, id) AS n FROM orders WHERE grade < 10) o WHERE n = 1;
+    SELECT *, row_number() OVER (PARTITION BY person_id ORDER BY day DESC, id) AS n
+    FROM orders WHERE grade < 10) o WHERE n = 1;
 CREATE VIEW latest_paid_order AS SELECT o.key, o.name || p.name AS name, p.grade
     FROM latest_order o JOIN payment p ON p.orders_id = o.id;
 CREATE VIEW person_tag AS SELECT p.id AS key, unnest(ARRAY[c.name, t.name]) AS name, p.grade
@@ -58,7 +63,12 @@ class HardGenerator(Generator):
         block.shown.append(f"{name}.name")
 
     def attach_any(self, block: Block, relations: dict[str, str], conditions: list[str]) -> bool:
-        pairs = [(own, name) for own in block.aliases for name in relations if relations[name] == own.table]
+        pairs = [
+            (own, name)
+            for own in block.aliases
+            for name in relations
+            if relations[name] == own.table
+        ]
         for alias, name in self.rng.sample(pairs, min(len(pairs), self.rng.randint(1, 2))):
             self.attach(block, alias, f"{name} #", self.rng.choice(conditions))
         return bool(pairs)
@@ -71,7 +81,12 @@ class HardGenerator(Generator):
 
     def prepare(self, block: Block) -> Query:
         rng, alias = self.rng, self.rng.choice(block.aliases)
-        keyed = [f"{own.name}.{key.parent}_id" for own in block.aliases for key in KEYS if key.child == own.table]
+        keyed = [
+            f"{own.name}.{key.parent}_id"
+            for own in block.aliases
+            for key in KEYS
+            if key.child == own.table
+        ]
         block.conditions.append(f"($1 IS NULL OR {alias.name}.grade = $1)")
         block.conditions.append(
             rng.choice(

@@ -17,6 +17,8 @@ pub struct Overrun {
     pub waste: f64,
     /// The method of the join at or above the busiest node.
     pub method: Option<Method>,
+    /// The plan has counted on a LIMIT to end it early.
+    pub is_limited: bool,
 }
 
 /// What a node was planned to do.
@@ -86,5 +88,6 @@ pub fn overrun(work: &[NodeWork]) -> Overrun {
         factor: reached.map_or(1.0, |&(factor, _)| factor),
         waste: wasted / total,
         method: upwards.find_map(|node| node.plan.method()),
+        is_limited: all_planned.iter().any(|planned| planned.share < 1.0),
     }
 }

@@ -4,14 +4,13 @@
 //! evidence against it. So a race in vain costs a bounded share of the run. A rival cannot be paused,
 //! and starts again with a longer limit each time.
 
-use super::evidence;
+use super::evidence::{self, Overrun};
 use super::memory;
 use super::replacement::Remembered;
 use super::rivals::{Way, observe};
 use super::subject::{Proposal, Subject};
 use crate::pg::executor::watch::{Look, NodeWork, Outcome, Paused, Referee, Verdict, Winner};
 use crate::pg::nodes::plan::Statement;
-use crate::pg::optimizer::join_methods::Method;
 use crate::pg::utils::host::processor_time;
 use crate::pg::utils::unwind::log;
 use crate::planner::Observation;
@@ -163,16 +162,18 @@ impl Race {
     }
 
     /// Queues the ways that have not been tried, and those that depend on what has been seen since.
-    fn queue_ways(&self, field: &mut Field, method: Option<Method>) {
+    fn queue_ways(&self, field: &mut Field, overrun: &Overrun) {
         if field.plan_again_at.is_zero() {
             let is_generic =
                 self.subject.source.is_generic && self.subject.execution.has_parameters();
             field.unplanned.extend(is_generic.then_some(Way::BoundValues));
             field.unplanned.extend([Way::Usual, Way::Observed, Way::Stock]);
+            // The rows that a LIMIT has waited for in vain give no count to plan with.
+            field.unplanned.extend(overrun.is_limited.then_some(Way::IgnoringLimit));
         } else {
             field.unplanned.push_back(Way::Observed);
         }
-        field.unplanned.extend(method.map(Way::Without));
+        field.unplanned.extend(overrun.method.map(Way::Without));
     }
 
     fn enter(&self, way: Way, field: &mut Field, work: &[NodeWork]) {
@@ -299,7 +300,7 @@ impl Referee for Race {
             && own_time >= field.plan_again_at
             && field.shapes.len() <= MOST_RIVALS
         {
-            self.queue_ways(&mut field, overrun.method);
+            self.queue_ways(&mut field, &overrun);
             field.plan_again_at = own_time * PLANNING_STEP;
         }
         let share = share.max(if self.has_new_values() { SHARE_FOR_NEW_VALUES } else { 0.0 });

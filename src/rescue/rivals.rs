@@ -17,6 +17,7 @@ pub enum Way {
     BoundValues,
     Observed,
     Stock,
+    IgnoringLimit,
     Without(Method),
 }
 
@@ -27,6 +28,7 @@ impl Way {
             Self::BoundValues => "a plan for the bound values",
             Self::Observed => "a plan for the observed rows",
             Self::Stock => "stock PostgreSQL's plan",
+            Self::IgnoringLimit => "a plan that ignores the LIMIT",
             Self::Without(Method::Hash) => "a plan without hash joins",
             Self::Without(Method::Merge) => "a plan without merge joins",
             Self::Without(Method::Loop | Method::Lookup) => "a plan without nested loops",
@@ -39,6 +41,7 @@ impl Way {
             Self::Usual | Self::BoundValues => (Variation::None, &[]),
             Self::Observed => (observed(), &[]),
             Self::Stock => (Variation::Stock, &[]),
+            Self::IgnoringLimit => (Variation::IgnoreLimit, &[]),
             Self::Without(Method::Hash) => (observed(), &[(c"enable_hashjoin", c"off")]),
             Self::Without(Method::Merge) => (observed(), &[(c"enable_mergejoin", c"off")]),
             Self::Without(_) => (observed(), &[(c"enable_nestloop", c"off")]),

@@ -9,8 +9,8 @@ from harness.cluster import temporary_cluster
 
 JOIN = "FROM a JOIN b ON b.id = a.x"
 COUNT = f"SELECT count(*) {JOIN}"
-FUNCTION = f"""CREATE OR REPLACE FUNCTION f(wanted int, ids int[], item c) RETURNS bigint LANGUAGE plpgsql AS $$
-               DECLARE n bigint; BEGIN {{}}; RETURN n; END $$; SELECT f(2, '{{{{1,2}}}}', c) FROM c LIMIT 1"""
+FUNCTION = """CREATE OR REPLACE FUNCTION f(wanted int, ids int[], item c) RETURNS bigint LANGUAGE plpgsql AS $$
+               DECLARE n bigint; BEGIN {}; RETURN n; END $$; SELECT f(2, '{{1,2}}', c) FROM c LIMIT 1"""
 # What an application sends, and values for the text that pg_stat_statements makes of it.
 SENT = {
     "typed literals": (
@@ -18,9 +18,15 @@ SENT = {
         ["2020-01-01", "2021-01-01", "1 day"],
     ),
     "extract": (f"{COUNT} WHERE extract(year FROM now()) > a.id + 1", ["year", "1"]),
-    "constants without a type": (f"SELECT count(1), 2 + 3 {JOIN} WHERE a.x * 0.5 < 9", ["1", "2", "3", "0.5", "9"]),
+    "constants without a type": (
+        f"SELECT count(1), 2 + 3 {JOIN} WHERE a.x * 0.5 < 9",
+        ["1", "2", "3", "0.5", "9"],
+    ),
     "now minus": (f"{COUNT} WHERE to_timestamp(a.id) < now() - '1 day'::interval", ["1 day"]),
-    "repeated in GROUP BY": (f"SELECT a.y + 1, count(*) {JOIN} GROUP BY a.y + 1 ORDER BY a.y + 1", ["1"]),
+    "repeated in GROUP BY": (
+        f"SELECT a.y + 1, count(*) {JOIN} GROUP BY a.y + 1 ORDER BY a.y + 1",
+        ["1"],
+    ),
     "long list": (f"{COUNT} WHERE a.id IN (1, 2, 3, 4) AND b.id NOT IN (5, 6)", None),
     "prepare": (f"PREPARE p(bigint) AS {COUNT} WHERE a.id > $1; EXECUTE p(1); DEALLOCATE p", ["1"]),
     "unnest": (
@@ -28,7 +34,9 @@ SENT = {
         ["{1}", "x"],
     ),
     "variables": (
-        FUNCTION.format(f"SELECT count(*) INTO n {JOIN} WHERE a.y = wanted AND b.id IN (SELECT unnest(ids)) AND item.x > 0"),
+        FUNCTION.format(
+            f"SELECT count(*) INTO n {JOIN} WHERE a.y = wanted AND b.id IN (SELECT unnest(ids)) AND item.x > 0"
+        ),
         ["0", "2", "{1,2}", "7"],
     ),
     "assignment": (FUNCTION.format(f"n := ({COUNT} WHERE a.y = wanted)"), ["2"]),
@@ -40,7 +48,10 @@ SENT = {
 
 @pytest.fixture(scope="module")
 def server():
-    settings = {"shared_preload_libraries": "pg_stat_statements,qjoin", "pg_stat_statements.track": "all"}
+    settings = {
+        "shared_preload_libraries": "pg_stat_statements,qjoin",
+        "pg_stat_statements.track": "all",
+    }
     with temporary_cluster({**settings, "qjoin.enabled": "on"}) as cluster:
         cluster.psql(f"CREATE EXTENSION qjoin; CREATE EXTENSION pg_stat_statements; {SMALL_TABLES}")
         yield cluster
@@ -57,11 +68,15 @@ def tune_and_pin(server, send, values):
         for (text,) in found:
             given = values or (["{1,2}", "{5}"] if "..." in text else list("123456"))
             given = given[: len(given) * ("$" in text or "wanted" in text)]
-            plan = session.value("SELECT plan FROM qjoin.tune(%s, %s, '0.3 s') WHERE plan IS NOT NULL", text, given)
+            plan = session.value(
+                "SELECT plan FROM qjoin.tune(%s, %s, '0.3 s') WHERE plan IS NOT NULL", text, given
+            )
             id = pin(session, text, plan)
             before = session.value("SELECT uses FROM qjoin.pins WHERE id = %s", id)
             send()
-            assert session.value("SELECT uses FROM qjoin.pins WHERE id = %s", id) == before + 1, text
+            assert session.value("SELECT uses FROM qjoin.pins WHERE id = %s", id) == before + 1, (
+                text
+            )
 
 
 @pytest.mark.parametrize("kind", SENT)
@@ -97,7 +112,11 @@ def test_what_stands_around_a_statement(db, form):
 @pytest.mark.parametrize(
     ("query", "error", "message"),
     [
-        (f"{COUNT} WHERE array_length($1, 1) = point '(1,1)'", psycopg.DataError, r"type for \$1.*cast"),
+        (
+            f"{COUNT} WHERE array_length($1, 1) = point '(1,1)'",
+            psycopg.DataError,
+            r"type for \$1.*cast",
+        ),
         (f"{COUNT} WHERE a.nothing = 1", psycopg.errors.UndefinedColumn, "a.nothing"),
         (f"{COUNT} WHERE a.id = = $1", psycopg.errors.SyntaxError, "syntax error"),
         (f"{COUNT} WHERE nothing(a.id, $1)", psycopg.errors.UndefinedFunction, "nothing"),

@@ -6,7 +6,7 @@ import psycopg
 import pytest
 from checks import ABC, OFF, checked_search, cost
 
-from bench.planners import PLANNERS
+from bench.measuring.planners import PLANNERS
 from harness import shapes
 
 FUNCTIONS = ["qjoin.graph", "qjoin.compare"]

@@ -56,7 +56,9 @@ def statement(shape, values):
         return parts[-1]
 
     def number():
-        return values.choice(["1", "-7", "5000000000", "2.5", "3::bigint", "-3::smallint", "'4'::int"])
+        return values.choice(
+            ["1", "-7", "5000000000", "2.5", "3::bigint", "-3::smallint", "'4'::int"]
+        )
 
     def column():
         return choose("a.x", "a.y", "b.x", "b.y")
@@ -70,14 +72,20 @@ def statement(shape, values):
         listed = range(values.randint(1, 4))
         if form.endswith("IN"):
             form = parts[-1] = {"IN": "=", "NOT IN": "<>"}[form]
-            return f"{operand()} {'NOT ' * (form == '<>')}IN ({', '.join(number() for _ in listed)})"
+            return (
+                f"{operand()} {'NOT ' * (form == '<>')}IN ({', '.join(number() for _ in listed)})"
+            )
         if form == "row":
-            return f"(a.id, {column()}) IN ({', '.join(f'({number()}, {number()})' for _ in listed)})"
+            return (
+                f"(a.id, {column()}) IN ({', '.join(f'({number()}, {number()})' for _ in listed)})"
+            )
         if form == "EXISTS":
             return f"EXISTS (SELECT FROM {choose('c', 'd')} z WHERE z.x = {column()} OFFSET 0)"
         return f"{operand()} {form} {number() * (form != 'IS NULL')}"
 
-    text = f"SELECT {choose('count(b.y)', 'b.x', 'b.id', '*')} FROM a {choose('JOIN', 'LEFT JOIN')} b"
+    text = (
+        f"SELECT {choose('count(b.y)', 'b.x', 'b.id', '*')} FROM a {choose('JOIN', 'LEFT JOIN')} b"
+    )
     text += f" ON a.id = b.id WHERE {condition()}"
     if choose("and", "") == "and":
         text += f" AND b.id::text {choose('LIKE', 'NOT LIKE')} '{values.randrange(99)}'"
@@ -97,7 +105,8 @@ def test_random_statements_share_a_pin_exactly_if_only_their_values_differ(db):
 
 
 @pytest.mark.parametrize(
-    ("stack", "test", "length"), [("2MB", "NOT IN", 2000), ("2MB", "IN", 6000), ("7MB", "IN", 20000)]
+    ("stack", "test", "length"),
+    [("2MB", "NOT IN", 2000), ("2MB", "IN", 6000), ("7MB", "IN", 20000)],
 )
 def test_a_long_list_of_rows_is_planned_when_a_pin_exists(db, stack, test, length):
     pin(db, JOIN + "true", "b, a")

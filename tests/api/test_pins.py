@@ -2,8 +2,6 @@ import psycopg
 import pytest
 from checks import ABC, OFF, assert_same_rows, checked_search, pin, pin_used
 
-from harness import shapes
-from harness.cluster import REPOSITORY, temporary_cluster, temporary_folder
 from harness.plans import nodes
 
 FILTERED = f"{ABC} WHERE a.y = 1 AND b.id IN (1, 2, 3) ORDER BY c.id LIMIT 5"
@@ -268,12 +266,16 @@ def test_a_table_of_that_name_outside_the_extension_holds_no_pins(db):
               CREATE UNIQUE INDEX pin_store_key ON qjoin.pin_store (key)""")
     assert checked_search(db, ABC)["Solver"] == "exact"
 
+
 @pytest.mark.parametrize(
     ("definition", "pinned"),
     [
         ("VIEW v AS {}", "SELECT * FROM v"),
         ("VIEW v AS {}", "{}"),
-        ("FUNCTION v(int) RETURNS TABLE (id int, y int) STABLE LANGUAGE sql AS '{}'", "SELECT * FROM v($1)"),
+        (
+            "FUNCTION v(int) RETURNS TABLE (id int, y int) STABLE LANGUAGE sql AS '{}'",
+            "SELECT * FROM v($1)",
+        ),
     ],
 )
 def test_a_pin_on_a_view_or_a_function_serves_its_readers(db, definition, pinned):
@@ -281,7 +283,11 @@ def test_a_pin_on_a_view_or_a_function_serves_its_readers(db, definition, pinned
     source = "v(1)" if "FUNCTION" in definition else "v"
     db.run(f"CREATE {definition.format(join)}; CREATE VIEW outer_view AS SELECT y FROM {source}")
     id = pin(db, pinned.format(join), PLAN)
-    for reader in [f"SELECT * FROM {source}", f"SELECT max(y) FROM {source} WHERE id > 3", "TABLE outer_view"]:
+    for reader in [
+        f"SELECT * FROM {source}",
+        f"SELECT max(y) FROM {source} WHERE id > 3",
+        "TABLE outer_view",
+    ]:
         assert pin_used(db, reader) == id
     wider = checked_search(db, f"SELECT * FROM {source} JOIN d USING (id)")
     assert "Pin" not in wider and "does not name d" in wider["Note"]
@@ -297,5 +303,7 @@ def test_a_pins_runs_are_counted_from_cached_plans_too(cluster, db, database):
     pin(db, ABC, PLAN)
     usage = "SELECT uses, last_used_at BETWEEN pinned_at AND clock_timestamp() FROM qjoin.pins"
     assert pin_used(db, ABC) and db.rows(usage) == [(0, None)]
-    cluster.psql(f"SET qjoin.enabled = on; PREPARE p AS {ABC}; EXECUTE p; EXECUTE p; {ABC}", database)
+    cluster.psql(
+        f"SET qjoin.enabled = on; PREPARE p AS {ABC}; EXECUTE p; EXECUTE p; {ABC}", database
+    )
     assert db.rows(usage) == [(3, True)]

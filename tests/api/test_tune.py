@@ -231,7 +231,9 @@ def test_it_stops_on_a_timeout(db):
         "SELECT * FROM b WHERE id IN (SELECT id FROM t FOR SHARE)",
     ],
 )
-def test_a_trial_of_a_write_changes_locks_fires_and_advances_nothing(cluster, db, database, statement):
+def test_a_trial_of_a_write_changes_locks_fires_and_advances_nothing(
+    cluster, db, database, statement
+):
     db.run("""CREATE TABLE t (id int, n serial); INSERT INTO t SELECT id, 0 FROM a; ANALYZE t;
         CREATE FUNCTION fail() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE ''fired''; END';
         CREATE TRIGGER fail BEFORE INSERT OR UPDATE OR DELETE ON t EXECUTE FUNCTION fail()""")
@@ -243,7 +245,9 @@ def test_a_trial_of_a_write_changes_locks_fires_and_advances_nothing(cluster, db
         rows = tune(db, statement, ", budget => '5 s'")
     assert len(rows) > 2 and not rows[0]["cut_short"] and db.rows(state) == before
     assert not any("failed" in notice for notice in db.notices)
-    assert db.value("SELECT qjoin.pin(%s, %s)", statement, rows[0]["plan"]) == pin_used(db, statement)
+    assert db.value("SELECT qjoin.pin(%s, %s)", statement, rows[0]["plan"]) == pin_used(
+        db, statement
+    )
 
 
 def test_tuning_a_write_needs_the_right_to_write(db):
@@ -255,7 +259,10 @@ def test_tuning_a_write_needs_the_right_to_write(db):
 @pytest.mark.parametrize(
     ("name", "values"),
     [
-        ("generic-plan-two-unnested-key-arrays", "ARRAY[towns(1000, 2100)::text, towns(1000, 2100)::text]"),
+        (
+            "generic-plan-two-unnested-key-arrays",
+            "ARRAY[towns(1000, 2100)::text, towns(1000, 2100)::text]",
+        ),
         ("generic-plan-optional-filters", "ARRAY['1', '', NULL, '']"),
     ],
 )
@@ -264,7 +271,11 @@ def test_a_slow_generic_plan_is_named_and_the_pin_cures_it(db, name, values):
     db.set({"max_parallel_workers_per_gather": 0})
     db.run(case.setup)
     db.run("SET plan_cache_mode = force_generic_plan; SELECT qjoin.rescues_reset()")
-    text = db.value("SELECT statement FROM pg_prepared_statements").split("DEALLOCATE ALL; ")[-1].split(";")[0]
+    text = (
+        db.value("SELECT statement FROM pg_prepared_statements")
+        .split("DEALLOCATE ALL; ")[-1]
+        .split(";")[0]
+    )
     rows = tune(db, text, f", {values}, '20 s', true")
     [verdict] = [row["verdict"] for row in rows if row["verdict"]]
     assert verdict.startswith("winner, pinned as 1; the generic plan is the slow one")
@@ -278,4 +289,7 @@ def test_each_set_of_values_gets_its_own_time(db):
     query = "SELECT rest($1 + 0 * count(*)) FROM a JOIN b USING (id)"
     rows = tune(db, query, ", '{1000, 0}', '2 s'")
     assert all(row["cut_short"] for row in rows)
-    assert any(re.match(r"current plan: stopped after [\d.]+ ms, [\d.]+ ms,", notice) for notice in db.notices)
+    assert any(
+        re.match(r"current plan: stopped after [\d.]+ ms, [\d.]+ ms,", notice)
+        for notice in db.notices
+    )

@@ -4,7 +4,7 @@ import subprocess
 from harness.cluster import REPOSITORY
 
 
-def test_the_demo_shows_both_plans_with_one_result():
+def test_the_demo_shows_a_better_order_a_correction_a_rescue_and_a_pin():
     output = subprocess.check_output([REPOSITORY / "scripts/demo.sh"], text=True)
 
     def field(name):
@@ -21,4 +21,6 @@ def test_the_demo_shows_both_plans_with_one_result():
     stock, qjoin = map(float, field("estimated cost"))
     assert qjoin < stock / 2
     assert re.search(r"customer 500 to \d{5}", output)
+    assert re.search(r"qjoin, first run .* a plan .* times the planned rows", output)
+    assert re.search(r"qjoin, next run .* the remembered plan", output)
     assert "winner, pinned as 1" in output and "qjoin, pinned" in output

@@ -6,11 +6,37 @@ from harness import snowflake
 from harness.cluster import REPOSITORY, temporary_cluster
 
 TUNING = REPOSITORY / "docs/tuning.md"
-PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
+PAGES = [*sorted(REPOSITORY.glob("*.md")), *sorted((REPOSITORY / "docs").glob("*.md"))]
+NEXT_BLOCK = "-- the next block"
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def is_shown(shown, output):
+    """Each line is in the output, in this order. `...` is anything, and a decimal any number."""
+    lines = iter(" ".join(line.split()) for line in output.splitlines())
+    for line in shown.splitlines():
+        pieces = [re.escape(piece) for piece in " ".join(line.split()).split("...")]
+        pattern = re.sub(r"\d+\\\.\d+", r"[\\d.]+", ".*".join(pieces))
+        if pieces != ["", ""] and not any(re.fullmatch(pattern, each) for each in lines):
+            return False
+    return True
+
+
+def test_shown_output_is_compared():
+    assert is_shown(" a ... 1.5 ms\n ...\n c", "a b 20.25 ms\nc")
+    assert not is_shown("rows=1", "rows=10") and not is_shown("b\na", "a\nb")
+
+
+def run_examples(cluster, page, database, start=""):
+    found = re.findall(r"^```(sql|text)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+    script = "".join(f"\\echo {NEXT_BLOCK}\n{text * (kind == 'sql')}" for kind, text in found)
+    outputs = cluster.psql(f"{start}\n{script}", database).split(NEXT_BLOCK)[1:]
+    for (kind, text), before in zip(found[1:], outputs, strict=False):
+        assert kind == "sql" or is_shown(text, before), before
+    return "".join(outputs)
 
 
 @pytest.mark.parametrize(
@@ -18,14 +44,13 @@ def blocks(page, language):
     [page for page in PAGES if blocks(page, "sql") and page != TUNING],
     ids=lambda page: page.name,
 )
-def test_the_sql_examples_run(cluster, snowflake_database, page):
+def test_the_sql_examples_print_what_the_page_shows(cluster, snowflake_database, page):
     cluster.psql(
         f"CREATE DATABASE shop TEMPLATE {snowflake_database} STRATEGY file_copy; CREATE ROLE analyst"
     )
-    examples = "\n".join(blocks(page, "sql"))
     try:
-        start = "DROP EXTENSION qjoin;" if "CREATE EXTENSION" in examples else ""
-        assert cluster.psql(start + examples, "shop")
+        start = "DROP EXTENSION qjoin;" * ("CREATE EXTENSION" in "".join(blocks(page, "sql")))
+        assert run_examples(cluster, page, "shop", start).strip()
     finally:
         cluster.psql("DROP DATABASE shop; DROP ROLE analyst")
 
@@ -33,8 +58,17 @@ def test_the_sql_examples_run(cluster, snowflake_database, page):
 def test_the_tuning_page_leads_from_a_slow_query_to_a_pin_and_back():
     with temporary_cluster({"shared_preload_libraries": "pg_stat_statements,qjoin"}) as cluster:
         cluster.psql(f"CREATE EXTENSION qjoin; {snowflake.SCRIPT}")
-        assert "winner, pinned as 1" in cluster.psql("\n".join(blocks(TUNING, "sql")))
+        assert "winner, pinned as 1" in run_examples(cluster, TUNING, "postgres")
         assert cluster.psql("SELECT count(*) FROM qjoin.pins") == "0\n"
+
+
+def test_the_reference_has_every_argument_and_column(db):
+    manual = TUNING.read_text() + (REPOSITORY / "docs/rescue.md").read_text()
+    names = db.rows(
+        """SELECT unnest(proargnames) FROM pg_proc WHERE oid = 'qjoin.tune'::regproc UNION
+           SELECT attname FROM pg_attribute WHERE attrelid = ANY ('{qjoin.pins,qjoin.rescues}'::regclass[])"""
+    )
+    assert [name for (name,) in names if not re.search(rf"^\| [^|]*`{name}\b", manual, re.M)] == []
 
 
 def test_the_json_examples_are_graphs(db):
@@ -54,9 +88,13 @@ def test_every_setting_and_function_is_documented(db):
 
 
 def test_links_lead_somewhere():
-    links = [
-        (page, link)
-        for page in PAGES
-        for link in re.findall(r"\]\(([^):#]+)[#)]", page.read_text())
-    ]
-    assert links and [link for page, link in links if not (page.parent / link).exists()] == []
+    def exists(page, file, anchor):
+        target = page.parent / file if file else page
+        if not anchor:
+            return target.exists()
+        headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+        return anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
+
+    link = r"\]\(([^):#]*)#?([^):]*)\)"
+    links = [(page, *found) for page in PAGES for found in re.findall(link, page.read_text())]
+    assert links and [each for each in links if not exists(*each)] == []

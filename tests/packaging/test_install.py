@@ -64,6 +64,12 @@ def test_make_install_from_a_fresh_clone(debian_server, bare_server, tmp_path):
     assert_main_job_works(bare_server)
 
 
+def test_make_installcheck(plain_server):
+    server = {"PGHOST": str(plain_server.directory), "PGPORT": "5432", "PGUSER": "postgres"}
+    output = run("make", "installcheck", cwd=REPOSITORY, env=os.environ | server)
+    assert "All 2 tests passed" in output
+
+
 def test_dump_and_restore(cluster, db, database):
     db.run("CREATE TABLE saved AS SELECT qjoin.graph(%s) AS graph", shapes.query("tree", 6))
     db.run("CREATE VIEW solved AS SELECT join_order, cost FROM saved, qjoin.solve(graph)")

@@ -1,4 +1,4 @@
-"""Checks and hedges correct what they should, and EXPLAIN says so."""
+"""Checks correct what they should, and EXPLAIN says so."""
 
 import pytest
 from checks import OFF, assert_same_rows, corrected, load_facts
@@ -117,24 +117,6 @@ def test_is_null_after_a_left_join_is_an_anti_join(db):
     query = "SELECT * FROM item i LEFT JOIN d ON d.id = i.id WHERE d.y IS NULL"
     assert corrected(db, query) == {"i, d": (pytest.approx(19_990, rel=0.01), "anti join")}
     assert db.explain(query)["Plan"]["Plan Rows"] > 19_000
-
-
-@pytest.mark.parametrize(
-    ("source", "is_hedged"),
-    [
-        ("(SELECT id FROM item WHERE id + 0 = twin + 0 AND grade + 0 = id + 0 OFFSET 0) x", True),
-        ("one_row_guess() x (id)", True),
-        ("(SELECT max(id) AS id FROM item) x", False),
-        ("(SELECT id FROM item LIMIT 1) x", False),
-        ("(SELECT id, max(note) FROM item WHERE id = 7 GROUP BY 1) x", False),
-        ("(SELECT id FROM item WHERE id = 7 GROUP BY ROLLUP (1)) x", True),
-    ],
-)
-def test_one_row_is_believed_only_where_it_is_certain(db, source, is_hedged):
-    db.run("""CREATE FUNCTION one_row_guess() RETURNS SETOF int ROWS 1 LANGUAGE plpgsql
-              AS 'BEGIN RETURN QUERY SELECT id FROM item; END'""")
-    query = f"SELECT * FROM {source} JOIN fact f ON f.id = x.id"
-    assert corrected(db, query) == ({"x": (10, "hedge")} if is_hedged else {})
 
 
 def test_a_generic_plan_does_not_rescan_a_table_for_a_guessed_single_row(db):

@@ -7,8 +7,8 @@ from statistics import geometric_mean
 import pytest
 from checks import OFF, checked_search, cost
 
-from bench import trees
-from bench.planners import PLANNERS, floor
+from bench.measuring.planners import PLANNERS, floor
+from bench.suites import trees
 from harness import shapes, snowflake
 from harness.plans import nodes
 

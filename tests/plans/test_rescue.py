@@ -39,7 +39,10 @@ def test_explain_shows_the_plan_that_answered_and_why(db):
     assert stats(db) == {"rescued": 1, "in_vain": 0, "remembered": 0}
     row = db.record("SELECT *, last_at <= clock_timestamp() AS is_past FROM qjoin.rescues")
     assert runaway() in row["query"] and row["rescues"] == 1 and row["is_past"]
-    assert row["abandoned_ms"] == pytest.approx(rescue["Abandoned After"], abs=0.002) and row["run_ms"] > 0
+    assert (
+        row["abandoned_ms"] == pytest.approx(rescue["Abandoned After"], abs=0.002)
+        and row["run_ms"] > 0
+    )
 
 
 @pytest.mark.parametrize("form", ["TEXT", "XML", "YAML"])
@@ -58,7 +61,9 @@ STATEMENTS = {
     "select into": FUNCTION.format(
         "int", "plpgsql", f"DECLARE n int; BEGIN {runaway('size')} INTO n; RETURN n; END"
     ),
-    "return query": FUNCTION.format("SETOF bigint", "plpgsql", f"BEGIN RETURN QUERY {runaway('size')}; END"),
+    "return query": FUNCTION.format(
+        "SETOF bigint", "plpgsql", f"BEGIN RETURN QUERY {runaway('size')}; END"
+    ),
     "sql function": FUNCTION.format("bigint", "sql", runaway("size")),
     "create table as": f"CREATE TABLE made AS {PAIRS}; SELECT count(*) FROM made",
     "insert": f"INSERT INTO a (id) SELECT -k FROM ({PAIRS}) p; SELECT count(*) FROM a WHERE id < 0",
@@ -109,6 +114,15 @@ def test_other_values_undo_a_remembered_plan(db):
     assert solver(db, query.format(1)) == "exact"
 
 
+def test_a_limit_that_waits_for_a_rare_key_is_answered_by_a_lookup(warehouse):
+    query = """SELECT sale.id FROM sale JOIN product ON product.id = sale.product_id
+               WHERE lower(product.name) = 'product 7' ORDER BY sale.id DESC LIMIT 15"""
+    warehouse.run("SELECT qjoin.rescues_reset(); SET max_parallel_workers_per_gather = 0")
+    rescue = warehouse.explain(query, "ANALYZE, TIMING OFF")["QJoin Rescue"]
+    warehouse.run("SELECT qjoin.rescues_reset()")
+    assert rescue["Winner"] == "a plan that ignores the LIMIT"
+
+
 def test_a_race_in_vain_is_not_repeated(db):
     query = "SELECT count(*) FROM keys(2500) k JOIN keys(2500) l ON (k + l) % 7 = 0"
     db.run("SELECT qjoin.stats_reset()")
@@ -139,7 +153,9 @@ def test_others_see_no_text_and_reset_nothing(db):
     with pytest.raises(psycopg.errors.InsufficientPrivilege):
         db.run("SELECT qjoin.rescues_reset()")
     db.run(runaway(output="max(k)"))
-    assert db.rows("SELECT query FROM qjoin.rescues WHERE plan IS NOT NULL") == [(runaway(output="max(k)"),)]
+    assert db.rows("SELECT query FROM qjoin.rescues WHERE plan IS NOT NULL") == [
+        (runaway(output="max(k)"),)
+    ]
 
 
 def test_without_preloading_a_session_has_its_own_memory(plain_server):

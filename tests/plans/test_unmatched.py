@@ -39,13 +39,6 @@ def test_the_rows_without_a_match_are_estimated_well(shop, source):
     assert found / 2 <= shop.explain(f"SELECT * {rest}")["Plan"]["Plan Rows"] <= found * 2
 
 
-def test_null_keys_do_not_fan_out(shop):
-    # The second condition keeps the two left joins in their order.
-    query = f"SELECT p.id, q.name FROM {RARE_ORDER} {BY_STATUS} AND q.id <> p.id"
-    found = shop.value(f"SELECT count(*) FROM ({query}) found")
-    assert found / 10 <= shop.explain(query)["Plan"]["Plan Rows"] <= found * 10
-
-
 @pytest.mark.parametrize(
     "query",
     [

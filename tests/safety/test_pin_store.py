@@ -130,7 +130,14 @@ def test_pg_upgrade_keeps_the_pins():
         with old.started():
             old.psql(f"CREATE EXTENSION qjoin; {SMALL_TABLES} SELECT qjoin.pin('{ABC}', '{PLAN}')")
         programs = new.server_path("--bindir")
-        new.run("pg_upgrade", "-N", f"-b{programs}", f"-B{programs}", f"-d{old.directory}/data", "-Ddata")
+        new.run(
+            "pg_upgrade",
+            "-N",
+            f"-b{programs}",
+            f"-B{programs}",
+            f"-d{old.directory}/data",
+            "-Ddata",
+        )
         with new.started(ON), new.connect() as session:
             assert pin_used(session, ABC) == 1
             assert pin(session, SECRET, PLAN) == 2

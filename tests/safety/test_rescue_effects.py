@@ -76,7 +76,9 @@ def test_a_write_has_the_same_tag_triggers_returned_rows_and_result(db, write):
         with db.using(settings), db.connection.transaction(force_rollback=True):
             cursor = db.connection.execute(write)
             seen = [cursor.statusmessage, Counter(cursor.fetchall())]
-            return seen + [Counter(db.rows(query)) for query in ["TABLE t", "SELECT what FROM audit"]]
+            return seen + [
+                Counter(db.rows(query)) for query in ["TABLE t", "SELECT what FROM audit"]
+            ]
 
     expected = effects(OFF)
     assert expected[1]
@@ -104,7 +106,10 @@ def test_a_concurrent_update_has_the_same_result_and_locks(cluster, db, database
             db.run(f"BEGIN ISOLATION LEVEL {isolation}")
             try:
                 changed = sorted(db.rows(write))
-                free = [other.rows(f"SELECT id FROM {table} ORDER BY id FOR UPDATE SKIP LOCKED") for table in "ab"]
+                free = [
+                    other.rows(f"SELECT id FROM {table} ORDER BY id FOR UPDATE SKIP LOCKED")
+                    for table in "ab"
+                ]
                 return changed, free
             except psycopg.errors.SerializationFailure as failure:
                 return failure.sqlstate
@@ -184,7 +189,9 @@ def test_a_recovery_conflict_during_a_race_spares_the_session():
     with temporary_cluster() as primary, temporary_folder() as standby, primary.connect() as writer:
         # On a standby every transaction is read-only, but only a rival has no lock_timeout.
         sleeps = IN_RIVAL.replace("'transaction_read_only') = 'on'", "'lock_timeout') = '0'")
-        writer.run(f"CREATE EXTENSION qjoin; {SMALL_TABLES} {sleeps.format('PERFORM pg_sleep(100)')}")
+        writer.run(
+            f"CREATE EXTENSION qjoin; {SMALL_TABLES} {sleeps.format('PERFORM pg_sleep(100)')}"
+        )
         standby.follow(primary)
         with (
             standby.started({**PRELOADED, "max_standby_streaming_delay": 0}),
@@ -193,7 +200,10 @@ def test_a_recovery_conflict_during_a_race_spares_the_session():
         ):
             reader.set({"qjoin.enabled": "on", "lock_timeout": "1h", **FORCED})
             with (
-                meanwhile(lambda: is_waiting(observer, reader, "PgSleep"), lambda: writer.run("BEGIN; LOCK a; COMMIT")),
+                meanwhile(
+                    lambda: is_waiting(observer, reader, "PgSleep"),
+                    lambda: writer.run("BEGIN; LOCK a; COMMIT"),
+                ),
                 pytest.raises(psycopg.errors.SerializationFailure, match="canceling statement"),
             ):
                 reader.run(WATCHED)
@@ -245,19 +255,43 @@ def test_other_extensions_record_a_rescued_statement_once(is_first):
         has_pgaudit = (cluster.server_path("--pkglibdir") / "pgaudit.so").exists()
         others = ["pg_stat_statements", "auto_explain"] + ["pgaudit"] * has_pgaudit
         libraries = ",".join(["qjoin", *others] if is_first else [*others, "qjoin"])
-        settings = {"shared_preload_libraries": libraries, "pg_stat_statements.track_planning": "on"}
-        with cluster.started({**settings, "pg_stat_statements.track": "all"}), cluster.connect() as session:
-            session.run(f"CREATE EXTENSION qjoin; CREATE EXTENSION pg_stat_statements; {SMALL_TABLES}")
-            session.set({"qjoin.enabled": "on", "pgaudit.log": "read, write", "auto_explain.log_analyze": "on"})
+        settings = {
+            "shared_preload_libraries": libraries,
+            "pg_stat_statements.track_planning": "on",
+        }
+        with (
+            cluster.started({**settings, "pg_stat_statements.track": "all"}),
+            cluster.connect() as session,
+        ):
+            session.run(
+                f"CREATE EXTENSION qjoin; CREATE EXTENSION pg_stat_statements; {SMALL_TABLES}"
+            )
+            session.set(
+                {
+                    "qjoin.enabled": "on",
+                    "pgaudit.log": "read, write",
+                    "auto_explain.log_analyze": "on",
+                }
+            )
             session.set({"auto_explain.log_min_duration": 0})
-            statements = [f"{ABC} WHERE a.id IS NOT NULL", "UPDATE a SET y = b.y FROM b WHERE b.id = a.x"]
+            statements = [
+                f"{ABC} WHERE a.id IS NOT NULL",
+                "UPDATE a SET y = b.y FROM b WHERE b.id = a.x",
+            ]
             for seed in SEEDS:
                 session.set({"qjoin.debug_rescue": seed})
-                counts = [session.connection.execute(statement).rowcount for statement in statements]
+                counts = [
+                    session.connection.execute(statement).rowcount for statement in statements
+                ]
             log = cluster.log().splitlines()
             assert rescues(session) == 2 * len(SEEDS)
             for statement, count in zip(statements, counts, strict=True):
-                recorded = session.rows("SELECT plans, calls, rows FROM pg_stat_statements WHERE query = %s", statement)
+                recorded = session.rows(
+                    "SELECT plans, calls, rows FROM pg_stat_statements WHERE query = %s", statement
+                )
                 assert recorded == [(len(SEEDS), len(SEEDS), len(SEEDS) * count)]
                 for sign, is_loaded in [("Query Text: ", True), ("AUDIT: ", has_pgaudit)]:
-                    assert sum(sign in line and statement in line for line in log) == len(SEEDS) * is_loaded
+                    assert (
+                        sum(sign in line and statement in line for line in log)
+                        == len(SEEDS) * is_loaded
+                    )

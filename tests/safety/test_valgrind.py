@@ -57,12 +57,20 @@ def test_valgrind_finds_nothing():
         ):
             session.run(f"CREATE EXTENSION qjoin; CREATE ROLE {schema.ROLE}; {SMALL_TABLES}")
             load_facts(session)
-            session.run(";".join([SKEWED, KEYS, interrupted.SETUP, shapes.NODE_TABLE, *schema.statements("fuzz", 0), shapes.NODE_TABLE]))
+            session.run(";".join([SKEWED, KEYS, interrupted.SETUP, shapes.NODE_TABLE]))
+            # This sets the search path to the fuzzer's schema.
+            session.run(";".join([*schema.statements("fuzz", 0), shapes.NODE_TABLE]))
         (cluster.directory / "suppressions").write_text(SUPPRESSIONS)
         valgrind = ["valgrind", "-q", "--error-exitcode=9", "--suppressions=suppressions"]
         server = ["postgres", "--single", "-c", "jit=off", "-c", "exit_on_error=on", "postgres"]
         output = cluster.run(*valgrind, *server, stdin="\n".join(script))
     assert output.count("QJoin Order") >= 3 * len(queries)
-    for sign in ["(sample)", "(index count)", "(index probe)", "Solver: pinned", "Solver: remembered"]:
+    for sign in [
+        "(sample)",
+        "(index count)",
+        "(index probe)",
+        "Solver: pinned",
+        "Solver: remembered",
+    ]:
         assert sign in output
     assert output.count("QJoin Rescue") >= 2 * len(interrupted.QUERIES)

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 
-from bench import pages
-from bench.causes import LOSS
-from bench.compare import Result, mean
-from bench.pages import number
-from bench.workloads import HUGE
+from bench.measuring.compare import Result, mean
+from bench.output import pages
+from bench.output.pages import number
+from bench.suites.causes import LOSS
+from bench.workloads.groups import HUGE
 
 
 def table(

@@ -1,4 +1,4 @@
-"""python -m bench.paper: repeats the paper's evaluation, and rewrites its table and plot."""
+"""python -m bench.suites.paper: repeats the paper's evaluation, and rewrites its table and plot."""
 
 import json
 import math
@@ -7,7 +7,8 @@ from typing import Any
 
 import psycopg
 
-from bench import annealers, pages, trees
+from bench.output import pages
+from bench.suites import annealers, trees
 from harness import data, shapes
 from harness.cluster import Session, temporary_cluster
 

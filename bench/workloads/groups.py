@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import get_args
 
-from bench import job, tpcds, walks
-from bench.databases import database
+from bench.workloads import job, tpcds, walks
+from bench.workloads.databases import database
 from harness import data, shapes
 from harness.cluster import Cluster, Session, Settings
 

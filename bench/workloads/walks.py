@@ -4,8 +4,8 @@ import random
 from dataclasses import dataclass, field
 from typing import Literal
 
-from bench import tpcds
-from bench.tpcds import ForeignKey
+from bench.workloads import tpcds
+from bench.workloads.tpcds import ForeignKey
 
 Variant = Literal["inner", "left", "limit"]
 

@@ -3,12 +3,19 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
-from harness.cluster import PRELOADED, Cluster, Session
+from psycopg.conninfo import make_conninfo
+
+from bench.workloads import real
+from harness import cases
+from harness.cluster import Cluster, Session
+from harness.everyday import hard, schema
 
 SERVER = {
-    **PRELOADED,
+    # Each session can then load another library, or none.
+    "session_preload_libraries": "qjoin",
     "shared_buffers": "4GB",
     "max_wal_size": "8GB",
     "maintenance_work_mem": "512MB",
@@ -44,3 +51,35 @@ def database(
     with cluster.connect(name) as session:
         session.run("ALTER EXTENSION qjoin UPDATE")
     return cluster.conninfo(name)
+
+
+def everyday_database(cluster: Cluster) -> str:
+    def load(session: Session) -> None:
+        session.run(schema.SCRIPT + hard.SCRIPT)
+        # Some tables are meant to have changed since their ANALYZE.
+        session.run("VACUUM")
+
+    return database(cluster, "everyday", load, analyze=False)
+
+
+def real_database(cluster: Cluster, name: str) -> str:
+    return database(cluster, name, partial(real.load, name=name))
+
+
+def case_database(cluster: Cluster, name: str) -> str:
+    """Loads a case afresh. Its set-up decides which tables have statistics."""
+    with cluster.connect() as admin:
+        admin.run("DROP DATABASE IF EXISTS small_case WITH (FORCE)")
+
+    def load(session: Session) -> None:
+        # The cases that read the catalogs expect a schema of their own.
+        session.run("CREATE SCHEMA own; SET search_path = own")
+        session.run("ALTER DATABASE loading SET search_path = own")
+        session.run(cases.read(name).setup)
+
+    return database(cluster, "small_case", load, analyze=False)
+
+
+def with_library(conninfo: str, library: str) -> str:
+    """For a session that loads this library in place of qjoin, or none if it is empty."""
+    return make_conninfo(conninfo, options=f"-c session_preload_libraries={library}")

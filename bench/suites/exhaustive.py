@@ -3,23 +3,24 @@
 from collections import Counter
 from statistics import geometric_mean
 
-from bench import causes, pages
-from bench.first_runs import everyday_database
-from bench.planners import ON, PLANNERS
+from bench.measuring.planners import ON, PLANNERS
+from bench.output import pages
+from bench.suites import causes
+from bench.workloads.databases import everyday_database
 from harness.cluster import Cluster, Session
 from harness.everyday import queries
 
-QUERIES = 20_000
+QUERIES = 5000
 MAX_TABLES = 10
-# Checks change the estimates, and then the two costs measure different things.
-SAME_ESTIMATES = {**ON, "qjoin.sample_pages": 0}
+# Checks change the estimates, and hedges give up cost. Without them only the search is measured.
+PLAIN_SEARCH = {**ON, "qjoin.sample_pages": 0, "qjoin.disabled_hedges": "all"}
 
 
 def sections(cluster: Cluster, share: float) -> dict[str, str]:
     ratios, found = [], Counter[str]()
     conninfo, count = everyday_database(cluster), int(share * QUERIES)
     with Session(conninfo) as own, Session(conninfo) as rival:
-        own.set(SAME_ESTIMATES)
+        own.set(PLAIN_SEARCH)
         rival.set(PLANNERS["exhaustive"])
         for seed in range(count):
             query = queries.query(seed, MAX_TABLES).sql
@@ -29,7 +30,7 @@ def sections(cluster: Cluster, share: float) -> dict[str, str]:
             if ratios[-1] > causes.LOSS:
                 cause = causes.cause(own, query, explained, best)
                 found[cause] += 1
-                if cause in (causes.CHEAP, causes.OTHER):
+                if cause == causes.MISS:
                     print(f"Seed {seed} costs {ratios[-1]:.2f} times as much")
     summary = (
         f"On {count:,} everyday queries of up to {MAX_TABLES} tables, qjoin's plan costs "

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 from statistics import median, quantiles
 
-from bench import pages
-from bench.compare import Result, mean, winner
-from bench.pages import number
-from bench.planners import RUN_TIMEOUT_MS
-from bench.workloads import HUGE
+from bench.measuring.compare import Result, mean, winner
+from bench.measuring.planners import RUN_TIMEOUT_MS
+from bench.output import pages
+from bench.output.pages import number
+from bench.workloads.groups import HUGE
 
 NAMES = {
     "inner": "Walks",

@@ -4,9 +4,12 @@ import itertools
 import subprocess
 from collections.abc import Callable, Iterator
 
-from bench import compare, goals, latency, pages, report, trees, workloads
-from bench.compare import Result
-from bench.workloads import Group
+from bench.measuring import compare
+from bench.measuring.compare import Result
+from bench.output import goals, pages, report
+from bench.suites import latency, trees
+from bench.workloads import groups
+from bench.workloads.groups import Group
 from harness import stress
 from harness.cluster import REPOSITORY, Cluster, Session
 
@@ -45,19 +48,19 @@ def interrupts(conninfo: str) -> str:
 
 def sections(cluster: Cluster, parts: list[str], share: float, imdb: str | None) -> dict[str, str]:
     sources: dict[str, Callable[[], Iterator[Group]]] = {
-        "walks": lambda: workloads.walk_groups(cluster, max(1, int(share * QUERIES))),
-        "job": lambda: workloads.job_groups(cluster, imdb),
-        "select5": lambda: workloads.select5_groups(cluster),
-        "huge": lambda: workloads.huge_groups(cluster),
+        "walks": lambda: groups.walk_groups(cluster, max(1, int(share * QUERIES))),
+        "job": lambda: groups.job_groups(cluster, imdb),
+        "select5": lambda: groups.select5_groups(cluster),
+        "huge": lambda: groups.huge_groups(cluster),
     }
-    groups = list(itertools.chain(*(source() for part, source in sources.items() if part in parts)))
+    chosen = list(itertools.chain(*(source() for part, source in sources.items() if part in parts)))
     results = []
-    for number, group in enumerate(groups, 1):
-        print(f"[{number}/{len(groups)}] {group.workload}, up to {group.sizes[-1]} tables ", end="")
+    for number, group in enumerate(chosen, 1):
+        print(f"[{number}/{len(chosen)}] {group.workload}, up to {group.sizes[-1]} tables ", end="")
         results.append(compare.measure(group))
         print(f" cost against GEQO {report.summary(results[-1].ratios('cost', 'qjoin', 'geqo'))}")
 
-    nodes = workloads.node_database(cluster)
+    nodes = groups.node_database(cluster)
     with Session(nodes) as session:
         annealed = trees.ratios(session, "anneal", "left_deep", "best_left_deep")
         bushy = trees.ratios(session, "anneal", "bushy", "best_known")

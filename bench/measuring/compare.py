@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 from statistics import geometric_mean
 
-from bench import planners
-from bench.causes import LOSS
-from bench.planners import PLANNERS, Measurement
-from bench.workloads import MAX_EXHAUSTIVE, Group
+from bench.measuring import planners
+from bench.measuring.planners import PLANNERS, Measurement
+from bench.suites.causes import LOSS
+from bench.workloads.groups import MAX_EXHAUSTIVE, Group
 from harness.cluster import Session
 
 EXHAUSTIVE_TIMEOUT = "20s"

@@ -61,7 +61,7 @@ def plot_ratios(file: Path, workloads: Mapping[str, Sequence[float]]) -> None:
     """Each workload's ratios in rising order, so that the right end shows its losses."""
     figure = Figure(figsize=(8, 3.6), layout="constrained")
     axes = figure.add_subplot(
-        xlabel="Queries whose plans differ, from best to worst (%)",
+        xlabel="Queries, from best to worst (%)",
         ylabel="Wait / stock PostgreSQL's",
         yscale="log",
     )

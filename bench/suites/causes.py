@@ -9,16 +9,7 @@ DISCOUNT = "merge join discount"
 ESTIMATES = "row estimates that differ by order"
 LAZY = "LIMIT discount on an inner side that is read whole"
 RESCAN = "parameterised hash join priced as if built once"
-HEDGE = "qjoin has raised an estimate"
-COLLAPSED = "the cheaper plan loops over an estimate of a few rows, which qjoin hedges"
-# As in core/src/model/hedge.rs.
-COLLAPSED_ROWS, FEW_ROWS, SMALL_SCAN = 4, 10, 4
-FALSE_START = "the cheaper plan's LIMIT waits for a single row, which qjoin hedges"
-SPARSE = 0.001
-# qjoin builds every join only for a plan that costs more.
-LEAST_STAKE = 1000
-CHEAP = f"a true miss in a plan that costs under {LEAST_STAKE:,}"
-OTHER = "any other true miss"
+MISS = "a true miss"
 
 
 def has_discount(plan: Plan) -> bool:
@@ -52,32 +43,6 @@ def has_free_rescans(plan: Plan) -> bool:
     )
 
 
-def relies_on_few_rows(plan: Plan) -> bool:
-    """Whether a nested loop follows a join of next to nothing, or rescans for each of a few rows."""
-    for loop in (node for node in nodes(plan) if node["Node Type"] == "Nested Loop"):
-        outer = loop["Plans"][-2]
-        is_collapsed = "Join Type" in outer and outer["Plan Rows"] < COLLAPSED_ROWS
-        is_rescan = "Join Filter" in loop and loop["Plans"][-1]["Total Cost"] > SMALL_SCAN
-        if is_collapsed or (is_rescan and outer["Plan Rows"] < FEW_ROWS):
-            return True
-    return False
-
-
-def waits_for_one_row(plan: Plan) -> bool:
-    """Whether a join under a LIMIT has a side of one row, or merges one of very few."""
-    limits = [node for node in nodes(plan) if node["Node Type"] == "Limit"]
-    for join in (node for limit in limits for node in nodes(limit) if "Join Type" in node):
-        few, many = sorted(join["Plans"][-2:], key=lambda side: float(side["Plan Rows"]))
-        is_merge = join["Node Type"] == "Merge Join"
-        if is_merge and few["Plan Rows"] < SPARSE * many["Plan Rows"]:
-            return True
-        outer, inner = join["Plans"][-2:]
-        is_joined = inner["Node Type"] == "Materialize" and "Join Type" in inner["Plans"][0]
-        if outer["Plan Rows"] == 1 or (is_joined and inner["Plan Rows"] == 1):
-            return True
-    return False
-
-
 def join_sizes(
     plan: Plan, processes: float = 1, is_repeated: bool = False
 ) -> dict[tuple[frozenset[str], bool], float]:
@@ -107,18 +72,12 @@ def written_order(plan: Plan) -> str:
 def cause(own: Session, query: str, explained: Plan, rival: Plan) -> str:
     """`explained` is qjoin's whole EXPLAIN of the query, and `rival` the cheaper plan."""
     plan = explained["Plan"]
-    if any("Corrected Estimates" in search for search in explained["QJoin"]):
-        return HEDGE
     if has_discount(rival):
         return DISCOUNT
     if has_lazy_inner_side(rival):
         return LAZY
     if has_free_rescans(rival):
         return RESCAN
-    if relies_on_few_rows(rival):
-        return COLLAPSED
-    if waits_for_one_row(rival):
-        return FALSE_START
     sizes, rival_sizes = join_sizes(plan), join_sizes(rival)
     ratios = [sizes[join] / rival_sizes[join] for join in sizes.keys() & rival_sizes.keys()]
     if any(not 0.85 < ratio < 1 / 0.85 for ratio in ratios):
@@ -129,6 +88,4 @@ def cause(own: Session, query: str, explained: Plan, rival: Plan) -> str:
         alone = own.explain(query)
     is_forced = alone["QJoin"][0].get("Solver") == "forced"
     has_lost = alone["Plan"]["Total Cost"] * LOSS > plan["Total Cost"]
-    if is_forced and has_lost:
-        return ESTIMATES
-    return CHEAP if plan["Total Cost"] < LEAST_STAKE else OTHER
+    return ESTIMATES if is_forced and has_lost else MISS

@@ -12,7 +12,7 @@ import dimod
 import psycopg
 from dwave.samplers import SimulatedAnnealingSampler
 
-from bench import pages
+from bench.output import pages
 from harness import shapes
 from harness.cluster import REPOSITORY, Session
 

@@ -1,0 +1,1 @@
+"""How planners and runs are measured."""

@@ -1,0 +1,139 @@
+"""What a user waits for a query, by the client's clock, with qjoin and with its rivals."""
+
+import math
+import os
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+
+import psycopg
+
+from bench.workloads.databases import with_library
+from harness.cluster import Session, Settings
+
+LIMIT_MS = 5000
+# A smaller difference is neither a loss nor a win.
+NOTICEABLE_MS = 20
+# A run that takes longer is not repeated unless it is a loss: a cold cache matters little to it.
+QUICK_MS = 100
+LOSS_REPEATS = 2
+# A loss runs to its end, or until it has taken this many times as long as its rival.
+WORST_SHOWN = 10
+# The library of another version of qjoin, to measure in the same run.
+BASELINE = os.environ.get("QJOIN_BASELINE")
+
+
+@dataclass(frozen=True, order=True)
+class Time:
+    # A run that was stopped counts as its limit.
+    ms: float
+    is_stopped: bool = False
+    is_rescued: bool = False
+
+    def is_behind(self, rival: "Time", factor: float) -> bool:
+        return self.ms >= factor * rival.ms and self.ms - rival.ms > NOTICEABLE_MS
+
+    def __str__(self) -> str:
+        return "stopped at " * self.is_stopped + f"{self.ms:.{0 if self.ms >= 100 else 1}f}"
+
+
+@dataclass
+class Task:
+    name: str
+    sql: str
+    # What a session must run first, such as PREPARE.
+    setup: str = ""
+
+
+@dataclass
+class Runner:
+    session: Session
+    limit_ms: float
+    can_rescue: bool
+
+    def forget(self, task: Task) -> None:
+        """Makes the next run a first one, with no remembered or cached plan."""
+        self.session.run(f"RESET plan_cache_mode; DEALLOCATE ALL; {task.setup}")
+        if self.can_rescue:
+            self.session.run("SELECT qjoin.rescues_reset()")
+
+    def shape(self, task: Task) -> str:
+        self.forget(task)
+        with self.session.using({"statement_timeout": self.limit_ms}):
+            try:
+                return (
+                    self.session.explain_text(task.sql, "COSTS OFF").partition("QJoin")[0].strip()
+                )
+            except psycopg.errors.QueryCanceled:
+                return f"no plan in session {self.session.pid}"
+
+    def again(self, task: Task, limit_ms: float | None = None) -> Time:
+        limit_ms = math.ceil(limit_ms or self.limit_ms)
+        self.session.run(f"BEGIN; SET LOCAL statement_timeout = {limit_ms}")
+        started = time.perf_counter()
+        try:
+            # The rows arrive in libpq, and Python spends no time on them.
+            self.session.connection.execute(task.sql.encode())
+            ms = (time.perf_counter() - started) * 1000
+        except psycopg.errors.QueryCanceled:
+            return Time(limit_ms, is_stopped=True)
+        finally:
+            self.roll_back()
+        is_rescued = self.can_rescue and self.session.value(
+            "SELECT count(*) > 0 FROM qjoin.rescues"
+        )
+        return Time(ms, is_rescued=is_rescued)
+
+    def roll_back(self) -> None:
+        try:
+            self.session.run("ROLLBACK")
+        except psycopg.errors.QueryCanceled:
+            # The timeout came just as the query ended.
+            self.session.run("ROLLBACK")
+
+    def first(self, task: Task, limit_ms: float | None = None) -> Time:
+        self.forget(task)
+        return self.again(task, limit_ms)
+
+    def warm(self, task: Task, limit_ms: float | None = None) -> Time:
+        """A first run, with the caches that any earlier one would have left."""
+        taken = self.first(task, limit_ms)
+        return min(taken, self.first(task, limit_ms)) if taken.ms < QUICK_MS else taken
+
+
+@dataclass
+class Rivals:
+    own: Runner
+    stock: Runner
+    without_rescue: Runner
+    baseline: Runner | None
+
+    def confirm(self, task: Task, own: Time, stock: Time) -> tuple[Time, Time]:
+        """Runs a loss to its end, and again on both sides, in case it was noise."""
+        if own.is_stopped and not stock.is_stopped and own.ms < WORST_SHOWN * stock.ms:
+            own = self.own.first(task, WORST_SHOWN * stock.ms)
+        for _ in range(LOSS_REPEATS):
+            if own.is_behind(stock, 2) and own.ms <= self.own.limit_ms:
+                own, stock = min(own, self.own.first(task)), min(stock, self.stock.first(task))
+        return own, stock
+
+
+@contextmanager
+def rivals(
+    conninfo: str, limit_ms: int = LIMIT_MS, settings: Settings | None = None
+) -> Iterator[Rivals]:
+    with ExitStack() as sessions:
+
+        def runner(library: str, own: Settings, can_rescue: bool = False) -> Runner:
+            session = sessions.enter_context(Session(with_library(conninfo, library)))
+            session.set({**(settings or {}), **own})
+            return Runner(session, limit_ms, can_rescue)
+
+        on = {"qjoin.enabled": "on"}
+        yield Rivals(
+            own=runner("qjoin", on, can_rescue=True),
+            stock=runner("", {}),
+            without_rescue=runner("qjoin", {**on, "qjoin.rescue": "off"}),
+            baseline=runner(BASELINE, on) if BASELINE else None,
+        )

@@ -1,0 +1,1 @@
+"""Each module measures one thing, and returns sections for the docs."""
