@@ -99,9 +99,11 @@ def pages_read(session, query):
             for how in ["Hit", "Read"]
         )
 
-    own = touched()
-    with session.using(OFF):
-        return max(0, own - touched())
+    # Costing a merge join reads the ends of indexes, and qjoin costs fewer of them.
+    with session.using({"enable_mergejoin": "off"}):
+        own = touched()
+        with session.using(OFF):
+            return max(0, own - touched())
 
 
 def pin(session, query, plan):

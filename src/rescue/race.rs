@@ -87,13 +87,17 @@ struct Field {
     seen: Vec<Observation>,
     /// What the best plan for the rows in `seen` is expected to take.
     best_expected: Duration,
+    /// The first plan does little but waste, so a rival is worth a try whatever its forecast.
+    is_hopeless: bool,
     /// On planning and running rivals.
     spent: Duration,
 }
 
 pub struct Race {
     subject: Subject,
-    remembered: Option<Remembered>,
+    is_remembered: bool,
+    /// The remembered plan has won its race for other values.
+    has_new_values: bool,
     started: Instant,
     /// The processor's time when counting began.
     counted_from: Option<Duration>,
@@ -122,7 +126,8 @@ impl Race {
         let started = Instant::now();
         Self {
             subject,
-            remembered,
+            is_remembered: remembered.is_some(),
+            has_new_values: remembered.is_some_and(|known| known.has_new_values),
             started,
             counted_from: None,
             patience,
@@ -139,10 +144,6 @@ impl Race {
     /// How long the first plan has run.
     fn own_time(&self) -> Duration {
         self.started.elapsed().saturating_sub(self.spent())
-    }
-
-    fn has_new_values(&self) -> bool {
-        self.remembered.is_some_and(|known| known.has_new_values)
     }
 
     /// The overrun that the rows or the time show, in words too.
@@ -191,6 +192,7 @@ impl Race {
             field.twin.get_or_insert(proposal);
         } else if !field.shapes.contains(&shape) {
             field.shapes.push(shape);
+            let expected = if field.is_hopeless { expected.min(self.own_time()) } else { expected };
             field.rivals.push(Rival { way, proposal, expected, handicap: 1 });
         }
     }
@@ -250,7 +252,7 @@ impl Race {
             self.patience = known.winner_time * PATIENCE;
         }
         let shapes = vec![self.subject.execution.plan().shape()];
-        let unplanned = self.has_new_values().then_some(Way::Usual).into_iter().collect();
+        let unplanned = self.has_new_values.then_some(Way::Usual).into_iter().collect();
         self.field = Some(Field { shapes, unplanned, ..Field::default() });
         !self.subject.source.query.may_read_server_settings()
     }
@@ -260,7 +262,7 @@ impl Referee for Race {
     fn begin(&mut self) -> Look {
         self.started = Instant::now();
         let soonest = FIRST_LOOK.max(self.subject.source.planning_time);
-        Look::After(if self.has_new_values() { soonest } else { soonest.max(self.patience) })
+        Look::After(if self.has_new_values { soonest } else { soonest.max(self.patience) })
     }
 
     fn look(&mut self, run: &Paused) -> Verdict {
@@ -275,19 +277,16 @@ impl Referee for Race {
         let work = run.work();
         let overrun = evidence::overrun(&work);
         let evidence = self.evidence(overrun.factor, counted_from);
-        if overrun.factor < HEALTHY && evidence.is_none() && !self.has_new_values() {
+        if overrun.factor < HEALTHY && evidence.is_none() && !self.has_new_values {
             self.is_counting = false;
             run.stop_counting();
             return Verdict::GoOn(Look::After(step * STEPS_UNCOUNTED));
         }
-        if self.field.is_none()
-            && (evidence.is_some() || self.has_new_values())
-            && !self.open_field()
+        if self.field.is_none() && (evidence.is_some() || self.has_new_values) && !self.open_field()
         {
             return Verdict::GoOn(Look::Never);
         }
-        let Some(mut field) =
-            self.field.take_if(|_| evidence.is_some() || self.remembered.is_some())
+        let Some(mut field) = self.field.take_if(|_| evidence.is_some() || self.is_remembered)
         else {
             return go_on;
         };
@@ -295,6 +294,7 @@ impl Referee for Race {
             Some((factor, evidence)) => (share_for(factor, overrun.waste), evidence),
             None => (0.0, String::new()),
         };
+        field.is_hopeless = share >= MOST_SHARE;
         if share > 0.0
             && field.unplanned.is_empty()
             && own_time >= field.plan_again_at
@@ -303,7 +303,7 @@ impl Referee for Race {
             self.queue_ways(&mut field, &overrun);
             field.plan_again_at = own_time * PLANNING_STEP;
         }
-        let share = share.max(if self.has_new_values() { SHARE_FOR_NEW_VALUES } else { 0.0 });
+        let share = share.max(if self.has_new_values { SHARE_FOR_NEW_VALUES } else { 0.0 });
         let won = self.run_rivals(run, &mut field, &work, own_time.mul_f64(share));
         self.field = Some(field);
         let Some((rival, winner, time)) = won else { return go_on };
@@ -320,7 +320,7 @@ impl Referee for Race {
             &rival.proposal,
             &report,
             time,
-            rival.way != Way::Usual || self.remembered.is_none(),
+            rival.way != Way::Usual || !self.is_remembered,
         );
         Verdict::Answer(winner)
     }

@@ -63,10 +63,8 @@ def test_a_winner_must_win_on_every_set(trapped):
     verdicts = [row["verdict"] for row in tune(trapped, query, f", '{{{wins}}}', '30 s'")]
     assert any(re.match("winner.*; other values may differ", verdict or "") for verdict in verdicts)
     rows = tune(trapped, query, f", '{{{wins},{draws}}}', '30 s', true")
-    assert [(row["entrant"], row["verdict"]) for row in rows if row["verdict"]] == [
-        ("current plan", "keep what you have")
-    ]
-    assert rows[0]["entrant"] != "current plan"
+    assert [row["verdict"] for row in rows if row["verdict"]] == ["keep what you have"]
+    assert rows[0]["verdict"] is None, "another plan is faster in sum"
     assert trapped.rows("TABLE qjoin.pins") == []
 
 

@@ -13,7 +13,8 @@ plan(Query *query, const char *text, int options, ParamListInfo params)
 {
 	PlannedStmt *result = standard_planner(query, text, options, params);
 
-	result->planTree = (Plan *) makeNode(Result);
+	if (IsA(result->planTree, Agg))
+		result->planTree = (Plan *) makeNode(Result);
 	return result;
 }
 

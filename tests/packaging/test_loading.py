@@ -63,6 +63,9 @@ def test_settings_and_their_defaults(cluster):
         "sample_pages": "32",
         "use_pins": "on",
         "force_order": "",
+        "disabled_hedges": "",
+        "rescue": "on",
+        "debug_rescue": "0",
         "explain": "on",
     }
 

@@ -1,7 +1,7 @@
 """The small cases, judged by the work that their plans do beside stock PostgreSQL's."""
 
 import pytest
-from checks import OFF, assert_same_rows, checked_search, cost, work
+from checks import OFF, UNHEDGED, assert_same_rows, checked_search, cost, searches, work
 
 from harness import cases
 from harness.plans import is_left_deep, reported_tree
@@ -21,13 +21,37 @@ def load(session, name):
         "left-join-to-nested-inner-joins",
         "two-lookups-feed-one-composite-index",
         "two-filtered-branches",
-        "one-row-star-of-ten-lookups",
     ],
 )
 def test_a_plan_that_stock_finds_is_not_missed(db, name):
     query = load(db, name)
     assert cost(db, query) <= 1.25 * cost(db, query, OFF)
+    assert cost(db, query, {"qjoin.cost_model": "cout"}) > 1.5 * cost(db, query), (
+        "it is easy to miss"
+    )
     assert_same_rows(db, query)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "one-row-star-of-ten-lookups",
+        "cte-of-constants-used-many-times",
+        "catalog-index-columns-after-a-migration",
+    ],
+)
+def test_a_small_estimate_that_is_right_is_left_as_it_is(db, name):
+    query = load(db, name)
+    assert not any("Corrected Estimates" in search for search in searches(db, query))
+    assert cost(db, query) <= 1.25 * cost(db, query, OFF)
+    assert work(db, query) <= 1.25 * work(db, query, OFF)
+
+
+def test_one_tables_foreign_keys_need_no_rescue(db):
+    db.run("CREATE SCHEMA own; SET search_path = own")
+    query = load(db, "information-schema-foreign-keys-of-one-table")
+    assert any("subquery_distinct" in search.get("Hedges", "") for search in searches(db, query))
+    assert work(db, query) <= 1.5 * work(db, query, OFF)
 
 
 PROBED = "orders o JOIN line l ON l.orders_id = o.id JOIN product pr ON pr.id = l.product_id"
@@ -79,20 +103,33 @@ def test_the_papers_models_get_no_edge_for_a_shared_index(db):
 
 
 @pytest.mark.parametrize(
-    ("name", "most"),
+    "name",
     [
-        ("hand-ordered-joins-with-json-filter-last", 1.5),
-        ("feed-with-is-null-filters-and-limit", 1.5),
-        ("cte-estimated-at-one-row", 1.5),
-        ("selective-join-after-one-row-estimate", 1.5),
-        ("new-tenant-missing-from-statistics", 0.2),
-        ("tag-search-rare-tag-first", 0.2),
-        ("skewed-foreign-key-small-parent", 0.2),
+        "feed-with-is-null-filters-and-limit",
+        "new-tenant-missing-from-statistics",
+        "newest-run-with-two-correlated-labels",
+        "tag-search-rare-tag-first",
+        "skewed-foreign-key-small-parent",
     ],
 )
-def test_a_wrong_estimate_does_not_mislead(db, name, most):
+def test_an_estimate_that_misleads_stock_is_mended(db, name):
     query = load(db, name)
-    assert work(db, query) <= most * work(db, query, OFF)
+    assert work(db, query) <= 0.2 * work(db, query, OFF)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "hand-ordered-joins-with-json-filter-last",
+        "cte-estimated-at-one-row",
+        "selective-join-after-one-row-estimate",
+    ],
+)
+def test_an_estimate_that_misleads_a_plain_search_does_no_harm(db, name):
+    """Stock's collapse limits happen to keep it from the trap."""
+    query = load(db, name)
+    assert work(db, query) <= 1.5 * work(db, query, OFF)
+    assert work(db, query) <= 0.2 * work(db, query, {**UNHEDGED, "qjoin.sample_pages": 0})
 
 
 def test_a_first_page_is_not_misled_by_its_underestimated_filters(db):

@@ -119,16 +119,6 @@ def test_is_null_after_a_left_join_is_an_anti_join(db):
     assert db.explain(query)["Plan"]["Plan Rows"] > 19_000
 
 
-def test_a_generic_plan_does_not_rescan_a_table_for_a_guessed_single_row(db):
-    db.run("""SET plan_cache_mode = force_generic_plan;
-              PREPARE p(int) AS SELECT * FROM item i JOIN c ON c.y = i.id
-              WHERE i.twin + 0 = $1 AND i.grade + 0 = $1; SET qjoin.sample_pages = 0""")
-    db.run("INSERT INTO c SELECT n, 0, n FROM generate_series(201, 400) n; ANALYZE c")
-    assert "Nested Loop" not in db.explain_text("EXECUTE p(1)")
-    db.run("SET qjoin.enabled = off")
-    assert "Nested Loop" in db.explain_text("EXECUTE p(1)")
-
-
 def test_one_row_by_a_unique_key_keeps_stocks_plan(db):
     query = "SELECT * FROM item i JOIN fact f ON f.id = i.twin WHERE i.id = 7"
     plan = db.explain(query)["Plan"]

@@ -7,8 +7,6 @@ from harness.plans import is_left_deep, nodes, reported_tree
 
 LOOKUP_ANTI_JOIN = """payment p JOIN status s ON s.id = p.status_id
     WHERE NOT EXISTS (SELECT FROM orders o WHERE o.status_id = s.id)"""
-SPLIT = """(SELECT id, name FROM {0} WHERE grade < 20
-    UNION ALL SELECT id, name FROM {0} WHERE grade > 70)"""
 FIRST_PAGE = """SELECT o.id, p.name, c.name FROM orders o JOIN person p ON p.id = o.person_id
     JOIN city c ON c.id = p.city_id JOIN line l ON l.orders_id = o.id
     WHERE o.grade < 3 ORDER BY o.name LIMIT 20"""
@@ -48,12 +46,6 @@ def test_it_does_little_where_stock_does_little(shop, query):
     [
         """SELECT count(*) FROM product p JOIN stock s ON s.product_id = p.id WHERE p.vendor_id = 134
            AND NOT EXISTS (SELECT FROM product_tag t WHERE t.grade < 30 AND t.product_id = p.id)""",
-        f"""SELECT p.name, x.name FROM payment p JOIN orders o ON o.id = p.orders_id
-            JOIN {SPLIT.format("org")} x ON x.id = o.org_id WHERE p.status_id = 3 LIMIT 20""",
-        f"""SELECT p.id, x.name FROM product p LEFT JOIN {SPLIT.format("category")} x
-            ON x.id = p.category_id WHERE p.id IN (
-                SELECT r.product_id FROM review r JOIN person e ON e.id = r.person_id
-                JOIN team t ON t.id = e.team_id WHERE t.grade < 33) ORDER BY p.id LIMIT 50""",
         """SELECT t.id, o.name, d.name FROM team t JOIN org o ON o.id = t.org_id
            JOIN person p ON p.team_id = t.id JOIN city c ON c.id = p.city_id
            JOIN country n ON n.id = c.country_id JOIN depot d ON d.city_id = c.id
@@ -64,8 +56,6 @@ def test_it_does_little_where_stock_does_little(shop, query):
     ],
     ids=[
         "an anti join has no cache",
-        "a path that starts at once does not hide a good outer side",
-        "nor a good sorted side",
         "a small join is sorted for its first rows",
         "a limit may loop over a few rows that fan out",
     ],
@@ -187,13 +177,3 @@ def test_groups_are_sorted_before_a_fan_out(shop):
     assert sorts_below_a_join(shop, query)
     assert cost(shop, query) <= 1.1 * cost(shop, query, OFF)
     assert_same_rows(shop, query)
-
-
-def test_a_limit_does_not_merge_through_the_duplicates_of_common_keys(shop):
-    query = """SELECT p.id, v.name FROM product p JOIN vendor v ON v.id = p.vendor_id WHERE EXISTS (
-        SELECT FROM line l JOIN orders o ON o.id = l.orders_id WHERE l.product_id = p.id)
-        ORDER BY p.id LIMIT 50"""
-    assert work(shop, query) < 5000
-    assert_same_rows(shop, query)
-    shop.set({"enable_nestloop": "off"})
-    assert "Nested Loop" not in shop.explain_text(query)

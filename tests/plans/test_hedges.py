@@ -26,7 +26,13 @@ def acted(explained):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_hedge_changes_its_examples_plan_unless_it_is_disabled(shop, name):
-    shop.set({"max_parallel_workers_per_gather": 2, "jit": "on", "qjoin.sample_pages": 0})
+    shop.set(
+        {
+            "max_parallel_workers_per_gather": 2,
+            "parallel_setup_cost": 100 if name == "spare_workers" else 1000,
+            "jit": "on",
+        }
+    )
     hedged = shop.explain(example(name))
     shop.set({"qjoin.disabled_hedges": f" {name.upper()}, "})
     plain = shop.explain(example(name))
@@ -62,7 +68,6 @@ def test_without_hedges_and_reads_the_estimates_are_postgresqls(shop):
 
 @pytest.mark.parametrize("name", ["no_rescan", "empty_first"])
 def test_a_hedged_plan_shows_the_cost_that_postgresql_gives_it(shop, name):
-    shop.set({"qjoin.sample_pages": 0})
     query = example(name)
     assert name in checked_search(shop, query)["Hedges"]
     plan = shop.value(

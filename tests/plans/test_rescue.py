@@ -105,9 +105,9 @@ def test_the_next_run_starts_with_the_winner_in_any_session_of_that_role(cluster
 
 
 def test_other_values_undo_a_remembered_plan(db):
-    db.run("CREATE TABLE wide AS SELECT generate_series(1, 300000) AS id; ANALYZE wide")
-    # The usual plan reads the table up to each key, and the winner reads all of it once.
-    query = "SELECT count(*) FROM keys({}) k WHERE EXISTS (SELECT FROM wide WHERE id = k)"
+    # The usual plan reads the CTE up to each key, and the winner reads all of it once.
+    query = """WITH RECURSIVE wide AS (SELECT 1 AS id UNION ALL SELECT id + 1 FROM wide WHERE id < 300000)
+               SELECT count(*) FROM keys({}) k WHERE EXISTS (SELECT FROM wide WHERE id = k)"""
     assert db.value(query.format(30_000)) == 30_000
     assert solver(db, query.format(1)) == "remembered"
     assert db.explain(query.format(1), "ANALYZE")["QJoin Rescue"]["Winner"] == "the usual plan"
@@ -121,6 +121,12 @@ def test_a_limit_that_waits_for_a_rare_key_is_answered_by_a_lookup(warehouse):
     rescue = warehouse.explain(query, "ANALYZE, TIMING OFF")["QJoin Rescue"]
     warehouse.run("SELECT qjoin.rescues_reset()")
     assert rescue["Winner"] == "a plan that ignores the LIMIT"
+
+
+def test_a_hopeless_plan_gives_way_to_a_rival_whose_cost_is_overestimated(db):
+    db.run("""CREATE FUNCTION dear(int) RETURNS int STABLE COST 1e6 LANGUAGE plpgsql
+              AS 'BEGIN RETURN $1; END'""")
+    assert db.value(runaway(output="count(dear(k))")) == 9000 and rescues(db) == 1
 
 
 def test_a_race_in_vain_is_not_repeated(db):

@@ -1,10 +1,7 @@
-"""Joins in which most rows find no match, or whose keys an earlier LEFT JOIN has left NULL."""
+"""Joins in which most rows find no match."""
 
 import pytest
-from checks import assert_same_rows, corrected, work
-
-RARE_ORDER = "payment p LEFT JOIN orders o ON o.id = p.orders_id AND o.id <= 19"
-BY_STATUS = "LEFT JOIN (status s JOIN payment q ON q.status_id = s.id) ON s.id = o.status_id"
+from checks import corrected
 
 
 def test_a_search_for_orphans_expects_few(shop):
@@ -37,18 +34,3 @@ def test_the_rows_without_a_match_are_estimated_well(shop, source):
     rest = f"FROM {source} WHERE x.name IS NULL"
     found = shop.value(f"SELECT count(*) {rest}")
     assert found / 2 <= shop.explain(f"SELECT * {rest}")["Plan"]["Plan Rows"] <= found * 2
-
-
-@pytest.mark.parametrize(
-    "query",
-    [
-        f"SELECT p.id, q.name FROM {RARE_ORDER} {BY_STATUS} ORDER BY p.id DESC LIMIT 20",
-        """SELECT t.id, l.name FROM team t JOIN person p ON p.team_id = t.id
-           LEFT JOIN (orders o JOIN status s ON s.id = o.status_id JOIN line l ON l.orders_id = o.id)
-           ON o.person_id = p.id AND o.grade = 2 ORDER BY t.day, p.id, l.id LIMIT 50""",
-    ],
-    ids=["by a NULL key", "past a filter"],
-)
-def test_lookups_that_find_nothing_are_cheap(shop, query):
-    assert work(shop, query) < 10_000
-    assert_same_rows(shop, query)

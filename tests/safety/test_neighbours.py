@@ -100,7 +100,9 @@ def test_another_statistics_hook_is_asked_while_scans_are_planned_anew(plain_ser
 
 
 def test_a_pin_says_that_it_cannot_reach_a_replaced_plan(plain_server):
-    with loaded(plain_server, "replacer", "qjoin") as session:
-        session.run("CREATE EXTENSION qjoin")
-        with pytest.raises(psycopg.errors.InvalidParameterValue, match="has replaced its plan"):
-            session.run("SELECT qjoin.pin(%s, 'n0, n1')", shapes.query("chain", 2))
+    plain_server.psql("CREATE EXTENSION qjoin")
+    with (
+        loaded(plain_server, "replacer", "qjoin") as session,
+        pytest.raises(psycopg.errors.InvalidParameterValue, match="has replaced its plan"),
+    ):
+        session.run("SELECT qjoin.pin(%s, 'n0, n1')", shapes.query("chain", 2))

@@ -1,10 +1,10 @@
 //! `anti_join_estimate`: sizes `LEFT JOIN ... IS NULL` as the anti join that it nearly is.
 //!
 //! ```sql
-//! SELECT * FROM post p LEFT JOIN hidden h ON h.post_id = p.id WHERE h.reason IS NULL
+//! SELECT * FROM orders o LEFT JOIN payment p ON p.orders_id = o.id WHERE p.name IS NULL
 //! ```
 //!
-//! PostgreSQL counts only the NULLs that `reason` has in its table, and so often expects one row. This
+//! PostgreSQL counts only the NULLs that `name` has in its table, and so often expects one row. This
 //! adds the rows that find no match.
 
 use super::matches::Matches;

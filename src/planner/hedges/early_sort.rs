@@ -1,10 +1,10 @@
 //! `early_sort`: sorts below the last joins, so that those need make only the rows that a LIMIT reads.
 //!
 //! ```sql
-//! SELECT * FROM orders o JOIN line l ON l.orders_id = o.id ORDER BY o.day LIMIT 20
+//! SELECT * FROM orders o JOIN line l ON l.orders_id = o.id WHERE o.grade < 3 ORDER BY o.name LIMIT 20
 //! ```
 //!
-//! Without an index on `day`, PostgreSQL joins all rows and sorts last. This offers it a sorted path for
+//! Without an index on `name`, PostgreSQL joins all rows and sorts last. This offers it a sorted path for
 //! `orders`, and leaves the choice to its costing.
 
 use super::rows_wanted;

@@ -1,7 +1,9 @@
 //! `empty_first`: reads first the side of a join that may well have no rows.
 //!
 //! ```sql
-//! SELECT * FROM line l JOIN orders o ON o.id = l.orders_id WHERE o.day = 7 AND o.status_id = 8
+//! WITH latest AS MATERIALIZED (SELECT person_id, max(day) FROM orders GROUP BY 1)
+//! SELECT * FROM team t JOIN person p ON p.team_id = t.id JOIN latest ON latest.person_id = p.id
+//! WHERE t.id = 1573 AND t.grade = 5
 //! ```
 //!
 //! PostgreSQL never estimates less than one row, and `add_path` keeps what is cheapest when all of it

@@ -1,13 +1,13 @@
 //! `false_start`: drops a path that only seems to give its first rows soon.
 //!
 //! ```sql
-//! SELECT * FROM line l JOIN orders o ON o.id = l.orders_id JOIN person p ON p.id = o.person_id
-//! WHERE p.grade = 7 AND p.day = 7 ORDER BY l.id LIMIT 20
+//! SELECT * FROM product p JOIN line l ON l.product_id = p.id JOIN category c ON c.id = p.category_id
+//! WHERE p.id <= 57 ORDER BY p.id DESC LIMIT 20
 //! ```
 //!
 //! PostgreSQL takes the same share of a plan's whole cost as the LIMIT takes of its rows. That is far too
-//! little if one row in the middle of the plan fans out into all the others: the result has to wait for
-//! that row, and for the end of the scan if there is none.
+//! little if the rows come from a few keys at the far end of a scan, or from one row that fans out into all
+//! the others. The result has to wait for those, and for the end of the scan if there are none.
 
 use super::early_sort::{outer_sides, sorts_midway};
 use super::forecast::Forecast;

@@ -1,11 +1,11 @@
 //! `no_rescan`: does not read a whole inner side again for each of a few estimated rows.
 //!
 //! ```sql
-//! SELECT * FROM run r JOIN result t ON t.run_id = r.id WHERE r.label = 'a' AND r.branch = 'b'
+//! SELECT * FROM orders o JOIN city c ON c.day = o.day WHERE o.name = 'orders 7' AND o.grade = 7
 //! ```
 //!
-//! If `run` is estimated at one row, a nested loop over all of `result` is a little cheaper than a hash
-//! join, and thousands of times dearer if the two filters are correlated. A unique key, which proves the
+//! If `orders` is estimated at one row, a nested loop over all of `city` is a little cheaper than a hash
+//! join, and far dearer if the filters keep thousands of rows. A unique key, which proves the
 //! one row, lifts the rule. The model follows it too: see `qjoin_core::model::is_risky_rescan`.
 
 use super::{Built, directions, rows_wanted};

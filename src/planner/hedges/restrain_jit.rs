@@ -1,8 +1,8 @@
 //! `restrain_jit`: keeps a cost that qjoin has raised, or doubts, from switching on JIT compilation.
 //!
 //! ```sql
-//! SELECT count(*) FROM line l JOIN line other USING (product_id) JOIN product p ON p.id = l.product_id
-//! WHERE p.day = 7 AND p.grade = 7 AND p.vendor_id = 7
+//! SELECT count(*) FROM status s JOIN orders o ON o.status_id = s.id JOIN payment p ON p.status_id = s.id
+//! WHERE s.name = 'lost'
 //! ```
 //!
 //! PostgreSQL compiles a plan by its estimated cost alone. That takes up to a second, even if the first

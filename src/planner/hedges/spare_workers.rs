@@ -1,10 +1,11 @@
 //! `spare_workers`: starts no parallel workers for a join that is likely to be empty.
 //!
 //! ```sql
-//! SELECT count(*) FROM stock s JOIN depot d ON d.id = s.depot_id WHERE d.id < 3 AND d.grade = 50
+//! SELECT count(*) FROM status s JOIN orders o ON o.status_id = s.id JOIN line l ON l.orders_id = o.id
+//! WHERE s.name = 'lost'
 //! ```
 //!
-//! Workers start before anything is read, which takes far longer than finding that `depot` has no such row.
+//! Workers start before anything is read, which takes far longer than finding that `status` has no such row.
 //! The chance of that comes from `empty_first`, so this does nothing without it.
 
 use super::forecast::Forecast;
