@@ -26,13 +26,11 @@ def acted(explained):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_hedge_changes_its_examples_plan_unless_it_is_disabled(shop, name):
-    shop.set(
-        {
-            "max_parallel_workers_per_gather": 2,
-            "parallel_setup_cost": 100 if name == "spare_workers" else 1000,
-            "jit": "on",
-        }
-    )
+    shop.set({"max_parallel_workers_per_gather": 2, "jit": "on"})
+    if name == "spare_workers":
+        shop.set({"parallel_setup_cost": 100})
+    if name == "restrain_jit" and not shop.value("SELECT pg_jit_available()"):
+        pytest.skip("needs a server with JIT")
     hedged = shop.explain(example(name))
     shop.set({"qjoin.disabled_hedges": f" {name.upper()}, "})
     plain = shop.explain(example(name))
