@@ -19,6 +19,14 @@ run() {
         exec "${owner[@]}" "$@")
 }
 
+# conda's builds look only where they were installed. But they leave room after each path, for conda
+# to write a longer one.
+relocate() {
+    ROOT=$dir/server LIB=$("$PG_CONFIG" --pkglibdir) SHARE=$("$PG_CONFIG" --sharedir) perl -0777 -pi -e '
+        my $room = length $ENV{ROOT};
+        s{((?:\Q$ENV{LIB}\E|\Q$ENV{SHARE}\E)[^\0 ]*\0)\0{$room}}{$ENV{ROOT}$1}g' "$@"
+}
+
 # PostgreSQL finds its other folders relative to its programs, so the copy keeps their paths.
 copy() {
     local folder
@@ -31,6 +39,9 @@ copy() {
         cp -RPl "$folder/." "$dir/server$folder" 2>/dev/null ||
             cp -R --remove-destination "$folder/." "$dir/server$folder"
     done
+    if [[ $("$dir/server$bindir/pg_config" --pkglibdir) != "$dir"/* ]]; then
+        relocate "$dir/server$bindir"/{postgres,initdb,pg_config}
+    fi
     find "$dir/server" -type f \( -name 'qjoin.*' -o -name 'qjoin--*' \) -delete
     find "$dir/server" ! -type l ! -perm -o=r -exec chmod a+rX {} +
     # The server trusts every connection, so only its owner may reach the socket.
