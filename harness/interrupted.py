@@ -55,6 +55,10 @@ QUERIES: list[tuple[Settings, str]] = [
         "SELECT p.id FROM parted p JOIN c USING (id) ORDER BY 1",
     ),
     (
+        {},
+        "SELECT count(*) FROM (SELECT x FROM parted UNION ALL SELECT x FROM e) u JOIN d USING (x)",
+    ),
+    (
         without("hashjoin", "mergejoin", "seqscan"),
         "SELECT node.id, c.id FROM node JOIN c ON c.x = node.id ORDER BY 1, 2 LIMIT 5",
     ),

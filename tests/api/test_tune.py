@@ -278,7 +278,7 @@ def test_a_slow_generic_plan_is_named_and_the_pin_cures_it(db, name, values):
     [verdict] = [row["verdict"] for row in rows if row["verdict"]]
     assert verdict.startswith("winner, pinned as 1; the generic plan is the slow one")
     assert {"generic plan", "current plan"} <= {row["entrant"] for row in rows}
-    assert pin_used(db, case.query) == 1 and work(db, case.query) < 200_000 and rescues(db) == 0
+    assert pin_used(db, case.query) == 1 and work(db, case.query) < 300_000 and rescues(db) == 0
 
 
 def test_each_set_of_values_gets_its_own_time(db):

@@ -129,6 +129,8 @@ def test_an_estimate_that_misleads_a_plain_search_does_no_harm(db, name):
     """Stock's collapse limits happen to keep it from the trap."""
     query = load(db, name)
     assert work(db, query) <= 1.5 * work(db, query, OFF)
+    if name == "cte-estimated-at-one-row" and db.connection.info.server_version >= 170000:
+        pytest.skip("from version 17, PostgreSQL sees the statistics behind a CTE")
     assert work(db, query) <= 0.2 * work(db, query, {**UNHEDGED, "qjoin.sample_pages": 0})
 
 

@@ -26,9 +26,9 @@ def acted(explained):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_hedge_changes_its_examples_plan_unless_it_is_disabled(shop, name):
-    shop.set({"max_parallel_workers_per_gather": 2, "jit": "on"})
+    shop.set({"jit": "on"})
     if name == "spare_workers":
-        shop.set({"parallel_setup_cost": 100})
+        shop.set({"max_parallel_workers_per_gather": 2, "parallel_setup_cost": 100})
     if name == "restrain_jit" and not shop.value("SELECT pg_jit_available()"):
         pytest.skip("needs a server with JIT")
     hedged = shop.explain(example(name))

@@ -105,6 +105,7 @@ def test_the_next_run_starts_with_the_winner_in_any_session_of_that_role(cluster
 
 
 def test_other_values_undo_a_remembered_plan(db):
+    db.set({"enable_hashjoin": "off"})
     # The usual plan reads the CTE up to each key, and the winner reads all of it once.
     query = """WITH RECURSIVE wide AS (SELECT 1 AS id UNION ALL SELECT id + 1 FROM wide WHERE id < 300000)
                SELECT count(*) FROM keys({}) k WHERE EXISTS (SELECT FROM wide WHERE id = k)"""

@@ -161,6 +161,8 @@ def test_statements_inside_a_watched_statement_are_rescued_too(db):
     query = "SELECT a.id, inner_join(a.id) FROM a JOIN d USING (id)"
     with db.using(OFF):
         expected = Counter(db.rows(query))
+    # From version 18, an SQL function keeps its plans.
+    db.run("DISCARD PLANS")
     for seed in SEEDS:
         with db.using({"qjoin.debug_rescue": seed}):
             assert Counter(db.rows(query)) == expected

@@ -10,6 +10,8 @@ from harness.cluster import temporary_folder
 SUPPRESSIONS = "".join(
     f"{{\npadding\nMemcheck:Param\n{call}(buf)\nfun:*write*\n}}\n" for call in ["write", "pwrite64"]
 )
+# Valgrind takes a fortified memmove for a memcpy, in a server that is built with those.
+SUPPRESSIONS += "{\nmemmove\nMemcheck:Overlap\nfun:__memcpy_chk\nobj:*/bin/postgres\n}\n"
 PARTITIONWISE = """SELECT * FROM hashed0 p JOIN hashed1 q USING (id) LEFT JOIN hashed0 r USING (id)
                    JOIN plain0 s ON s.id = p.a JOIN hashed1 t ON t.id = q.id ORDER BY p.id LIMIT 3"""
 SKEWED = """CREATE TABLE child AS SELECT n, 1 + n % 2 AS parent FROM generate_series(1, 60000) n;

@@ -1,7 +1,9 @@
 //! `early_sort`: sorts below the last joins, so that those need make only the rows that a LIMIT reads.
 //!
 //! ```sql
-//! SELECT * FROM orders o JOIN line l ON l.orders_id = o.id WHERE o.grade < 3 ORDER BY o.name LIMIT 20
+//! SELECT o.id, p.name, c.name FROM orders o JOIN person p ON p.id = o.person_id
+//! JOIN city c ON c.id = p.city_id JOIN line l ON l.orders_id = o.id
+//! WHERE o.grade < 3 ORDER BY o.name LIMIT 20
 //! ```
 //!
 //! Without an index on `name`, PostgreSQL joins all rows and sorts last. This offers it a sorted path for
