@@ -22,12 +22,13 @@ TRANSACTIONS = {"simple": 1500, "prepared": 6000}
 
 def throughput(cluster: Cluster, tables: str, protocol: str, options: str = "") -> float:
     script = f"\\set aid random(1, {100_000 * SCALE})\nSELECT * FROM {tables} WHERE a.aid = :aid"
+    (cluster.directory / "lookup.sql").write_text(f"{script};\n")
     # Waking another core for each message takes longer than the query, and varies more.
     one_core = ["taskset", "--cpu-list", "0"]
     postmaster = (cluster.directory / "data/postmaster.pid").read_text().split()[0]
     cluster.run("taskset", "--pid", "--cpu-list", "0", postmaster)
-    pgbench = ["pgbench", "-n", "-f-", f"-M{protocol}", f"-t{TRANSACTIONS[protocol]}"]
-    output = cluster.run("env", f"PGOPTIONS={options}", *one_core, *pgbench, stdin=script)
+    pgbench = ["pgbench", "-n", "-flookup.sql", f"-M{protocol}", f"-t{TRANSACTIONS[protocol]}"]
+    output = cluster.run("env", f"PGOPTIONS={options}", *one_core, *pgbench)
     return float(re.findall(r"tps = (\S+)", output)[0])
 
 
