@@ -16,5 +16,6 @@ pub mod request;
 pub mod search;
 pub mod session;
 
+pub use orders::lookup::LOOKUP_COST;
 pub use orders::variation::{Observation, Signature, Variation};
 pub use report::layout::{Layout, Shape, Tree};

@@ -9,6 +9,7 @@ use super::modelling::{Modelled, cost_at_risk, solve};
 use super::orders::candidates::{self, Shortlist};
 use super::orders::every_join::Ungrouped;
 use super::orders::forced::Names;
+use super::orders::lookup::Lookup;
 use super::orders::variation::{Signature, Variation};
 use super::paths::build::{Guide, build};
 use super::paths::joined::{Choice, Joined, Member, Solved};
@@ -39,10 +40,18 @@ impl Ordering<'_> {
     pub fn join(&mut self, members: &[Member]) -> Result<Joined, Skip> {
         let root = self.root;
         let rels: Vec<_> = members.iter().map(|member| member.rel).collect();
+        let is_free = self.freedom == Freedom::Full && self.capture.is_none();
+        let lookup = is_free.then(|| Lookup::find(root, &rels)).flatten();
         let (mut suspects, mut null_tests) = (None, Vec::new());
-        if self.budget.is_some() {
+        // Rows that unique keys prove need no check.
+        if self.budget.is_some() && !lookup.as_ref().is_some_and(|lookup| lookup.is_one_row) {
             null_tests = self.prepare(&rels);
             suspects = Suspects::find(root, &rels);
+        }
+        let is_trusted = suspects.is_none() && null_tests.is_empty();
+        if let Some(joined) = lookup.filter(|_| is_trusted).and_then(|own| own.join(root, members))
+        {
+            return Ok(joined);
         }
         let is_varied = !matches!(self.variation, Variation::None);
         let search = if is_varied { Names::new(root, members).sorted() } else { Vec::new() };
@@ -105,12 +114,18 @@ impl Ordering<'_> {
         if members.len() > 2 || self.freedom < Freedom::Full {
             return self.order(self.model(members, search), ungrouped);
         }
-        // Two members have only one join. Their model is made if EXPLAIN asks for it.
+        // Two members have only one join.
         let Shortlist { mut dag, .. } = Shortlist::only(&Order::of(&[0, 1]));
         let rels = [members[0].rel, members[1].rel];
         let rel = build(self.root, &mut dag, &rels, Guide::None, self.hedges)
             .ok_or(Skip::NoLegalOrder)?;
-        Ok(Joined { rel, members, dag, candidates: 1, choice: Choice::Obvious(self.root) })
+        Ok(Joined {
+            rel,
+            members,
+            dag,
+            candidates: 1,
+            choice: Choice::Obvious { root: self.root, is_one_row: false },
+        })
     }
 
     /// A special join's right-hand side of several relations has no place in a left-deep order, so

@@ -15,6 +15,7 @@ use crate::pg::executor::watch::Referee;
 use crate::pg::nodes::Query;
 use crate::pg::nodes::carrier::PlanSource;
 use crate::pg::nodes::plan::Statement;
+use crate::planner::LOOKUP_COST;
 use crate::planner::request::Request;
 use crate::planner::session::Planning;
 use crate::settings;
@@ -22,10 +23,6 @@ use pgrx::pg_sys::{CURSOR_OPT_FAST_PLAN, CURSOR_OPT_HOLD, CURSOR_OPT_SCROLL};
 use replacement::Remembered;
 use std::ffi::CStr;
 use subject::Subject;
-
-/// A cheaper plan that joins single rows reads a few pages, and watching it would be a noticeable part
-/// of its time.
-const LOOKUP_COST: f64 = 100.0;
 
 /// The planner scribbles on its query, so a statement that may be planned again needs a copy. Parsing
 /// its text again would not do: names, `'now'` and a function's variables may mean something else then.
@@ -41,6 +38,7 @@ pub fn may_need_source(query: Query, text: Option<&CStr>, cursor_options: i32) -
 
 /// Whether the plan can run away, be left halfway, and have its work done twice.
 pub fn is_possible(planning: &Planning, query: Query, plan: Statement) -> bool {
+    // Watching one would be a noticeable part of its time.
     let is_lookup = || plan.top().total_cost() < LOOKUP_COST && planning.joins_single_rows();
     planning.has_chosen()
         && !plan.is_parallel()

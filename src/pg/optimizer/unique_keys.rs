@@ -1,7 +1,8 @@
 //! What is known to identify a relation's rows.
 
+use crate::pg::Relids;
 use crate::pg::nodes::wrapper::{List, Wrap, node};
-use crate::pg::nodes::{Clause, Expr, Index, Query, Rel, Root};
+use crate::pg::nodes::{Clause, Index, Query, Rel, Root};
 use pgrx::pg_sys::{self, RTEKind};
 
 node! { GroupKey(SortGroupClause) {} }
@@ -26,23 +27,24 @@ impl Root {
         }
     }
 
-    /// Whether one relation has at most one row, and a lookup from it into the other uses a whole unique key.
-    pub fn joins_to_one_row(self, [a, b]: [Rel; 2]) -> bool {
-        let keeps_one_row = |one: Rel, other: Rel| {
-            let equalities = self.implied_equalities(one.relids(), other).chain(other.joininfo());
-            let operands =
-                equalities.filter(|clause| clause.is_join_equality()).filter_map(Clause::operands);
-            let equated: Vec<_> = operands
-                .flatten()
-                .filter_map(Expr::as_var)
-                .filter(|var| var.relid == other.relid())
-                .collect();
-            let is_equated = |&number: &u16| equated.iter().any(|var| var.number as u16 == number);
-            other.index_keys().iter().any(|key| key.iter().all(is_equated))
-        };
-        [[a, b], [b, a]].into_iter().any(|[one, other]| {
-            other.is_base() && self.has_one_row(one) && keeps_one_row(one, other)
-        })
+    /// Whether constants, and equalities with the relations in `outer`, give a whole unique key of a table.
+    pub fn is_found_by_key(self, table: Rel, outer: Relids) -> bool {
+        let mut keys = table.index_keys();
+        if keys.is_empty() {
+            return false;
+        }
+        let equalities = self.implied_equalities(outer, table).chain(table.joininfo());
+        for clause in equalities.filter(|clause| clause.is_join_equality()) {
+            let Some([left, right]) = clause.operands() else { continue };
+            let own = [(left, clause.right()), (right, clause.left())]
+                .into_iter()
+                .filter_map(|(side, other)| side.as_var().filter(|_| other.is_subset_of(outer)));
+            for column in own.filter(|var| var.relid == table.relid()) {
+                keys.iter_mut()
+                    .for_each(|key| key.retain(|&number| number != column.number as u16));
+            }
+        }
+        keys.iter().any(Vec::is_empty)
     }
 
     /// Whether this query level reads one table, by a unique key, and makes no rows of its own.

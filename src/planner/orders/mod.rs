@@ -5,5 +5,6 @@ pub mod candidates;
 pub mod every_join;
 mod first_rows;
 pub mod forced;
+pub mod lookup;
 pub mod pinned;
 pub mod variation;

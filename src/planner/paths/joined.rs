@@ -44,8 +44,11 @@ pub struct Joined {
 /// How the order was chosen.
 pub enum Choice {
     Written,
-    /// There is only one.
-    Obvious(Root),
+    /// There is only one, or it is a lookup's. The model is made only if EXPLAIN asks for it.
+    Obvious {
+        root: Root,
+        is_one_row: bool,
+    },
     Solved(Box<Solved>),
 }
 
@@ -116,10 +119,7 @@ impl Joined {
     pub fn is_one_row(&self) -> bool {
         match &self.choice {
             Choice::Written => false,
-            Choice::Obvious(root) => {
-                self.rel.rows() <= 1.0
-                    && root.joins_to_one_row([self.members[0].rel, self.members[1].rel])
-            }
+            Choice::Obvious { is_one_row, .. } => *is_one_row,
             Choice::Solved(solved) => {
                 self.rel.rows() <= 1.0
                     && solved

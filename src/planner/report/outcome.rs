@@ -80,7 +80,7 @@ impl Search {
         Some(match &self.outcome {
             Ok(joined) => match &joined.choice {
                 Choice::Written => Event::Forced,
-                Choice::Obvious(_) => Event::Exact,
+                Choice::Obvious { .. } => Event::Exact,
                 Choice::Solved(solved) => match solved.solution.solver {
                     Solver::Anneal => Event::Anneal,
                     Solver::Greedy => Event::Greedy,

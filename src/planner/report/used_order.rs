@@ -163,7 +163,7 @@ fn model_report(joined: &Joined, used: &Order) -> Option<ModelReport> {
     let solved: &Solved = match &joined.choice {
         Choice::Written => return None,
         Choice::Solved(solved) => solved,
-        Choice::Obvious(root) => {
+        Choice::Obvious { root, .. } => {
             let rels: Vec<_> = joined.members.iter().map(|member| member.rel).collect();
             let model =
                 Model::new(graph::extract(*root, &rels, Audience::Planner), CostModel::Postgres);
