@@ -9,11 +9,15 @@ CHAIN = "FROM orders o JOIN person p ON p.id = o.person_id JOIN city c ON c.id =
 @pytest.mark.parametrize(
     ("query", "order"),
     [
-        (f"SELECT * {CHAIN} WHERE o.id = 7", "o, p, c"),
-        (f"SELECT * {CHAIN} JOIN line l ON l.orders_id = o.id WHERE o.id = 7", "o, p, c, l"),
-        (f"SELECT * {CHAIN.replace('JOIN', 'LEFT JOIN')} WHERE o.id = 7", "o, p, c"),
+        (f"SELECT o.name, c.name {CHAIN} WHERE o.id = 7", "o, p, c"),
         (
-            "SELECT * FROM city c, person p, orders o WHERE o.id = 7 AND p.id = o.grade + 1 AND c.id = p.day",
+            f"SELECT o.name, c.name {CHAIN} JOIN line l ON l.orders_id = o.id WHERE o.id = 7",
+            "o, p, c, l",
+        ),
+        (f"SELECT o.name, c.name {CHAIN.replace('JOIN', 'LEFT JOIN')} WHERE o.id = 7", "o, p, c"),
+        (
+            """SELECT o.name, c.name FROM city c, person p, orders o
+               WHERE o.id = 7 AND p.id = o.grade + 1 AND c.id = p.day""",
             "o, p, c",
         ),
     ],
@@ -30,11 +34,11 @@ def test_a_lookup_follows_its_keys_and_explain_still_has_the_model(shop, query, 
 @pytest.mark.parametrize(
     "query",
     [
-        """SELECT * FROM team t JOIN org o ON o.id = t.org_id
+        """SELECT o.name, c.name FROM team t JOIN org o ON o.id = t.org_id
            LEFT JOIN city c ON c.id = 7 AND c.id = o.city_id WHERE t.grade = 7""",
-        """SELECT * FROM city c JOIN country n ON n.id = c.country_id
+        """SELECT s.name FROM city c JOIN country n ON n.id = c.country_id
            JOIN stock s ON s.day = n.day WHERE c.id = 7""",
-        """SELECT * FROM org o JOIN team t ON t.org_id = o.id
+        """SELECT o.name, c.name FROM org o JOIN team t ON t.org_id = o.id
            LEFT JOIN city c ON c.id = t.day + o.day WHERE o.id = 7""",
     ],
     ids=["one row on the right", "a costly last table", "a key from a later table"],
