@@ -64,7 +64,10 @@ def dblp(cluster: Cluster, share: float) -> tuple[list[Wait], str]:
             Wait(task.name, own, pair.stock.warm(task), True, own)
             for task, own in list(zip(chosen, times, strict=True))[::DBLP_STRIDE]
         ]
-    return waits, f"The slowest of all {len(times)} DBLP queries takes qjoin {max(times)} ms."
+    return waits, (
+        f"Of all {len(times)} DBLP queries, {sum(own.ms > 1000 for own in times)} took qjoin over a "
+        f"second, and {sum(own.is_stopped for own in times)} had to be stopped."
+    )
 
 
 def wait_cells(waits: list[Wait]) -> list[object]:

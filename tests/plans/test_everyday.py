@@ -84,6 +84,20 @@ def test_a_table_is_not_looped_over_a_join_that_only_seems_small(shop):
     assert work(shop, query) < 500_000
 
 
+def test_a_hash_table_is_not_filled_again_for_each_of_many_rows(shop):
+    query = """SELECT p.id, count(*) FROM payment p WHERE p.status_id IN (
+        SELECT s.id FROM status s JOIN orders o ON o.status_id = s.id JOIN person e ON e.id = o.person_id
+        JOIN team t ON t.id = e.team_id) GROUP BY 1"""
+
+    def loops():
+        return [n for n in nodes(shop.explain(query)["Plan"]) if n["Node Type"] == "Nested Loop"]
+
+    shop.set({"enable_hashagg": "off"})
+    assert not loops()
+    shop.set({"qjoin.disabled_hedges": "no_rescan"})
+    assert loops()
+
+
 def test_no_order_escapes_a_correction_through_a_third_equal_column(shop):
     query = """SELECT max(t.name), max(r.name), max(x.name) FROM product_tag t
         JOIN product p ON t.product_id = p.id JOIN review r ON r.product_id = p.id

@@ -79,6 +79,16 @@ impl Path {
         self.is_hash_join() && unsafe { (*self.0.cast::<pg_sys::HashPath>()).num_batches } == 1
     }
 
+    /// What each rescan spends on hash tables that are filled from the outer row's values. Those are
+    /// built anew, although `cost_rescan` takes them to be kept.
+    pub fn uncharged_rebuilding(self) -> f64 {
+        let top = Some(self).filter(|path| path.keeps_hash_table());
+        let joins = std::iter::successors(top, |path| Some(path.sides()?[0]));
+        let hashed =
+            joins.filter(|path| path.is_hash_join()).filter_map(|join| Some(join.sides()?[1]));
+        hashed.filter(|side| side.param_info().is_some()).map(|side| side.scan().cost).sum()
+    }
+
     /// A nested loop's outer and inner path, if it reads the whole inner side again for each outer row.
     pub fn rescan(self) -> Option<[Path; 2]> {
         let is_whole =

@@ -111,7 +111,12 @@ impl Extractor<'_> {
             return None;
         }
         let mut scan = path.scan();
-        let setup = if path.keeps_hash_table() { std::mem::take(&mut scan.startup) } else { 0.0 };
+        let setup = if path.keeps_hash_table() {
+            (scan.startup - path.uncharged_rebuilding()).max(0.0)
+        } else {
+            0.0
+        };
+        scan.startup -= setup;
         scan.cost -= setup;
         Some(Lookup {
             requires,

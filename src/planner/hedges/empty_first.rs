@@ -11,7 +11,7 @@
 //! orders that find that out soon, and this chooses each join's sides and method to match.
 
 use super::forecast::Forecast;
-use super::no_rescan::forbids_rescan;
+use super::no_rescan::{forbids_rescan, rebuilds_too_often};
 use super::{Built, directions};
 use crate::pg::nodes::{Path, Rel, Root};
 use crate::pg::optimizer::join_methods::Method;
@@ -71,6 +71,8 @@ fn trials(root: Root, join: Rel, [first, second]: [Built; 2]) -> impl Iterator<I
             root.trial_paths(join, outer.rel, inner.rel, method)
         })
         .filter(move |path| {
-            path.param_info().is_none() && !(is_forbidden && path.needless_rescan().is_some())
+            path.param_info().is_none()
+                && !rebuilds_too_often(root, *path)
+                && !(is_forbidden && path.needless_rescan().is_some())
         })
 }

@@ -7,6 +7,8 @@
 //! If `orders` is estimated at one row, a nested loop over all of `city` is a little cheaper than a hash
 //! join, and far dearer if the filters keep thousands of rows. A unique key, which proves the
 //! one row, lifts the rule. The model follows it too: see `qjoin_core::model::is_risky_rescan`.
+//!
+//! Nor may a nested loop fill a hash table again for each of many rows, which PostgreSQL takes to be free.
 
 use super::{Built, directions, rows_wanted};
 use crate::pg::nodes::{Path, Rel, Root};
@@ -25,6 +27,14 @@ pub fn forbids_rescan(root: Root, outer: Built, inner: Built) -> bool {
     is_doubtful(outer, inner) || (has_no_use() && is_doubtful(inner, outer))
 }
 
+/// Whether it is a nested loop that takes over twice its cost, by building hash tables for each row.
+pub fn rebuilds_too_often(root: Root, path: Path) -> bool {
+    let Some([outer, inner]) = path.sides().filter(|_| path.is_nested_loop()) else { return false };
+    let share = rows_wanted(root).map_or(1.0, |rows| (rows / path.rows()).min(1.0));
+    inner.required_outer().overlaps(outer.rel().relids())
+        && (share * outer.rows() - 1.0) * inner.uncharged_rebuilding() > path.scan().cost
+}
+
 /// Builds the join again without the forbidden nested loops, if any has won a place among its paths.
 /// `inputs` are the pairs that it was built from.
 pub fn apply(root: Root, join: Rel, inputs: &[[Built; 2]]) -> bool {
@@ -34,7 +44,11 @@ pub fn apply(root: Root, join: Rel, inputs: &[[Built; 2]]) -> bool {
             (a.rel, b.rel) == (outer.rel(), inner.rel()) && forbids_rescan(root, a, b)
         })
     };
-    if !join.pathlist().any(|path| is_forbidden(&path)) {
+    let rebuilding: Vec<_> = (join.pathlist().chain(join.partial_pathlist()))
+        .filter(|&path| rebuilds_too_often(root, path))
+        .filter_map(|path| Some(path.sides()?.map(Path::rel)))
+        .collect();
+    if rebuilding.is_empty() && !join.pathlist().any(|path| is_forbidden(&path)) {
         return false;
     }
 
@@ -51,6 +65,9 @@ pub fn apply(root: Root, join: Rel, inputs: &[[Built; 2]]) -> bool {
     // Without a hash or merge join to fall back on, any nested loop will do.
     let has_other_method = join.is_self_contained();
     for [outer, inner] in directions(inputs) {
+        if has_other_method && rebuilding.contains(&[outer.rel, inner.rel]) {
+            continue;
+        }
         let is_lookup = has_other_method && forbids_rescan(root, outer, inner);
         root.add_loops(
             join,
