@@ -120,14 +120,12 @@ class Rivals:
 
 
 @contextmanager
-def rivals(
-    conninfo: str, limit_ms: int = LIMIT_MS, settings: Settings | None = None
-) -> Iterator[Rivals]:
+def rivals(conninfo: str, limit_ms: int = LIMIT_MS) -> Iterator[Rivals]:
     with ExitStack() as sessions:
 
-        def runner(library: str, own: Settings, can_rescue: bool = False) -> Runner:
+        def runner(library: str, settings: Settings, can_rescue: bool = False) -> Runner:
             session = sessions.enter_context(Session(with_library(conninfo, library)))
-            session.set({**(settings or {}), **own})
+            session.set(settings)
             return Runner(session, limit_ms, can_rescue)
 
         on = {"qjoin.enabled": "on"}

@@ -38,7 +38,7 @@ pub fn may_need_source(query: Query, text: Option<&CStr>, cursor_options: i32) -
 
 /// Whether the plan can run away, be left halfway, and have its work done twice.
 pub fn is_possible(planning: &Planning, query: Query, plan: Statement) -> bool {
-    // Watching one would be a noticeable part of its time.
+    // Watching a lookup of single rows would be a noticeable part of its time.
     let is_lookup = || plan.top().total_cost() < LOOKUP_COST && planning.joins_single_rows();
     planning.has_chosen()
         && !plan.is_parallel()

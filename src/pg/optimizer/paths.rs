@@ -48,6 +48,11 @@ impl Path {
         })
     }
 
+    /// This path, its outer side, that one's outer side, and so on.
+    pub fn outer_sides(self) -> impl Iterator<Item = Path> {
+        std::iter::successors(Some(self), |path| Some(path.sides()?[0]))
+    }
+
     /// The path whose rows it sorts, stores, deduplicates or gathers.
     pub fn input(self) -> Option<Path> {
         // SAFETY: each cast follows the node's tag.
@@ -82,10 +87,11 @@ impl Path {
     /// What each rescan spends on hash tables that are filled from the outer row's values. Those are
     /// built anew, although `cost_rescan` takes them to be kept.
     pub fn uncharged_rebuilding(self) -> f64 {
-        let top = Some(self).filter(|path| path.keeps_hash_table());
-        let joins = std::iter::successors(top, |path| Some(path.sides()?[0]));
-        let hashed =
-            joins.filter(|path| path.is_hash_join()).filter_map(|join| Some(join.sides()?[1]));
+        if !self.keeps_hash_table() {
+            return 0.0;
+        }
+        let hash_joins = self.outer_sides().filter(|path| path.is_hash_join());
+        let hashed = hash_joins.filter_map(|join| Some(join.sides()?[1]));
         hashed.filter(|side| side.param_info().is_some()).map(|side| side.scan().cost).sum()
     }
 

@@ -25,17 +25,13 @@ pub fn offer_sorted_scans(root: Root, rels: &[Rel]) {
     }
 }
 
-pub fn outer_sides(top: Path) -> impl Iterator<Item = Path> {
-    std::iter::successors(Some(top), |path| Some(path.sides()?[0]))
-}
-
 /// Whether it sorts where stock PostgreSQL cannot, which is neither for a merge join nor in workers.
 pub fn sorts_midway(top: Path) -> bool {
     let is_sorted_for = |join: Path| {
         join.sides()
             .is_some_and(|[outer, _]| outer.is_sort() && outer.rel().partial_pathlist().is_empty())
     };
-    outer_sides(top).any(|join| !join.is_merge_join() && is_sorted_for(join))
+    top.outer_sides().any(|join| !join.is_merge_join() && is_sorted_for(join))
 }
 
 /// Whether a finished plan has such a sort. A merge join's own sorts are PostgreSQL's.

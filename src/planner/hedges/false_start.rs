@@ -9,7 +9,7 @@
 //! little if the rows come from a few keys at the far end of a scan, or from one row that fans out into all
 //! the others. The result has to wait for those, and for the end of the scan if there are none.
 
-use super::early_sort::{outer_sides, sorts_midway};
+use super::early_sort::sorts_midway;
 use super::forecast::Forecast;
 use super::rows_wanted;
 use crate::pg::nodes::{Path, Rel, Root};
@@ -85,7 +85,7 @@ struct Start {
 fn first_rows(top: Path, mut rows: f64) -> f64 {
     let run = |path: Path| path.scan().cost - path.scan().startup;
     let mut cost = 0.0;
-    for path in outer_sides(top) {
+    for path in top.outer_sides() {
         let share = (rows / (path.rows() + 1.0)).min(1.0);
         let Some([outer, inner]) = path.sides() else { return cost + share * run(path) };
 

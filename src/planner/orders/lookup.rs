@@ -3,9 +3,9 @@
 //! Each of those joins has one row, so no other order can save more than a few index probes. Making the
 //! model would take longer than that.
 
+use super::candidates::Shortlist;
 use crate::pg::Relids;
 use crate::pg::nodes::{Rel, Root};
-use crate::planner::paths::dag::Dag;
 use crate::planner::paths::joined::{Choice, Joined, Member};
 use pgrx::pg_sys::RTEKind;
 use qjoin_core::order::Order;
@@ -63,8 +63,7 @@ impl Lookup {
             root.roll_back(checkpoint);
             return None;
         };
-        let mut dag = Dag::new(members.len());
-        dag.add(&Order::of(&self.order));
+        let Shortlist { dag, .. } = Shortlist::only(&Order::of(&self.order));
         let choice = Choice::Obvious { root, is_one_row: self.is_one_row };
         Some(Joined { rel, members: members.to_vec(), dag, candidates: 1, choice })
     }
