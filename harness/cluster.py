@@ -18,7 +18,7 @@ REPOSITORY = Path(__file__).resolve().parent.parent
 Settings = Mapping[str, object]
 PRELOADED: Settings = {"shared_preload_libraries": "qjoin"}
 FAULT = re.compile(
-    r"LOG:  (qjoin: internal error|.* terminated by signal)"
+    r"LOG:  (qjoin: internal error|.* terminated by signal)|^TRAP: "
     r"|WARNING:  .*(leak|was not closed|still active|non-empty SPI stack)"
 )
 

@@ -1,5 +1,6 @@
 //! Timeouts of qjoin's own, through `utils/timeout.h`.
 
+use crate::pg::utils::host::is_exiting;
 use pgrx::pg_sys::{self, TimestampTz, ffi::pg_guard_ffi_boundary};
 use std::ffi::c_int;
 use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
@@ -18,15 +19,26 @@ unsafe extern "C-unwind" {
     fn GetCurrentTimestamp() -> TimestampTz;
 }
 
+/// What an alarm does. It runs in a signal handler.
+pub trait Ring {
+    fn ring();
+}
+
 pub struct Alarm {
     id: AtomicI32,
-    /// It runs in a signal handler.
-    ring: extern "C" fn(),
+    handler: extern "C" fn(),
+}
+
+/// FATAL unwinds nothing, so an alarm may still be set while the exit frees what it would touch.
+extern "C" fn ring_unless_exiting<R: Ring>() {
+    if !is_exiting() {
+        R::ring();
+    }
 }
 
 impl Alarm {
-    pub const fn new(ring: extern "C" fn()) -> Self {
-        Self { id: AtomicI32::new(UNREGISTERED), ring }
+    pub const fn new<R: Ring>() -> Self {
+        Self { id: AtomicI32::new(UNREGISTERED), handler: ring_unless_exiting::<R> }
     }
 
     /// Rings after `delay`, and then again after each `interval`, unless that is zero.
@@ -34,7 +46,7 @@ impl Alarm {
         // SAFETY: only registering can raise an error, and the handler lives as long as the process.
         unsafe {
             if self.id.load(Relaxed) == UNREGISTERED {
-                let id = pg_guard_ffi_boundary(|| RegisterTimeout(USER_TIMEOUT, self.ring));
+                let id = pg_guard_ffi_boundary(|| RegisterTimeout(USER_TIMEOUT, self.handler));
                 self.id.store(id, Relaxed);
             }
             let due = GetCurrentTimestamp() + delay.as_micros().min(1 << 50) as pg_sys::TimestampTz;

@@ -42,6 +42,12 @@ pub fn check_for_interrupts() {
     }
 }
 
+/// Whether the process has begun its exit. It is safe in a signal handler.
+pub fn is_exiting() -> bool {
+    // SAFETY: a plain read, on the main thread or in its signal handler.
+    unsafe { std::ptr::read_volatile(&raw const pg_sys::proc_exit_inprogress) }
+}
+
 /// The payload of a panic that says that a walk has run out of stack.
 pub struct TooDeep;
 

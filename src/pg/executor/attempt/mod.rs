@@ -21,7 +21,7 @@ use std::time::Duration;
 /// A function can catch a cancel, so the alarm keeps ringing.
 const RING_AGAIN: Duration = Duration::from_millis(20);
 
-static LIMIT: Alarm = Alarm::new(signals::stop);
+static LIMIT: Alarm = Alarm::new::<signals::Watch>();
 
 thread_local! {
     static IS_RUNNING: Cell<bool> = const { Cell::new(false) };

@@ -6,7 +6,8 @@
 //! A recovery conflict inside a subtransaction ends the session. So on a standby its signal stops the
 //! attempt, and reaches PostgreSQL's handler only once the subtransaction is gone.
 
-use crate::pg::utils::host::check_for_interrupts;
+use crate::pg::utils::alarm::Ring;
+use crate::pg::utils::host::{check_for_interrupts, is_exiting};
 use pgrx::pg_sys;
 use std::ffi::{c_int, c_void};
 use std::ptr::{null_mut, read_volatile, write_volatile};
@@ -25,7 +26,7 @@ static SIGUSR1_HANDLER: AtomicUsize = AtomicUsize::new(0);
 type Handler = unsafe extern "C" fn(c_int, *mut libc::siginfo_t, *mut c_void);
 
 /// Makes the next `CHECK_FOR_INTERRUPTS` raise a cancel's error. It is safe in a signal handler.
-pub extern "C" fn stop() {
+fn stop() {
     HAS_STOPPED.store(true, SeqCst);
     set_cancel_pending(true);
 }
@@ -53,9 +54,12 @@ unsafe extern "C" fn on_sigusr1(signal: c_int, info: *mut libc::siginfo_t, conte
     // SAFETY: these read shared memory, or are meant for signal handlers.
     unsafe {
         // The startup process sets one of these before it signals a conflict.
-        if read_volatile(&raw const (*pg_sys::MyProc).recoveryConflictPending)
-            || GetStartupBufferPinWaitBufId() >= 0
-        {
+        let is_conflict = || {
+            read_volatile(&raw const (*pg_sys::MyProc).recoveryConflictPending)
+                || GetStartupBufferPinWaitBufId() >= 0
+        };
+        // After FATAL this handler stays in place, and the exit gives up `MyProc`.
+        if !is_exiting() && is_conflict() {
             HAS_CONFLICT.store(true, SeqCst);
             stop();
             set_latch(pg_sys::MyLatch);
@@ -107,6 +111,12 @@ pub struct Seen {
     /// `stop` was called.
     pub has_stopped: bool,
     has_conflict: bool,
+}
+
+impl Ring for Watch {
+    fn ring() {
+        stop();
+    }
 }
 
 impl Watch {

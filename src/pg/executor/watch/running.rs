@@ -5,7 +5,7 @@ use super::held_rows::HeldRows;
 use super::nodes::{Nodes, redirect};
 use super::rival::is_row;
 use super::{Look, Paused, Referee, Verdict, Watch, find};
-use crate::pg::utils::alarm::Alarm;
+use crate::pg::utils::alarm::{Alarm, Ring};
 use crate::pg::utils::overriding::Override;
 use crate::pg::utils::unwind::{Handlers, catch_own_panic, guarded, leave, until_left};
 use pgrx::pg_sys::{self, MinimalTuple, PlanState, TupleTableSlot, TupleTableSlotOps};
@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 /// How soon to look again if the plan cannot be left where it has paused.
 const RETRY: Duration = Duration::from_millis(1);
 
-static ALARM: Alarm = Alarm::new(ring);
+static ALARM: Alarm = Alarm::new::<Running>();
 /// The run that the alarm is set for. A function in one statement can run another.
 static INNERMOST: AtomicPtr<Running> = AtomicPtr::new(null_mut());
 
@@ -55,10 +55,12 @@ pub struct Running {
     slots: Cell<[*mut TupleTableSlot; 2]>,
 }
 
-extern "C" fn ring() {
-    // SAFETY: a run is the innermost only while `hold_rows` is on the stack for it.
-    if let Some(running) = unsafe { INNERMOST.load(SeqCst).as_ref() } {
-        running.nodes.intercept(checkpoint, true);
+impl Ring for Running {
+    fn ring() {
+        // SAFETY: a run is the innermost only while `hold_rows` is on the stack for it.
+        if let Some(running) = unsafe { INNERMOST.load(SeqCst).as_ref() } {
+            running.nodes.intercept(checkpoint, true);
+        }
     }
 }
 
@@ -114,7 +116,7 @@ impl Running {
         if let Some(due) = unsafe { outer.as_ref() }.and_then(|outer| outer.due.get()) {
             match due.checked_duration_since(Instant::now()) {
                 Some(delay) => ALARM.set(delay, Duration::ZERO),
-                None => ring(),
+                None => Self::ring(),
             }
         }
     }
