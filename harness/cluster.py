@@ -14,6 +14,8 @@ from typing import Any, Self
 
 import psycopg
 
+from harness.wire import Wire
+
 REPOSITORY = Path(__file__).resolve().parent.parent
 Settings = Mapping[str, object]
 PRELOADED: Settings = {"shared_preload_libraries": "qjoin"}
@@ -85,6 +87,9 @@ class Session:
 
     def explain_text(self, query: str, options: str = "COSTS") -> str:
         return "\n".join(line for (line,) in self.rows(f"EXPLAIN ({options}) {query}"))
+
+    def wire(self) -> Wire:
+        return Wire(self.connection.fileno())
 
     def catch_up_with(self, primary: "Session") -> None:
         """Waits until this standby has replayed all that the primary has written."""

@@ -90,7 +90,7 @@ $$;
 SELECT * FROM wait('guessed', 'off') UNION ALL SELECT * FROM wait('guessed', 'on');
 
 \echo A runaway: the planner is told that a function returns one row, and it returns thousands.
-CREATE FUNCTION sales_of(wanted int) RETURNS SETOF sale STABLE ROWS 1 LANGUAGE plpgsql
+CREATE FUNCTION sales_of(wanted int) RETURNS SETOF sale STABLE PARALLEL SAFE ROWS 1 LANGUAGE plpgsql
 AS 'BEGIN RETURN QUERY SELECT * FROM sale WHERE store_id <= wanted; END';
 
 CREATE FUNCTION run_away(run text, enabled text)

@@ -1,23 +1,27 @@
 //! qjoin's section of EXPLAIN.
 
 use crate::pg::executor::explain::Output;
+use crate::pg::executor::watch::Reading;
 use crate::pg::nodes::RangeEntry;
 use crate::pg::nodes::plan::Statement;
 use crate::pg::utils::text::quote_identifier;
-use crate::report::{Estimate, ModelReport, Outcome, Report, Rescue};
-use crate::settings;
+use crate::report::{Estimate, ModelReport, Outcome, Report, Reports, Rescue};
+use crate::{rescue, settings};
 
 pub fn write(plan: Statement, output: Output) {
     if !settings::explain() {
         return;
     }
-    if let Some(reports) =
-        plan.report().and_then(|json| serde_json::from_slice::<Vec<_>>(&json).ok())
-    {
+    if let Some(Reports(reports)) = plan.attached() {
         write_searches(&reports, plan, output);
     }
-    if let Some(rescue) = plan.rescue().and_then(|json| serde_json::from_slice(&json).ok()) {
+    if let Some(rescue) = plan.attached() {
         write_rescue(&rescue, output);
+    } else if let Some((query, source)) =
+        plan.query().zip(plan.attached()).filter(|_| output.has_run())
+        && let Some(reason) = rescue::obstacle(plan, query, source, Reading::AtOnce)
+    {
+        output.text(c"QJoin No Rescue", &reason);
     }
 }
 
@@ -56,12 +60,9 @@ fn write_search(report: &Report, range_table: &[RangeEntry], output: Output) {
         output.number(c"Relations", report.relations as f64, 0, None);
         match &report.outcome {
             Outcome::Ordered { model: Some(model), .. } => write_model(model, output),
-            Outcome::Ordered { .. } if report.is_remembered => {
-                output.text(c"Solver", b"remembered")
-            }
-            Outcome::Ordered { model: None, .. } => {
-                output.text(c"Solver", if report.pin.is_some() { b"pinned" } else { b"forced" })
-            }
+            _ if report.is_remembered => output.text(c"Solver", b"remembered"),
+            _ if report.pin.is_some() => output.text(c"Solver", b"pinned"),
+            Outcome::Ordered { .. } => output.text(c"Solver", b"forced"),
             Outcome::Skipped { .. } => {}
         }
         if let Some(id) = report.pin {

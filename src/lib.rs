@@ -5,6 +5,7 @@
 
 #![deny(unsafe_code)]
 
+mod alternatives;
 #[allow(unsafe_code)]
 mod entry;
 mod explain;
@@ -17,7 +18,9 @@ mod planner;
 mod report;
 mod rescue;
 mod settings;
+mod statements;
 mod stats;
+mod supervision;
 mod tuning;
 
 use pgrx::pg_guard;
@@ -30,7 +33,12 @@ pub extern "C-unwind" fn _PG_init() {
     // would resolve a backtrace for each, which delays a cancel and ends up in the error's detail.
     std::panic::set_hook(Box::new(|_| {}));
     settings::define();
-    pg::utils::shmem::request_if_preloading();
-    pg::catalog::pin_table::watch();
+    pg::utils::shmem::install(pg::utils::shmem::Setup {
+        statements: settings::max_statements(),
+        load: statements::file::load,
+        save: statements::file::save,
+    });
+    pg::catalog::changes::watch();
+    pg::executor::attempt::install();
     entry::install_hooks();
 }

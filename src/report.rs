@@ -1,7 +1,16 @@
 //! What each join search tells EXPLAIN. It travels inside the plan, so cached plans keep it.
 
+use crate::pg::nodes::carrier::Attachment;
 use crate::planner::hedges::table::HedgeSet;
 use serde::{Deserialize, Serialize};
+
+/// The outermost search comes first.
+#[derive(Serialize, Deserialize)]
+pub struct Reports(pub Vec<Report>);
+
+impl Attachment for Reports {
+    const TAG: u8 = b'j';
+}
 
 #[derive(Serialize, Deserialize)]
 pub struct Report {
@@ -9,7 +18,7 @@ pub struct Report {
     pub milliseconds: f64,
     pub outcome: Outcome,
     pub pin: Option<i64>,
-    /// Its order has won an earlier rescue.
+    /// Its order has won an earlier rescue or trial.
     pub is_remembered: bool,
     pub estimates: Vec<Estimate>,
     pub hedges: HedgeSet,
@@ -82,4 +91,8 @@ pub struct Rescue {
     pub winner: String,
     pub evidence: String,
     pub abandoned_ms: f64,
+}
+
+impl Attachment for Rescue {
+    const TAG: u8 = b'r';
 }

@@ -2,6 +2,7 @@
 
 use crate::order_syntax::OrderSyntax;
 use crate::pg::utils::guc::{self, ChoiceSetting};
+use crate::pg::utils::shmem;
 use crate::planner::hedges::table::HedgeSet;
 use pgrx::guc::{GucContext, GucFlags, GucRegistry, GucSetting};
 use qjoin_core::options::{
@@ -15,6 +16,8 @@ pub const EFFORTS: RangeInclusive<i32> = 1..=MAX_EFFORT as i32;
 const WORKER_COUNTS: RangeInclusive<i32> = 1..=64;
 
 static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(false);
+static SUSPEND: GucSetting<bool> = GucSetting::<bool>::new(false);
+static MAX_STATEMENTS: GucSetting<i32> = GucSetting::<i32>::new(5000);
 static FLATTEN: GucSetting<bool> = GucSetting::<bool>::new(true);
 static EXPLAIN: GucSetting<bool> = GucSetting::<bool>::new(true);
 static MIN_RELATIONS: GucSetting<i32> = GucSetting::<i32>::new(2);
@@ -60,6 +63,20 @@ pub fn define() {
         );
     };
     flag(c"qjoin.enabled", c"Plans joins with qjoin.", &ENABLED);
+    guc::define_server_switch(
+        c"qjoin.suspend",
+        c"Switches qjoin off in all sessions, whatever they have set.",
+        &SUSPEND,
+    );
+    // PostgreSQL allows a setting of the postmaster's only while it preloads libraries.
+    let at_start = if shmem::is_preloading() { GucContext::Postmaster } else { GucContext::Sighup };
+    number(
+        c"qjoin.max_statements",
+        c"Sets the most statements that qjoin keeps track of.",
+        &MAX_STATEMENTS,
+        100..=100_000,
+        at_start,
+    );
     flag(c"qjoin.flatten", c"Searches across the collapse limits, unless a limit is 1.", &FLATTEN);
     flag(c"qjoin.explain", c"Adds qjoin's section to EXPLAIN.", &EXPLAIN);
     number(
@@ -128,7 +145,15 @@ pub fn define() {
 }
 
 pub fn enabled() -> bool {
-    ENABLED.get()
+    ENABLED.get() && !is_suspended()
+}
+
+pub fn is_suspended() -> bool {
+    SUSPEND.get()
+}
+
+pub fn max_statements() -> usize {
+    MAX_STATEMENTS.get() as usize
 }
 
 pub fn flatten() -> bool {
@@ -148,7 +173,7 @@ pub fn use_pins() -> bool {
 }
 
 pub fn rescue() -> bool {
-    ENABLED.get() && RESCUE.get()
+    enabled() && RESCUE.get()
 }
 
 pub fn debug_rescue() -> Option<i32> {

@@ -10,8 +10,12 @@ ABC = "SELECT * FROM a JOIN b ON b.id = a.x JOIN c ON c.id = b.x"
 
 
 # The planner believes ROWS 1, and so compares each of thousands of keys with each of the others.
-KEYS = """CREATE FUNCTION keys(int) RETURNS SETOF int STABLE ROWS 1 LANGUAGE plpgsql
+KEYS = """CREATE FUNCTION keys(int) RETURNS SETOF int STABLE PARALLEL SAFE ROWS 1 LANGUAGE plpgsql
           AS 'BEGIN RETURN QUERY SELECT generate_series(1, $1); END'"""
+# It acts only in a rival or a trial, since only those run in a subtransaction.
+IN_RIVAL = """CREATE FUNCTION in_rival(int) RETURNS bool STABLE PARALLEL SAFE LANGUAGE plpgsql AS $$ BEGIN
+                  IF EXISTS (SELECT FROM pg_backend_memory_contexts WHERE name = 'CurTransactionContext')
+                  THEN {}; END IF; RETURN true; END $$"""
 UNHEDGED = {"qjoin.disabled_hedges": "all"}
 
 

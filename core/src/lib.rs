@@ -14,10 +14,12 @@ pub mod options;
 pub mod order;
 pub mod paper;
 pub mod polynomial;
+pub mod schedule;
 pub mod search;
 pub mod set;
 mod solution;
 mod solver;
+pub mod table;
 
 pub use error::{Error, Result};
 pub use host::{Host, Standalone};

@@ -1,16 +1,16 @@
 //! The planner's hooks.
 
 use super::explain;
-use crate::pg::nodes::carrier::PlanSource;
+use crate::pg::executor::attempt;
 use crate::pg::nodes::plan::Statement;
 use crate::pg::nodes::wrapper::{List, Wrap};
 use crate::pg::nodes::{self, Rel, Root};
 use crate::pg::utils::guc;
-use crate::pg::utils::unwind::{guarded, on_error};
+use crate::pg::utils::unwind::{catch_own_panic, guarded, on_error};
 use crate::planner::finish::PlanUse;
 use crate::planner::search::{self, Neighbours};
 use crate::planner::session::{self, Hints};
-use crate::rescue;
+use crate::supervision::{self, Planned};
 use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, PlannerInfo, Query, RelOptInfo};
 use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_int};
@@ -18,6 +18,7 @@ use std::time::Instant;
 
 static mut NEXT_PLANNER: pg_sys::planner_hook_type = None;
 static mut NEXT_JOIN_SEARCH: pg_sys::join_search_hook_type = None;
+static mut NEXT_RELATION: pg_sys::get_relation_info_hook_type = None;
 static mut NEXT_PATH_LIST: pg_sys::set_rel_pathlist_hook_type = None;
 
 unsafe extern "C-unwind" {
@@ -41,6 +42,7 @@ pub(super) unsafe fn install() {
     unsafe {
         NEXT_PLANNER = (&raw mut pg_sys::planner_hook).replace(Some(plan));
         NEXT_JOIN_SEARCH = (&raw mut pg_sys::join_search_hook).replace(Some(join_search));
+        NEXT_RELATION = (&raw mut pg_sys::get_relation_info_hook).replace(Some(relation_info));
         NEXT_PATH_LIST = (&raw mut pg_sys::set_rel_pathlist_hook).replace(Some(path_list));
     }
 }
@@ -112,41 +114,37 @@ unsafe extern "C-unwind" fn plan(
         if !session::is_needed() {
             return next(query, text, options, params);
         }
-        let statement = Cell::new(std::ptr::null_mut());
-        let needs_source = guarded(|| {
-            let text = (!text.is_null()).then(|| CStr::from_ptr(text));
-            let query = Wrap::wrap(query);
-            session::begin(query, text, signs_of_hints(text));
-            let is_for_custom_pin =
-                params.is_null() && session::current().is_some_and(|own| own.has_custom_pin());
-            (is_for_custom_pin || rescue::may_need_source(query, text, options))
-                .then_some((is_for_custom_pin, Instant::now()))
+        let (started, plan_use) = (Instant::now(), plan_use(query, text, params));
+        let source_text = (!text.is_null()).then(|| CStr::from_ptr(text));
+        let (needs_copy, is_serial) = guarded(|| {
+            let query = nodes::Query::wrap(query);
+            let runs_once = plan_use != PlanUse::Unknown || !params.is_null();
+            let recall = || runs_once.then(|| supervision::recall(query, source_text))?;
+            session::begin(query, source_text, signs_of_hints(source_text), recall);
+            session::current().map_or((false, false), |planning| {
+                (!planning.is_requested() && query.may_join(), planning.labels().is_serial)
+            })
         });
-        let copy = Cell::new(None);
+        let (copy, statement) = (Cell::new(None), Cell::new(std::ptr::null_mut()));
         let plan = || {
-            copy.set(
-                needs_source
-                    .and_then(|_| guarded(|| nodes::Query::wrap(query).copy_before_planning())),
-            );
-            statement.set(next(query, text, options, params));
+            if needs_copy {
+                copy.set(guarded(|| nodes::Query::wrap(query).copy_before_planning()));
+            }
+            let dropped = if is_serial { pg_sys::CURSOR_OPT_PARALLEL_OK as c_int } else { 0 };
+            statement.set(next(query, text, options & !dropped, params));
         };
         on_error(plan, || drop(session::end()));
         guarded(|| {
             let plan = Statement::wrap(statement.get());
             let Some(planning) = session::end() else { return };
-            if let Some((query, (is_for_custom_pin, started))) = copy.get().zip(needs_source)
-                && (is_for_custom_pin || rescue::is_possible(&planning, query, plan))
-            {
-                let (is_generic, planning_time) = (params.is_null(), started.elapsed());
-                plan.attach_source(PlanSource {
-                    query,
-                    cursor_options: options,
-                    is_generic,
-                    planning_time,
-                    is_for_custom_pin,
-                });
+            if let Some(query) = copy.get() {
+                let (is_generic, time) = (params.is_null(), started.elapsed());
+                let planned =
+                    Planned { query, text: source_text, cursor_options: options, is_generic, time };
+                // The plan is sound without it.
+                let _ = catch_own_panic(|| supervision::attach_source(plan, &planning, planned));
             }
-            if planning.finish(plan, plan_use(query, text, params)) {
+            if planning.finish(plan, plan_use) {
                 explain::describe_later(plan, planning);
             }
         });
@@ -213,6 +211,24 @@ unsafe extern "C-unwind" fn path_list(
                     planning.note_relation(Root::wrap(root), Rel::wrap(rel));
                 }
             });
+        }
+    }
+}
+
+/// A foreign table's wrapper may ask its server for estimates right after this.
+unsafe extern "C-unwind" fn relation_info(
+    root: *mut PlannerInfo,
+    table: pg_sys::Oid,
+    is_parent: bool,
+    rel: *mut RelOptInfo,
+) {
+    // SAFETY: PostgreSQL passes live nodes, and they go on unchanged.
+    unsafe {
+        if (*rel).serverid != pg_sys::InvalidOid {
+            guarded(attempt::refuse_foreign_table);
+        }
+        if let Some(next) = NEXT_RELATION {
+            next(root, table, is_parent, rel);
         }
     }
 }

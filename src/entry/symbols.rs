@@ -33,6 +33,7 @@ export! {
     qjoin_dot = orders::dot;
     qjoin_tune = tune::tune;
     qjoin_pin = pins::pin;
+    qjoin_can_pin = pins::can_pin;
     qjoin_unpin = pins::unpin;
     qjoin_announce_pins = pins::announce_change;
     qjoin_pin_dump_handler = pin_dump_handler;

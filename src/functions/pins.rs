@@ -1,5 +1,6 @@
 //! `qjoin.pin` and `qjoin.unpin`.
 
+use crate::pg::executor::attempt;
 use crate::pg::nodes::Query;
 use crate::pg::nodes::plan::Statement;
 use crate::pg::parser::fingerprint::Fingerprint;
@@ -9,11 +10,13 @@ use crate::pg::utils::guc::with_settings;
 use crate::pg::utils::text::to_utf8;
 use crate::pg::utils::unwind::notice;
 use crate::pg::utils::value::{RawText, Value};
+use crate::pins::cache::Origin;
 use crate::pins::store::{Store, Times};
 use crate::pins::{cache, usage};
+use crate::planner::request::Request;
 use crate::settings;
+use crate::tuning::UNHINDERED;
 use crate::tuning::standings::Standings;
-use crate::tuning::subject::{UNHINDERED, under_plan};
 use pgrx::pg_sys::NodeTag;
 use qjoin_core::{Error, Result};
 use std::cell::RefCell;
@@ -38,21 +41,37 @@ pub fn pin(query: Option<RawText>, plan: Option<RawText>) -> Result<Returned> {
         Ok(Vec::new())
     })?;
     let RawText(plan) = plan.ok_or_else(|| Error::invalid("plan", "it is NULL"))?;
+    let query = query_that_fits(&statement, &plan)?;
+    Ok(Returned::Scalar(Value::Integer(keep(&store, &statement, query, &plan))))
+}
+
+/// For the views that show plans. A statement's text may mean nothing on its own, or in this session.
+pub fn can_pin(query: Option<RawText>, plan: Option<RawText>) -> Result<Returned> {
+    let fits = |(RawText(text), RawText(plan))| {
+        let (statement, _) = Analysed::as_found(&text, false, |_, _| Ok(Vec::new())).ok()?;
+        query_that_fits(&statement, &plan).ok()
+    };
+    let found = || attempt::discarding(None, || query.zip(plan).and_then(fits).is_some());
+    let fits = attempt::is_possible() && matches!(found(), Ok(true));
+    Ok(Returned::Scalar(Value::Bool(fits)))
+}
+
+fn query_that_fits(statement: &Analysed, plan: &[u8]) -> Result<Query> {
     let &[query] = &statement.queries[..] else {
         return Err(Error::invalid("query", "a rule makes it several statements, or none"));
     };
-
-    let request = Rc::new(under_plan(&plan).map_err(|problem| Error::invalid("plan", problem))?);
+    let request = Request::under_plan(plan, Origin::Trial);
+    let request = Rc::new(request.map_err(|problem| Error::invalid("plan", problem))?);
     let planned =
         with_settings(UNHINDERED, || request.during(statement.text(), || statement.explain()));
     let is_replaced = request.is_replaced(planned[0].plan);
     if is_replaced || request.layouts.borrow().is_empty() {
         return Err(no_join(planned[0].plan, is_replaced, "pin"));
     }
-    if let Some(reason) = request.misfit.take() {
-        return Err(Error::invalid("plan", to_utf8(&reason)));
+    match request.misfit.take() {
+        Some(reason) => Err(Error::invalid("plan", to_utf8(&reason))),
+        None => Ok(query),
     }
-    Ok(Returned::Scalar(Value::Integer(keep(&store, &statement, query, &plan))))
 }
 
 /// A misspelt column looks the same.
@@ -71,7 +90,9 @@ pub(super) fn point_out_variables(parameters: &[Vec<u8>]) {
 /// Says why a plan has no join that qjoin could order.
 pub(super) fn no_join(plan: Statement, is_replaced: bool, purpose: &str) -> Error {
     let has = |tag| plan.nodes().any(|node| node.tag() == tag);
-    let problem = if is_replaced || has(NodeTag::T_CustomScan) {
+    let problem = if settings::is_suspended() {
+        "qjoin.suspend is on, so qjoin sees none of its joins".into()
+    } else if is_replaced || has(NodeTag::T_CustomScan) {
         "another extension has replaced its plan, as Citus does on a coordinator, so a pin cannot reach a join in it".into()
     } else if has(NodeTag::T_FunctionScan) {
         format!(

@@ -1,19 +1,19 @@
 //! `qjoin.graph` and `qjoin.compare`: the functions that plan a query.
 
+use crate::alternatives::subject::Setting;
 use crate::pg::parser::statement::Analysed;
 use crate::pg::utils::fmgr::Returned;
 use crate::pg::utils::guc::with_settings;
 use crate::pg::utils::unwind::notice;
 use crate::pg::utils::value::{RawText, Value};
 use crate::planner::request::Request;
+use crate::settings;
 use qjoin_core::{Error, Result};
 use std::ffi::CStr;
 use std::rc::Rc;
 
-type Settings = &'static [(&'static CStr, &'static CStr)];
-
 /// Every search must extract its graph, and need not work hard on it.
-const CAPTURE: Settings = &[
+const CAPTURE: &[Setting] = &[
     (c"qjoin.enabled", c"on"),
     (c"qjoin.min_relations", c"2"),
     (c"qjoin.force_order", c""),
@@ -23,7 +23,7 @@ const CAPTURE: Settings = &[
 
 const NO_LIMIT: &CStr = c"2147483647";
 
-const PLANNERS: [(&str, Settings); 3] = [
+const PLANNERS: [(&str, &[Setting]); 3] = [
     ("stock", &[(c"qjoin.enabled", c"off")]),
     (
         "geqo",
@@ -51,8 +51,11 @@ pub fn graph(query: Option<RawText>) -> Result<Returned> {
     let request = Rc::new(Request::for_graph());
     with_settings(CAPTURE, || request.during(statement.text(), || statement.explain()));
     let graph = request.capture.as_ref().and_then(|capture| capture.take());
-    let graph =
-        graph.ok_or_else(|| Error::invalid("query", "it reads no relation, so it has no graph"))?;
+    let problem = match settings::is_suspended() {
+        true => "qjoin.suspend is on, so qjoin sees none of its joins",
+        false => "it reads no relation, so it has no graph",
+    };
+    let graph = graph.ok_or_else(|| Error::invalid("query", problem))?;
     Ok(Returned::Scalar(Value::Json(graph.to_json())))
 }
 

@@ -1,7 +1,9 @@
 //! `qjoin.tune`.
 
 use super::pins::{keep, no_join, point_out_variables, remember};
-use crate::pg::executor::{attempt, trial};
+use crate::pg::catalog::privileges::bypasses_row_security;
+use crate::pg::executor::attempt::{self, Ended, Purpose};
+use crate::pg::executor::trial;
 use crate::pg::parser::found::TextSet;
 use crate::pg::parser::statement::Analysed;
 use crate::pg::utils::fmgr::Returned;
@@ -10,7 +12,8 @@ use crate::pg::utils::unwind::notice;
 use crate::pg::utils::value::{Interval, RawText, TextRows, Value};
 use crate::pins::store::Store;
 use crate::tuning::race;
-use crate::tuning::subject::Subject;
+
+use crate::alternatives::subject::Subject;
 use qjoin_core::{Error, Result};
 use std::time::{Duration, Instant};
 
@@ -34,8 +37,8 @@ pub fn tune(
         problem: format!("cannot tune this statement, because {reason}"),
         hint: "qjoin.tune runs a statement many times, so finding its rows must have no other effect.",
     };
-    if !attempt::is_possible() || attempt::is_running() {
-        return Err(refuse("a parallel query or another trial is running"));
+    if !attempt::is_possible() || attempt::running().is_some() {
+        return Err(refuse("a parallel query, a COMMIT or another trial is running"));
     }
     let deadline = Instant::now() + budget;
     let RawText(text) = query.ok_or_else(|| Error::invalid("query", "it is NULL"))?;
@@ -45,20 +48,39 @@ pub fn tune(
         point_out_variables(names);
         sets_of_values(params, names, numbers)
     })?;
-    let query = statement.query_for_trials().map_err(refuse)?;
-    let left = deadline.saturating_duration_since(Instant::now());
-    let plan = trial::within(left, || statement.explain()[0].plan)
-        .unwrap_or_else(|failure| failure.raise());
-    let plan = plan
-        .ok_or_else(|| Error::invalid("budget", "it ran out before the statement was planned"))?;
+    let &[query] = &statement.queries[..] else {
+        return Err(refuse("a rule makes it several statements, or none"));
+    };
+    let reading =
+        query.with_reading_ctes().ok_or_else(|| refuse("it has a MERGE in a WITH clause"))?;
+    if reading.as_run_in_trials().is_volatile() {
+        return Err(refuse("it calls a volatile function"));
+    }
+    let plan =
+        attempt::discarding(Some(deadline.saturating_duration_since(Instant::now())), || {
+            trial::make_read_only();
+            statement.explain()[0].plan
+        });
+    let plan = plan.map_err(|ended| match ended {
+        Ended::Failed(failure) => failure.raise(),
+        Ended::Stopped => Error::invalid("budget", "it ran out before the statement was planned"),
+    })?;
     // A connection that is stopped at the wrong moment is lost for the transaction.
     if plan.has_foreign_table() {
         return Err(refuse("it reads a foreign table"));
     }
-    let has_one_set = sets.len() == 1 && !sets[0].is_empty();
-    let sets = sets.iter().map(|texts| statement.values(texts)).collect();
+    let has_parameters = statement.parameter_count() > 0;
+    let has_one_set = sets.len() == 1 && (has_parameters || query.has_constants());
+    let sets: Vec<_> = sets.iter().map(|texts| statement.inputs(texts)).collect();
 
-    let standings = race::run(&Subject { statement: &statement, query, sets }, deadline, budget);
+    let subject = Subject {
+        query: reading,
+        text: statement.text().into(),
+        cursor_options: statement.cursor_options,
+        purpose: Purpose::Asked,
+        is_counted: true,
+    };
+    let standings = race::run(&subject, &sets, has_parameters, deadline, budget);
     let standings = standings.ok_or_else(|| no_join(plan, false, "tune"))?;
     remember(&standings, query.fingerprint(Some(statement.text())).key);
     let mut verdict = match (standings.winner, &store) {
@@ -76,6 +98,9 @@ pub fn tune(
     }
     if has_one_set {
         verdict += "; other values may differ, since only one set was tried";
+    }
+    if plan.range_table().any(|entry| bypasses_row_security(entry.table())) {
+        verdict += "; row security policies were bypassed, so tune it as the application's role";
     }
     let chosen = standings.winner.unwrap_or(0);
     notice(format!("{}: {verdict}", standings.entrants[chosen].name).as_bytes(), None);

@@ -353,16 +353,23 @@ pub(in crate::pg) fn grouped_expression(
     None
 }
 
+/// Runs for so many rows, or for all if that is 0.
+///
 /// # Safety
 /// The executor has been started.
-pub(in crate::pg) unsafe fn run_executor(execution: *mut pg_sys::QueryDesc) {
+pub(in crate::pg) unsafe fn run_executor(
+    execution: *mut pg_sys::QueryDesc,
+    rows: u64,
+    uses_hooks: bool,
+) {
     let forward = pg_sys::ScanDirection::ForwardScanDirection;
+    let run = if uses_hooks { pg_sys::ExecutorRun } else { pg_sys::standard_ExecutorRun };
     // SAFETY: the caller's promise.
     unsafe {
         #[cfg(feature = "pg18")]
-        pg_sys::ExecutorRun(execution, forward, 0);
+        run(execution, forward, rows);
         #[cfg(not(feature = "pg18"))]
-        pg_sys::ExecutorRun(execution, forward, 0, true);
+        run(execution, forward, rows, true);
     }
 }
 
@@ -405,4 +412,15 @@ pub(in crate::pg) fn may_use_schema(role: pg_sys::Oid, schema: pg_sys::Oid) -> b
         let result = pg_sys::object_aclcheck(pg_sys::NamespaceRelationId, schema, role, usage);
         result == pg_sys::AclResult::ACLCHECK_OK
     }
+}
+
+/// Whether a column in RETURNING is written `old.name` or `new.name`, as version 18 allows.
+pub(in crate::pg) fn is_old_or_new(_column: Expr) -> bool {
+    #[cfg(feature = "pg18")]
+    if _column.tag() == pg_sys::NodeTag::T_Var {
+        // SAFETY: the cast follows the tag.
+        let kind = unsafe { (*_column.0.cast::<pg_sys::Var>()).varreturningtype };
+        return kind != pg_sys::VarReturningType::VAR_RETURNING_DEFAULT;
+    }
+    false
 }

@@ -1,8 +1,10 @@
 //! Finds a statement's pins. Each session keeps all keys and plans until the table changes.
 
+use super::labels::{Labels, STOCK};
 use super::{FORMAT, FORMAT_V1};
 use crate::order_syntax::{self, WrittenOrder};
-use crate::pg::catalog::pin_table::{self, PinTable, Row};
+use crate::pg::catalog::changes::Moment;
+use crate::pg::catalog::pin_table::{PinTable, Row};
 use crate::pg::nodes::Query;
 use crate::pg::utils::unwind::catch_own_panic;
 use rustc_hash::FxHashMap;
@@ -10,19 +12,13 @@ use std::cell::RefCell;
 use std::ffi::CStr;
 use std::rc::Rc;
 
-/// What a plan begins with if it asks for custom plans.
-const CUSTOM: &[u8] = b"custom:";
-
-pub fn as_custom(plan: &[u8]) -> Vec<u8> {
-    [CUSTOM, b" ", plan].concat()
-}
-
 pub struct Pin {
     pub origin: Origin,
     /// An order for each search, or why the stored plan cannot be read.
     pub orders: Result<Vec<WrittenOrder>, String>,
-    /// A prepared statement is planned for each run's values, and its generic plan is not run.
-    pub is_custom: bool,
+    /// It leaves all searches to PostgreSQL, and has no orders.
+    pub is_stock: bool,
+    pub labels: Labels,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -33,17 +29,16 @@ pub enum Origin {
     },
     /// A plan that `qjoin.tune` or `qjoin.pin` tries.
     Trial,
-    /// The winner of an earlier rescue.
+    /// The winner of an earlier rescue or trial.
     Remembered,
 }
 
 impl Pin {
     pub fn parse(plan: &[u8], origin: Origin) -> Result<Self, &'static str> {
-        let plan = plan.trim_ascii_start();
-        let is_custom =
-            plan.get(..CUSTOM.len()).is_some_and(|start| start.eq_ignore_ascii_case(CUSTOM));
-        let orders = Ok(order_syntax::parse(&plan[if is_custom { CUSTOM.len() } else { 0 }..])?);
-        Ok(Self { origin, orders, is_custom })
+        let (labels, rest) = Labels::split(plan);
+        let is_stock = rest.eq_ignore_ascii_case(STOCK);
+        let orders = Ok(if is_stock { Vec::new() } else { order_syntax::parse(rest)? });
+        Ok(Self { origin, orders, is_stock, labels })
     }
 
     fn new(row: &Row) -> Self {
@@ -56,7 +51,12 @@ impl Pin {
                 Err(format!("it has format {other}, which this version of qjoin does not know"))
             }
         };
-        pin.unwrap_or_else(|problem| Self { origin, orders: Err(problem), is_custom: false })
+        pin.unwrap_or_else(|problem| Self {
+            origin,
+            orders: Err(problem),
+            is_stock: false,
+            labels: Labels::default(),
+        })
     }
 
     pub fn id(&self) -> Option<i64> {
@@ -71,8 +71,8 @@ struct Rows {
 
 #[derive(Default)]
 struct Cache {
-    /// The value of `pin_table::changes` that the rest holds for.
-    changes: Option<u64>,
+    /// When the table was looked up.
+    found_at: Option<Moment>,
     table: Option<PinTable>,
     rows: Option<Rc<Rows>>,
 }
@@ -83,10 +83,11 @@ thread_local! {
 
 /// `None` in a database without the extension, or with its first version.
 pub fn table() -> Option<PinTable> {
-    // A change during the lookup leaves this count behind, so the next call looks again.
-    let changes = Some(pin_table::changes());
-    if CACHE.with_borrow(|cache| cache.changes != changes) {
-        CACHE.set(Cache { changes, table: PinTable::find(), rows: None });
+    let (found_at, table) = CACHE.with_borrow(|cache| (cache.found_at, cache.table));
+    if !found_at.is_some_and(|at| at.holds_for_name(table.map(|table| table.0))) {
+        // A change during the lookup comes after this moment, so the next call looks again.
+        let found_at = Some(Moment::now());
+        CACHE.set(Cache { found_at, table: PinTable::find(), rows: None });
     }
     CACHE.with_borrow(|cache| cache.table)
 }

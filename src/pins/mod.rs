@@ -1,6 +1,7 @@
 //! The stored pins. Planning only ever reads them, through a cache.
 
 pub mod cache;
+pub mod labels;
 pub mod store;
 pub mod usage;
 

@@ -1,13 +1,23 @@
 //! How often and when each pin has served a run. It writes no table, so it counts on a standby too.
 
+use crate::pg::nodes::carrier::Attachment;
 use crate::pg::utils::host;
 use crate::pg::utils::shmem::{self, PIN_COUNTERS, PinCounter};
 use pgrx::pg_sys::TimestampTz;
+use serde::{Deserialize, Serialize};
 use std::sync::atomic::Ordering::Relaxed;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 /// A pin's counter is among this many, from the place that its tag gives.
 const PLACES: usize = 16;
+
+/// The tags of the pins that a plan follows.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Tags(pub Vec<u64>);
+
+impl Attachment for Tags {
+    const TAG: u8 = b'p';
+}
 
 /// What a pin's counter is known by. Never 0, which marks a free counter.
 pub fn tag(key: u128, id: i64) -> u64 {

@@ -4,13 +4,16 @@ use super::freedom::Freedom;
 use super::hedges::table::Hedge;
 use super::hedges::{Hedges, restrain_jit};
 use super::paths::joined::Choice;
-use super::report::outcome::Search;
+use super::report::outcome::{PinUse, Search};
 use super::report::pin_use::account_for_pins;
 use super::report::used_order::FinishedPlan;
 use super::session::Planning;
 use crate::pg::nodes::plan::Statement;
 use crate::pg::utils::unwind::catch_own_panic;
+use crate::pins::cache::Origin;
+use crate::report::Reports;
 use qjoin_core::model::Emptiness;
+use serde::{Deserialize, Serialize};
 
 /// When a plan's report can be asked for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -21,6 +24,18 @@ pub enum PlanUse {
     Explained,
     /// At any time, from the plan cache.
     Unknown,
+}
+
+/// Who has chosen a plan's joins. Of several, the last in this list counts.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Chooser {
+    PostgreSQL,
+    Search,
+    /// It is a remembered plan.
+    Memory,
+    /// With `qjoin.force_order` or hints.
+    User,
+    Pin(i64),
 }
 
 impl Planning {
@@ -34,22 +49,30 @@ impl Planning {
         let _ = catch_own_panic(|| {
             self.searches.borrow_mut().iter_mut().for_each(|search| restrain(plan, search));
         });
+        if self.labels().has_no_jit {
+            plan.compile_as_if(f64::NEG_INFINITY);
+        }
         if let Some(pins) = self.pins {
             pins.add_dependent(plan);
         }
         // A pin's use is counted from the report.
-        if plan_use == PlanUse::Unknown || self.request.is_some() || !self.pinnings.is_empty() {
+        if plan_use == PlanUse::Unknown || self.request.is_some() || self.has_stored_pin() {
             self.describe(plan);
             return false;
         }
         plan_use == PlanUse::Explained
     }
 
-    /// Whether qjoin has chosen some join's order, and the user none.
-    pub fn has_chosen(&self) -> bool {
-        let searches = self.searches.borrow();
-        searches.iter().any(|search| search.outcome.is_ok())
-            && !searches.iter().any(Search::is_dictated)
+    /// `None` if the statement has no join.
+    pub fn chooser(&self) -> Option<Chooser> {
+        let of = |search: &Search| match search.remarks.pin {
+            PinUse::Used(Origin::Stored { id, .. }) => Chooser::Pin(id),
+            PinUse::Used(Origin::Remembered) => Chooser::Memory,
+            _ if search.is_dictated() => Chooser::User,
+            _ if search.outcome.is_ok() => Chooser::Search,
+            _ => Chooser::PostgreSQL,
+        };
+        self.searches.borrow().iter().map(of).max()
     }
 
     /// Whether unique keys prove that each join gives at most one row.
@@ -80,10 +103,8 @@ impl Planning {
         // The outermost search comes last, and is the one that a reader wants first.
         let reports: Vec<_> =
             searches.into_iter().rev().filter_map(|search| finished.report(search)).collect();
-        if !reports.is_empty()
-            && let Ok(json) = serde_json::to_string(&reports)
-        {
-            plan.attach_report(&json);
+        if !reports.is_empty() {
+            plan.attach(&Reports(reports));
         }
     }
 }

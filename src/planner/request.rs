@@ -6,6 +6,7 @@ use super::report::layout::Layout;
 use crate::pg::nodes::plan::{Plan, Statement};
 use crate::pg::utils::overriding::Finally;
 use crate::pins::cache::{Origin, Pin};
+use crate::pins::labels::Labels;
 use std::cell::{Cell, RefCell};
 use std::ffi::CStr;
 use std::rc::Rc;
@@ -16,6 +17,8 @@ pub struct Request {
     pub variation: Variation,
     /// A plan to try in place of any stored pin.
     pub pin: Option<Rc<Pin>>,
+    /// In addition to those of any pin.
+    pub labels: Labels,
     /// One for each search that has a place in the plan, in the order of planning.
     pub layouts: RefCell<Vec<Layout>>,
     /// The top node of the plan that qjoin has last seen, if it has searched a join for that.
@@ -53,10 +56,6 @@ impl Request {
 
     pub fn for_graph() -> Self {
         Self { capture: Some(Capture::default()), ..Self::default() }
-    }
-
-    pub fn varied(variation: Variation) -> Self {
-        Self { variation, ..Self::default() }
     }
 
     /// After planning: the plan in the form that a pin takes.

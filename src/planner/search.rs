@@ -14,8 +14,9 @@ use super::report::outcome::{PinUse, Remarks, Search, Skip};
 use super::session::Planning;
 use crate::order_syntax::Name;
 use crate::pg::nodes::{Rel, Root};
-use crate::pg::utils::unwind::{OwnPanic, catch_own_panic};
+use crate::pg::utils::unwind::{OwnPanic, catch_own_panic, raise};
 use crate::{settings, stats};
+use pgrx::PgSqlErrorCode::ERRCODE_PROGRAM_LIMIT_EXCEEDED;
 use qjoin_core::graph::MAX_RELATIONS;
 use qjoin_core::options::Options;
 use std::rc::Rc;
@@ -129,6 +130,13 @@ fn order(
         return Err(Skip::Asked);
     }
     if members.len() > MAX_RELATIONS {
+        // PostgreSQL would search for minutes, and leave no graph.
+        if planning.capture().is_some() {
+            let message = format!(
+                "the query joins more than {MAX_RELATIONS} relations, which is the most for a graph"
+            );
+            raise(ERRCODE_PROGRAM_LIMIT_EXCEEDED, message.as_bytes(), None);
+        }
         return Err(Skip::TooManyRelations);
     }
     let is_in_range = members.len() >= settings::min_relations();
@@ -136,6 +144,10 @@ fn order(
         return Ok(joined);
     }
     for (at, pinning) in planning.pinnings.iter().enumerate() {
+        if pinning.pin.is_stock {
+            remarks.pin = PinUse::Used(pinning.pin.origin);
+            return Err(Skip::Asked);
+        }
         match pinning.join(root, members) {
             Ok(joined) => {
                 remarks.pin = PinUse::Used(pinning.pin.origin);

@@ -11,7 +11,8 @@ use super::request::Request;
 use crate::pg::catalog::pin_table::PinTable;
 use crate::pg::nodes::{Query, Rel, Root};
 use crate::pg::utils::unwind::catch_own_panic;
-use crate::pins::cache;
+use crate::pins::cache::{self, Pin};
+use crate::pins::labels::Labels;
 use crate::settings;
 use std::cell::RefCell;
 use std::ffi::CStr;
@@ -47,7 +48,13 @@ pub fn is_needed() -> bool {
     settings::enabled() || STACK.with_borrow(|stack| !stack.is_empty())
 }
 
-pub fn begin(query: Query, text: Option<&CStr>, hints: Hints) {
+/// `recall` is asked for a remembered plan if the statement has neither a pin nor a request.
+pub fn begin(
+    query: Query,
+    text: Option<&CStr>,
+    hints: Hints,
+    recall: impl FnOnce() -> Option<Pin>,
+) {
     let request = text.and_then(Request::made_for);
     let planning = settings::enabled().then(|| {
         let mut found: Vec<_> = request.iter().filter_map(|request| request.pin.clone()).collect();
@@ -58,6 +65,9 @@ pub fn begin(query: Query, text: Option<&CStr>, hints: Hints) {
         if let Some(table) = pins {
             // A statement is planned as usual even if looking for its pin meets a bug.
             found = catch_own_panic(|| cache::find(table, query, text)).unwrap_or_default();
+        }
+        if found.is_empty() && request.is_none() {
+            found.extend(catch_own_panic(recall).ok().flatten().map(Rc::new));
         }
         let pinnings = found.into_iter().map(Pinning::new).collect();
         Rc::new(Planning { request, pinnings, pins, hints, ..Planning::default() })
@@ -76,8 +86,17 @@ pub fn current() -> Option<Rc<Planning>> {
 }
 
 impl Planning {
-    pub fn has_custom_pin(&self) -> bool {
-        self.request.is_none() && self.pinnings.iter().any(|pinning| pinning.pin.is_custom)
+    pub fn is_requested(&self) -> bool {
+        self.request.is_some()
+    }
+
+    pub fn has_stored_pin(&self) -> bool {
+        self.pinnings.iter().any(|pinning| pinning.pin.id().is_some())
+    }
+
+    pub fn labels(&self) -> Labels {
+        let asked = self.request.as_ref().map_or_else(Labels::default, |request| request.labels);
+        self.pinnings.iter().map(|pinning| pinning.pin.labels).fold(asked, Labels::or)
     }
 
     pub(super) fn variation(&self) -> &Variation {

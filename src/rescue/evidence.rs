@@ -1,8 +1,8 @@
 //! Measures how far a run has gone past the work that was planned for it.
 
+use crate::alternatives::kinds::Symptoms;
 use crate::pg::executor::watch::NodeWork;
 use crate::pg::nodes::plan::Plan;
-use crate::pg::optimizer::join_methods::Method;
 use crate::pg::utils::guc;
 use pgrx::pg_sys::NodeTag;
 
@@ -15,10 +15,7 @@ pub struct Overrun {
     /// The share of the rows and loops that were joined or looked up in vain. Where that is small, the
     /// result is just larger than planned, and every plan has to make it.
     pub waste: f64,
-    /// The method of the join at or above the busiest node.
-    pub method: Option<Method>,
-    /// The plan has counted on a LIMIT to end it early.
-    pub is_limited: bool,
+    pub symptoms: Symptoms,
 }
 
 /// What a node was planned to do.
@@ -87,7 +84,9 @@ pub fn overrun(work: &[NodeWork]) -> Overrun {
     Overrun {
         factor: reached.map_or(1.0, |&(factor, _)| factor),
         waste: wasted / total,
-        method: upwards.find_map(|node| node.plan.method()),
-        is_limited: all_planned.iter().any(|planned| planned.share < 1.0),
+        symptoms: Symptoms {
+            method: upwards.find_map(|node| node.plan.method()),
+            is_limited: all_planned.iter().any(|planned| planned.share < 1.0),
+        },
     }
 }

@@ -1,60 +1,59 @@
 //! Rescues a statement whose plan runs away: other plans race it, and the first to end answers.
 //!
-//! `pg::executor::watch` pauses a run and changes plans. This module decides when, and to which.
+//! `pg::executor::watch` pauses a run and changes plans, and `qjoin_core::schedule::race` says when.
 
 mod evidence;
 mod forced;
-pub mod memory;
+mod outcome;
 mod race;
-pub mod replacement;
-mod rivals;
-mod subject;
 
-use crate::pg::executor::execution::Execution;
-use crate::pg::executor::watch::Referee;
+use crate::alternatives::running::Running;
+use crate::alternatives::source::Source;
+use crate::pg::executor::attempt;
+use crate::pg::executor::watch::{Reading, Referee, cannot_be_left};
 use crate::pg::nodes::Query;
-use crate::pg::nodes::carrier::PlanSource;
 use crate::pg::nodes::plan::Statement;
-use crate::planner::LOOKUP_COST;
-use crate::planner::request::Request;
-use crate::planner::session::Planning;
+use crate::pg::utils::host;
+use crate::planner::finish::Chooser;
 use crate::settings;
-use pgrx::pg_sys::{CURSOR_OPT_FAST_PLAN, CURSOR_OPT_HOLD, CURSOR_OPT_SCROLL};
-use replacement::Remembered;
-use std::ffi::CStr;
-use subject::Subject;
+use std::borrow::Cow;
+use std::time::Duration;
 
-/// The planner scribbles on its query, so a statement that may be planned again needs a copy. Parsing
-/// its text again would not do: names, `'now'` and a function's variables may mean something else then.
-pub fn may_need_source(query: Query, text: Option<&CStr>, cursor_options: i32) -> bool {
-    let is_cursor =
-        cursor_options as u32 & (CURSOR_OPT_FAST_PLAN | CURSOR_OPT_SCROLL | CURSOR_OPT_HOLD) != 0;
-    settings::rescue()
-        && !is_cursor
-        && query.may_join()
-        && query.finds_rows_before_it_writes()
-        && text.and_then(Request::made_for).is_none()
+/// Why a run of this plan may not be rescued, in the server's encoding. `docs/rescue.md` explains each.
+pub fn obstacle(
+    plan: Statement,
+    query: Query,
+    source: Source,
+    reading: Reading,
+) -> Option<Cow<'static, [u8]>> {
+    let reason = match source.chooser {
+        _ if !settings::rescue() => "qjoin.rescue is off",
+        Chooser::Pin(_) => "its plan is pinned",
+        Chooser::User => "its order is forced or hinted",
+        Chooser::PostgreSQL => "qjoin has left its joins to PostgreSQL",
+        _ if source.is_for_cursor() || reading == Reading::InParts => {
+            "its rows are fetched in parts"
+        }
+        _ if reading == Reading::Copy => "COPY shows its rows as they come",
+        _ if !query.finds_rows_before_it_writes() => "it locks or changes rows while it searches",
+        _ if let Some(function) = source.unsafe_function => return Some(function.reason().into()),
+        _ if plan.is_parallel() => "its plan is parallel",
+        _ if plan.nodes().any(cannot_be_left) => {
+            "it locks rows, or has a sample scan, a foreign scan or another extension's scan"
+        }
+        _ if host::is_serializable() => "the transaction is SERIALIZABLE",
+        _ if !attempt::is_possible() || attempt::running().is_some() => {
+            "it runs inside a parallel query, a COMMIT or another race"
+        }
+        _ => return None,
+    };
+    Some(reason.as_bytes().into())
 }
 
-/// Whether the plan can run away, be left halfway, and have its work done twice.
-pub fn is_possible(planning: &Planning, query: Query, plan: Statement) -> bool {
-    // Watching a lookup of single rows would be a noticeable part of its time.
-    let is_lookup = || plan.top().total_cost() < LOOKUP_COST && planning.joins_single_rows();
-    planning.has_chosen()
-        && !plan.is_parallel()
-        && (settings::debug_rescue().is_some() || !is_lookup())
-        && !query.is_volatile()
-}
-
-pub fn referee(
-    execution: Execution,
-    source: PlanSource,
-    remembered: Option<Remembered>,
-) -> Box<dyn Referee> {
-    let usual = remembered.map_or(execution.plan(), |remembered| remembered.usual);
-    let subject = Subject::new(execution, source, usual);
+/// `remembered_time` is what the plan took when it won, if it is a remembered one.
+pub fn referee(running: Running, remembered_time: Option<Duration>) -> Box<dyn Referee> {
     match settings::debug_rescue() {
-        Some(seed) => Box::new(forced::Forced::new(subject, seed)),
-        None => Box::new(race::Race::new(subject, remembered)),
+        Some(seed) => Box::new(forced::Forced::new(running, seed)),
+        None => Box::new(race::Judge::new(running, remembered_time)),
     }
 }

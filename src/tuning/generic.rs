@@ -1,8 +1,10 @@
 //! The generic plan, which a prepared statement may run in place of a plan for its values.
 
-use super::subject::{Described, Subject, UNHINDERED, under_plan};
+use super::following;
+use crate::alternatives::subject::{Described, Recipe, Subject};
+use crate::pg::executor::execution::Inputs;
 use crate::pg::utils::guc;
-use crate::pins::cache::as_custom;
+use crate::pins::labels::Labels;
 use std::time::Duration;
 
 /// What `cached_plan_cost` charges a custom plan for each relation, in operators.
@@ -16,8 +18,15 @@ pub fn is_chosen(generic: &Described, custom: &Described) -> bool {
 }
 
 /// The plan that makes a prepared statement run as the trials of `plan` have, which knew their values.
-pub fn for_prepared_statement(subject: &Subject, plan: &[u8], limit: Duration) -> Vec<u8> {
-    let shape = |set| Some(subject.propose(set, UNHINDERED, under_plan(plan).ok()?, limit)?.shape);
-    let is_alike = shape(None).is_some_and(|generic| shape(Some(0)) == Some(generic));
-    if is_alike { plan.to_vec() } else { as_custom(plan) }
+pub fn for_prepared_statement(
+    subject: &Subject,
+    plan: &[u8],
+    inputs: Inputs,
+    limit: Duration,
+) -> Vec<u8> {
+    let shape = |is_generic| {
+        Some(subject.describe(&Recipe { is_generic, ..following(plan) }, inputs, limit)?.shape)
+    };
+    let is_alike = shape(true).is_some_and(|generic| shape(false) == Some(generic));
+    Labels { is_custom: !is_alike, ..Labels::default() }.added_to(plan)
 }

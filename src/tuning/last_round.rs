@@ -2,7 +2,7 @@
 
 use super::race::{CURRENT, Race};
 use super::standings::Entrant;
-use super::subject::Timing;
+use crate::alternatives::subject::Timing;
 use std::time::{Duration, Instant};
 
 /// A winner takes at most this share of the current plan's time, and saves at least `LEAST_SAVING`.
@@ -32,7 +32,7 @@ impl Race<'_> {
             return None;
         }
 
-        let (started, sets) = (Instant::now(), self.subject.sets.len());
+        let (started, sets) = (Instant::now(), self.sets.len());
         // By finalist and then the current plan, by set, by round.
         let mut rounds: Vec<Vec<Vec<Timing>>> = vec![vec![Vec::new(); sets]; finalists.len() + 1];
         for round in 0..MOST_ROUNDS {
@@ -46,13 +46,10 @@ impl Race<'_> {
                 for (by_set, &at) in rounds.iter_mut().zip(finalists.iter().chain(&[CURRENT])) {
                     let enough =
                         if at == CURRENT { slowest * 2 + LEAST_LIMIT } else { Duration::MAX };
-                    let timing = self.subject.time(
-                        set,
-                        self.how(at),
-                        enough.min(self.remaining()),
-                        &mut Vec::new(),
-                    );
-                    let timing = timing.unwrap_or_else(|failure| failure.raise());
+                    let limit = enough.min(self.remaining());
+                    let timed = self.subject.time(&self.recipe(at), self.sets[set], limit, &[]);
+                    let timing =
+                        timed.unwrap_or_else(|failure| failure.raise()).map(|(timing, _)| timing);
                     slowest = timing.map_or(slowest, |timing| slowest.max(timing.total()));
                     by_set[set].extend(timing);
                 }

@@ -1,10 +1,17 @@
 //! `qjoin.tune`: races a statement's plans, and says whether one wins clearly.
 
-mod entrants;
-pub mod feedback;
 mod generic;
 mod last_round;
-mod neighbours;
 pub mod race;
 pub mod standings;
-pub mod subject;
+
+use crate::alternatives::subject::{Recipe, Setting};
+use crate::pins::cache::Origin;
+
+/// What every plan but the current one is made under.
+pub const UNHINDERED: &[Setting] =
+    &[(c"qjoin.enabled", c"on"), (c"qjoin.force_order", c""), (c"qjoin.min_relations", c"2")];
+
+fn following(plan: &[u8]) -> Recipe {
+    Recipe::following(plan, Origin::Trial).with(UNHINDERED)
+}

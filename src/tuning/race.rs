@@ -1,13 +1,13 @@
 //! The race: each plan runs until it is slower than the best so far, and a leader must then beat
 //! the current plan again.
 
-use super::entrants::{self, Way};
-use super::generic;
 use super::last_round::{CLEAR_WIN, wins_clearly};
 use super::standings::{Entrant, Standings};
-use super::subject::{Described, How, Subject, Timing, UNHINDERED, under_plan};
+use super::{UNHINDERED, following, generic};
+use crate::alternatives::kinds::{self, Kind};
+use crate::alternatives::subject::{Described, Recipe, Subject, Timing};
+use crate::pg::executor::execution::Inputs;
 use crate::pg::utils::unwind::notice;
-use crate::planner::request::Request;
 use crate::planner::{Observation, Variation};
 use crate::settings;
 use std::time::{Duration, Instant};
@@ -27,7 +27,9 @@ const SETS_PLANNED: usize = 3;
 pub(super) const CURRENT: usize = 0;
 
 pub(super) struct Race<'a> {
-    pub subject: &'a Subject<'a>,
+    pub subject: &'a Subject,
+    /// At least one.
+    pub sets: &'a [Inputs],
     deadline: Instant,
     /// For a trial of all sets, while no plan has finished.
     limit: Duration,
@@ -42,22 +44,30 @@ pub(super) struct Race<'a> {
 }
 
 /// `None` if the statement has no join.
-pub fn run(subject: &Subject, deadline: Instant, budget: Duration) -> Option<Standings> {
+pub fn run(
+    subject: &Subject,
+    sets: &[Inputs],
+    has_parameters: bool,
+    deadline: Instant,
+    budget: Duration,
+) -> Option<Standings> {
     let mut race = Race {
         subject,
+        sets,
         deadline,
         limit: budget.mul_f64(FIRST_LIMIT),
         entrants: Vec::new(),
         refused: Vec::new(),
-        seen: vec![Vec::new(); subject.sets.len()],
+        seen: vec![Vec::new(); sets.len()],
         feedback_rounds: 0,
         is_generic: false,
     };
     // Describing a plan takes qjoin's hook, which then leaves PostgreSQL to it.
     let as_now = if settings::enabled() { Variation::None } else { Variation::Stock };
-    let [current, generic] = [Some(0), None].map(|set| {
-        (set.is_some() || subject.statement.parameter_count() > 0).then_some(())?;
-        subject.propose(set, &UNHINDERED[..1], Request::varied(as_now.clone()), race.remaining())
+    let [current, generic] = [false, true].map(|is_generic| {
+        (has_parameters || !is_generic).then_some(())?;
+        let recipe = Recipe { variation: as_now.clone(), is_generic, ..Recipe::default() };
+        subject.describe(&recipe.with(&UNHINDERED[..1]), sets[0], race.remaining())
     });
     let generic = generic.zip(current.as_ref()).filter(|(own, custom)| own.shape != custom.shape);
     let generic = generic.map(|(own, custom)| (generic::is_chosen(&own, custom), own.text));
@@ -79,10 +89,15 @@ pub fn run(subject: &Subject, deadline: Instant, budget: Duration) -> Option<Sta
     }
     let bystander = generic.and_then(|(is_chosen, plan)| race.enter_generic(plan, is_chosen));
     // The other plans run from their text, but this one runs as the session plans it.
-    let is_pinnable = race.follow(&race.entrants[CURRENT].plan).is_some();
-    race.enter_from_feedback();
-    for way in entrants::ways(&searches) {
-        race.enter(&way);
+    let followed = race.follow(&race.entrants[CURRENT].plan);
+    let is_pinnable = followed.is_some();
+    for neighbour in
+        followed.into_iter().flat_map(|own| own.neighbours).filter(|own| own.has_same_joins)
+    {
+        race.enter_plan(neighbour.name, neighbour.plan);
+    }
+    for kind in kinds::all(&searches) {
+        race.enter(&kind);
     }
     race.lengthen_until_one_finishes();
     while race.enter_from_feedback() {}
@@ -95,7 +110,7 @@ pub fn run(subject: &Subject, deadline: Instant, budget: Duration) -> Option<Sta
     }
     if let Some(winner) = winner.filter(|_| race.is_generic) {
         let plan = &mut race.entrants[winner].plan;
-        *plan = generic::for_prepared_statement(subject, plan, budget);
+        *plan = generic::for_prepared_statement(subject, plan, sets[0], budget);
     }
     race.entrants.extend(bystander);
     Some(Standings { entrants: race.entrants, winner, is_generic_slow: race.is_generic })
@@ -122,11 +137,10 @@ impl Race<'_> {
         self.remaining() > self.best_time().map_or(Duration::ZERO, |best| best * 4)
     }
 
-    pub fn how(&self, at: usize) -> How<'_> {
+    pub fn recipe(&self, at: usize) -> Recipe {
         match at {
-            CURRENT if self.is_generic => How::Generic,
-            CURRENT => How::Usual,
-            _ => How::Pinned(&self.entrants[at].plan),
+            CURRENT => Recipe { is_generic: self.is_generic, ..Recipe::default() },
+            _ => following(&self.entrants[at].plan),
         }
     }
 
@@ -154,27 +168,21 @@ impl Race<'_> {
         None
     }
 
-    /// Runs the plans that this way gives for the first sets, unless they have been tried.
-    fn enter(&mut self, way: &Way) -> bool {
+    /// Runs the plans that this kind gives for the first sets, unless they have been tried.
+    fn enter(&mut self, kind: &Kind) -> bool {
         let mut has_entered = false;
-        for set in 0..self.subject.sets.len().min(SETS_PLANNED) {
+        for set in 0..self.sets.len().min(SETS_PLANNED) {
             if !self.may_start_trial() {
                 break;
             }
-            let variation = match way.variation {
-                Variation::Observed(_) => Variation::Observed(self.seen[set].clone()),
-                _ => way.variation.clone(),
-            };
-            let settings = [UNHINDERED, &[(c"qjoin.use_pins", c"off")], way.settings].concat();
-            let Some(found) = self.subject.propose(
-                Some(set),
-                &settings,
-                Request::varied(variation),
-                self.remaining() / 4,
-            ) else {
-                continue;
-            };
-            has_entered |= self.enter_plan(&way.name, found.text);
+            // Plans from PostgreSQL's own estimates differ more from each other.
+            let seen = if kind.is_observed() { &self.seen[set][..] } else { &[] };
+            let recipe = kind.recipe(seen).with(UNHINDERED);
+            if let Some(found) =
+                self.subject.describe(&recipe, self.sets[set], self.remaining() / 4)
+            {
+                has_entered |= self.enter_plan(kind.name, found.text);
+            }
         }
         has_entered
     }
@@ -201,7 +209,7 @@ impl Race<'_> {
 
     /// What PostgreSQL makes of a plan that may leave methods open.
     fn follow(&self, plan: &[u8]) -> Option<Described> {
-        self.subject.propose(Some(0), UNHINDERED, under_plan(plan).ok()?, self.remaining() / 4)
+        self.subject.describe(&following(plan), self.sets[0], self.remaining() / 4)
     }
 
     /// Changes one join of the leader at a time, and goes on from a plan that is clearly faster.
@@ -220,8 +228,10 @@ impl Race<'_> {
                     return;
                 }
                 // One more loop is nearly always a cross product.
-                if let Some(found) = self.follow(&neighbour).filter(|found| found.loops <= loops) {
-                    self.enter_plan("one join changed", found.text);
+                if let Some(found) =
+                    self.follow(&neighbour.plan).filter(|found| found.loops <= loops)
+                {
+                    self.enter_plan(neighbour.name, found.text);
                 }
             }
             if self.best_time().is_none_or(|best| best > goal) {
@@ -232,30 +242,31 @@ impl Race<'_> {
 
     fn enter_from_feedback(&mut self) -> bool {
         self.feedback_rounds += 1;
-        let way = Way {
-            name: "observed row counts".into(),
-            settings: &[],
-            variation: Variation::Observed(Vec::new()),
-        };
-        self.feedback_rounds <= FEEDBACK_ROUNDS && self.enter(&way)
+        self.feedback_rounds <= FEEDBACK_ROUNDS && self.enter(&kinds::OBSERVED)
     }
 
     /// Runs all sets within `limit` together. Once that is used up, each further set gets an even share
     /// of it, so that every set has a time or a lower bound. `None` if the plan does not fit, or fails.
     fn time(&mut self, at: usize, limit: Duration) -> Option<Vec<Timing>> {
-        let sets = self.subject.sets.len();
+        let sets = self.sets.len();
         let (mut timings, mut left) = (Vec::new(), limit);
         for set in 0..sets {
-            let (entrant, mut seen) = (&self.entrants[at], std::mem::take(&mut self.seen[set]));
             let own_limit = left.max(limit / sets as u32).min(self.remaining());
-            let timing = self.subject.time(set, self.how(at), own_limit, &mut seen);
-            self.seen[set] = seen;
-            let timing = match timing {
-                Ok(timing) => timing?,
+            let timing;
+            (timing, self.seen[set]) = match self.subject.time(
+                &self.recipe(at),
+                self.sets[set],
+                own_limit,
+                &self.seen[set],
+            ) {
+                Ok(timed) => timed?,
                 Err(failure) if at == CURRENT => failure.raise(),
                 // Another order can run a filter on rows that the current one never shows it.
                 Err(_) => {
-                    notice(format!("{}: failed, and is left out", entrant.name).as_bytes(), None);
+                    notice(
+                        format!("{}: failed, and is left out", self.entrants[at].name).as_bytes(),
+                        None,
+                    );
                     return None;
                 }
             };

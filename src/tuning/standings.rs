@@ -1,6 +1,6 @@
 //! What a race has measured.
 
-use super::subject::Timing;
+use crate::alternatives::subject::Timing;
 use std::time::Duration;
 
 pub struct Entrant {

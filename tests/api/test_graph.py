@@ -159,3 +159,9 @@ def test_compare_says_when_the_row_estimates_differ_widely(db):
     db.run("SELECT qjoin.compare(%s)", query)
     [notice] = db.notices
     assert "row estimates" in notice and "hopeful" in notice
+
+
+def test_a_graph_of_too_many_relations_is_refused_before_any_search(db):
+    tables = " ".join(f"JOIN d d{at} ON d{at}.id = d{at - 1}.x" for at in range(1, 2001))
+    with pytest.raises(psycopg.errors.ProgramLimitExceeded, match="more than 2000 relations"):
+        db.run("SELECT qjoin.graph(%s)", f"SELECT 1 FROM d d0 {tables}")

@@ -40,7 +40,7 @@ def test_it_finds_a_winner_for_a_plan_that_never_ends_and_pins_it(cluster, trapp
     [current] = [row for row in rows if row["entrant"] == "current plan"]
     [winner] = [row for row in rows if row["verdict"]]
     assert current["cut_short"] and not winner["cut_short"]
-    assert winner["verdict"] == "winner, pinned as 1"
+    assert winner["verdict"].startswith("winner, pinned as 1; other values may differ")
     assert len({row["plan"] for row in rows}) == len(rows) > 3
     ranks = [(row["cut_short"], row["planning_ms"] + row["run_ms"]) for row in rows]
     assert all(a <= (b[0], b[1] + 0.01) for a, b in zip(ranks, ranks[1:], strict=False))
@@ -77,7 +77,7 @@ def test_a_winner_still_wins_if_the_server_gets_busy(trapped):
                    END $$""")
     query = SLOW.format("1e6", 1).replace("59999", "60000").replace("count(*)", "held_up(count(*))")
     [winner] = [row for row in tune(trapped, query, ", budget => '30 s'") if row["verdict"]]
-    assert winner["verdict"] == "winner" and not winner["cut_short"]
+    assert winner["verdict"].startswith("winner;") and not winner["cut_short"]
 
 
 def test_every_plan_that_it_reports_can_be_pinned(db):
@@ -150,7 +150,7 @@ def test_observed_rows_lead_to_a_plan_of_their_own(db):
 @pytest.mark.parametrize(
     ("query", "reason"),
     [
-        (f"WITH gone AS (DELETE FROM d) {ABC}", "writes"),
+        (f"WITH gone AS (DELETE FROM d WHERE random() < 2) {ABC}", "volatile"),
         ("DELETE FROM a USING b WHERE a.id = b.id AND random() < 0.5", "volatile"),
         (f"{ABC} WHERE a.id > (SELECT nextval('counter') FROM d LIMIT 1)", "volatile"),
         ("SELECT * FROM a JOIN shaky USING (id)", "volatile"),
@@ -291,3 +291,30 @@ def test_each_set_of_values_gets_its_own_time(db):
         re.match(r"current plan: stopped after [\d.]+ ms, [\d.]+ ms,", notice)
         for notice in db.notices
     )
+
+
+def verdict(session, query):
+    return next(
+        row["verdict"] for row in tune(session, query, ", budget => '1 s'") if row["verdict"]
+    )
+
+
+def test_a_text_with_constants_is_one_set_of_values(db):
+    assert "other values may differ" in verdict(db, f"{ABC} WHERE a.y = 1")
+    assert "other values" not in verdict(db, ABC)
+
+
+def test_it_says_when_row_security_was_bypassed(db):
+    db.run("""ALTER TABLE a ENABLE ROW LEVEL SECURITY; CREATE POLICY own ON a USING (y = 1);
+              GRANT SELECT ON a, b, c TO visitor""")
+    assert "policies were bypassed" in verdict(db, ABC)
+    db.run("SET ROLE visitor")
+    assert "bypassed" not in verdict(db, ABC)
+
+
+def test_a_cursor_is_raced_with_a_cursors_plan(db):
+    query = "SELECT * FROM c JOIN node ON node.id = c.x"
+    db.set({"cursor_tuple_fraction": 0.0001})
+    current = "SELECT plan FROM qjoin.tune(%s, budget => '1 s') WHERE entrant = 'current plan'"
+    assert "lookup" not in db.value(current, query)
+    assert "lookup" in db.value(current, f"DECLARE c CURSOR FOR {query}")

@@ -1,6 +1,9 @@
 import psycopg
 import pytest
-from checks import searches
+from checks import searches, wait_until
+
+from harness import shapes
+from harness.cluster import temporary_cluster
 
 JOIN = "SELECT * FROM pg_am a JOIN pg_am b USING (amtype)"
 
@@ -67,6 +70,8 @@ def test_settings_and_their_defaults(cluster):
         "rescue": "on",
         "debug_rescue": "0",
         "explain": "on",
+        "suspend": "off",
+        "max_statements": "5000",
     }
 
 
@@ -88,3 +93,15 @@ def test_a_database_that_is_not_utf8(cluster, encoding):
             "ä",
             "Ö",
         }
+
+
+def test_one_setting_switches_off_open_sessions_and_their_cached_plans():
+    with temporary_cluster() as cluster:
+        cluster.psql(f"{shapes.NODE_TABLE}; ALTER DATABASE postgres SET qjoin.enabled = on")
+        with cluster.connect() as session:
+            session.run(f"PREPARE p AS {shapes.query('chain', 3)}")
+            for value in ["on", "off"]:
+                assert ("QJoin" in session.explain("EXECUTE p")) == (value == "on")
+                cluster.psql(f"ALTER SYSTEM SET qjoin.suspend = {value}; SELECT pg_reload_conf()")
+                wait_until(lambda value=value: session.value("SHOW qjoin.suspend") == value)
+            assert "QJoin" in session.explain("EXECUTE p")

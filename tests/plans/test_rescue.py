@@ -125,7 +125,7 @@ def test_a_limit_that_waits_for_a_rare_key_is_answered_by_a_lookup(warehouse):
 
 
 def test_a_hopeless_plan_gives_way_to_a_rival_whose_cost_is_overestimated(db):
-    db.run("""CREATE FUNCTION dear(int) RETURNS int STABLE COST 1e6 LANGUAGE plpgsql
+    db.run("""CREATE FUNCTION dear(int) RETURNS int STABLE PARALLEL SAFE COST 1e6 LANGUAGE plpgsql
               AS 'BEGIN RETURN $1; END'""")
     assert db.value(runaway(output="count(dear(k))")) == 9000 and rescues(db) == 1
 
@@ -139,19 +139,11 @@ def test_a_race_in_vain_is_not_repeated(db):
 
 
 def test_a_wait_is_no_evidence(db):
-    db.run("""CREATE FUNCTION rest(int) RETURNS bool STABLE LANGUAGE plpgsql
+    db.run("""CREATE FUNCTION rest(int) RETURNS bool STABLE PARALLEL SAFE LANGUAGE plpgsql
               AS 'BEGIN PERFORM pg_sleep(0.01); RETURN true; END'""")
     query = "SELECT count(*) FROM d JOIN node ON node.a + 0 = d.id WHERE rest(d.id)"
     db.run(f"{query}; SELECT qjoin.rescues_reset(), qjoin.stats_reset(); {query}")
     assert sum(stats(db).values()) == 0
-
-
-def test_the_memory_is_bounded(db):
-    db.set({"qjoin.debug_rescue": 1})
-    for number in range(200):
-        db.run(f"SELECT count(*) FROM d x{number} JOIN e USING (id)")
-    listed = [query for (query,) in db.rows("SELECT query FROM qjoin.rescues ORDER BY last_at")]
-    assert len(listed) == 128 and "x199" in listed[-1]
 
 
 def test_others_see_no_text_and_reset_nothing(db):
@@ -172,36 +164,134 @@ def test_without_preloading_a_session_has_its_own_memory(plain_server):
         assert session.value(runaway()) == 9000 and solver(session, runaway()) == "remembered"
 
 
+USERS = """CREATE FUNCTION unlabelled(int) RETURNS int STABLE LANGUAGE plpgsql AS 'BEGIN RETURN $1; END';
+           CREATE FUNCTION wrapped(int) RETURNS int LANGUAGE sql RETURN unlabelled($1);
+           CREATE FUNCTION plus(int, int) RETURNS int LANGUAGE plpgsql AS 'BEGIN RETURN $1 + $2; END';
+           CREATE AGGREGATE total(int) (sfunc = plus, stype = int, parallel = safe);
+           CREATE FUNCTION twice(int) RETURNS int LANGUAGE sql RETURN $1 * 2;
+           CREATE FUNCTION few(n int DEFAULT 5) RETURNS SETOF d STABLE LANGUAGE sql AS 'SELECT * FROM d WHERE id < n';"""
+UNLABELLED = "it calls unlabelled(integer), which is not PARALLEL SAFE"
+WHILE_SEARCHING = "it locks or changes rows while it searches"
+# The set-up, the statement, and the reason that EXPLAIN ANALYZE gives.
 LEFT_ALONE = {
-    "switched off": f"SET qjoin.rescue = off; {ABC}",
-    "qjoin off": f"SET qjoin.enabled = off; {ABC}",
-    "volatile": f"{ABC} WHERE random() < 2",
-    "sequence": f"CREATE TABLE t (n serial, x int); INSERT INTO t (x) SELECT a.x {ABC[8:]}",
-    "sample": "SELECT * FROM a TABLESAMPLE SYSTEM (100) JOIN b USING (id)",
-    "cursor": f"BEGIN; DECLARE c CURSOR FOR {ABC}; FETCH ALL c; COMMIT",
-    "loop": f"DO $$ DECLARE r record; BEGIN FOR r IN {ABC} LOOP END LOOP; END $$",
-    "copy": f"COPY ({ABC}) TO STDOUT",
-    "locking": f"{ABC} FOR UPDATE",
-    "locking subquery": "SELECT * FROM a JOIN (SELECT * FROM b FOR SHARE) b USING (id)",
-    "writing CTE": f"WITH gone AS (DELETE FROM d) {ABC}",
-    "merge": "MERGE INTO a USING b ON a.id = b.id WHEN MATCHED THEN DELETE",
-    "serializable": f"BEGIN ISOLATION LEVEL SERIALIZABLE; {ABC}; COMMIT",
-    "settings": f"{ABC} WHERE current_setting('transaction_read_only') = 'off'",
-    "forced": f"SET qjoin.force_order = 'a, b, c'; {ABC}",
-    "pinned": f"SELECT qjoin.pin('{ABC}', 'a, b, c'); {ABC}",
-    "parallel": """SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0;
-                    SELECT count(*) FROM target JOIN target other USING (id)""",
-    "foreign": """CREATE EXTENSION file_fdw; CREATE SERVER files FOREIGN DATA WRAPPER file_fdw;
-                  CREATE FOREIGN TABLE far (id int) SERVER files OPTIONS (filename '/dev/null');
-                  SELECT * FROM far JOIN a USING (id)""",
+    "switched off": ("SET qjoin.rescue = off", ABC, "qjoin.rescue is off"),
+    "volatile": ("", f"{ABC} WHERE random() < 2", "it calls random(), which is volatile"),
+    "unlabelled": ("", f"{ABC} WHERE unlabelled(a.id) > 0", UNLABELLED),
+    "inlined": ("", f"{ABC} WHERE wrapped(a.id) > 0", UNLABELLED),
+    "aggregate": ("", f"SELECT total(a.id) {ABC[8:]}", "plus(integer,integer), which is volatile"),
+    "serial": (
+        "CREATE TABLE t (n serial, x int)",
+        f"INSERT INTO t (x) SELECT a.x {ABC[8:]}",
+        "nextval",
+    ),
+    "identity": (
+        "CREATE TABLE t (n int GENERATED ALWAYS AS IDENTITY, x int)",
+        f"INSERT INTO t (x) SELECT a.x {ABC[8:]}",
+        "nextval",
+    ),
+    "sample": ("", "SELECT * FROM a TABLESAMPLE SYSTEM (100) JOIN b USING (id)", "sample scan"),
+    "cursor": ("BEGIN", f"DECLARE c CURSOR FOR {ABC}", "fetched in parts"),
+    "locking": ("", f"{ABC} FOR UPDATE", WHILE_SEARCHING),
+    "locking subquery": (
+        "",
+        "SELECT * FROM a JOIN (SELECT * FROM b FOR SHARE) b USING (id)",
+        "locks",
+    ),
+    "writing CTE": ("", f"WITH gone AS (DELETE FROM d) {ABC}", WHILE_SEARCHING),
+    "merge": ("", "MERGE INTO a USING b ON a.id = b.id WHEN MATCHED THEN DELETE", WHILE_SEARCHING),
+    "serializable": ("BEGIN ISOLATION LEVEL SERIALIZABLE", ABC, "SERIALIZABLE"),
+    "forced": ("SET qjoin.force_order = 'a, b, c'", ABC, "forced"),
+    "pinned": (f"SELECT qjoin.pin('{ABC}', 'a, b, c')", ABC, "pinned"),
+    "too few": ("SET qjoin.min_relations = 4", ABC, "left its joins to PostgreSQL"),
+    "parallel": (
+        "SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0",
+        "SELECT count(*) FROM target JOIN target other USING (id)",
+        "its plan is parallel",
+    ),
+    "foreign": (
+        """CREATE EXTENSION file_fdw; CREATE SERVER files FOREIGN DATA WRAPPER file_fdw;
+           CREATE FOREIGN TABLE far (id int) SERVER files OPTIONS (filename '/dev/null')""",
+        "SELECT * FROM far JOIN a USING (id)",
+        "foreign scan",
+    ),
 }
+CONTROL = """SELECT twice(e.x) FROM few() d JOIN e USING (id)
+             WHERE current_setting('transaction_read_only') = 'off' AND twice(3) = 6"""
 
 
 @pytest.mark.parametrize("kind", LEFT_ALONE)
-def test_what_is_left_alone(cluster, db, database, kind):
-    control = "SELECT * FROM d JOIN e USING (id) WHERE current_setting('app.tenant', true) IS NULL"
-    cluster.psql(f"SET qjoin.debug_rescue = 1; {control}; {LEFT_ALONE[kind]}", database)
-    assert db.rows("SELECT query FROM qjoin.rescues") == [(control,)]
+def test_explain_says_why_a_statement_is_left_alone(db, kind):
+    setup, statement, reason = LEFT_ALONE[kind]
+    db.run(f"{USERS} SET qjoin.debug_rescue = 1; {CONTROL}")
+    db.run(setup or "SELECT")
+    assert reason in db.explain(statement, "ANALYZE")["QJoin No Rescue"]
+    assert "QJoin No Rescue" not in db.explain(statement)
+    assert db.rows("SELECT query FROM qjoin.rescues") == [(CONTROL,)]
+
+
+@pytest.mark.parametrize("form", ["TEXT", "JSON", "XML", "YAML"])
+@pytest.mark.parametrize("statement", [f"{ABC} FOR UPDATE", "EXECUTE p"])
+def test_the_reason_is_in_every_format(db, form, statement):
+    db.run(f"PREPARE p AS {ABC} FOR UPDATE")
+    text = str(db.rows(f"EXPLAIN (ANALYZE, FORMAT {form}) {statement}"))
+    assert "QJoin No Rescue" in text.replace("-", " ") and text.count(WHILE_SEARCHING) == 1
+
+
+def test_a_cheap_lookup_needs_no_reason(db):
+    explained = db.explain("SELECT random() FROM a JOIN b ON b.id = a.x WHERE a.id = 1", "ANALYZE")
+    assert "QJoin" in explained and "QJoin No Rescue" not in explained
+
+
+@pytest.mark.parametrize(
+    "script",
+    [
+        f"SET qjoin.enabled = off; {ABC}",
+        f"BEGIN; DECLARE c CURSOR FOR {ABC}; FETCH ALL c; COMMIT",
+        f"DO $$ DECLARE r record; BEGIN FOR r IN {ABC} LOOP END LOOP; END $$",
+        f"COPY ({ABC}) TO STDOUT",
+    ],
+    ids=["qjoin off", "cursor", "loop", "copy"],
+)
+def test_what_explain_cannot_show_is_left_alone_too(cluster, db, database, script):
+    cluster.psql(f"{USERS} SET qjoin.debug_rescue = 1; {CONTROL}; {script}", database)
+    assert db.rows("SELECT query FROM qjoin.rescues") == [(CONTROL,)]
+
+
+def test_one_tenants_rescue_does_not_slow_the_others(db):
+    db.run("""
+        CREATE TABLE ord AS SELECT g id, CASE WHEN g <= 150000 THEN 1 ELSE 2 + g % 5000 END tenant
+        FROM generate_series(1, 200000) g;
+        CREATE TABLE line AS SELECT g id, 1 + (g * 104729::bigint % 200000)::int ord_id, 1 + g * 31 % 20000 prod_id
+        FROM generate_series(1, 600000) g;
+        CREATE TABLE prod AS SELECT generate_series(1, 20000) id;
+        ALTER TABLE ord ADD PRIMARY KEY (id); ALTER TABLE line ADD PRIMARY KEY (id);
+        ALTER TABLE prod ADD PRIMARY KEY (id); CREATE INDEX ON ord (tenant); CREATE INDEX ON line (ord_id);
+        ANALYZE; GRANT SELECT ON ord, line, prod TO visitor; ALTER TABLE ord ENABLE ROW LEVEL SECURITY;
+        CREATE POLICY own ON ord USING (tenant = (SELECT current_setting('app.tenant')::int));
+        SET ROLE visitor; SET qjoin.disabled_hedges = ''""")
+    query = """SELECT l.id FROM ord o JOIN line l ON l.ord_id = o.id JOIN prod p ON p.id = l.prod_id
+               ORDER BY l.id DESC LIMIT 20"""
+
+    def winner(tenant):
+        db.set({"app.tenant": tenant})
+        return db.explain(query, "ANALYZE, TIMING OFF").get("QJoin Rescue", {}).get("Winner")
+
+    usual = db.explain(query)["Plan"]
+    assert winner(1) and solver(db, query) == "remembered"
+    assert winner(7) == "the usual plan" and db.explain(query)["Plan"] == usual
+    assert winner(1) == "a remembered plan" and db.explain(query)["Plan"] == usual
+
+
+def test_every_listed_plan_can_be_pinned(cluster, db, database):
+    db.run(
+        f"CREATE MATERIALIZED VIEW stored AS {runaway()} WITH NO DATA; REFRESH MATERIALIZED VIEW stored"
+    )
+    cluster.psql(f"CREATE TEMP TABLE own AS TABLE d; {runaway()} JOIN own ON own.id < k", database)
+    db.run(runaway(output="max(k)"))
+    assert db.rows("SELECT count(*), count(plan) FROM qjoin.rescues") == [(3, 1)]
+    assert db.rows("SELECT qjoin.pin(query, plan) FROM qjoin.rescues WHERE plan IS NOT NULL") == [
+        (1,)
+    ]
 
 
 def test_a_pin_beats_the_memory(db):

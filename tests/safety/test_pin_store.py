@@ -77,7 +77,7 @@ def test_default_privileges_do_not_open_the_pins(db):
         "TABLE qjoin.pin_store",
         "DELETE FROM qjoin.pin_store",
         "DELETE FROM qjoin.pins",
-        "REFRESH MATERIALIZED VIEW qjoin.pin_store WITH NO DATA",
+        "REFRESH MATERIALIZED VIEW qjoin.pin_store",
         "SELECT setval('qjoin.pin_store_id_seq', 1)",
     ]:
         with pytest.raises((psycopg.ProgrammingError, psycopg.OperationalError)):
@@ -101,6 +101,32 @@ def test_upkeep_in_another_session_fails_no_statement(cluster, db, database, upk
     db.run(f"BEGIN; {ABC}; PREPARE later AS {ABC} LIMIT 1")
     cluster.psql(f"SET lock_timeout = '60s'; {upkeep}", database)
     assert db.rows("EXECUTE later") and pin_used(db, ABC) == id
+
+
+@pytest.mark.parametrize("index", ["(md5(query))", "(id) WHERE id > 0"])
+def test_an_index_that_a_catalog_could_not_have_is_refused(db, index):
+    db.run("CREATE UNIQUE INDEX ON qjoin.pin_store (id)")
+    id = pin(db, ABC, PLAN)
+    db.run(f"CREATE INDEX ON qjoin.pin_store {index}")
+    with pytest.raises(psycopg.errors.FeatureNotSupported, match="has an index"):
+        pin(db, ABC, "a, b, c")
+    assert db.rows("SELECT id, plan FROM qjoin.pins") == [(id, PLAN)]
+
+
+def test_a_refresh_cannot_empty_the_store(db):
+    id = pin(db, ABC, PLAN)
+    db.run(
+        "CREATE MATERIALIZED VIEW pin_store AS TABLE a; REFRESH MATERIALIZED VIEW pin_store WITH NO DATA"
+    )
+    with pytest.raises(psycopg.errors.FeatureNotSupported, match="all pins"):
+        db.run("REFRESH MATERIALIZED VIEW qjoin.pin_store WITH NO DATA")
+    assert pin_used(db, ABC) == id
+
+
+def test_a_monitoring_role_sees_the_pins(db):
+    id = pin(db, ABC, PLAN)
+    db.run("SET ROLE pg_monitor")
+    assert db.rows("SELECT id, query FROM qjoin.pins") == [(id, ABC)]
 
 
 def test_a_copy_of_the_database_has_pins_of_its_own(cluster, database):

@@ -4,7 +4,7 @@ from collections import Counter
 
 import psycopg
 import pytest
-from checks import ABC, KEYS, OFF, UNHEDGED, is_waiting, meanwhile, rescues, runaway
+from checks import ABC, IN_RIVAL, KEYS, OFF, UNHEDGED, is_waiting, meanwhile, rescues, runaway
 from conftest import SMALL_TABLES
 
 from harness import interrupted
@@ -13,9 +13,6 @@ from harness.plans import nodes
 
 FORCED = {"qjoin.debug_rescue": 1}
 SEEDS = range(1, 13)
-# It acts only in a rival, since only that is read-only.
-IN_RIVAL = """CREATE FUNCTION in_rival(int) RETURNS bool STABLE LANGUAGE plpgsql AS $$ BEGIN
-                  IF current_setting('transaction_read_only') = 'on' THEN {}; END IF; RETURN true; END $$"""
 WATCHED = f"{ABC} WHERE in_rival(a.id)"
 
 
@@ -124,14 +121,26 @@ def test_a_concurrent_update_has_the_same_result_and_locks(cluster, db, database
 
 
 def test_a_rival_reads_the_statements_snapshot(cluster, db, database):
-    db.run(IN_RIVAL.format("PERFORM pg_advisory_xact_lock_shared(1)"))
+    db.run(
+        IN_RIVAL.format(
+            "WHILE NOT pg_try_advisory_xact_lock_shared(1) LOOP PERFORM pg_sleep(0.01); END LOOP"
+        )
+    )
     expected = Counter(db.rows(WATCHED))
     with cluster.connect(database) as other, db.using(FORCED):
         other.run("SELECT pg_advisory_lock(1)")
         change = "BEGIN; DELETE FROM b; DELETE FROM c; COMMIT; SELECT pg_advisory_unlock(1)"
-        with meanwhile(lambda: is_waiting(other, db, "advisory"), lambda: other.run(change)):
+        with meanwhile(lambda: is_waiting(other, db, "PgSleep"), lambda: other.run(change)):
             assert Counter(db.rows(WATCHED)) == expected
     assert rescues(db) == 1
+
+
+def test_a_rival_waits_for_no_lock(cluster, db, database):
+    db.run(IN_RIVAL.format("PERFORM FROM d"))
+    with cluster.connect(database) as other, db.using(FORCED):
+        assert db.rows(WATCHED) and rescues(db) == 1
+        other.run("BEGIN; LOCK d")
+        assert db.rows(WATCHED) and rescues(db) == 1
 
 
 @pytest.mark.parametrize(
@@ -141,6 +150,9 @@ def test_a_rival_that_fails_speaks_or_writes_is_only_dropped(db, deed):
     db.run("CREATE FUNCTION writes() RETURNS int LANGUAGE sql AS 'DELETE FROM d RETURNING 1'")
     db.run(IN_RIVAL.format(deed))
     expected = Counter(db.rows(WATCHED))
+    with db.using(FORCED):
+        assert "QJoin Rescue" in db.explain(f"{ABC} WHERE a.id < 0 AND in_rival(a.id)", "ANALYZE")
+    db.run("SELECT qjoin.rescues_reset()")
     for seed in SEEDS:
         with db.using({"qjoin.debug_rescue": seed}):
             assert Counter(db.rows(WATCHED)) == expected
@@ -151,12 +163,14 @@ def test_holding_rows_back_computes_none_that_the_caller_does_not_read(db):
     query = "SELECT 1 / (a.id - 2) FROM a JOIN b USING (id) ORDER BY a.id"
     db.set({"enable_sort": "off", "enable_hashjoin": "off"})
     db.run(f"DO $$ DECLARE n int; BEGIN {query} INTO n; END $$")
+    assert "QJoin No Rescue" not in db.explain(query.replace("- 2", "+ 2"), "ANALYZE")
+    assert db.explain(query)["QJoin"][0]["Solver"] == "exact"
     with pytest.raises(psycopg.errors.DivisionByZero):
         db.run(query)
 
 
 def test_statements_inside_a_watched_statement_are_rescued_too(db):
-    db.run(f"""{KEYS}; CREATE FUNCTION inner_join(int) RETURNS SETOF int STABLE STRICT LANGUAGE sql
+    db.run(f"""{KEYS}; CREATE FUNCTION inner_join(int) RETURNS SETOF int STABLE PARALLEL SAFE STRICT LANGUAGE sql
                AS 'SELECT c.id FROM b JOIN c USING (x) WHERE b.id = $1 ORDER BY 1'""")
     query = "SELECT a.id, inner_join(a.id) FROM a JOIN d USING (id)"
     with db.using(OFF):
@@ -189,10 +203,8 @@ def test_a_cancel_and_a_timeout_end_the_statement_while_a_rival_runs(cluster, db
 
 def test_a_recovery_conflict_during_a_race_spares_the_session():
     with temporary_cluster() as primary, temporary_folder() as standby, primary.connect() as writer:
-        # On a standby every transaction is read-only, but only a rival has no lock_timeout.
-        sleeps = IN_RIVAL.replace("'transaction_read_only') = 'on'", "'lock_timeout') = '0'")
         writer.run(
-            f"CREATE EXTENSION qjoin; {SMALL_TABLES} {sleeps.format('PERFORM pg_sleep(100)')}"
+            f"CREATE EXTENSION qjoin; {SMALL_TABLES} {IN_RIVAL.format('PERFORM pg_sleep(100)')}"
         )
         standby.follow(primary)
         with (
@@ -200,7 +212,7 @@ def test_a_recovery_conflict_during_a_race_spares_the_session():
             standby.connect() as reader,
             standby.connect() as observer,
         ):
-            reader.set({"qjoin.enabled": "on", "lock_timeout": "1h", **FORCED})
+            reader.set({"qjoin.enabled": "on", **FORCED})
             with (
                 meanwhile(
                     lambda: is_waiting(observer, reader, "PgSleep"),

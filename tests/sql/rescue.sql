@@ -2,7 +2,7 @@ LOAD 'qjoin';
 SET qjoin.enabled = on;
 SET qjoin.disabled_hedges = 'all';
 -- The planner believes ROWS 1, and so compares each key with each of the others.
-CREATE FUNCTION keys(int) RETURNS SETOF int STABLE ROWS 1 LANGUAGE plpgsql
+CREATE FUNCTION keys(int) RETURNS SETOF int STABLE PARALLEL SAFE ROWS 1 LANGUAGE plpgsql
 AS 'BEGIN RETURN QUERY SELECT generate_series(1, $1); END';
 
 SELECT count(*) FROM keys(20000) a JOIN keys(20000) b ON a = b;

@@ -1,4 +1,6 @@
 //! The catalogs, and the extension's own table.
 
+pub mod changes;
+pub mod functions;
 pub mod pin_table;
 pub mod privileges;

@@ -5,11 +5,11 @@
 //! of version 0.2.0 has a table with the same columns instead.
 
 use crate::pg::nodes::plan::Statement;
+use crate::pg::nodes::wrapper::oids;
 use crate::pg::utils::host::check_for_interrupts;
 use crate::pg::utils::unwind::raise;
 use pgrx::pg_sys::{self, Datum, InvalidOid, Oid, ffi::pg_guard_ffi_boundary};
 use pgrx::{FromDatum, IntoDatum, PgSqlErrorCode};
-use std::cell::Cell;
 use std::ffi::c_int;
 
 const READ_LOCK: c_int = pg_sys::AccessShareLock as c_int;
@@ -20,36 +20,8 @@ const COLUMN_TYPES: [Oid; 11] = {
     [UUIDOID, INT8OID, INT4OID, TEXT, TEXT, TEXT, TIMESTAMPTZOID, TEXT, FLOAT, FLOAT, FLOAT]
 };
 
-thread_local! {
-    static CHANGES: Cell<u64> = const { Cell::new(0) };
-    static WATCHED: Cell<Oid> = const { Cell::new(InvalidOid) };
-}
-
-/// Rises whenever what was read of the table may be out of date, or it may have come into being.
-pub fn changes() -> u64 {
-    CHANGES.get()
-}
-
-/// Called once, when the library is loaded.
-pub fn watch() {
-    unsafe extern "C-unwind" fn on_table(_: Datum, table: Oid) {
-        if table == InvalidOid || table == WATCHED.get() {
-            CHANGES.set(CHANGES.get() + 1);
-        }
-    }
-    unsafe extern "C-unwind" fn on_schema(_: Datum, _: c_int, _: u32) {
-        CHANGES.set(CHANGES.get() + 1);
-    }
-    let schemas = pg_sys::SysCacheIdentifier::NAMESPACEOID as c_int;
-    // SAFETY: the callbacks only count, so they may run at any time.
-    unsafe {
-        pg_sys::CacheRegisterRelcacheCallback(Some(on_table), 0.into());
-        pg_sys::CacheRegisterSyscacheCallback(schemas, Some(on_schema), 0.into());
-    }
-}
-
 #[derive(Clone, Copy)]
-pub struct PinTable(Oid);
+pub struct PinTable(pub Oid);
 
 /// The columns that planning needs.
 pub struct Row {
@@ -126,7 +98,6 @@ impl PinTable {
             if table == InvalidOid {
                 return None;
             }
-            WATCHED.set(table);
             let owner = pg_sys::getExtensionOfObject(pg_sys::RelationRelationId, table);
             let types =
                 (1..=COLUMN_TYPES.len() as i16 + 1).map(|at| pg_sys::get_atttype(table, at));
@@ -207,6 +178,7 @@ impl PinTable {
         let mut values: Vec<_> = columns.iter().map(|value| value.unwrap_or(0.into())).collect();
         // SAFETY: `find` has checked that the relation has exactly these columns.
         self.change(|table| unsafe {
+            check_indexes(table);
             let (values, nulls) = (values.as_mut_ptr(), nulls.as_mut_ptr());
             pg_sys::CatalogTupleInsert(
                 table,
@@ -226,6 +198,28 @@ impl PinTable {
             let sequence = pg_sys::get_relname_relid(c"pin_store_id_seq".as_ptr(), schema);
             pg_guard_ffi_boundary(|| nextval_internal(sequence, false))
         }
+    }
+}
+
+/// A catalog's kind of write keeps only plain indexes up to date, and would crash on any other.
+///
+/// # Safety
+/// The relation is open.
+unsafe fn check_indexes(table: pg_sys::Relation) {
+    // SAFETY: the caller's promise. Each index is open while it is read.
+    let is_plain = |index: Oid| unsafe {
+        let index = pg_sys::index_open(index, READ_LOCK);
+        let is_plain = pg_sys::RelationGetIndexExpressions(index).is_null()
+            && pg_sys::RelationGetIndexPredicate(index).is_null()
+            && (*(*index).rd_index).indimmediate
+            && !(*(*index).rd_index).indisexclusion;
+        pg_sys::index_close(index, READ_LOCK);
+        is_plain
+    };
+    // SAFETY: the result is a list of OIDs.
+    if !unsafe { oids(pg_sys::RelationGetIndexList(table)) }.all(is_plain) {
+        let message = b"qjoin.pin_store has an index on an expression, or with a condition";
+        raise(PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED, message, Some("Drop that index."));
     }
 }
 

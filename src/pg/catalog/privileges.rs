@@ -59,6 +59,13 @@ pub fn may_select(role: Oid, table: Oid, column: i16) -> bool {
     }
 }
 
+/// Whether a table has row security, which does not apply to the current role.
+pub fn bypasses_row_security(table: Oid) -> bool {
+    // SAFETY: it looks up the catalogs, and accepts a missing table.
+    let result = unsafe { pg_sys::check_enable_rls(table, pg_sys::InvalidOid, true) };
+    result == CheckEnableRlsResult::RLS_NONE_ENV as i32
+}
+
 impl Root {
     /// Whether the estimates of a relation's joins rest on a column that the current role may not
     /// select. Estimates look through subqueries, so those count too.

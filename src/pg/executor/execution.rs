@@ -1,13 +1,14 @@
-//! One execution of a plan, and the other plans that could stand in for that one.
+//! One execution of a plan, and what it takes to plan and run its statement again.
 
-use crate::pg::executor::trial::in_scratch_memory;
-use crate::pg::nodes::carrier::PlanSource;
+use crate::pg::nodes::Query;
 use crate::pg::nodes::plan::Statement;
 use crate::pg::nodes::wrapper::node;
-use pgrx::pg_sys;
+use crate::pg::utils::memory::new_context;
+use crate::pg::utils::overriding::Override;
+use pgrx::pg_sys::{self, ParamListInfo, QueryDesc};
 use std::ffi::CStr;
 use std::ptr::null_mut;
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+use std::time::{Duration, Instant};
 
 node! {
     Execution(QueryDesc) {
@@ -15,14 +16,24 @@ node! {
     }
 }
 
+/// What a statement is run with.
+#[derive(Clone, Copy)]
+pub struct Inputs {
+    pub(in crate::pg) values: ParamListInfo,
+    /// A trigger's transition tables.
+    pub(in crate::pg) environment: *mut pg_sys::QueryEnvironment,
+    /// How many rows its caller reads, or 0 for all.
+    pub rows: u64,
+}
+
 impl Execution {
     /// It may hold other statements too.
-    pub fn source_text<'a>(self) -> &'a CStr {
+    pub fn source_text(&self) -> &CStr {
         // SAFETY: the text is null, or a string that outlives the execution.
         unsafe { (*self.0).sourceText.as_ref().map_or(c"", |text| CStr::from_ptr(text)) }
     }
 
-    pub fn statement_text<'a>(self) -> &'a [u8] {
+    pub fn statement_text(&self) -> &[u8] {
         // SAFETY: the plan is live.
         let (start, length) =
             unsafe { ((*self.plan().0).stmt_location, (*self.plan().0).stmt_len) };
@@ -30,66 +41,61 @@ impl Execution {
         rest.get(..length as usize).filter(|_| length > 0).unwrap_or(rest).trim_ascii()
     }
 
+    pub fn query_id(self) -> i64 {
+        // SAFETY: the plan is live.
+        i64::from_ne_bytes(unsafe { (*self.plan().0).queryId }.to_ne_bytes())
+    }
+
+    pub fn inputs(self) -> Inputs {
+        // SAFETY: the execution is live.
+        unsafe { Inputs { values: (*self.0).params, environment: (*self.0).queryEnv, rows: 0 } }
+    }
+
     pub fn has_parameters(self) -> bool {
         // SAFETY: the list is null or live.
         unsafe { (*self.0).params.as_ref() }.is_some_and(|list| list.numParams > 0)
     }
+}
 
-    /// A hash of the text, with its constants, and of the parameters' values.
-    pub fn hash_of_values(self) -> u64 {
-        unsafe extern "C-unwind" {
-            fn datum_image_hash(_: pg_sys::Datum, is_by_value: bool, length: i32) -> u32;
-        }
-        let mut hash = xxh3_64(self.statement_text());
-        // SAFETY: this is how the planner reads parameters, in `eval_const_expressions`.
-        unsafe {
-            let list = (*self.0).params;
-            for at in 0..list.as_ref().map_or(0, |list| list.numParams) {
-                let mut room = pg_sys::ParamExternData::default();
-                let parameter = &*match (*list).paramFetch {
-                    Some(fetch) => {
-                        pg_sys::ffi::pg_guard_ffi_boundary(|| fetch(list, at + 1, true, &mut room))
-                    }
-                    None => (*list).params.as_mut_ptr().add(at as usize),
-                };
-                if !parameter.isnull && parameter.ptype != pg_sys::InvalidOid {
-                    let (mut length, mut is_by_value) = (0, false);
-                    pg_sys::get_typlenbyval(parameter.ptype, &mut length, &mut is_by_value);
-                    let image = || datum_image_hash(parameter.value, is_by_value, length.into());
-                    let own = [at as u32, pg_sys::ffi::pg_guard_ffi_boundary(image)];
-                    hash = xxh3_64_with_seed(own.map(u32::to_le_bytes).as_flattened(), hash);
-                }
-            }
-        }
-        hash
+/// Starts the executor for a statement that other extensions have seen and allowed already.
+///
+/// # Safety
+/// As for `ExecutorStart`.
+pub(super) unsafe fn start_past_hooks(execution: *mut QueryDesc) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let _audit = Override::new(&raw mut pg_sys::ExecutorCheckPerms_hook, None);
+        let _access = Override::new(&raw mut pg_sys::object_access_hook, None);
+        pg_sys::standard_ExecutorStart(execution, pg_sys::EXEC_FLAG_SKIP_TRIGGERS as i32);
     }
+}
 
-    /// Plans the statement again. `text` is a copy of the source. A plan for a rescue has no workers, so
-    /// that it can be watched, and is not compiled.
-    pub fn plan_again(self, source: PlanSource, text: &CStr, uses_values: bool) -> Statement {
+impl Query {
+    /// Plans a copy, and says how long the planner took. Without inputs it makes the generic plan.
+    /// pg_stat_statements counts the planning only if it `is_counted`.
+    pub fn plan_again(
+        self,
+        text: &CStr,
+        cursor_options: i32,
+        inputs: Option<Inputs>,
+        is_counted: bool,
+    ) -> (Statement, Duration) {
+        let scratch = new_context();
         // SAFETY: the planner gets a copy to scribble on, and its result is copied out of the scratch.
         unsafe {
-            let (first, outer) = (&*self.plan().0, pg_sys::CurrentMemoryContext);
-            let plan = in_scratch_memory(|| {
-                let query = pg_sys::copyObjectImpl(source.query.0.cast()).cast::<pg_sys::Query>();
-                // Without an identifier, pg_stat_statements does not count this planning.
-                (*query).queryId = 0;
-                let dropped = if source.is_for_custom_pin {
-                    0
-                } else {
-                    pg_sys::CURSOR_OPT_PARALLEL_OK as i32
-                };
-                let options = source.cursor_options & !dropped;
-                let values = if uses_values { (*self.0).params } else { null_mut() };
-                let plan = pg_sys::planner(query, text.as_ptr(), options, values);
-                pg_sys::MemoryContextSwitchTo(outer);
-                pg_sys::copyObjectImpl(plan.cast()).cast::<pg_sys::PlannedStmt>()
-            });
-            if !source.is_for_custom_pin {
-                (*plan).jitFlags = 0;
+            let outer = pg_sys::MemoryContextSwitchTo(scratch);
+            let copy = pg_sys::copyObjectImpl(self.0.cast()).cast::<pg_sys::Query>();
+            if !is_counted {
+                (*copy).queryId = 0;
             }
-            ((*plan).queryId, (*plan).canSetTag) = (first.queryId, first.canSetTag);
-            Statement(plan)
+            let (values, started) = (inputs.map_or(null_mut(), |own| own.values), Instant::now());
+            let plan = pg_sys::planner(copy, text.as_ptr(), cursor_options, values);
+            let time = started.elapsed();
+            pg_sys::MemoryContextSwitchTo(outer);
+            let plan = pg_sys::copyObjectImpl(plan.cast()).cast::<pg_sys::PlannedStmt>();
+            pg_sys::MemoryContextDelete(scratch);
+            (*plan).queryId = (*self.0).queryId;
+            (Statement(plan), time)
         }
     }
 }

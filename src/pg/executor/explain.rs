@@ -10,6 +10,7 @@ use std::ffi::{CStr, c_char};
 node! {
     Output(ExplainState) {
         raw_format: ExplainFormat::Type = format,
+        has_run: bool = analyze,
         shows_costs: bool = costs,
         shows_summary: bool = summary,
     }
@@ -46,7 +47,7 @@ impl Output {
             pg_sys::ExplainBeginOutput(state);
             pg_sys::ExplainOpenGroup(c"Query".as_ptr(), std::ptr::null(), true, state);
             pg_sys::ExplainPrintPlan(state, execution);
-            (*state).summary = summary.unwrap_or(analyze);
+            ((*state).analyze, (*state).summary) = (analyze, summary.unwrap_or(analyze));
             Self(state)
         }
     }

@@ -1,84 +1,19 @@
-//! Runs a statement for its time alone: read-only, rolled back, and stopped at a limit.
+//! Runs a plan for its time and its counts of rows alone. It writes nothing, and its rows go nowhere.
 
-use crate::pg::executor::attempt::{self, Ended};
-use crate::pg::nodes::Query;
+use super::attempt::{self, Purpose};
+use super::execution::{Inputs, start_past_hooks};
+use crate::pg::nodes::Expr;
 use crate::pg::nodes::plan::{Plan, Statement};
-use crate::pg::parser::statement::{Analysed, Planned};
+use crate::pg::nodes::repeatable::UNREAD_CTE;
+use crate::pg::nodes::wrapper::{List, Wrap};
 use crate::pg::utils::overriding::Override;
-use crate::pg::utils::text::c_string;
-use crate::pg::utils::unwind::Failure;
+use crate::pg::version::run_executor;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
-use pgrx::pg_sys::{self, ParamListInfo, PlanState};
+use pgrx::pg_sys::{self, PlanState, QueryDesc, TupleTableSlot};
 use rustc_hash::FxHashMap;
 use std::cell::{Cell, OnceCell};
-use std::ffi::c_void;
+use std::ffi::{CStr, c_void};
 use std::time::{Duration, Instant};
-
-/// Runs `work` read-only, and discards it. `Ok(None)` if it took longer than `limit`.
-pub fn within<T>(limit: Duration, work: impl FnOnce() -> T) -> Result<Option<T>, Failure> {
-    let read_only = || {
-        // SAFETY: the end of the subtransaction restores it.
-        unsafe { pg_sys::XactReadOnly = true };
-        work()
-    };
-    match attempt::discarding(Some(limit), read_only) {
-        Ok(result) => Ok(Some(result)),
-        Err(Ended::Stopped) => Ok(None),
-        Err(Ended::Failed(failure)) => Err(failure),
-    }
-}
-
-/// A child of the current memory context.
-pub fn new_memory_context() -> pg_sys::MemoryContext {
-    let [least, first, most] = [
-        pg_sys::ALLOCSET_DEFAULT_MINSIZE,
-        pg_sys::ALLOCSET_DEFAULT_INITSIZE,
-        pg_sys::ALLOCSET_DEFAULT_MAXSIZE,
-    ]
-    .map(|size| size as usize);
-    // SAFETY: the name is static.
-    unsafe {
-        pg_sys::AllocSetContextCreateInternal(
-            pg_sys::CurrentMemoryContext,
-            c"qjoin".as_ptr(),
-            least,
-            first,
-            most,
-        )
-    }
-}
-
-/// Runs `work` in a memory context that is deleted afterwards.
-pub fn in_scratch_memory<T>(work: impl FnOnce() -> T) -> T {
-    let scratch = new_memory_context();
-    // SAFETY: the context is live. On an error, its parent's end deletes it.
-    unsafe {
-        let outer = pg_sys::MemoryContextSwitchTo(scratch);
-        let result = work();
-        pg_sys::MemoryContextSwitchTo(outer);
-        pg_sys::MemoryContextDelete(scratch);
-        result
-    }
-}
-
-/// Raises an error if the text is no value of the type.
-pub(in crate::pg) fn read_value(type_id: pg_sys::Oid, text: &[u8]) -> pg_sys::Datum {
-    let (mut function, mut argument) = (pg_sys::InvalidOid, pg_sys::InvalidOid);
-    // SAFETY: an input function takes a string, and may keep pointers into it.
-    unsafe {
-        pg_sys::getTypeInputInfo(type_id, &mut function, &mut argument);
-        pg_sys::OidInputFunctionCall(
-            function,
-            pg_sys::pstrdup(c_string(text).as_ptr()),
-            argument,
-            -1,
-        )
-    }
-}
-
-/// One value for each of a statement's parameters.
-#[derive(Clone, Copy)]
-pub struct Values(ParamListInfo);
 
 /// The rows that a plan node has given, in all processes and loops.
 #[derive(Clone, Copy)]
@@ -87,110 +22,141 @@ pub struct Output {
     pub loops: f64,
 }
 
-/// A run that has begun. Its state stays readable after an error has ended it.
+pub type Outputs = FxHashMap<Plan, Output>;
+
+/// A run that has begun. Its counts stay readable after an error has ended it.
 #[derive(Default)]
 pub struct Run {
-    execution: Cell<Option<*mut pg_sys::QueryDesc>>,
-    outputs: OnceCell<FxHashMap<Plan, Output>>,
+    execution: Cell<Option<*mut QueryDesc>>,
+    outputs: OnceCell<Outputs>,
 }
 
-impl Analysed {
-    pub fn parameter_count(&self) -> usize {
-        self.parameters.len()
-    }
-
-    /// Reads each text as its parameter's type.
-    pub fn values(&self, texts: &[Option<Vec<u8>>]) -> Values {
-        let list = self.null_parameters();
-        for (at, text) in texts.iter().enumerate().take(self.parameters.len()) {
-            // SAFETY: the list has this parameter.
-            unsafe {
-                let parameter = &mut *(*list).params.as_mut_ptr().add(at);
-                let Some(text) = text.as_ref().filter(|_| parameter.ptype != pg_sys::InvalidOid)
-                else {
-                    continue;
-                };
-                parameter.value = read_value(parameter.ptype, text);
-                parameter.isnull = false;
-            }
-        }
-        Values(list)
-    }
-
-    /// The statement's one query, or why finding its rows could change something.
-    pub fn query_for_trials(&self) -> Result<Query, &'static str> {
-        let &[query] = &self.queries[..] else {
-            return Err("a rule makes it several statements, or none");
-        };
-        // SAFETY: the query is live.
-        if unsafe { (*query.0).hasModifyingCTE } {
-            return Err("it writes in a WITH clause");
-        }
-        if query.without_written_values().is_volatile() {
-            return Err("it calls a volatile function");
-        }
-        Ok(query)
-    }
-
-    /// Without values, it makes the generic plan.
-    pub fn plan_for(&self, query: Query, values: Option<Values>) -> Planned {
-        self.plan(query, values.map_or(std::ptr::null_mut(), |values| values.0))
-    }
-
-    /// Runs the part of a plan that finds its rows, and returns how long that took.
-    pub fn run(&self, plan: Statement, values: Values, run: &Run) -> Duration {
+impl Run {
+    /// Runs the part of a plan that finds its rows, on the active snapshot, and returns how long that
+    /// took. It must be inside an attempt. Other extensions see only a trial that a user has asked for.
+    pub fn find_rows(&self, plan: Statement, text: &CStr, inputs: Inputs) -> Duration {
+        let is_asked = attempt::running().expect("a trial is rolled back") == Purpose::Asked;
         let started = Instant::now();
-        let execution = self.execution(
-            plan.only_finding_rows(),
-            values.0,
-            pg_sys::InstrumentOption::INSTRUMENT_ROWS as i32,
-        );
-        // SAFETY: these are the executor's steps, in order.
+        // SAFETY: these are the executor's steps, in order. The end of the attempt restores `XactReadOnly`.
         unsafe {
-            // The range table still asks for the right to write, which the executor checks.
-            let may_write = Override::new(&raw mut pg_sys::XactReadOnly, false);
-            pg_sys::ExecutorStart(execution, 0);
-            drop(may_write);
-            run.execution.set(Some(execution));
-            crate::pg::version::run_executor(execution);
-            pg_sys::ExecutorFinish(execution);
-            run.outputs();
-            pg_sys::ExecutorEnd(execution);
+            let execution = pg_sys::CreateQueryDesc(
+                plan.only_finding_rows().0,
+                text.as_ptr(),
+                pg_sys::GetActiveSnapshot(),
+                std::ptr::null_mut(),
+                pg_sys::None_Receiver,
+                inputs.values,
+                inputs.environment,
+                pg_sys::InstrumentOption::INSTRUMENT_ROWS as i32,
+            );
+            let run = || {
+                self.execution.set(Some(execution));
+                run_executor(execution, inputs.rows, is_asked);
+                read_unread_ctes(execution);
+                self.outputs();
+            };
+            if is_asked {
+                // The range table still asks for the right to write, which the executor checks.
+                let may_write = Override::new(&raw mut pg_sys::XactReadOnly, false);
+                pg_sys::ExecutorStart(execution, 0);
+                drop(may_write);
+                run();
+                pg_sys::ExecutorFinish(execution);
+                pg_sys::ExecutorEnd(execution);
+            } else {
+                attempt::in_parallel_mode(|| {
+                    start_past_hooks(execution);
+                    run();
+                    pg_sys::standard_ExecutorFinish(execution);
+                    pg_sys::standard_ExecutorEnd(execution);
+                });
+            }
             pg_sys::FreeQueryDesc(execution);
         }
         started.elapsed()
     }
+
+    /// The memory context in which the run began must still exist.
+    pub fn outputs(&self) -> &Outputs {
+        // SAFETY: the executor has started, and its memory has not been freed.
+        let read = |execution: *mut QueryDesc| unsafe { outputs_below((*execution).planstate) };
+        self.outputs.get_or_init(|| self.execution.take().map(read).unwrap_or_default())
+    }
 }
 
-impl Run {
-    /// The memory context in which the run began must still exist.
-    pub fn outputs(&self) -> &FxHashMap<Plan, Output> {
-        #[pgrx::pg_guard]
-        unsafe extern "C-unwind" fn collect(state: *mut PlanState, outputs: *mut c_void) -> bool {
-            // SAFETY: the walker passes live states, and the map below.
-            unsafe {
-                if let Some(counts) = (*state).instrument.as_ref() {
-                    let loops = counts.nloops + f64::from(counts.running);
-                    let output = Output { rows: counts.ntuples + counts.tuplecount, loops };
-                    (*outputs.cast::<FxHashMap<Plan, Output>>())
-                        .insert(Plan((*state).plan), output);
-                }
-                pg_sys::planstate_tree_walker(state, Some(collect), outputs)
+/// # Safety
+/// The node is live.
+pub(super) unsafe fn outputs_below(top: *mut PlanState) -> Outputs {
+    #[pgrx::pg_guard]
+    unsafe extern "C-unwind" fn collect(state: *mut PlanState, outputs: *mut c_void) -> bool {
+        // SAFETY: the walker passes live states, and the map below.
+        unsafe {
+            if let Some(counts) = (*state).instrument.as_ref() {
+                let loops = counts.nloops + f64::from(counts.running);
+                let output = Output { rows: counts.ntuples + counts.tuplecount, loops };
+                (*outputs.cast::<Outputs>()).insert(Plan((*state).plan), output);
+            }
+            pg_sys::planstate_tree_walker(state, Some(collect), outputs)
+        }
+    }
+    let mut outputs = Outputs::default();
+    // SAFETY: the caller's promise.
+    unsafe { pg_guard_ffi_boundary(|| collect(top, (&raw mut outputs).cast())) };
+    outputs
+}
+
+/// The statement would run a CTE that writes to its end, even if nothing reads it.
+unsafe fn read_unread_ctes(execution: *mut QueryDesc) {
+    // SAFETY: the executor has started, and the field is a list of `SubPlanState`.
+    unsafe {
+        let memory = (*(*execution).estate).es_query_cxt;
+        let _memory = Override::new(&raw mut pg_sys::CurrentMemoryContext, memory);
+        for call in List::<Expr>::wrap((*(*execution).planstate).initPlan) {
+            let call = &*call.0.cast::<pg_sys::SubPlanState>();
+            let name = (*call.subplan).plan_name.as_ref().map_or(c"", |name| CStr::from_ptr(name));
+            if name.to_bytes().ends_with(UNREAD_CTE.to_bytes()) {
+                for_each_row(call.planstate, |_| {});
             }
         }
-        self.outputs.get_or_init(|| {
-            let mut outputs = FxHashMap::default();
-            if let Some(execution) = self.execution.take() {
-                // SAFETY: the executor has started, and its memory has not been freed.
-                unsafe {
-                    pg_guard_ffi_boundary(|| {
-                        collect((*execution).planstate, (&raw mut outputs).cast())
-                    })
-                };
+    }
+}
+
+/// `ExecutePlan`, without its junk filter.
+///
+/// # Safety
+/// The node is live and has not been run. An error may jump over `take`.
+pub(super) unsafe fn for_each_row(top: *mut PlanState, mut take: impl FnMut(*mut TupleTableSlot)) {
+    unsafe extern "C-unwind" {
+        fn ExecReScan(_: *mut PlanState);
+    }
+    // SAFETY: the caller's promise.
+    unsafe {
+        pg_guard_ffi_boundary(|| {
+            if !(*top).chgParam.is_null() {
+                ExecReScan(top);
             }
-            outputs
+            while let Some(slot) =
+                (*top).ExecProcNode.map(|next| next(top)).filter(|&slot| is_row(slot))
+            {
+                take(slot);
+            }
         })
     }
+}
+
+/// # Safety
+/// The slot is null or live.
+pub(super) unsafe fn is_row(slot: *mut TupleTableSlot) -> bool {
+    // SAFETY: the caller's promise.
+    unsafe { slot.as_ref() }
+        .is_some_and(|slot| u32::from(slot.tts_flags) & pg_sys::TTS_FLAG_EMPTY == 0)
+}
+
+/// Until the attempt that is running ends, a function that writes raises an error.
+pub fn make_read_only() {
+    assert!(attempt::running().is_some(), "only a rollback undoes this");
+    // SAFETY: the end of the subtransaction restores it.
+    unsafe { pg_sys::XactReadOnly = true };
 }
 
 /// How many pages this process has had to fetch from outside PostgreSQL's buffers.

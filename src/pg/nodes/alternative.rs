@@ -1,8 +1,10 @@
 //! Compares two plans of one statement, and takes from a plan the part that finds its rows.
 
-use crate::pg::nodes::Expr;
+use super::repeatable::drop_volatile_targets;
+use crate::pg::catalog::changes::Moment;
 use crate::pg::nodes::plan::{Plan, Statement};
-use crate::pg::nodes::wrapper::{List, Wrap, make_node};
+use crate::pg::nodes::wrapper::{List, Wrap, make_node, oids};
+use crate::pg::nodes::{Expr, RangeEntry};
 use pgrx::pg_sys::NodeTag::*;
 use pgrx::pg_sys::{self, CmdType};
 use rustc_hash::FxHasher;
@@ -52,17 +54,25 @@ impl Statement {
         hasher.finish()
     }
 
-    /// A partition that was attached after the other plan was made would change the result.
-    pub fn reads_no_more_than(self, other: Self) -> bool {
+    /// Whether it gives the result of `other`, which was valid at `moment`. A plan that was made later may
+    /// rest on a unique index that the statement's snapshot breaks, or read a new partition.
+    pub fn may_replace(self, other: Self, moment: Moment) -> bool {
         // SAFETY: both fields are lists of OIDs.
         unsafe {
-            let own = (*self.0).relationOids;
-            pg_sys::list_difference_oid(own, (*other.0).relationOids).is_null()
+            let (own, others) = ((*self.0).relationOids, (*other.0).relationOids);
+            pg_sys::list_difference_oid(own, others).is_null() && moment.holds_for_plan(oids(own))
         }
     }
 
+    /// Whether it calls, or has inlined, a function that is not built in.
+    pub fn has_users_functions(self) -> bool {
+        // SAFETY: the statement is live.
+        unsafe { !(*self.0).invalItems.is_null() }
+    }
+
     /// Whether its rows can be handed to the other plan's junk filter, or to its `ModifyTable`. That
-    /// node finds its target rows by junk columns, and by them rechecks a row that has changed.
+    /// node finds its target rows by junk columns, and by them rechecks a row that has changed. The junk
+    /// columns for RETURNING have no names, and depend on which constants the planner has folded.
     pub fn gives_rows_like(self, other: Self) -> bool {
         // SAFETY: the fields are lists of target entries, of row marks and of integers.
         unsafe {
@@ -83,7 +93,10 @@ impl Statement {
                     (mark.rti, mark.rowmarkId, mark.markType)
                 })
             };
+            let returned =
+                |plan: Self| (*plan.top().0.cast::<pg_sys::ModifyTable>()).returningLists;
             self.writes() == other.writes()
+                && (!self.writes() || pg_sys::equal(returned(self).cast(), returned(other).cast()))
                 && columns(self).eq(columns(other))
                 && marks(self).eq(marks(other))
                 && pg_sys::equal(
@@ -99,19 +112,13 @@ impl Statement {
         let reading = self.without_writing();
         // SAFETY: the nodes are live, and each cast follows the tag.
         unsafe {
-            (*reading.0).rowMarks = null_mut();
+            ((*reading.0).rowMarks, (*reading.0).hasModifyingCTE) = (null_mut(), false);
             for node in reading.nodes() {
                 if node.tag() == T_LockRows {
                     (*node.0.cast::<pg_sys::LockRows>()).rowMarks = null_mut();
                 }
-                for entry in List::<Expr>::wrap((*node.0).targetlist).filter(|_| self.writes()) {
-                    let value = &mut (*entry.0.cast::<pg_sys::TargetEntry>()).expr;
-                    let own = value.cast();
-                    if pg_sys::contain_volatile_functions(own) {
-                        let (kind, modifier) = (pg_sys::exprType(own), pg_sys::exprTypmod(own));
-                        *value = pg_sys::makeNullConst(kind, modifier, pg_sys::exprCollation(own))
-                            .cast();
-                    }
+                if self.writes() {
+                    drop_volatile_targets((*node.0).targetlist);
                 }
             }
         }
@@ -119,9 +126,7 @@ impl Statement {
     }
 
     pub fn has_foreign_table(self) -> bool {
-        // SAFETY: the entries are live.
-        self.range_table()
-            .any(|entry| unsafe { (*entry.0).relkind } as u8 == pg_sys::RELKIND_FOREIGN_TABLE)
+        self.range_table().any(RangeEntry::is_foreign_table)
     }
 
     /// A SELECT of the rows that it would write, which shares its nodes. The plan itself is then

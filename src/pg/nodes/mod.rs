@@ -3,7 +3,7 @@
 mod alternative;
 pub mod carrier;
 pub mod plan;
-mod repeatable;
+pub(super) mod repeatable;
 mod walk;
 pub mod wrapper;
 
@@ -376,6 +376,21 @@ impl RangeEntry {
     pub fn id(self) -> EntryId {
         // SAFETY: the entry is live. `setrefs.c` copies it flat, so the copy shares `eref`.
         EntryId(unsafe { (*self.0).eref } as usize)
+    }
+
+    pub fn is_foreign_table(self) -> bool {
+        // SAFETY: the entry is live.
+        unsafe { (*self.0).relkind as u8 == pg_sys::RELKIND_FOREIGN_TABLE }
+    }
+
+    /// The call of a function in FROM, if the entry is just that.
+    pub fn only_call(self) -> Option<Expr> {
+        // SAFETY: the field is a list of `RangeTblFunction`.
+        unsafe {
+            let mut calls = List::<Expr>::wrap((*self.0).functions);
+            let only = calls.next().filter(|_| calls.next().is_none())?;
+            Some(Expr::wrap((*only.0.cast::<pg_sys::RangeTblFunction>()).funcexpr))
+        }
     }
 
     /// Whether a function in FROM can return more than one row.

@@ -108,6 +108,16 @@ impl<T: Wrap<*mut c_void>> Iterator for List<T> {
     }
 }
 
+/// # Safety
+/// The list is null or holds OIDs, and outlives the result.
+pub(in crate::pg) unsafe fn oids(list: *mut pg_sys::List) -> impl Iterator<Item = pg_sys::Oid> {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let length = list.as_ref().map_or(0, |list| list.length as usize);
+        (0..length).map(move |at| (*(*list).elements.add(at)).oid_value)
+    }
+}
+
 /// A new `List` of pointers in the current memory context.
 pub(in crate::pg) fn make_list<T>(items: impl IntoIterator<Item = *mut T>) -> *mut pg_sys::List {
     // SAFETY: lappend takes a null or live list, and only stores the pointer.

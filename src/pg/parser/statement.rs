@@ -1,5 +1,6 @@
 //! Plans SQL text the way EXPLAIN does, without running it.
 
+use crate::pg::executor::execution::Inputs;
 use crate::pg::nodes::plan::Statement;
 use crate::pg::nodes::wrapper::{List, Wrap};
 use crate::pg::nodes::{Expr, Query};
@@ -16,6 +17,8 @@ pub struct Analysed {
     pub queries: Vec<Query>,
     /// The types of `$1`, `$2` and so on.
     pub(in crate::pg) parameters: Vec<Oid>,
+    /// A cursor is planned for its first rows, and without workers.
+    pub cursor_options: i32,
 }
 
 pub struct Planned {
@@ -56,7 +59,12 @@ impl Analysed {
         // SAFETY: the rewriter returns a list of queries.
         let queries =
             unsafe { List::wrap(pg_sys::QueryRewrite(query.0)) }.filter(is_plannable).collect();
-        Ok(Self { text, queries, parameters })
+        Ok(Self {
+            text,
+            queries,
+            parameters,
+            cursor_options: pg_sys::CURSOR_OPT_PARALLEL_OK as i32,
+        })
     }
 
     /// The very string that the planner's hook gets.
@@ -67,10 +75,19 @@ impl Analysed {
     /// Makes each query's generic plan, and the checks of privileges that EXPLAIN makes.
     pub fn explain(&self) -> Vec<Planned> {
         let explain = |&query: &Query| {
-            let planned = self.plan(query, null_mut());
+            let planned = self.plan(query);
             // SAFETY: the plan is new, and the executor runs nothing in this mode.
             unsafe {
-                let execution = self.execution(planned.plan, self.null_parameters(), 0);
+                let execution = pg_sys::CreateQueryDesc(
+                    planned.plan.0,
+                    self.text.as_ptr(),
+                    pg_sys::GetActiveSnapshot(),
+                    null_mut(),
+                    pg_sys::None_Receiver,
+                    self.null_parameters(),
+                    null_mut(),
+                    0,
+                );
                 pg_sys::ExecutorStart(execution, pg_sys::EXEC_FLAG_EXPLAIN_ONLY as i32);
                 pg_sys::ExecutorEnd(execution);
                 pg_sys::FreeQueryDesc(execution);
@@ -80,41 +97,36 @@ impl Analysed {
         self.queries.iter().map(explain).collect()
     }
 
-    pub(in crate::pg) fn plan(&self, query: Query, parameters: ParamListInfo) -> Planned {
+    fn plan(&self, query: Query) -> Planned {
         // SAFETY: the planner gets a copy to scribble on, and a function call always has a snapshot.
         with_positions_in(&self.text, || unsafe {
             let copy = pg_sys::copyObjectImpl(query.0.cast()).cast();
-            let options = pg_sys::CURSOR_OPT_PARALLEL_OK as i32;
             let started = Instant::now();
-            let plan = pg_sys::pg_plan_query(copy, self.text.as_ptr(), options, parameters);
+            let plan =
+                pg_sys::pg_plan_query(copy, self.text.as_ptr(), self.cursor_options, null_mut());
             Planned { plan: Statement(plan), time: started.elapsed() }
         })
     }
 
-    /// An execution whose rows go nowhere.
-    pub(in crate::pg) fn execution(
-        &self,
-        plan: Statement,
-        parameters: ParamListInfo,
-        instruments: i32,
-    ) -> *mut pg_sys::QueryDesc {
-        // SAFETY: the plan and the text are live, and a function call always has a snapshot.
-        unsafe {
-            pg_sys::CreateQueryDesc(
-                plan.0,
-                self.text.as_ptr(),
-                pg_sys::GetActiveSnapshot(),
-                null_mut(),
-                pg_sys::None_Receiver,
-                parameters,
-                null_mut(),
-                instruments,
-            )
+    pub fn parameter_count(&self) -> usize {
+        self.parameters.len()
+    }
+
+    /// Reads each text as its parameter's type.
+    pub fn inputs(&self, texts: &[Option<Vec<u8>>]) -> Inputs {
+        let values = self.null_parameters();
+        for (at, (text, &kind)) in texts.iter().zip(&self.parameters).enumerate() {
+            if let Some(text) = text.as_ref().filter(|_| kind != pg_sys::InvalidOid) {
+                // SAFETY: the list has this parameter.
+                let parameter = unsafe { &mut *(*values).params.as_mut_ptr().add(at) };
+                (parameter.value, parameter.isnull) = (read_value(kind, text), false);
+            }
         }
+        Inputs { values, environment: null_mut(), rows: 0 }
     }
 
     /// The executor prunes partitions as it starts, and needs some value for that.
-    pub(in crate::pg) fn null_parameters(&self) -> ParamListInfo {
+    fn null_parameters(&self) -> ParamListInfo {
         // SAFETY: the list has room for as many parameters as it was asked for.
         unsafe {
             let list = pg_sys::makeParamList(self.parameters.len() as i32);
@@ -125,6 +137,21 @@ impl Analysed {
             }
             list
         }
+    }
+}
+
+/// Raises an error if the text is no value of the type.
+pub(super) fn read_value(type_id: Oid, text: &[u8]) -> pg_sys::Datum {
+    let (mut function, mut argument) = (pg_sys::InvalidOid, pg_sys::InvalidOid);
+    // SAFETY: an input function takes a string, and may keep pointers into it.
+    unsafe {
+        pg_sys::getTypeInputInfo(type_id, &mut function, &mut argument);
+        pg_sys::OidInputFunctionCall(
+            function,
+            pg_sys::pstrdup(c_string(text).as_ptr()),
+            argument,
+            -1,
+        )
     }
 }
 

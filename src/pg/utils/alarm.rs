@@ -1,12 +1,11 @@
 //! Timeouts of qjoin's own, through `utils/timeout.h`.
 
 use crate::pg::utils::host::is_exiting;
-use pgrx::pg_sys::{self, TimestampTz, ffi::pg_guard_ffi_boundary};
+use pgrx::pg_sys::{TimestampTz, ffi::pg_guard_ffi_boundary};
 use std::ffi::c_int;
 use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
 use std::time::Duration;
 
-const STATEMENT_TIMEOUT: c_int = 3;
 /// Asking for any reason from this one on gets a free one.
 const USER_TIMEOUT: c_int = if cfg!(any(feature = "pg15", feature = "pg16")) { 12 } else { 13 };
 const UNREGISTERED: c_int = -1;
@@ -49,8 +48,11 @@ impl Alarm {
                 let id = pg_guard_ffi_boundary(|| RegisterTimeout(USER_TIMEOUT, self.handler));
                 self.id.store(id, Relaxed);
             }
-            let due = GetCurrentTimestamp() + delay.as_micros().min(1 << 50) as pg_sys::TimestampTz;
-            enable_timeout_every(self.id.load(Relaxed), due, interval.as_millis() as c_int);
+            enable_timeout_every(
+                self.id.load(Relaxed),
+                time_after(delay),
+                interval.as_millis() as c_int,
+            );
         }
     }
 
@@ -63,8 +65,29 @@ impl Alarm {
     }
 }
 
-/// Whether `statement_timeout` has run out, and its error has not been raised yet.
-pub fn is_statement_timeout_pending() -> bool {
-    // SAFETY: it only reads a flag.
-    unsafe { get_timeout_indicator(STATEMENT_TIMEOUT, false) }
+/// It is safe in a signal handler.
+pub fn time_after(delay: Duration) -> TimestampTz {
+    // SAFETY: it only reads the clock.
+    unsafe { GetCurrentTimestamp() + delay.as_micros().min(1 << 50) as TimestampTz }
+}
+
+/// One of PostgreSQL's own timeouts.
+#[derive(Clone, Copy)]
+pub struct Timeout(c_int);
+
+impl Timeout {
+    pub const LOCK: Self = Self(2);
+    pub const STATEMENT: Self = Self(3);
+
+    /// Whether it has run out, and its error has not been raised yet. It is safe in a signal handler.
+    pub fn has_run_out(self) -> bool {
+        // SAFETY: it only reads a flag.
+        unsafe { get_timeout_indicator(self.0, false) }
+    }
+
+    /// Forgets that it has run out.
+    pub fn clear(self) {
+        // SAFETY: it only resets a flag.
+        unsafe { get_timeout_indicator(self.0, true) };
+    }
 }

@@ -8,6 +8,7 @@ use qjoin_core::graph::CostSettings;
 use qjoin_core::options::Choice;
 use std::cell::UnsafeCell;
 use std::ffi::{CStr, CString, c_char, c_int, c_void};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// An enum setting that offers some values of a `Choice`. The first is its default.
 pub struct ChoiceSetting<T: 'static> {
@@ -192,5 +193,36 @@ pub fn setting(name: &CStr) -> Option<Vec<u8>> {
     unsafe {
         let value = pg_sys::GetConfigOption(name.as_ptr(), true, false);
         (!value.is_null()).then(|| CStr::from_ptr(value).to_bytes().to_vec())
+    }
+}
+
+/// A switch that only the configuration files set. Flipping it drops every session's cached plans.
+pub fn define_server_switch(
+    name: &'static CStr,
+    description: &'static CStr,
+    setting: &'static GucSetting<bool>,
+) {
+    unsafe extern "C-unwind" fn assign(is_on: bool, _: *mut c_void) {
+        // A reload assigns every setting in the files again, whether or not it has changed.
+        static WAS_ON: AtomicBool = AtomicBool::new(false);
+        if WAS_ON.swap(is_on, Relaxed) != is_on {
+            // SAFETY: it only marks plans as invalid.
+            unsafe { guarded(|| pg_sys::ResetPlanCache()) }
+        }
+    }
+    let (context, flags) = (GucContext::Sighup, GucFlags::default());
+    // SAFETY: the hook guards itself.
+    unsafe {
+        GucRegistry::define_bool_guc_with_hooks(
+            name,
+            description,
+            c"",
+            setting,
+            context,
+            flags,
+            None,
+            Some(assign),
+            None,
+        )
     }
 }

@@ -4,6 +4,7 @@ pub mod alarm;
 pub mod fmgr;
 pub mod guc;
 pub mod host;
+pub mod memory;
 pub mod overriding;
 pub mod shmem;
 pub mod text;

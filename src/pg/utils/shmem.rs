@@ -1,25 +1,31 @@
-//! qjoin's counters and its memory of rescues: shared if the postmaster loads qjoin, and otherwise the
+//! qjoin's counters and its table of statements: shared if the postmaster loads qjoin, and otherwise the
 //! backend's own. All zeros is the empty state.
 
 use pgrx::pg_guard;
-use pgrx::pg_sys::{self, LWLock, LWLockMode, TimestampTz};
+use pgrx::pg_sys::{self, LWLock, LWLockMode};
+use qjoin_core::table::{Fill, Reader, Slot, Table};
+use std::alloc::Layout;
 use std::cell::UnsafeCell;
-use std::ffi::CStr;
+use std::ffi::{CStr, c_int};
 use std::ptr::null_mut;
+use std::slice::{from_raw_parts, from_raw_parts_mut};
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicI64, AtomicPtr, AtomicU64, Ordering::Relaxed};
 
 const NAME: &CStr = c"qjoin";
 pub const COUNTERS: usize = 64;
 pub const PIN_COUNTERS: usize = 16_384;
-pub const RESCUE_SLOTS: usize = 128;
+/// For the text and the plans of an average statement.
+const BYTES_PER_STATEMENT: usize = 2048;
 
+/// The table's slots follow it, and then its bytes.
 pub struct Area {
     /// For `qjoin.stats`.
     pub counters: [AtomicU64; COUNTERS],
     pub pin_counters: [PinCounter; PIN_COUNTERS],
-    /// A bit for the `hint` of each slot whose plan is in use, so that most statements take no lock.
-    pub rescue_hints: [AtomicU64; 64],
-    rescues: UnsafeCell<[RescueSlot; RESCUE_SLOTS]>,
+    /// A filter for statements that have a remembered plan.
+    pub plan_hints: [AtomicU64; 64],
+    fill: UnsafeCell<Fill>,
     /// Null if the area is not shared.
     lock: *mut LWLock,
 }
@@ -30,95 +36,104 @@ pub struct PinCounter {
     pub last_at: AtomicI64,
 }
 
-/// What the races of one role's statement have shown.
-pub struct RescueSlot {
-    pub database: pg_sys::Oid,
-    pub role: pg_sys::Oid,
-    pub key: [u8; 16],
-    pub hint: u16,
-    /// Whether later runs start with `plan`.
-    pub is_in_use: bool,
-    /// A hash of the values that it was last raced for.
-    pub values: u64,
-    pub raced_at: TimestampTz,
-    /// What the plan took that won that race.
-    pub winner_ms: f64,
-    pub rescues: i64,
-    pub rescued_at: TimestampTz,
-    pub abandoned_ms: f64,
-    pub run_ms: f64,
-    pub query: Text<16_384>,
-    pub plan: Text<4096>,
+/// The table's size, and how it outlives a restart.
+pub struct Setup {
+    pub statements: usize,
+    pub load: fn(),
+    pub save: fn(),
 }
 
-pub struct Text<const ROOM: usize> {
-    length: usize,
-    bytes: [u8; ROOM],
-}
-
-impl<const ROOM: usize> Text<ROOM> {
-    /// Text that does not fit is left out, since a part of it would mean something else.
-    pub fn set(&mut self, text: &[u8]) {
-        self.length = if text.len() <= ROOM { text.len() } else { 0 };
-        self.bytes[..self.length].copy_from_slice(&text[..self.length]);
-    }
-
-    pub fn get(&self) -> Option<&[u8]> {
-        (self.length > 0).then(|| &self.bytes[..self.length])
-    }
-}
-
+static SETUP: OnceLock<Setup> = OnceLock::new();
 static AREA: AtomicPtr<Area> = AtomicPtr::new(null_mut());
 static mut NEXT_REQUEST: pg_sys::shmem_request_hook_type = None;
 static mut NEXT_STARTUP: pg_sys::shmem_startup_hook_type = None;
+
+fn setup() -> &'static Setup {
+    SETUP.get().expect("the library has been loaded")
+}
+
+fn size() -> usize {
+    size_of::<Area>() + setup().statements * (size_of::<Slot>() + BYTES_PER_STATEMENT)
+}
 
 pub fn area() -> &'static Area {
     // SAFETY: zeros are a valid area, and it is never freed. Pages that stay zero take no memory.
     unsafe {
         if AREA.load(Relaxed).is_null() {
-            let layout = std::alloc::Layout::new::<Area>();
+            let layout = Layout::from_size_align_unchecked(size(), align_of::<Area>());
             AREA.store(std::alloc::alloc_zeroed(layout).cast(), Relaxed);
         }
         AREA.load(Relaxed).as_ref().expect("out of memory")
     }
 }
 
-impl Area {
-    /// `read` must not call PostgreSQL.
-    pub fn read_rescues<T>(&self, read: impl FnOnce(&[RescueSlot]) -> T) -> T {
-        // SAFETY: the lock keeps writers out.
-        self.locked(LWLockMode::LW_SHARED, || read(unsafe { &*self.rescues.get() }))
-    }
+/// The lock on the table, and the table's two arrays.
+struct Held {
+    lock: *mut LWLock,
+    slots: *mut Slot,
+    bytes: *mut u8,
+}
 
-    /// `change` must not call PostgreSQL.
-    pub fn change_rescues(&self, change: impl FnOnce(&mut [RescueSlot])) {
-        // SAFETY: the lock keeps all others out.
-        self.locked(LWLockMode::LW_EXCLUSIVE, || change(unsafe { &mut *self.rescues.get() }));
-    }
-
-    fn locked<T>(&self, mode: LWLockMode::Type, work: impl FnOnce() -> T) -> T {
-        struct Held(*mut LWLock);
-
-        impl Drop for Held {
-            fn drop(&mut self) {
-                // SAFETY: it was taken below.
-                unsafe { pg_sys::LWLockRelease(self.0) }
+impl Held {
+    /// `None` only in the postmaster, which cannot wait. There the holder is a backend that has died.
+    fn take(mode: LWLockMode::Type) -> Option<Self> {
+        let lock = area().lock;
+        // SAFETY: the lock is the area's own, and the arrays lie within its size.
+        unsafe {
+            if !lock.is_null() && pg_sys::IsUnderPostmaster {
+                pg_sys::LWLockAcquire(lock, mode);
+            } else if !lock.is_null() {
+                pg_sys::LWLockConditionalAcquire(lock, mode).then_some(())?;
             }
+            let slots = AREA.load(Relaxed).add(1).cast::<Slot>();
+            Some(Self { lock, slots, bytes: slots.add(setup().statements).cast() })
         }
-
-        let _held = (!self.lock.is_null()).then(|| {
-            // SAFETY: the lock is the area's own.
-            unsafe { pg_sys::LWLockAcquire(self.lock, mode) };
-            Held(self.lock)
-        });
-        work()
     }
 }
 
-pub fn request_if_preloading() {
-    // SAFETY: these are variables of the main thread.
-    unsafe {
-        if pg_sys::process_shared_preload_libraries_in_progress {
+impl Drop for Held {
+    fn drop(&mut self) {
+        if !self.lock.is_null() {
+            // SAFETY: it was taken above.
+            unsafe { pg_sys::LWLockRelease(self.lock) }
+        }
+    }
+}
+
+/// `read` must not call PostgreSQL, or use the table again.
+pub fn read_table<T>(read: impl FnOnce(Reader) -> Option<T>) -> Option<T> {
+    let (held, count) = (Held::take(LWLockMode::LW_SHARED)?, setup().statements);
+    // SAFETY: the lock keeps writers out.
+    read(unsafe {
+        let bytes = from_raw_parts(held.bytes, count * BYTES_PER_STATEMENT);
+        Reader::new(*area().fill.get(), from_raw_parts(held.slots, count), bytes)
+    })
+}
+
+/// `change` must not call PostgreSQL, or use the table again.
+pub fn change_table<T>(change: impl FnOnce(&mut Table) -> Option<T>) -> Option<T> {
+    let (held, count) = (Held::take(LWLockMode::LW_EXCLUSIVE)?, setup().statements);
+    // SAFETY: the lock keeps all others out.
+    change(&mut unsafe {
+        Table {
+            fill: &mut *area().fill.get(),
+            slots: from_raw_parts_mut(held.slots, count),
+            bytes: from_raw_parts_mut(held.bytes, count * BYTES_PER_STATEMENT),
+        }
+    })
+}
+
+pub fn is_preloading() -> bool {
+    // SAFETY: a plain read on the main thread.
+    unsafe { pg_sys::process_shared_preload_libraries_in_progress }
+}
+
+/// Called once, when the library is loaded.
+pub fn install(setup: Setup) {
+    SETUP.get_or_init(|| setup);
+    if is_preloading() {
+        // SAFETY: these are variables of the main thread.
+        unsafe {
             NEXT_REQUEST = (&raw mut pg_sys::shmem_request_hook).replace(Some(request));
             NEXT_STARTUP = (&raw mut pg_sys::shmem_startup_hook).replace(Some(start_up));
         }
@@ -132,7 +147,7 @@ unsafe extern "C-unwind" fn request() {
         if let Some(next) = NEXT_REQUEST {
             pg_sys::ffi::pg_guard_ffi_boundary(|| next());
         }
-        pg_sys::RequestAddinShmemSpace(size_of::<Area>());
+        pg_sys::RequestAddinShmemSpace(size());
         pg_sys::RequestNamedLWLockTranche(NAME.as_ptr(), 1);
     }
 }
@@ -144,13 +159,18 @@ unsafe extern "C-unwind" fn start_up() {
         if let Some(next) = NEXT_STARTUP {
             pg_sys::ffi::pg_guard_ffi_boundary(|| next());
         }
-        let mut exists = false;
-        let area =
-            pg_sys::ShmemInitStruct(NAME.as_ptr(), size_of::<Area>(), &mut exists).cast::<Area>();
-        if !exists {
-            area.write_bytes(0, 1);
-            (*area).lock = &raw mut (*pg_sys::GetNamedLWLockTranche(NAME.as_ptr())).lock;
-        }
+        let area = pg_sys::ShmemInitStruct(NAME.as_ptr(), size(), &mut false).cast::<Area>();
+        area.cast::<u8>().write_bytes(0, size());
+        (*area).lock = &raw mut (*pg_sys::GetNamedLWLockTranche(NAME.as_ptr())).lock;
         AREA.store(area, Relaxed);
+        pg_sys::on_shmem_exit(Some(shut_down), 0.into());
+    }
+    (setup().load)();
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn shut_down(exit_code: c_int, _argument: pg_sys::Datum) {
+    if exit_code == 0 {
+        (setup().save)();
     }
 }

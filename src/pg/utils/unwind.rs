@@ -29,6 +29,12 @@ thread_local! {
     /// Newest first.
     static KEPT: Cell<[Kept; ERRORS_KEPT]> =
         const { Cell::new([Kept { memory: null_mut(), error: null_mut() }; ERRORS_KEPT]) };
+    static RAISED: Cell<u64> = const { Cell::new(0) };
+}
+
+/// A count that rises with each error below [`guarded`], even one that a function catches.
+pub fn errors_raised() -> u64 {
+    RAISED.get()
 }
 
 unsafe extern "C-unwind" {
@@ -107,6 +113,7 @@ unsafe extern "C-unwind" fn keep_error(_: *mut c_void) {
         let error = CopyErrorData();
         pg_sys::MemoryContextSwitchTo(before);
         if (*error).elevel == pg_sys::PGERROR as i32 && !(*error).message.is_null() {
+            RAISED.set(RAISED.get() + 1);
             kept.rotate_right(1);
             kept[0].error = error;
             KEPT.set(kept);

@@ -48,7 +48,7 @@ pub enum Skip {
     TooDeep,
     NoLegalOrder,
     Hinted,
-    /// A race wants to see what PostgreSQL does.
+    /// A race or the plan `stock` asks for what PostgreSQL does.
     Asked,
     InternalError(String),
 }

@@ -16,16 +16,16 @@ pub fn account_for_pins(
     plan: Statement,
 ) -> Option<Vec<u8>> {
     let pinning = pinnings.first()?;
-    let (mut first_reason, mut is_used) = (None, false);
+    let (mut first_reason, mut is_used, mut tags) = (None, false, Vec::new());
     for search in searches {
         match &search.remarks.pin {
             &PinUse::Used(origin) => {
                 is_used = true;
                 if let Origin::Stored { id, key } = origin
                     && let tag = usage::tag(key, id)
-                    && !plan.pin_tags().any(|other| other == tag)
+                    && !tags.contains(&tag)
                 {
-                    plan.attach_pin_tag(tag);
+                    tags.push(tag);
                 }
             }
             PinUse::Misfit(misfit) if pinning.was_meant(misfit) => {
@@ -38,6 +38,9 @@ pub fn account_for_pins(
             }
             _ => {}
         }
+    }
+    if !tags.is_empty() {
+        plan.attach(&usage::Tags(tags));
     }
     if pinning.pin.id().is_some() && (is_used || first_reason.is_some()) {
         let event = if first_reason.is_some() { Event::PinIgnored } else { Event::PinUsed };

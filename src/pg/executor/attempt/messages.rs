@@ -1,51 +1,93 @@
 //! Keeps the notices and warnings of work that may be discarded from the client and the log.
+//!
+//! No setting changes for that, since the work could read it.
 
 use crate::pg::utils::overriding::Override;
 use pgrx::pg_sys::{self, ErrorData, emit_log_hook_type};
-use std::cell::Cell;
+use std::ffi::{CStr, c_char, c_int, c_void};
+use std::sync::atomic::{AtomicI32, AtomicU64, Ordering::Relaxed};
 
-const LOG: i32 = pg_sys::LOG as i32;
-const INFO: i32 = pg_sys::INFO as i32;
+const ERROR: i32 = pg_sys::PGERROR as i32;
+const NOTICE_RESPONSE: c_char = b'N' as c_char;
 
-thread_local! {
-    static NEXT_HOOK: Cell<emit_log_hook_type> = const { Cell::new(None) };
-    static COUNT: Cell<u64> = const { Cell::new(0) };
+/// `PQcommMethods`.
+#[repr(C)]
+#[derive(Clone, Copy)]
+struct Connection {
+    others: [*const c_void; 4],
+    put_message: unsafe extern "C-unwind" fn(c_char, *const c_char, usize) -> c_int,
+    put_message_without_blocking: *const c_void,
+}
+
+unsafe extern "C" {
+    static mut PqCommMethods: *const Connection;
+}
+
+static mut NEXT_HOOK: emit_log_hook_type = None;
+/// The client's connection, and a copy of it that drops notices. They are static, because FATAL
+/// leaves the copy in use.
+static mut CONNECTIONS: Option<[Connection; 2]> = None;
+/// Messages from this level up, short of errors, stay out of the log.
+static SILENCED_FROM: AtomicI32 = AtomicI32::new(ERROR);
+static DROPPED: AtomicU64 = AtomicU64::new(0);
+
+/// Called once, when the library is loaded.
+pub fn install() {
+    // SAFETY: these are variables of the main thread.
+    unsafe { NEXT_HOOK = (&raw mut pg_sys::emit_log_hook).replace(Some(filter_log)) }
 }
 
 /// How many messages for the client have been dropped in this session.
 pub fn dropped() -> u64 {
-    COUNT.get()
+    DROPPED.load(Relaxed)
 }
 
 /// Messages are dropped for as long as this lives. It must not be nested.
 pub struct Silence {
-    _hook: Override<emit_log_hook_type>,
-    _level: Override<i32>,
+    _connection: Override<*const Connection>,
 }
 
 impl Silence {
-    pub fn begin() -> Self {
-        // SAFETY: both are variables of the main thread.
+    /// Level LOG is where pgaudit and auto_explain record the statements inside functions.
+    pub fn begin(includes_level_log: bool) -> Self {
+        let level = if includes_level_log { pg_sys::LOG } else { pg_sys::INFO };
+        SILENCED_FROM.store(level as i32, Relaxed);
+        // SAFETY: these are variables of the main thread, and a process always has the methods.
         unsafe {
-            NEXT_HOOK.set(pg_sys::emit_log_hook);
-            // The hook sees only what is bound for the log.
-            let level =
-                if pg_sys::log_min_messages < LOG { pg_sys::log_min_messages } else { INFO };
-            Self {
-                _hook: Override::new(&raw mut pg_sys::emit_log_hook, Some(drop_message as _)),
-                _level: Override::new(&raw mut pg_sys::log_min_messages, level),
+            let (own, connections) = (*PqCommMethods, &raw mut CONNECTIONS);
+            let [_, quiet] = (*connections).insert([own, Connection { put_message, ..own }]);
+            Self { _connection: Override::new(&raw mut PqCommMethods, quiet) }
+        }
+    }
+}
+
+impl Drop for Silence {
+    fn drop(&mut self) {
+        SILENCED_FROM.store(ERROR, Relaxed);
+    }
+}
+
+unsafe extern "C-unwind" fn put_message(kind: c_char, body: *const c_char, length: usize) -> c_int {
+    // SAFETY: the arguments go on unchanged.
+    unsafe {
+        match CONNECTIONS {
+            Some([own, _]) if kind != NOTICE_RESPONSE => (own.put_message)(kind, body, length),
+            _ => {
+                DROPPED.fetch_add(1, Relaxed);
+                0
             }
         }
     }
 }
 
-unsafe extern "C-unwind" fn drop_message(message: *mut ErrorData) {
-    // SAFETY: PostgreSQL passes a live message, and reads the two flags after the hook.
+unsafe extern "C-unwind" fn filter_log(message: *mut ErrorData) {
+    // SAFETY: PostgreSQL passes a live message, and reads the flag after the hook.
     unsafe {
-        if (INFO..pg_sys::PGERROR as i32).contains(&(*message).elevel) {
-            COUNT.set(COUNT.get() + u64::from((*message).output_to_client));
-            ((*message).output_to_client, (*message).output_to_server) = (false, false);
-        } else if let Some(next) = NEXT_HOOK.get() {
+        let is_own =
+            || (*message).filename.as_ref().is_some_and(|own| CStr::from_ptr(own) == c"qjoin");
+        if (SILENCED_FROM.load(Relaxed)..ERROR).contains(&(*message).elevel) && !is_own() {
+            (*message).output_to_server = false;
+        } else if let Some(next) = NEXT_HOOK {
             next(message);
         }
     }

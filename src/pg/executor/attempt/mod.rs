@@ -7,24 +7,49 @@
 mod messages;
 mod signals;
 
-pub use messages::dropped as messages_dropped;
-
-use crate::pg::utils::alarm::{self, Alarm};
+use crate::pg::utils::alarm::Timeout;
 use crate::pg::utils::host::check_for_interrupts;
 use crate::pg::utils::overriding::Override;
-use crate::pg::utils::unwind::{Failure, raise};
+use crate::pg::utils::unwind::{Failure, errors_raised, raise};
 use pgrx::PgSqlErrorCode::{ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, ERRCODE_QUERY_CANCELED};
 use pgrx::pg_sys;
 use std::cell::Cell;
+use std::ffi::c_void;
 use std::time::Duration;
 
-/// A function can catch a cancel, so the alarm keeps ringing.
-const RING_AGAIN: Duration = Duration::from_millis(20);
-
-static LIMIT: Alarm = Alarm::new::<signals::Watch>();
+/// Whose work an attempt is.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    /// A user has asked for it, or it runs none of a user's code.
+    Asked,
+    /// A rescue's. Like a trial, it waits for no lock and reads no foreign table.
+    Rival,
+    /// Automatic tuning's. It stays out of other extensions' records.
+    Trial,
+}
 
 thread_local! {
-    static IS_RUNNING: Cell<bool> = const { Cell::new(false) };
+    /// That of the outermost attempt.
+    static PURPOSE: Cell<Option<Purpose>> = const { Cell::new(None) };
+    static IS_COMMITTING: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Called once, when the library is loaded.
+pub fn install() {
+    unsafe extern "C-unwind" fn on_event(event: pg_sys::XactEvent::Type, _: *mut c_void) {
+        use pg_sys::XactEvent::*;
+        if matches!(event, XACT_EVENT_COMMIT | XACT_EVENT_ABORT | XACT_EVENT_PREPARE) {
+            IS_COMMITTING.set(false);
+        }
+    }
+    messages::install();
+    // SAFETY: the callback only sets a flag.
+    unsafe { pg_sys::RegisterXactCallback(Some(on_event), std::ptr::null_mut()) }
+}
+
+/// Deferred triggers run after COMMIT, when PostgreSQL expects no subtransaction to be rolled back.
+pub fn forbid_until_transaction_ends() {
+    IS_COMMITTING.set(true);
 }
 
 /// Why an attempt has no result.
@@ -38,22 +63,45 @@ pub enum Ended {
 /// parallel mode.
 pub fn is_possible() -> bool {
     // SAFETY: these take no arguments.
-    unsafe { pg_sys::IsTransactionState() && !pg_sys::IsInParallelMode() }
+    !IS_COMMITTING.get() && unsafe { pg_sys::IsTransactionState() && !pg_sys::IsInParallelMode() }
 }
 
-/// Whether an attempt is under way further out. Only the outermost can have a limit.
-pub fn is_running() -> bool {
-    IS_RUNNING.get()
+/// The purpose of an attempt that is under way further out. Only the outermost can have a limit.
+pub fn running() -> Option<Purpose> {
+    PURPOSE.get()
 }
 
 /// Runs `work`, and rolls back whatever it has opened. It allocates in the caller's memory context.
 pub fn discarding<T>(limit: Option<Duration>, work: impl FnOnce() -> T) -> Result<T, Ended> {
-    run(limit, false, work)
+    run(Purpose::Asked, limit, false, work)
 }
 
-/// The same, but work that succeeds keeps its locks, and must have closed what it has opened.
-pub fn keeping<T>(limit: Duration, work: impl FnOnce() -> T) -> Result<T, Ended> {
-    run(Some(limit), true, work)
+/// Runs a user's code inside an attempt, under the rules that PARALLEL SAFE stands for. Parallel mode
+/// refuses writes, and unlike `transaction_read_only` it is no setting that the code could read.
+///
+/// The attempt fails if the code sends a message or catches an error. That error may have been the
+/// stop or one of those refusals, and then the code's result is not the one that an ordinary run gives.
+pub fn in_parallel_mode<T>(work: impl FnOnce() -> T) -> T {
+    assert!(running().is_some(), "after an error, only a rollback ends parallel mode");
+    let before = (errors_raised(), messages::dropped());
+    // SAFETY: the mode ends here, or with the attempt's subtransaction.
+    let result = unsafe {
+        pg_sys::EnterParallelMode();
+        let result = work();
+        pg_sys::ExitParallelMode();
+        result
+    };
+    if (errors_raised(), messages::dropped()) != before {
+        give_up();
+    }
+    result
+}
+
+/// A remote connection that is stopped at the wrong moment is lost for the whole transaction.
+pub fn refuse_foreign_table() {
+    if running().is_some_and(|purpose| purpose != Purpose::Asked) {
+        give_up();
+    }
 }
 
 /// Ends an attempt from inside, as a failure.
@@ -61,9 +109,16 @@ pub fn give_up() -> ! {
     raise(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, b"qjoin has given up an attempt", None)
 }
 
-fn run<T>(limit: Option<Duration>, keeps: bool, work: impl FnOnce() -> T) -> Result<T, Ended> {
+/// Makes an attempt. If it `keeps`, work that succeeds keeps its locks, and must have closed what it
+/// has opened.
+pub fn run<T>(
+    purpose: Purpose,
+    limit: Option<Duration>,
+    keeps: bool,
+    work: impl FnOnce() -> T,
+) -> Result<T, Ended> {
     let is_cancel = |failure: &Failure| failure.code() == Some(ERRCODE_QUERY_CANCELED);
-    if IS_RUNNING.get() {
+    if running().is_some() {
         assert!(limit.is_none(), "there is only one alarm");
         return match in_subtransaction(keeps, work) {
             Err(failure) if is_cancel(&failure) || failure.is_bug() => failure.raise(),
@@ -72,16 +127,19 @@ fn run<T>(limit: Option<Duration>, keeps: bool, work: impl FnOnce() -> T) -> Res
     }
 
     let watch = signals::Watch::begin();
+    // A rollback restores what a function's SET clause has found, so this must outlast the rollback.
+    let running = Running::begin(purpose);
     let result = in_subtransaction(keeps, || {
-        let _running = Running::begin(limit);
+        let _alarm = limit.map(|limit| signals::Limit::set(limit, purpose == Purpose::Asked));
         work()
     });
+    drop(running);
     let seen = watch.end();
 
     seen.deliver_conflict();
     let result = match result {
         Err(failure) if seen.has_cancel && is_cancel(&failure) => {
-            if !alarm::is_statement_timeout_pending() {
+            if !Timeout::STATEMENT.has_run_out() {
                 failure.raise();
             }
             Err(Ended::Stopped)
@@ -104,35 +162,22 @@ fn run<T>(limit: Option<Duration>, keeps: bool, work: impl FnOnce() -> T) -> Res
 struct Running {
     _silence: messages::Silence,
     _exit_on_error: Override<bool>,
-    _lock_timeout: Override<i32>,
 }
 
 impl Running {
-    fn begin(limit: Option<Duration>) -> Self {
-        IS_RUNNING.set(true);
-        // SAFETY: both are settings of the server's.
-        let running = unsafe {
-            Self {
-                _silence: messages::Silence::begin(),
-                _exit_on_error: Override::new(&raw mut pg_sys::ExitOnAnyError, false),
-                // It would look like a cancel. The limit ends a wait instead.
-                _lock_timeout: Override::new(
-                    &raw mut pg_sys::LockTimeout,
-                    if limit.is_some() { 0 } else { pg_sys::LockTimeout },
-                ),
-            }
-        };
-        if let Some(limit) = limit {
-            LIMIT.set(limit, RING_AGAIN);
+    fn begin(purpose: Purpose) -> Self {
+        PURPOSE.set(Some(purpose));
+        Self {
+            _silence: messages::Silence::begin(purpose == Purpose::Trial),
+            // SAFETY: it is a setting of the server's.
+            _exit_on_error: unsafe { Override::new(&raw mut pg_sys::ExitOnAnyError, false) },
         }
-        running
     }
 }
 
 impl Drop for Running {
     fn drop(&mut self) {
-        LIMIT.clear();
-        IS_RUNNING.set(false);
+        PURPOSE.set(None);
     }
 }
 

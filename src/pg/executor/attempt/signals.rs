@@ -6,17 +6,24 @@
 //! A recovery conflict inside a subtransaction ends the session. So on a standby its signal stops the
 //! attempt, and reaches PostgreSQL's handler only once the subtransaction is gone.
 
-use crate::pg::utils::alarm::Ring;
+use crate::pg::utils::alarm::{self, Alarm, Ring, Timeout};
 use crate::pg::utils::host::{check_for_interrupts, is_exiting};
 use pgrx::pg_sys;
 use std::ffi::{c_int, c_void};
 use std::ptr::{null_mut, read_volatile, write_volatile};
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
+
+/// The alarm keeps ringing, to notice a wait for a lock, and because a function can catch the stop.
+const TICK: Duration = Duration::from_millis(5);
 
 unsafe extern "C" {
     fn GetStartupBufferPinWaitBufId() -> c_int;
 }
 
+static ALARM: Alarm = Alarm::new::<Limit>();
+static DEADLINE: AtomicI64 = AtomicI64::new(0);
+static MAY_WAIT_FOR_LOCKS: AtomicBool = AtomicBool::new(false);
 static HAS_STOPPED: AtomicBool = AtomicBool::new(false);
 static HAS_CANCEL: AtomicBool = AtomicBool::new(false);
 static HAS_CONFLICT: AtomicBool = AtomicBool::new(false);
@@ -29,6 +36,37 @@ type Handler = unsafe extern "C" fn(c_int, *mut libc::siginfo_t, *mut c_void);
 fn stop() {
     HAS_STOPPED.store(true, SeqCst);
     set_cancel_pending(true);
+}
+
+/// Stops the attempt at its limit, unless this is dropped first.
+pub struct Limit;
+
+impl Limit {
+    pub fn set(limit: Duration, may_wait_for_locks: bool) -> Self {
+        DEADLINE.store(alarm::time_after(limit), SeqCst);
+        MAY_WAIT_FOR_LOCKS.store(may_wait_for_locks, SeqCst);
+        // This makes one of the ticks fall on the deadline.
+        ALARM.set(Duration::from_nanos((limit.as_nanos() % TICK.as_nanos()) as u64), TICK);
+        Self
+    }
+}
+
+impl Ring for Limit {
+    fn ring() {
+        // SAFETY: a backend has its `MyProc` until it exits.
+        let is_waiting = unsafe { !read_volatile(&raw const (*pg_sys::MyProc).waitLock).is_null() };
+        if alarm::time_after(Duration::ZERO) >= DEADLINE.load(SeqCst)
+            || (is_waiting && !MAY_WAIT_FOR_LOCKS.load(SeqCst))
+        {
+            stop();
+        }
+    }
+}
+
+impl Drop for Limit {
+    fn drop(&mut self) {
+        ALARM.clear();
+    }
 }
 
 pub fn set_cancel_pending(is_pending: bool) {
@@ -45,9 +83,15 @@ unsafe fn call(own: &AtomicUsize, signal: c_int, info: *mut libc::siginfo_t, con
 }
 
 unsafe extern "C" fn on_sigint(signal: c_int, info: *mut libc::siginfo_t, context: *mut c_void) {
-    HAS_CANCEL.store(true, SeqCst);
-    // SAFETY: the arguments go on unchanged.
-    unsafe { call(&SIGINT_HANDLER, signal, info, context) }
+    // SAFETY: the handler is installed with `SA_SIGINFO`, and the arguments go on unchanged.
+    unsafe {
+        // `lock_timeout` sends this signal too, but the wait that it ends is the attempt's own.
+        let is_lock_timeout = (*info).si_pid() == pg_sys::MyProcPid
+            && Timeout::LOCK.has_run_out()
+            && !Timeout::STATEMENT.has_run_out();
+        (if is_lock_timeout { &HAS_STOPPED } else { &HAS_CANCEL }).store(true, SeqCst);
+        call(&SIGINT_HANDLER, signal, info, context)
+    }
 }
 
 unsafe extern "C" fn on_sigusr1(signal: c_int, info: *mut libc::siginfo_t, context: *mut c_void) {
@@ -87,7 +131,8 @@ impl Replaced {
                 return None;
             }
             original.store(action.sa_sigaction, SeqCst);
-            let own = libc::sigaction { sa_sigaction: handler as usize, ..action };
+            let sa_flags = action.sa_flags | libc::SA_SIGINFO;
+            let own = libc::sigaction { sa_sigaction: handler as usize, sa_flags, ..action };
             libc::sigaction(signal, &own, null_mut());
             Some(Self(signal, action))
         }
@@ -113,12 +158,6 @@ pub struct Seen {
     has_conflict: bool,
 }
 
-impl Ring for Watch {
-    fn ring() {
-        stop();
-    }
-}
-
 impl Watch {
     pub fn begin() -> Self {
         [&HAS_STOPPED, &HAS_CANCEL, &HAS_CONFLICT]
@@ -141,6 +180,7 @@ impl Watch {
         // A conflict that arrives from here on stops the attempt, which has ended, and is sent again.
         if HAS_STOPPED.load(SeqCst) || HAS_CANCEL.load(SeqCst) {
             set_cancel_pending(false);
+            Timeout::LOCK.clear();
         }
         drop(sigusr1);
         let has_conflict = was_standby && HAS_CONFLICT.load(SeqCst);

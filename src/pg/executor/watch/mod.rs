@@ -14,9 +14,8 @@ mod running;
 pub use nodes::NodeWork;
 pub use rival::{Outcome, Winner};
 
-use crate::pg::executor::attempt;
 use crate::pg::executor::execution::Execution;
-use crate::pg::nodes::plan::Statement;
+use crate::pg::nodes::plan::{Plan, Statement};
 use crate::pg::utils::unwind::guarded;
 use nodes::Nodes;
 use pgrx::pg_sys::{self, CommandDest, EState, PlanState};
@@ -26,6 +25,34 @@ use std::ffi::c_void;
 use std::rc::Rc;
 use std::time::Duration;
 
+/// Follows one execution.
+pub trait Supervisor {
+    /// The first rows are about to be asked for. A referee is returned only if no node of the plan is one
+    /// that [`cannot_be_left`].
+    fn begin(&self, reading: Reading) -> Option<Box<dyn Referee>>;
+    /// The execution ends without an error. Its transaction may have failed, so this must read no catalog.
+    fn end(&self);
+}
+
+/// How the caller reads a plan's rows.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reading {
+    AtOnce,
+    /// Through a cursor, or some rows at a time.
+    InParts,
+    /// `COPY TO` shows the rows that come before an error.
+    Copy,
+}
+
+/// Whether such a node cannot be left halfway, or would not give the same rows again.
+pub fn cannot_be_left(node: Plan) -> bool {
+    use pg_sys::NodeTag::*;
+    matches!(
+        node.tag(),
+        T_LockRows | T_ForeignScan | T_CustomScan | T_Gather | T_GatherMerge | T_SampleScan
+    )
+}
+
 /// Decides when to look at a run, and whether another plan answers.
 pub trait Referee {
     /// The run begins.
@@ -33,8 +60,8 @@ pub trait Referee {
     fn look(&mut self, run: &Paused) -> Verdict;
     /// Whether it is worth holding back many rows.
     fn is_in_doubt(&self) -> bool;
-    /// The execution ends without an error.
-    fn end(&mut self);
+    /// No other plan has answered, and none can any more. The first has not failed so far.
+    fn give_way(&mut self);
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -57,8 +84,8 @@ struct Watch {
     given: Statement,
     /// The plan that has been started, and its top node.
     started: (Statement, *mut PlanState),
-    /// Until the first run takes it.
-    referee: Cell<Option<Box<dyn Referee>>>,
+    supervisor: Box<dyn Supervisor>,
+    has_begun: Cell<bool>,
     running: OnceCell<Running>,
     winner: RefCell<Option<Winner>>,
 }
@@ -79,8 +106,8 @@ unsafe extern "C-unwind" fn forget(state: *mut c_void) {
     WATCHES.with_borrow_mut(|all| all.retain(|own| own.state != state.cast()));
 }
 
-/// Takes charge of an execution that has just started. It is watched if it has a referee.
-pub fn attach(execution: Execution, given: Statement, referee: Option<Box<dyn Referee>>) {
+/// Takes charge of an execution that has just started.
+pub fn attach(execution: Execution, given: Statement, supervisor: Box<dyn Supervisor>) {
     // SAFETY: the executor has started. The callback lives in the context that calls it.
     unsafe {
         let state = (*execution.0).estate;
@@ -92,7 +119,8 @@ pub fn attach(execution: Execution, given: Statement, referee: Option<Box<dyn Re
         let watch = Watch {
             execution,
             state,
-            referee: Cell::new(referee),
+            supervisor,
+            has_begun: Cell::new(false),
             given,
             started: (execution.plan(), (*execution.0).planstate),
             running: OnceCell::new(),
@@ -113,26 +141,26 @@ pub unsafe fn run(execution: Execution, is_forward: bool, count: u64, run: impl 
             return run();
         };
         let (plan, top) = watch.started;
-        // A client that fetches some rows at a time has a cursor, and COPY shows the rows before an error.
         let is_fetch = count > 0
             && pg_sys::ActivePortal.as_ref().is_some_and(|own| own.queryDesc == execution.0);
-        let is_copy = (*(*execution.0).dest).mydest == CommandDest::DestCopyOut;
-        // A rival's reads would add serialization failures.
-        let is_serializable = pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32;
-        let may_watch =
-            is_forward && !(is_fetch || is_copy || is_serializable || attempt::is_running());
-        guarded(|| {
-            let source = if plan.writes() { (*top).lefttree } else { top };
-            if let Some(referee) = watch.referee.take()
-                && may_watch
-                && attempt::is_possible()
-                && let Some(nodes) = Nodes::below(source)
-            {
-                let wanted = Some(count as usize).filter(|&count| count > 0 && !plan.writes());
-                watch.running.get_or_init(|| Running::new(nodes, referee, wanted)).take_over();
-            }
-        });
+        let reading = match (*(*execution.0).dest).mydest {
+            CommandDest::DestCopyOut => Reading::Copy,
+            _ if is_fetch || !is_forward => Reading::InParts,
+            _ => Reading::AtOnce,
+        };
+        if !watch.has_begun.replace(true) {
+            guarded(|| {
+                if let Some(referee) = watch.supervisor.begin(reading) {
+                    let nodes = Nodes::below(if plan.writes() { (*top).lefttree } else { top });
+                    let wanted = Some(count as usize).filter(|&count| count > 0 && !plan.writes());
+                    watch.running.get_or_init(|| Running::new(nodes, referee, wanted)).take_over();
+                }
+            });
+        }
         run();
+        if let Some(running) = watch.running.get().filter(|_| watch.winner.borrow().is_none()) {
+            guarded(|| running.give_way());
+        }
         // Until the executor ends, EXPLAIN and other extensions find the plan that has answered.
         if count == 0 && watch.winner.borrow().is_some() {
             guarded(|| {
@@ -159,9 +187,7 @@ pub unsafe fn end(execution: Execution, end: impl FnOnce()) {
             if let Some(winner) = watch.winner.take() {
                 winner.end();
             }
-            if let Some(running) = watch.running.get() {
-                running.referee.borrow_mut().end();
-            }
+            watch.supervisor.end();
         });
         end();
         (*execution.0).plannedstmt = given.0;
@@ -188,7 +214,7 @@ impl Paused<'_> {
     }
 
     pub fn race(&self, plan: Statement, limit: Duration) -> Outcome {
-        if !plan.gives_rows_like(self.execution.plan()) {
+        if !plan.gives_rows_like(self.execution.plan()) || plan.nodes().any(cannot_be_left) {
             return Outcome::Failed;
         }
         // SAFETY: the run is paused, and the plan fits.

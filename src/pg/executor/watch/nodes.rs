@@ -55,47 +55,38 @@ pub unsafe fn redirect(state: *mut PlanState, old: NextRow, new: NextRow) {
 }
 
 impl Nodes {
-    /// `None` if some node cannot be left halfway, or would not give the same rows again.
-    ///
     /// # Safety
     /// The executor has started, and `top` is one of its nodes.
-    pub unsafe fn below(top: *mut PlanState) -> Option<Self> {
+    pub unsafe fn below(top: *mut PlanState) -> Self {
         let mut nodes = Self(Vec::with_capacity(16));
         // SAFETY: the caller's promise. The list holds nodes, and nulls for subplans that are unused.
         unsafe {
-            nodes.add_tree(top, true)?;
+            nodes.add_tree(top, true);
             let subplans: Vec<Option<Expr>> =
                 List::wrap((*(*top).state).es_subplanstates).collect();
             // A subplan is listed before those that call it.
             for subplan in subplans.into_iter().rev().flatten() {
-                nodes.add_tree(subplan.0.cast(), false)?;
+                nodes.add_tree(subplan.0.cast(), false);
             }
         }
-        Some(nodes)
+        nodes
     }
 
-    unsafe fn add_tree(&mut self, top: *mut PlanState, is_in_main_tree: bool) -> Option<()> {
+    unsafe fn add_tree(&mut self, top: *mut PlanState, is_in_main_tree: bool) {
         let mut at = self.0.len();
         // SAFETY: the nodes are live, and each cast follows the tag.
         unsafe {
-            let node = |state: *mut PlanState, parent| {
-                let (next_row, is_counted_for_qjoin) =
-                    ((*state).ExecProcNodeReal?, Cell::new(false));
-                Some(Node {
-                    state,
-                    next_row,
-                    parent,
-                    is_in_main_tree,
-                    is_counted_for_qjoin,
-                    filtered_until_pause: Cell::default(),
-                })
+            let node = |state: *mut PlanState, parent| Node {
+                state,
+                next_row: (*state).ExecProcNodeReal.expect("the node has been started"),
+                parent,
+                is_in_main_tree,
+                is_counted_for_qjoin: Cell::new(false),
+                filtered_until_pause: Cell::default(),
             };
-            self.0.push(node(top, None)?);
+            self.0.push(node(top, None));
             while let Some(&Node { state, .. }) = self.0.get(at) {
                 let (listed, count) = match (*state).type_ {
-                    T_ModifyTableState | T_LockRowsState | T_ForeignScanState
-                    | T_CustomScanState | T_GatherState | T_GatherMergeState
-                    | T_SampleScanState => return None,
                     T_AppendState => {
                         let append = state.cast::<pg_sys::AppendState>();
                         ((*append).appendplans, (*append).as_nplans)
@@ -112,13 +103,12 @@ impl Nodes {
                 let listed = (0..count as usize).map(|at| *listed.add(at));
                 for input in [(*state).lefttree, (*state).righttree].into_iter().chain(listed) {
                     if !input.is_null() {
-                        self.0.push(node(input, Some(at))?);
+                        self.0.push(node(input, Some(at)));
                     }
                 }
                 at += 1;
             }
         }
-        Some(())
     }
 
     /// Makes the next call of any node below the top go to `checkpoint`, or takes that back.

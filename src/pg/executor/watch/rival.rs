@@ -4,13 +4,13 @@
 //! resource owner of its own, so that a winner can outlive its subtransaction and be explained.
 
 use super::nodes::{NodeWork, Nodes};
-use crate::pg::executor::attempt;
-use crate::pg::executor::execution::Execution;
-use crate::pg::executor::trial::new_memory_context;
+use crate::pg::executor::attempt::{self, Ended, Purpose};
+use crate::pg::executor::execution::{Execution, start_past_hooks};
+use crate::pg::executor::trial::for_each_row;
 use crate::pg::nodes::plan::Statement;
+use crate::pg::utils::memory::new_context;
 use crate::pg::utils::overriding::Override;
 use pgrx::pg_sys::ResourceReleasePhase::*;
-use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, PlanState, QueryDesc, ResourceOwner, TupleTableSlot, Tuplestorestate};
 use std::cell::{Cell, OnceCell};
 use std::ptr::null_mut;
@@ -28,64 +28,49 @@ pub enum Outcome {
     Won(Winner),
     /// With what it has done until its limit.
     Stopped(Vec<NodeWork>),
-    /// It has raised an error or sent a message, which the first plan may never do.
+    /// It has raised an error or sent a message, which the first plan may never do, or it does not fit.
     Failed,
 }
 
 unsafe extern "C-unwind" {
-    fn ExecReScan(_: *mut PlanState);
     fn tuplestore_puttupleslot(_: *mut Tuplestorestate, _: *mut TupleTableSlot);
-}
-
-/// # Safety
-/// The slot is null or live.
-pub(super) unsafe fn is_row(slot: *mut TupleTableSlot) -> bool {
-    // SAFETY: the caller's promise.
-    unsafe { slot.as_ref() }
-        .is_some_and(|slot| u32::from(slot.tts_flags) & pg_sys::TTS_FLAG_EMPTY == 0)
 }
 
 /// # Safety
 /// The first execution has started, and is paused. `plan` gives rows like its plan.
 pub(super) unsafe fn run(first: Execution, plan: Statement, limit: Duration) -> Outcome {
     let (nodes, reading) = (OnceCell::new(), plan.without_writing());
-    let (memory, count) = (new_memory_context(), Cell::new(0));
+    let (memory, count) = (new_context(), Cell::new(0));
     // SAFETY: these are the executor's steps. On an error the subtransaction releases its resources.
     unsafe {
-        let (outer_owner, messages) = (pg_sys::CurrentResourceOwner, attempt::messages_dropped());
+        let (outer_owner, spilled) =
+            (pg_sys::CurrentResourceOwner, pg_sys::pgBufferUsage.temp_blks_written);
         let outer_memory = pg_sys::MemoryContextSwitchTo(memory);
-        let result = attempt::keeping(limit, || {
+        let result = attempt::run(Purpose::Rival, Some(limit), true, || {
             let owner =
                 pg_sys::ResourceOwnerCreate(pg_sys::CurrentResourceOwner, c"qjoin rival".as_ptr());
             let _owner = Override::new(&raw mut pg_sys::CurrentResourceOwner, owner);
-            let execution = start(&*first.0, reading);
-            let top = (*execution).planstate;
-            nodes
-                .get_or_init(|| Nodes::below(top))
-                .as_ref()
-                .map(|_| {
-                    // A function that is wrongly labelled stable must not write twice.
-                    pg_sys::XactReadOnly = true;
-                    pg_sys::MemoryContextSwitchTo((*(*execution).estate).es_query_cxt);
-                    Winner { plan, execution, owner, rows: store_rows(top, &count) }
-                })
-                .filter(|_| attempt::messages_dropped() == messages)
-                .map_or_else(
-                    || attempt::give_up(),
-                    |winner| {
-                        pg_sys::ResourceOwnerNewParent(owner, outer_owner);
-                        winner
-                    },
-                )
+            let winner = attempt::in_parallel_mode(|| {
+                let execution = start(&*first.0, reading);
+                let top = (*execution).planstate;
+                nodes.get_or_init(|| Nodes::below(top));
+                pg_sys::MemoryContextSwitchTo((*(*execution).estate).es_query_cxt);
+                Winner { plan, execution, owner, rows: store_rows(top, &count) }
+            });
+            // A winner's files last as long as the statement, which may need all of its limit itself.
+            if pg_sys::temp_file_limit >= 0 && pg_sys::pgBufferUsage.temp_blks_written > spilled {
+                attempt::give_up();
+            }
+            pg_sys::ResourceOwnerNewParent(owner, outer_owner);
+            winner
         });
         pg_sys::MemoryContextSwitchTo(outer_memory);
-        let outcome = match (result, nodes.get()) {
-            (Ok(winner), _) => return Outcome::Won(winner),
-            (Err(attempt::Ended::Stopped), Some(Some(nodes))) => {
-                Outcome::Stopped(nodes.work(count.get()))
+        let outcome = match result {
+            Ok(winner) => return Outcome::Won(winner),
+            Err(Ended::Stopped) => {
+                Outcome::Stopped(nodes.get().map_or_else(Vec::new, |nodes| nodes.work(count.get())))
             }
-            (Err(attempt::Ended::Stopped), None) => Outcome::Stopped(Vec::new()),
-            (Err(_), _) => Outcome::Failed,
+            Err(Ended::Failed(_)) => Outcome::Failed,
         };
         pg_sys::MemoryContextDelete(memory);
         outcome
@@ -93,7 +78,7 @@ pub(super) unsafe fn run(first: Execution, plan: Statement, limit: Duration) -> 
 }
 
 unsafe fn start(first: &QueryDesc, plan: Statement) -> *mut QueryDesc {
-    // SAFETY: the first execution's state is live. The hooks have seen and allowed the statement.
+    // SAFETY: the first execution's state is live.
     unsafe {
         let execution = pg_sys::CreateQueryDesc(
             plan.0,
@@ -105,27 +90,18 @@ unsafe fn start(first: &QueryDesc, plan: Statement) -> *mut QueryDesc {
             first.queryEnv,
             first.instrument_options | pg_sys::InstrumentOption::INSTRUMENT_ROWS as i32,
         );
-        let _audit = Override::new(&raw mut pg_sys::ExecutorCheckPerms_hook, None);
-        let _access = Override::new(&raw mut pg_sys::object_access_hook, None);
-        pg_sys::standard_ExecutorStart(execution, pg_sys::EXEC_FLAG_SKIP_TRIGGERS as i32);
+        start_past_hooks(execution);
         execution
     }
 }
 
 unsafe fn store_rows(top: *mut PlanState, count: &Cell<usize>) -> *mut Tuplestorestate {
-    // SAFETY: the loop is `ExecutePlan`, without its junk filter.
+    // SAFETY: the node has just been started, and the slots fit its rows.
     unsafe {
         let rows = pg_sys::tuplestore_begin_heap(false, false, pg_sys::work_mem);
-        pg_guard_ffi_boundary(|| {
-            if !(*top).chgParam.is_null() {
-                ExecReScan(top);
-            }
-            while let Some(slot) =
-                (*top).ExecProcNode.map(|next| next(top)).filter(|&slot| is_row(slot))
-            {
-                tuplestore_puttupleslot(rows, slot);
-                count.set(count.get() + 1);
-            }
+        for_each_row(top, |slot| {
+            tuplestore_puttupleslot(rows, slot);
+            count.set(count.get() + 1);
         });
         // The first read writes the last block, which can fail too.
         let kind = &raw const pg_sys::TTSOpsMinimalTuple;

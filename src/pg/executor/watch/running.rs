@@ -3,8 +3,8 @@
 
 use super::held_rows::HeldRows;
 use super::nodes::{Nodes, redirect};
-use super::rival::is_row;
 use super::{Look, Paused, Referee, Verdict, Watch, find};
+use crate::pg::executor::trial::is_row;
 use crate::pg::utils::alarm::{Alarm, Ring};
 use crate::pg::utils::overriding::Override;
 use crate::pg::utils::unwind::{Handlers, catch_own_panic, guarded, leave, until_left};
@@ -43,7 +43,8 @@ unsafe extern "C-unwind" {
 
 pub struct Running {
     pub nodes: Nodes,
-    pub referee: RefCell<Box<dyn Referee>>,
+    referee: RefCell<Box<dyn Referee>>,
+    has_given_way: Cell<bool>,
     /// The first plan must compute no more rows than its caller reads.
     rows_wanted: Option<usize>,
     held: RefCell<HeldRows>,
@@ -69,6 +70,7 @@ impl Running {
         Self {
             nodes,
             referee: RefCell::new(referee),
+            has_given_way: Cell::new(false),
             rows_wanted,
             held: RefCell::default(),
             has_ended: Cell::new(false),
@@ -83,6 +85,12 @@ impl Running {
         let source = &self.nodes.0[0];
         // SAFETY: the node is live.
         unsafe { redirect(source.state, source.next_row, hold_rows) }
+    }
+
+    pub fn give_way(&self) {
+        if !self.has_given_way.replace(true) {
+            self.referee.borrow_mut().give_way();
+        }
     }
 
     pub fn held_count(&self) -> usize {

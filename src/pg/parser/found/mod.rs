@@ -31,6 +31,7 @@ impl Analysed {
         }
         let text = c_string(&text::tidy(text, lists_are_arrays));
         let (text, statement) = raw::parse(text)?;
+        let cursor_options = statement.cursor_options;
         let mut analyser = Analyser::new(&text, statement);
         analyser.infer_types()?;
         // What is still wrong with it is told before what is wrong with its values.
@@ -47,6 +48,8 @@ impl Analysed {
         let sets: Vec<_> = sets_for(&names, analyser.count())?.into_iter().map(by_number).collect();
         analyser.fit_types_to(&sets);
         let (query, parameters) = with_positions_in(&text, || analyser.finish());
-        Ok((Self::rewritten(text.clone(), query, parameters)?, sets))
+        let mut analysed = Self::rewritten(text.clone(), query, parameters)?;
+        analysed.cursor_options = cursor_options.unwrap_or(analysed.cursor_options);
+        Ok((analysed, sets))
     }
 }

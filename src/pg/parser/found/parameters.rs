@@ -4,9 +4,9 @@
 use super::TextSet;
 use super::raw::RawQuery;
 use crate::pg::executor::attempt::{self, Ended};
-use crate::pg::executor::trial::read_value;
 use crate::pg::nodes::wrapper::{List, Wrap, make_node};
 use crate::pg::nodes::{Expr, Query};
+use crate::pg::parser::statement::read_value;
 use crate::pg::utils::text::to_utf8;
 use crate::pg::utils::unwind::Failure;
 use pgrx::PgSqlErrorCode::{self, *};

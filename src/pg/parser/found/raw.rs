@@ -16,6 +16,8 @@ pub struct RawQuery {
     pub tree: Expr,
     /// From `PREPARE name (types) AS`.
     pub named_types: Vec<Oid>,
+    /// From `DECLARE name CURSOR FOR`.
+    pub cursor_options: Option<i32>,
     /// The highest number of a parameter.
     pub last_parameter: usize,
 }
@@ -44,7 +46,8 @@ pub fn parse(text: CString) -> Result<(CString, RawQuery)> {
 
     // SAFETY: the list holds raw statements, and each cast follows the node's tag.
     unsafe {
-        let (tree, named_types) = unwrapped(Expr((*only_statement(parsed.statements)?).stmt))?;
+        let (tree, named_types, cursor_options) =
+            unwrapped(Expr((*only_statement(parsed.statements)?).stmt))?;
         let nodes = tree.raw_nodes();
         for constant in nodes.iter().filter(|node| node.tag() == T_A_Const) {
             let location = (*constant.0.cast::<pg_sys::A_Const>()).location;
@@ -69,7 +72,7 @@ pub fn parse(text: CString) -> Result<(CString, RawQuery)> {
         if last_parameter > usize::from(u16::MAX) {
             return Err(Error::invalid("query", "it has more than 65535 parameters"));
         }
-        Ok((text, RawQuery { tree, named_types, last_parameter }))
+        Ok((text, RawQuery { tree, named_types, cursor_options, last_parameter }))
     }
 }
 
@@ -136,23 +139,27 @@ impl Parsed {
     }
 }
 
-/// The query inside EXPLAIN, PREPARE and their like, and any types that they name.
-unsafe fn unwrapped(mut node: Expr) -> Result<(Expr, Vec<Oid>)> {
-    let mut types = Vec::new();
+/// The query inside EXPLAIN, PREPARE and their like, any types that they name, and a cursor's options.
+unsafe fn unwrapped(mut node: Expr) -> Result<(Expr, Vec<Oid>, Option<i32>)> {
+    let (mut types, mut options) = (Vec::new(), None);
     // SAFETY: each cast follows the node's tag.
     unsafe {
         loop {
             let inner = match node.tag() {
                 T_SelectStmt => {
                     (*node.0.cast::<pg_sys::SelectStmt>()).intoClause = std::ptr::null_mut();
-                    return Ok((node, types));
+                    return Ok((node, types, options));
                 }
                 T_InsertStmt | T_UpdateStmt | T_DeleteStmt | T_MergeStmt => {
-                    return Ok((node, types));
+                    return Ok((node, types, options));
                 }
                 T_ExplainStmt => (*node.0.cast::<pg_sys::ExplainStmt>()).query,
                 T_CreateTableAsStmt => (*node.0.cast::<pg_sys::CreateTableAsStmt>()).query,
-                T_DeclareCursorStmt => (*node.0.cast::<pg_sys::DeclareCursorStmt>()).query,
+                T_DeclareCursorStmt => {
+                    let cursor = &*node.0.cast::<pg_sys::DeclareCursorStmt>();
+                    options = Some(cursor.options);
+                    cursor.query
+                }
                 T_CopyStmt => (*node.0.cast::<pg_sys::CopyStmt>()).query,
                 T_PrepareStmt => {
                     let prepare = &*node.0.cast::<pg_sys::PrepareStmt>();

@@ -1,10 +1,11 @@
 //! Turns the row counts of a run into what the model can learn from.
 
-use crate::pg::executor::trial::Output;
-use crate::pg::nodes::plan::{Plan, Statement};
+use crate::pg::executor::trial::Outputs;
+use crate::pg::nodes::plan::Statement;
 use crate::pg::optimizer::join_methods::Method;
+use crate::planner::request::Request;
 use crate::planner::{Layout, Observation, Shape, Tree};
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashSet;
 
 /// How much of a run the counts cover.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -18,20 +19,21 @@ pub enum Extent {
 struct Observer<'a> {
     extent: Extent,
     layout: &'a Layout,
-    outputs: &'a FxHashMap<Plan, Output>,
+    outputs: &'a Outputs,
     seen: &'a mut Vec<Observation>,
 }
 
-/// Adds to `seen`, where a count replaces a lower bound, and a higher bound a lower one.
+/// `request` has made this plan, or one of the same shape. Adds to `seen`, where a count replaces a lower
+/// bound, and a higher bound a lower one.
 pub fn observe(
-    layouts: &[Layout],
+    request: &Request,
     plan: Statement,
-    outputs: &FxHashMap<Plan, Output>,
+    outputs: &Outputs,
     extent: Extent,
     seen: &mut Vec<Observation>,
 ) {
     let is_read_whole = extent == Extent::Whole && !outputs.keys().any(|node| node.is_limit());
-    for layout in layouts {
+    for layout in request.layouts.borrow().iter() {
         if let Some(tree) = layout.tree(plan) {
             Observer { layout, outputs, extent, seen }.visit(&tree, is_read_whole);
         }

@@ -1,9 +1,12 @@
-//! The plans that differ from a given one in a single join. The planner's own plans all follow its
+//! The plans that differ from a given one in a single respect. The planner's own plans all follow its
 //! estimates, so only these can show that it has the wrong method in just one place.
 
+use super::kinds::SEARCHES_VARIED;
+use crate::pg::nodes::plan::Statement;
 use crate::pg::optimizer::join_methods::Method;
 use crate::pg::utils::host::check_stack_depth;
-use crate::planner::{Shape, Tree};
+use crate::pins::labels::Labels;
+use crate::planner::{Layout, Shape, Tree};
 use std::collections::VecDeque;
 
 /// The joins nearest the top handle the most rows.
@@ -12,8 +15,43 @@ const JOINS_CHANGED: usize = 3;
 /// The way from the top to a join. True stands for an inner side.
 type Route = Vec<bool>;
 
+pub struct Neighbour {
+    /// As an entrant of `qjoin.tune`.
+    pub name: &'static str,
+    pub plan: Vec<u8>,
+    pub has_same_joins: bool,
+}
+
+/// `trees` are the plan's searches, the outermost last.
+pub fn of(plan: Statement, trees: &[(&Layout, Tree)], labels: Labels) -> Vec<Neighbour> {
+    let texts: Vec<_> = trees.iter().map(|(layout, tree)| layout.text(tree)).collect();
+    let neighbour = |name, labels: Labels, own: &[Vec<u8>]| Neighbour {
+        name,
+        plan: labels.added_to(&own.join(&b"; "[..])),
+        has_same_joins: own == texts,
+    };
+    let mut all = Vec::new();
+    if plan.is_compiled() {
+        all.push(neighbour("without JIT", Labels { has_no_jit: true, ..labels }, &texts));
+    }
+    if plan.is_parallel() {
+        all.push(neighbour("without workers", Labels { is_serial: true, ..labels }, &texts));
+    }
+    for (search, (layout, tree)) in trees.iter().enumerate().rev().take(SEARCHES_VARIED) {
+        let mut changed = texts.clone();
+        for other in with_one_join_changed(tree) {
+            changed[search] = layout.text(&other);
+            all.push(Neighbour {
+                has_same_joins: false,
+                ..neighbour("one join changed", labels, &changed)
+            });
+        }
+    }
+    all
+}
+
 /// Other methods and sides first, then other orders. Many are impossible.
-pub fn of(tree: &Tree) -> Vec<Tree> {
+fn with_one_join_changed(tree: &Tree) -> Vec<Tree> {
     let joins = topmost_joins(tree);
     let mut neighbours = Vec::new();
     for change in [other_methods, other_orders] {

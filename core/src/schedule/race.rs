@@ -1,0 +1,300 @@
+//! The schedule of a rescue: when to look at a running plan, and how much time its rivals get.
+//!
+//! Rivals live on credit: a share of the time that the first plan has run, which grows with the
+//! evidence against it. So a race in vain costs a bounded share of the run. A rival cannot be paused,
+//! and starts again with a longer limit each time.
+
+use std::time::Duration;
+
+/// A run that ends sooner is never counted. Planning again would take about as long.
+const FIRST_LOOK: Duration = Duration::from_millis(2);
+/// Each later look comes after this share of the time so far, and no sooner than `SHORTEST_STEP`.
+const STEP: f64 = 0.125;
+const SHORTEST_STEP: Duration = Duration::from_millis(1);
+/// Counting slows a run by some percent. So below this overrun it rests for this many steps at a time.
+const HEALTHY: f64 = 1.5;
+const STEPS_OF_REST: u32 = 4;
+
+/// The least overrun that is evidence, and the one that would earn rivals as much time as the first plan.
+pub const LEAST_OVERRUN: f64 = 3.0;
+pub const FULL_OVERRUN: f64 = 24.0;
+/// The rivals' share is at most the first of these if the plan wastes nothing, and the second if its
+/// waste reaches `MOST_WASTE`.
+const SHARE_WITHOUT_WASTE: f64 = 0.15;
+const MOST_SHARE: f64 = 0.8;
+/// A pair that a join rejects is counted twice: as a row of its input, and as waste. So even a join
+/// that rejects everything has a waste of only a half.
+const MOST_WASTE: f64 = 0.4;
+/// A rival may overdraw its credit by this factor. Times `MOST_SHARE`, that is the first plan's time.
+const OVERDRAFT: f64 = 1.25;
+/// A rival that was stopped is expected to need this many times as long.
+const GROWTH: u32 = 2;
+/// A rival whose forecast is in doubt must wait for up to this many times the credit.
+const HANDICAP: u32 = 4;
+/// New rivals are planned whenever the first plan's time has grown by this factor, up to the most.
+const PLANNING_STEP: u32 = 2;
+const MOST_RIVALS: usize = 12;
+
+/// Beside a remembered plan, the usual one gets this share of the time from the start, so that its win
+/// shows it to be twice as fast. That ends once it has had `USUAL_PART` of the remembered plan's time.
+const USUAL_EARLY_SHARE: f64 = 0.5;
+const USUAL_PART: f64 = 0.1;
+/// When the remembered plan is `OVERDUE` times past its time, the usual one gets a share again.
+const OVERDUE: f64 = 1.5;
+const USUAL_LATE_SHARE: f64 = 0.25;
+const SHORTEST_TURN: Duration = Duration::from_micros(500);
+
+/// What a race acts on. Rivals are known by numbers that the track gives them.
+pub trait Track {
+    /// The time since the run began.
+    fn now(&self) -> Duration;
+    fn count_rows(&mut self, is_on: bool);
+    /// Reads the counts. Rivals have had `spent` of the time so far.
+    fn evidence(&mut self, spent: Duration) -> Evidence;
+    /// How long the first plan may run before evidence counts, going by earlier races.
+    fn patience(&mut self) -> Duration;
+    /// Queues the kinds of rival that suit the last evidence, and says how many.
+    fn queue_rivals(&mut self, is_first_time: bool) -> usize;
+    fn plan_next(&mut self) -> Option<Forecast>;
+    /// `None` if the usual plan is like the remembered one.
+    fn plan_usual(&mut self) -> Option<usize>;
+    fn run(&mut self, rival: usize, limit: Duration) -> Turn;
+}
+
+#[derive(Clone, Copy)]
+pub struct Evidence {
+    /// How many times its planned work the run has done.
+    pub overrun: f64,
+    /// The share of that work which gave no row.
+    pub waste: f64,
+}
+
+pub struct Forecast {
+    /// `None` if the plan is like one that is in the race.
+    pub rival: Option<usize>,
+    pub time: Duration,
+    /// It was planned for the rows that have been seen, so no other should be much faster.
+    pub is_best_informed: bool,
+}
+
+pub enum Turn {
+    Won,
+    Stopped { has_run_away: bool },
+    Failed,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Verdict {
+    LookAgainAfter(Duration),
+    Won { rival: usize, time: Duration },
+}
+
+enum State {
+    /// No rows are counted.
+    Resting,
+    Counting,
+    /// There has been evidence against the first plan.
+    Racing(Field),
+}
+
+#[derive(Default)]
+struct Field {
+    patience: Duration,
+    rivals: Vec<Rival>,
+    entered: usize,
+    unplanned: usize,
+    plan_again_at: Duration,
+    best_forecast: Duration,
+    spent: Duration,
+}
+
+struct Rival {
+    number: usize,
+    /// By its own estimates, or else from the limit that has last stopped it.
+    expected: Duration,
+    handicap: u32,
+}
+
+/// The usual plan, in a run that started with a remembered one. Nothing tells whether this run has the
+/// inputs for which that plan has won, so the usual one gets turns without any evidence.
+struct Usual {
+    remembered_time: Duration,
+    /// `None` until it is planned.
+    number: Option<usize>,
+    /// The credit that its next turn needs.
+    price: Duration,
+    spent: Duration,
+}
+
+pub struct Race {
+    planning_time: Duration,
+    state: State,
+    usual: Option<Usual>,
+}
+
+impl Race {
+    /// `remembered_time` is what the first plan took when it won, if it is a remembered one.
+    pub fn new(planning_time: Duration, remembered_time: Option<Duration>) -> Self {
+        let usual = remembered_time.map(|remembered_time| Usual {
+            remembered_time,
+            number: None,
+            price: planning_time,
+            spent: Duration::ZERO,
+        });
+        Self { planning_time, state: State::Resting, usual }
+    }
+
+    pub fn first_look(&self) -> Duration {
+        FIRST_LOOK.max(self.planning_time)
+    }
+
+    /// The time that has gone into planning and running other plans.
+    pub fn spent(&self) -> Duration {
+        self.spent_on_evidence() + self.usual.as_ref().map_or(Duration::ZERO, |usual| usual.spent)
+    }
+
+    /// The part of that which evidence has paid for.
+    pub fn spent_on_evidence(&self) -> Duration {
+        if let State::Racing(field) = &self.state { field.spent } else { Duration::ZERO }
+    }
+
+    /// Whether another plan may yet answer.
+    pub fn is_in_doubt(&self) -> bool {
+        matches!(self.state, State::Racing(_))
+    }
+
+    pub fn look(&mut self, track: &mut impl Track) -> Verdict {
+        let own_time = track.now().saturating_sub(self.spent());
+        let step = SHORTEST_STEP.max(own_time.mul_f64(STEP));
+        if let Some(won) = self.usual.as_mut().and_then(|usual| usual.take_turn(track, own_time)) {
+            return won;
+        }
+        if let State::Resting = self.state {
+            track.count_rows(true);
+            self.state = State::Counting;
+            return Verdict::LookAgainAfter(step);
+        }
+
+        let evidence = track.evidence(self.spent());
+        let has_overrun = evidence.overrun >= LEAST_OVERRUN;
+        if let State::Counting = self.state {
+            if has_overrun {
+                self.state =
+                    State::Racing(Field { patience: track.patience(), ..Field::default() });
+            } else if evidence.overrun < HEALTHY {
+                track.count_rows(false);
+                self.state = State::Resting;
+                return Verdict::LookAgainAfter(step * STEPS_OF_REST);
+            }
+        }
+        let spent_on_usual = self.spent() - self.spent_on_evidence();
+        match &mut self.state {
+            State::Racing(field) if has_overrun && own_time >= field.patience => {
+                let share = evidence.share();
+                let allowance = own_time.mul_f64(share).saturating_sub(spent_on_usual);
+                field.queue_rivals(track, own_time);
+                // A plan that does little but waste makes a rival worth a try, whatever its forecast.
+                let most_expected = if share >= MOST_SHARE { own_time } else { Duration::MAX };
+                field.spend(track, allowance, self.planning_time, most_expected)
+            }
+            _ => None,
+        }
+        .unwrap_or(Verdict::LookAgainAfter(step))
+    }
+}
+
+impl Evidence {
+    /// The time that rivals may take, as a share of the first plan's.
+    fn share(self) -> f64 {
+        let wasteful = (self.waste / MOST_WASTE).min(1.0);
+        let most = SHARE_WITHOUT_WASTE + (MOST_SHARE - SHARE_WITHOUT_WASTE) * wasteful;
+        (self.overrun / FULL_OVERRUN).min(most)
+    }
+}
+
+impl Rival {
+    /// The credit that its next turn needs. A plan that promises to beat the best-informed one probably
+    /// rests on the same wrong estimates as the first plan, so it has to wait longer.
+    fn price(&self, best_forecast: Duration) -> Duration {
+        best_forecast.clamp(self.expected * self.handicap, self.expected * HANDICAP)
+    }
+}
+
+impl Field {
+    fn queue_rivals(&mut self, track: &mut impl Track, own_time: Duration) {
+        if self.unplanned == 0 && own_time >= self.plan_again_at && self.entered < MOST_RIVALS {
+            self.unplanned = track.queue_rivals(self.plan_again_at.is_zero());
+            self.plan_again_at = own_time * PLANNING_STEP;
+        }
+    }
+
+    /// Plans and runs rivals, the cheapest step first, while all that they have had is within `allowance`.
+    fn spend(
+        &mut self,
+        track: &mut impl Track,
+        allowance: Duration,
+        planning_time: Duration,
+        most_expected: Duration,
+    ) -> Option<Verdict> {
+        loop {
+            let (credit, started) = (allowance.checked_sub(self.spent)?, track.now());
+            let prices = self.rivals.iter().map(|rival| rival.price(self.best_forecast));
+            let cheapest = prices.zip(0..).min();
+            if self.unplanned > 0 && cheapest.is_none_or(|(price, _)| planning_time < price) {
+                credit.checked_sub(planning_time)?;
+                self.plan_next(track, most_expected);
+            } else {
+                let (price, at) = cheapest.filter(|&(price, _)| price <= credit)?;
+                let Rival { number, expected, .. } = self.rivals.remove(at);
+                let limit = credit.mul_f64(OVERDRAFT * expected.div_duration_f64(price));
+                match track.run(number, limit) {
+                    Turn::Won => {
+                        return Some(Verdict::Won { rival: number, time: track.now() - started });
+                    }
+                    Turn::Stopped { has_run_away } => {
+                        let handicap = if has_run_away { HANDICAP } else { 1 };
+                        self.rivals.push(Rival { number, expected: limit * GROWTH, handicap });
+                    }
+                    Turn::Failed => {}
+                }
+            }
+            self.spent += track.now() - started;
+        }
+    }
+
+    fn plan_next(&mut self, track: &mut impl Track, most_expected: Duration) {
+        self.unplanned -= 1;
+        let Some(Forecast { rival, time, is_best_informed }) = track.plan_next() else { return };
+        if is_best_informed {
+            self.best_forecast = time;
+        }
+        if let Some(number) = rival {
+            self.entered += 1;
+            self.rivals.push(Rival { number, expected: time.min(most_expected), handicap: 1 });
+        }
+    }
+}
+
+impl Usual {
+    fn take_turn(&mut self, track: &mut impl Track, own_time: Duration) -> Option<Verdict> {
+        let early =
+            own_time.mul_f64(USUAL_EARLY_SHARE).min(self.remembered_time.mul_f64(USUAL_PART));
+        let overdue = own_time.saturating_sub(self.remembered_time.mul_f64(OVERDUE));
+        let allowance = early + overdue.mul_f64(USUAL_LATE_SHARE);
+        let credit = allowance.checked_sub(self.spent).filter(|&credit| credit >= self.price)?;
+        let started = track.now();
+        self.price = match self.number {
+            None => {
+                self.number = track.plan_usual();
+                self.number.map_or(Duration::MAX, |_| SHORTEST_TURN)
+            }
+            Some(rival) => match track.run(rival, credit) {
+                Turn::Won => return Some(Verdict::Won { rival, time: track.now() - started }),
+                Turn::Stopped { .. } => credit * GROWTH,
+                Turn::Failed => Duration::MAX,
+            },
+        };
+        self.spent += track.now() - started;
+        None
+    }
+}

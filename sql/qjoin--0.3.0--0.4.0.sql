@@ -1,0 +1,18 @@
+\echo Use "ALTER EXTENSION qjoin UPDATE TO '0.4.0'" to load this file. \quit
+
+CREATE OR REPLACE VIEW qjoin.pins WITH (security_barrier) AS
+SELECT id, query, plan, pinned_at, pinned_by, planning_ms, run_ms, unpinned_ms, format,
+    (qjoin.pin_usage(key, id)).*
+FROM qjoin.pin_store
+WHERE has_function_privilege('qjoin.pin(text, text)', 'EXECUTE')
+    OR pg_has_role('pg_read_all_stats', 'USAGE');
+COMMENT ON VIEW qjoin.pins IS 'the pinned statements, for those who may pin or read all statistics';
+
+CREATE FUNCTION qjoin.can_pin(query text, plan text) RETURNS boolean
+AS 'MODULE_PATHNAME', 'qjoin_can_pin' LANGUAGE c STABLE STRICT COST 10000;
+COMMENT ON FUNCTION qjoin.can_pin IS 'whether qjoin.pin would accept this statement and plan';
+
+CREATE OR REPLACE VIEW qjoin.rescues AS
+SELECT query, rescues, last_at, abandoned_ms, run_ms,
+    CASE WHEN qjoin.can_pin(query, plan) THEN plan END AS plan
+FROM qjoin.rescues();

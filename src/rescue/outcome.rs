@@ -1,0 +1,103 @@
+//! Plans a rival, and tells EXPLAIN, the log, the counters and the store how a race has ended.
+
+use crate::alternatives::running::Running;
+use crate::alternatives::subject::{Proposal, Recipe};
+use crate::pg::executor::attempt::Purpose;
+use crate::pg::utils::host;
+use crate::pg::utils::unwind::log;
+use crate::pins::cache::Origin;
+use crate::pins::labels::Labels;
+use crate::report::Rescue;
+use crate::statements::record::{LastRace, Remembered, Rescues};
+use crate::stats::{self, Event};
+use std::time::Duration;
+
+/// A rival starts no workers, so that it can be stopped at once, and takes no time to compile.
+const RESTRAINED: Labels = Labels { is_custom: false, is_serial: true, has_no_jit: true };
+/// A longer plan is not remembered.
+const MOST_PLAN: usize = 4096;
+
+/// What a win means for later runs.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Lesson {
+    StartWithWinner,
+    /// The usual plan has beaten the remembered one.
+    StartAsUsual,
+    None,
+}
+
+pub fn plan_rival(running: &Running, recipe: Recipe) -> Option<Proposal> {
+    let recipe = Recipe { labels: RESTRAINED, ..recipe };
+    let fits = |proposal: &Proposal| proposal.plan.gives_rows_like(running.execution.plan());
+    match running.propose(&recipe, Purpose::Rival)? {
+        // Values that are folded into RETURNING change the columns that the write is given.
+        proposal if !fits(&proposal) && running.has_unseen_values() => {
+            running.propose(&Recipe { is_generic: true, ..recipe }, Purpose::Rival)
+        }
+        proposal => Some(proposal),
+    }
+}
+
+/// The winner as a pin takes it, with only those labels that it needs to stay as it was.
+fn text_of(running: &Running, winner: &Proposal) -> Option<Vec<u8>> {
+    let text = Some(winner.request.text_of(winner.plan))
+        .filter(|text| (1..=MOST_PLAN).contains(&text.len()))?;
+    let plan = |labels: Labels| {
+        Some(
+            running
+                .propose(
+                    &running.following(&labels.added_to(&text), Origin::Trial),
+                    Purpose::Rival,
+                )?
+                .plan,
+        )
+    };
+    let is_custom = running.has_unseen_values()
+        && plan(RESTRAINED).is_none_or(|generic| generic.shape() != winner.plan.shape());
+    let free = plan(Labels { is_custom, ..Labels::default() })?;
+    let labels =
+        Labels { is_custom, is_serial: free.is_parallel(), has_no_jit: free.is_compiled() };
+    Some(labels.added_to(&text))
+}
+
+pub fn note_win(
+    running: &Running,
+    winner: &Proposal,
+    report: &Rescue,
+    time: Duration,
+    lesson: Lesson,
+) {
+    winner.plan.attach(report);
+    let &Rescue { winner: ref name, ref evidence, abandoned_ms } = report;
+    let run_ms = time.as_secs_f64() * 1e3;
+    log(
+        pgrx::pg_sys::DEBUG1,
+        &format!(
+            "qjoin rescued a statement after {abandoned_ms:.1} ms ({evidence}); {name} answered in {run_ms:.1} ms"
+        ),
+    );
+    stats::record(Event::Rescued, Duration::from_secs_f64(abandoned_ms / 1e3));
+    let (plan, at) = (text_of(running, winner), host::now());
+    running.enter_store();
+    running.entry.change(|record, _| {
+        let is_contested = record.remembered.as_ref().is_some_and(|own| own.is_contested);
+        match (lesson, &mut record.remembered) {
+            (Lesson::StartWithWinner, remembered) => {
+                *remembered = plan.clone().map(|plan| Remembered { plan, time, is_contested });
+            }
+            (Lesson::StartAsUsual, Some(remembered)) => remembered.is_contested = true,
+            _ => {}
+        }
+        record.last_race = record.plan_in_use().map(|_| LastRace { at, time });
+        let count = record.rescues.as_ref().map_or(0, |rescues| rescues.count) + 1;
+        record.rescues = Some(Rescues { count, at, abandoned_ms, run_ms, plan });
+    });
+}
+
+/// The first plan has taken `time`, and its rivals `spent`.
+pub fn note_race_in_vain(running: &Running, time: Duration, spent: Duration) {
+    stats::record(Event::RacedInVain, spent);
+    let at = host::now();
+    running.enter_store();
+    running.entry.change(|record, _| record.last_race = Some(LastRace { at, time }));
+}

@@ -1,0 +1,63 @@
+//! Carries the store over a clean restart. The file is gone while the server runs, so neither a
+//! backup nor a crash brings back an old one.
+
+use super::{renew_hints, worth};
+use crate::pg::utils::unwind::log;
+use crate::pg::utils::{host, shmem};
+use pgrx::pg_sys::LOG;
+use qjoin_core::table::{COUNTERS, Key};
+use std::fs;
+use std::io::ErrorKind;
+use std::sync::atomic::Ordering::Relaxed;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+/// In the data directory.
+const PATH: &str = "pg_stat/qjoin.stat";
+/// It seeds the checksum, so a file of another format fails that.
+const FORMAT: u64 = 1;
+
+type Saved = Vec<(Key, [u64; COUNTERS], Vec<u8>)>;
+
+pub fn save() {
+    let saved: Option<Saved> = shmem::read_table(|table| {
+        let all = table.slots.iter().map(|slot| {
+            let counters = slot.counters.each_ref().map(|counter| counter.load(Relaxed));
+            (slot.key, counters, table.value(slot).to_vec())
+        });
+        Some(all.collect())
+    });
+    let Some(body) = saved.and_then(|saved| postcard::to_allocvec(&saved).ok()) else { return };
+    let checksum = xxh3_64_with_seed(&body, FORMAT).to_le_bytes();
+    if let Err(error) = fs::write(PATH, [&checksum[..], &body].concat()) {
+        log(LOG, &format!("qjoin could not write file \"{PATH}\": {error}"));
+    }
+}
+
+pub fn load() {
+    let saved = match fs::read(PATH) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return,
+        Err(error) => Err(error.to_string()),
+        Ok(bytes) => decode(&bytes).ok_or_else(|| "it is damaged, or of another version".into()),
+    };
+    // If it stays, the next clean shutdown replaces it.
+    let _ = fs::remove_file(PATH);
+    let saved = saved.unwrap_or_else(|problem| {
+        log(LOG, &format!("qjoin has dropped the unreadable file \"{PATH}\": {problem}"));
+        Vec::new()
+    });
+    let now = host::now();
+    shmem::change_table(|table| {
+        for (key, counts, record) in saved {
+            let slot = table.put(&key, &record, |slot| worth(slot, now))?;
+            slot.counters.iter().zip(counts).for_each(|(own, count)| own.store(count, Relaxed));
+        }
+        renew_hints(table);
+        Some(())
+    });
+}
+
+fn decode(bytes: &[u8]) -> Option<Saved> {
+    let (checksum, body) = bytes.split_first_chunk()?;
+    (u64::from_le_bytes(*checksum) == xxh3_64_with_seed(body, FORMAT)).then_some(())?;
+    postcard::from_bytes(body).ok()
+}

@@ -1,0 +1,182 @@
+//! The one store of statements: how long each has run, and which plan has proved best for it.
+//!
+//! It has a fixed size and writes no table. An ordinary run only adds to a statement's counters, under a
+//! shared lock. All else is in its [`Record`], which changes only after a race or a trial.
+
+pub mod file;
+pub mod record;
+
+use crate::pg::catalog::privileges::current_role;
+use crate::pg::nodes::Query;
+use crate::pg::utils::host;
+use crate::pg::utils::shmem::{self, area};
+use pgrx::pg_sys::Oid;
+use qjoin_core::table::{Key, Slot, Table};
+use record::Record;
+use serde::{Deserialize, Serialize};
+use std::ffi::CStr;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+/// A longer text is left out, since a part of it would mean something else.
+const MOST_TEXT: usize = 16_384;
+/// A statement's worth to the store halves with each day that it does not run. In microseconds.
+const HALF_LIFE: f64 = 86_400e6;
+/// A remembered plan makes it worth this many times as much.
+const WORTH_OF_A_PLAN: f64 = 100.0;
+
+/// Times are in nanoseconds.
+#[derive(Clone, Copy)]
+pub enum Counter {
+    Time,
+    /// A timestamp.
+    LastRunAt,
+    /// One more than the statement's hint while it has a remembered plan, and otherwise 0.
+    PlanHint,
+}
+
+/// One statement's counters.
+#[derive(Clone, Copy)]
+pub struct Counters<'a>(&'a Slot);
+
+impl<'a> Counters<'a> {
+    pub fn of(self, counter: Counter) -> &'a AtomicU64 {
+        &self.0.counters[counter as usize]
+    }
+
+    pub fn get(self, counter: Counter) -> u64 {
+        self.of(counter).load(Relaxed)
+    }
+
+    pub fn set(self, counter: Counter, value: u64) {
+        self.of(counter).store(value, Relaxed);
+    }
+
+    pub fn role(self) -> Oid {
+        u32::from_le_bytes(std::array::from_fn(|at| self.0.key[4 + at])).into()
+    }
+
+    fn is_of_this_database(self) -> bool {
+        self.0.key[..4] == host::database().to_u32().to_le_bytes()
+    }
+}
+
+/// What a statement is known by, whatever its values are.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Identity {
+    fingerprint: [u8; 16],
+    hint: u16,
+}
+
+/// A number that is far quicker to find than the fingerprint, and the same for all statements with one.
+fn hint(query: Query) -> u16 {
+    let tables = query.range_table().map(|entry| entry.table().to_u32() + entry.kind());
+    let mixed = tables
+        .fold(host::database().to_u32(), |hash, table| (hash ^ table).wrapping_mul(0x9e37_79b1));
+    ((mixed >> 16) as usize % (64 * area().plan_hints.len())) as u16
+}
+
+/// False for most statements that have no remembered plan. It takes no lock.
+pub fn may_have_plan(query: Query) -> bool {
+    let hint = usize::from(hint(query));
+    area().plan_hints[hint / 64].load(Relaxed) >> (hint % 64) & 1 == 1
+}
+
+impl Identity {
+    pub fn of(query: Query, text: Option<&CStr>) -> Self {
+        Self { fingerprint: query.fingerprint(text).key.to_le_bytes(), hint: hint(query) }
+    }
+
+    pub fn for_current_role(self) -> Entry {
+        let mut key = [0; 24];
+        key[..4].copy_from_slice(&host::database().to_u32().to_le_bytes());
+        key[4..8].copy_from_slice(&current_role().to_u32().to_le_bytes());
+        key[8..].copy_from_slice(&self.fingerprint);
+        Entry { key, hint: self.hint }
+    }
+}
+
+/// The place of one role's statement in the store, which may be empty.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Entry {
+    key: Key,
+    hint: u16,
+}
+
+impl Entry {
+    pub fn with_counters<T>(self, work: impl FnOnce(Counters) -> T) -> Option<T> {
+        shmem::read_table(|table| Some(work(Counters(table.find(&self.key)?))))
+    }
+
+    pub fn record(self) -> Option<Record> {
+        shmem::read_table(|table| postcard::from_bytes(table.value(table.find(&self.key)?)).ok())
+    }
+
+    /// Puts the statement into the store, unless it is there.
+    pub fn create(self, text: &[u8], query_id: i64) {
+        let query = (1..=MOST_TEXT).contains(&text.len()).then(|| text.to_vec());
+        let (record, now) = (Record { query, query_id, ..Record::default() }, host::now());
+        shmem::change_table(|table| {
+            table.reader().find(&self.key).is_none().then_some(())?;
+            put(table, &self.key, &record, now)?.set(Counter::LastRunAt, now as u64);
+            Some(())
+        });
+    }
+
+    /// Does nothing for a statement that is not in the store. `change` must not call PostgreSQL.
+    pub fn change(self, change: impl FnOnce(&mut Record, Counters)) {
+        let now = host::now();
+        shmem::change_table(|table| {
+            let slot = table.reader().find(&self.key)?;
+            let mut record: Record = postcard::from_bytes(table.reader().value(slot)).ok()?;
+            change(&mut record, Counters(slot));
+            let hint = if record.plan_in_use().is_some() { u64::from(self.hint) + 1 } else { 0 };
+            let counters = put(table, &self.key, &record, now)?;
+            if counters.of(Counter::PlanHint).swap(hint, Relaxed) != hint {
+                renew_hints(table);
+            }
+            Some(())
+        });
+    }
+}
+
+fn put<'a>(table: &'a mut Table, key: &Key, record: &Record, now: i64) -> Option<Counters<'a>> {
+    table.put(key, &postcard::to_allocvec(record).ok()?, |slot| worth(slot, now)).map(Counters)
+}
+
+/// The time that a statement has run is what qjoin could save on it, or has.
+fn worth(slot: &Slot, now: i64) -> f64 {
+    let counters = Counters(slot);
+    let idle = (now - counters.get(Counter::LastRunAt) as i64) as f64;
+    let weight = if counters.get(Counter::PlanHint) > 0 { WORTH_OF_A_PLAN } else { 1.0 };
+    (weight * (counters.get(Counter::Time) + 1) as f64).log2() - idle / HALF_LIFE
+}
+
+fn renew_hints(table: &Table) {
+    let mut words = [0; 64];
+    let hints = table.reader().slots.iter().map(|slot| Counters(slot).get(Counter::PlanHint));
+    for hint in hints.filter_map(|hint| hint.checked_sub(1)) {
+        words[hint as usize / 64] |= 1 << (hint % 64);
+    }
+    area().plan_hints.iter().zip(words).for_each(|(hints, word)| hints.store(word, Relaxed));
+}
+
+/// Makes a row of each statement of the current database. `row` must not call PostgreSQL.
+pub fn list<T>(row: impl Fn(Record, Counters) -> Option<T>) -> Vec<T> {
+    let rows = shmem::read_table(|table| {
+        let own = table.slots.iter().filter(|slot| Counters(slot).is_of_this_database());
+        let row = |slot| row(postcard::from_bytes(table.value(slot)).ok()?, Counters(slot));
+        Some(own.filter_map(row).collect())
+    });
+    rows.unwrap_or_default()
+}
+
+/// Forgets those statements of the current database that `is_meant` accepts.
+pub fn remove(is_meant: impl Fn(&Record) -> bool) {
+    let mut keys = list(|record, counters| is_meant(&record).then_some(counters.0.key));
+    keys.sort_unstable();
+    shmem::change_table(|table| {
+        table.retain(|slot| keys.binary_search(&slot.key).is_err());
+        renew_hints(table);
+        Some(())
+    });
+}
