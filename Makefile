@@ -5,7 +5,7 @@ export PG_CONFIG
 endif
 
 RUN = scripts/with-env.sh
-PYTHON = $(RUN) .venv/bin/python
+PYTHON = $(RUN) env PYTHONPATH=tests .venv/bin/python
 VERSIONS ?= 15 16 17 18
 QUERIES ?= 100000
 

@@ -4,12 +4,12 @@ import argparse
 
 from bench.output import pages
 from bench.suites import (
-    details,
+    corrections,
     exhaustive,
     first_runs,
-    fresh_seeds,
     hedges,
     planning,
+    repeated_runs,
     short_joins,
     small_cases,
     tuning,
@@ -19,7 +19,8 @@ from harness.cluster import REPOSITORY
 
 PUBLISHED = {
     "waits": first_runs.sections,
-    "fresh": fresh_seeds.sections,
+    "repeats": repeated_runs.sections,
+    "corrections": corrections.sections,
     "cases": small_cases.sections,
     "pgbench": short_joins.sections,
     "hedges": hedges.sections,
@@ -27,18 +28,15 @@ PUBLISHED = {
     "planning": planning.sections,
     "exhaustive": exhaustive.sections,
 }
-HEADLINES = {"waits"}
+HEADLINES = {"waits", "repeats"}
 
 
 def main() -> None:
-    parts = [*PUBLISHED, *details.PARTS]
+    parts = list(PUBLISHED)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument(
         "--share", type=float, default=1, help="run this share of the queries, and only print"
-    )
-    parser.add_argument(
-        "--imdb", metavar="CONNINFO", help="run JOB on this database, which has qjoin"
     )
     arguments = parser.parse_args()
     if not 0.01 <= arguments.share <= 1:
@@ -52,8 +50,6 @@ def main() -> None:
                 pages.publish(pages.DOCS / "benchmarks.md", sections)
                 headlines = {name: sections[name] for name in HEADLINES & sections.keys()}
                 pages.publish(REPOSITORY / "README.md", headlines)
-        if chosen := [part for part in details.PARTS if part in arguments.only]:
-            pages.show(details.sections(cluster, chosen, arguments.share, arguments.imdb))
 
 
 if __name__ == "__main__":

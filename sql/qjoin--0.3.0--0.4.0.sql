@@ -16,3 +16,22 @@ CREATE OR REPLACE VIEW qjoin.rescues AS
 SELECT query, rescues, last_at, abandoned_ms, run_ms,
     CASE WHEN qjoin.can_pin(query, plan) THEN plan END AS plan
 FROM qjoin.rescues();
+
+CREATE FUNCTION qjoin.statements()
+RETURNS TABLE (
+    queryid bigint, query text, calls bigint, total_ms float8, trial_ms float8, source text, plan text,
+    stock_ratio float8, saved_ms float8, note text)
+AS 'MODULE_PATHNAME', 'qjoin_statements' LANGUAGE c STABLE;
+
+CREATE VIEW qjoin.statements AS
+SELECT queryid, query, calls, total_ms, trial_ms, source,
+    CASE WHEN qjoin.can_pin(query, plan) THEN plan END AS plan,
+    stock_ratio, saved_ms, note
+FROM qjoin.statements();
+COMMENT ON VIEW qjoin.statements IS 'the joins of this database, and what qjoin has saved on each';
+GRANT SELECT ON qjoin.statements TO PUBLIC;
+
+CREATE FUNCTION qjoin.statements_reset() RETURNS void
+AS 'MODULE_PATHNAME', 'qjoin_statements_reset' LANGUAGE c;
+COMMENT ON FUNCTION qjoin.statements_reset IS 'forgets the statements of this database, and their plans';
+REVOKE ALL ON FUNCTION qjoin.statements_reset FROM PUBLIC;

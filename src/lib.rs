@@ -6,6 +6,7 @@
 #![deny(unsafe_code)]
 
 mod alternatives;
+mod auto_tune;
 #[allow(unsafe_code)]
 mod entry;
 mod explain;

@@ -4,7 +4,7 @@ use crate::order_syntax::OrderSyntax;
 use crate::pg::utils::guc::{self, ChoiceSetting};
 use crate::pg::utils::shmem;
 use crate::planner::hedges::table::HedgeSet;
-use pgrx::guc::{GucContext, GucFlags, GucRegistry, GucSetting};
+use pgrx::guc::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum};
 use qjoin_core::options::{
     CostModel, Formulation, MAX_BEAM_WIDTH, MAX_EFFORT, Options, Solver, TreeShape,
 };
@@ -14,6 +14,31 @@ use std::ops::RangeInclusive;
 pub const BEAM_WIDTHS: RangeInclusive<i32> = 1..=MAX_BEAM_WIDTH as i32;
 pub const EFFORTS: RangeInclusive<i32> = 1..=MAX_EFFORT as i32;
 const WORKER_COUNTS: RangeInclusive<i32> = 1..=64;
+
+/// Like PostgreSQL's own three-way settings, it takes every spelling of a boolean.
+#[derive(Clone, Copy, PostgresGucEnum)]
+enum AutoTune {
+    #[name = c"auto"]
+    Auto,
+    #[name = c"on"]
+    On,
+    #[name = c"off"]
+    Off,
+    #[hidden = true]
+    True,
+    #[hidden = true]
+    False,
+    #[hidden = true]
+    Yes,
+    #[hidden = true]
+    No,
+    #[name = c"1"]
+    #[hidden = true]
+    One,
+    #[name = c"0"]
+    #[hidden = true]
+    Zero,
+}
 
 static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(false);
 static SUSPEND: GucSetting<bool> = GucSetting::<bool>::new(false);
@@ -26,6 +51,8 @@ static EFFORT: GucSetting<i32> = GucSetting::<i32>::new(5);
 static SAMPLE_PAGES: GucSetting<i32> = GucSetting::<i32>::new(32);
 static USE_PINS: GucSetting<bool> = GucSetting::<bool>::new(true);
 static RESCUE: GucSetting<bool> = GucSetting::<bool>::new(true);
+static AUTO_TUNE: GucSetting<AutoTune> = GucSetting::<AutoTune>::new(AutoTune::Auto);
+static AUTO_TUNE_SHARE: GucSetting<f64> = GucSetting::<f64>::new(0.1);
 static DEBUG_RESCUE: GucSetting<i32> = GucSetting::<i32>::new(0);
 static DISABLED_HEDGES: GucSetting<Option<CString>> = GucSetting::<Option<CString>>::new(Some(c""));
 static SEED: GucSetting<i32> = GucSetting::<i32>::new(0);
@@ -109,6 +136,27 @@ pub fn define() {
     );
     flag(c"qjoin.use_pins", c"Gives pinned statements their plans.", &USE_PINS);
     flag(c"qjoin.rescue", c"Answers from another plan if the first one runs away.", &RESCUE);
+    let description = c"Tries other plans after real runs. With auto, it follows qjoin.rescue.";
+    GucRegistry::define_enum_guc(
+        c"qjoin.auto_tune",
+        description,
+        c"",
+        &AUTO_TUNE,
+        Userset,
+        GucFlags::default(),
+    );
+    let description =
+        c"Sets the most time for a statement's trials, as a share of the time that it has run.";
+    GucRegistry::define_float_guc(
+        c"qjoin.auto_tune_share",
+        description,
+        c"",
+        &AUTO_TUNE_SHARE,
+        0.0,
+        1.0,
+        Userset,
+        GucFlags::default(),
+    );
     number(
         c"qjoin.debug_rescue",
         c"For tests: seeds the point at which every statement is rescued. 0 is off.",
@@ -174,6 +222,18 @@ pub fn use_pins() -> bool {
 
 pub fn rescue() -> bool {
     enabled() && RESCUE.get()
+}
+
+pub fn auto_tune() -> bool {
+    match AUTO_TUNE.get() {
+        AutoTune::Auto => rescue(),
+        AutoTune::On | AutoTune::True | AutoTune::Yes | AutoTune::One => enabled(),
+        AutoTune::Off | AutoTune::False | AutoTune::No | AutoTune::Zero => false,
+    }
+}
+
+pub fn auto_tune_share() -> f64 {
+    AUTO_TUNE_SHARE.get()
 }
 
 pub fn debug_rescue() -> Option<i32> {

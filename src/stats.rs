@@ -24,9 +24,11 @@ pub enum Event {
     Rescued,
     RacedInVain,
     Remembered,
+    Tried,
+    Adopted,
 }
 
-const EVENTS: [(&str, &str); 17] = [
+const EVENTS: [(&str, &str); 19] = [
     ("search", "exact"),
     ("search", "anneal"),
     ("search", "greedy"),
@@ -44,6 +46,8 @@ const EVENTS: [(&str, &str); 17] = [
     ("rescue", "rescued"),
     ("rescue", "in_vain"),
     ("rescue", "remembered"),
+    ("auto_tune", "turns"),
+    ("auto_tune", "plans_changed"),
 ];
 
 // Each event has a count and a sum of nanoseconds.

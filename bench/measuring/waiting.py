@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import psycopg
 
 from bench.workloads.databases import with_library
-from harness.cluster import Session, Settings
+from harness.cluster import Session
 
 LIMIT_MS = 5000
 # A smaller difference is neither a loss nor a win.
-NOTICEABLE_MS = 20
+NOTICEABLE_MS = 15
 # A run that takes longer is not repeated unless it is a loss: a cold cache matters little to it.
 QUICK_MS = 100
 LOSS_REPEATS = 2
@@ -29,7 +29,6 @@ class Time:
     # A run that was stopped counts as its limit.
     ms: float
     is_stopped: bool = False
-    is_rescued: bool = False
 
     def is_behind(self, rival: "Time", factor: float) -> bool:
         return self.ms >= factor * rival.ms and self.ms - rival.ms > NOTICEABLE_MS
@@ -50,13 +49,13 @@ class Task:
 class Runner:
     session: Session
     limit_ms: float
-    can_rescue: bool
+    # The function that forgets what qjoin has remembered.
+    reset: str | None
 
     def forget(self, task: Task) -> None:
         """Makes the next run a first one, with no remembered or cached plan."""
+        self.session.run("RESET ROLE" + f"; SELECT {self.reset}()" * bool(self.reset))
         self.session.run(f"RESET plan_cache_mode; DEALLOCATE ALL; {task.setup}")
-        if self.can_rescue:
-            self.session.run("SELECT qjoin.rescues_reset()")
 
     def shape(self, task: Task) -> str:
         self.forget(task)
@@ -80,10 +79,10 @@ class Runner:
             return Time(limit_ms, is_stopped=True)
         finally:
             self.roll_back()
-        is_rescued = self.can_rescue and self.session.value(
-            "SELECT count(*) > 0 FROM qjoin.rescues"
-        )
-        return Time(ms, is_rescued=is_rescued)
+        return Time(ms)
+
+    def was_rescued(self) -> bool:
+        return bool(self.session.value("SELECT count(*) > 0 FROM qjoin.rescues"))
 
     def roll_back(self) -> None:
         try:
@@ -106,7 +105,6 @@ class Runner:
 class Rivals:
     own: Runner
     stock: Runner
-    without_rescue: Runner
     baseline: Runner | None
 
     def confirm(self, task: Task, own: Time, stock: Time) -> tuple[Time, Time]:
@@ -123,15 +121,14 @@ class Rivals:
 def rivals(conninfo: str, limit_ms: int = LIMIT_MS) -> Iterator[Rivals]:
     with ExitStack() as sessions:
 
-        def runner(library: str, settings: Settings, can_rescue: bool = False) -> Runner:
+        def runner(library: str, reset: str | None) -> Runner:
             session = sessions.enter_context(Session(with_library(conninfo, library)))
-            session.set(settings)
-            return Runner(session, limit_ms, can_rescue)
+            session.set({"qjoin.enabled": "on"} if library else {})
+            return Runner(session, limit_ms, reset)
 
-        on = {"qjoin.enabled": "on"}
-        yield Rivals(
-            own=runner("qjoin", on, can_rescue=True),
-            stock=runner("", {}),
-            without_rescue=runner("qjoin", {**on, "qjoin.rescue": "off"}),
-            baseline=runner(BASELINE, on) if BASELINE else None,
-        )
+        baseline = runner(BASELINE, "pg_temp.reset") if BASELINE else None
+        if baseline:
+            # The extension's own function would load the other library too.
+            baseline.session.run(f"""CREATE FUNCTION pg_temp.reset() RETURNS void
+                                     AS '{BASELINE}', 'qjoin_rescues_reset' LANGUAGE c""")
+        yield Rivals(runner("qjoin", "qjoin.statements_reset"), runner("", None), baseline)

@@ -1,4 +1,4 @@
-"""First runs against stock PostgreSQL on everyday queries, STATS and DBLP, without any tuning."""
+"""First runs against stock PostgreSQL, with nothing remembered."""
 
 import math
 from dataclasses import dataclass
@@ -6,18 +6,18 @@ from dataclasses import dataclass
 from bench.measuring.compare import mean
 from bench.measuring.waiting import BASELINE, Rivals, Task, Time, rivals
 from bench.output import pages
-from bench.workloads import tasks
-from bench.workloads.databases import everyday_database, real_database
+from bench.workloads import databases, tasks
 from harness.cluster import Cluster
 
 # qjoin's constants were tuned on seeds from 100,000 up. These start at 0.
-EVERYDAY_QUERIES = 1500
-HARD_QUERIES = 400
+MARKETPLACE_QUERIES = 1000
+HELP_DESK_VARIANTS = 15
+EVERYDAY_QUERIES = 600
+HARD_QUERIES = 200
 DBLP_LIMIT_MS = 10_000
 # Stock PostgreSQL takes the whole limit for most of these.
 DBLP_STRIDE = 4
-LOSSES_SHOWN = 10
-FACTORS = (2, 10)
+FACTOR = 3
 
 
 @dataclass
@@ -25,12 +25,8 @@ class Wait:
     name: str
     own: Time
     stock: Time
-    # In the plan that starts, or in the one that answers.
-    differs: bool
-    # These come from one turn of the runners, and no loss was repeated. So they can be compared.
-    plain: Time
-    without_rescue: Time | None = None
-    baseline: Time | None = None
+    # qjoin's and the baseline's, from one turn in which no loss was repeated.
+    beside_baseline: tuple[Time, Time] | None
 
     @property
     def ratio(self) -> float:
@@ -38,102 +34,82 @@ class Wait:
 
 
 def measure(pair: Rivals, task: Task, turn: int) -> Wait:
-    runners = {"own": pair.own, "stock": pair.stock, "without": pair.without_rescue}
+    runners = {"own": pair.own, "stock": pair.stock}
     runners |= {"baseline": pair.baseline} if pair.baseline else {}
     # Who goes first warms the caches for the others.
     names = list(runners)[:: 1 if turn % 2 else -1]
     times = {name: runners[name].warm(task) for name in names}
     own, stock = pair.confirm(task, times["own"], times["stock"])
-    differs = own.is_rescued or pair.own.shape(task) != pair.stock.shape(task)
-    return Wait(
-        task.name, own, stock, differs, times["own"], times["without"], times.get("baseline")
-    )
+    return Wait(task.name, own, stock, (times["own"], times["baseline"]) if BASELINE else None)
 
 
-def workload(conninfo: str, chosen: list[Task]) -> list[Wait]:
-    with rivals(conninfo) as pair:
+def workload(conninfo: str, chosen: list[Task], limit_ms: int | None = None) -> list[Wait]:
+    with rivals(conninfo, limit_ms) if limit_ms else rivals(conninfo) as pair:
         return [measure(pair, task, turn) for turn, task in enumerate(chosen)]
 
 
-def dblp(cluster: Cluster, share: float) -> tuple[list[Wait], str]:
-    chosen = tasks.dblp()[: math.ceil(share * len(tasks.dblp()))]
-    with rivals(real_database(cluster, "dblp"), DBLP_LIMIT_MS) as pair:
-        times = [pair.own.warm(task) for task in chosen]
-        # Comparing the plans would double stock's long planning.
-        waits = [
-            Wait(task.name, own, pair.stock.warm(task), True, own)
-            for task, own in list(zip(chosen, times, strict=True))[::DBLP_STRIDE]
-        ]
-    return waits, (
-        f"Of all {len(times)} DBLP queries, {sum(own.ms > 1000 for own in times)} took qjoin over a "
-        f"second, and {sum(own.is_stopped for own in times)} had to be stopped."
-    )
-
-
-def wait_cells(waits: list[Wait]) -> list[object]:
+def cells(waits: list[Wait]) -> list[object]:
+    losses = [wait for wait in waits if wait.own.is_behind(wait.stock, 1)]
+    worst = max(losses, key=lambda wait: wait.ratio, default=None)
     return [
         len(waits),
         mean([wait.ratio for wait in waits]),
         sum(wait.own.ms for wait in waits) / sum(wait.stock.ms for wait in waits),
-        *(sum(wait.own.is_behind(wait.stock, factor) for wait in waits) for factor in FACTORS),
-        *(sum(wait.stock.is_behind(wait.own, factor) for wait in waits) for factor in FACTORS),
-        f"{sum(w.own.is_stopped for w in waits)} / {sum(w.stock.is_stopped for w in waits)}",
+        sum(wait.stock.is_behind(wait.own, FACTOR) for wait in waits),
+        sum(wait.own.is_behind(wait.stock, FACTOR) for wait in waits),
+        f"{worst.own} ms against {worst.stock}" if worst else "none",
     ]
 
 
-def rescue_cells(waits: list[Wait]) -> list[object]:
-    differing = [wait for wait in waits if wait.differs]
-    pairs = [(wait.plain, wait.without_rescue) for wait in waits if wait.without_rescue]
-    return [
-        len(differing),
-        mean([wait.ratio for wait in differing]),
-        *(
-            [mean([w.plain.ms / w.baseline.ms for w in differing if w.baseline])]
-            if BASELINE
-            else []
-        ),
-        sum(own.is_rescued for own, _ in pairs),
-        sum(own.ms for own, _ in pairs) / sum(other.ms for _, other in pairs),
-    ]
+def print_details(name: str, waits: list[Wait]) -> None:
+    for wait in sorted(waits, key=lambda wait: -wait.ratio):
+        if wait.own.is_behind(wait.stock, 2):
+            print(f"Lost: {wait.name}, {wait.own} ms against {wait.stock}")
+    if pairs := [wait.beside_baseline for wait in waits if wait.beside_baseline]:
+        ratio = mean([own.ms / other.ms for own, other in pairs])
+        total = sum(own.ms for own, _ in pairs) / sum(other.ms for _, other in pairs)
+        print(f"{name} against the baseline: mean {ratio:.3f}, total {total:.3f}", flush=True)
 
 
 def sections(cluster: Cluster, share: float) -> dict[str, str]:
-    everyday, stats = everyday_database(cluster), tasks.stats()
-    workloads = {
-        "Everyday": workload(everyday, tasks.everyday(range(int(share * EVERYDAY_QUERIES)))),
-        "Hard to estimate": workload(
-            everyday, tasks.hard_to_estimate(range(int(share * HARD_QUERIES)))
-        ),
-        "STATS": workload(real_database(cluster, "stats"), stats[: math.ceil(share * len(stats))]),
-    }
-    rescues = [[name, *rescue_cells(waits)] for name, waits in workloads.items()]
-    workloads["DBLP"], dblp_note = dblp(cluster, share)
+    def first(count: int) -> range:
+        return range(math.ceil(share * count))
 
-    losses = [w for waits in workloads.values() for w in waits if w.own.is_behind(w.stock, 2)]
-    losses.sort(key=lambda wait: -wait.ratio)
-    print(*(f"Lost: {wait.name}, {wait.own} ms against {wait.stock}" for wait in losses), sep="\n")
+    everyday, stats, dblp = (
+        databases.everyday_database(cluster),
+        tasks.stats(),
+        tasks.dblp()[::DBLP_STRIDE],
+    )
+    help_desk = [task for variant in first(HELP_DESK_VARIANTS) for task in tasks.help_desk(variant)]
+    workloads = {
+        "Marketplace": workload(
+            databases.marketplace_database(cluster),
+            tasks.marketplace_queries(first(MARKETPLACE_QUERIES)),
+        ),
+        "Help desk": workload(databases.tenants_database(cluster), help_desk),
+        "Everyday": workload(everyday, tasks.everyday(first(EVERYDAY_QUERIES))),
+        "Hard to estimate": workload(everyday, tasks.hard_to_estimate(first(HARD_QUERIES))),
+        "STATS": workload(
+            databases.real_database(cluster, "stats"), stats[: len(first(len(stats)))]
+        ),
+        "DBLP": workload(
+            databases.real_database(cluster, "dblp"), dblp[: len(first(len(dblp)))], DBLP_LIMIT_MS
+        ),
+    }
+    for name, waits in workloads.items():
+        print_details(name, waits)
     if share == 1:
         ratios = {name: [wait.ratio for wait in waits] for name, waits in workloads.items()}
         pages.plot_ratios(pages.DOCS / "benchmarks.png", ratios)
-    counts = [f"{factor}× {way}" for way in ("slower", "faster") for factor in FACTORS]
+    header = [
+        "Workload",
+        "Queries",
+        "Mean",
+        "Total",
+        f"{FACTOR}× faster",
+        f"{FACTOR}× slower",
+        "Worst loss",
+    ]
     return {
-        "waits": pages.table(
-            ["Workload", "Queries", "Mean", "Total", *counts, "Stopped, qjoin / stock"],
-            [[name, *wait_cells(waits)] for name, waits in workloads.items()],
-        ),
-        "dblp": dblp_note,
-        "rescues": pages.table(
-            [
-                "Workload",
-                "Plans differ",
-                "Their mean",
-                *["Their mean / baseline's"] * bool(BASELINE),
-            ]
-            + ["Rescued", "Total / that without rescue"],
-            rescues,
-        ),
-        "losses": pages.table(
-            ["Query", "qjoin, ms", "Stock, ms"],
-            [[wait.name, wait.own, wait.stock] for wait in losses[:LOSSES_SHOWN]],
-        ),
+        "waits": pages.table(header, [[name, *cells(waits)] for name, waits in workloads.items()])
     }

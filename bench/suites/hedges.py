@@ -7,12 +7,13 @@ from bench.measuring.compare import mean
 from bench.measuring.waiting import Runner, Task, Time, rivals
 from bench.output import pages
 from bench.workloads import tasks
-from bench.workloads.databases import everyday_database, real_database
+from bench.workloads.databases import everyday_database, marketplace_database
 from harness.cluster import Cluster
 
 FIRST_SEED = 30_000
-EVERYDAY_QUERIES = 1000
-HARD_QUERIES = 300
+EVERYDAY_QUERIES = 500
+HARD_QUERIES = 150
+MARKETPLACE_QUERIES = 650
 
 
 def acting(own: Runner, task: Task) -> set[str]:
@@ -30,7 +31,10 @@ def sections(cluster: Cluster, share: float) -> dict[str, str]:
         return range(FIRST_SEED, FIRST_SEED + int(share * count))
 
     drawn = tasks.everyday(seeds(EVERYDAY_QUERIES)) + tasks.hard_to_estimate(seeds(HARD_QUERIES))
-    workloads = {everyday_database(cluster): drawn, real_database(cluster, "stats"): tasks.stats()}
+    workloads = {
+        everyday_database(cluster): drawn,
+        marketplace_database(cluster): tasks.marketplace_queries(seeds(MARKETPLACE_QUERIES)),
+    }
     found: dict[str, list[tuple[Time, Time]]] = defaultdict(list)
     for conninfo, chosen in workloads.items():
         with rivals(conninfo) as pair:

@@ -10,12 +10,12 @@ from bench.measuring.waiting import BASELINE
 from bench.output import pages
 from bench.workloads import tpcds, walks
 from bench.workloads.databases import database, with_library
-from bench.workloads.groups import MAX_EXHAUSTIVE
 from harness.cluster import Cluster, Session
 
 SIZES = [2, 3, 4, 7, 12, 17, 20, 40, 100]
 QUERIES = 10
 GEQO_THRESHOLD = 12
+MAX_EXHAUSTIVE = 17
 # Who goes first also warms the caches, so the quick planners take turns.
 TURNS = {"qjoin": 3, "baseline": 3, "stock": 3, "geqo": 1, "exhaustive": 1}
 RIVALS = [
@@ -24,7 +24,6 @@ RIVALS = [
     ("Time / GEQO's", "planning_ms", "geqo"),
     ("Cost / GEQO's", "cost", "geqo"),
     ("Cost / exhaustive search's", "cost", "exhaustive"),
-    *[("Time / baseline's", "planning_ms", "baseline")] * bool(BASELINE),
 ]
 
 
@@ -60,5 +59,8 @@ def sections(cluster: Cluster, share: float) -> dict[str, str]:
             own = mean([each["qjoin"].planning_ms for each in found if "qjoin" in each])
             against = (mean(ratios(found, figure, "qjoin", rival)) for _, figure, rival in RIVALS)
             rows.append([size, own, *against])
+            if BASELINE:
+                ratio = mean(ratios(found, "planning_ms", "qjoin", "baseline"))
+                print(f"{size} tables: {ratio:.2f} of the baseline's planning time")
     header = ["Tables", "Planning, ms", *(title for title, *_ in RIVALS)]
     return {"planning": pages.table(header, rows)}

@@ -1,33 +1,39 @@
 """First and later runs against stock PostgreSQL on the cases of tests/cases."""
 
-import math
+from statistics import median
 
-from bench.measuring.waiting import Time, rivals
+from bench.measuring.waiting import rivals
 from bench.output import pages
 from bench.workloads import tasks
 from bench.workloads.databases import case_database
 from harness import cases
 from harness.cluster import Cluster
 
-# ANALYZE takes another sample each time.
-LOADS = 3
+RUNS = 30
+# The later figure is the median of the last of those runs.
+LAST_RUNS = 5
 
 
-def measure(cluster: Cluster, name: str) -> list[Time]:
-    """Stock's first run, and qjoin's first and next."""
+def measure(cluster: Cluster, name: str, runs: int) -> list[object]:
     task = tasks.case(name)
     with rivals(case_database(cluster, name)) as pair:
-        stock, first = pair.stock.warm(task), pair.own.warm(task)
-        return [stock, first, pair.own.again(task)]
+        stock, first = pair.confirm(task, pair.own.warm(task), pair.stock.warm(task))[::-1]
+        if pair.baseline:
+            print(
+                f"{name}: {first} ms, and {pair.baseline.warm(task)} with the baseline", flush=True
+            )
+        pair.own.first(task)
+        is_rescued, later = pair.own.was_rescued(), []
+        for _ in range(runs - 1):
+            pair.own.session.run(
+                task.setup.replace("PREPARE", "DEALLOCATE ALL; PREPARE") or "SELECT"
+            )
+            later.append(pair.own.again(task).ms)
+    ratios = [first.ms / stock.ms, later[0] / stock.ms, median(later[-LAST_RUNS:]) / stock.ms]
+    return [f"`{name}`{', rescued' * is_rescued}", stock, *ratios]
 
 
 def sections(cluster: Cluster, share: float) -> dict[str, str]:
-    rows = []
-    for name in cases.NAMES:
-        loads = [measure(cluster, name) for _ in range(math.ceil(share * LOADS))]
-        stock, first, later = (sorted(times)[len(times) // 2] for times in zip(*loads, strict=True))
-        worst = max(own.ms / rival.ms for rival, own, _ in loads)
-        ratios = [first.ms / stock.ms, worst, later.ms / stock.ms]
-        rows.append([f"`{name}`", stock, f"{first}{', rescued' * first.is_rescued}", *ratios])
-    header = ["Case", "Stock, ms", "qjoin, ms", "First run", "Worst first run", "Next run"]
+    rows = [measure(cluster, name, max(2, int(share * RUNS))) for name in cases.NAMES]
+    header = ["Case", "Stock, ms", "First run", "Second run", f"By run {RUNS}"]
     return {"cases": pages.table(header, rows)}

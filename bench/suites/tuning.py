@@ -3,15 +3,13 @@
 import math
 import re
 import time
-from collections import Counter
 from dataclasses import dataclass
 from statistics import geometric_mean, median
 
 from bench.measuring.waiting import Rivals, Task, rivals
 from bench.output import pages
 from bench.workloads import tasks
-from bench.workloads.databases import case_database, real_database
-from bench.workloads.groups import node_database
+from bench.workloads.databases import case_database, node_database, real_database
 from harness import shapes
 from harness.cluster import Cluster, Session
 
@@ -106,7 +104,6 @@ def sections(cluster: Cluster, share: float) -> dict[str, str]:
             rows.append([f"`{name}`", *cells([tune(pair, tasks.case(name))])])
     header = ["Workload", "Queries", "Pinned", "Untuned / stock", "Pinned / stock"]
     table = pages.table([*header, "Worst pinned / untuned", "Tuning, s"], rows)
-    print("Winners on STATS:", Counter(each.winner for each in stats if each.winner))
     return {
         "tuning": f"{table}\n\nAmong {PINS:,} pins, a 3-table query that has none plans in "
         f"{many_pins_ratio(cluster):.2f} times the time that it takes with `qjoin.use_pins = off`."

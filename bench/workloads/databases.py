@@ -8,8 +8,8 @@ from pathlib import Path
 
 from psycopg.conninfo import make_conninfo
 
-from bench.workloads import real
-from harness import cases
+from bench.workloads import marketplace, real, tenants
+from harness import cases, shapes
 from harness.cluster import Cluster, Session
 from harness.everyday import hard, schema
 
@@ -62,6 +62,18 @@ def everyday_database(cluster: Cluster) -> str:
     return database(cluster, "everyday", load, analyze=False)
 
 
+def marketplace_database(cluster: Cluster) -> str:
+    return database(cluster, "marketplace", lambda session: session.run(marketplace.SCRIPT))
+
+
+def tenants_database(cluster: Cluster) -> str:
+    return database(cluster, "tenants", lambda session: session.run(tenants.SCRIPT))
+
+
+def node_database(cluster: Cluster) -> str:
+    return database(cluster, "nodes", lambda session: session.run(shapes.NODE_TABLE))
+
+
 def real_database(cluster: Cluster, name: str) -> str:
     return database(cluster, name, partial(real.load, name=name))
 
@@ -75,7 +87,8 @@ def case_database(cluster: Cluster, name: str) -> str:
         # The cases that read the catalogs expect a schema of their own.
         session.run("CREATE SCHEMA own; SET search_path = own")
         session.run("ALTER DATABASE loading SET search_path = own")
-        session.run(cases.read(name).setup)
+        cases.read(name).load(session)
+        session.run("RESET ROLE")
 
     return database(cluster, "small_case", load, analyze=False)
 

@@ -70,3 +70,12 @@ impl Running {
         self.entry.create(self.execution.statement_text(), self.execution.query_id());
     }
 }
+
+/// The same for two plans that run alike.
+pub fn identity(shape: u64, is_compiled: bool) -> u64 {
+    shape ^ u64::from(is_compiled)
+}
+
+pub fn identity_of(plan: Statement) -> u64 {
+    identity(plan.shape(), plan.is_compiled())
+}

@@ -19,6 +19,10 @@ pub struct Source {
     pub is_generic: bool,
     /// A pin wants a plan for each run's values in place of this one.
     pub needs_custom_plan: bool,
+    /// PostgreSQL does not cache it, so it could follow a remembered plan when it was made.
+    pub runs_once: bool,
+    /// It tells this planning from the session's others.
+    pub number: u64,
     pub planning_time: Duration,
     pub unsafe_function: Option<Unsafe>,
 }

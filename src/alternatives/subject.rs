@@ -4,7 +4,7 @@ use super::feedback::{self, Extent};
 use super::neighbours::{self, Neighbour};
 use crate::pg::executor::attempt::{self, Ended, Purpose};
 use crate::pg::executor::execution::Inputs;
-use crate::pg::executor::trial::{self, Run};
+use crate::pg::executor::trial::{self, Outputs, Run};
 use crate::pg::nodes::Query;
 use crate::pg::nodes::plan::Statement;
 use crate::pg::utils::guc::with_settings;
@@ -70,6 +70,9 @@ pub struct Described {
     pub loops: usize,
     pub shape: u64,
     pub cost: f64,
+    pub is_parallel: bool,
+    pub is_compiled: bool,
+    pub planning_time: Duration,
 }
 
 /// One run, for one set of values.
@@ -114,6 +117,27 @@ impl Subject {
         })
     }
 
+    /// What the counts of a run of `plan` show, if `recipe` gives a plan of the same shape.
+    pub fn observe(
+        &self,
+        recipe: &Recipe,
+        inputs: Inputs,
+        limit: Duration,
+        plan: Statement,
+        outputs: &Outputs,
+    ) -> Vec<Observation> {
+        in_scratch_memory(|| {
+            let (twin, mut seen) =
+                (self.discarding(limit, || self.plan(recipe, inputs)), Vec::new());
+            if let Some(twin) = twin.ok().flatten().filter(|twin| twin.plan.shape() == plan.shape())
+            {
+                let extent = if inputs.rows == 0 { Extent::Whole } else { Extent::Beginning };
+                feedback::observe(&twin.request, plan, outputs, extent, &mut seen);
+            }
+            seen
+        })
+    }
+
     /// Plans and runs, and returns `seen` with what the run has shown. `Ok(None)` if the plan does not fit.
     pub fn time(
         &self,
@@ -149,8 +173,7 @@ impl Subject {
                 planning = proposal.planning_time;
             }
             let timing = Timing {
-                // A generic plan is made once for many runs.
-                planning: if recipe.is_generic { Duration::ZERO } else { planning },
+                planning,
                 run: finished.unwrap_or(elapsed.saturating_sub(planning)),
                 is_cut_short: finished.is_none(),
                 was_cold: trial::pages_fetched() > fetched,
@@ -187,6 +210,9 @@ impl Proposal {
             loops: trees.iter().map(|(_, tree)| neighbours::count_loops(tree)).sum(),
             shape: plan.shape(),
             cost: plan.top().total_cost(),
+            is_parallel: plan.is_parallel(),
+            is_compiled: plan.is_compiled(),
+            planning_time: self.planning_time,
         }
     }
 }

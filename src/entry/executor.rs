@@ -1,8 +1,9 @@
 //! The executor's hooks, which watch a run and count the use of pins.
 
 use crate::alternatives::running::Running;
+use crate::pg::executor::attempt::{self, Purpose};
 use crate::pg::executor::execution::Execution;
-use crate::pg::executor::{attempt, watch};
+use crate::pg::executor::watch;
 use crate::pg::nodes::wrapper::Wrap;
 use crate::pg::utils::memory::new_context;
 use crate::pg::utils::unwind::{catch_own_panic, guarded};
@@ -38,7 +39,15 @@ unsafe extern "C-unwind" fn start(raw: *mut QueryDesc, flags: c_int) {
         let next = NEXT_START.unwrap_or(standard_ExecutorStart);
         let execution = Execution::wrap(raw);
         if attempt::running().is_some() {
-            guarded(|| execution.plan().has_foreign_table().then(attempt::refuse_foreign_table));
+            guarded(|| {
+                if execution.plan().has_foreign_table() {
+                    attempt::refuse_foreign_table();
+                }
+                // pg_stat_statements passes over a plan without an identifier.
+                if attempt::running() == Some(Purpose::Trial) {
+                    (*raw).plannedstmt = execution.plan().without_query_id().as_ptr();
+                }
+            });
             return next(raw, flags);
         }
         let prepared = settings::enabled().then(|| guarded(|| prepare(execution, flags as u32)));
@@ -48,6 +57,7 @@ unsafe extern "C-unwind" fn start(raw: *mut QueryDesc, flags: c_int) {
         next(raw, flags);
         guarded(|| {
             pg_sys::MemoryContextSetParent(memory, (*(*raw).estate).es_query_cxt);
+            supervision.note_executor_started();
             watch::attach(execution, given, Box::new(supervision));
         });
     }

@@ -111,14 +111,18 @@ unsafe extern "C-unwind" fn plan(
     // SAFETY: the arguments go on unchanged, and the planner returns a live statement.
     unsafe {
         let next = NEXT_PLANNER.unwrap_or(standard_planner);
+        // pg_stat_statements counts the planning of a query that has an identifier.
+        if attempt::running() == Some(attempt::Purpose::Trial) {
+            (*query).queryId = 0;
+        }
         if !session::is_needed() {
             return next(query, text, options, params);
         }
         let (started, plan_use) = (Instant::now(), plan_use(query, text, params));
+        let runs_once = plan_use != PlanUse::Unknown || !params.is_null();
         let source_text = (!text.is_null()).then(|| CStr::from_ptr(text));
         let (needs_copy, is_serial) = guarded(|| {
             let query = nodes::Query::wrap(query);
-            let runs_once = plan_use != PlanUse::Unknown || !params.is_null();
             let recall = || runs_once.then(|| supervision::recall(query, source_text))?;
             session::begin(query, source_text, signs_of_hints(source_text), recall);
             session::current().map_or((false, false), |planning| {
@@ -139,8 +143,14 @@ unsafe extern "C-unwind" fn plan(
             let Some(planning) = session::end() else { return };
             if let Some(query) = copy.get() {
                 let (is_generic, time) = (params.is_null(), started.elapsed());
-                let planned =
-                    Planned { query, text: source_text, cursor_options: options, is_generic, time };
+                let planned = Planned {
+                    query,
+                    text: source_text,
+                    cursor_options: options,
+                    is_generic,
+                    runs_once,
+                    time,
+                };
                 // The plan is sound without it.
                 let _ = catch_own_panic(|| supervision::attach_source(plan, &planning, planned));
             }

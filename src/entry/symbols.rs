@@ -1,6 +1,6 @@
 //! The symbols that `sql/qjoin--*.sql` name. A released one keeps its arguments and columns.
 
-use crate::functions::{orders, pins, polynomials, queries, rescues, statistics, tune};
+use crate::functions::{orders, pins, polynomials, queries, rescues, statements, statistics, tune};
 use crate::pg::utils::fmgr::{Returned, dispatch};
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
 
@@ -40,6 +40,8 @@ export! {
     qjoin_pin_usage = pins::usage;
     qjoin_rescues = rescues::rows;
     qjoin_rescues_reset = rescues::reset;
+    qjoin_statements = statements::rows;
+    qjoin_statements_reset = statements::reset;
     qjoin_stats = statistics::rows;
     qjoin_stats_reset = statistics::reset;
 }

@@ -6,5 +6,6 @@ pub mod pins;
 pub mod polynomials;
 pub mod queries;
 pub mod rescues;
+pub mod statements;
 pub mod statistics;
 pub mod tune;

@@ -51,8 +51,10 @@ pub fn tune(
     let &[query] = &statement.queries[..] else {
         return Err(refuse("a rule makes it several statements, or none"));
     };
-    let reading =
-        query.with_reading_ctes().ok_or_else(|| refuse("it has a MERGE in a WITH clause"))?;
+    if query.has_merge_in_cte() {
+        return Err(refuse("it has a MERGE in a WITH clause"));
+    }
+    let reading = query.with_reading_ctes();
     if reading.as_run_in_trials().is_volatile() {
         return Err(refuse("it calls a volatile function"));
     }

@@ -104,6 +104,10 @@ fn rows(table: PinTable) -> Option<Rc<Rows>> {
     })
 }
 
+pub fn plan_of(id: i64) -> Option<Vec<u8>> {
+    rows(table()?)?.by_key.values().find(|row| row.id == id).map(|row| row.plan.clone())
+}
+
 /// The statement's own pin, or else those of the views and functions that it reads.
 /// `table` is what `table()` has just returned.
 pub fn find(table: PinTable, query: Query, text: Option<&CStr>) -> Vec<Rc<Pin>> {

@@ -60,5 +60,7 @@ impl Referee for Forced {
         false
     }
 
-    fn give_way(&mut self) {}
+    fn give_way(&mut self) -> Duration {
+        Duration::ZERO
+    }
 }

@@ -1,6 +1,7 @@
 //! Plans a rival, and tells EXPLAIN, the log, the counters and the store how a race has ended.
 
 use crate::alternatives::running::Running;
+use crate::alternatives::running::identity_of;
 use crate::alternatives::subject::{Proposal, Recipe};
 use crate::pg::executor::attempt::Purpose;
 use crate::pg::utils::host;
@@ -10,6 +11,7 @@ use crate::pins::labels::Labels;
 use crate::report::Rescue;
 use crate::statements::record::{LastRace, Remembered, Rescues};
 use crate::stats::{self, Event};
+use qjoin_core::schedule::gain::Ratio;
 use std::time::Duration;
 
 /// A rival starts no workers, so that it can be stopped at once, and takes no time to compile.
@@ -79,13 +81,25 @@ pub fn note_win(
     stats::record(Event::Rescued, Duration::from_secs_f64(abandoned_ms / 1e3));
     let (plan, at) = (text_of(running, winner), host::now());
     running.enter_store();
-    running.entry.change(|record, _| {
+    let (first, abandoned) =
+        (identity_of(running.execution.plan()), Duration::from_secs_f64(abandoned_ms / 1e3));
+    running.entry.change(|record, counters| {
         let is_contested = record.remembered.as_ref().is_some_and(|own| own.is_contested);
-        match (lesson, &mut record.remembered) {
-            (Lesson::StartWithWinner, remembered) => {
-                *remembered = plan.clone().map(|plan| Remembered { plan, time, is_contested });
+        let over_first = Ratio::new(time, abandoned, true);
+        match (lesson, &plan) {
+            (Lesson::StartWithWinner, Some(plan)) => {
+                let (plan, is_from_trials) = (plan.clone(), false);
+                record.remembered = Some(Remembered { plan, time, is_contested, is_from_trials });
+                if !is_contested {
+                    record.begin_period(
+                        counters,
+                        abandoned + time,
+                        Some((first, over_first)),
+                        None,
+                    );
+                }
             }
-            (Lesson::StartAsUsual, Some(remembered)) => remembered.is_contested = true,
+            (Lesson::StartAsUsual, _) => record.go_back_to_usual(counters, first),
             _ => {}
         }
         record.last_race = record.plan_in_use().map(|_| LastRace { at, time });

@@ -146,11 +146,12 @@ impl Referee for Judge {
         self.race.is_in_doubt()
     }
 
-    fn give_way(&mut self) {
+    fn give_way(&mut self) -> Duration {
         if !self.race.spent_on_evidence().is_zero() {
             let time = self.field.started.elapsed().saturating_sub(self.race.spent());
             outcome::note_race_in_vain(&self.field.running, time, self.race.spent());
         }
+        self.race.spent()
     }
 }
 

@@ -3,6 +3,7 @@
 //! It has a fixed size and writes no table. An ordinary run only adds to a statement's counters, under a
 //! shared lock. All else is in its [`Record`], which changes only after a race or a trial.
 
+pub mod counters;
 pub mod file;
 pub mod record;
 
@@ -10,12 +11,12 @@ use crate::pg::catalog::privileges::current_role;
 use crate::pg::nodes::Query;
 use crate::pg::utils::host;
 use crate::pg::utils::shmem::{self, area};
-use pgrx::pg_sys::Oid;
+use counters::{Counter, Counters};
 use qjoin_core::table::{Key, Slot, Table};
 use record::Record;
 use serde::{Deserialize, Serialize};
 use std::ffi::CStr;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 /// A longer text is left out, since a part of it would mean something else.
 const MOST_TEXT: usize = 16_384;
@@ -23,42 +24,6 @@ const MOST_TEXT: usize = 16_384;
 const HALF_LIFE: f64 = 86_400e6;
 /// A remembered plan makes it worth this many times as much.
 const WORTH_OF_A_PLAN: f64 = 100.0;
-
-/// Times are in nanoseconds.
-#[derive(Clone, Copy)]
-pub enum Counter {
-    Time,
-    /// A timestamp.
-    LastRunAt,
-    /// One more than the statement's hint while it has a remembered plan, and otherwise 0.
-    PlanHint,
-}
-
-/// One statement's counters.
-#[derive(Clone, Copy)]
-pub struct Counters<'a>(&'a Slot);
-
-impl<'a> Counters<'a> {
-    pub fn of(self, counter: Counter) -> &'a AtomicU64 {
-        &self.0.counters[counter as usize]
-    }
-
-    pub fn get(self, counter: Counter) -> u64 {
-        self.of(counter).load(Relaxed)
-    }
-
-    pub fn set(self, counter: Counter, value: u64) {
-        self.of(counter).store(value, Relaxed);
-    }
-
-    pub fn role(self) -> Oid {
-        u32::from_le_bytes(std::array::from_fn(|at| self.0.key[4 + at])).into()
-    }
-
-    fn is_of_this_database(self) -> bool {
-        self.0.key[..4] == host::database().to_u32().to_le_bytes()
-    }
-}
 
 /// What a statement is known by, whatever its values are.
 #[derive(Clone, Copy, Serialize, Deserialize)]

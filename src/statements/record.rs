@@ -1,6 +1,9 @@
 //! What the store knows about a statement, beside its counters.
 
+use super::counters::{Counter, Counters};
 use pgrx::pg_sys::TimestampTz;
+use qjoin_core::schedule::gain::Ratio;
+use qjoin_core::schedule::trials::Tuner;
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
@@ -13,6 +16,13 @@ pub struct Record {
     pub remembered: Option<Remembered>,
     pub last_race: Option<LastRace>,
     pub rescues: Option<Rescues>,
+    /// It counts the changes of the plan in use.
+    pub period: u32,
+    pub tuner: Tuner,
+    /// The usual plan's identity and text, as of the last trial.
+    pub usual_plan: Option<(u64, Vec<u8>)>,
+    /// Why the statement gets no trials.
+    pub obstacle: Option<Vec<u8>>,
 }
 
 /// A plan that has beaten the usual one.
@@ -24,6 +34,8 @@ pub struct Remembered {
     pub time: Duration,
     /// The usual plan has won on other inputs. So runs start with that, and this is its first rival.
     pub is_contested: bool,
+    /// Otherwise it has won a rescue.
+    pub is_from_trials: bool,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -46,5 +58,31 @@ pub struct Rescues {
 impl Record {
     pub fn plan_in_use(&self) -> Option<&Remembered> {
         self.remembered.as_ref().filter(|remembered| !remembered.is_contested)
+    }
+
+    /// The plan in use has changed. `unbooked` is the time of a run with the old one that is not yet in
+    /// the counters. For `over_displaced` and `loser`, see [`Tuner`] and its gain.
+    pub fn begin_period(
+        &mut self,
+        counters: Counters,
+        unbooked: Duration,
+        over_displaced: Option<(u64, Ratio)>,
+        loser: Option<u64>,
+    ) {
+        self.period = self.period.wrapping_add(1);
+        self.tuner.gain.begin_period(counters.time(Counter::Time) + unbooked, over_displaced);
+        self.tuner.restart(counters.get(Counter::Calls), loser);
+        counters.set_time(Counter::Pace, self.plan_in_use().map_or(Duration::ZERO, |own| own.time));
+        [Counter::DueAt, Counter::SlowAbove, Counter::Cancels]
+            .into_iter()
+            .for_each(|own| counters.set(own, 0));
+    }
+
+    /// The usual plan has beaten the remembered one, whose identity is `loser`.
+    pub fn go_back_to_usual(&mut self, counters: Counters, loser: u64) {
+        if let Some(remembered) = &mut self.remembered {
+            remembered.is_contested = true;
+        }
+        self.begin_period(counters, Duration::ZERO, None, Some(loser));
     }
 }

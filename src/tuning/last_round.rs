@@ -3,11 +3,9 @@
 use super::race::{CURRENT, Race};
 use super::standings::Entrant;
 use crate::alternatives::subject::Timing;
+use qjoin_core::schedule::trials::{CLEAR_WIN, LEAST_SAVING};
 use std::time::{Duration, Instant};
 
-/// A winner takes at most this share of the current plan's time, and saves at least `LEAST_SAVING`.
-pub const CLEAR_WIN: f64 = 0.85;
-const LEAST_SAVING: Duration = Duration::from_micros(500);
 const FINALISTS: usize = 3;
 /// A final has at least one round. It has up to the most while they take less than `QUICK_FINAL`.
 const USUAL_ROUNDS: usize = 2;
@@ -47,7 +45,7 @@ impl Race<'_> {
                     let enough =
                         if at == CURRENT { slowest * 2 + LEAST_LIMIT } else { Duration::MAX };
                     let limit = enough.min(self.remaining());
-                    let timed = self.subject.time(&self.recipe(at), self.sets[set], limit, &[]);
+                    let timed = self.time_once(at, set, limit);
                     let timing =
                         timed.unwrap_or_else(|failure| failure.raise()).map(|(timing, _)| timing);
                     slowest = timing.map_or(slowest, |timing| slowest.max(timing.total()));

@@ -1,15 +1,16 @@
 //! The race: each plan runs until it is slower than the best so far, and a leader must then beat
 //! the current plan again.
 
-use super::last_round::{CLEAR_WIN, wins_clearly};
+use super::last_round::wins_clearly;
 use super::standings::{Entrant, Standings};
 use super::{UNHINDERED, following, generic};
 use crate::alternatives::kinds::{self, Kind};
 use crate::alternatives::subject::{Described, Recipe, Subject, Timing};
 use crate::pg::executor::execution::Inputs;
-use crate::pg::utils::unwind::notice;
+use crate::pg::utils::unwind::{Failure, notice};
 use crate::planner::{Observation, Variation};
 use crate::settings;
+use qjoin_core::schedule::trials::CLEAR_WIN;
 use std::time::{Duration, Instant};
 
 /// Until some plan has finished, a trial may take this share of the budget. Then four times more.
@@ -137,11 +138,23 @@ impl Race<'_> {
         self.remaining() > self.best_time().map_or(Duration::ZERO, |best| best * 4)
     }
 
-    pub fn recipe(&self, at: usize) -> Recipe {
-        match at {
+    /// Also returns what is known of the set's rows afterwards.
+    pub fn time_once(
+        &self,
+        at: usize,
+        set: usize,
+        limit: Duration,
+    ) -> Result<Option<(Timing, Vec<Observation>)>, Failure> {
+        let recipe = match at {
             CURRENT => Recipe { is_generic: self.is_generic, ..Recipe::default() },
             _ => following(&self.entrants[at].plan),
+        };
+        let mut timed = self.subject.time(&recipe, self.sets[set], limit, &self.seen[set])?;
+        // A generic plan is made once for many runs.
+        if let Some((timing, _)) = timed.as_mut().filter(|_| recipe.is_generic) {
+            timing.planning = Duration::ZERO;
         }
+        Ok(timed)
     }
 
     /// Times the generic plan. If a prepared statement gets it and it is clearly the slower, it
@@ -253,12 +266,7 @@ impl Race<'_> {
         for set in 0..sets {
             let own_limit = left.max(limit / sets as u32).min(self.remaining());
             let timing;
-            (timing, self.seen[set]) = match self.subject.time(
-                &self.recipe(at),
-                self.sets[set],
-                own_limit,
-                &self.seen[set],
-            ) {
+            (timing, self.seen[set]) = match self.time_once(at, set, own_limit) {
                 Ok(timed) => timed?,
                 Err(failure) if at == CURRENT => failure.raise(),
                 // Another order can run a filter on rows that the current one never shows it.

@@ -10,7 +10,7 @@ from harness.plans import is_left_deep, reported_tree
 def load(session, name):
     case = cases.read(name)
     session.set({"max_parallel_workers_per_gather": 0})
-    session.run(case.setup)
+    case.load(session)
     return case.query
 
 

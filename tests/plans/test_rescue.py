@@ -312,7 +312,7 @@ def test_a_reported_case_is_rescued_at_default_settings(db, name):
     case = cases.read(name)
     db.set({"max_parallel_workers_per_gather": 0, "qjoin.disabled_hedges": ""})
     with db.using(OFF):
-        db.run(case.setup)
+        case.load(db)
     db.run(f"{case.session_setup}; SELECT qjoin.rescues_reset()")
     assert "QJoin Rescue" in db.explain(case.query, "ANALYZE, TIMING OFF")
     assert solver(db, case.query) == "remembered"

@@ -51,6 +51,23 @@ impl Execution {
         unsafe { Inputs { values: (*self.0).params, environment: (*self.0).queryEnv, rows: 0 } }
     }
 
+    pub fn is_instrumented(self) -> bool {
+        // SAFETY: the execution is live.
+        unsafe { (*self.0).instrument_options != 0 }
+    }
+
+    /// A portal's execution gets its receiver only when it is run.
+    pub fn drops_its_rows(self) -> bool {
+        // SAFETY: the execution and its receiver are live.
+        unsafe { (*(*self.0).dest).mydest == pg_sys::CommandDest::DestNone }
+    }
+
+    /// It takes effect only before the executor starts.
+    pub fn count_rows(self) {
+        // SAFETY: the execution is live.
+        unsafe { (*self.0).instrument_options |= pg_sys::InstrumentOption::INSTRUMENT_ROWS as i32 }
+    }
+
     pub fn has_parameters(self) -> bool {
         // SAFETY: the list is null or live.
         unsafe { (*self.0).params.as_ref() }.is_some_and(|list| list.numParams > 0)

@@ -1,7 +1,7 @@
 //! Runs a plan for its time and its counts of rows alone. It writes nothing, and its rows go nowhere.
 
 use super::attempt::{self, Purpose};
-use super::execution::{Inputs, start_past_hooks};
+use super::execution::{Execution, Inputs, start_past_hooks};
 use crate::pg::nodes::Expr;
 use crate::pg::nodes::plan::{Plan, Statement};
 use crate::pg::nodes::repeatable::UNREAD_CTE;
@@ -84,9 +84,20 @@ impl Run {
     }
 }
 
+impl Execution {
+    /// There are none unless its rows are counted.
+    pub fn outputs(self) -> Outputs {
+        // SAFETY: the field is null until the executor starts, and again once it has ended.
+        unsafe {
+            Some((*self.0).planstate).filter(|top| !top.is_null()).map(|top| outputs_below(top))
+        }
+        .unwrap_or_default()
+    }
+}
+
 /// # Safety
 /// The node is live.
-pub(super) unsafe fn outputs_below(top: *mut PlanState) -> Outputs {
+unsafe fn outputs_below(top: *mut PlanState) -> Outputs {
     #[pgrx::pg_guard]
     unsafe extern "C-unwind" fn collect(state: *mut PlanState, outputs: *mut c_void) -> bool {
         // SAFETY: the walker passes live states, and the map below.

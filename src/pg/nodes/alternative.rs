@@ -129,6 +129,14 @@ impl Statement {
         self.range_table().any(RangeEntry::is_foreign_table)
     }
 
+    /// A copy that shares its nodes.
+    pub fn without_query_id(self) -> Self {
+        let copy = make_node::<pg_sys::PlannedStmt>(T_PlannedStmt);
+        // SAFETY: the copy is new, and the statement is live.
+        unsafe { *copy = pg_sys::PlannedStmt { queryId: 0, ..*self.0 } };
+        Self(copy)
+    }
+
     /// A SELECT of the rows that it would write, which shares its nodes. The plan itself is then
     /// fit only for EXPLAIN.
     pub fn without_writing(self) -> Self {

@@ -55,27 +55,35 @@ impl Query {
         Self(unsafe { pg_sys::copyObjectImpl(self.0.cast()) }.cast())
     }
 
-    /// A copy in which each CTE that writes only selects the rows that it would write. `None` if one is
-    /// a MERGE, whose join the planner makes only for that command.
-    pub fn with_reading_ctes(self) -> Option<Self> {
+    /// The planner makes the join of a MERGE only for that command, so no SELECT can stand in for it.
+    pub fn has_merge_in_cte(self) -> bool {
+        // SAFETY: the list holds CTEs, each with a query.
+        self.ctes().any(|cte| unsafe {
+            let query = (*cte.0.cast::<pg_sys::CommonTableExpr>()).ctequery.cast::<pg_sys::Query>();
+            (*query).commandType == CmdType::CMD_MERGE
+        })
+    }
+
+    /// A copy in which each CTE that writes only selects the rows that it would write.
+    pub fn with_reading_ctes(self) -> Self {
+        assert!(!self.has_merge_in_cte(), "a trial must not write");
         let copy = self.copy();
         for cte in copy.ctes() {
             // SAFETY: only the copy is changed, and each cast follows the list's type.
             unsafe {
                 let cte = &mut *cte.0.cast::<pg_sys::CommonTableExpr>();
                 let query = Self(cte.ctequery.cast());
-                match (*query.0).commandType {
-                    CmdType::CMD_SELECT => continue,
-                    CmdType::CMD_MERGE => return None,
-                    _ => query.select_returned_columns(),
+                if (*query.0).commandType == CmdType::CMD_SELECT {
+                    continue;
                 }
+                query.select_returned_columns();
                 cte.ctematerialized = pg_sys::CTEMaterialize::CTEMaterializeAlways;
                 if cte.cterefcount == 0 {
                     (cte.cterefcount, cte.ctename) = (1, pg_sys::pstrdup(UNREAD_CTE.as_ptr()));
                 }
             }
         }
-        Some(copy)
+        copy
     }
 
     /// Turns a write into a SELECT. A returned column has its value from before an UPDATE, and is NULL if

@@ -15,6 +15,9 @@ unsafe extern "C-unwind" {
     fn enable_timeout_every(_: c_int, _: TimestampTz, _: c_int);
     fn disable_timeout(_: c_int, _: bool);
     fn get_timeout_indicator(_: c_int, _: bool) -> bool;
+    fn get_timeout_active(_: c_int) -> bool;
+    fn get_timeout_finish_time(_: c_int) -> TimestampTz;
+    fn enable_timeout_at(_: c_int, _: TimestampTz);
     fn GetCurrentTimestamp() -> TimestampTz;
 }
 
@@ -89,5 +92,32 @@ impl Timeout {
     pub fn clear(self) {
         // SAFETY: it only resets a flag.
         unsafe { get_timeout_indicator(self.0, true) };
+    }
+}
+
+/// While this lives, the clocks of `statement_timeout` and `transaction_timeout` stand still.
+pub struct Intermission(Vec<(c_int, TimestampTz)>);
+
+impl Intermission {
+    pub fn begin() -> Self {
+        let has_transaction_timeout = !cfg!(any(feature = "pg15", feature = "pg16"));
+        let all = [Timeout::STATEMENT.0].into_iter().chain(has_transaction_timeout.then_some(8));
+        // SAFETY: these timeouts are registered, so nothing raises an error.
+        let stop = |id| unsafe {
+            let left = get_timeout_active(id)
+                .then(|| get_timeout_finish_time(id) - GetCurrentTimestamp())?;
+            disable_timeout(id, true);
+            Some((id, left))
+        };
+        Self(all.filter_map(stop).collect())
+    }
+}
+
+impl Drop for Intermission {
+    fn drop(&mut self) {
+        for &(id, left) in &self.0 {
+            // SAFETY: the timeout is registered.
+            unsafe { enable_timeout_at(id, GetCurrentTimestamp() + left) }
+        }
     }
 }

@@ -16,22 +16,44 @@ pub use rival::{Outcome, Winner};
 
 use crate::pg::executor::execution::Execution;
 use crate::pg::nodes::plan::{Plan, Statement};
-use crate::pg::utils::unwind::guarded;
+use crate::pg::utils::unwind::{catch_own_panic, guarded, on_error};
 use nodes::Nodes;
+use pgrx::PgSqlErrorCode::ERRCODE_QUERY_CANCELED;
 use pgrx::pg_sys::{self, CommandDest, EState, PlanState};
 use running::Running;
 use std::cell::{Cell, OnceCell, RefCell};
 use std::ffi::c_void;
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
+
+unsafe extern "C" {
+    fn geterrcode() -> i32;
+}
 
 /// Follows one execution.
 pub trait Supervisor {
     /// The first rows are about to be asked for. A referee is returned only if no node of the plan is one
     /// that [`cannot_be_left`].
     fn begin(&self, reading: Reading) -> Option<Box<dyn Referee>>;
+    /// A call for rows has returned.
+    fn has_read(&self, portion: Portion);
+    /// A call for rows has been cancelled after this time. The error is on its way, so this may raise none.
+    fn is_cancelled(&self, time: Duration);
     /// The execution ends without an error. Its transaction may have failed, so this must read no catalog.
     fn end(&self);
+}
+
+/// What one call for rows has given and taken.
+pub struct Portion {
+    /// Returned, or written.
+    pub rows: u64,
+    /// There are no more.
+    pub is_last: bool,
+    /// The caller has asked for all at once. Otherwise a plan starts no workers.
+    pub is_whole: bool,
+    pub time: Duration,
+    /// The part of that which rivals took in vain. `None` if one has answered.
+    pub raced: Option<Duration>,
 }
 
 /// How the caller reads a plan's rows.
@@ -61,7 +83,8 @@ pub trait Referee {
     /// Whether it is worth holding back many rows.
     fn is_in_doubt(&self) -> bool;
     /// No other plan has answered, and none can any more. The first has not failed so far.
-    fn give_way(&mut self);
+    /// Returns the time that rivals have had.
+    fn give_way(&mut self) -> Duration;
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -134,7 +157,7 @@ pub fn attach(execution: Execution, given: Statement, supervisor: Box<dyn Superv
 ///
 /// # Safety
 /// As for `ExecutorRun_hook`. An error may jump over the caller's frame.
-pub unsafe fn run(execution: Execution, is_forward: bool, count: u64, run: impl FnOnce()) {
+pub unsafe fn run(execution: Execution, is_forward: bool, count: u64, run: impl FnOnce() + Copy) {
     // SAFETY: the executor has started.
     unsafe {
         let Some(watch) = find((*execution.0).estate) else {
@@ -150,17 +173,35 @@ pub unsafe fn run(execution: Execution, is_forward: bool, count: u64, run: impl 
         };
         if !watch.has_begun.replace(true) {
             guarded(|| {
-                if let Some(referee) = watch.supervisor.begin(reading) {
+                if let Ok(Some(referee)) = catch_own_panic(|| watch.supervisor.begin(reading)) {
                     let nodes = Nodes::below(if plan.writes() { (*top).lefttree } else { top });
                     let wanted = Some(count as usize).filter(|&count| count > 0 && !plan.writes());
                     watch.running.get_or_init(|| Running::new(nodes, referee, wanted)).take_over();
                 }
             });
         }
-        run();
-        if let Some(running) = watch.running.get().filter(|_| watch.winner.borrow().is_none()) {
-            guarded(|| running.give_way());
-        }
+        let started = Instant::now();
+        on_error(run, || {
+            if geterrcode() == ERRCODE_QUERY_CANCELED as i32 {
+                let _ = catch_own_panic(|| watch.supervisor.is_cancelled(started.elapsed()));
+            }
+        });
+        guarded(|| {
+            let (time, is_won) = (started.elapsed(), watch.winner.borrow().is_some());
+            let raced =
+                (!is_won).then(|| watch.running.get().map_or(Duration::ZERO, Running::give_way));
+            let rows = if is_forward { (*watch.state).es_processed } else { 0 };
+            let is_last = is_forward && (count == 0 || rows < count || plan.writes());
+            let _ = catch_own_panic(|| {
+                watch.supervisor.has_read(Portion {
+                    rows,
+                    is_last,
+                    is_whole: count == 0,
+                    time,
+                    raced,
+                })
+            });
+        });
         // Until the executor ends, EXPLAIN and other extensions find the plan that has answered.
         if count == 0 && watch.winner.borrow().is_some() {
             guarded(|| {

@@ -87,9 +87,10 @@ impl Running {
         unsafe { redirect(source.state, source.next_row, hold_rows) }
     }
 
-    pub fn give_way(&self) {
-        if !self.has_given_way.replace(true) {
-            self.referee.borrow_mut().give_way();
+    pub fn give_way(&self) -> Duration {
+        match self.has_given_way.replace(true) {
+            true => Duration::ZERO,
+            false => self.referee.borrow_mut().give_way(),
         }
     }
 

@@ -16,7 +16,7 @@ import psycopg
 
 from harness.wire import Wire
 
-REPOSITORY = Path(__file__).resolve().parent.parent
+REPOSITORY = Path(__file__).resolve().parents[2]
 Settings = Mapping[str, object]
 PRELOADED: Settings = {"shared_preload_libraries": "qjoin"}
 FAULT = re.compile(

@@ -41,11 +41,11 @@ class Wire:
                 return data
 
             own.sendall(b"".join([*messages, message(b"S", b"")]))
-            rows = 0
+            rows: int = 0
             while True:
                 kind, length = struct.unpack("!ci", read(5))
                 body = read(length - 4)
-                rows += kind == b"D"
+                rows += int(kind == b"D")
                 if kind == b"E":
                     self.fail(body)
                 if kind == b"Z":

@@ -1,0 +1,254 @@
+//! One execution of a statement that has a source.
+
+use super::{EVENTS, remembered};
+use crate::alternatives::running::{Running, identity_of};
+use crate::alternatives::subject::Recipe;
+use crate::auto_tune::{self, Occasion};
+use crate::pg::executor::attempt::{self, Purpose};
+use crate::pg::executor::watch::{Portion, Reading, Referee, Supervisor};
+use crate::pg::nodes::plan::Statement;
+use crate::pg::utils::host;
+use crate::pins::cache::Origin;
+use crate::pins::labels::{Labels, STOCK};
+use crate::planner::finish::Chooser;
+use crate::statements::counters::{Counter, Counters};
+use crate::stats::{self, Event};
+use crate::{rescue, settings};
+use qjoin_core::schedule::trials::{InUse, Run};
+use std::cell::Cell;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+/// Writing or sending more rows than this may be a large part of a run.
+const FEW_ROWS: u64 = 100;
+
+/// It owns nothing, so an error may jump over it while the executor starts.
+pub struct Supervision {
+    running: Running,
+    /// The plan to run in place of the given one, in the current memory context.
+    pub replacement: Option<Statement>,
+    in_use: InUse,
+    /// What the plan took when it won, if it is a remembered one.
+    remembered_time: Option<Duration>,
+    is_run: bool,
+    /// By EXPLAIN ANALYZE, or by another extension.
+    was_instrumented: bool,
+    /// PostgreSQL has taken the given plan from the plan cache.
+    is_cached: bool,
+    /// What this run has paid for the given plan and for its replacement.
+    planning: Duration,
+    started: Instant,
+    known: Known,
+    progress: Cell<Progress>,
+}
+
+/// What the store said as the run began.
+#[derive(Clone, Copy, Default)]
+struct Known {
+    counts_rows: bool,
+    rows_read: u64,
+    time_until_cancel: Option<Duration>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Progress {
+    rows: u64,
+    is_at_end: bool,
+    raced: Duration,
+    /// The time that the store does not have yet.
+    unbooked: Duration,
+    /// The store counts the call.
+    is_booked: bool,
+}
+
+impl Supervision {
+    /// `is_run` is false for EXPLAIN without ANALYZE.
+    pub fn new(running: Running, is_run: bool) -> Self {
+        let (source, started) = (running.source, Instant::now());
+        let is_cached = EVENTS.fetch_add(1, Relaxed) != source.number && !source.runs_once;
+        let replace = |recipe, purpose| {
+            let plan = running.propose(&recipe, purpose)?.plan;
+            plan.attach(&source);
+            plan.attach_query(running.query);
+            Some(plan)
+        };
+        let can_plan = attempt::is_possible();
+        let is_free =
+            source.chooser == Chooser::Memory || (source.chooser == Chooser::Search && can_plan);
+        let mut plan = is_free.then(|| remembered(running.entry)).flatten();
+        let mut replacement = None;
+        if let Some(own) = plan.as_ref().filter(|_| source.chooser == Chooser::Search) {
+            replacement = replace(running.following(&own.plan, Origin::Remembered), Purpose::Rival);
+            if replacement.is_none() {
+                plan = None;
+                running.entry.change(|record, counters| {
+                    record.remembered = None;
+                    record.begin_period(counters, Duration::ZERO, None, None);
+                });
+            }
+        } else if source.needs_custom_plan && running.has_unseen_values() && can_plan {
+            replacement = replace(Recipe::default(), Purpose::Asked);
+        }
+        let in_use = match &plan {
+            Some(own) if Labels::split(&own.plan).1 == STOCK => InUse::Stock,
+            Some(_) => InUse::Remembered,
+            None if matches!(source.chooser, Chooser::Pin(_)) => InUse::Pinned,
+            None => InUse::Usual,
+        };
+        if is_run && plan.is_some() {
+            stats::record(Event::Remembered, started.elapsed());
+        }
+
+        let known = running.entry.with_counters(|counters| Known {
+            counts_rows: is_run && settings::auto_tune() && auto_tune::wants_counted_rows(counters),
+            rows_read: counters.get(Counter::RowsRead),
+            time_until_cancel: auto_tune::time_until_cancel(counters),
+        });
+        let (known, was_instrumented) =
+            (known.unwrap_or_default(), running.execution.is_instrumented());
+        if known.counts_rows {
+            running.execution.count_rows();
+        }
+        Self {
+            running,
+            replacement,
+            in_use,
+            remembered_time: plan.filter(|_| in_use == InUse::Remembered).map(|own| own.time),
+            is_run,
+            was_instrumented,
+            is_cached,
+            planning: started.elapsed()
+                + if is_cached { Duration::ZERO } else { source.planning_time },
+            started: Instant::now(),
+            known,
+            progress: Cell::new(Progress { is_booked: !is_run, ..Progress::default() }),
+        }
+    }
+
+    pub fn note_executor_started(&self) {
+        self.add_time(self.planning + self.started.elapsed());
+    }
+
+    fn add_time(&self, time: Duration) {
+        self.progress.update(|own| Progress { unbooked: own.unbooked + time, ..own });
+    }
+
+    /// Adds the call to the store. Returns its time if it is followed by trials.
+    fn book(&self, is_cancelled: bool, may_try: bool) -> Option<Duration> {
+        let Progress { unbooked: time, .. } = self.progress.get();
+        self.progress.update(|own| Progress { unbooked: Duration::ZERO, is_booked: true, ..own });
+        let (entry, chooser) = (self.running.entry, self.running.source.chooser);
+        let pin = if let Chooser::Pin(id) = chooser { id as u64 } else { 0 };
+        let (hindrance, now) = (auto_tune::hindrance(chooser), host::now());
+        match entry.with_counters(|counters| counters.get(Counter::Pin)) {
+            Some(known) if known == pin => {}
+            _ => {
+                self.running.enter_store();
+                entry.change(|record, counters| {
+                    if counters.of(Counter::Pin).swap(pin, Relaxed) != pin {
+                        record.begin_period(counters, Duration::ZERO, None, None);
+                    }
+                });
+            }
+        }
+        let add = |counters: Counters| {
+            counters.add_run(time, is_cancelled, now);
+            counters.set(Counter::Hindrance, hindrance);
+            may_try && hindrance == 0 && auto_tune::claim_turn(counters, time)
+        };
+        entry.with_counters(add)?.then_some(time)
+    }
+
+    /// EXPLAIN ANALYZE would count trials as part of the run. A cursor may be read by another role.
+    fn may_try(&self) -> bool {
+        let Running { execution, source, entry, .. } = self.running;
+        auto_tune::can_take_turn()
+            && !(self.was_instrumented && execution.drops_its_rows())
+            && source.identity.for_current_role() == entry
+    }
+
+    fn take_turn(&self, time: Duration, rows: u64, has_counted_rows: bool) {
+        let Progress { raced, rows: rows_given, .. } = self.progress.get();
+        let plan = matches!(self.in_use, InUse::Remembered | InUse::Stock)
+            .then(|| remembered(self.running.entry));
+        // Another session has dropped the plan meanwhile.
+        if matches!(plan, Some(None)) {
+            return;
+        }
+        let run = Run {
+            in_use: self.in_use,
+            identity: identity_of(self.running.execution.plan()),
+            time: time.saturating_sub(raced).max(self.planning),
+            planning: self.planning,
+            raced,
+            cost_of_planning: self.running.source.planning_time,
+            is_like_a_trial: rows_given <= FEW_ROWS,
+            has_counted_rows,
+        };
+        let plan = plan.flatten().map(|own| own.plan);
+        auto_tune::take_turn(
+            &self.running,
+            &Occasion { run, plan, is_cached: self.is_cached, rows },
+        );
+    }
+}
+
+impl Supervisor for Supervision {
+    fn begin(&self, reading: Reading) -> Option<Box<dyn Referee>> {
+        let Running { execution, query, source, entry, .. } = self.running;
+        if let Some(time) = self.known.time_until_cancel
+            && self.may_try()
+            && auto_tune::hindrance(source.chooser) == 0
+            && entry.with_counters(|counters| auto_tune::claim_turn(counters, time)) == Some(true)
+        {
+            self.take_turn(time, self.known.rows_read, true);
+        }
+        let obstacle = rescue::obstacle(execution.plan(), query, source, reading);
+        obstacle.is_none().then(|| rescue::referee(self.running, self.remembered_time))
+    }
+
+    fn has_read(&self, portion: Portion) {
+        self.add_time(portion.time);
+        self.progress.update(|own| Progress {
+            rows: own.rows + portion.rows,
+            is_at_end: own.is_at_end || portion.is_last,
+            raced: own.raced + portion.raced.unwrap_or_default(),
+            ..own
+        });
+        let Progress { rows, is_at_end, is_booked, .. } = self.progress.get();
+        // A cursor may be dropped where no trial can run. So it counts as read once it has given as many
+        // rows as it did the last time.
+        let is_read = is_at_end || (1..=rows).contains(&self.known.rows_read);
+        if !is_read || is_booked {
+            return;
+        }
+        // After a rescue, the run's time says nothing about its plan.
+        let may_try =
+            portion.raced.is_some() && self.known.time_until_cancel.is_none() && self.may_try();
+        if let Some(time) = self.book(false, may_try) {
+            let rows = if portion.is_whole { 0 } else { rows + u64::from(is_at_end) };
+            self.take_turn(time, rows, self.known.counts_rows);
+        }
+    }
+
+    fn is_cancelled(&self, time: Duration) {
+        if !self.progress.get().is_booked {
+            self.add_time(time);
+            self.book(true, false);
+        }
+    }
+
+    fn end(&self) {
+        let Progress { rows, is_at_end, is_booked, .. } = self.progress.get();
+        if !is_booked {
+            self.book(false, false);
+        }
+        let (rows_read, rest) = (if is_at_end { 0 } else { rows }, self.progress.get().unbooked);
+        if self.is_run && (rows_read != self.known.rows_read || !rest.is_zero()) {
+            self.running.entry.with_counters(|counters| {
+                counters.add_time(Counter::Time, rest);
+                counters.set(Counter::RowsRead, rows_read);
+            });
+        }
+    }
+}
