@@ -69,8 +69,8 @@ fn write_search(report: &Report, range_table: &[RangeEntry], output: Output) {
             output.number(c"Pin", id as f64, 0, None);
         }
         write_estimates(&report.estimates, range_table, output);
-        if let names @ [_, ..] = &report.hedges.names()[..] {
-            output.text(c"Hedges", names.join(", ").as_bytes());
+        if !report.hedges.is_empty() {
+            output.text(c"Hedges", report.hedges.as_bytes());
         }
         if !report.notes.is_empty() {
             output.text(c"Note", &report.notes.join(&b"; "[..]));

@@ -1,7 +1,8 @@
 //! qjoin: a PostgreSQL extension that chooses join orders by minimising a HUBO.
 //!
 //! Imports run one way: from [`entry`], which PostgreSQL calls, down to [`pg`], which calls
-//! PostgreSQL. Only those two touch raw pointers. `docs/architecture.md` follows one query through.
+//! PostgreSQL. Only those two touch raw pointers, beside [`fingerprint`] and [`found`], which walk parse
+//! trees. `docs/architecture.md` follows one query through.
 
 #![deny(unsafe_code)]
 
@@ -10,6 +11,10 @@ mod auto_tune;
 #[allow(unsafe_code)]
 mod entry;
 mod explain;
+#[allow(unsafe_code)]
+mod fingerprint;
+#[allow(unsafe_code)]
+mod found;
 mod functions;
 mod order_syntax;
 #[allow(unsafe_code)]
@@ -33,7 +38,7 @@ pub extern "C-unwind" fn _PG_init() {
     // Every PostgreSQL error passes through Rust as a panic. With RUST_BACKTRACE set, pgrx's hook
     // would resolve a backtrace for each, which delays a cancel and ends up in the error's detail.
     std::panic::set_hook(Box::new(|_| {}));
-    settings::define();
+    settings::define::<planner::Hedges>();
     pg::utils::shmem::install(pg::utils::shmem::Setup {
         statements: settings::max_statements(),
         load: statements::file::load,

@@ -1,7 +1,6 @@
 //! What each join search tells EXPLAIN. It travels inside the plan, so cached plans keep it.
 
 use crate::pg::nodes::carrier::Attachment;
-use crate::planner::hedges::table::HedgeSet;
 use serde::{Deserialize, Serialize};
 
 /// The outermost search comes first.
@@ -21,7 +20,8 @@ pub struct Report {
     /// Its order has won an earlier rescue or trial.
     pub is_remembered: bool,
     pub estimates: Vec<Estimate>,
-    pub hedges: HedgeSet,
+    /// The names of those that have acted.
+    pub hedges: String,
     /// In the server's encoding, since they may quote aliases.
     pub notes: Vec<Vec<u8>>,
 }

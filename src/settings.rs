@@ -3,7 +3,6 @@
 use crate::order_syntax::OrderSyntax;
 use crate::pg::utils::guc::{self, ChoiceSetting};
 use crate::pg::utils::shmem;
-use crate::planner::hedges::table::HedgeSet;
 use pgrx::guc::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum};
 use qjoin_core::options::{
     CostModel, Formulation, MAX_BEAM_WIDTH, MAX_EFFORT, Options, Solver, TreeShape,
@@ -71,7 +70,8 @@ static FORMULATION: ChoiceSetting<Formulation> = ChoiceSetting::new(&[
 static TREE_SHAPE: ChoiceSetting<TreeShape> =
     ChoiceSetting::new(&[TreeShape::Auto, TreeShape::LeftDeep, TreeShape::Bushy]);
 
-pub fn define() {
+/// `Hedges` checks the names in `qjoin.disabled_hedges`.
+pub fn define<Hedges: guc::Syntax>() {
     use GucContext::{Suset, Userset};
     let flag = |name: &'static CStr, description: &'static CStr, setting| {
         GucRegistry::define_bool_guc(name, description, c"", setting, Userset, GucFlags::default());
@@ -164,7 +164,7 @@ pub fn define() {
         i32::MIN..=i32::MAX,
         Userset,
     );
-    guc::define_list::<HedgeSet>(
+    guc::define_list::<Hedges>(
         c"qjoin.disabled_hedges",
         c"Switches these hedges off, or all.",
         &DISABLED_HEDGES,
@@ -240,14 +240,8 @@ pub fn debug_rescue() -> Option<i32> {
     Some(DEBUG_RESCUE.get()).filter(|&seed| seed != 0)
 }
 
-pub fn disabled_hedges() -> HedgeSet {
-    DISABLED_HEDGES.get().and_then(|text| HedgeSet::parse(text.as_bytes()).ok()).unwrap_or_default()
-}
-
-impl guc::Syntax for HedgeSet {
-    fn check(text: &[u8]) -> Result<(), String> {
-        Self::parse(text).map(drop)
-    }
+pub fn disabled_hedges() -> Vec<u8> {
+    DISABLED_HEDGES.get().map(CString::into_bytes).unwrap_or_default()
 }
 
 pub fn min_relations() -> usize {

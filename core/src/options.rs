@@ -106,7 +106,7 @@ impl Default for Options {
 impl Options {
     /// Whether qjoin may use all its means. Whoever asks for one of the paper's costs, polynomials
     /// or baselines wants that answer and no other.
-    pub fn is_free(&self, cost_model: CostModel) -> bool {
+    pub fn may_go_beyond_paper(&self, cost_model: CostModel) -> bool {
         cost_model == CostModel::Postgres
             && self.formulation == Formulation::Auto
             && matches!(self.solver, Solver::Auto | Solver::Exact | Solver::Anneal)

@@ -192,7 +192,9 @@ unsafe fn delegate(root: *mut PlannerInfo, inputs: *mut pg_sys::List) -> *mut Re
         for input in List::<Rel>::wrap(inputs) {
             joined = lappend(
                 joined,
-                input.postponed_members().map_or(input.as_ptr(), |piece| delegate(root, piece.raw)),
+                input
+                    .postponed_members()
+                    .map_or(input.as_ptr(), |piece| delegate(root, piece.as_ptr())),
             );
         }
         (*root).initial_rels = joined;

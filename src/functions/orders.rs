@@ -53,7 +53,7 @@ pub fn solve(
         seed: seed.map_or(defaults.seed, |seed| seed as u64),
         workers: defaults.workers,
     };
-    if options.is_free(model.cost_model()) {
+    if options.may_go_beyond_paper(model.cost_model()) {
         model.allow_shared_lookups();
     }
     let solution = qjoin_core::solve(&model, &options, &Backend)?;

@@ -1,10 +1,10 @@
 //! `qjoin.pin` and `qjoin.unpin`.
 
+use crate::fingerprint::Fingerprint;
 use crate::pg::executor::attempt;
 use crate::pg::nodes::Query;
 use crate::pg::nodes::plan::Statement;
-use crate::pg::parser::fingerprint::Fingerprint;
-use crate::pg::parser::statement::Analysed;
+use crate::pg::parser::Analysed;
 use crate::pg::utils::fmgr::Returned;
 use crate::pg::utils::guc::with_settings;
 use crate::pg::utils::text::to_utf8;

@@ -1,7 +1,7 @@
 //! `qjoin.graph` and `qjoin.compare`: the functions that plan a query.
 
 use crate::alternatives::subject::Setting;
-use crate::pg::parser::statement::Analysed;
+use crate::pg::parser::Analysed;
 use crate::pg::utils::fmgr::Returned;
 use crate::pg::utils::guc::with_settings;
 use crate::pg::utils::unwind::notice;

@@ -1,11 +1,11 @@
 //! `qjoin.tune`.
 
 use super::pins::{keep, no_join, point_out_variables, remember};
+use crate::found::TextSet;
 use crate::pg::catalog::privileges::bypasses_row_security;
 use crate::pg::executor::attempt::{self, Ended, Purpose};
 use crate::pg::executor::trial;
-use crate::pg::parser::found::TextSet;
-use crate::pg::parser::statement::Analysed;
+use crate::pg::parser::Analysed;
 use crate::pg::utils::fmgr::Returned;
 use crate::pg::utils::text::to_utf8;
 use crate::pg::utils::unwind::notice;

@@ -313,7 +313,10 @@ pub(in crate::pg) fn derived_clauses(class: Class) -> *mut pg_sys::List {
 }
 
 /// A query's WHERE clause, or a MERGE's ON clause, which version 17 moved out of its place.
-pub(in crate::pg) fn condition(query: &pg_sys::Query) -> *mut pg_sys::Node {
+///
+/// # Safety
+/// The node is one that the parser has made.
+pub unsafe fn condition(query: &pg_sys::Query) -> *mut pg_sys::Node {
     #[cfg(any(feature = "pg17", feature = "pg18"))]
     if query.commandType == pg_sys::CmdType::CMD_MERGE {
         return query.mergeJoinCondition;
@@ -323,7 +326,10 @@ pub(in crate::pg) fn condition(query: &pg_sys::Query) -> *mut pg_sys::Node {
 }
 
 /// The view that the rewriter has replaced by this subquery.
-pub(in crate::pg) fn view_of(entry: &pg_sys::RangeTblEntry) -> Option<pg_sys::Oid> {
+///
+/// # Safety
+/// The node is one that the parser has made.
+pub unsafe fn view_of(entry: &pg_sys::RangeTblEntry) -> Option<pg_sys::Oid> {
     if entry.rtekind != pg_sys::RTEKind::RTE_SUBQUERY {
         return None;
     }
@@ -339,10 +345,10 @@ pub(in crate::pg) fn view_of(entry: &pg_sys::RangeTblEntry) -> Option<pg_sys::Oi
 }
 
 /// From version 18, what is grouped by is read from a range table entry of its own.
-pub(in crate::pg) fn grouped_expression(
-    _entry: &pg_sys::RangeTblEntry,
-    _position: usize,
-) -> Option<Expr> {
+///
+/// # Safety
+/// The entry is one that the parser has made.
+pub unsafe fn grouped_expression(_entry: &pg_sys::RangeTblEntry, _position: usize) -> Option<Expr> {
     #[cfg(feature = "pg18")]
     if _entry.rtekind == pg_sys::RTEKind::RTE_GROUP {
         // SAFETY: the field is a list of expressions.
@@ -374,7 +380,7 @@ pub(in crate::pg) unsafe fn run_executor(
 }
 
 /// Which rows a WHEN clause of MERGE is for, numbered as from version 17.
-pub(in crate::pg) fn merge_match_kind(action: &pg_sys::MergeAction) -> u32 {
+pub fn merge_match_kind(action: &pg_sys::MergeAction) -> u32 {
     #[cfg(any(feature = "pg17", feature = "pg18"))]
     return action.matchKind;
     #[cfg(any(feature = "pg15", feature = "pg16"))]
@@ -382,7 +388,7 @@ pub(in crate::pg) fn merge_match_kind(action: &pg_sys::MergeAction) -> u32 {
 }
 
 /// Which of the SQL/JSON operations of versions 16 and 17 a node is. 0 for any other node.
-pub(in crate::pg) fn json_operation(expr: Expr) -> u32 {
+pub fn json_operation(expr: Expr) -> u32 {
     match expr.tag() {
         #[cfg(not(feature = "pg15"))]
         // SAFETY: the cast follows the tag.

@@ -1,9 +1,6 @@
 //! What is left to do once PostgreSQL has made the plan.
 
-use super::freedom::Freedom;
-use super::hedges::table::Hedge;
-use super::hedges::{Hedges, restrain_jit};
-use super::paths::joined::Choice;
+use super::hedges::stages::Planned;
 use super::report::outcome::{PinUse, Search};
 use super::report::pin_use::account_for_pins;
 use super::report::used_order::FinishedPlan;
@@ -12,7 +9,6 @@ use crate::pg::nodes::plan::Statement;
 use crate::pg::utils::unwind::catch_own_panic;
 use crate::pins::cache::Origin;
 use crate::report::Reports;
-use qjoin_core::model::Emptiness;
 use serde::{Deserialize, Serialize};
 
 /// When a plan's report can be asked for.
@@ -47,7 +43,7 @@ impl Planning {
         }
         // The plan is sound even if this fails.
         let _ = catch_own_panic(|| {
-            self.searches.borrow_mut().iter_mut().for_each(|search| restrain(plan, search));
+            self.searches.borrow().iter().for_each(|search| hedge(plan, search));
         });
         if self.labels().has_no_jit {
             plan.compile_as_if(f64::NEG_INFINITY);
@@ -109,12 +105,13 @@ impl Planning {
     }
 }
 
-fn restrain(plan: Statement, search: &mut Search) {
-    let Some(joined) = search.outcome.as_ref().ok().filter(|_| plan.is_compiled()) else { return };
-    let is_raised = search.remarks.corrections.iter().any(|each| each.after > each.before);
-    let is_likely_empty = || matches!(&joined.choice, Choice::Solved(solved) if solved.emptiness() >= Emptiness::LIKELY);
-    let rule = || restrain_jit::apply(plan, joined.rel, is_raised, is_likely_empty);
-    if Hedges::new(Freedom::Full).apply(Hedge::RestrainJit, rule) {
-        search.remarks.hedges = search.remarks.hedges.with(Hedge::RestrainJit);
-    }
+fn hedge(plan: Statement, Search { outcome, remarks, .. }: &Search) {
+    let Ok(joined) = outcome else { return };
+    remarks.hedges.after_planning(&Planned {
+        plan,
+        join: joined.rel,
+        is_likely_empty: joined.is_likely_empty(),
+        has_raised_estimate: remarks.corrections.iter().any(|each| each.after > each.before),
+        offers: &remarks.hedges.offers,
+    });
 }

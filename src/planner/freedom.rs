@@ -18,7 +18,7 @@ pub enum Freedom {
 
 impl Freedom {
     pub fn of(options: &Options, cost_model: CostModel, is_varied: bool) -> Self {
-        if !options.is_free(cost_model) {
+        if !options.may_go_beyond_paper(cost_model) {
             Self::Paper
         } else if is_varied || options.solver != Solver::Auto {
             Self::Directed

@@ -5,7 +5,7 @@ mod estimates;
 pub mod finish;
 mod freedom;
 mod graph;
-pub mod hedges;
+mod hedges;
 mod inputs;
 mod modelling;
 mod ordering;
@@ -16,6 +16,7 @@ pub mod request;
 pub mod search;
 pub mod session;
 
+pub use hedges::Hedges;
 pub use orders::lookup::LOOKUP_COST;
 pub use orders::variation::{Observation, Signature, Variation};
 pub use report::layout::{Layout, Shape, Tree};

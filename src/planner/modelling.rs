@@ -4,7 +4,6 @@ use super::estimates::checks::Suspects;
 use super::freedom::Freedom;
 use super::graph::{self, Audience};
 use super::hedges::Hedges;
-use super::hedges::table::Hedge;
 use super::orders::variation::Observation;
 use super::paths::joined::Member;
 use crate::pg::nodes::{Rel, Root};
@@ -35,7 +34,7 @@ impl Modelled {
         freedom: Freedom,
         hedges: &Hedges,
     ) -> Self {
-        let rels: Vec<_> = members.iter().map(|member| member.rel).collect();
+        let rels = Member::rels(&members);
         for (order, observation) in observations {
             if let &Order::Relation(member) = order {
                 rels[member].set_rows(observation.rows_for(rels[member].rows()));
@@ -43,9 +42,10 @@ impl Modelled {
         }
         let mut graph = graph::extract(root, &rels, Audience::Planner);
         if let Some(costs) = &mut graph.costs {
+            let rules = hedges.model_rules();
             costs.disabled_hedges = DisabledHedges {
-                no_rescan: !hedges.allow(Hedge::NoRescan),
-                empty_first: !hedges.allow(Hedge::EmptyFirst),
+                no_rescan: !rules.avoids_rescans,
+                empty_first: !rules.minds_empty_inputs,
             };
         }
         let mut model = Model::new(graph, settings::cost_model());

@@ -3,22 +3,20 @@
 use super::estimates::checks::{PageBudget, Suspects};
 use super::estimates::empty_tables;
 use super::freedom::Freedom;
-use super::hedges::table::Hedge;
-use super::hedges::{Hedges, anti_join_estimate, early_sort};
+use super::inputs::right_sides;
 use super::modelling::{Modelled, cost_at_risk, solve};
 use super::orders::candidates::{self, Shortlist};
 use super::orders::every_join::Ungrouped;
 use super::orders::forced::Names;
 use super::orders::lookup::Lookup;
 use super::orders::variation::{Signature, Variation};
-use super::paths::build::{Guide, build};
+use super::paths::build::{Guide, build, build_order};
 use super::paths::joined::{Choice, Joined, Member, Solved};
 use super::report::capture::Capture;
 use super::report::outcome::{Remarks, Skip};
 use crate::pg::nodes::{Rel, Root};
-use crate::planner::estimates::correction::Correction;
 use qjoin_core::Solution;
-use qjoin_core::model::{Emptiness, Model};
+use qjoin_core::model::Model;
 use qjoin_core::options::{Options, TreeShape};
 use qjoin_core::order::Order;
 use std::cell::RefCell;
@@ -28,7 +26,6 @@ pub struct Ordering<'a> {
     pub root: Root,
     pub options: Options,
     pub freedom: Freedom,
-    pub hedges: &'a Hedges,
     pub variation: &'a Variation,
     pub capture: Option<&'a Capture>,
     /// `None` leaves PostgreSQL's estimates as they are.
@@ -39,16 +36,16 @@ pub struct Ordering<'a> {
 impl Ordering<'_> {
     pub fn join(&mut self, members: &[Member]) -> Result<Joined, Skip> {
         let root = self.root;
-        let rels: Vec<_> = members.iter().map(|member| member.rel).collect();
-        let is_free = self.freedom == Freedom::Full && self.capture.is_none();
-        let lookup = is_free.then(|| Lookup::find(root, &rels)).flatten();
-        let (mut suspects, mut null_tests) = (None, Vec::new());
+        let rels = Member::rels(members);
+        let may_skip_model = self.freedom == Freedom::Full && self.capture.is_none();
+        let lookup = may_skip_model.then(|| Lookup::find(root, &rels)).flatten();
+        let (mut suspects, mut hedged) = (None, Vec::new());
         // Rows that unique keys prove need no check.
         if self.budget.is_some() && !lookup.as_ref().is_some_and(|lookup| lookup.is_one_row) {
-            null_tests = self.prepare(&rels);
+            hedged = self.remarks.hedges.before_joins(root, &rels);
             suspects = Suspects::find(root, &rels);
         }
-        let is_trusted = suspects.is_none() && null_tests.is_empty();
+        let is_trusted = suspects.is_none() && hedged.is_empty();
         if let Some(joined) = lookup.filter(|_| is_trusted).and_then(|own| own.join(root, members))
         {
             return Ok(joined);
@@ -60,7 +57,8 @@ impl Ordering<'_> {
         let mut grouped = self.join_right_sides(members.to_vec(), &search)?;
         let mut modelled = None;
         if let Some((budget, suspects)) = self.budget.zip(suspects) {
-            // Only a model can say how much cost is at risk. If a check then corrects it, it is made again.
+            // How much is worth reading depends on the plan's cost, which takes a model. If the reads then
+            // correct an estimate, that model and the sub-joins are out of date, and are made again.
             let first = self.model(grouped.clone(), &search);
             let corrections =
                 suspects.check(cost_at_risk(&first, &suspects), &mut budget.borrow_mut());
@@ -70,11 +68,11 @@ impl Ordering<'_> {
                 self.remarks.corrections.extend(corrections);
                 root.roll_back(checkpoint);
                 root.forget_match_estimates(&rels);
-                null_tests = self.prepare(&rels);
+                hedged = self.remarks.hedges.before_joins(root, &rels);
                 grouped = self.join_right_sides(members.to_vec(), &search)?;
             }
         }
-        self.remarks.corrections.extend(null_tests);
+        self.remarks.corrections.extend(hedged);
 
         if let Some(capture) = self.capture {
             capture.offer_search(root, &grouped, members.len());
@@ -86,25 +84,12 @@ impl Ordering<'_> {
         }
     }
 
-    /// Applies the hedges that act before any join is built, and again after estimates have changed.
-    fn prepare(&self, rels: &[Rel]) -> Vec<Correction> {
-        let mut corrections = Vec::new();
-        self.hedges.apply(Hedge::AntiJoinEstimate, || {
-            corrections = anti_join_estimate::null_tests(self.root, rels);
-            !corrections.is_empty()
-        });
-        if self.hedges.allow(Hedge::EarlySort) {
-            early_sort::offer_sorted_scans(self.root, rels);
-        }
-        corrections
-    }
-
     fn model(&self, members: Vec<Member>, search: &Signature) -> Modelled {
         let observations = self.variation.observations(self.root, &members, search);
-        Modelled::new(self.root, members, &observations, self.freedom, self.hedges)
+        Modelled::new(self.root, members, &observations, self.freedom, &self.remarks.hedges)
     }
 
-    /// A sub-join has no `ungrouped` form.
+    /// `ungrouped` is the whole search before its sub-joins were built. It is `None` for a sub-join itself.
     fn join_members(
         &mut self,
         members: Vec<Member>,
@@ -115,17 +100,16 @@ impl Ordering<'_> {
             return self.order(self.model(members, search), ungrouped);
         }
         // Two members have only one join.
-        let Shortlist { mut dag, .. } = Shortlist::only(&Order::of(&[0, 1]));
-        let rels = [members[0].rel, members[1].rel];
-        let rel = build(self.root, &mut dag, &rels, Guide::None, self.hedges)
-            .ok_or(Skip::NoLegalOrder)?;
-        Ok(Joined {
-            rel,
-            members,
-            dag,
-            candidates: 1,
-            choice: Choice::Obvious { root: self.root, is_one_row: false },
-        })
+        let choice = Choice::Obvious { root: self.root, is_one_row: false };
+        build_order(
+            self.root,
+            &Order::of(&[0, 1]),
+            &members,
+            Guide::None,
+            &self.remarks.hedges,
+            choice,
+        )
+        .ok_or(Skip::NoLegalOrder)
     }
 
     /// A special join's right-hand side of several relations has no place in a left-deep order, so
@@ -135,20 +119,12 @@ impl Ordering<'_> {
         mut members: Vec<Member>,
         search: &Signature,
     ) -> Result<Vec<Member>, Skip> {
-        let root = self.root;
-        let mut right_sides: Vec<_> = root.special_joins().map(|join| join.right()).collect();
-        right_sides.retain(|side| side.iter().nth(1).is_some());
-        right_sides.sort_by_key(|side| side.iter().count());
-        for side in right_sides {
-            let is_inside = |member: &Member| member.rel.relids().overlaps(side);
-            let is_present =
-                |relid| members.iter().any(|member| member.rel.relids().contains(relid));
-            let count = members.iter().filter(|member| is_inside(member)).count();
-            let mut base_relids = side.iter().filter(|&relid| root.base_relids().contains(relid));
-            if count < 2 || count == members.len() || !base_relids.all(is_present) {
+        for side in right_sides::innermost_first(self.root) {
+            let Some(place) = right_sides::place_among(self.root, side, &Member::rels(&members))
+            else {
                 continue;
-            }
-            let place = members.iter().position(is_inside).unwrap_or_default();
+            };
+            let is_inside = |member: &Member| member.rel.relids().overlaps(side);
             let group = members.extract_if(.., |member| is_inside(member)).collect();
             members.insert(place, Member::of(Rc::new(self.join_members(group, search, None)?)));
         }
@@ -175,27 +151,27 @@ impl Ordering<'_> {
                     &mut model,
                     &solution,
                     &options,
-                    self.hedges.allow(Hedge::EarlySort),
+                    self.remarks.hedges.model_rules().sorts_early,
                 ),
             };
         // A sub-join was ordered on its own, and the model has it as one relation.
         let has_sub_joins = rels.iter().any(|rel| !rel.is_base());
         solution.optimal &= !goes_beyond_model && !has_sub_joins;
-        let mut solved = Box::new(Solved { model, solution, relation_of: None });
-        // The model's order counts on that, even if no join's method changes below.
-        let is_likely_empty =
-            self.hedges.apply(Hedge::EmptyFirst, || solved.emptiness() >= Emptiness::LIKELY);
+        let mut solved = Box::new(Solved::new(model, solution));
 
+        // The model fixes each sub-join's order beforehand, and sees only some plans for a LIMIT. So a small
+        // search of those kinds builds every join, and leaves the choice to PostgreSQL's costing.
         if (has_sub_joins || root.tuple_fraction() > 0.0)
             && let Some(ungrouped) =
                 ungrouped.filter(|ungrouped| ungrouped.is_worth_a_search(cost_at_risk))
             && self.freedom == Freedom::Full
             && options.tree_shape != TreeShape::LeftDeep
-            // Where an estimate was wrong or may mean no rows, the model is the better judge.
+            // That costing knows nothing of empty inputs, and would exploit the errors that remain beside
+            // a corrected one.
             && self.remarks.corrections.is_empty()
-            && !is_likely_empty
+            && !solved.is_likely_empty
             && let Some((rel, dag)) =
-                ungrouped.build_every_join(root, &members, &dag, cost_at_risk, &options, self.hedges)
+                ungrouped.build_every_join(root, &members, &dag, cost_at_risk, &options, &self.remarks.hedges)
         {
             solved.relation_of = Some(ungrouped.places_in(&members));
             let (members, candidates) = (ungrouped.members.to_vec(), dag.count_orders());
@@ -206,7 +182,7 @@ impl Ordering<'_> {
             &mut dag,
             &rels,
             Guide::Model { model: &solved.model, best_cost: cost_at_risk },
-            self.hedges,
+            &self.remarks.hedges,
         )
         .ok_or(Skip::NoLegalOrder)?;
         if matches!(self.variation, Variation::IgnoreLimit) {
@@ -218,7 +194,9 @@ impl Ordering<'_> {
     }
 
     fn look_for_rows(&mut self, rels: &[Rel], model: &mut Model) {
-        let Some(budget) = self.budget.filter(|_| self.hedges.allow(Hedge::EmptyFirst)) else {
+        let Some(budget) =
+            self.budget.filter(|_| self.remarks.hedges.model_rules().minds_empty_inputs)
+        else {
             return;
         };
         let found = empty_tables::check(self.root, rels, model, &mut budget.borrow_mut());

@@ -2,8 +2,6 @@
 
 use super::freedom::Freedom;
 use super::hedges::Hedges;
-use super::hedges::subquery_distinct::Cap;
-use super::hedges::table::Hedge;
 use super::inputs::aliases;
 use super::inputs::flatten::{self, Piece};
 use super::ordering::Ordering;
@@ -79,11 +77,10 @@ fn join_for_now(planning: &Planning, root: Root, inputs: &[Rel]) -> Option<Rel> 
         root,
         options,
         freedom,
-        hedges: &Hedges::new(freedom),
         variation: &Variation::None,
         capture: None,
         budget: None,
-        remarks: &mut Remarks::default(),
+        remarks: &mut Remarks { hedges: Hedges::new(freedom), ..Remarks::default() },
     };
     let rel = attempt(root, || ordering.join(&members(planning, root, inputs))).ok()?.rel;
     let piece = Piece { rel, inputs: inputs.to_vec(), joins: root.joins_since(checkpoint) };
@@ -140,7 +137,10 @@ fn order(
         return Err(Skip::TooManyRelations);
     }
     let is_in_range = members.len() >= settings::min_relations();
-    if is_in_range && let Some(joined) = forced::join(root, members, &mut remarks.notes) {
+    remarks.hedges = Hedges::new(Freedom::Written);
+    if is_in_range
+        && let Some(joined) = forced::join(root, members, &remarks.hedges, &mut remarks.notes)
+    {
         return Ok(joined);
     }
     for (at, pinning) in planning.pinnings.iter().enumerate() {
@@ -148,7 +148,7 @@ fn order(
             remarks.pin = PinUse::Used(pinning.pin.origin);
             return Err(Skip::Asked);
         }
-        match pinning.join(root, members) {
+        match pinning.join(root, members, &remarks.hedges) {
             Ok(joined) => {
                 remarks.pin = PinUse::Used(pinning.pin.origin);
                 return Ok(joined);
@@ -163,13 +163,19 @@ fn order(
     let (options, variation) = (settings::options(), planning.variation());
     let is_varied = !matches!(variation, Variation::None);
     let freedom = Freedom::of(&options, settings::cost_model(), is_varied);
-    let (hedges, capture) = (&Hedges::new(freedom), planning.capture());
     let budget = (freedom > Freedom::Paper).then_some(&planning.budget);
-    let rels = members.iter().map(|member| member.rel);
-    let cap = hedges.allow(Hedge::SubqueryDistinct).then(|| Cap::new(root, rels)).flatten();
-    let joined = Ordering { root, options, freedom, hedges, variation, capture, budget, remarks }
-        .join(members)?;
-    hedges.apply(Hedge::SubqueryDistinct, || cap.is_some_and(Cap::has_acted));
-    remarks.hedges = hedges.acted();
-    Ok(joined)
+    remarks.hedges = Hedges::new(freedom);
+    let lasting = remarks.hedges.begin_search(root, &Member::rels(members));
+    let joined = Ordering {
+        root,
+        options,
+        freedom,
+        variation,
+        capture: planning.capture(),
+        budget,
+        remarks,
+    }
+    .join(members);
+    remarks.hedges.end_search(lasting);
+    joined
 }

@@ -73,9 +73,9 @@ impl Supervision {
             Some(plan)
         };
         let can_plan = attempt::is_possible();
-        let is_free =
+        let may_use_memory =
             source.chooser == Chooser::Memory || (source.chooser == Chooser::Search && can_plan);
-        let mut plan = is_free.then(|| remembered(running.entry)).flatten();
+        let mut plan = may_use_memory.then(|| remembered(running.entry)).flatten();
         let mut replacement = None;
         if let Some(own) = plan.as_ref().filter(|_| source.chooser == Chooser::Search) {
             replacement = replace(running.following(&own.plan, Origin::Remembered), Purpose::Rival);

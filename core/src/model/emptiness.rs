@@ -43,6 +43,11 @@ impl Emptiness {
         }
     }
 
+    /// The one test of whether to plan for a join without rows.
+    pub fn is_likely(self) -> bool {
+        self >= Self::LIKELY
+    }
+
     #[inline]
     pub fn chance(self) -> f64 {
         CHANCES[usize::from(self.0)]

@@ -25,7 +25,7 @@ const CLEARLY_CHEAPER: f64 = 0.95;
 /// Fills `solution.bushy` if the options ask for it. The left-deep orders stay as candidates.
 pub fn add_bushy_trees(model: &Model, solution: &mut Solution, options: &Options, host: &dyn Host) {
     let is_wanted = match options.tree_shape {
-        TreeShape::Auto => options.is_free(model.cost_model()),
+        TreeShape::Auto => options.may_go_beyond_paper(model.cost_model()),
         TreeShape::LeftDeep => false,
         TreeShape::Bushy => true,
     };

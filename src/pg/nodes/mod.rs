@@ -14,7 +14,7 @@ use std::ffi::CStr;
 
 node! {
     /// The planner's state for one query level.
-    Root(PlannerInfo) {
+    Root(PlannerInfo, T_PlannerInfo) {
         query: Query = parse,
         level: u32 = query_level,
         base_relids: Relids = all_baserels,
@@ -23,7 +23,7 @@ node! {
         foreign_keys: List<ForeignKey> = fkey_list,
         query_pathkeys: List<PathKey> = query_pathkeys,
         tuple_fraction: f64 = tuple_fraction,
-        aggregates: List<Expr> = aggtransinfos,
+        aggregates: List<()> = aggtransinfos,
         has_serial_aggregates: bool = hasNonPartialAggs,
         has_having: bool = hasHavingQual,
         range_table_size: i32 = simple_rel_array_size,
@@ -31,7 +31,7 @@ node! {
 }
 
 node! {
-    Query(Query) {
+    Query(Query, T_Query) {
         range_table: List<RangeEntry> = rtable,
         ctes: List<Expr> = cteList,
         has_sublinks: bool = hasSubLinks,
@@ -48,7 +48,7 @@ node! {
 
 node! {
     /// A base relation or a join.
-    Rel(RelOptInfo) {
+    Rel(RelOptInfo, T_RelOptInfo) {
         kind: RelOptKind::Type = reloptkind,
         relids: Relids = relids,
         raw_relid: u32 = relid,
@@ -72,7 +72,7 @@ node! {
     }
 }
 
-node! { Target(PathTarget) { width: i32 = width, exprs: List<Expr> = exprs, } }
+node! { Target(PathTarget, T_PathTarget) { width: i32 = width, exprs: List<Expr> = exprs, } }
 node! { Partitioning(PartitionSchemeData) {} }
 
 node! {
@@ -87,17 +87,17 @@ node! {
 }
 
 node! {
-    ParamInfo(ParamPathInfo) {
+    ParamInfo(ParamPathInfo, T_ParamPathInfo) {
         required_outer: Relids = ppi_req_outer,
         clauses: List<Clause> = ppi_clauses,
     }
 }
 
-node! { PathKey(PathKey) { class: Class = pk_eclass, } }
+node! { PathKey(PathKey, T_PathKey) { class: Class = pk_eclass, } }
 
 node! {
     /// An outer, semi or anti join.
-    SpecialJoin(SpecialJoinInfo) {
+    SpecialJoin(SpecialJoinInfo, T_SpecialJoinInfo) {
         left: Relids = min_lefthand,
         min_righthand: Relids = min_righthand,
         syn_righthand: Relids = syn_righthand,
@@ -108,7 +108,7 @@ node! {
 
 node! {
     /// An equivalence class.
-    Class(EquivalenceClass) {
+    Class(EquivalenceClass, T_EquivalenceClass) {
         members: List<ClassMember> = ec_members,
         sources: List<Clause> = ec_sources,
         relids: Relids = ec_relids,
@@ -119,7 +119,7 @@ node! {
 }
 
 node! {
-    ClassMember(EquivalenceMember) {
+    ClassMember(EquivalenceMember, T_EquivalenceMember) {
         expr: Expr = em_expr,
         relids: Relids = em_relids,
         is_child: bool = em_is_child,
@@ -127,7 +127,7 @@ node! {
 }
 
 node! {
-    Clause(RestrictInfo) {
+    Clause(RestrictInfo, T_RestrictInfo) {
         expr: Expr = clause,
         mentioned: Relids = clause_relids,
         required: Relids = required_relids,
@@ -136,7 +136,7 @@ node! {
         is_pushed_down: bool = is_pushed_down,
         is_pseudoconstant: bool = pseudoconstant,
         can_join: bool = can_join,
-        merge_families: List<Expr> = mergeopfamilies,
+        merge_families: List<()> = mergeopfamilies,
         hash_operator: pg_sys::Oid = hashjoinoperator,
         derived_from: Option<Class> = parent_ec,
         left_class: Option<Class> = left_ec,
@@ -145,20 +145,20 @@ node! {
 }
 
 node! {
-    ForeignKey(ForeignKeyOptInfo) {
+    ForeignKey(ForeignKeyOptInfo, T_ForeignKeyOptInfo) {
         referencing: u32 = con_relid,
         referenced: u32 = ref_relid,
         class_columns: i32 = nmatched_ec,
     }
 }
 
-node! { ChildLink(AppendRelInfo) { parent: u32 = parent_relid, child: u32 = child_relid, } }
-node! { Index(IndexOptInfo) { height: i32 = tree_height, } }
+node! { ChildLink(AppendRelInfo, T_AppendRelInfo) { parent: u32 = parent_relid, child: u32 = child_relid, } }
+node! { Index(IndexOptInfo, T_IndexOptInfo) { height: i32 = tree_height, } }
 node! { Expr(Node) { tag: NodeTag = type_, } }
 node! { JoinTree(Node) {} }
 
 node! {
-    RangeEntry(RangeTblEntry) {
+    RangeEntry(RangeTblEntry, T_RangeTblEntry) {
         kind: RTEKind::Type = rtekind,
         table: pg_sys::Oid = relid,
         has_children: bool = inh,

@@ -10,7 +10,7 @@ use std::ops::Range;
 use std::ptr::null_mut;
 
 node! {
-    Statement(PlannedStmt) {
+    Statement(PlannedStmt, T_PlannedStmt) {
         range_table: List<RangeEntry> = rtable,
         top: Plan = planTree,
         subplans: List<Option<Plan>> = subplans,

@@ -23,9 +23,10 @@ macro_rules! plain_fields {
 
 plain_fields!(bool, i16, i32, u32, f64, pg_sys::Oid, pg_sys::NodeTag);
 
-/// Declares a wrapper for a node type, with a method for each field that qjoin reads.
+/// Declares a wrapper for a node type, with a method for each field that qjoin reads. Given a tag,
+/// wrapping checks it. Paths, plans and expressions have many tags, which their casts check.
 macro_rules! node {
-    ($(#[$doc:meta])* $name:ident($raw:ident) { $($method:ident: $type:ty = $field:ident,)* }) => {
+    ($(#[$doc:meta])* $name:ident($raw:ident $(, $tag:ident)?) { $($method:ident: $type:ty = $field:ident,)* }) => {
         $(#[$doc])*
         #[derive(Clone, Copy, PartialEq, Eq, Hash)]
         pub struct $name(pub(in crate::pg) *mut pg_sys::$raw);
@@ -47,13 +48,19 @@ macro_rules! node {
         impl<Raw> $crate::pg::nodes::wrapper::Wrap<*mut Raw> for $name {
             unsafe fn wrap(raw: *mut Raw) -> Self {
                 assert!(!raw.is_null(), concat!("PostgreSQL gave a null ", stringify!($raw)));
+                $(
+                    // SAFETY: the caller's promise that it is live, and every node begins with its tag.
+                    let tag = unsafe { *raw.cast::<pg_sys::NodeTag>() };
+                    assert!(tag == pg_sys::NodeTag::$tag, concat!("a node is no ", stringify!($raw)));
+                )?
                 Self(raw.cast())
             }
         }
 
         impl<Raw> $crate::pg::nodes::wrapper::Wrap<*mut Raw> for Option<$name> {
             unsafe fn wrap(raw: *mut Raw) -> Self {
-                (!raw.is_null()).then_some($name(raw.cast()))
+                // SAFETY: the caller's promise.
+                (!raw.is_null()).then(|| unsafe { $crate::pg::nodes::wrapper::Wrap::wrap(raw) })
             }
         }
     };
@@ -62,7 +69,7 @@ macro_rules! node {
 pub(in crate::pg) use node;
 
 /// Allocates a zeroed node in the current memory context, like `makeNode`.
-pub(in crate::pg) fn make_node<T>(tag: pg_sys::NodeTag) -> *mut T {
+pub fn make_node<T>(tag: pg_sys::NodeTag) -> *mut T {
     // SAFETY: every node begins with its tag, and palloc0 returns enough room or raises an error.
     unsafe {
         let node = pg_sys::palloc0(size_of::<T>());
@@ -72,9 +79,10 @@ pub(in crate::pg) fn make_node<T>(tag: pg_sys::NodeTag) -> *mut T {
 }
 
 /// A `List` of pointers, as an iterator. It reads the cells afresh, so the list may grow meanwhile.
+/// A `List<()>` may hold anything, and can only be counted.
 #[derive(Clone)]
 pub struct List<T> {
-    pub raw: *mut pg_sys::List,
+    raw: *mut pg_sys::List,
     next: usize,
     item: PhantomData<T>,
 }
@@ -86,6 +94,10 @@ impl<T> Wrap<*mut pg_sys::List> for List<T> {
 }
 
 impl<T> List<T> {
+    pub fn as_ptr(&self) -> *mut pg_sys::List {
+        self.raw
+    }
+
     pub fn len(&self) -> usize {
         // SAFETY: a list is null when empty, and live otherwise.
         unsafe { self.raw.as_ref() }.map_or(0, |list| list.length as usize)
@@ -102,8 +114,11 @@ impl<T: Wrap<*mut c_void>> Iterator for List<T> {
     fn next(&mut self) -> Option<T> {
         (self.next < self.len()).then(|| {
             self.next += 1;
-            // SAFETY: the cell is within the list's length, and holds a pointer to a `T`.
-            unsafe { T::wrap((*(*self.raw).elements.add(self.next - 1)).ptr_value) }
+            // SAFETY: the cell is within the list's length, and a list with this tag holds pointers.
+            unsafe {
+                assert!((*self.raw).type_ == pg_sys::NodeTag::T_List, "a list holds no pointers");
+                T::wrap((*(*self.raw).elements.add(self.next - 1)).ptr_value)
+            }
         })
     }
 }

@@ -177,11 +177,8 @@ impl Rel {
 
     /// Offers a finished relation's cheapest path in this order too, as far as its columns have the
     /// keys. An expression is never computed for that: it could fail on a row that a join removes.
-    pub fn add_sorted_path(self, root: Root, order: List<PathKey>) {
-        let Some(cheapest) = self.cheapest_total_path().filter(|path| path.param_info().is_none())
-        else {
-            return;
-        };
+    pub fn add_sorted_path(self, root: Root, order: List<PathKey>) -> Option<Path> {
+        let cheapest = self.cheapest_total_path().filter(|path| path.param_info().is_none())?;
         let is_a_column = |key: &PathKey| {
             // SAFETY: the class, the expression and the set are live.
             let is_member = |column: Expr| unsafe {
@@ -197,10 +194,11 @@ impl Rel {
         let keys = make_list(order.take_while(is_a_column).map(|key| key.0));
         // SAFETY: the nodes are live. Unlike `add_path`, appending frees no path that is in use.
         unsafe {
-            if !self.is_empty() && !cheapest.begins_with(List::wrap(keys)) {
+            (!self.is_empty() && !cheapest.begins_with(List::wrap(keys))).then(|| {
                 let sorted = pg_sys::create_sort_path(root.0, self.0, cheapest.0, keys, -1.0);
                 (*self.0).pathlist = pg_sys::lappend((*self.0).pathlist, sorted.cast());
-            }
+                Path::wrap(sorted)
+            })
         }
     }
 }

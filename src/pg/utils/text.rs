@@ -7,7 +7,7 @@ const UTF8: i32 = pg_sys::pg_enc::PG_UTF8 as i32;
 const MAX_NAME_BYTES: usize = pg_sys::NAMEDATALEN as usize - 1;
 
 /// Text that came from PostgreSQL has no NUL, so nothing is cut in practice.
-pub(in crate::pg) fn c_string(text: &[u8]) -> CString {
+pub fn c_string(text: &[u8]) -> CString {
     CString::new(text.split(|&byte| byte == 0).next().unwrap_or_default()).unwrap_or_default()
 }
 
@@ -56,7 +56,7 @@ pub fn clip_identifier(name: &[u8], suffix: &str) -> Vec<u8> {
 }
 
 /// The text in UTF-8, unless the server's encoding has no conversion to that.
-pub(in crate::pg) fn portable(text: &[u8]) -> Vec<u8> {
+pub fn portable(text: &[u8]) -> Vec<u8> {
     use pg_sys::pg_enc::{PG_MULE_INTERNAL, PG_SQL_ASCII};
     // SAFETY: it takes no arguments.
     match unsafe { pg_sys::GetDatabaseEncoding() } as u32 {

@@ -36,7 +36,8 @@ impl Extractor<'_> {
 
     fn placed_clauses(&self) -> Vec<Placed> {
         let loose = self.rels.iter().flat_map(|rel| rel.joininfo());
-        // An equality like a.x + b.y = c.z belongs to a class, but not to two members.
+        // PostgreSQL keeps a.x + b.y = c.z in an equivalence class. The graph's classes hold only
+        // expressions of one member each, so such an equality is added here.
         let classes =
             self.root.classes().filter(|class| class.members().len() > 1 && !class.has_constant());
         let is_compound = |clause: &Clause| {
@@ -56,15 +57,16 @@ impl Extractor<'_> {
         placed
     }
 
-    /// The two members, if the clause applies as soon as they meet. An ON clause waits for its
-    /// join's whole left-hand side, but the ordering rules see to that.
+    /// The two members that the clause joins, if it can be applied as soon as those two meet. An ON
+    /// clause also needs the rest of its join's left-hand side, but no legal order leaves that out.
     fn as_pair(&self, clause: Clause, members: &[usize]) -> Option<[usize; 2]> {
         if clause.is_pushed_down() {
             let pair: [usize; 2] = members.try_into().ok()?;
             return (!pair.iter().any(|&member| self.is_outer_joined(member))).then_some(pair);
         }
         let pair: [usize; 2] = self.base_members(clause.mentioned()).members.try_into().ok()?;
-        // Of the clause's members, only its own join's right-hand side is no other's left-hand side.
+        // One of the two must be the right-hand side of the clause's own join. Any other member that the
+        // clause needs has to come before that one, so it is the member that no other waits for.
         let after = |member: usize| {
             self.graph.relations[member].special.iter().flat_map(|join| &join.after)
         };
@@ -75,7 +77,8 @@ impl Extractor<'_> {
         pair.into_iter().any(is_right_side).then_some(pair)
     }
 
-    /// One join for each clause. A foreign key may cover several, so they are estimated together.
+    /// Adds an edge for each clause between two members. PostgreSQL estimates the clauses together, since
+    /// one foreign key may cover several of them.
     fn add_pair(&mut self, [left, right]: [usize; 2], clauses: &[Clause]) {
         let sides = [left, right].map(|member| self.rels[member].relids());
         let mut selectivity = positive(self.root.selectivity(clauses, sides));

@@ -7,7 +7,9 @@
 //! PostgreSQL counts only the NULLs that `name` has in its table, and so often expects one row. This
 //! adds the rows that find no match.
 
+use super::Hedge;
 use super::matches::Matches;
+use super::stages::Offers;
 use crate::pg::Relids;
 use crate::pg::nodes::{Rel, Root, SpecialJoin};
 use crate::pg::optimizer::statistics::Statistics;
@@ -21,9 +23,19 @@ const SOME: f64 = 0.1;
 /// The same where every row should have its one match: whoever looks for orphans expects few.
 const HARDLY_ANY: f64 = 0.001;
 
-/// Estimates `LEFT JOIN ... WHERE column IS NULL` as the anti join that it nearly is. PostgreSQL
-/// counts only the NULLs that the column has in its table.
-pub fn null_tests(root: Root, rels: &[Rel]) -> Vec<Correction> {
+pub struct AntiJoinEstimate;
+
+impl Hedge for AntiJoinEstimate {
+    fn name(&self) -> &'static str {
+        "anti_join_estimate"
+    }
+
+    fn before_joins(&self, root: Root, rels: &[Rel], _: &Offers) -> Vec<Correction> {
+        correct_null_tests(root, rels)
+    }
+}
+
+fn correct_null_tests(root: Root, rels: &[Rel]) -> Vec<Correction> {
     let (mut corrections, mut unmatched) = (Vec::new(), Unmatched::new(root));
     for join in root.special_joins().filter(|join| join.kind() == JoinKind::Left) {
         for &rel in
@@ -54,14 +66,14 @@ pub fn null_tests(root: Root, rels: &[Rel]) -> Vec<Correction> {
 }
 
 /// The share of rows without a match, for each left join of a query level that has been asked about.
-pub struct Unmatched {
+struct Unmatched {
     root: Root,
     /// By right-hand side.
     known: Vec<(Relids, f64)>,
 }
 
 impl Unmatched {
-    pub fn new(root: Root) -> Self {
+    fn new(root: Root) -> Self {
         Self { root, known: Vec::new() }
     }
 

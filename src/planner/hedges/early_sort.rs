@@ -9,19 +9,56 @@
 //! Without an index on `name`, PostgreSQL joins all rows and sorts last. This offers it a sorted path for
 //! `orders`, and leaves the choice to its costing.
 
-use super::rows_wanted;
-use crate::pg::nodes::plan::{Plan, Statement};
+use super::Hedge;
+use super::stages::{Join, ModelRules, Offers, Planned, rows_wanted};
+use crate::pg::nodes::plan::Plan;
 use crate::pg::nodes::{Path, Rel, Root};
 use crate::pg::optimizer::join_methods::Method;
+use crate::planner::estimates::correction::Correction;
 
-/// Lets the sort of ORDER BY happen at each table that has no such path yet, so that the joins need
-/// make only the first rows. PostgreSQL does that only below a Gather Merge. Nothing may be built over
-/// the tables yet.
-pub fn offer_sorted_scans(root: Root, rels: &[Rel]) {
-    let Some(key) = rows_wanted(root).and(root.query_pathkeys().next()) else { return };
-    let is_sorted = |path: Path| path.param_info().is_none() && path.pathkeys().next() == Some(key);
-    for &rel in rels.iter().filter(|rel| rel.is_base() && !rel.pathlist().any(is_sorted)) {
-        rel.add_sorted_path(root, root.query_pathkeys());
+pub struct EarlySort;
+
+impl Hedge for EarlySort {
+    fn name(&self) -> &'static str {
+        "early_sort"
+    }
+
+    /// An order does not say where to sort, so without this a pin could not repeat its plan.
+    fn serves_written_orders(&self) -> bool {
+        true
+    }
+
+    /// Offers each table in the order of ORDER BY, unless it has such a path. PostgreSQL does that only
+    /// below a Gather Merge.
+    fn before_joins(&self, root: Root, rels: &[Rel], offers: &Offers) -> Vec<Correction> {
+        if let Some(key) = rows_wanted(root).and(root.query_pathkeys().next()) {
+            let is_sorted =
+                |path: Path| path.param_info().is_none() && path.pathkeys().next() == Some(key);
+            for &rel in rels.iter().filter(|rel| rel.is_base() && !rel.pathlist().any(is_sorted)) {
+                offers.add(rel.add_sorted_path(root, root.query_pathkeys()));
+            }
+        }
+        Vec::new()
+    }
+
+    fn extend_model(&self, rules: &mut ModelRules) {
+        rules.sorts_early = true;
+    }
+
+    fn after_join(&self, join: &mut Join) -> bool {
+        if !join.is_top && (join.sorts_midway || rows_wanted(join.root).is_some()) {
+            join.offers.add(join.rel.add_sorted_path(join.root, join.root.query_pathkeys()));
+        }
+        false
+    }
+
+    /// It has acted only if the plan has taken an offer. A merge join would have sorted anyway.
+    fn after_planning(&self, &Planned { plan, offers, .. }: &Planned) -> bool {
+        let has_taken_one = |join: Plan| {
+            join.method().is_some_and(|method| method != Method::Merge)
+                && join.outer().is_some_and(|outer| outer.is_sort() && offers.has(outer))
+        };
+        !offers.is_empty() && plan.nodes().any(has_taken_one)
     }
 }
 
@@ -32,19 +69,4 @@ pub fn sorts_midway(top: Path) -> bool {
             .is_some_and(|[outer, _]| outer.is_sort() && outer.rel().partial_pathlist().is_empty())
     };
     top.outer_sides().any(|join| !join.is_merge_join() && is_sorted_for(join))
-}
-
-/// Whether a finished plan has such a sort. A merge join's own sorts are PostgreSQL's.
-pub fn is_in(plan: Statement, is_own: impl Fn(usize) -> bool) -> bool {
-    let is_early = |join: &Plan| {
-        join.is_join()
-            && join.method() != Some(Method::Merge)
-            && join.outer().is_some_and(Plan::is_sort)
-    };
-    let first_scan = |join: Plan| {
-        std::iter::successors(Some(join), |node| node.children().next())
-            .flat_map(Plan::scanned)
-            .next()
-    };
-    plan.nodes().filter(is_early).filter_map(first_scan).any(is_own)
 }

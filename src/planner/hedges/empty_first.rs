@@ -10,9 +10,10 @@
 //! runs. But the executor skips the rest of a join once an input has turned out empty. The model prefers
 //! orders that find that out soon, and this chooses each join's sides and method to match.
 
+use super::Hedge;
 use super::forecast::Forecast;
 use super::no_rescan::{forbids_rescan, rebuilds_too_often};
-use super::{Built, directions};
+use super::stages::{Built, Join, ModelRules, Planned, directions};
 use crate::pg::nodes::{Path, Rel, Root};
 use crate::pg::optimizer::join_methods::Method;
 use qjoin_core::model::PENALTY;
@@ -22,9 +23,29 @@ const LEAST_GAIN: f64 = 20.0;
 const LEAST_SHARE: f64 = 0.01;
 const MOST_TRIALS: usize = 2;
 
+pub struct EmptyFirst;
+
+impl Hedge for EmptyFirst {
+    fn name(&self) -> &'static str {
+        "empty_first"
+    }
+
+    fn extend_model(&self, rules: &mut ModelRules) {
+        rules.minds_empty_inputs = true;
+    }
+
+    fn choose_paths(&self, join: &mut Join) -> bool {
+        prefer_early_end(join.root, join.rel, join.inputs, join.forecast)
+    }
+
+    /// The order of such a join counts on an early end, even if no method was changed for it.
+    fn after_planning(&self, planned: &Planned) -> bool {
+        planned.is_likely_empty
+    }
+}
+
 /// Replaces the cheapest path by one that is expected to cost less, if there is one.
-/// `inputs` are the pairs that the join was built from.
-pub fn apply(root: Root, join: Rel, inputs: &[[Built; 2]], forecast: &mut Forecast) -> bool {
+fn prefer_early_end(root: Root, join: Rel, inputs: &[[Built; 2]], forecast: &mut Forecast) -> bool {
     let may_be_empty = |[first, _]: &[Built; 2]| forecast.chance_of_no_rows(first.rel) > 0.0;
     let directions: Vec<_> = directions(inputs).filter(may_be_empty).collect();
     let is_open = |path: &Path| !directions.is_empty() && path.scan().cost < PENALTY;

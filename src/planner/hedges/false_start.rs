@@ -9,9 +9,10 @@
 //! little if the rows come from a few keys at the far end of a scan, or from one row that fans out into all
 //! the others. The result has to wait for those, and for the end of the scan if there are none.
 
+use super::Hedge;
 use super::early_sort::sorts_midway;
 use super::forecast::Forecast;
-use super::rows_wanted;
+use super::stages::{Join, rows_wanted};
 use crate::pg::nodes::{Path, Rel, Root};
 use crate::pg::utils::guc;
 
@@ -28,8 +29,25 @@ const MOST_REGRET: f64 = 2.0;
 const SOON: f64 = 0.1;
 const MOST_REGRET_IF_SOON: f64 = 10.0;
 
+pub struct FalseStart;
+
+impl Hedge for FalseStart {
+    fn name(&self) -> &'static str {
+        "false_start"
+    }
+
+    /// An order does not say where to sort, so without this a pin could not repeat its plan.
+    fn serves_written_orders(&self) -> bool {
+        true
+    }
+
+    fn after_join(&self, join: &mut Join) -> bool {
+        join.is_top && drop_false_starts(join.root, join.rel, join.forecast)
+    }
+}
+
 /// Drops the paths that would win only by a discount that they cannot earn. The cheapest in total stays.
-pub fn apply(root: Root, join: Rel, forecast: &mut Forecast) -> bool {
+fn drop_false_starts(root: Root, join: Rel, forecast: &mut Forecast) -> bool {
     let is_whole = root.base_relids().is_subset_of(join.relids());
     let (Some(wanted), Some(cheapest), true) =
         (rows_wanted(root), join.cheapest_total_path(), is_whole)

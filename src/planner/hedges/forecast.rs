@@ -1,6 +1,6 @@
 //! What a path is expected to cost, given that the executor stops at an input without rows.
 
-use super::Built;
+use super::stages::Built;
 use crate::pg::nodes::{Path, Rel, Root};
 use crate::pg::utils::host::check_stack_depth;
 use qjoin_core::graph::Scan;
@@ -21,33 +21,34 @@ pub struct Outlook {
 
 pub struct Forecast {
     root: Root,
-    chances: FxHashMap<Rel, f64>,
-    /// Only for inputs, since `add_path` may free any other path.
+    emptiness: FxHashMap<Rel, Emptiness>,
+    /// It holds only paths of finished relations. `add_path` may free any other, and reuse its address.
     known: FxHashMap<Path, Outlook>,
 }
 
 impl Forecast {
     pub fn new(root: Root) -> Self {
-        Self { root, chances: FxHashMap::default(), known: FxHashMap::default() }
+        Self { root, emptiness: FxHashMap::default(), known: FxHashMap::default() }
     }
 
     /// Takes the model's view of a relation or join.
     pub fn note(&mut self, Built { rel, part }: Built) {
         if let Some(part) = part.filter(|part| part.emptiness > Emptiness::UNLIKELY) {
-            self.chances.insert(rel, part.emptiness.chance());
+            self.emptiness.insert(rel, part.emptiness);
         }
     }
 
     pub fn chance_of_no_rows(&self, rel: Rel) -> f64 {
-        self.chances.get(&rel).copied().unwrap_or(0.0)
+        self.emptiness.get(&rel).map_or(0.0, |own| own.chance())
     }
 
     pub fn is_likely_empty(&self, rel: Rel) -> bool {
-        self.chance_of_no_rows(rel) >= Emptiness::LIKELY.chance()
+        self.emptiness.get(&rel).is_some_and(|own| own.is_likely())
     }
 
-    /// What a join's path spends in vain when the join is empty, for each time that it is not. A mere
-    /// possibility does not count: a small share of a long run would outweigh any fast start.
+    /// A LIMIT discounts a path's cost, but an empty join never fills the LIMIT. This is the cost of finding
+    /// the join empty, times the odds that it is. It is 0 unless that is likely, because even a small chance
+    /// of a long run would outweigh every fast start.
     pub fn waste(&mut self, path: Path) -> f64 {
         if !self.is_likely_empty(path.rel()) {
             return 0.0;
@@ -89,6 +90,7 @@ impl Forecast {
         outlook
     }
 
+    /// For a path with one input, such as a Sort or a Gather.
     fn of_step(&mut self, scan: Scan, input: Path) -> Outlook {
         let below = self.of_input(input);
         let own = scan.cost - input.scan().cost;
@@ -104,6 +106,7 @@ impl Forecast {
         let [outer, inner] = sides.map(|side| self.of_input(side));
         let own = path.scan().cost - sides[0].scan().cost - sides[1].scan().cost;
         let [needs_outer, needs_inner] = path.needs_rows_of();
+        // The chances that the join goes on after it has looked at each side.
         let past_outer = if needs_outer { 1.0 - outer.empty } else { 1.0 };
         let past_inner = if needs_inner { 1.0 - inner.empty } else { 1.0 };
 

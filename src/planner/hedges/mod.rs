@@ -1,88 +1,78 @@
 //! Hedges: rules that prefer a plan which stays tolerable when an estimate is wrong.
 //!
-//! Each has a file of its name, and a line in [`table`]. A hedge may change a row estimate before
-//! joins are costed from it, or choose among paths. It never changes a path's cost.
+//! Each is a file that opens with the query that needs it, and a line of [`HEDGES`]. The planner calls
+//! them all through [`Hedges`], and names none. A hedge may change a row estimate before joins are
+//! costed from it, or choose among paths. It never changes a path's cost.
 
-pub mod anti_join_estimate;
-pub mod early_sort;
-pub mod empty_first;
-pub mod false_start;
+mod anti_join_estimate;
+mod early_sort;
+mod empty_first;
+mod false_start;
 pub mod forecast;
 mod matches;
-pub mod no_rescan;
-pub mod restrain_jit;
-pub mod spare_workers;
-pub mod subquery_distinct;
-pub mod table;
+mod no_rescan;
+mod restrain_jit;
+pub mod set;
+mod spare_workers;
+pub mod stages;
+mod subquery_distinct;
 
-use super::freedom::Freedom;
+use super::estimates::correction::Correction;
 use crate::pg::nodes::{Rel, Root};
-use crate::settings;
-use qjoin_core::model::Part;
-use std::cell::Cell;
-use table::{Hedge, HedgeSet};
+pub use set::Hedges;
+use stages::{Join, Lasting, ModelRules, Offers, Planned};
 
-/// The hedges that one search may use, and those that have acted.
-pub struct Hedges {
-    allowed: HedgeSet,
-    acted: Cell<HedgeSet>,
-}
+/// At each stage, they act in this order.
+const HEDGES: &[&dyn Hedge] = &[
+    &anti_join_estimate::AntiJoinEstimate,
+    &subquery_distinct::SubqueryDistinct,
+    &early_sort::EarlySort,
+    &no_rescan::NoRescan,
+    &empty_first::EmptyFirst,
+    &spare_workers::SpareWorkers,
+    &false_start::FalseStart,
+    &restrain_jit::RestrainJit,
+];
 
-impl Hedges {
-    pub fn new(freedom: Freedom) -> Self {
-        let allowed = match freedom {
-            Freedom::Paper => HedgeSet::default(),
-            // An order does not say where to sort, so without these a pin could not repeat its plan.
-            Freedom::Written => HedgeSet::of(&[Hedge::EarlySort, Hedge::FalseStart]),
-            Freedom::Directed | Freedom::Full => HedgeSet::ALL,
-        };
-        Self { allowed: allowed.without(settings::disabled_hedges()), acted: Cell::default() }
+/// A hedge implements the stages that it needs. They are listed in the order of planning, and one that
+/// returns `true` has acted, which EXPLAIN then shows.
+trait Hedge {
+    /// For `qjoin.disabled_hedges` and EXPLAIN.
+    fn name(&self) -> &'static str;
+
+    /// Whether it also applies to a forced or pinned order.
+    fn serves_written_orders(&self) -> bool {
+        false
     }
 
-    pub fn allow(&self, hedge: Hedge) -> bool {
-        self.allowed.contains(hedge)
+    /// Sets up something that holds until the search of these relations ends.
+    fn begin_search(&self, _: Root, _: &[Rel]) -> Option<Lasting> {
+        None
     }
 
-    /// Runs a hedge's rule if it is allowed. The rule returns whether it has changed anything.
-    pub fn apply(&self, hedge: Hedge, rule: impl FnOnce() -> bool) -> bool {
-        let has_acted = self.allow(hedge) && rule();
-        if has_acted {
-            self.acted.set(self.acted.get().with(hedge));
-        }
-        has_acted
+    /// Called before any join is built, and again if a check of the data has changed an estimate.
+    fn before_joins(&self, _: Root, _: &[Rel], _: &Offers) -> Vec<Correction> {
+        Vec::new()
     }
 
-    pub fn acted(&self) -> HedgeSet {
-        self.acted.get()
+    fn extend_model(&self, _: &mut ModelRules) {}
+
+    /// PostgreSQL has made the join's paths, but has neither gathered nor ranked them.
+    fn choose_paths(&self, _: &mut Join) -> bool {
+        false
     }
-}
 
-/// A finished input of a join.
-#[derive(Clone, Copy)]
-pub struct Built {
-    pub rel: Rel,
-    /// The model's view of it.
-    pub part: Option<Part>,
-}
-
-impl Built {
-    /// Whether unique keys prove that it has at most one row.
-    pub fn is_one_row(self, root: Root) -> bool {
-        self.part.map_or_else(|| root.has_one_row(self.rel), |part| part.is_one_row)
+    /// Whether PostgreSQL should not put a Gather over the join's partial paths.
+    fn withholds_workers(&self, _: &mut Join) -> bool {
+        false
     }
-}
 
-/// Each pair of inputs, either way round.
-pub fn directions(inputs: &[[Built; 2]]) -> impl Iterator<Item = [Built; 2]> {
-    inputs.iter().flat_map(|&[a, b]| [[a, b], [b, a]])
-}
+    /// The join is finished, and nothing has been built over it.
+    fn after_join(&self, _: &mut Join) -> bool {
+        false
+    }
 
-/// The rows that a LIMIT reads of this query level's join, if they are the join's own.
-pub fn rows_wanted(root: Root) -> Option<f64> {
-    let query = root.query();
-    let needs_more = query.has_aggregates()
-        || query.has_windows()
-        || !query.grouping().is_empty()
-        || !query.distinct().is_empty();
-    Some(root.tuple_fraction()).filter(|&rows| rows >= 1.0 && !needs_more)
+    fn after_planning(&self, _: &Planned) -> bool {
+        false
+    }
 }

@@ -10,10 +10,27 @@
 //!
 //! Nor may a nested loop fill a hash table again for each of many rows, which PostgreSQL takes to be free.
 
-use super::{Built, directions, rows_wanted};
+use super::Hedge;
+use super::stages::{Built, Join, ModelRules, directions, rows_wanted};
 use crate::pg::nodes::{Path, Rel, Root};
 use crate::pg::optimizer::join_methods::Method;
 use qjoin_core::model::is_risky_rescan;
+
+pub struct NoRescan;
+
+impl Hedge for NoRescan {
+    fn name(&self) -> &'static str {
+        "no_rescan"
+    }
+
+    fn extend_model(&self, rules: &mut ModelRules) {
+        rules.avoids_rescans = true;
+    }
+
+    fn choose_paths(&self, join: &mut Join) -> bool {
+        replace_loops(join.root, join.rel, join.inputs)
+    }
+}
 
 /// Whether a nested loop must not read all of `inner` for each row of `outer`.
 pub fn forbids_rescan(root: Root, outer: Built, inner: Built) -> bool {
@@ -36,8 +53,7 @@ pub fn rebuilds_too_often(root: Root, path: Path) -> bool {
 }
 
 /// Builds the join again without the forbidden nested loops, if any has won a place among its paths.
-/// `inputs` are the pairs that it was built from.
-pub fn apply(root: Root, join: Rel, inputs: &[[Built; 2]]) -> bool {
+fn replace_loops(root: Root, join: Rel, inputs: &[[Built; 2]]) -> bool {
     let is_forbidden = |path: &Path| {
         let Some([outer, inner]) = path.needless_rescan() else { return false };
         directions(inputs).any(|[a, b]| {

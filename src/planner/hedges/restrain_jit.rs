@@ -8,8 +8,8 @@
 //! PostgreSQL compiles a plan by its estimated cost alone. That takes up to a second, even if the first
 //! input then has no rows.
 
-use crate::pg::nodes::Rel;
-use crate::pg::nodes::plan::Statement;
+use super::Hedge;
+use super::stages::Planned;
 
 /// The share of a plan's cost that counts, if its join is more likely empty than not.
 const IF_LIKELY_EMPTY: f64 = 0.01;
@@ -18,23 +18,28 @@ const IF_RAISED: f64 = 0.2;
 /// Only a search that makes up this share of the cost speaks for the plan.
 const MAIN_PART: f64 = 0.1;
 
-pub fn apply(
-    plan: Statement,
-    join: Rel,
-    is_raised: bool,
-    is_likely_empty: impl Fn() -> bool,
-) -> bool {
-    let cost = plan.top().total_cost();
-    // The plan may have taken any path, for its order.
-    if !plan.is_compiled() || !join.pathlist().any(|path| path.scan().cost > MAIN_PART * cost) {
-        return false;
+pub struct RestrainJit;
+
+impl Hedge for RestrainJit {
+    fn name(&self) -> &'static str {
+        "restrain_jit"
     }
-    let share = if is_likely_empty() {
-        IF_LIKELY_EMPTY
-    } else if is_raised {
-        IF_RAISED
-    } else {
-        1.0
-    };
-    plan.compile_as_if(cost * share)
+
+    fn after_planning(&self, planned: &Planned) -> bool {
+        let (plan, cost) = (planned.plan, planned.plan.top().total_cost());
+        // The plan may have taken any path, for its order.
+        if !plan.is_compiled()
+            || !planned.join.pathlist().any(|path| path.scan().cost > MAIN_PART * cost)
+        {
+            return false;
+        }
+        let share = if planned.is_likely_empty {
+            IF_LIKELY_EMPTY
+        } else if planned.has_raised_estimate {
+            IF_RAISED
+        } else {
+            1.0
+        };
+        plan.compile_as_if(cost * share)
+    }
 }

@@ -8,25 +8,26 @@
 //! share to a subquery's rows. So it expects each schema to match one of the view's thousands of rows,
 //! and a join that only multiplies them looks like the best filter to start with.
 
+use super::Hedge;
+use super::stages::Lasting;
 use crate::pg::nodes::{Rel, Root};
 use crate::pg::optimizer::distinct::{Lookup, Supplied};
 use pgrx::pg_sys::RTEKind;
 use std::cell::Cell;
 use std::rc::Rc;
 
-/// Holds for the estimates that are made while it lives.
-pub struct Cap {
-    _supplied: Supplied,
-    has_acted: Rc<Cell<bool>>,
-}
+pub struct SubqueryDistinct;
 
-impl Cap {
-    /// `None` if none of the relations is a subquery.
-    pub fn new(root: Root, rels: impl IntoIterator<Item = Rel>) -> Option<Self> {
+impl Hedge for SubqueryDistinct {
+    fn name(&self) -> &'static str {
+        "subquery_distinct"
+    }
+
+    fn begin_search(&self, root: Root, rels: &[Rel]) -> Option<Lasting> {
         let is_subquery = |rel: Rel| {
             matches!(root.entry(rel.relid()).kind(), RTEKind::RTE_SUBQUERY | RTEKind::RTE_CTE)
         };
-        rels.into_iter().any(|rel| rel.is_base() && is_subquery(rel)).then_some(())?;
+        rels.iter().any(|&rel| rel.is_base() && is_subquery(rel)).then_some(())?;
         let has_acted = Rc::new(Cell::new(false));
         let own = has_acted.clone();
         let supplied = Supplied::by(move |&Lookup { table, asked_for, stored, .. }| {
@@ -34,10 +35,9 @@ impl Cap {
             own.set(own.get() || is_multiplied);
             is_multiplied.then(|| -stored * table.tuples())
         });
-        Some(Self { _supplied: supplied, has_acted })
-    }
-
-    pub fn has_acted(self) -> bool {
-        self.has_acted.get()
+        Some(Box::new(move || {
+            drop(supplied);
+            has_acted.get()
+        }))
     }
 }

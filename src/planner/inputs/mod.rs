@@ -2,3 +2,4 @@
 
 pub mod aliases;
 pub mod flatten;
+pub mod right_sides;

@@ -31,9 +31,7 @@ pub struct Shortlist {
 
 impl Shortlist {
     pub fn only(order: &Order) -> Self {
-        let mut dag = Dag::new(order.relations().len());
-        dag.add(order);
-        Self { dag, count: 1, goes_beyond_model: false, cost_at_risk: 0.0 }
+        Self { dag: Dag::of(order), count: 1, goes_beyond_model: false, cost_at_risk: 0.0 }
     }
 
     /// Adds an order if it brings between 1 and `allowance` new joins. Returns how many.
@@ -79,9 +77,9 @@ pub fn choose(
         return Shortlist::only(&best.order);
     }
 
-    let is_free = options.is_free(model.cost_model());
-    let allowance = if is_free { allowance(model, best, options) } else { 0 };
-    let fast_starts = if is_free {
+    let may_go_beyond_paper = options.may_go_beyond_paper(model.cost_model());
+    let allowance = if may_go_beyond_paper { allowance(model, best, options) } else { 0 };
+    let fast_starts = if may_go_beyond_paper {
         first_rows::search(root, model, best, options, MARGIN, may_sort_early)
     } else {
         None
@@ -95,7 +93,7 @@ pub fn choose(
         Shortlist { dag: Dag::new(rels.len()), count: 0, goes_beyond_model, cost_at_risk };
 
     shortlist.dag.sorts_midway = fast_starts.sorts_midway;
-    if is_free {
+    if may_go_beyond_paper {
         for order in orders_for_one_outer_row(root, rels, model, options) {
             shortlist.add_unmodelled(&order);
         }

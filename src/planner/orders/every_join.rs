@@ -16,11 +16,12 @@ use qjoin_core::set::{Members, Subset};
 use rustc_hash::FxHashSet;
 use std::ops::Range;
 
-/// The model leaves out little of a smaller join, and PostgreSQL itself gives up on a larger one.
+/// With fewer members, the model misses hardly any plan. With more, PostgreSQL too stops trying every join.
 const SIZES: Range<usize> = 4..12;
 /// A plan that costs less runs in a few milliseconds, and little is left to gain.
 const LEAST_COST_AT_RISK: f64 = 1000.0;
-/// Building a join takes about a twentieth as long as running this much cost.
+/// Each join that is built needs this much of the plan's cost. Planning then takes at most about a
+/// twentieth of the run.
 const COST_AT_RISK_PER_JOIN: f64 = 30.0;
 const MOST_JOINS: usize = 2000;
 
@@ -54,7 +55,7 @@ impl Ungrouped<'_> {
         options: &Options,
         hedges: &Hedges,
     ) -> Option<(Rel, Dag)> {
-        let rels: Vec<_> = self.members.iter().map(|member| member.rel).collect();
+        let rels = Member::rels(self.members);
         let mut dag = every_join(root, &rels, cost_at_risk, options)?;
         let leaves =
             shortlist.order(|_| true).nest(&mut |&at| grouped[at].leaves(&Joined::first_order));
@@ -96,6 +97,7 @@ fn every_join(root: Root, rels: &[Rel], cost_at_risk: f64, options: &Options) ->
 struct Rule {
     left: u64,
     right: u64,
+    /// A semi join's right-hand side can be made unique, and then be joined like any relation.
     can_go_early: bool,
 }
 
@@ -166,8 +168,9 @@ fn neighbours(root: Root, rels: &[Rel], member: usize, rules: &[Rule]) -> u64 {
     neighbours
 }
 
-/// Whether a right-hand side has met a stranger before its own join. Only other special joins may
-/// move into it. This spares `make_join_rel` the plainest refusals, and keeps the count near the truth.
+/// Whether `members` hold part of a special join's right-hand side, and also an outside relation, though
+/// that special join cannot be made yet. The only outsiders allowed are the right-hand sides of other
+/// special joins. `make_join_rel` would refuse such a join, and it should not count against the limit.
 fn breaks_a_rule(members: u64, rules: &[Rule]) -> bool {
     let holds = |side: u64| side & !members == 0;
     let is_made = |rule: &Rule| holds(rule.right) && (holds(rule.left) || rule.can_go_early);

@@ -4,12 +4,9 @@
 use crate::order_syntax::{self, Name, WrittenOrder};
 use crate::pg::nodes::Root;
 use crate::pg::utils::text::{clip_identifier, quote_identifier};
-use crate::planner::freedom::Freedom;
-use crate::planner::hedges::table::Hedge;
-use crate::planner::hedges::{Hedges, early_sort};
+use crate::planner::hedges::Hedges;
 use crate::planner::inputs::aliases;
-use crate::planner::paths::build::{FixedJoin, Guide, build};
-use crate::planner::paths::dag::Dag;
+use crate::planner::paths::build::{FixedJoin, Guide, build_order};
 use crate::planner::paths::joined::{Choice, Joined, Member};
 use crate::settings;
 use qjoin_core::order::Order;
@@ -75,12 +72,17 @@ impl Names {
 }
 
 /// Applies `qjoin.force_order`.
-pub fn join(root: Root, members: &[Member], notes: &mut Vec<Vec<u8>>) -> Option<Joined> {
+pub fn join(
+    root: Root,
+    members: &[Member],
+    hedges: &Hedges,
+    notes: &mut Vec<Vec<u8>>,
+) -> Option<Joined> {
     let orders =
         order_syntax::parse(&settings::force_order()).ok().filter(|all| !all.is_empty())?;
     let names = Names::new(root, members);
     let (chosen, _) = names.choose(&orders, &[])?;
-    follow(root, members, &names, &orders[chosen], notes)
+    follow(root, members, &names, &orders[chosen], hedges, notes)
         .map_err(|problem| notes.push([b"qjoin.force_order was ignored: ", &problem[..]].concat()))
         .ok()
 }
@@ -92,6 +94,7 @@ pub fn follow(
     members: &[Member],
     names: &Names,
     written: &WrittenOrder,
+    hedges: &Hedges,
     notes: &mut Vec<Vec<u8>>,
 ) -> Result<Joined, Vec<u8>> {
     let wanted = open_sub_joins(&written.order, &names.relations);
@@ -119,19 +122,12 @@ pub fn follow(
         })
         .collect();
 
-    let mut dag = Dag::new(members.len());
-    dag.add(&order);
-    let rels: Vec<_> = members.iter().map(|member| member.rel).collect();
-    let hedges = Hedges::new(Freedom::Written);
-    if hedges.allow(Hedge::EarlySort) {
-        early_sort::offer_sorted_scans(root, &rels);
-    }
-    let rel = build(root, &mut dag, &rels, Guide::Fixed(&fixed), &hedges).ok_or(
-        match fixed.is_empty() {
+    hedges.before_joins(root, &Member::rels(members));
+    let joined = build_order(root, &order, members, Guide::Fixed(&fixed), hedges, Choice::Written)
+        .ok_or(match fixed.is_empty() {
             true => &b"the order is illegal for this query"[..],
             false => b"the order is illegal for this query, or one of its methods is impossible",
-        },
-    )?;
+        })?;
 
     let strangers = list(listed.iter().copied().filter(|name| !matched.contains_key(name)));
     if !strangers.is_empty() {
@@ -139,7 +135,7 @@ pub fn follow(
             [b"qjoin.force_order also names ", &strangers[..], b", not part of this join"].concat(),
         );
     }
-    Ok(Joined { rel, members: members.to_vec(), dag, candidates: 1, choice: Choice::Written })
+    Ok(joined)
 }
 
 /// The member that each of the search's names stands for, if `listed` has each exactly once.

@@ -3,9 +3,9 @@
 //! Each of those joins has one row, so no other order can save more than a few index probes. Making the
 //! model would take longer than that.
 
-use super::candidates::Shortlist;
 use crate::pg::Relids;
 use crate::pg::nodes::{Rel, Root};
+use crate::planner::paths::dag::Dag;
 use crate::planner::paths::joined::{Choice, Joined, Member};
 use pgrx::pg_sys::RTEKind;
 use qjoin_core::order::Order;
@@ -50,6 +50,7 @@ impl Lookup {
     }
 
     /// `None` if the order is illegal, or costs enough to be worth a search. The planner is then as it was.
+    /// It goes past `paths::build`, whose hedges and choice of sides would add to every short lookup.
     pub fn join(&self, root: Root, members: &[Member]) -> Option<Joined> {
         let (checkpoint, _without_merging) = (root.checkpoint(), root.without_merging());
         let mut rels = self.order.iter().map(|&at| members[at].rel);
@@ -63,7 +64,7 @@ impl Lookup {
             root.roll_back(checkpoint);
             return None;
         };
-        let Shortlist { dag, .. } = Shortlist::only(&Order::of(&self.order));
+        let dag = Dag::of(&Order::of(&self.order));
         let choice = Choice::Obvious { root, is_one_row: self.is_one_row };
         Some(Joined { rel, members: members.to_vec(), dag, candidates: 1, choice })
     }

@@ -3,6 +3,7 @@
 use super::forced::{Names, follow};
 use crate::pg::nodes::Root;
 use crate::pins::cache::Pin;
+use crate::planner::hedges::Hedges;
 use crate::planner::paths::joined::{Joined, Member};
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -27,7 +28,7 @@ impl Pinning {
         Self { pin, taken: taken.into() }
     }
 
-    pub fn join(&self, root: Root, members: &[Member]) -> Result<Joined, Misfit> {
+    pub fn join(&self, root: Root, members: &[Member], hedges: &Hedges) -> Result<Joined, Misfit> {
         let misfit = |reason, closest| Misfit { reason, closest };
         let orders =
             self.pin.orders.as_ref().map_err(|reason| misfit(reason.clone().into_bytes(), None))?;
@@ -36,7 +37,7 @@ impl Pinning {
             return Err(misfit(b"it has no order".to_vec(), None));
         };
         self.taken.borrow_mut()[chosen] |= names_all;
-        follow(root, members, &names, &orders[chosen], &mut Vec::new())
+        follow(root, members, &names, &orders[chosen], hedges, &mut Vec::new())
             .map_err(|reason| misfit(reason, (!names_all).then_some(chosen)))
     }
 

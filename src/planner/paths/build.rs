@@ -4,23 +4,23 @@
 //! path can dangle.
 
 use super::dag::Dag;
+use super::joined::{Choice, Joined, Member};
 use super::sides;
 use crate::pg::nodes::{Path, Rel, Root};
 use crate::pg::optimizer::join_methods::Method;
 use crate::pg::utils::guc;
 use crate::pg::utils::host::Backend;
+use crate::planner::hedges::Hedges;
 use crate::planner::hedges::forecast::Forecast;
-use crate::planner::hedges::table::Hedge;
-use crate::planner::hedges::{
-    Built, Hedges, empty_first, false_start, no_rescan, rows_wanted, spare_workers,
-};
+use crate::planner::hedges::stages::{Built, Join, rows_wanted};
 use qjoin_core::model::{Input, Model, Part};
+use qjoin_core::order::Order;
 use qjoin_core::set::{self, Members};
 use qjoin_core::{Host, search};
 
 const MAX_PARAMETERISED: usize = 12;
-/// No method can save more than a join adds. Below this cost, or this share of the whole, that is less
-/// than it takes to cost a merge join.
+/// Costing a merge join takes long, because it reads the ends of indexes. It is left out for a join that
+/// adds less than this cost, or this share of the plan's, since it could not save more than that.
 const NEGLIGIBLE_COST: f64 = 50.0;
 const NEGLIGIBLE_SHARE: f64 = 0.05;
 
@@ -53,6 +53,20 @@ struct Builder<'a> {
     forecast: Forecast,
 }
 
+/// Builds the one order that was written down, or that is obvious.
+pub fn build_order(
+    root: Root,
+    order: &Order,
+    members: &[Member],
+    guide: Guide,
+    hedges: &Hedges,
+    choice: Choice,
+) -> Option<Joined> {
+    let mut dag = Dag::of(order);
+    let rel = build(root, &mut dag, &Member::rels(members), guide, hedges)?;
+    Some(Joined { rel, members: members.to_vec(), dag, candidates: 1, choice })
+}
+
 /// Builds every join that PostgreSQL accepts, and drops the others from the graph.
 /// If none reaches the top, it leaves the planner as it was.
 pub fn build(
@@ -79,12 +93,8 @@ pub fn build(
 
     let top =
         builder.built[builder.dag.top].map(|top| top.rel).filter(|rel| rel.is_self_contained());
-    match top {
-        Some(top) => {
-            hedges
-                .apply(Hedge::FalseStart, || false_start::apply(root, top, &mut builder.forecast));
-        }
-        None => root.roll_back(checkpoint),
+    if top.is_none() {
+        root.roll_back(checkpoint);
     }
     top
 }
@@ -92,22 +102,46 @@ pub fn build(
 impl Builder<'_> {
     fn build_node(&mut self, node: usize) -> Option<Built> {
         let rel = self.make_paths(node)?;
+        let inputs: Vec<_> =
+            self.dag.nodes[node].inputs.iter().filter_map(|&pair| self.inputs(pair)).collect();
+        let hedges = self.hedges;
+        // A hedge that rules out a nested loop falls back on a hash join.
+        if guc::cost_settings().enable_hashjoin {
+            let mut pairs = self.dag.nodes[node].inputs.iter().zip(&inputs);
+            let may_merge = pairs.any(|(&pair, &inputs)| self.may_gain_by_merging(pair, inputs));
+            let _without_merging = (!may_merge).then(|| self.root.without_merging());
+            hedges.choose_paths(&mut self.for_hedges(node, rel, &inputs));
+        }
         let part = self.part_of(node);
         self.forecast.note(Built { rel, part });
         self.thin_parameterised_paths(node, rel);
-        if !self.finish(node, rel) {
-            return None;
+
+        let is_serial = hedges.withhold_workers(&mut self.for_hedges(node, rel, &inputs));
+        let withheld = is_serial.then(|| rel.take_partial_paths());
+        self.root.finish_join(rel).then_some(())?;
+        // The joins above may have enough work for the workers.
+        if let Some(partial_paths) = withheld.filter(|_| node != self.dag.top) {
+            rel.add_paths([], partial_paths);
         }
         if let (Guide::Model { model, .. }, Some(part)) = (self.guide, part)
             && model.is_calibrated()
         {
             rel.set_rows(part.rows);
         }
-        let sort_may_pay = self.dag.sorts_midway || rows_wanted(self.root).is_some();
-        if self.hedges.allow(Hedge::EarlySort) && sort_may_pay && node != self.dag.top {
-            rel.add_sorted_path(self.root, self.root.query_pathkeys());
-        }
+        hedges.after_join(&mut self.for_hedges(node, rel, &inputs));
         Some(Built { rel, part })
+    }
+
+    fn for_hedges<'a>(&'a mut self, node: usize, rel: Rel, inputs: &'a [[Built; 2]]) -> Join<'a> {
+        Join {
+            root: self.root,
+            rel,
+            inputs,
+            is_top: node == self.dag.top,
+            sorts_midway: self.dag.sorts_midway,
+            forecast: &mut self.forecast,
+            offers: &self.hedges.offers,
+        }
     }
 
     /// Joins each of the node's pairs, and leaves it those that PostgreSQL accepts.
@@ -123,40 +157,12 @@ impl Builder<'_> {
                 accepted.push(pair);
             }
         }
-        let rel = joined?;
-        // Both fall back on a hash join.
-        if guc::cost_settings().enable_hashjoin {
-            let inputs: Vec<_> = accepted.iter().filter_map(|&pair| self.inputs(pair)).collect();
-            let mut pairs = accepted.iter().zip(&inputs);
-            let may_merge = pairs.any(|(&pair, &inputs)| self.may_gain_by_merging(pair, inputs));
-            let _without_merging = (!may_merge).then(|| self.root.without_merging());
-            let (root, forecast) = (self.root, &mut self.forecast);
-            self.hedges.apply(Hedge::NoRescan, || no_rescan::apply(root, rel, &inputs));
-
-            self.hedges
-                .apply(Hedge::EmptyFirst, || empty_first::apply(root, rel, &inputs, forecast));
-        }
         self.dag.nodes[node].inputs = accepted;
-        Some(rel)
+        joined
     }
 
-    /// False if the join has no path.
-    fn finish(&mut self, node: usize, join: Rel) -> bool {
-        let is_worthwhile = || spare_workers::is_worthwhile(join, &mut self.forecast);
-        if !self.hedges.apply(Hedge::SpareWorkers, is_worthwhile) {
-            return self.root.finish_join(join);
-        }
-        let partial_paths = join.take_partial_paths();
-        let has_path = self.root.finish_join(join);
-        // The joins above may have enough work for the workers.
-        if node != self.dag.top {
-            join.add_paths([], partial_paths);
-        }
-        has_path
-    }
-
-    /// In a dense graph the paths that wait for other relations' values multiply with each join,
-    /// until planning takes minutes. Past a limit, only those that the next join can complete stay.
+    /// In a dense graph, parameterized paths multiply with each join until planning takes minutes.
+    /// Past a limit, a path stays only if one of the next joins supplies all its parameters.
     fn thin_parameterised_paths(&self, node: usize, join: Rel) {
         if join.pathlist().filter(|path| path.param_info().is_some()).count() <= MAX_PARAMETERISED {
             return;
@@ -204,7 +210,8 @@ impl Builder<'_> {
         let without_merging = self.root.without_merging();
         let join = self.root.join(first, second)?;
         drop(without_merging);
-        // Some equalities can be merged but not hashed.
+        // Some equalities can be merged but not hashed. Such a join would be left with a loop that
+        // compares all pairs of rows, so it is made again with merging.
         let compares_all_pairs =
             |path: Path| path.rescan().is_some() && path.needless_rescan().is_none();
         let is_one_row = inputs.iter().any(|input| input.is_one_row(self.root));
@@ -215,7 +222,7 @@ impl Builder<'_> {
     }
 
     fn may_gain_by_merging(&self, pair: [usize; 2], inputs: [Built; 2]) -> bool {
-        // A nested loop reads the other side of a single row once.
+        // With a single outer row, a nested loop reads its inner side once, which no merge join beats.
         if inputs.iter().any(|input| input.is_one_row(self.root)) {
             return false;
         }

@@ -43,6 +43,12 @@ impl Dag {
         }
     }
 
+    pub fn of(order: &Order) -> Self {
+        let mut dag = Self::new(order.relations().len());
+        dag.add(order);
+        dag
+    }
+
     fn has_pair(&self, node: usize, left: usize, right: usize) -> bool {
         let inputs = &self.nodes[node].inputs;
         inputs.contains(&[left, right]) || inputs.contains(&[right, left])

@@ -3,7 +3,7 @@
 use super::dag::Dag;
 use crate::pg::nodes::{EntryId, Rel, Root};
 use crate::pg::utils::host::check_stack_depth;
-use qjoin_core::model::{Emptiness, Model, Part};
+use qjoin_core::model::{Model, Part};
 use qjoin_core::order::Order;
 use qjoin_core::{Solution, search};
 use std::rc::Rc;
@@ -57,14 +57,15 @@ pub struct Solved {
     pub solution: Solution,
     /// If the model's sub-joins were opened again, its relation for each of the members.
     pub relation_of: Option<Vec<usize>>,
+    pub is_likely_empty: bool,
 }
 
 impl Solved {
-    /// How likely the whole join is to be empty.
-    pub fn emptiness(&self) -> Emptiness {
-        let best = self.model.evaluate(&self.solution.best().order);
-        best.map_or(Emptiness::UNLIKELY, |whole| whole.emptiness)
-            .max(search::emptiness(&self.model))
+    pub fn new(model: Model, solution: Solution) -> Self {
+        let best = model.evaluate(&solution.best().order);
+        let is_likely_empty = best.is_some_and(|whole| whole.emptiness.is_likely())
+            || search::emptiness(&model).is_likely();
+        Self { model, solution, relation_of: None, is_likely_empty }
     }
 
     /// The model's view of an order over the members. `None` if it breaks a rule or a sub-join.
@@ -90,6 +91,10 @@ impl Member {
             }
         }
         Self { rel, contents: Contents::Leaves(leaves), footprint }
+    }
+
+    pub fn rels(members: &[Self]) -> Vec<Rel> {
+        members.iter().map(|member| member.rel).collect()
     }
 
     pub fn of(joined: Rc<Joined>) -> Self {
@@ -128,6 +133,10 @@ impl Joined {
                         .is_some_and(|whole| whole.is_one_row)
             }
         }
+    }
+
+    pub fn is_likely_empty(&self) -> bool {
+        matches!(&self.choice, Choice::Solved(solved) if solved.is_likely_empty)
     }
 
     /// The first candidate that was built.

@@ -3,7 +3,7 @@
 use crate::order_syntax::Name;
 use crate::pins::cache::Origin;
 use crate::planner::estimates::correction::Correction;
-use crate::planner::hedges::table::HedgeSet;
+use crate::planner::hedges::Hedges;
 use crate::planner::orders::pinned::Misfit;
 use crate::planner::paths::joined::{Choice, Joined, Member};
 use crate::stats::Event;
@@ -28,7 +28,7 @@ pub struct Search {
 pub struct Remarks {
     pub pin: PinUse,
     pub corrections: Vec<Correction>,
-    pub hedges: HedgeSet,
+    pub hedges: Hedges,
     /// In the server's encoding, since they may quote aliases.
     pub notes: Vec<Vec<u8>>,
 }

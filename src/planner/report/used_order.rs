@@ -9,11 +9,8 @@ use crate::pg::version::COUNTS_DISABLED_NODES;
 use crate::pins::cache::Origin;
 use crate::planner::estimates::correction::Correction;
 use crate::planner::graph::{self, Audience};
-use crate::planner::hedges::early_sort;
-use crate::planner::hedges::table::Hedge;
 use crate::planner::paths::joined::{Choice, Joined, Leaf, Member, Solved};
 use crate::report::{Estimate, ModelReport, Outcome, Report};
-use crate::settings;
 use qjoin_core::model::Model;
 use qjoin_core::options::{Choice as _, CostModel, Options};
 use qjoin_core::order::Order;
@@ -44,11 +41,6 @@ impl FinishedPlan {
             Ok(joined) => self.describe(joined)?,
             Err(skip) => Outcome::Skipped { reason: skip.reason() },
         };
-        let entries = || search.members.iter().flat_map(|member| &member.footprint);
-        let is_own = |index| entries().any(|entry| self.indexes.get(entry) == Some(&index));
-        let sorts_early = search.outcome.is_ok()
-            && !settings::disabled_hedges().contains(Hedge::EarlySort)
-            && early_sort::is_in(self.statement, is_own);
         let Remarks { pin, corrections, hedges, notes } = search.remarks;
         Some(Report {
             relations: search.members.len(),
@@ -56,7 +48,7 @@ impl FinishedPlan {
             outcome,
             pin: if let PinUse::Used(Origin::Stored { id, .. }) = pin { Some(id) } else { None },
             estimates: corrections.iter().filter_map(|each| self.estimate(each)).collect(),
-            hedges: if sorts_early { hedges.with(Hedge::EarlySort) } else { hedges },
+            hedges: hedges.acted(),
             is_remembered: matches!(pin, PinUse::Used(Origin::Remembered)),
             notes,
         })
@@ -164,12 +156,12 @@ fn model_report(joined: &Joined, used: &Order) -> Option<ModelReport> {
         Choice::Written => return None,
         Choice::Solved(solved) => solved,
         Choice::Obvious { root, .. } => {
-            let rels: Vec<_> = joined.members.iter().map(|member| member.rel).collect();
+            let rels = Member::rels(&joined.members);
             let model =
                 Model::new(graph::extract(*root, &rels, Audience::Planner), CostModel::Postgres);
             let mut solution = qjoin_core::solve(&model, &Options::default(), &Backend).ok()?;
             solution.optimal &= rels.iter().all(|rel| rel.is_base());
-            made_now = Solved { model, solution, relation_of: None };
+            made_now = Solved::new(model, solution);
             &made_now
         }
     };

@@ -199,7 +199,10 @@ impl Nodes {
     }
 
     /// Whether every subplan is a CTE.
-    pub fn has_only_ctes(&self, top: *mut PlanState) -> bool {
+    ///
+    /// # Safety
+    /// `top` is the live top node of their plan.
+    pub unsafe fn has_only_ctes(&self, top: *mut PlanState) -> bool {
         // SAFETY: the nodes are live, and both fields are lists of `SubPlanState`.
         unsafe {
             let states = self.0.iter().map(|node| node.state).chain([top]);

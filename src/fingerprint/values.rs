@@ -17,23 +17,23 @@ pub fn as_cast(expr: Expr) -> Option<Cast> {
     unsafe {
         let (operand, form) = match expr.tag() {
             T_FuncExpr => {
-                let call = &*expr.0.cast::<pg_sys::FuncExpr>();
-                (List::<Expr>::wrap(call.args).next()?.0.cast(), call.funcformat)
+                let call = &*expr.as_ptr().cast::<pg_sys::FuncExpr>();
+                (List::<Expr>::wrap(call.args).next()?.as_ptr().cast(), call.funcformat)
             }
             T_RelabelType => {
-                let cast = &*expr.0.cast::<pg_sys::RelabelType>();
+                let cast = &*expr.as_ptr().cast::<pg_sys::RelabelType>();
                 (cast.arg, cast.relabelformat)
             }
             T_CoerceViaIO => {
-                let cast = &*expr.0.cast::<pg_sys::CoerceViaIO>();
+                let cast = &*expr.as_ptr().cast::<pg_sys::CoerceViaIO>();
                 (cast.arg, cast.coerceformat)
             }
             T_ArrayCoerceExpr => {
-                let cast = &*expr.0.cast::<pg_sys::ArrayCoerceExpr>();
+                let cast = &*expr.as_ptr().cast::<pg_sys::ArrayCoerceExpr>();
                 (cast.arg, cast.coerceformat)
             }
             T_CoerceToDomain => {
-                let cast = &*expr.0.cast::<pg_sys::CoerceToDomain>();
+                let cast = &*expr.as_ptr().cast::<pg_sys::CoerceToDomain>();
                 (cast.arg, cast.coercionformat)
             }
             _ => return None,
@@ -46,7 +46,7 @@ pub fn as_cast(expr: Expr) -> Option<Cast> {
 
 fn is_constant_or_parameter(expr: Expr) -> bool {
     // SAFETY: the cast follows the tag.
-    let kind = || unsafe { (*expr.0.cast::<pg_sys::Param>()).paramkind };
+    let kind = || unsafe { (*expr.as_ptr().cast::<pg_sys::Param>()).paramkind };
     expr.tag() == T_Const || (expr.tag() == T_Param && kind() == pg_sys::ParamKind::PARAM_EXTERN)
 }
 
@@ -65,7 +65,7 @@ pub fn is_value(expr: Expr) -> bool {
         }
         // SAFETY: the cast follows the tag.
         let is_minus = || unsafe {
-            let call = &*expr.0.cast::<pg_sys::OpExpr>();
+            let call = &*expr.as_ptr().cast::<pg_sys::OpExpr>();
             (*call.args).length == 1 && is_named(call.opno, c"-")
         };
         match expr.tag() {
@@ -83,8 +83,8 @@ pub fn is_value(expr: Expr) -> bool {
 pub fn may_vanish(cast: Expr, operand: Expr) -> bool {
     // SAFETY: both are live expressions.
     let is_within_a_category = unsafe {
-        let category = |expr: Expr| pg_sys::TypeCategory(pg_sys::exprType(expr.0));
-        category(cast) == category(operand) && pg_sys::exprTypmod(cast.0) < 0
+        let category = |expr: Expr| pg_sys::TypeCategory(pg_sys::exprType(expr.as_ptr()));
+        category(cast) == category(operand) && pg_sys::exprTypmod(cast.as_ptr()) < 0
     };
     let mut unseen = vec![operand];
     while let Some(expr) = unseen.pop().filter(|_| is_within_a_category) {
@@ -110,14 +110,15 @@ pub fn as_list(expr: Expr) -> Option<(bool, Vec<Test>)> {
     // SAFETY: each cast follows the node's tag.
     let is_in = unsafe {
         match expr.tag() {
-            T_ScalarArrayOpExpr => (*expr.0.cast::<pg_sys::ScalarArrayOpExpr>()).useOr,
+            T_ScalarArrayOpExpr => (*expr.as_ptr().cast::<pg_sys::ScalarArrayOpExpr>()).useOr,
             _ => connective(expr)?,
         }
     };
     let name = if is_in { c"=" } else { c"<>" };
     let is_comparison = |expr: Expr| {
         // SAFETY: the cast follows the tag.
-        expr.tag() == T_OpExpr && is_named(unsafe { (*expr.0.cast::<pg_sys::OpExpr>()).opno }, name)
+        expr.tag() == T_OpExpr
+            && is_named(unsafe { (*expr.as_ptr().cast::<pg_sys::OpExpr>()).opno }, name)
     };
 
     let (mut tests, mut unseen) = (Vec::new(), vec![expr]);
@@ -130,7 +131,7 @@ pub fn as_list(expr: Expr) -> Option<(bool, Vec<Test>)> {
             None if is_comparison(expr) => tests.push(Test::Whole(expr)),
             None if expr.tag() == T_ScalarArrayOpExpr => {
                 // SAFETY: the cast follows the tag.
-                let call = unsafe { &*expr.0.cast::<pg_sys::ScalarArrayOpExpr>() };
+                let call = unsafe { &*expr.as_ptr().cast::<pg_sys::ScalarArrayOpExpr>() };
                 let [left, mut array] = expr.children()[..] else { return None };
                 (call.useOr == is_in && is_named(call.opno, name)).then_some(())?;
                 while let Some(cast) = as_cast(array).filter(|cast| !cast.is_written) {
@@ -140,7 +141,7 @@ pub fn as_list(expr: Expr) -> Option<(bool, Vec<Test>)> {
                     _ if is_value(array) => vec![array],
                     // SAFETY: the cast follows the tag.
                     T_ArrayExpr => unsafe {
-                        List::wrap((*array.0.cast::<pg_sys::ArrayExpr>()).elements).collect()
+                        List::wrap((*array.as_ptr().cast::<pg_sys::ArrayExpr>()).elements).collect()
                     },
                     _ => return None,
                 };
@@ -156,7 +157,7 @@ pub fn as_list(expr: Expr) -> Option<(bool, Vec<Test>)> {
 fn connective(expr: Expr) -> Option<bool> {
     (expr.tag() == T_BoolExpr).then_some(())?;
     // SAFETY: the cast follows the tag.
-    let operator = unsafe { (*expr.0.cast::<pg_sys::BoolExpr>()).boolop };
+    let operator = unsafe { (*expr.as_ptr().cast::<pg_sys::BoolExpr>()).boolop };
     (operator != BoolExprType::NOT_EXPR).then_some(operator == BoolExprType::OR_EXPR)
 }
 

@@ -16,7 +16,7 @@ impl Query {
     pub fn fingerprint_v1(self) -> u128 {
         let mut writer = Writer { text: Text::default(), levels: Vec::new() };
         // SAFETY: the query is live.
-        unsafe { writer.query(self.0) };
+        unsafe { writer.query(self.as_ptr()) };
         xxh3_128(&writer.text.0)
     }
 }
@@ -127,7 +127,7 @@ impl Writer {
                 let mut targets = items::<pg_sys::TargetEntry>(targets);
                 let target = targets.find(|target| target.ressortgroupref == key.tleSortGroupRef);
                 self.optional(target.map_or(std::ptr::null_mut(), |target| target.expr.cast()));
-                self.text.routine(key.sortop, pg_sys::get_opname);
+                self.text.operator_name(key.sortop);
                 self.text.number(key.nulls_first);
             }
         }
@@ -229,19 +229,20 @@ impl Writer {
                 let start = self.text.0.len();
                 self.expression(inner.operand);
                 if inner.is_written && self.text.0[start..] != *b"?\0" {
-                    self.text.name(pg_sys::format_type_be(pg_sys::exprType(expr.0)));
+                    self.text.name(pg_sys::format_type_be(pg_sys::exprType(expr.as_ptr())));
                 }
                 return;
             }
             match expr.tag() {
-                T_Var => return self.column(&*expr.0.cast()),
+                T_Var => return self.column(&*expr.as_ptr().cast()),
                 T_Const | T_Param => return self.text.word(b"?"),
                 T_ArrayExpr if is_value(expr) => return self.text.word(b"?"),
-                T_Query => return self.query(expr.0.cast()),
+                T_Query => return self.query(expr.as_ptr().cast()),
                 T_BoolExpr
-                    if (*expr.0.cast::<pg_sys::BoolExpr>()).boolop == BoolExprType::OR_EXPR =>
+                    if (*expr.as_ptr().cast::<pg_sys::BoolExpr>()).boolop
+                        == BoolExprType::OR_EXPR =>
                 {
-                    return self.alternatives((*expr.0.cast::<pg_sys::BoolExpr>()).args);
+                    return self.alternatives((*expr.as_ptr().cast::<pg_sys::BoolExpr>()).args);
                 }
                 _ => self.heading(expr),
             }
@@ -276,44 +277,48 @@ impl Writer {
         // SAFETY: each cast follows the node's tag.
         unsafe {
             match expr.tag() {
-                T_OpExpr => {
-                    self.text.routine((*expr.0.cast::<pg_sys::OpExpr>()).opno, pg_sys::get_opname)
-                }
+                T_OpExpr => self.text.operator_name((*expr.as_ptr().cast::<pg_sys::OpExpr>()).opno),
                 T_ScalarArrayOpExpr => {
                     // `IN (1)` is analysed as `= 1`, and `NOT IN (1)` as `<> 1`.
                     let (call, start) =
-                        (&*expr.0.cast::<pg_sys::ScalarArrayOpExpr>(), self.text.0.len());
-                    self.text.routine(call.opno, pg_sys::get_opname);
+                        (&*expr.as_ptr().cast::<pg_sys::ScalarArrayOpExpr>(), self.text.0.len());
+                    self.text.operator_name(call.opno);
                     let list_operator: &[u8] = if call.useOr { b"=\0" } else { b"<>\0" };
                     if self.text.0[start..] != *list_operator {
                         self.text.word(if call.useOr { b"any" } else { b"all" });
                     }
                 }
-                T_FuncExpr => self.text.function((*expr.0.cast::<pg_sys::FuncExpr>()).funcid),
-                T_WindowFunc => self.text.function((*expr.0.cast::<pg_sys::WindowFunc>()).winfnoid),
-                T_Aggref => self.text.function((*expr.0.cast::<pg_sys::Aggref>()).aggfnoid),
-                T_BoolExpr => self.text.kind("logic", (*expr.0.cast::<pg_sys::BoolExpr>()).boolop),
-                T_SubLink => {
-                    self.text.kind("sublink", (*expr.0.cast::<pg_sys::SubLink>()).subLinkType)
+                T_FuncExpr => {
+                    self.text.function((*expr.as_ptr().cast::<pg_sys::FuncExpr>()).funcid)
                 }
-                T_NullTest => {
-                    self.text.kind("is null", (*expr.0.cast::<pg_sys::NullTest>()).nulltesttype)
+                T_WindowFunc => {
+                    self.text.function((*expr.as_ptr().cast::<pg_sys::WindowFunc>()).winfnoid)
                 }
-                T_BooleanTest => {
-                    self.text.kind("is", (*expr.0.cast::<pg_sys::BooleanTest>()).booltesttype)
+                T_Aggref => self.text.function((*expr.as_ptr().cast::<pg_sys::Aggref>()).aggfnoid),
+                T_BoolExpr => {
+                    self.text.kind("logic", (*expr.as_ptr().cast::<pg_sys::BoolExpr>()).boolop)
                 }
+                T_SubLink => self
+                    .text
+                    .kind("sublink", (*expr.as_ptr().cast::<pg_sys::SubLink>()).subLinkType),
+                T_NullTest => self
+                    .text
+                    .kind("is null", (*expr.as_ptr().cast::<pg_sys::NullTest>()).nulltesttype),
+                T_BooleanTest => self
+                    .text
+                    .kind("is", (*expr.as_ptr().cast::<pg_sys::BooleanTest>()).booltesttype),
                 T_MinMaxExpr => {
-                    self.text.kind("extreme", (*expr.0.cast::<pg_sys::MinMaxExpr>()).op)
+                    self.text.kind("extreme", (*expr.as_ptr().cast::<pg_sys::MinMaxExpr>()).op)
                 }
-                T_SQLValueFunction => {
-                    self.text.kind("current", (*expr.0.cast::<pg_sys::SQLValueFunction>()).op)
-                }
+                T_SQLValueFunction => self
+                    .text
+                    .kind("current", (*expr.as_ptr().cast::<pg_sys::SQLValueFunction>()).op),
                 T_FieldSelect => {
-                    self.text.kind("field", (*expr.0.cast::<pg_sys::FieldSelect>()).fieldnum)
+                    self.text.kind("field", (*expr.as_ptr().cast::<pg_sys::FieldSelect>()).fieldnum)
                 }
                 T_RowCompareExpr => {
-                    let operators = (*expr.0.cast::<pg_sys::RowCompareExpr>()).opnos;
-                    self.text.routine((*(*operators).elements).oid_value, pg_sys::get_opname);
+                    let operators = (*expr.as_ptr().cast::<pg_sys::RowCompareExpr>()).opnos;
+                    self.text.operator_name((*(*operators).elements).oid_value);
                 }
                 // A tag's number differs between versions, but its name does not.
                 other => self.text.word(format!("{other:?}").as_bytes()),

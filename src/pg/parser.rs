@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 /// One statement, analysed and rewritten. Rules can make it several queries, or none.
 pub struct Analysed {
-    pub(in crate::pg) text: CString,
+    text: CString,
     pub queries: Vec<Query>,
     /// The types of `$1`, `$2` and so on.
     pub(in crate::pg) parameters: Vec<Oid>,
@@ -46,7 +46,7 @@ impl Analysed {
         Self::rewritten(text, query, parameters)
     }
 
-    pub(super) fn rewritten(text: CString, query: Query, parameters: Vec<Oid>) -> Result<Self> {
+    pub fn rewritten(text: CString, query: Query, parameters: Vec<Oid>) -> Result<Self> {
         // SAFETY: the queries are live.
         let is_plannable =
             |query: &Query| unsafe { (*query.0).commandType } != CmdType::CMD_UTILITY;
@@ -141,7 +141,7 @@ impl Analysed {
 }
 
 /// Raises an error if the text is no value of the type.
-pub(super) fn read_value(type_id: Oid, text: &[u8]) -> pg_sys::Datum {
+pub fn read_value(type_id: Oid, text: &[u8]) -> pg_sys::Datum {
     let (mut function, mut argument) = (pg_sys::InvalidOid, pg_sys::InvalidOid);
     // SAFETY: an input function takes a string, and may keep pointers into it.
     unsafe {
@@ -157,7 +157,7 @@ pub(super) fn read_value(type_id: Oid, text: &[u8]) -> pg_sys::Datum {
 
 /// # Safety
 /// The list is the parser's result.
-pub(super) unsafe fn only_statement(parsed: *mut pg_sys::List) -> Result<*mut pg_sys::RawStmt> {
+pub unsafe fn only_statement(parsed: *mut pg_sys::List) -> Result<*mut pg_sys::RawStmt> {
     // SAFETY: the caller's promise.
     match unsafe { List::<Expr>::wrap(parsed) }.collect::<Vec<_>>()[..] {
         [statement] => Ok(statement.0.cast()),
@@ -169,7 +169,7 @@ pub(super) unsafe fn only_statement(parsed: *mut pg_sys::List) -> Result<*mut pg
 
 /// Reports an error's position as one within `text`, as PL/pgSQL's EXECUTE does. A client would
 /// otherwise look for it in the statement that called qjoin.
-pub(super) fn with_positions_in<T>(text: &CStr, work: impl FnOnce() -> T) -> T {
+pub fn with_positions_in<T>(text: &CStr, work: impl FnOnce() -> T) -> T {
     #[pgrx::pg_guard]
     unsafe extern "C-unwind" fn move_position(text: *mut c_void) {
         // SAFETY: callbacks run while a message is being built, and the text is live.

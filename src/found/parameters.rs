@@ -6,7 +6,7 @@ use super::raw::RawQuery;
 use crate::pg::executor::attempt::{self, Ended};
 use crate::pg::nodes::wrapper::{List, Wrap, make_node};
 use crate::pg::nodes::{Expr, Query};
-use crate::pg::parser::statement::read_value;
+use crate::pg::parser::read_value;
 use crate::pg::utils::text::to_utf8;
 use crate::pg::utils::unwind::Failure;
 use pgrx::PgSqlErrorCode::{self, *};
@@ -115,7 +115,7 @@ impl<'a> Analyser<'a> {
             array.copy_from_nonoverlapping(types.as_ptr(), types.len());
             self.resolved.0.set(array);
             self.resolved.1.set(types.len() as i32);
-            (*raw).stmt = pg_sys::copyObjectImpl(self.raw.tree.0.cast()).cast();
+            (*raw).stmt = pg_sys::copyObjectImpl(self.raw.tree.as_ptr().cast()).cast();
             CURRENT.set(std::ptr::from_ref(self).cast());
             let query = pg_sys::parse_analyze_withcb(
                 raw,
@@ -127,7 +127,7 @@ impl<'a> Analyser<'a> {
             let resolved =
                 std::slice::from_raw_parts(self.resolved.0.get(), self.resolved.1.get() as usize);
             let or_text = |&own: &Oid| if own == UNKNOWNOID { pg_sys::TEXTOID } else { own };
-            (Query(query), resolved.iter().map(or_text).collect())
+            (Query::wrap(query), resolved.iter().map(or_text).collect())
         }
     }
 
@@ -271,7 +271,7 @@ unsafe extern "C-unwind" fn read_name(
         own.progress.set(own.progress.get() + 1);
         let part = |part: Expr| {
             (part.tag() == NodeTag::T_String)
-                .then(|| CStr::from_ptr((*part.0.cast::<pg_sys::String>()).sval))
+                .then(|| CStr::from_ptr((*part.as_ptr().cast::<pg_sys::String>()).sval))
         };
         let parts: Option<Vec<_>> = List::wrap((*name).fields).map(part).collect();
         let Some(parts) = parts.filter(|_| column.is_null()) else { return null_mut() };

@@ -36,8 +36,8 @@ impl Query {
         writer.source = source.map_or(&[], CStr::to_bytes);
         // SAFETY: the query is live.
         let shared = unsafe {
-            writer.statement(self.0, None);
-            only_read(self.0, writer.source).and_then(key_of_readers)
+            writer.statement(self.as_ptr(), None);
+            only_read(self.as_ptr(), writer.source).and_then(key_of_readers)
         };
         Fingerprint {
             key: shared.unwrap_or_else(|| xxh3_128(&writer.text.0)),
@@ -111,7 +111,8 @@ fn own_function(entry: &RangeTblEntry) -> Option<pg_sys::Oid> {
 
 fn key_of_readers(entry: &RangeTblEntry) -> Option<u128> {
     let mut text = Text::default();
-    if let Some(view) = version::view_of(entry) {
+    // SAFETY: the parser has made the entry.
+    if let Some(view) = unsafe { version::view_of(entry) } {
         text.word(b"readers of view");
         text.table(view);
     } else {

@@ -39,7 +39,11 @@ impl Text {
     }
 
     /// An operator or a function, by its name alone: drivers choose other types for their values.
-    pub fn routine(&mut self, routine: Oid, name_of: unsafe fn(Oid) -> *mut c_char) {
+    pub fn operator_name(&mut self, operator: Oid) {
+        self.routine(operator, pg_sys::get_opname);
+    }
+
+    fn routine(&mut self, routine: Oid, name_of: unsafe fn(Oid) -> *mut c_char) {
         let start = self.0.len();
         if BUILT_IN_NAMES
             .with_borrow(|names| names.get(&routine).map(|name| self.0.extend(name)))

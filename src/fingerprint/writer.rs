@@ -59,7 +59,7 @@ pub struct Writer<'a> {
 /// The list is null, or holds live nodes of this type.
 pub unsafe fn items<'a, T: 'a>(list: *mut pg_sys::List) -> impl Iterator<Item = &'a T> + Clone {
     // SAFETY: the caller's promise.
-    unsafe { List::<Expr>::wrap(list).map(|node| &*node.0.cast::<T>()) }
+    unsafe { List::<Expr>::wrap(list).map(|node| &*node.as_ptr().cast::<T>()) }
 }
 
 /// # Safety
@@ -90,7 +90,7 @@ impl Writer<'_> {
                         // As `expression` writes a comparison that stands alone.
                         self.text.operator(operator);
                         self.text.number(0);
-                        self.children(operands.map(|operand| operand.0), level);
+                        self.children(operands.map(|operand| operand.as_ptr()), level);
                     }
                     Some(Step::EndItem) => {
                         let set = self.sets.last_mut().expect("a set is open");
@@ -151,7 +151,7 @@ impl Writer<'_> {
                 // The values of a row in VALUES.
                 T_RangeTblEntry => {
                     let rows = List::<Expr>::wrap((*node.cast::<RangeTblEntry>()).values_lists);
-                    self.set(b"rows", rows.map(|row| Step::Node(row.0, level)));
+                    self.set(b"rows", rows.map(|row| Step::Node(row.as_ptr(), level)));
                 }
                 T_Var => self.column(&*node.cast(), level),
                 _ => self.expression(expr, level),
@@ -177,7 +177,7 @@ impl Writer<'_> {
             }
             self.text.word(b"from");
             let from = List::<Expr>::wrap((*query.jointree).fromlist);
-            self.children(from.map(|item| item.0), level);
+            self.children(from.map(|item| item.as_ptr()), level);
             let parts = [query.setOperations, version::condition(query), query.havingQual];
             let rest = [query.limitCount, query.limitOffset, query.onConflict.cast()];
             self.children(parts.into_iter().chain(rest), level);
@@ -211,7 +211,7 @@ impl Writer<'_> {
         unsafe {
             self.text.kind("group", query.groupDistinct);
             self.sort_keys(query.groupClause, level);
-            self.children(List::<Expr>::wrap(query.groupingSets).map(|set| set.0), level);
+            self.children(List::<Expr>::wrap(query.groupingSets).map(|set| set.as_ptr()), level);
             // A plain DISTINCT lists every column, however many `*` stands for.
             self.text.kind("distinct", query.distinctClause.is_null());
             if query.hasDistinctOn {
@@ -240,7 +240,7 @@ impl Writer<'_> {
         unsafe {
             for key in items::<pg_sys::SortGroupClause>(keys) {
                 self.text.kind("by", key.nulls_first);
-                self.text.routine(key.sortop, pg_sys::get_opname);
+                self.text.operator_name(key.sortop);
                 self.children([self.sorted_expression(key.tleSortGroupRef, level)], level);
             }
         }
@@ -288,7 +288,7 @@ impl Writer<'_> {
         unsafe {
             for target in items::<TargetEntry>(list).filter(|target| !target.resjunk) {
                 let expr = Expr::wrap(target.expr);
-                let column = (expr.tag() == T_Var).then(|| &*expr.0.cast::<pg_sys::Var>());
+                let column = (expr.tag() == T_Var).then(|| &*expr.as_ptr().cast::<pg_sys::Var>());
                 let star = column.and_then(|var| values::star_at(self.source, var.location));
                 let Some((var, is_qualified)) = column.zip(star) else {
                     // A value's name depends on its type, unless the statement gives it one.
@@ -369,7 +369,7 @@ impl Writer<'_> {
             let entry = entry_at(self.levels[level].query, var.varno);
             let position = (var.varattno as usize).wrapping_sub(1);
             if let Some(grouped) = version::grouped_expression(entry, position) {
-                return self.next.push(Step::Node(grouped.0, level));
+                return self.next.push(Step::Node(grouped.as_ptr(), level));
             }
             self.text.kind("column", var.varlevelsup);
             self.text.name((*entry.eref).aliasname);
@@ -390,19 +390,22 @@ impl Writer<'_> {
                 self.text.word(b"cast");
                 // SAFETY: the expression is live.
                 unsafe {
-                    self.text.data_type(pg_sys::exprType(expr.0), pg_sys::exprTypmod(expr.0))
+                    self.text.data_type(
+                        pg_sys::exprType(expr.as_ptr()),
+                        pg_sys::exprTypmod(expr.as_ptr()),
+                    )
                 };
             }
-            return self.next.push(Step::Node(cast.operand.0, level));
+            return self.next.push(Step::Node(cast.operand.as_ptr(), level));
         }
         if let Some((is_in, tests)) = values::as_list(expr) {
             let step = |test| match test {
-                Test::Whole(test) => Step::Node(test.0, level),
+                Test::Whole(test) => Step::Node(test.as_ptr(), level),
                 Test::Element(operator, operands) => Step::Comparison(operator, operands, level),
             };
             return self.set(if is_in { b"in" } else { b"not in" }, tests.into_iter().map(step));
         }
         headings::write(&mut self.text, expr);
-        self.children(expr.children().into_iter().map(|child| child.0), level);
+        self.children(expr.children().into_iter().map(|child| child.as_ptr()), level);
     }
 }

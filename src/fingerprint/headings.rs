@@ -10,7 +10,7 @@ pub fn write(text: &mut Text, expr: Expr) {
     /// The node has this type.
     unsafe fn node<'a, T>(expr: Expr) -> &'a T {
         // SAFETY: the caller's promise.
-        unsafe { &*expr.0.cast() }
+        unsafe { &*expr.as_ptr().cast() }
     }
     // SAFETY: each cast follows the node's tag, and each list holds nodes.
     unsafe {

@@ -4,7 +4,7 @@ use super::text::as_select_of_expression;
 use crate::pg::executor::attempt::{self, Ended};
 use crate::pg::nodes::Expr;
 use crate::pg::nodes::wrapper::{List, Wrap};
-use crate::pg::parser::statement::{only_statement, with_positions_in};
+use crate::pg::parser::{only_statement, with_positions_in};
 use crate::pg::utils::text::c_string;
 use pgrx::pg_sys::NodeTag::*;
 use pgrx::pg_sys::{self, Oid, ParamRef};
@@ -47,13 +47,13 @@ pub fn parse(text: CString) -> Result<(CString, RawQuery)> {
     // SAFETY: the list holds raw statements, and each cast follows the node's tag.
     unsafe {
         let (tree, named_types, cursor_options) =
-            unwrapped(Expr((*only_statement(parsed.statements)?).stmt))?;
+            unwrapped(Expr::wrap((*only_statement(parsed.statements)?).stmt))?;
         let nodes = tree.raw_nodes();
         for constant in nodes.iter().filter(|node| node.tag() == T_A_Const) {
-            let location = (*constant.0.cast::<pg_sys::A_Const>()).location;
+            let location = (*constant.as_ptr().cast::<pg_sys::A_Const>()).location;
             if let Some(&(_, number)) = parsed.literals.iter().find(|literal| literal.0 == location)
             {
-                constant.0.cast::<ParamRef>().write(ParamRef {
+                constant.as_ptr().cast::<ParamRef>().write(ParamRef {
                     type_: T_ParamRef,
                     number,
                     location,
@@ -63,11 +63,11 @@ pub fn parse(text: CString) -> Result<(CString, RawQuery)> {
         nodes
             .iter()
             .filter(|node| node.tag() == T_SelectStmt)
-            .for_each(|select| share_targets(&*select.0.cast()));
+            .for_each(|select| share_targets(&*select.as_ptr().cast()));
         let numbers = nodes
             .iter()
             .filter(|node| node.tag() == T_ParamRef)
-            .map(|node| (*node.0.cast::<ParamRef>()).number);
+            .map(|node| (*node.as_ptr().cast::<ParamRef>()).number);
         let last_parameter = (numbers.max().unwrap_or(0).max(0) as usize).max(named_types.len());
         if last_parameter > usize::from(u16::MAX) {
             return Err(Error::invalid("query", "it has more than 65535 parameters"));
@@ -118,14 +118,15 @@ impl Parsed {
         unsafe {
             List::<Expr>::wrap(self.statements)
                 .next()
-                .map(|raw| Expr((*raw.0.cast::<pg_sys::RawStmt>()).stmt))
+                .map(|raw| Expr::wrap((*raw.as_ptr().cast::<pg_sys::RawStmt>()).stmt))
         }
     }
 
     /// Whether it has nothing but its values.
     fn is_plain_select(&self) -> bool {
         // SAFETY: it begins with SELECT.
-        let select = self.first().map(|first| unsafe { &*first.0.cast::<pg_sys::SelectStmt>() });
+        let select =
+            self.first().map(|first| unsafe { &*first.as_ptr().cast::<pg_sys::SelectStmt>() });
         select.is_some_and(|own| {
             own.larg.is_null() && own.sortClause.is_null() && own.limitCount.is_null()
         })
@@ -147,25 +148,27 @@ unsafe fn unwrapped(mut node: Expr) -> Result<(Expr, Vec<Oid>, Option<i32>)> {
         loop {
             let inner = match node.tag() {
                 T_SelectStmt => {
-                    (*node.0.cast::<pg_sys::SelectStmt>()).intoClause = std::ptr::null_mut();
+                    (*node.as_ptr().cast::<pg_sys::SelectStmt>()).intoClause = std::ptr::null_mut();
                     return Ok((node, types, options));
                 }
                 T_InsertStmt | T_UpdateStmt | T_DeleteStmt | T_MergeStmt => {
                     return Ok((node, types, options));
                 }
-                T_ExplainStmt => (*node.0.cast::<pg_sys::ExplainStmt>()).query,
-                T_CreateTableAsStmt => (*node.0.cast::<pg_sys::CreateTableAsStmt>()).query,
+                T_ExplainStmt => (*node.as_ptr().cast::<pg_sys::ExplainStmt>()).query,
+                T_CreateTableAsStmt => (*node.as_ptr().cast::<pg_sys::CreateTableAsStmt>()).query,
                 T_DeclareCursorStmt => {
-                    let cursor = &*node.0.cast::<pg_sys::DeclareCursorStmt>();
+                    let cursor = &*node.as_ptr().cast::<pg_sys::DeclareCursorStmt>();
                     options = Some(cursor.options);
                     cursor.query
                 }
-                T_CopyStmt => (*node.0.cast::<pg_sys::CopyStmt>()).query,
+                T_CopyStmt => (*node.as_ptr().cast::<pg_sys::CopyStmt>()).query,
                 T_PrepareStmt => {
-                    let prepare = &*node.0.cast::<pg_sys::PrepareStmt>();
+                    let prepare = &*node.as_ptr().cast::<pg_sys::PrepareStmt>();
                     let names = List::<Expr>::wrap(prepare.argtypes);
                     types = names
-                        .map(|name| pg_sys::typenameTypeId(std::ptr::null_mut(), name.0.cast()))
+                        .map(|name| {
+                            pg_sys::typenameTypeId(std::ptr::null_mut(), name.as_ptr().cast())
+                        })
                         .collect();
                     prepare.query
                 }
@@ -191,24 +194,24 @@ unsafe fn share_targets(select: &pg_sys::SelectStmt) {
         let adapt = |repeat: Expr, target: Expr| {
             for (own, other) in repeat.raw_nodes().into_iter().zip(target.raw_nodes()) {
                 if (own.tag(), other.tag()) == (T_A_Const, T_ParamRef) {
-                    own.0.cast::<ParamRef>().write(*other.0.cast());
+                    own.as_ptr().cast::<ParamRef>().write(*other.as_ptr().cast());
                 }
             }
-            pg_sys::equal(repeat.0.cast(), target.0.cast())
+            pg_sys::equal(repeat.as_ptr().cast(), target.as_ptr().cast())
         };
         let lists = [select.groupClause, select.sortClause, select.distinctClause];
         for item in lists.into_iter().flat_map(|list| List::<Option<Expr>>::wrap(list)).flatten() {
             let repeat = if item.tag() == T_SortBy {
-                Expr((*item.0.cast::<pg_sys::SortBy>()).node)
+                Expr::wrap((*item.as_ptr().cast::<pg_sys::SortBy>()).node)
             } else {
                 item
             };
             let mut targets = List::<Expr>::wrap(select.targetList)
-                .map(|own| Expr((*own.0.cast::<pg_sys::ResTarget>()).val));
+                .map(|own| Expr::wrap((*own.as_ptr().cast::<pg_sys::ResTarget>()).val));
             // A constant on its own is a column's position.
             if repeat.tag() != T_A_Const
                 && let Some(target) = targets.find(|&target| {
-                    adapt(Expr(pg_sys::copyObjectImpl(repeat.0.cast()).cast()), target)
+                    adapt(Expr::wrap(pg_sys::copyObjectImpl(repeat.as_ptr().cast())), target)
                 })
             {
                 adapt(repeat, target);

@@ -1,0 +1,89 @@
+//! What a hedge is given at each stage of planning.
+
+use super::forecast::Forecast;
+use crate::pg::nodes::plan::{Plan, Statement};
+use crate::pg::nodes::{Path, Rel, Root};
+use qjoin_core::model::Part;
+use std::cell::RefCell;
+
+/// Calling it ends what a hedge has set up, and says whether that has acted.
+pub type Lasting = Box<dyn FnOnce() -> bool>;
+
+/// What the model and its search take into account.
+#[derive(Clone, Copy, Default)]
+pub struct ModelRules {
+    pub avoids_rescans: bool,
+    pub minds_empty_inputs: bool,
+    pub sorts_early: bool,
+}
+
+/// A finished input of a join.
+#[derive(Clone, Copy)]
+pub struct Built {
+    pub rel: Rel,
+    /// The model's view of it.
+    pub part: Option<Part>,
+}
+
+impl Built {
+    /// Whether unique keys prove that it has at most one row.
+    pub fn is_one_row(self, root: Root) -> bool {
+        self.part.map_or_else(|| root.has_one_row(self.rel), |part| part.is_one_row)
+    }
+}
+
+pub struct Join<'a> {
+    pub root: Root,
+    pub rel: Rel,
+    /// The pairs that it was built from.
+    pub inputs: &'a [[Built; 2]],
+    /// It is the search's result.
+    pub is_top: bool,
+    /// The model has found that sorting below the last joins pays.
+    pub sorts_midway: bool,
+    pub forecast: &'a mut Forecast,
+    pub offers: &'a Offers,
+}
+
+/// Each pair of inputs, either way round.
+pub fn directions(inputs: &[[Built; 2]]) -> impl Iterator<Item = [Built; 2]> {
+    inputs.iter().flat_map(|&[a, b]| [[a, b], [b, a]])
+}
+
+/// Paths that hedges have added, and left to PostgreSQL's costing. A plan node keeps its path's total
+/// cost, so that identifies them.
+#[derive(Default)]
+pub struct Offers(RefCell<Vec<f64>>);
+
+impl Offers {
+    pub fn add(&self, path: Option<Path>) {
+        self.0.borrow_mut().extend(path.map(|path| path.scan().cost));
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.borrow().is_empty()
+    }
+
+    pub fn has(&self, node: Plan) -> bool {
+        self.0.borrow().contains(&node.total_cost())
+    }
+}
+
+/// The finished plan, and one of its searches.
+pub struct Planned<'a> {
+    pub plan: Statement,
+    pub join: Rel,
+    pub is_likely_empty: bool,
+    pub has_raised_estimate: bool,
+    pub offers: &'a Offers,
+}
+
+/// The rows that a LIMIT reads of this query level's join, if they are the join's own.
+pub fn rows_wanted(root: Root) -> Option<f64> {
+    let query = root.query();
+    let needs_more = query.has_aggregates()
+        || query.has_windows()
+        || !query.grouping().is_empty()
+        || !query.distinct().is_empty();
+    Some(root.tuple_fraction()).filter(|&rows| rows >= 1.0 && !needs_more)
+}
