@@ -14,6 +14,7 @@ pub mod options;
 pub mod order;
 pub mod paper;
 pub mod polynomial;
+pub mod sample;
 pub mod schedule;
 pub mod search;
 pub mod set;

@@ -1,6 +1,6 @@
 //! Makes the model of a search's members, and solves it.
 
-use super::estimates::checks::Suspects;
+use super::estimates::checks::{COST_PER_ROW, Suspects};
 use super::freedom::Freedom;
 use super::graph::{self, Audience};
 use super::hedges::Hedges;
@@ -14,9 +14,6 @@ use qjoin_core::model::Model;
 use qjoin_core::options::{Choice as _, Formulation, Options};
 use qjoin_core::order::Order;
 use qjoin_core::{Error, Solution};
-
-/// What a wrong estimate costs for each row that it adds to a join: about one cached lookup.
-const COST_PER_ROW: f64 = 0.5;
 
 /// Members that one model can order.
 pub struct Modelled {

@@ -84,6 +84,19 @@ impl Ordering<'_> {
         }
     }
 
+    /// Corrects the estimates as `join` would, and builds nothing.
+    pub fn check_only(&mut self, members: &[Member]) {
+        let (root, rels, search) = (self.root, Member::rels(members), Signature::new());
+        let Some((budget, suspects)) = self.budget.zip(Suspects::find(root, &rels)) else { return };
+        let checkpoint = root.checkpoint();
+        let grouped = self.join_right_sides(members.to_vec(), &search);
+        let cost =
+            grouped.map_or(0.0, |grouped| cost_at_risk(&self.model(grouped, &search), &suspects));
+        root.roll_back(checkpoint);
+        self.remarks.corrections.extend(suspects.check(cost, &mut budget.borrow_mut()));
+        root.forget_match_estimates(&rels);
+    }
+
     fn model(&self, members: Vec<Member>, search: &Signature) -> Modelled {
         let observations = self.variation.observations(self.root, &members, search);
         Modelled::new(self.root, members, &observations, self.freedom, &self.remarks.hedges)

@@ -44,7 +44,7 @@ pub fn join(planning: &Planning, root: Root, inputs: &[Rel], hooks: Neighbours) 
     root.forget_joins(&whole.replaced);
 
     let members = members(planning, root, &whole.inputs);
-    let mut remarks = Remarks::default();
+    let mut remarks = Remarks { corrections: planning.corrections.take(), ..Remarks::default() };
     let outcome = attempt(root, || {
         if hooks.has_hints {
             return Err(Skip::Hinted);
@@ -143,6 +143,11 @@ fn order(
     {
         return Ok(joined);
     }
+    if is_in_range && !planning.pinnings.is_empty() && planning.may_check_estimates() {
+        // A pin fixes the joins but not the scans, and a lookup that it asks for may exist only under the
+        // estimates that it was found with.
+        ordering(planning, root, Freedom::Written, remarks).check_only(members);
+    }
     for (at, pinning) in planning.pinnings.iter().enumerate() {
         if pinning.pin.is_stock {
             remarks.pin = PinUse::Used(pinning.pin.origin);
@@ -160,22 +165,28 @@ fn order(
     if !is_in_range {
         return Err(Skip::TooFewRelations);
     }
-    let (options, variation) = (settings::options(), planning.variation());
-    let is_varied = !matches!(variation, Variation::None);
-    let freedom = Freedom::of(&options, settings::cost_model(), is_varied);
-    let budget = (freedom > Freedom::Paper).then_some(&planning.budget);
+    let is_varied = !matches!(planning.variation(), Variation::None);
+    let freedom = Freedom::of(&settings::options(), settings::cost_model(), is_varied);
     remarks.hedges = Hedges::new(freedom);
     let lasting = remarks.hedges.begin_search(root, &Member::rels(members));
-    let joined = Ordering {
-        root,
-        options,
-        freedom,
-        variation,
-        capture: planning.capture(),
-        budget,
-        remarks,
-    }
-    .join(members);
+    let joined = ordering(planning, root, freedom, remarks).join(members);
     remarks.hedges.end_search(lasting);
     joined
+}
+
+fn ordering<'a>(
+    planning: &'a Planning,
+    root: Root,
+    freedom: Freedom,
+    remarks: &'a mut Remarks,
+) -> Ordering<'a> {
+    Ordering {
+        root,
+        options: settings::options(),
+        freedom,
+        variation: planning.variation(),
+        capture: planning.capture(),
+        budget: (freedom > Freedom::Paper).then_some(&planning.budget),
+        remarks,
+    }
 }

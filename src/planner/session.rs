@@ -1,6 +1,7 @@
 //! What qjoin knows while one statement is planned. Planning can nest, so statements form a stack.
 
-use super::estimates::checks::PageBudget;
+use super::estimates::checks::{PageBudget, Suspects};
+use super::estimates::correction::Correction;
 use super::inputs::flatten::Piece;
 use super::orders::pinned::Pinning;
 use super::orders::variation::Variation;
@@ -27,6 +28,8 @@ pub struct Planning {
     /// The table of pins, if the plan depends on it.
     pub(super) pins: Option<PinTable>,
     pub(super) budget: RefCell<PageBudget>,
+    /// Those made outside a search. The next search reports them.
+    pub(super) corrections: RefCell<Vec<Correction>>,
     pub hints: Hints,
 }
 
@@ -107,8 +110,29 @@ impl Planning {
         self.request.as_ref()?.capture.as_ref()
     }
 
+    /// The paper's models, a forced order and stock's plan get PostgreSQL's estimates as they are.
+    pub(super) fn may_check_estimates(&self) -> bool {
+        settings::options().may_go_beyond_paper(settings::cost_model())
+            && settings::force_order().is_empty()
+            && !self.hints.in_text
+            && !matches!(self.variation(), Variation::Stock)
+            && !self.pinnings.iter().any(|pinning| pinning.pin.is_stock)
+    }
+
     /// Called for each base relation once it has its paths.
     pub fn note_relation(&self, root: Root, rel: Rel) {
+        // A CTE of one table has no join search, but its estimate goes into those of its readers.
+        if rel.is_base()
+            && root.is_cte()
+            && root.base_relids().is_subset_of(rel.relids())
+            && self.may_check_estimates()
+        {
+            let check = |suspects: Suspects| {
+                suspects.check(suspects.cost_at_risk_alone(), &mut self.budget.borrow_mut())
+            };
+            let found = catch_own_panic(|| Suspects::find(root, &[rel]).map(check));
+            self.corrections.borrow_mut().extend(found.into_iter().flatten().flatten());
+        }
         if let Some(capture) = self.capture().filter(|_| rel.is_base()) {
             capture.offer_relation(root, rel);
         }

@@ -30,19 +30,22 @@ pub struct Tally {
     pub untested: usize,
     /// For each filter, the rows that passed it and all before it.
     pub passed: Vec<usize>,
-    /// The pages on which some row passed all.
-    pub pages_with_matches: usize,
     /// For the first `MAX_KEYS` rows that passed all, their key columns.
     pub keys: Vec<Vec<Key>>,
 }
 
 impl Tally {
-    pub fn matches(&self) -> usize {
-        self.passed.last().copied().unwrap_or(self.visible - self.untested)
+    pub fn tested(&self) -> usize {
+        self.visible - self.untested
+    }
+
+    /// The tested rows, and then those that passed each filter.
+    pub fn stages(&self) -> impl Iterator<Item = usize> {
+        std::iter::once(self.tested()).chain(self.passed.iter().copied())
     }
 
     pub fn has_all_keys(&self) -> bool {
-        self.untested == 0 && self.keys.len() == self.matches()
+        self.untested == 0 && Some(self.keys.len()) == self.stages().last()
     }
 }
 
@@ -133,6 +136,12 @@ impl Reader<'_> {
         *self.allowance
     }
 
+    /// Starts a new one.
+    pub fn take_tally(&mut self) -> Tally {
+        let fresh = Tally { passed: vec![0; self.filters.len()], ..Tally::default() };
+        std::mem::replace(&mut self.tally, fresh)
+    }
+
     /// `None` if the leaf is not stored as a heap.
     pub(super) fn table(&mut self, leaf: usize) -> Option<&Table> {
         if self.tables[leaf].is_none() {
@@ -179,7 +188,6 @@ impl Reader<'_> {
         Backend.poll();
         *self.allowance = self.allowance.checked_sub(1)?;
         let relation = self.table(leaf)?.relation;
-        let matches = self.tally.matches();
         // SAFETY: as in `heapgetpage`, the lock covers the tests of visibility, and the pin keeps
         // the visible rows in place afterwards.
         unsafe {
@@ -200,7 +208,6 @@ impl Reader<'_> {
             }
             pg_sys::ReleaseBuffer(buffer);
         }
-        self.tally.pages_with_matches += usize::from(self.tally.matches() > matches);
         Some(())
     }
 

@@ -10,5 +10,5 @@ mod source;
 
 pub use harmless::columns_if_harmless;
 pub use heap::{Key, Reader, Tally};
-pub use index::{Bound, Equality};
+pub use index::{Bound, Equality, Found};
 pub use source::{Source, is_possible};

@@ -32,8 +32,7 @@ impl Source {
         if !is_table || rel.is_empty() {
             return None;
         }
-        let mut leaves = root.family(rel);
-        leaves.retain(|&leaf| !root.entry(leaf.relid()).has_children() && !leaf.is_empty());
+        let leaves = root.leaves(rel);
         // SAFETY: the entries are live.
         let is_ordinary = |leaf: &Rel| unsafe {
             let entry = &*root.entry(leaf.relid()).0;
@@ -76,11 +75,6 @@ impl Source {
 
     /// A leaf's number for a column of the parent.
     pub fn column_in(&self, leaf: Rel, column: i16) -> i16 {
-        if leaf == self.rel {
-            return column;
-        }
-        let [parent, leaf] = [self.rel, leaf].map(|rel| self.root.entry(rel.relid()).table());
-        // SAFETY: both tables are locked, and a child has each of its parent's columns.
-        unsafe { pg_sys::get_attnum(leaf, pg_sys::get_attname(parent, column, false)) }
+        self.root.same_column(self.rel, column, leaf)
     }
 }

@@ -86,6 +86,11 @@ impl Root {
         }
     }
 
+    /// Whether a foreign key of another table of the query leads to this one.
+    pub fn is_referenced(self, rel: Rel) -> bool {
+        self.foreign_keys().any(|key| key.referenced() as usize == rel.relid())
+    }
+
     /// PostgreSQL would estimate these two relations' join from their foreign keys alone.
     pub fn forget_foreign_keys(self, pair: Relids) {
         let joins_pair = |key: &crate::pg::nodes::ForeignKey| {
@@ -104,6 +109,23 @@ impl Root {
             family.extend(all.filter(|child| child.top_parent().contains(rel.relid())));
         }
         family
+    }
+
+    /// Those of its family that hold rows.
+    pub fn leaves(self, rel: Rel) -> Vec<Rel> {
+        let mut leaves = self.family(rel);
+        leaves.retain(|&leaf| !self.entry(leaf.relid()).has_children() && !leaf.is_empty());
+        leaves
+    }
+
+    /// The number that a column of `rel` has in `other`, which is of the same family and has it too.
+    pub fn same_column(self, rel: Rel, column: i16, other: Rel) -> i16 {
+        if rel == other {
+            return column;
+        }
+        let [own, other] = [rel, other].map(|rel| self.entry(rel.relid()).table());
+        // SAFETY: both tables are locked.
+        unsafe { pg_sys::get_attnum(other, pg_sys::get_attname(own, column, false)) }
     }
 
     pub fn children(self, rel: Rel) -> impl Iterator<Item = Rel> {
@@ -167,7 +189,8 @@ impl Root {
                 pg_sys::create_tidscan_paths(self.0, rel.0);
             }
 
-            if rel.is_base() {
+            // A query level's only table is gathered later, once its target list is known.
+            if rel.is_base() && !self.base_relids().is_subset_of(rel.relids()) {
                 pg_sys::generate_useful_gather_paths(self.0, rel.0, false);
             }
             pg_sys::set_cheapest(rel.0);

@@ -42,6 +42,37 @@ impl Root {
         }
     }
 
+    /// Whether this query level is that of a CTE, which is planned before all else in its parent.
+    pub fn is_cte(self) -> bool {
+        // SAFETY: the parent is null or live, and so is its list.
+        unsafe {
+            Option::<Root>::wrap((*self.0).parent_root).is_some_and(|parent| {
+                let planned =
+                    (*parent.0).cte_plan_ids.as_ref().map_or(0, |ids| ids.length as usize);
+                planned < parent.query().ctes().len()
+            })
+        }
+    }
+
+    /// Whether the statement inserts into the table behind `rel`, which then grows while it is read.
+    pub fn is_inserted_into(self, rel: Rel) -> bool {
+        // SAFETY: the parents are null or live, and so are their queries.
+        let mut levels = std::iter::successors(Some(self), |level| unsafe {
+            Wrap::wrap((*level.0).parent_root)
+        });
+        rel.is_base()
+            && levels.any(|level| {
+                // SAFETY: as above.
+                let query = unsafe { &*level.query().0 };
+                let target = usize::try_from(query.resultRelation - 1).ok();
+                query.commandType == pg_sys::CmdType::CMD_INSERT
+                    && target
+                        .and_then(|at| level.query().range_table().nth(at))
+                        .map(|entry| entry.table())
+                        == Some(self.entry(rel.relid()).table())
+            })
+    }
+
     /// The query level behind a subquery or CTE, if it has no rows whenever its join has none.
     pub fn level_behind(self, rel: Rel) -> Option<Root> {
         let level = rel.subquery().or_else(|| Some(self.cte(rel)?.0))?;

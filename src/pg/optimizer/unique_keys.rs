@@ -20,7 +20,7 @@ impl Root {
         };
         let entry = self.entry(rel.relid());
         match entry.kind() {
-            RTEKind::RTE_RELATION => rel.index_keys().iter().any(Vec::is_empty),
+            RTEKind::RTE_RELATION => self.table_keys(rel).iter().any(Vec::is_empty),
             RTEKind::RTE_SUBQUERY => rel.subquery().is_some_and(is_one_row),
             RTEKind::RTE_FUNCTION => !entry.returns_set(),
             kind => matches!(kind, RTEKind::RTE_RESULT | RTEKind::RTE_VALUES),
@@ -29,7 +29,7 @@ impl Root {
 
     /// Whether constants, and equalities with the relations in `outer`, give a whole unique key of a table.
     pub fn is_found_by_key(self, table: Rel, outer: Relids) -> bool {
-        let mut keys = table.index_keys();
+        let mut keys = self.table_keys(table);
         if keys.is_empty() {
             return false;
         }
@@ -72,8 +72,22 @@ impl Root {
         }
         match rel.subquery() {
             Some(inner) => inner.query().grouping_key().into_iter().collect(),
-            None => rel.index_keys(),
+            None => self.table_keys(rel),
         }
+    }
+
+    /// A table that pruning has left one partition has that one's keys.
+    fn table_keys(self, rel: Rel) -> Vec<Vec<u16>> {
+        if !rel.is_base() || rel.partitioning().is_none() {
+            return rel.index_keys();
+        }
+        let [leaf] = self.leaves(rel)[..] else { return rel.index_keys() };
+        let in_parent = |key: Vec<u16>| {
+            key.into_iter()
+                .map(|column| self.same_column(leaf, column as i16, rel) as u16)
+                .collect()
+        };
+        leaf.index_keys().into_iter().map(in_parent).collect()
     }
 }
 

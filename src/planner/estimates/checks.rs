@@ -20,6 +20,9 @@ const LEAST_PAGES: usize = 8;
 /// A table with more rows than this is not worth reading for its keys alone.
 const FEW_ROWS: f64 = 200.0;
 
+/// What a wrong estimate costs for each row that it adds to a join: about one cached lookup.
+pub const COST_PER_ROW: f64 = 0.5;
+
 /// How many pages the `cost_at_risk` justifies reading.
 pub(super) fn pages_worth(cost_at_risk: f64) -> usize {
     let pages = (cost_at_risk / COST_AT_RISK_PER_PAGE) as usize;
@@ -96,7 +99,13 @@ impl Suspects {
     /// `None` if all the estimates can be trusted.
     pub fn find(root: Root, rels: &[Rel]) -> Option<Self> {
         let mut suspects = Vec::new();
-        for &rel in rels.iter().filter(|rel| rel.is_base() && !rel.baserestrictinfo().is_empty()) {
+        // Without a filter, a table's keys say something only if it is a short list of wanted ones.
+        let may_select = |rel: &&Rel| {
+            rel.is_base()
+                && (!rel.baserestrictinfo().is_empty()
+                    || (rel.pages() == 1 && !root.is_referenced(**rel)))
+        };
+        for &rel in rels.iter().filter(may_select) {
             let guessed = guesses::find(root, rel);
             let may_have_few = guessed.is_some() || rel.rows() <= FEW_ROWS;
             let mut probes = Vec::new();
@@ -128,6 +137,15 @@ impl Suspects {
             excess *= probes.map(|probe| probe.skew).fold(1.0, f64::max);
         }
         excess
+    }
+
+    /// What wrong estimates can cost where the only relation is read by others that are not planned yet.
+    pub fn cost_at_risk_alone(&self) -> f64 {
+        let of = |&rel: &Rel| {
+            let scan = rel.plain_paths().map(|path| path.scan().cost).fold(f64::INFINITY, f64::min);
+            scan.min(rel.rows() * self.excess(rel) * COST_PER_ROW)
+        };
+        self.rels.iter().map(of).sum()
     }
 
     /// Reads as much as the `cost_at_risk` justifies.

@@ -3,8 +3,7 @@
 use crate::pg::nodes::{EntryId, Rel, Root};
 use crate::report::Source;
 
-/// An estimate is corrected once it is off by this factor. Smaller errors seldom change a plan, and
-/// may be the sample's own.
+/// An estimate is corrected once it is off by this factor. Smaller errors seldom change a plan.
 const TOLERATED_ERROR: f64 = 3.0;
 
 #[derive(Clone, PartialEq)]

@@ -1,23 +1,17 @@
-//! Counts the rows that pass a table's filters, through an index or on evenly spaced pages.
+//! Counts the rows that pass a table's filters, through an index or on a sample of pages.
 
 use crate::pg::access::{Bound, Key, Reader, Source, Tally, columns_if_harmless};
 use crate::pg::nodes::Clause;
 use crate::report;
-
-/// Fewer rows than this give no rate, only a bound.
-const ROWS_FOR_A_RATE: usize = 5;
-/// A sample ends early once this many rows on this many pages have passed.
-const ENOUGH_ROWS: usize = 30;
-const ENOUGH_PAGES: usize = 4;
-/// A sample can miss rows that lie together, so finding none lowers a guess by this factor at most.
-const MOST_LOWERING: f64 = 10.0;
+use qjoin_core::sample::{PageSample, Range};
 
 pub struct Count {
+    /// Of the numbers that fit what was read, the nearest to PostgreSQL's estimate.
     pub rows: f64,
     /// It has seen every row that could pass.
     pub is_exact: bool,
     pub source: report::Source,
-    /// The share of rows that passed each filter that has a rate.
+    /// The share of rows that pass each guessed filter.
     rates: Vec<(Clause, f64)>,
     /// The key columns of every row that passes, if all were seen.
     pub keys: Option<Vec<Vec<Key>>>,
@@ -33,8 +27,8 @@ pub struct Question<'a> {
 /// What one way of reading has seen.
 struct Reading {
     tally: Tally,
-    /// The rows that the tally stands for.
-    population: f64,
+    /// The rows that the tally stands for, and then for each filter those that pass it and all before it.
+    ranges: Vec<Range>,
     /// The tally covers them all.
     is_complete: bool,
     /// The filters that an index has applied already.
@@ -74,81 +68,84 @@ impl Question<'_> {
     }
 
     fn read(&self, reader: &mut Reader, filters: &[Clause]) -> Option<Reading> {
-        let pages = self.source.pages();
         let mut at_least = 0.0;
         if let Some((applied, bounds)) = searchable(self.source, filters, reader.allowance() / 2) {
             let found = reader.search(&bounds, reader.allowance() / 2)?;
-            let fresh = Tally { passed: vec![0; filters.len()], ..Tally::default() };
-            let tally = std::mem::replace(&mut reader.tally, fresh);
-            let population =
-                (found.entries * tally.visible) as f64 / found.entries_read.max(1) as f64;
+            let tally = reader.take_tally();
+            let all = (found.entries * tally.visible) as f64 / found.entries_read.max(1) as f64;
+            let range = |passed| Range::of_share(passed, tally.tested(), all);
+            let ranges: Vec<_> = tally.stages().map(range).collect();
             let is_complete = found.is_complete && found.entries_read == found.entries;
             if found.is_complete && (is_complete || found.entries_read > 0) {
-                return Some(Reading { tally, population, is_complete, applied });
+                return Some(Reading { tally, ranges, is_complete, applied });
             }
-            at_least = population * tally.matches() as f64 / tally.visible.max(1) as f64;
+            at_least = ranges.last()?.low;
         }
 
-        let wanted = pages.min(reader.allowance() as u64);
-        let needs_all = wanted == pages && !self.key_columns.is_empty();
-        let mut pages_read = 0u32;
-        for page in spread(wanted, pages) {
-            reader.read_page(page)?;
-            pages_read += 1;
-            let tally = &reader.tally;
-            let is_enough =
-                tally.matches() >= ENOUGH_ROWS && tally.pages_with_matches >= ENOUGH_PAGES;
-            if is_enough && !(needs_all && tally.has_all_keys()) {
-                break;
-            }
-        }
-        let tally = std::mem::take(&mut reader.tally);
-        let population = tally.visible as f64 * pages as f64 / f64::from(pages_read.max(1));
-        let is_complete = u64::from(pages_read) == pages;
-        let mut reading = Reading { tally, population, is_complete, applied: Vec::new() };
-        if reading.tally.matches() < ROWS_FOR_A_RATE && at_least > 0.0 && !is_complete {
-            // The pages missed what the index has shown.
-            let passed = vec![ROWS_FOR_A_RATE; filters.len()];
-            reading.tally = Tally { visible: ROWS_FOR_A_RATE, passed, ..Tally::default() };
-            (reading.population, reading.applied) = (at_least, filters.to_vec());
-        }
+        let sample = self.sample(reader, filters.len())?;
+        let tally = reader.take_tally();
+        // The rows that could not be tested are taken to be like the others.
+        let scale = tally.visible as f64 / tally.tested().max(1) as f64;
+        let range = |stage| {
+            let Range { low, high } = sample.range(stage)?;
+            Some(Range { low: at_least.max(low * scale), high: at_least.max(high * scale) })
+        };
+        let ranges = (0..=filters.len()).map(range).collect::<Option<_>>()?;
         // A table that seems empty may have been filled since the snapshot was taken.
-        (reading.tally.visible > 0).then_some(reading)
+        let is_complete = sample.is_complete();
+        (tally.visible > 0).then_some(Reading { tally, ranges, is_complete, applied: Vec::new() })
     }
 
-    /// Follows the filters for as long as enough rows pass, and keeps the estimates of the rest.
+    fn sample(&self, reader: &mut Reader, filters: usize) -> Option<PageSample> {
+        let pages = self.source.pages();
+        let wants_keys = pages <= reader.allowance() as u64 && !self.key_columns.is_empty();
+        let mut sample = PageSample::new(pages, filters);
+        while !sample.is_enough() || (wants_keys && reader.tally.has_all_keys()) {
+            let mut next = sample.next_pages();
+            next.truncate(reader.allowance());
+            if next.is_empty() {
+                break;
+            }
+            for page in next {
+                let before: Vec<_> = reader.tally.stages().collect();
+                reader.read_page(page)?;
+                let counts =
+                    reader.tally.stages().zip(before).map(|(now, then)| (now - then) as f64);
+                sample.add(page, counts.collect());
+            }
+        }
+        Some(sample)
+    }
+
+    /// Applies PostgreSQL's estimates filter by filter, and keeps each result within its range. So the
+    /// first filters are measured even if too few rows reach the last ones.
     fn conclude(&self, reading: Reading, filters: &[Clause], tests_all: bool) -> Option<Count> {
-        let Reading { tally, population, is_complete, applied } = reading;
+        let Reading { tally, ranges, is_complete, applied } = reading;
         let is_exact = is_complete && tally.untested == 0;
-        let mut reached = tally.visible - tally.untested;
-        if reached == 0 && !is_exact {
+        if tally.tested() == 0 && !is_exact {
             return None;
         }
 
+        let root = self.source.root;
+        let mut followed = applied.clone();
+        let mut share = root.filter_selectivity(followed.iter().copied());
+        let mut rows = ranges[0].nearest_to(self.source.tuples() * share);
         let mut rates = Vec::new();
-        for (&filter, &passed) in filters.iter().zip(&tally.passed) {
-            let seen = passed as f64 / reached.max(1) as f64;
-            if is_exact || passed >= ROWS_FOR_A_RATE || applied.contains(&filter) {
-                rates.push((filter, seen));
-            } else if self.guesses.contains(&filter) && reached > 0 {
-                let guessed = self.source.root.filter_selectivity([filter]);
-                let bound = (passed + 1) as f64 / reached as f64;
-                rates.push((filter, guessed.min(bound.max(guessed / MOST_LOWERING)).max(seen)));
+        for (&filter, range) in filters.iter().zip(&ranges[1..]) {
+            if applied.contains(&filter) {
+                continue;
             }
-            reached = passed;
+            followed.push(filter);
+            let (rows_before, share_before) = (rows, share);
+            share = root.filter_selectivity(followed.iter().copied());
+            rows = range.nearest_to(rows * share / share_before.max(f64::MIN_POSITIVE));
+            if self.guesses.contains(&filter) && rows_before > 0.0 {
+                rates.push((filter, rows / rows_before));
+            }
         }
-        let unmeasured = self
-            .source
-            .rel
-            .baserestrictinfo()
-            .filter(|filter| rates.iter().all(|(own, _)| own != filter));
-        let share = rates.iter().map(|(_, rate)| rate).product::<f64>()
-            * self.source.root.filter_selectivity(unmeasured);
-
-        // Under an index, a rate is not one of the whole table's rows.
-        rates.retain(|(filter, _)| self.guesses.contains(filter) && !applied.contains(filter));
+        let untested = self.source.rel.baserestrictinfo().filter(|own| !filters.contains(own));
         Some(Count {
-            rows: population * share,
+            rows: rows * root.filter_selectivity(untested),
             is_exact,
             source: if applied.is_empty() { report::Source::Sample } else { report::Source::Index },
             rates,
@@ -183,15 +180,6 @@ fn searchable(
     });
     let (share, best) = by_column.min_by(|a, b| a.0.total_cmp(&b.0))?;
     (share * source.tuples() <= FEW_ENTRIES).then(|| best.iter().copied().unzip())
-}
-
-/// `count` evenly spaced pages, ending with the last, where new rows go. Any first few of them are
-/// spread over the whole table too.
-fn spread(count: u64, pages: u64) -> impl Iterator<Item = u64> {
-    let slots = count.next_power_of_two();
-    let reversed = (0..slots)
-        .map(move |slot| slot.reverse_bits().checked_shr(64 - slots.ilog2()).unwrap_or(0));
-    reversed.filter(move |&slot| slot < count).map(move |slot| pages - 1 - slot * pages / count)
 }
 
 impl Count {

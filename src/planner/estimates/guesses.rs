@@ -22,8 +22,7 @@ pub fn find(root: Root, rel: Rel) -> Option<GuessedRows> {
     if !is_table || rel.baserestrictinfo().is_empty() || root.has_one_row(rel) || rel.is_empty() {
         return None;
     }
-    let mut leaves = root.family(rel);
-    leaves.retain(|leaf| !root.entry(leaf.relid()).has_children() && !leaf.is_empty());
+    let leaves = root.leaves(rel);
     let tuples: f64 = leaves.iter().map(|leaf| leaf.tuples()).sum();
     // A parent's own filters are estimated for each partition, from that one's statistics.
     let largest = leaves.iter().copied().max_by_key(|leaf| leaf.pages())?;

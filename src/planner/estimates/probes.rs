@@ -1,24 +1,23 @@
-//! Sizes a join from the keys of a table's few rows, where the neighbour's column is skewed.
+//! Sizes a join from the keys of a table's few rows, where the neighbour has many rows for a key.
 //!
 //! PostgreSQL gives every key the average number of matches. See Leis et al., *Cardinality
 //! Estimation Done Right*, 2017.
 
 use super::correction::{Correction, is_far_off};
-use crate::pg::access::{Equality, Key, Source};
+use crate::pg::access::{Equality, Found, Key, Reader, Source};
 use crate::pg::nodes::{Class, Clause, Expr, Rel, Root};
 use crate::pg::optimizer::distinct::Distinct;
 use crate::pg::optimizer::statistics::Statistics;
 use crate::report;
 use qjoin_core::graph::JoinKind;
+use qjoin_core::sample::Range;
 
-/// A column is skewed if its most common value has this many times the average key's rows.
-const SKEW: f64 = 8.0;
 /// A most common value with fewer rows may be an accident of ANALYZE's sample.
 const COMMON_ROWS: f64 = 100.0;
-/// With more keys than this that the statistics do not know, their average will do.
-const MAX_PROBED_KEYS: usize = 6;
+/// The heap pages that are read for each key, to see how many of its entries are dead.
+const PAGES_PER_KEY: usize = 1;
 
-/// An equality between a column of a table with few rows, and a skewed column of a neighbour.
+/// An equality between a column of a table with few rows, and a column of a neighbour.
 pub struct Probe {
     pub own_column: i16,
     pub neighbour: Rel,
@@ -64,9 +63,6 @@ impl Probe {
             return None;
         }
         let skew = top * statistics.distinct().max(Statistics::new(root, own).distinct());
-        if skew < SKEW {
-            return None;
-        }
 
         let mut clauses = vec![clause];
         if clause.is_pushed_down() {
@@ -102,27 +98,28 @@ impl Probe {
         drop(statistics);
 
         let pages = others.first().and_then(|first| neighbour.pages_to_search(first));
-        if others.len() <= MAX_PROBED_KEYS
-            && pages.is_some_and(|pages| (pages + 2) * others.len() <= *allowance)
-        {
-            let probed = neighbour.read(&[], &[], &[], allowance, |reader| {
-                let (mut entries, mut entries_read) = (0.0, 0);
-                for bound in &others {
-                    let found = reader.search(&[*bound], 2)?;
-                    entries += if found.is_complete {
-                        found.entries as f64
-                    } else {
-                        average.max(found.entries as f64)
-                    };
-                    entries_read += found.entries_read;
-                }
-                Some(entries * reader.tally.visible as f64 / entries_read.max(1) as f64)
-            });
-            if let Some(rows) = probed {
-                return Some((common + rows, report::Source::Probe));
-            }
-        }
-        Some((common + average * others.len() as f64, report::Source::CommonValues))
+        let count = pages.map_or(0, |pages| *allowance / (pages + PAGES_PER_KEY)).min(others.len());
+        let chosen = (0..count).map(|step| others[step * others.len() / count]);
+        let probe = |reader: &mut Reader| {
+            let found = chosen.map_while(|bound| reader.search(&[bound], PAGES_PER_KEY));
+            let found: Vec<_> = found.collect();
+            let read: usize = found.iter().map(|found| found.entries_read).sum();
+            let live = reader.tally.visible as f64 / read.max(1) as f64;
+            let rows = |found: &Found| match found.is_complete {
+                true => live * found.entries as f64,
+                false => average.max(live * found.entries as f64),
+            };
+            Some(found.iter().map(rows).collect::<Vec<_>>())
+        };
+        let probed = (count > 0).then(|| neighbour.read(&[], &[], &[], allowance, probe)).flatten();
+        let probed = probed.unwrap_or_default();
+        let each = Range::of_mean(&probed, average).nearest_to(average);
+        let rows =
+            common + probed.iter().sum::<f64>() + each * (others.len() - probed.len()) as f64;
+        Some((
+            rows,
+            if probed.is_empty() { report::Source::CommonValues } else { report::Source::Probe },
+        ))
     }
 
     /// Corrects the join if `matches` for `keys` rows show it to be far off. Lookups into the

@@ -8,7 +8,8 @@
 //! join, and far dearer if the filters keep thousands of rows. A unique key, which proves the
 //! one row, lifts the rule. The model follows it too: see `qjoin_core::model::is_risky_rescan`.
 //!
-//! Nor may a nested loop fill a hash table again for each of many rows, which PostgreSQL takes to be free.
+//! Nor may a nested loop repeat work that PostgreSQL takes to be free: filling a hash table for each of many
+//! rows, or scanning a table that the statement itself fills.
 
 use super::Hedge;
 use super::stages::{Built, Join, ModelRules, directions, rows_wanted};
@@ -41,7 +42,9 @@ pub fn forbids_rescan(root: Root, outer: Built, inner: Built) -> bool {
     // A loop over a small inner join is no cheaper than hashing it, so it needs an order or a LIMIT.
     let has_no_use =
         || !inner.rel.is_base() && root.tuple_fraction() == 0.0 && root.query_pathkeys().is_empty();
-    is_doubtful(outer, inner) || (has_no_use() && is_doubtful(inner, outer))
+    is_doubtful(outer, inner)
+        || (has_no_use() && is_doubtful(inner, outer))
+        || (root.is_inserted_into(inner.rel) && !outer.is_one_row(root))
 }
 
 /// Whether it is a nested loop that takes over twice its cost, by building hash tables for each row.

@@ -18,7 +18,6 @@ use qjoin_core::{Host, set};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 pub struct FinishedPlan {
-    statement: Statement,
     outline: Outline,
     /// Each entry's index in the plan's range table.
     indexes: FxHashMap<EntryId, usize>,
@@ -82,7 +81,7 @@ impl FinishedPlan {
         for (place, &index) in outline.scans.iter().enumerate() {
             places[index].push(place);
         }
-        Self { statement, outline, indexes, places }
+        Self { outline, indexes, places }
     }
 
     /// `None` if the search's relations are not in this plan, as with a rejected min/max index plan.
