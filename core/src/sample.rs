@@ -12,7 +12,9 @@ const STEP_DEVIATIONS: f64 = 3.0;
 const TOLERATED_DOUBT: f64 = 0.2;
 /// A sample may end once it has this many pages, and the ends of its range are within this factor.
 const LEAST_PAGES: usize = 5;
-const NARROW: f64 = 1.5;
+const NARROW: f64 = 2.0;
+/// An estimate is corrected once it is off by this factor. Smaller errors seldom change a plan.
+pub const TOLERATED_ERROR: f64 = 3.0;
 /// Matches on fewer pages do not show how the matches are spread.
 const PAGES_FOR_A_PATTERN: usize = 3;
 
@@ -115,10 +117,22 @@ impl PageSample {
         self.read.len() as u64 == self.pages
     }
 
-    /// Whether more pages would change little.
-    pub fn is_enough(&self) -> bool {
-        let is_narrow = |range: Range| range.high <= NARROW * range.low;
-        self.read.len() >= LEAST_PAGES && self.range(self.filters).is_some_and(is_narrow)
+    /// Whether reading up to `most_pages` in all would hardly change what becomes of this estimate.
+    pub fn is_enough(&self, estimate: f64, most_pages: usize) -> bool {
+        let (stage, read) = (self.filters, self.read.len());
+        let Some(range) = self.range(stage).filter(|_| read >= LEAST_PAGES) else { return false };
+        let (rows, passed) = (self.count(0), self.seen(stage));
+        let if_even = Range::of_share(passed as usize, self.seen(0) as usize, rows);
+        let may_rise = if_even.high.max(self.count(stage)) > TOLERATED_ERROR * estimate;
+        // Without matches, a range cannot shrink below the rows between two pages that were read.
+        let hidden = if self.pages <= most_pages as u64 { 0.0 } else { rows / most_pages as f64 };
+        let least = if passed > 0.0 { if_even.low } else { hidden };
+        range.high <= NARROW * range.low || !(may_rise || TOLERATED_ERROR * least < estimate)
+    }
+
+    /// Whether the rows that pass lie in one part of the table more than chance would have it.
+    pub fn is_clustered(&self) -> bool {
+        self.neighbours().any(|gap| gap.has_step(self.filters))
     }
 
     /// The pages to read next. None are left once the sample is complete.
@@ -181,10 +195,14 @@ impl PageSample {
     }
 
     fn gaps(&self) -> impl Iterator<Item = Gap<'_>> {
+        self.neighbours().filter(|gap| gap.pages > 0.0)
+    }
+
+    fn neighbours(&self) -> impl Iterator<Item = Gap<'_>> {
         let gap = |(a, b): (_, _)| -> Gap<'_> {
             let ends: [&Page; 2] = [a, b];
             Gap { ends, pages: (ends[1].number - ends[0].number - 1) as f64 }
         };
-        self.read.iter().zip(self.read.iter().skip(1)).map(gap).filter(|gap| gap.pages > 0.0)
+        self.read.iter().zip(self.read.iter().skip(1)).map(gap)
     }
 }

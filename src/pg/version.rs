@@ -11,6 +11,8 @@ pub use outer_joins::{implied_equalities, join_relids, query_relids};
 
 /// Whether disabled nodes are counted apart from a plan's cost.
 pub const COUNTS_DISABLED_NODES: bool = cfg!(feature = "pg18");
+/// Whether a join with a pseudoconstant clause is kept from `set_join_pathlist_hook`.
+pub const HIDES_GATED_JOINS: bool = cfg!(any(feature = "pg15", feature = "pg16"));
 
 impl Path {
     /// Its costs, with disabled nodes charged as before version 18.

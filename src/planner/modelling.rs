@@ -40,6 +40,7 @@ impl Modelled {
         let mut graph = graph::extract(root, &rels, Audience::Planner);
         if let Some(costs) = &mut graph.costs {
             let rules = hedges.model_rules();
+            costs.parallel_setup_cost *= rules.worker_start_factor;
             costs.disabled_hedges = DisabledHedges {
                 no_rescan: !rules.avoids_rescans,
                 empty_first: !rules.minds_empty_inputs,

@@ -65,6 +65,7 @@ impl Ordering<'_> {
             if corrections.is_empty() {
                 modelled = Some(first);
             } else {
+                self.remarks.hedges.checked.clone_from(&corrections);
                 self.remarks.corrections.extend(corrections);
                 root.roll_back(checkpoint);
                 root.forget_match_estimates(&rels);
@@ -78,6 +79,7 @@ impl Ordering<'_> {
             capture.offer_search(root, &grouped, members.len());
         }
         let ungrouped = Some(Ungrouped { members, checkpoint });
+        let _limit = root.with_limit_times(self.remarks.hedges.model_rules().limit_factor);
         match modelled {
             Some(modelled) => self.order(modelled, ungrouped),
             None => self.join_members(grouped, &search, ungrouped),

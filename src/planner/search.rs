@@ -143,35 +143,47 @@ fn order(
     {
         return Ok(joined);
     }
-    if is_in_range && !planning.pinnings.is_empty() && planning.may_check_estimates() {
-        // A pin fixes the joins but not the scans, and a lookup that it asks for may exist only under the
-        // estimates that it was found with.
+    let is_varied = !matches!(planning.variation(), Variation::None);
+    let freedom = Freedom::of(&settings::options(), settings::cost_model(), is_varied);
+    // A pin fixes the joins but not the scans, and a lookup that it asks for may exist only under the
+    // estimates that it was found with. So it gets the same estimates as a search.
+    let lasting = Hedges::new(freedom).begin_search(root, &Member::rels(members));
+    let joined = follow_pin(planning, root, members, remarks).unwrap_or_else(|| {
+        if !is_in_range {
+            return Err(Skip::TooFewRelations);
+        }
+        remarks.hedges = Hedges::new(freedom);
+        ordering(planning, root, freedom, remarks).join(members)
+    });
+    remarks.hedges.end_search(lasting);
+    joined
+}
+
+/// `None` if the statement has no pin that fits this search.
+fn follow_pin(
+    planning: &Planning,
+    root: Root,
+    members: &[Member],
+    remarks: &mut Remarks,
+) -> Option<Result<Joined, Skip>> {
+    if !planning.pinnings.is_empty() && planning.may_check_estimates() {
         ordering(planning, root, Freedom::Written, remarks).check_only(members);
     }
     for (at, pinning) in planning.pinnings.iter().enumerate() {
-        if pinning.pin.is_stock {
-            remarks.pin = PinUse::Used(pinning.pin.origin);
-            return Err(Skip::Asked);
-        }
-        match pinning.join(root, members, &remarks.hedges) {
-            Ok(joined) => {
+        let followed = match pinning.pin.is_stock {
+            true => Ok(Err(Skip::Asked)),
+            false => pinning.join(root, members, &remarks.hedges).map(Ok),
+        };
+        match followed {
+            Ok(outcome) => {
                 remarks.pin = PinUse::Used(pinning.pin.origin);
-                return Ok(joined);
+                return Some(outcome);
             }
             Err(misfit) if at == 0 => remarks.pin = PinUse::Misfit(misfit),
             Err(_) => {}
         }
     }
-    if !is_in_range {
-        return Err(Skip::TooFewRelations);
-    }
-    let is_varied = !matches!(planning.variation(), Variation::None);
-    let freedom = Freedom::of(&settings::options(), settings::cost_model(), is_varied);
-    remarks.hedges = Hedges::new(freedom);
-    let lasting = remarks.hedges.begin_search(root, &Member::rels(members));
-    let joined = ordering(planning, root, freedom, remarks).join(members);
-    remarks.hedges.end_search(lasting);
-    joined
+    None
 }
 
 fn ordering<'a>(

@@ -215,8 +215,8 @@ impl Tuner {
         if !std::mem::replace(&mut self.progress.has_begun, true) {
             self.progress.queue_checks(run.in_use, LIMITS[0]);
         }
+        let mut left = allowance;
         let winner = loop {
-            let left = allowance.saturating_sub(trials.now() - started);
             self.price = self.progress.price(run).min(most);
             if left < self.price {
                 break None;
@@ -229,6 +229,7 @@ impl Tuner {
                 self.price = self.progress.price(run).min(most);
                 break None;
             }
+            left = allowance.saturating_sub(trials.now() - started);
         };
         self.credit -= (trials.now() - started).as_secs_f64();
         winner

@@ -206,6 +206,7 @@ impl Reader<'_> {
             for mut row in rows {
                 self.test(leaf, &mut row);
             }
+            pg_sys::MemoryContextReset((*self.context).ecxt_per_tuple_memory);
             pg_sys::ReleaseBuffer(buffer);
         }
         Some(())
@@ -238,7 +239,6 @@ impl Reader<'_> {
                 has_passed = has_passed && pg_sys::ExecQual(*filter, self.context);
                 *passed += usize::from(has_passed);
             }
-            pg_sys::MemoryContextReset((*self.context).ecxt_per_tuple_memory);
 
             if has_passed && self.tally.keys.len() < MAX_KEYS {
                 let copy = |&column: &i16| {

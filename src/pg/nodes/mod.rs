@@ -153,7 +153,16 @@ node! {
 }
 
 node! { ChildLink(AppendRelInfo, T_AppendRelInfo) { parent: u32 = parent_relid, child: u32 = child_relid, } }
-node! { Index(IndexOptInfo, T_IndexOptInfo) { height: i32 = tree_height, } }
+
+node! {
+    Index(IndexOptInfo, T_IndexOptInfo) {
+        height: i32 = tree_height,
+        is_unique: bool = unique,
+        is_immediate: bool = immediate,
+        predicate: List<()> = indpred,
+    }
+}
+
 node! { Expr(Node) { tag: NodeTag = type_, } }
 node! { JoinTree(Node) {} }
 

@@ -3,6 +3,7 @@
 use crate::pg::nodes::wrapper::{List, Relids, Wrap, make_list};
 use crate::pg::nodes::{Class, Clause, Rel, Root};
 use crate::pg::optimizer::distinct::{Distinct, Supplied};
+use crate::pg::utils::overriding::Override;
 use pgrx::pg_sys::{self, JoinType, NodeTag};
 use std::ptr::null_mut;
 
@@ -60,6 +61,18 @@ impl Class {
 }
 
 impl Root {
+    /// While the result lives, a LIMIT counts as `factor` times its rows.
+    pub fn with_limit_times(self, factor: f64) -> Override<f64> {
+        let rows = self.tuple_fraction();
+        // SAFETY: the planner's state outlives the search. Under 1, the field is a share of the rows.
+        unsafe {
+            Override::new(
+                &raw mut (*self.0).tuple_fraction,
+                if rows < 1.0 { rows } else { rows * factor },
+            )
+        }
+    }
+
     /// How many rows a semi or anti join matches depends on its right-hand side's rows, and is cached.
     pub fn forget_match_estimates(self, rels: &[Rel]) {
         for join in self
@@ -116,6 +129,12 @@ impl Root {
         let mut leaves = self.family(rel);
         leaves.retain(|&leaf| !self.entry(leaf.relid()).has_children() && !leaf.is_empty());
         leaves
+    }
+
+    /// The partition that pruning has left of a table, if it has left just one.
+    pub fn only_partition(self, rel: Rel) -> Option<Rel> {
+        (rel.is_base() && rel.partitioning().is_some()).then_some(())?;
+        if let [leaf] = self.leaves(rel)[..] { Some(leaf) } else { None }
     }
 
     /// The number that a column of `rel` has in `other`, which is of the same family and has it too.

@@ -26,6 +26,8 @@ pub struct Lookup {
     pub asked_for: Rel,
     /// `stadistinct`. A negative number is a share of the rows.
     pub stored: f64,
+    /// The table has no statistics, and these are those of the one partition that is read.
+    pub is_of_partition: bool,
 }
 
 type Rule = Rc<dyn Fn(&Lookup) -> Option<f64>>;
@@ -92,26 +94,40 @@ unsafe extern "C-unwind" fn supply(
             return is_supplied;
         }
         let Some((_, table)) = table() else { return is_supplied };
-        let copy = match is_supplied {
-            true => pg_sys::heap_copytuple((*data).statsTuple),
-            false => {
-                let cache = pg_sys::SysCacheIdentifier::STATRELATTINH as i32;
-                pg_sys::SearchSysCacheCopy(
-                    cache,
-                    (*entry).relid.into(),
-                    column.into(),
-                    (*entry).inh.into(),
-                    0.into(),
-                )
-            }
+        let stored = |table: pg_sys::Oid, column: i16, is_inherited: bool| {
+            let cache = pg_sys::SysCacheIdentifier::STATRELATTINH as i32;
+            pg_sys::SearchSysCacheCopy(
+                cache,
+                table.into(),
+                column.into(),
+                is_inherited.into(),
+                0.into(),
+            )
         };
+        let mut copy = match is_supplied {
+            true => pg_sys::heap_copytuple((*data).statsTuple),
+            false => stored((*entry).relid, column, (*entry).inh),
+        };
+        let leaf = (copy.is_null() && column > 0).then(|| level.only_partition(table)).flatten();
+        if let Some(leaf) = leaf {
+            copy = stored(
+                level.entry(leaf.relid()).table(),
+                level.same_column(table, column, leaf),
+                false,
+            );
+        }
         if copy.is_null() {
             return is_supplied;
         }
         let distinct =
             &mut (*pg_sys::GETSTRUCT(copy).cast::<pg_sys::FormData_pg_statistic>()).stadistinct;
-        let lookup =
-            Lookup { table, column, asked_for: Rel((*data).rel), stored: f64::from(*distinct) };
+        let lookup = Lookup {
+            table,
+            column,
+            asked_for: Rel((*data).rel),
+            stored: f64::from(*distinct),
+            is_of_partition: leaf.is_some(),
+        };
         let Some(values) =
             RULES.with_borrow(|rules| rules.iter().rev().find_map(|rule| rule(&lookup)))
         else {

@@ -1,8 +1,9 @@
 //! Builds a join with only some of PostgreSQL's methods.
 
 use crate::pg::nodes::wrapper::{List, Wrap, make_list};
-use crate::pg::nodes::{Path, Rel, Root};
+use crate::pg::nodes::{Clause, Path, Rel, Root};
 use crate::pg::utils::overriding::{Finally, Override};
+use crate::pg::version::HIDES_GATED_JOINS;
 use pgrx::pg_sys::{self, JoinType, NodeTag};
 use std::cell::RefCell;
 
@@ -96,7 +97,7 @@ impl Root {
 
     /// Like `join`, with one method and one outer side. The result may have no path.
     pub fn join_as(self, outer: Rel, inner: Rel, method: Method) -> Option<Rel> {
-        let join = with_outer_side(outer, inner, || match method {
+        let join = with_outer_side(self, outer, inner, || match method {
             Method::Hash | Method::Merge => self.join_without_loops([outer, inner], Some(method)),
             Method::Lookup | Method::Loop => {
                 self.join_by_loops(outer, inner, method == Method::Lookup)
@@ -124,10 +125,20 @@ thread_local! {
 
 /// PostgreSQL tries both sides as the outer one, and frees the paths that lose. So each attempt's
 /// paths are taken out of the running as soon as it ends, and only those of `outer` return.
-fn with_outer_side(outer: Rel, inner: Rel, build: impl FnOnce() -> Option<Rel>) -> Option<Rel> {
+fn with_outer_side(
+    root: Root,
+    outer: Rel,
+    inner: Rel,
+    build: impl FnOnce() -> Option<Rel>,
+) -> Option<Rel> {
     // SAFETY: the hook is a variable of the main thread, and the paths are the join's own.
     unsafe {
         let hook = Override::new(&raw mut pg_sys::set_join_pathlist_hook, Some(set_aside as _));
+        // Before version 17, a join with a one-time filter is hidden from the hook and from foreign
+        // servers, since their paths could not apply that filter. This hook adds no path.
+        let is_local = outer.foreign_server() == pg_sys::InvalidOid;
+        let _shown = (HIDES_GATED_JOINS && is_local)
+            .then(|| Override::new(&raw mut (*root.0).hasPseudoConstantQuals, false));
         SORTINGS.with_borrow_mut(|stack| {
             // Planning can nest, and the hook must not call itself.
             let next_hook = stack.first().map_or(hook.before, |first| first.next_hook);
@@ -161,6 +172,8 @@ unsafe extern "C-unwind" fn set_aside(
     // SAFETY: PostgreSQL passes live nodes, and they go on unchanged.
     unsafe {
         if let Some(next) = SORTINGS.with_borrow(|stack| stack.last().and_then(|own| own.next_hook))
+            && !(HIDES_GATED_JOINS
+                && List::<Clause>::wrap((*extra).restrictlist).any(Clause::is_pseudoconstant))
         {
             next(root, join, outer, inner, kind, extra);
         }

@@ -170,6 +170,28 @@ impl Rel {
         }
     }
 
+    /// Gives a table that no join has used yet a plain scan in place of its Gathers, if that scan costs
+    /// less than `most_cost`. Returns whether it has.
+    pub fn scan_without_workers(self, root: Root, most_cost: f64) -> bool {
+        let is_gather =
+            |path: Path| matches!(path.plan_type(), NodeTag::T_Gather | NodeTag::T_GatherMerge);
+        let has_scan = self.partial_pathlist().any(|path| path.plan_type() == NodeTag::T_SeqScan);
+        if !has_scan || !self.pathlist().any(is_gather) {
+            return false;
+        }
+        // SAFETY: a relation that workers can scan is a plain table without lateral references.
+        let scan = unsafe {
+            Path::wrap(pg_sys::create_seqscan_path(root.0, self.0, std::ptr::null_mut(), 0))
+        };
+        let is_cheap = scan.scan().cost < most_cost;
+        if is_cheap {
+            // SAFETY: the table is live. Unlike `add_path`, appending frees no path that is in use.
+            unsafe { (*self.0).pathlist = pg_sys::lappend((*self.0).pathlist, scan.0.cast()) };
+            self.keep_paths(|path| !is_gather(path));
+        }
+        is_cheap
+    }
+
     /// Whether it has a path that needs no more from outside than its lateral references.
     pub fn is_self_contained(self) -> bool {
         self.pathlist().any(|path| path.required_outer().is_subset_of(self.lateral()))

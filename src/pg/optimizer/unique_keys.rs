@@ -78,10 +78,7 @@ impl Root {
 
     /// A table that pruning has left one partition has that one's keys.
     fn table_keys(self, rel: Rel) -> Vec<Vec<u16>> {
-        if !rel.is_base() || rel.partitioning().is_none() {
-            return rel.index_keys();
-        }
-        let [leaf] = self.leaves(rel)[..] else { return rel.index_keys() };
+        let Some(leaf) = self.only_partition(rel) else { return rel.index_keys() };
         let in_parent = |key: Vec<u16>| {
             key.into_iter()
                 .map(|column| self.same_column(leaf, column as i16, rel) as u16)
@@ -119,6 +116,10 @@ impl Query {
 }
 
 impl Rel {
+    pub fn has_index_on(self, column: i16) -> bool {
+        self.indexes().any(|index| index.columns().contains(&column.into()))
+    }
+
     /// The unique indexes' columns, less those that the query holds constant.
     fn index_keys(self) -> Vec<Vec<u16>> {
         let fixed_column = |clause: Clause| {
@@ -139,16 +140,15 @@ impl Rel {
 }
 
 impl Index {
+    /// The key's column numbers, with 0 for an expression.
+    fn columns(&self) -> &[i32] {
+        // SAFETY: the index is live, and `indexkeys` starts with `nkeycolumns` numbers.
+        unsafe { std::slice::from_raw_parts((*self.0).indexkeys, (*self.0).nkeycolumns as usize) }
+    }
+
     /// The key's column numbers, if the index makes them unique in all rows.
     fn unique_key(self) -> Option<Vec<u16>> {
-        // SAFETY: the index is live, and `indexkeys` starts with `nkeycolumns` numbers.
-        unsafe {
-            let index = &*self.0;
-            if !(index.unique && index.immediate && index.indpred.is_null()) {
-                return None;
-            }
-            let numbers = std::slice::from_raw_parts(index.indexkeys, index.nkeycolumns as usize);
-            numbers.iter().map(|&number| (number > 0).then_some(number as u16)).collect()
-        }
+        (self.is_unique() && self.is_immediate() && self.predicate().is_empty()).then_some(())?;
+        self.columns().iter().map(|&number| (number > 0).then_some(number as u16)).collect()
     }
 }

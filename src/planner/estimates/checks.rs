@@ -174,13 +174,9 @@ impl Suspects {
 
             budget.note(rel, &count);
             if is_far_off(rel.rows(), count.rows) {
-                corrections.push(Correction::new(
-                    root,
-                    &[rel],
-                    rel.rows(),
-                    count.rows,
-                    count.source,
-                ));
+                let correction =
+                    Correction::new(root, &[rel], rel.rows(), count.rows, count.source);
+                corrections.push(Correction { is_clustered: count.is_clustered, ..correction });
                 count.apply(&source, suspect.guesses());
                 changed.push(rel);
             }

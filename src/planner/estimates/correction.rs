@@ -2,9 +2,7 @@
 
 use crate::pg::nodes::{EntryId, Rel, Root};
 use crate::report::Source;
-
-/// An estimate is corrected once it is off by this factor. Smaller errors seldom change a plan.
-const TOLERATED_ERROR: f64 = 3.0;
+use qjoin_core::sample::TOLERATED_ERROR;
 
 #[derive(Clone, PartialEq)]
 pub struct Correction {
@@ -13,12 +11,20 @@ pub struct Correction {
     pub before: f64,
     pub after: f64,
     pub source: Source,
+    /// The rows lie in one part of their table.
+    pub is_clustered: bool,
 }
 
 impl Correction {
     pub fn new(root: Root, rels: &[Rel], before: f64, after: f64, source: Source) -> Self {
         let relations = rels.iter().map(|rel| root.entry(rel.relid()).id()).collect();
-        Self { relations, before: before.max(1.0), after: after.max(1.0), source }
+        Self {
+            relations,
+            before: before.max(1.0),
+            after: after.max(1.0),
+            source,
+            is_clustered: false,
+        }
     }
 }
 

@@ -1,7 +1,7 @@
 //! Counts the rows that pass a table's filters, through an index or on a sample of pages.
 
 use crate::pg::access::{Bound, Key, Reader, Source, Tally, columns_if_harmless};
-use crate::pg::nodes::Clause;
+use crate::pg::nodes::{Clause, Expr};
 use crate::report;
 use qjoin_core::sample::{PageSample, Range};
 
@@ -10,6 +10,7 @@ pub struct Count {
     pub rows: f64,
     /// It has seen every row that could pass.
     pub is_exact: bool,
+    pub is_clustered: bool,
     pub source: report::Source,
     /// The share of rows that pass each guessed filter.
     rates: Vec<(Clause, f64)>,
@@ -31,6 +32,7 @@ struct Reading {
     ranges: Vec<Range>,
     /// The tally covers them all.
     is_complete: bool,
+    is_clustered: bool,
     /// The filters that an index has applied already.
     applied: Vec<Clause>,
 }
@@ -77,12 +79,12 @@ impl Question<'_> {
             let ranges: Vec<_> = tally.stages().map(range).collect();
             let is_complete = found.is_complete && found.entries_read == found.entries;
             if found.is_complete && (is_complete || found.entries_read > 0) {
-                return Some(Reading { tally, ranges, is_complete, applied });
+                return Some(Reading { tally, ranges, is_complete, is_clustered: false, applied });
             }
             at_least = ranges.last()?.low;
         }
 
-        let sample = self.sample(reader, filters.len())?;
+        let sample = self.sample(reader, filters)?;
         let tally = reader.take_tally();
         // The rows that could not be tested are taken to be like the others.
         let scale = tally.visible as f64 / tally.tested().max(1) as f64;
@@ -92,15 +94,19 @@ impl Question<'_> {
         };
         let ranges = (0..=filters.len()).map(range).collect::<Option<_>>()?;
         // A table that seems empty may have been filled since the snapshot was taken.
-        let is_complete = sample.is_complete();
-        (tally.visible > 0).then_some(Reading { tally, ranges, is_complete, applied: Vec::new() })
+        let (is_complete, is_clustered, applied) =
+            (sample.is_complete(), sample.is_clustered(), Vec::new());
+        (tally.visible > 0).then_some(Reading { tally, ranges, is_complete, is_clustered, applied })
     }
 
-    fn sample(&self, reader: &mut Reader, filters: usize) -> Option<PageSample> {
-        let pages = self.source.pages();
-        let wants_keys = pages <= reader.allowance() as u64 && !self.key_columns.is_empty();
-        let mut sample = PageSample::new(pages, filters);
-        while !sample.is_enough() || (wants_keys && reader.tally.has_all_keys()) {
+    fn sample(&self, reader: &mut Reader, filters: &[Clause]) -> Option<PageSample> {
+        let (pages, most_pages) = (self.source.pages(), reader.allowance());
+        let wants_keys = pages <= most_pages as u64 && !self.key_columns.is_empty();
+        let share = self.source.root.filter_selectivity(filters.iter().copied());
+        let mut sample = PageSample::new(pages, filters.len());
+        while !sample.is_enough(share * self.source.tuples(), most_pages)
+            || (wants_keys && reader.tally.has_all_keys())
+        {
             let mut next = sample.next_pages();
             next.truncate(reader.allowance());
             if next.is_empty() {
@@ -120,7 +126,7 @@ impl Question<'_> {
     /// Applies PostgreSQL's estimates filter by filter, and keeps each result within its range. So the
     /// first filters are measured even if too few rows reach the last ones.
     fn conclude(&self, reading: Reading, filters: &[Clause], tests_all: bool) -> Option<Count> {
-        let Reading { tally, ranges, is_complete, applied } = reading;
+        let Reading { tally, ranges, is_complete, is_clustered, applied } = reading;
         let is_exact = is_complete && tally.untested == 0;
         if tally.tested() == 0 && !is_exact {
             return None;
@@ -147,6 +153,7 @@ impl Question<'_> {
         Some(Count {
             rows: rows * root.filter_selectivity(untested),
             is_exact,
+            is_clustered,
             source: if applied.is_empty() { report::Source::Sample } else { report::Source::Index },
             rates,
             keys: (is_exact && tests_all && tally.has_all_keys()).then_some(tally.keys),
@@ -209,10 +216,15 @@ impl Count {
                 }
             }
 
-            // The rest falls on the guesses, then on the filters least likely to be an index's.
+            // The rest falls on the guesses, then on the filters that no index can use, and then on the
+            // weakest. An index scan reads what its own filter keeps, whatever the others do.
             let selectivity = |filter: Clause| root.filter_selectivity([filter]);
-            filters
-                .sort_by(|a, b| b.1.cmp(&a.1).then(selectivity(b.0).total_cmp(&selectivity(a.0))));
+            let is_indexed = |filter: Clause| {
+                let column = filter.estimated_from().and_then(Expr::as_var);
+                column.is_some_and(|column| leaf.has_index_on(column.number))
+            };
+            filters.sort_by(|a, b| selectivity(b.0).total_cmp(&selectivity(a.0)));
+            filters.sort_by_key(|&(filter, is_guess)| (!is_guess, is_indexed(filter)));
             for &(filter, _) in &filters {
                 let now = leaf.tuples() * root.filter_selectivity(leaf.baserestrictinfo());
                 if (now - rows).abs() < 0.1 * rows {

@@ -9,7 +9,7 @@
 
 use super::Hedge;
 use super::matches::Matches;
-use super::stages::Offers;
+use super::stages::Inputs;
 use crate::pg::Relids;
 use crate::pg::nodes::{Rel, Root, SpecialJoin};
 use crate::pg::optimizer::statistics::Statistics;
@@ -30,8 +30,10 @@ impl Hedge for AntiJoinEstimate {
         "anti_join_estimate"
     }
 
-    fn before_joins(&self, root: Root, rels: &[Rel], _: &Offers) -> Vec<Correction> {
-        correct_null_tests(root, rels)
+    fn before_joins(&self, inputs: &mut Inputs) -> bool {
+        let found = correct_null_tests(inputs.root, inputs.rels);
+        inputs.corrections.extend_from_slice(&found);
+        !found.is_empty()
     }
 }
 

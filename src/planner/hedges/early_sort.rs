@@ -10,11 +10,23 @@
 //! `orders`, and leaves the choice to its costing.
 
 use super::Hedge;
-use super::stages::{Join, ModelRules, Offers, Planned, rows_wanted};
+use super::stages::{Inputs, Join, ModelRules, Planned, rows_wanted};
 use crate::pg::nodes::plan::Plan;
 use crate::pg::nodes::{Path, Rel, Root};
 use crate::pg::optimizer::join_methods::Method;
+use crate::pg::utils::guc;
 use crate::planner::estimates::correction::Correction;
+use qjoin_core::graph::Scan;
+
+/// If the LIMIT is never reached, an early sort may cost this many times as much as sorting last.
+const MOST_REGRET: f64 = 2.0;
+/// One that is done within this share of the cost of sorting last may risk more. It has probably
+/// displaced a path from an index, on which PostgreSQL would have bet as much.
+const SOON: f64 = 0.1;
+const MOST_REGRET_IF_SOON: f64 = 10.0;
+/// A sort takes in all rows, and there may be far more than estimated. So it must beat an index that
+/// gives the order by this factor.
+const LEAD_OVER_INDEX: f64 = 2.0;
 
 pub struct EarlySort;
 
@@ -30,7 +42,7 @@ impl Hedge for EarlySort {
 
     /// Offers each table in the order of ORDER BY, unless it has such a path. PostgreSQL does that only
     /// below a Gather Merge.
-    fn before_joins(&self, root: Root, rels: &[Rel], offers: &Offers) -> Vec<Correction> {
+    fn before_joins(&self, &mut Inputs { root, rels, offers, .. }: &mut Inputs) -> bool {
         if let Some(key) = rows_wanted(root).and(root.query_pathkeys().next()) {
             let is_sorted =
                 |path: Path| path.param_info().is_none() && path.pathkeys().next() == Some(key);
@@ -38,15 +50,17 @@ impl Hedge for EarlySort {
                 offers.add(rel.add_sorted_path(root, root.query_pathkeys()));
             }
         }
-        Vec::new()
+        false
     }
 
-    fn extend_model(&self, rules: &mut ModelRules) {
+    fn extend_model(&self, rules: &mut ModelRules, _: &[Correction]) {
         rules.sorts_early = true;
     }
 
     fn after_join(&self, join: &mut Join) -> bool {
-        if !join.is_top && (join.sorts_midway || rows_wanted(join.root).is_some()) {
+        if join.is_top {
+            drop_doubtful_sorts(join.root, join.rel);
+        } else if join.sorts_midway || rows_wanted(join.root).is_some() {
             join.offers.add(join.rel.add_sorted_path(join.root, join.root.query_pathkeys()));
         }
         false
@@ -62,8 +76,39 @@ impl Hedge for EarlySort {
     }
 }
 
+/// Drops the early sorts that risk more than the plan which PostgreSQL would have without them.
+fn drop_doubtful_sorts(root: Root, join: Rel) {
+    let is_whole = root.base_relids().is_subset_of(join.relids());
+    let (Some(wanted), Some(cheapest), true) =
+        (rows_wanted(root), join.cheapest_total_path(), is_whole)
+    else {
+        return;
+    };
+    let sorting_last =
+        cheapest.scan().cost + guc::cost_settings().top_n_row_cost(wanted) * join.rows();
+    let wait = |path: Path| {
+        let Scan { startup, cost } = path.scan();
+        startup + (cost - startup) * (wanted / join.rows()).min(1.0)
+    };
+    let in_order = join.plain_paths().filter(|path| path.begins_with(root.query_pathkeys()));
+    let by_index =
+        in_order.filter(|&path| !sorts_midway(path)).map(wait).filter(|&wait| wait < sorting_last);
+    let by_index = by_index.fold(f64::INFINITY, f64::min);
+    let is_doubtful = |path: Path| {
+        let regret = if path.scan().startup < SOON * sorting_last {
+            MOST_REGRET_IF_SOON
+        } else {
+            MOST_REGRET
+        };
+        path.scan().cost > regret * sorting_last || by_index < LEAD_OVER_INDEX * wait(path)
+    };
+    join.keep_paths(|path| {
+        path.param_info().is_some() || !(sorts_midway(path) && is_doubtful(path))
+    });
+}
+
 /// Whether it sorts where stock PostgreSQL cannot, which is neither for a merge join nor in workers.
-pub fn sorts_midway(top: Path) -> bool {
+fn sorts_midway(top: Path) -> bool {
     let is_sorted_for = |join: Path| {
         join.sides()
             .is_some_and(|[outer, _]| outer.is_sort() && outer.rel().partial_pathlist().is_empty())

@@ -16,6 +16,7 @@ use super::no_rescan::{forbids_rescan, rebuilds_too_often};
 use super::stages::{Built, Join, ModelRules, Planned, directions};
 use crate::pg::nodes::{Path, Rel, Root};
 use crate::pg::optimizer::join_methods::Method;
+use crate::planner::estimates::correction::Correction;
 use qjoin_core::model::PENALTY;
 
 /// A join is built again only for this much expected gain, and this share of its cost.
@@ -30,7 +31,7 @@ impl Hedge for EmptyFirst {
         "empty_first"
     }
 
-    fn extend_model(&self, rules: &mut ModelRules) {
+    fn extend_model(&self, rules: &mut ModelRules, _: &[Correction]) {
         rules.minds_empty_inputs = true;
     }
 

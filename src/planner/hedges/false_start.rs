@@ -8,13 +8,16 @@
 //! PostgreSQL takes the same share of a plan's whole cost as the LIMIT takes of its rows. That is far too
 //! little if the rows come from a few keys at the far end of a scan, or from one row that fans out into all
 //! the others. The result has to wait for those, and for the end of the scan if there are none.
+//!
+//! Rows that a sample has found in one part of their table may lie at the far end too. So they earn no
+//! larger discount than PostgreSQL's own estimate would have.
 
 use super::Hedge;
-use super::early_sort::sorts_midway;
 use super::forecast::Forecast;
-use super::stages::{Join, rows_wanted};
+use super::stages::{Join, ModelRules, rows_wanted};
 use crate::pg::nodes::{Path, Rel, Root};
 use crate::pg::utils::guc;
+use crate::planner::estimates::correction::Correction;
 
 /// The chance that a join which is estimated at one row has none.
 const CHANCE_OF_NO_ROW: f64 = 0.4;
@@ -24,10 +27,6 @@ const SPARSE: f64 = 0.001;
 const CLEARLY_SLOWER: f64 = 1.1;
 /// If the LIMIT is never reached, a path may cost this many times the one that it replaces.
 const MOST_REGRET: f64 = 2.0;
-/// A sort that is done within this share of the cost of sorting last may risk more. It has
-/// probably displaced a path from an index, on which PostgreSQL would have bet as much.
-const SOON: f64 = 0.1;
-const MOST_REGRET_IF_SOON: f64 = 10.0;
 
 pub struct FalseStart;
 
@@ -39,6 +38,11 @@ impl Hedge for FalseStart {
     /// An order does not say where to sort, so without this a pin could not repeat its plan.
     fn serves_written_orders(&self) -> bool {
         true
+    }
+
+    fn extend_model(&self, rules: &mut ModelRules, checked: &[Correction]) {
+        let clustered = checked.iter().filter(|each| each.is_clustered);
+        rules.limit_factor = clustered.map(|each| (each.after / each.before).max(1.0)).product();
     }
 
     fn after_join(&self, join: &mut Join) -> bool {
@@ -56,14 +60,6 @@ fn drop_false_starts(root: Root, join: Rel, forecast: &mut Forecast) -> bool {
     };
     let top_n_sort = guc::cost_settings().top_n_row_cost(wanted) * join.rows();
 
-    // Stock PostgreSQL has no sort midway, so it risks no more than the cheapest path costs.
-    let safe_cost = cheapest.scan().cost + top_n_sort;
-    let is_gamble = |path: Path| {
-        let starts_soon = path.scan().startup < SOON * safe_cost;
-        let regret = if starts_soon { MOST_REGRET_IF_SOON } else { MOST_REGRET };
-        path.scan().cost > regret * safe_cost && sorts_midway(path)
-    };
-    let is_kept = |path: Path| path == cheapest || !is_gamble(path);
     let start = |path: Path| {
         let (waste, total) = (forecast.waste(path), path.scan().cost);
         let unsorted = waste + path.scan().startup + first_rows(path, wanted);
@@ -75,7 +71,7 @@ fn drop_false_starts(root: Root, join: Rel, forecast: &mut Forecast) -> bool {
             wait: if is_sorted { unsorted } else { waste + total + top_n_sort },
         }
     };
-    let starts: Vec<_> = join.plain_paths().filter(|&path| is_kept(path)).map(start).collect();
+    let starts: Vec<_> = join.plain_paths().map(start).collect();
     let is_beaten = |own: &Start| {
         starts.iter().any(|other| {
             other.wait * CLEARLY_SLOWER < own.unsorted && other.total <= MOST_REGRET * own.total

@@ -7,6 +7,10 @@ use qjoin_core::graph::Scan;
 use qjoin_core::model::Emptiness;
 use rustc_hash::FxHashMap;
 
+/// The rows that pass a filter often lie together, or there are none. So a scan is expected to read at
+/// least this share before it finds one.
+const FIRST_MATCH: f64 = 0.2;
+
 #[derive(Clone, Copy)]
 pub struct Outlook {
     /// The chance that it has no rows.
@@ -77,9 +81,12 @@ impl Forecast {
         } else {
             let cte = self.root.cte_cost(path.rel());
             let (startup, cost) = (scan.startup + cte.startup, scan.cost + cte.cost);
+            let is_filtered = !path.rel().baserestrictinfo().is_empty()
+                || self.root.level_behind(path.rel()).is_some();
+            let least_share = if is_filtered { FIRST_MATCH } else { 0.0 };
             Outlook {
                 empty: 0.0,
-                first: startup + (cost - startup) / (path.rows() + 1.0),
+                first: startup + (cost - startup) * least_share.max(1.0 / (path.rows() + 1.0)),
                 expected: cost,
                 full: cost,
             }

@@ -20,7 +20,7 @@ mod subquery_distinct;
 use super::estimates::correction::Correction;
 use crate::pg::nodes::{Rel, Root};
 pub use set::Hedges;
-use stages::{Join, Lasting, ModelRules, Offers, Planned};
+use stages::{Inputs, Join, Lasting, ModelRules, Planned};
 
 /// At each stage, they act in this order.
 const HEDGES: &[&dyn Hedge] = &[
@@ -51,11 +51,12 @@ trait Hedge {
     }
 
     /// Called before any join is built, and again if a check of the data has changed an estimate.
-    fn before_joins(&self, _: Root, _: &[Rel], _: &Offers) -> Vec<Correction> {
-        Vec::new()
+    fn before_joins(&self, _: &mut Inputs) -> bool {
+        false
     }
 
-    fn extend_model(&self, _: &mut ModelRules) {}
+    /// It is told which estimates a check of the data has corrected.
+    fn extend_model(&self, _: &mut ModelRules, _: &[Correction]) {}
 
     /// PostgreSQL has made the join's paths, but has neither gathered nor ranked them.
     fn choose_paths(&self, _: &mut Join) -> bool {

@@ -15,6 +15,7 @@ use super::Hedge;
 use super::stages::{Built, Join, ModelRules, directions, rows_wanted};
 use crate::pg::nodes::{Path, Rel, Root};
 use crate::pg::optimizer::join_methods::Method;
+use crate::planner::estimates::correction::Correction;
 use qjoin_core::model::is_risky_rescan;
 
 pub struct NoRescan;
@@ -24,7 +25,7 @@ impl Hedge for NoRescan {
         "no_rescan"
     }
 
-    fn extend_model(&self, rules: &mut ModelRules) {
+    fn extend_model(&self, rules: &mut ModelRules, _: &[Correction]) {
         rules.avoids_rescans = true;
     }
 

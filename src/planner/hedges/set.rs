@@ -1,6 +1,6 @@
 //! Calls the hedges that one search may use, and notes those that have acted.
 
-use super::stages::{Join, Lasting, ModelRules, Offers, Planned};
+use super::stages::{Inputs, Join, Lasting, ModelRules, Offers, Planned};
 use super::{HEDGES, Hedge};
 use crate::pg::nodes::{Rel, Root};
 use crate::pg::utils::guc::Syntax;
@@ -17,6 +17,8 @@ pub struct Hedges {
     allowed: Bits,
     acted: Cell<Bits>,
     pub offers: Offers,
+    /// What checks of the data have corrected for this search.
+    pub checked: Vec<Correction>,
 }
 
 impl Hedges {
@@ -52,18 +54,15 @@ impl Hedges {
     }
 
     pub fn before_joins(&self, root: Root, rels: &[Rel]) -> Vec<Correction> {
-        let mut all = Vec::new();
-        self.apply(|hedge| {
-            let known = all.len();
-            all.extend(hedge.before_joins(root, rels, &self.offers));
-            all.len() > known
-        });
-        all
+        let (rules, corrections) = (self.model_rules(), Vec::new());
+        let mut inputs = Inputs { root, rels, rules, offers: &self.offers, corrections };
+        self.apply(|hedge| hedge.before_joins(&mut inputs));
+        inputs.corrections
     }
 
     pub fn model_rules(&self) -> ModelRules {
-        let mut rules = ModelRules::default();
-        among(self.allowed).for_each(|(_, hedge)| hedge.extend_model(&mut rules));
+        let mut rules = ModelRules::NONE;
+        among(self.allowed).for_each(|(_, hedge)| hedge.extend_model(&mut rules, &self.checked));
         rules
     }
 

@@ -1,4 +1,5 @@
-//! `spare_workers`: starts no parallel workers for a join that is likely to be empty.
+//! `spare_workers`: starts no parallel workers for a join that is likely to be empty, or for a small gain
+//! that rests on a corrected estimate.
 //!
 //! ```sql
 //! SELECT count(*) FROM status s JOIN orders o ON o.status_id = s.id JOIN line l ON l.orders_id = o.id
@@ -6,17 +7,24 @@
 //! ```
 //!
 //! Workers start before anything is read, which takes far longer than finding that `status` has no such row.
-//! The chance of that comes from `empty_first`, so this does nothing without it.
+//! The chance of that comes from `empty_first`.
+//!
+//! A right correction often leads from index lookups to a parallel scan of about their cost. But lookups in
+//! memory are quicker than their cost says, workers take longer to start, and no rescue can follow.
 
 use super::Hedge;
-use super::stages::Join;
+use super::stages::{Inputs, Join, ModelRules};
+use crate::pg::nodes::Rel;
 use crate::pg::utils::guc;
+use crate::planner::estimates::correction::Correction;
 
 /// The chances in `Emptiness` are cautious on purpose. A join that is graded as likely to be empty is so
 /// about this many times as often.
 const ESTIMATED_CHANCE: f64 = 2.5;
 /// If an empty input would skip less than this share of the work, the workers are needed all the same.
 const LEAST_SKIPPED: f64 = 0.1;
+/// After a correction, workers must save this many times `parallel_setup_cost`.
+const START_AFTER_CORRECTION: f64 = 4.0;
 
 pub struct SpareWorkers;
 
@@ -25,7 +33,24 @@ impl Hedge for SpareWorkers {
         "spare_workers"
     }
 
-    fn withholds_workers(&self, Join { rel: join, forecast, .. }: &mut Join) -> bool {
+    fn extend_model(&self, rules: &mut ModelRules, checked: &[Correction]) {
+        if !checked.is_empty() {
+            rules.worker_start_factor = START_AFTER_CORRECTION;
+        }
+    }
+
+    fn before_joins(&self, &mut Inputs { root, rels, rules, .. }: &mut Inputs) -> bool {
+        let least_gain = rules.worker_start_factor * guc::cost_settings().parallel_setup_cost;
+        let is_spared = |rel: &&Rel| {
+            let partial = rel.partial_pathlist().next();
+            partial.is_some_and(|partial| {
+                rel.scan_without_workers(root, partial.scan().cost + least_gain)
+            })
+        };
+        rules.worker_start_factor > 1.0 && rels.iter().filter(is_spared).count() > 0
+    }
+
+    fn withholds_workers(&self, Join { rel: join, forecast, rules, .. }: &mut Join) -> bool {
         let (Some(serial), Some(partial)) =
             (join.plain_paths().next(), join.partial_pathlist().next())
         else {
@@ -33,12 +58,16 @@ impl Hedge for SpareWorkers {
         };
         // PostgreSQL makes a partitioned join's partial paths while it finishes the join. Putting the
         // withheld ones back afterwards could free some that a Gather then uses.
-        if !forecast.is_likely_empty(*join) || join.partitioning().is_some() {
+        if join.partitioning().is_some() {
             return false;
         }
-        let outlook = forecast.of(serial);
-        let skipped = (ESTIMATED_CHANCE * (1.0 - outlook.expected / outlook.full)).min(1.0);
+        let mut skipped = 0.0;
+        if forecast.is_likely_empty(*join) {
+            let outlook = forecast.of(serial);
+            skipped = (ESTIMATED_CHANCE * (1.0 - outlook.expected / outlook.full)).min(1.0);
+        }
         let gain = (serial.scan().cost - partial.scan().cost) * (1.0 - skipped);
-        skipped > LEAST_SKIPPED && gain < guc::cost_settings().parallel_setup_cost
+        (skipped > LEAST_SKIPPED || rules.worker_start_factor > 1.0)
+            && gain < rules.worker_start_factor * guc::cost_settings().parallel_setup_cost
     }
 }

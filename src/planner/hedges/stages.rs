@@ -3,6 +3,7 @@
 use super::forecast::Forecast;
 use crate::pg::nodes::plan::{Plan, Statement};
 use crate::pg::nodes::{Path, Rel, Root};
+use crate::planner::estimates::correction::Correction;
 use qjoin_core::model::Part;
 use std::cell::RefCell;
 
@@ -10,11 +11,35 @@ use std::cell::RefCell;
 pub type Lasting = Box<dyn FnOnce() -> bool>;
 
 /// What the model and its search take into account.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub struct ModelRules {
     pub avoids_rescans: bool,
     pub minds_empty_inputs: bool,
     pub sorts_early: bool,
+    /// Starting workers counts as this many times `parallel_setup_cost`.
+    pub worker_start_factor: f64,
+    /// A LIMIT counts as this many times its rows.
+    pub limit_factor: f64,
+}
+
+impl ModelRules {
+    pub const NONE: Self = Self {
+        avoids_rescans: false,
+        minds_empty_inputs: false,
+        sorts_early: false,
+        worker_start_factor: 1.0,
+        limit_factor: 1.0,
+    };
+}
+
+/// A search's inputs, before any join is built.
+pub struct Inputs<'a> {
+    pub root: Root,
+    pub rels: &'a [Rel],
+    pub rules: ModelRules,
+    pub offers: &'a Offers,
+    /// The estimates that hedges have changed.
+    pub corrections: Vec<Correction>,
 }
 
 /// A finished input of a join.
@@ -41,6 +66,7 @@ pub struct Join<'a> {
     pub is_top: bool,
     /// The model has found that sorting below the last joins pays.
     pub sorts_midway: bool,
+    pub rules: ModelRules,
     pub forecast: &'a mut Forecast,
     pub offers: &'a Offers,
 }

@@ -12,7 +12,7 @@ use crate::pg::utils::guc;
 use crate::pg::utils::host::Backend;
 use crate::planner::hedges::Hedges;
 use crate::planner::hedges::forecast::Forecast;
-use crate::planner::hedges::stages::{Built, Join, rows_wanted};
+use crate::planner::hedges::stages::{Built, Join, ModelRules, rows_wanted};
 use qjoin_core::model::{Input, Model, Part};
 use qjoin_core::order::Order;
 use qjoin_core::set::{self, Members};
@@ -47,6 +47,7 @@ struct Builder<'a> {
     root: Root,
     guide: Guide<'a>,
     hedges: &'a Hedges,
+    rules: ModelRules,
     dag: &'a mut Dag,
     members: &'a [Rel],
     built: Vec<Option<Built>>,
@@ -86,7 +87,8 @@ pub fn build(
         built[member] = Some(Built { rel, part });
     }
 
-    let mut builder = Builder { root, guide, hedges, dag, members, built, forecast };
+    let mut builder =
+        Builder { root, guide, hedges, rules: hedges.model_rules(), dag, members, built, forecast };
     for node in builder.dag.joins_by_size() {
         builder.built[node] = builder.build_node(node);
     }
@@ -139,6 +141,7 @@ impl Builder<'_> {
             inputs,
             is_top: node == self.dag.top,
             sorts_midway: self.dag.sorts_midway,
+            rules: self.rules,
             forecast: &mut self.forecast,
             offers: &self.hedges.offers,
         }
