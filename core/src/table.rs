@@ -6,7 +6,7 @@
 use std::sync::atomic::AtomicU64;
 
 pub type Key = [u8; 24];
-pub const COUNTERS: usize = 14;
+pub const COUNTERS: usize = 15;
 /// A full table drops this share of its keys at once, so that few insertions pay for finding them.
 const EVICTED_SHARE: usize = 20;
 

@@ -9,7 +9,9 @@ use crate::pg::executor::execution::Inputs;
 use crate::pg::utils::unwind::log;
 use crate::pins::cache::Origin;
 use crate::pins::labels::{Labels, STOCK};
+use crate::statements::record::MOST_PLAN;
 use pgrx::pg_sys::DEBUG2;
+use qjoin_core::model::PENALTY;
 use qjoin_core::schedule::trials::{Candidate, InUse, Proposal, Proposed, Timed, Trials};
 use std::cell::OnceCell;
 use std::time::{Duration, Instant};
@@ -18,8 +20,6 @@ use std::time::{Duration, Instant};
 /// limit than these rules them out, except in a full turn beside a real run that has paid for them too.
 const LEAST_FOR_WORKERS: Duration = Duration::from_millis(30);
 const LEAST_FOR_JIT: Duration = Duration::from_secs(1);
-/// A longer plan is not remembered.
-const MOST_PLAN: usize = 4096;
 
 pub struct Bench<'a> {
     running: &'a Running,
@@ -42,10 +42,11 @@ impl<'a> Bench<'a> {
         Self { running, occasion, subject, inputs, started: Instant::now(), current, followed }
     }
 
-    /// `None` if another plan is in use.
-    pub fn usual_plan(&self) -> Option<Vec<u8>> {
+    /// `None` if another plan is in use, or if it has not been planned yet and `may_plan` is false.
+    pub fn usual_plan(&self, may_plan: bool) -> Option<Vec<u8>> {
         let run = self.occasion.run;
-        let text = &(run.in_use == InUse::Usual).then(|| self.current(run.time))??.text;
+        (run.in_use == InUse::Usual && (may_plan || self.current.get().is_some())).then_some(())?;
+        let text = &self.current(run.time)?.text;
         (1..=MOST_PLAN).contains(&text.len()).then(|| text.clone())
     }
 
@@ -172,7 +173,8 @@ impl Trials for Bench<'_> {
         let identity = identity(found.shape, found.is_compiled && !labels.has_no_jit);
         let planning =
             self.with_planning(plan.is_empty(), found.planning_time, Duration::ZERO, false);
-        Proposal::Plan(Proposed { plan, identity, planning, is_restrained })
+        let relative_cost = found.cost % PENALTY / (real.top().total_cost() % PENALTY);
+        Proposal::Plan(Proposed { plan, identity, planning, relative_cost, is_restrained })
     }
 
     fn time(&mut self, plan: Option<&[u8]>, limit: Duration) -> Option<Timed> {

@@ -2,7 +2,7 @@
 //!
 //! The run's own backend has all that a trial needs: the values, role, snapshot, settings and temporary
 //! tables. A trial's rows are thrown away, so it cannot change a result.
-//! `qjoin_core::schedule::trials` says what is tried, and for how long.
+//! `qjoin_core::schedule::tuner` says what is tried, and for how long.
 
 mod bench;
 
@@ -68,9 +68,15 @@ fn obstacle(running: &Running) -> Option<Vec<u8>> {
 
 /// Whether the run that is about to start should count its rows, for the trial that follows it.
 pub fn wants_counted_rows(counters: Counters) -> bool {
-    let is_due = counters.time(Counter::Time) + counters.time(Counter::Pace)
-        >= counters.time(Counter::DueAt);
-    is_due && counters.get(Counter::WantsCountedRows) > 0
+    let pace = counters.time(Counter::Pace);
+    counters.get(Counter::WantsCountedRows) > 0 && is_paid_for(counters, pace, pace)
+}
+
+/// Whether the next trial could follow a run of this `time`, once the total has grown by `more`.
+fn is_paid_for(counters: Counters, time: Duration, more: Duration) -> bool {
+    let price = time.as_nanos() * u128::from(counters.get(Counter::DueRuns)) / 1000;
+    (counters.time(Counter::Time) + more).as_nanos()
+        >= u128::from(counters.get(Counter::DueAt)) + price
 }
 
 /// What the last runs took, if they were all cancelled.
@@ -82,7 +88,7 @@ pub fn time_until_cancel(counters: Counters) -> Option<Duration> {
 pub fn claim_turn(counters: Counters, time: Duration) -> bool {
     let (total, pace) = (counters.time(Counter::Time), counters.time(Counter::Pace));
     let due_at = counters.get(Counter::DueAt);
-    let is_due = counters.get(Counter::Time) >= due_at || has_slowed(counters);
+    let is_due = is_paid_for(counters, time, Duration::ZERO) || has_slowed(counters);
     let claimed = (total + pace * CLAIMED_RUNS).as_nanos() as u64;
     is_due
         && (time >= pace / 2 || counters.get(Counter::TakesAnyRun) > 0)
@@ -125,22 +131,23 @@ pub fn take_turn(running: &Running, occasion: &Occasion) {
         return entry.change(|record, counters| {
             record.obstacle = obstacle;
             counters.set_time(Counter::DueAt, total + wait);
+            counters.set(Counter::DueRuns, 0);
             counters.set_time(Counter::SlowAbove, LEAST_PACE.max(pace) * SLOWDOWN);
         });
     }
     let Some(Record { mut tuner, period, usual_plan, .. }) = entry.record() else { return };
-    tuner.earn(calls, total, share);
+    tuner.earn(total, share);
     if has_slowed {
-        tuner.note_slowdown(calls);
+        tuner.note_slowdown();
     }
 
     let (started, _intermission) = (Instant::now(), Intermission::begin());
     let (tuner, winner, usual_plan) = in_scratch_memory(move || {
         let mut bench = Bench::new(running, occasion);
+        // Only `qjoin.statements` needs it, so it is made once unless the trials need it too.
+        let first = usual_plan.or_else(|| bench.usual_plan(true));
         let winner = tuner.take_turn(run, &mut bench);
-        let is_known = usual_plan.as_ref().is_some_and(|(identity, _)| *identity == run.identity);
-        let found = (!is_known).then(|| Some((run.identity, bench.usual_plan()?))).flatten();
-        (tuner, winner, found.or(usual_plan))
+        (tuner, winner, bench.usual_plan(false).or(first))
     });
     let spent = started.elapsed();
     stats::record(Event::Tried, spent);
@@ -151,7 +158,9 @@ pub fn take_turn(running: &Running, occasion: &Occasion) {
         if record.period != period {
             return;
         }
-        counters.set_time(Counter::DueAt, total.saturating_add(tuner.time_until_due(share, pace)));
+        let due = tuner.due(run, share);
+        counters.set_time(Counter::DueAt, due.at);
+        counters.set(Counter::DueRuns, (due.runs * 1000.0) as u64);
         counters
             .set_time(Counter::SlowAbove, counters.time(Counter::SlowAbove).max(pace * SLOWDOWN));
         (record.tuner, record.usual_plan, record.obstacle) = (tuner, usual_plan, None);

@@ -44,7 +44,7 @@ pub fn rows() -> Result<Returned> {
         let (source, plan) = match record.plan_in_use() {
             _ if pin != 0 => ("pinned", None),
             Some(remembered) => ("remembered", Some(remembered.plan.clone())),
-            None => ("search", record.usual_plan.clone().map(|(_, text)| text)),
+            None => ("search", record.usual_plan.clone()),
         };
         let row = [
             Some(record.query_id).filter(|&id| id != 0).map_or(Value::Null, Value::Integer),
@@ -55,7 +55,7 @@ pub fn rows() -> Result<Returned> {
             Value::Text(source.into()),
             text(plan),
             gain.over_stock().map_or(Value::Null, |ratio| Value::Float(ratio.value())),
-            gain.saved(total).map_or(Value::Null, |saved| {
+            gain.saved(counters.totals()).map_or(Value::Null, |saved| {
                 Value::milliseconds((saved - trials.as_secs_f64()) * 1e3)
             }),
             text(note(&record, counters)),

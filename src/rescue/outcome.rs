@@ -9,15 +9,15 @@ use crate::pg::utils::unwind::log;
 use crate::pins::cache::Origin;
 use crate::pins::labels::Labels;
 use crate::report::Rescue;
-use crate::statements::record::{LastRace, Remembered, Rescues};
+use crate::statements::record::{LastRace, MOST_PLAN, Remembered, Rescues};
 use crate::stats::{self, Event};
 use qjoin_core::schedule::gain::Ratio;
 use std::time::Duration;
 
 /// A rival starts no workers, so that it can be stopped at once, and takes no time to compile.
 const RESTRAINED: Labels = Labels { is_custom: false, is_serial: true, has_no_jit: true };
-/// A longer plan is not remembered.
-const MOST_PLAN: usize = 4096;
+/// A plan that does not repeat the winner exactly may take twice its time, and this much more.
+const SLACK: Duration = Duration::from_millis(2);
 
 /// What a win means for later runs.
 #[derive(Clone, Copy, PartialEq)]
@@ -40,22 +40,28 @@ pub fn plan_rival(running: &Running, recipe: Recipe) -> Option<Proposal> {
     }
 }
 
-/// The winner as a pin takes it, with only those labels that it needs to stay as it was.
-fn text_of(running: &Running, winner: &Proposal) -> Option<Vec<u8>> {
+/// The winner as a pin takes it, with only those labels that it needs to stay as it was. `None` if that
+/// would not give its speed back, as when it owes its scans to the rows that were seen.
+fn text_of(running: &Running, winner: &Proposal, time: Duration) -> Option<Vec<u8>> {
     let text = Some(winner.request.text_of(winner.plan))
         .filter(|text| (1..=MOST_PLAN).contains(&text.len()))?;
-    let plan = |labels: Labels| {
-        Some(
-            running
-                .propose(
-                    &running.following(&labels.added_to(&text), Origin::Trial),
-                    Purpose::Rival,
-                )?
-                .plan,
-        )
-    };
-    let is_custom = running.has_unseen_values()
-        && plan(RESTRAINED).is_none_or(|generic| generic.shape() != winner.plan.shape());
+    let recipe = |labels: Labels| running.following(&labels.added_to(&text), Origin::Trial);
+    let plan = |labels| Some(running.propose(&recipe(labels), Purpose::Rival)?.plan);
+    let is_like_winner =
+        |labels| plan(labels).is_some_and(|plan| plan.shape() == winner.plan.shape());
+    let is_exact = is_like_winner(RESTRAINED);
+    let is_custom = running.has_unseen_values() && !is_exact;
+    let restrained = Labels { is_custom, ..RESTRAINED };
+    if !(is_exact || (is_custom && is_like_winner(restrained))) {
+        let limit = 2 * (time + running.source.planning_time) + SLACK;
+        let timed = running.subject(Purpose::Trial).time(
+            &recipe(restrained),
+            running.execution.inputs(),
+            limit,
+            &[],
+        );
+        timed.ok()?.filter(|(timing, _)| !timing.is_cut_short)?;
+    }
     let free = plan(Labels { is_custom, ..Labels::default() })?;
     let labels =
         Labels { is_custom, is_serial: free.is_parallel(), has_no_jit: free.is_compiled() };
@@ -79,27 +85,25 @@ pub fn note_win(
         ),
     );
     stats::record(Event::Rescued, Duration::from_secs_f64(abandoned_ms / 1e3));
-    let (plan, at) = (text_of(running, winner), host::now());
+    let (plan, at) = (text_of(running, winner, time), host::now());
     running.enter_store();
     let (first, abandoned) =
         (identity_of(running.execution.plan()), Duration::from_secs_f64(abandoned_ms / 1e3));
     running.entry.change(|record, counters| {
         let is_contested = record.remembered.as_ref().is_some_and(|own| own.is_contested);
-        let over_first = Ratio::new(time, abandoned, true);
+        // A remembered plan that needs a rescue has met other values, so its gain does not carry over.
+        let over_first =
+            record.plan_in_use().is_none().then(|| (first, Ratio::new(time, abandoned, true)));
         match (lesson, &plan) {
             (Lesson::StartWithWinner, Some(plan)) => {
                 let (plan, is_from_trials) = (plan.clone(), false);
                 record.remembered = Some(Remembered { plan, time, is_contested, is_from_trials });
                 if !is_contested {
-                    record.begin_period(
-                        counters,
-                        abandoned + time,
-                        Some((first, over_first)),
-                        None,
-                    );
+                    record.begin_period(counters, abandoned + time, over_first, None);
                 }
             }
-            (Lesson::StartAsUsual, _) => record.go_back_to_usual(counters, first),
+            (Lesson::None, _) => {}
+            _ if record.plan_in_use().is_some() => record.go_back_to_usual(counters, first),
             _ => {}
         }
         record.last_race = record.plan_in_use().map(|_| LastRace { at, time });

@@ -2,6 +2,7 @@
 
 use crate::pg::utils::host;
 use pgrx::pg_sys::Oid;
+use qjoin_core::schedule::gain::Totals;
 use qjoin_core::table::Slot;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -30,8 +31,9 @@ pub enum Counter {
     Hindrance,
     /// One more than the statement's hint while it has a remembered plan, and otherwise 0.
     PlanHint,
-    /// The `Time` that pays for the next trial.
+    /// The next trial is paid for once `Time` is this, plus so many thousandths of the run that it follows.
     DueAt,
+    DueRuns,
     /// A `Pace` above this shows that something has changed.
     SlowAbove,
     /// Whether the next trial may follow a quick run, and whether that run should count its rows.
@@ -66,6 +68,10 @@ impl<'a> Counters<'a> {
 
     pub fn add_time(self, counter: Counter, time: Duration) {
         self.of(counter).fetch_add(time.as_nanos() as u64, Relaxed);
+    }
+
+    pub fn totals(self) -> Totals {
+        Totals { calls: self.get(Counter::Calls), time: self.time(Counter::Time) }
     }
 
     pub fn add_run(self, time: Duration, is_cancelled: bool, now: i64) {

@@ -2,10 +2,13 @@
 
 use super::counters::{Counter, Counters};
 use pgrx::pg_sys::TimestampTz;
-use qjoin_core::schedule::gain::Ratio;
-use qjoin_core::schedule::trials::Tuner;
+use qjoin_core::schedule::gain::{Ratio, Totals};
+use qjoin_core::schedule::tuner::Tuner;
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
+
+/// A longer plan is not remembered.
+pub const MOST_PLAN: usize = 4096;
 
 /// Text is in the server's encoding. A change to these types needs a new `file::FORMAT`.
 #[derive(Default, Serialize, Deserialize)]
@@ -19,8 +22,8 @@ pub struct Record {
     /// It counts the changes of the plan in use.
     pub period: u32,
     pub tuner: Tuner,
-    /// The usual plan's identity and text, as of the last trial.
-    pub usual_plan: Option<(u64, Vec<u8>)>,
+    /// As of a recent trial.
+    pub usual_plan: Option<Vec<u8>>,
     /// Why the statement gets no trials.
     pub obstacle: Option<Vec<u8>>,
 }
@@ -70,10 +73,13 @@ impl Record {
         loser: Option<u64>,
     ) {
         self.period = self.period.wrapping_add(1);
-        self.tuner.gain.begin_period(counters.time(Counter::Time) + unbooked, over_displaced);
-        self.tuner.restart(counters.get(Counter::Calls), loser);
+        let Totals { calls, time } = counters.totals();
+        let totals =
+            Totals { calls: calls + u64::from(!unbooked.is_zero()), time: time + unbooked };
+        self.tuner.gain.begin_period(totals, over_displaced);
+        self.tuner.restart(loser);
         counters.set_time(Counter::Pace, self.plan_in_use().map_or(Duration::ZERO, |own| own.time));
-        [Counter::DueAt, Counter::SlowAbove, Counter::Cancels]
+        [Counter::DueAt, Counter::DueRuns, Counter::SlowAbove, Counter::Cancels]
             .into_iter()
             .for_each(|own| counters.set(own, 0));
     }

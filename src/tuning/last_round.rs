@@ -3,7 +3,7 @@
 use super::race::{CURRENT, Race};
 use super::standings::Entrant;
 use crate::alternatives::subject::Timing;
-use qjoin_core::schedule::trials::{CLEAR_WIN, LEAST_SAVING};
+use qjoin_core::schedule::bouts::{CLEAR_WIN, LEAST_SAVING};
 use std::time::{Duration, Instant};
 
 const FINALISTS: usize = 3;

@@ -10,7 +10,7 @@ use crate::pg::executor::execution::Inputs;
 use crate::pg::utils::unwind::{Failure, notice};
 use crate::planner::{Observation, Variation};
 use crate::settings;
-use qjoin_core::schedule::trials::CLEAR_WIN;
+use qjoin_core::schedule::bouts::CLEAR_WIN;
 use std::time::{Duration, Instant};
 
 /// Until some plan has finished, a trial may take this share of the budget. Then four times more.

@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
-/// A new measurement weighs as much as this share of all earlier ones.
-const KEPT: f64 = 0.75;
+/// A new measurement moves the times this far towards its own.
+const WEIGHT: f64 = 0.4;
 
 /// The times of a plan and of its rival, in seconds.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -35,11 +35,18 @@ impl Ratio {
     }
 }
 
+/// A statement's runs so far.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Totals {
+    pub calls: u64,
+    pub time: Duration,
+}
+
 /// A period lasts for as long as one plan is in use.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Gain {
-    /// The statement's total time when this period began.
-    since: Duration,
+    /// When this period began.
+    since: Totals,
     /// In seconds, over those earlier periods that were measured.
     saved_before: Option<f64>,
     over_stock: Option<Ratio>,
@@ -53,21 +60,24 @@ impl Gain {
         self.over_stock.filter(|ratio| !ratio.is_bound || ratio.value() <= 1.0)
     }
 
-    /// In seconds, for a statement that has run for `total`. It is negative for a loss.
-    pub fn saved(&self, total: Duration) -> Option<f64> {
-        let time = total.saturating_sub(self.since).as_secs_f64();
-        let now = self.over_stock().map(|ratio| time / ratio.value() - time);
+    /// In seconds. It is negative for a loss. The runs that were measured may have been quicker or slower
+    /// than the others, so of their ratio and their difference, the one that claims less counts.
+    pub fn saved(&self, totals: Totals) -> Option<f64> {
+        let time = totals.time.saturating_sub(self.since.time).as_secs_f64();
+        let calls = totals.calls.saturating_sub(self.since.calls) as f64;
+        let now =
+            self.over_stock().map(|Ratio { own, rival, .. }| (rival - own) * calls.min(time / own));
         now.into_iter().chain(self.saved_before).reduce(|a, b| a + b)
     }
 
     /// `over_displaced` has the identity of the plan that was in use, and the new one's time over its.
-    pub fn begin_period(&mut self, total: Duration, over_displaced: Option<(u64, Ratio)>) {
+    pub fn begin_period(&mut self, totals: Totals, over_displaced: Option<(u64, Ratio)>) {
         let chained = |further| Some(over_displaced?.1.chained(further));
         let over_first =
             self.over_displaced.and_then(|(first, ratio)| Some((first, chained(ratio)?)));
         *self = Self {
-            since: total,
-            saved_before: self.saved(total),
+            since: totals,
+            saved_before: self.saved(totals),
             over_stock: self.over_stock.and_then(chained),
             over_displaced: over_first.or(over_displaced),
         };
@@ -85,7 +95,8 @@ impl Gain {
         self.over_stock = Some(match self.over_stock {
             Some(old) if new.is_bound && old.value() <= new.value() => old,
             Some(old) if !(old.is_bound || new.is_bound) => {
-                Ratio { own: KEPT * old.own + new.own, rival: KEPT * old.rival + new.rival, ..new }
+                let moved = |old: f64, new: f64| old + WEIGHT * (new - old);
+                Ratio { own: moved(old.own, new.own), rival: moved(old.rival, new.rival), ..new }
             }
             _ => new,
         });

@@ -166,7 +166,10 @@ impl Race {
     pub fn look(&mut self, track: &mut impl Track) -> Verdict {
         let own_time = track.now().saturating_sub(self.spent());
         let step = SHORTEST_STEP.max(own_time.mul_f64(STEP));
-        if let Some(won) = self.usual.as_mut().and_then(|usual| usual.take_turn(track, own_time)) {
+        let room = own_time.saturating_sub(self.spent());
+        if let Some(won) =
+            self.usual.as_mut().and_then(|usual| usual.take_turn(track, own_time, room))
+        {
             return won;
         }
         if let State::Resting = self.state {
@@ -276,12 +279,19 @@ impl Field {
 }
 
 impl Usual {
-    fn take_turn(&mut self, track: &mut impl Track, own_time: Duration) -> Option<Verdict> {
+    /// `room` is what all rivals together may still take without doubling the run.
+    fn take_turn(
+        &mut self,
+        track: &mut impl Track,
+        own_time: Duration,
+        room: Duration,
+    ) -> Option<Verdict> {
         let early =
             own_time.mul_f64(USUAL_EARLY_SHARE).min(self.remembered_time.mul_f64(USUAL_PART));
         let overdue = own_time.saturating_sub(self.remembered_time.mul_f64(OVERDUE));
         let allowance = early + overdue.mul_f64(USUAL_LATE_SHARE);
-        let credit = allowance.checked_sub(self.spent).filter(|&credit| credit >= self.price)?;
+        let credit = Some(allowance.checked_sub(self.spent)?.min(room))
+            .filter(|&credit| credit >= self.price)?;
         let started = track.now();
         self.price = match self.number {
             None => {

@@ -4,8 +4,12 @@ mod annealing;
 mod corrections;
 mod graphs;
 mod polynomials;
+mod race;
+mod samples;
 mod search;
+mod table;
 mod theorems;
+mod tuner;
 
 use qjoin_core::model::Model;
 use qjoin_core::options::{Options, Solver};

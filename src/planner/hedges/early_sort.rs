@@ -91,8 +91,10 @@ fn drop_doubtful_sorts(root: Root, join: Rel) {
         startup + (cost - startup) * (wanted / join.rows()).min(1.0)
     };
     let in_order = join.plain_paths().filter(|path| path.begins_with(root.query_pathkeys()));
-    let by_index =
-        in_order.filter(|&path| !sorts_midway(path)).map(wait).filter(|&wait| wait < sorting_last);
+    let by_index = in_order
+        .filter(|&path| early_sorts(path).next().is_none())
+        .map(wait)
+        .filter(|&wait| wait < sorting_last);
     let by_index = by_index.fold(f64::INFINITY, f64::min);
     let is_doubtful = |path: Path| {
         let regret = if path.scan().startup < SOON * sorting_last {
@@ -100,18 +102,18 @@ fn drop_doubtful_sorts(root: Root, join: Rel) {
         } else {
             MOST_REGRET
         };
-        path.scan().cost > regret * sorting_last || by_index < LEAD_OVER_INDEX * wait(path)
+        // Where workers could sort too, PostgreSQL itself takes that risk.
+        let is_own_risk = |sort: Path| sort.rel().partial_pathlist().is_empty();
+        early_sorts(path).any(|sort| {
+            by_index < LEAD_OVER_INDEX * wait(path)
+                || (is_own_risk(sort) && path.scan().cost > regret * sorting_last)
+        })
     };
-    join.keep_paths(|path| {
-        path.param_info().is_some() || !(sorts_midway(path) && is_doubtful(path))
-    });
+    join.keep_paths(|path| path.param_info().is_some() || !is_doubtful(path));
 }
 
-/// Whether it sorts where stock PostgreSQL cannot, which is neither for a merge join nor in workers.
-fn sorts_midway(top: Path) -> bool {
-    let is_sorted_for = |join: Path| {
-        join.sides()
-            .is_some_and(|[outer, _]| outer.is_sort() && outer.rel().partial_pathlist().is_empty())
-    };
-    top.outer_sides().any(|join| !join.is_merge_join() && is_sorted_for(join))
+/// The sorts below a path's joins, but for those that a merge join needs.
+fn early_sorts(top: Path) -> impl Iterator<Item = Path> {
+    let outer_sides = top.outer_sides().filter(|join| !join.is_merge_join());
+    outer_sides.filter_map(|join| Some(join.sides()?[0])).filter(|outer| outer.is_sort())
 }

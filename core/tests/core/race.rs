@@ -1,0 +1,155 @@
+//! The schedule of a rescue, on a clock that the test sets.
+
+use qjoin_core::schedule::race::{Evidence, Forecast, Race, Track, Turn, Verdict};
+use rand::{Rng, SeedableRng};
+use rand_xoshiro::Xoshiro256PlusPlus;
+use std::time::Duration;
+
+const PLANNING: Duration = Duration::from_micros(400);
+const RUNAWAY: Evidence = Evidence { overrun: 1000.0, waste: 0.5 };
+const HEALTHY: Evidence = Evidence { overrun: 1.0, waste: 0.0 };
+
+fn ms(count: f64) -> Duration {
+    Duration::from_secs_f64(count / 1e3)
+}
+
+#[derive(Clone)]
+struct Simulated {
+    clock: Duration,
+    evidence: Evidence,
+    patience: Duration,
+    /// Each rival's forecast and true time. The first is the usual plan.
+    rivals: Vec<[Duration; 2]>,
+    planned: usize,
+    is_counting: bool,
+    /// The first plan's time while rows were counted.
+    counted: Duration,
+}
+
+impl Track for Simulated {
+    fn now(&self) -> Duration {
+        self.clock
+    }
+
+    fn count_rows(&mut self, is_on: bool) {
+        self.is_counting = is_on;
+    }
+
+    fn evidence(&mut self, _: Duration) -> Evidence {
+        self.evidence
+    }
+
+    fn patience(&mut self) -> Duration {
+        self.patience
+    }
+
+    fn queue_rivals(&mut self, _: bool) -> usize {
+        self.rivals.len() - self.planned
+    }
+
+    fn plan_next(&mut self) -> Option<Forecast> {
+        let rival = self.planned;
+        (self.clock, self.planned) = (self.clock + PLANNING, rival + 1);
+        Some(Forecast { rival: Some(rival), time: self.rivals[rival][0], is_best_informed: false })
+    }
+
+    fn plan_usual(&mut self) -> Option<usize> {
+        self.clock += PLANNING;
+        Some(0)
+    }
+
+    fn run(&mut self, rival: usize, limit: Duration) -> Turn {
+        let time = self.rivals[rival][1];
+        self.clock += time.min(limit);
+        if time <= limit { Turn::Won } else { Turn::Stopped { has_run_away: false } }
+    }
+}
+
+impl Simulated {
+    fn new(evidence: Evidence, rivals: &[[f64; 2]]) -> Self {
+        let (clock, patience, planned, is_counting, counted) = Default::default();
+        let rivals = rivals.iter().map(|rival| rival.map(ms)).collect();
+        Self { clock, evidence, patience, rivals, planned, is_counting, counted }
+    }
+
+    /// Runs a first plan that takes `first`, and returns the rival that has answered, if any.
+    fn race(&mut self, first: Duration, remembered_time: Option<Duration>) -> Option<usize> {
+        let mut race = Race::new(PLANNING, remembered_time);
+        let (mut left, mut step) = (first, race.first_look());
+        loop {
+            step = step.min(left);
+            (self.clock, left) = (self.clock + step, left - step);
+            self.counted += step * self.is_counting.into();
+            if left.is_zero() {
+                return None;
+            }
+            match race.look(self) {
+                Verdict::LookAgainAfter(next) => step = next,
+                Verdict::Won { rival, .. } => return Some(rival),
+            }
+        }
+    }
+}
+
+#[test]
+fn a_healthy_run_meets_no_rival_and_is_seldom_counted() {
+    let mut track = Simulated::new(HEALTHY, &[[1.0, 1.0]]);
+    assert_eq!(track.race(ms(5000.0), None), None);
+    assert!(track.clock == ms(5000.0) && track.counted < ms(1500.0));
+}
+
+#[test]
+fn a_runaway_is_answered_within_a_few_times_the_winners_time() {
+    for time in [2.0, 20.0, 200.0] {
+        let mut track = Simulated::new(RUNAWAY, &[[9e5, 9e5], [time, time]]);
+        assert_eq!(track.race(ms(1e6), None), Some(1));
+        assert!(track.clock < ms(8.0 * time + 5.0), "{:?} for {time} ms", track.clock);
+    }
+}
+
+#[test]
+fn a_rival_is_tried_whatever_its_forecast_if_the_first_plan_only_wastes() {
+    let mut track = Simulated::new(RUNAWAY, &[[1e9, 5.0]]);
+    assert_eq!(track.race(ms(1000.0), None), Some(0));
+}
+
+#[test]
+fn no_race_starts_while_an_earlier_one_counsels_patience() {
+    let mut track = Simulated { patience: ms(300.0), ..Simulated::new(RUNAWAY, &[[1.0, 1.0]]) };
+    assert_eq!(track.clone().race(ms(290.0), None), None);
+    assert_eq!(track.race(ms(400.0), None), Some(0));
+}
+
+#[test]
+fn the_usual_plan_beats_a_remembered_one_without_any_evidence() {
+    for remembered_time in [0.3, 50.0, 1000.0] {
+        let mut track = Simulated::new(HEALTHY, &[[1.0, 1.0]]);
+        assert_eq!(track.race(ms(1000.0), Some(ms(remembered_time))), Some(0));
+        assert!(track.clock < ms(25.0), "{:?} after a win in {remembered_time} ms", track.clock);
+    }
+}
+
+#[test]
+fn a_remembered_plan_that_is_as_fast_as_before_loses_little() {
+    let mut track = Simulated::new(HEALTHY, &[[1.0, 9e5]]);
+    assert_eq!(track.race(ms(100.0), Some(ms(100.0))), None);
+    assert!(track.clock <= ms(110.0));
+}
+
+/// This holds for rivals that stop at once when they are told to.
+#[test]
+fn a_race_at_most_doubles_a_run() {
+    let mut won = 0;
+    for seed in 0..2000 {
+        let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
+        let evidence =
+            Evidence { overrun: 10f64.powf(rng.random_range(0.0..3.0)), waste: rng.random() };
+        let mut time = || 10f64.powf(rng.random_range(0.0..4.0));
+        let rivals: Vec<_> = (0..=seed % 6).map(|_| [time(), time()]).collect();
+        let (first, remembered_time) = (ms(time()), (seed % 3 == 0).then(|| ms(time())));
+        let mut track = Simulated::new(evidence, &rivals);
+        won += usize::from(track.race(first, remembered_time).is_some());
+        assert!(track.clock <= 2 * first, "seed {seed}: {:?} for {first:?}", track.clock);
+    }
+    assert!((200..1800).contains(&won));
+}
