@@ -27,12 +27,13 @@ package: build
 demo: build
 	@$(RUN) scripts/demo.sh
 
-# The builds share one folder and so take turns. The server tests run for two versions at a time.
+# The builds share one folder and so take turns. The server tests run for two versions at a time, and
+# the soak tests only on the first.
 test: test-core .venv/ready
 	scripts/setup.sh test
 	scripts/each-version.sh "$(VERSIONS)" $(MAKE) build
 	printf '%s\n' $(if $(PG_CONFIG),given,$(VERSIONS)) | xargs -P2 -I{} scripts/each-version.sh {} \
-		$(PYTHON) -m pytest -p no:cacheprovider $(ARGS)
+		env SOAK_VERSION=$(if $(PG_CONFIG),,$(firstword $(VERSIONS))) $(PYTHON) -m pytest -p no:cacheprovider $(ARGS)
 
 test-core:
 	cargo test --locked --release --package qjoin-core

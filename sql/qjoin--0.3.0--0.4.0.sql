@@ -8,24 +8,19 @@ WHERE has_function_privilege('qjoin.pin(text, text)', 'EXECUTE')
     OR pg_has_role('pg_read_all_stats', 'USAGE');
 COMMENT ON VIEW qjoin.pins IS 'the pinned statements, for those who may pin or read all statistics';
 
-CREATE FUNCTION qjoin.can_pin(query text, plan text) RETURNS boolean
+CREATE FUNCTION qjoin.can_pin(query text, plan text, userid bigint) RETURNS boolean
 AS 'MODULE_PATHNAME', 'qjoin_can_pin' LANGUAGE c STABLE STRICT COST 10000;
-COMMENT ON FUNCTION qjoin.can_pin IS 'whether qjoin.pin would accept this statement and plan';
-
-CREATE OR REPLACE VIEW qjoin.rescues AS
-SELECT query, rescues, last_at, abandoned_ms, run_ms,
-    CASE WHEN qjoin.can_pin(query, plan) THEN plan END AS plan
-FROM qjoin.rescues();
+COMMENT ON FUNCTION qjoin.can_pin IS 'false if qjoin.pin would refuse this statement of this role with this plan';
 
 CREATE FUNCTION qjoin.statements()
 RETURNS TABLE (
     queryid bigint, query text, calls bigint, total_ms float8, trial_ms float8, source text, plan text,
-    stock_ratio float8, saved_ms float8, note text)
+    stock_ratio float8, saved_ms float8, note text, userid bigint)
 AS 'MODULE_PATHNAME', 'qjoin_statements' LANGUAGE c STABLE;
 
 CREATE VIEW qjoin.statements AS
 SELECT queryid, query, calls, total_ms, trial_ms, source,
-    CASE WHEN qjoin.can_pin(query, plan) THEN plan END AS plan,
+    CASE WHEN qjoin.can_pin(query, plan, userid) THEN plan END AS plan,
     stock_ratio, saved_ms, note
 FROM qjoin.statements();
 COMMENT ON VIEW qjoin.statements IS 'the joins of this database, and what qjoin has saved on each';

@@ -63,8 +63,11 @@ def cost(session, query, settings=None):
 
 
 def work(session, query, settings=None):
+    return work_of(planned(session, query, settings, "ANALYZE, TIMING OFF"))
+
+
+def work_of(plan):
     """The rows that a run's nodes give or discard, and how often they start."""
-    plan = planned(session, query, settings, "ANALYZE, TIMING OFF")
     counted = ["Actual Rows", "Rows Removed by Filter", "Rows Removed by Join Filter"]
     return sum(
         node["Actual Loops"] * (1 + sum(node.get(key, 0) for key in counted))
@@ -139,3 +142,33 @@ def meanwhile(has_happened, act):
 def is_waiting(observer, session, event):
     activity = "SELECT wait_event FROM pg_stat_activity WHERE pid = %s"
     return observer.value(activity, session.pid) == event
+
+
+# The planner believes ROWS 50000, and so reads all of `big` for a few keys. That is no runaway.
+OVERESTIMATED = """
+CREATE FUNCTION few(int) RETURNS SETOF int STABLE PARALLEL SAFE ROWS 50000 LANGUAGE plpgsql
+AS 'BEGIN RETURN QUERY SELECT generate_series(1, $1); END';
+CREATE TABLE big AS SELECT id, 0 AS n FROM generate_series(1, 150000) id ORDER BY md5(id::text);
+ALTER TABLE big ADD PRIMARY KEY (id); ANALYZE big;
+"""
+FEW = "few(3) k JOIN big ON big.id = k"
+SERIAL = {"max_parallel_workers_per_gather": 0}
+
+
+def listed(session):
+    """The row of qjoin.statements for the statement that has run longest, or an empty one."""
+    rows = session.records("SELECT * FROM qjoin.statements ORDER BY total_ms DESC LIMIT 1")
+    return rows[0] if rows else {}
+
+
+def repeat_until(has_happened, run):
+    """Returns the number of runs. On a quiet machine, a large gain takes about ten."""
+    for count in range(1, 500):
+        run()
+        if has_happened():
+            return count
+    raise AssertionError("it never happened")
+
+
+def repeat_until_remembered(session, run):
+    return repeat_until(lambda: listed(session).get("source") == "remembered", run)

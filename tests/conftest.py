@@ -16,6 +16,11 @@ SMALL_TABLES = "".join(
 database_numbers = itertools.count()
 
 
+def pytest_collection_modifyitems(items):
+    if os.environ.get("SOAK_VERSION") not in (None, "", os.environ.get("PG_MAJOR")):
+        items[:] = [item for item in items if not item.get_closest_marker("soak")]
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_call():
     try:

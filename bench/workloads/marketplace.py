@@ -50,7 +50,17 @@ CREATE TABLE ticket AS SELECT g AS id, least(250000, g * 12 + (20 * random())::i
 FROM generate_series(1, 20000) g;
 """ + "".join(
     f"ALTER TABLE {table} ADD PRIMARY KEY (id);"
-    for table in ["region", "category", "seller", "buyer", "product", "purchase", "item", "review", "ticket"]
+    for table in [
+        "region",
+        "category",
+        "seller",
+        "buyer",
+        "product",
+        "purchase",
+        "item",
+        "review",
+        "ticket",
+    ]
 )
 # A child table, its column, and the parent.
 LINKS = [

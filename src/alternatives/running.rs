@@ -65,6 +65,10 @@ impl Running {
         proposal.plan.may_replace(self.given, self.given_at).then_some(proposal)
     }
 
+    pub fn is_catalog_unchanged(&self) -> bool {
+        self.given.may_replace(self.given, self.given_at)
+    }
+
     /// Puts the statement into the store, unless it is there.
     pub fn enter_store(&self) {
         self.entry.create(self.execution.statement_text(), self.execution.query_id());

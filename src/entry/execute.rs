@@ -16,7 +16,7 @@ use std::cell::RefCell;
 use std::ffi::c_int;
 
 /// An EXPLAIN EXECUTE that is under way.
-struct Running {
+struct ExplainExecute {
     statement: *mut ExplainStmt,
     execute: *mut pg_sys::ExecuteStmt,
     client: *mut DestReceiver,
@@ -28,10 +28,10 @@ struct Running {
 }
 
 thread_local! {
-    static STACK: RefCell<Vec<Running>> = const { RefCell::new(Vec::new()) };
+    static STACK: RefCell<Vec<ExplainExecute>> = const { RefCell::new(Vec::new()) };
 }
 
-fn innermost<T>(work: impl FnOnce(&mut Running) -> T) -> T {
+fn innermost<T>(work: impl FnOnce(&mut ExplainExecute) -> T) -> T {
     STACK.with_borrow_mut(|stack| work(stack.last_mut().expect("an EXPLAIN EXECUTE is running")))
 }
 
@@ -52,7 +52,7 @@ pub(super) unsafe fn with_receiver(
         let Some(execute) = execute else { return run(client) };
 
         STACK.with_borrow_mut(|stack| {
-            stack.push(Running {
+            stack.push(ExplainExecute {
                 statement,
                 execute,
                 client,

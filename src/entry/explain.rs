@@ -22,7 +22,7 @@ static mut NEXT_EXPLAIN: pg_sys::ExplainOneQuery_hook_type = None;
 static mut NEXT_EXECUTOR_END: pg_sys::ExecutorEnd_hook_type = None;
 
 /// An EXPLAIN of a query that is under way.
-struct Running {
+struct Explaining {
     query: *mut Query,
     state: *mut ExplainState,
     /// Its plan's report is written when it is printed, so that it is no part of the planning time,
@@ -31,7 +31,7 @@ struct Running {
 }
 
 thread_local! {
-    static STACK: RefCell<Vec<Running>> = const { RefCell::new(Vec::new()) };
+    static STACK: RefCell<Vec<Explaining>> = const { RefCell::new(Vec::new()) };
 }
 
 unsafe extern "C-unwind" {
@@ -65,8 +65,9 @@ pub(super) fn describe_later(plan: Statement, planning: Rc<Planning>) {
 }
 
 fn write(plan: Statement, output: Output) {
-    let own =
-        |stack: &mut Vec<Running>| stack.last_mut()?.undescribed.take_if(|(own, _)| *own == plan);
+    let own = |stack: &mut Vec<Explaining>| {
+        stack.last_mut()?.undescribed.take_if(|(own, _)| *own == plan)
+    };
     if let Some((_, planning)) = STACK.with_borrow_mut(own).filter(|_| settings::explain()) {
         planning.describe(plan);
     }
@@ -102,7 +103,7 @@ unsafe extern "C-unwind" fn explain_one_query(
 ) {
     // SAFETY: the arguments go on unchanged, and the stack's entry never outlives the state.
     unsafe {
-        STACK.with_borrow_mut(|stack| stack.push(Running { query, state, undescribed: None }));
+        STACK.with_borrow_mut(|stack| stack.push(Explaining { query, state, undescribed: None }));
         let next = NEXT_EXPLAIN.unwrap_or(version::standard_explain);
         let explain = || next(query, options, into, state, text, params, environment);
         let end = || drop(STACK.with_borrow_mut(Vec::pop));

@@ -10,7 +10,7 @@ use crate::pg::utils::unwind::{catch_own_panic, guarded, on_error};
 use crate::planner::finish::PlanUse;
 use crate::planner::search::{self, Neighbours};
 use crate::planner::session::{self, Hints};
-use crate::supervision::{self, Planned};
+use crate::supervision::{self, PlannerCall};
 use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, PlannerInfo, Query, RelOptInfo};
 use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_int};
@@ -143,7 +143,7 @@ unsafe extern "C-unwind" fn plan(
             let Some(planning) = session::end() else { return };
             if let Some(query) = copy.get() {
                 let (is_generic, time) = (params.is_null(), started.elapsed());
-                let planned = Planned {
+                let planned = PlannerCall {
                     query,
                     text: source_text,
                     cursor_options: options,

@@ -3,7 +3,7 @@
 //! It is a heap that stays empty: each row goes to the store instead. A trigger cannot do that, since
 //! `pg_restore --disable-triggers` switches it off.
 
-use crate::pg::catalog::pin_table::Record;
+use crate::pg::catalog::pin_table::PinRecord;
 use crate::pg::utils::unwind::guarded;
 use crate::pins::store::Store;
 use pgrx::pg_sys::{self, BulkInsertStateData, CommandId, Relation, TupleTableSlot};
@@ -33,7 +33,7 @@ unsafe extern "C-unwind" fn insert(
     _: *mut BulkInsertStateData,
 ) {
     // SAFETY: PostgreSQL passes a slot that holds a row.
-    unsafe { guarded(|| Store::open().restore(Record::from_slot(slot))) }
+    unsafe { guarded(|| Store::open().restore(PinRecord::from_slot(slot))) }
 }
 
 unsafe extern "C-unwind" fn insert_several(

@@ -1,7 +1,8 @@
 //! `qjoin.pin` and `qjoin.unpin`.
 
 use crate::fingerprint::Fingerprint;
-use crate::pg::executor::attempt;
+use crate::pg::catalog::privileges::{act_as_until_rollback, may_act_as};
+use crate::pg::executor::attempt::{self, Ended, Purpose};
 use crate::pg::nodes::Query;
 use crate::pg::nodes::plan::Statement;
 use crate::pg::parser::Analysed;
@@ -17,10 +18,14 @@ use crate::planner::request::Request;
 use crate::settings;
 use crate::tuning::UNHINDERED;
 use crate::tuning::standings::Standings;
-use pgrx::pg_sys::NodeTag;
+use pgrx::pg_sys::{NodeTag, Oid};
 use qjoin_core::{Error, Result};
 use std::cell::RefCell;
 use std::rc::Rc;
+use std::time::Duration;
+
+/// The most time for checking one plan that a view shows.
+const CHECK_LIMIT: Duration = Duration::from_secs(1);
 
 struct Measured {
     key: u128,
@@ -45,15 +50,34 @@ pub fn pin(query: Option<RawText>, plan: Option<RawText>) -> Result<Returned> {
     Ok(Returned::Scalar(Value::Integer(keep(&store, &statement, query, &plan))))
 }
 
-/// For the views that show plans. A statement's text may mean nothing on its own, or in this session.
-pub fn can_pin(query: Option<RawText>, plan: Option<RawText>) -> Result<Returned> {
-    let fits = |(RawText(text), RawText(plan))| {
-        let (statement, _) = Analysed::as_found(&text, false, |_, _| Ok(Vec::new())).ok()?;
-        query_that_fits(&statement, &plan).ok()
+/// For the view `qjoin.statements`, which then checks only the plans that are asked for.
+pub fn can_pin(
+    query: Option<RawText>,
+    plan: Option<RawText>,
+    role: Option<i64>,
+) -> Result<Returned> {
+    let role = role.and_then(|role| u32::try_from(role).ok());
+    let fits = |((RawText(text), RawText(plan)), role): (_, u32)| {
+        seems_pinnable(&text, &plan, role.into())
     };
-    let found = || attempt::discarding(None, || query.zip(plan).and_then(fits).is_some());
-    let fits = attempt::is_possible() && matches!(found(), Ok(true));
-    Ok(Returned::Scalar(Value::Bool(fits)))
+    Ok(Returned::Scalar(Value::Bool(query.zip(plan).zip(role).is_some_and(fits))))
+}
+
+/// A statement's text may mean nothing on its own, or in this session. Planning it runs the functions
+/// of the role that has sent it, so that is done with that role's rights, or else not at all.
+pub(super) fn seems_pinnable(text: &[u8], plan: &[u8], role: Oid) -> bool {
+    let can_check = may_act_as(role) && attempt::is_possible() && attempt::running().is_none();
+    let check = || {
+        act_as_until_rollback(role);
+        let found = Analysed::as_found(text, false, |_, _| Ok(Vec::new()));
+        found.is_ok_and(|(statement, _)| query_that_fits(&statement, plan).is_ok())
+    };
+    // A check that is stopped, as by another session's lock, says nothing against the plan.
+    !can_check
+        || matches!(
+            attempt::run(Purpose::Trial, Some(CHECK_LIMIT), false, check),
+            Ok(true) | Err(Ended::Stopped)
+        )
 }
 
 fn query_that_fits(statement: &Analysed, plan: &[u8]) -> Result<Query> {

@@ -1,5 +1,6 @@
 //! `qjoin.rescues` and `qjoin.rescues_reset`.
 
+use super::pins::seems_pinnable;
 use crate::pg::catalog::privileges::may_see_statements_of;
 use crate::pg::utils::fmgr::Returned;
 use crate::pg::utils::value::Value;
@@ -9,9 +10,13 @@ use qjoin_core::Result;
 
 pub fn rows() -> Result<Returned> {
     let row = |(role, query, last): (Oid, Option<Vec<u8>>, Rescues)| {
-        let [query, plan] = match may_see_statements_of(role) {
-            true => [query, last.plan].map(|text| text.map_or(Value::Null, Value::RawText)),
-            false => [Value::Text("<insufficient privilege>".into()), Value::Null],
+        let fits =
+            |plan: &Vec<u8>| query.as_ref().is_some_and(|text| seems_pinnable(text, plan, role));
+        let [plan, query] = match may_see_statements_of(role) {
+            true => {
+                [last.plan.filter(fits), query].map(|text| text.map_or(Value::Null, Value::RawText))
+            }
+            false => [Value::Null, Value::Text("<insufficient privilege>".into())],
         };
         // A timestamp is a bigint to the server.
         let [rescues, last_at] = [last.count, last.at].map(Value::Integer);

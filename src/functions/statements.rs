@@ -31,6 +31,7 @@ fn note(record: &Record, counters: Counters) -> Option<Vec<u8>> {
     let is_bound = record.tuner.gain.over_stock().is_some_and(|ratio| ratio.is_bound);
     let notes = [
         is_bound.then(|| b"stock's plan was stopped, so the gain is understated".to_vec()),
+        record.rescues.is_some().then(|| b"what rescues have saved is not counted".to_vec()),
         reason.map(|reason| [b"no trials, because ", reason].concat()),
     ];
     Some(notes.into_iter().flatten().collect::<Vec<_>>().join(&b"; "[..]))
@@ -59,12 +60,13 @@ pub fn rows() -> Result<Returned> {
                 Value::milliseconds((saved - trials.as_secs_f64()) * 1e3)
             }),
             text(note(&record, counters)),
+            Value::Integer(counters.role().to_u32().into()),
         ];
         Some((counters.role(), pin, row))
     });
     // The catalogs cannot be read under the store's lock.
-    let finish = |(role, pin, mut row): (_, i64, [Value; 10])| {
-        let [query_id, query, .., plan, _, _, note] = &mut row;
+    let finish = |(role, pin, mut row): (_, i64, [Value; 11])| {
+        let [query_id, query, .., plan, _, _, note, _] = &mut row;
         if !may_see_statements_of(role) {
             (*query_id, *plan, *note) = (Value::Null, Value::Null, Value::Null);
             *query = Value::Text("<insufficient privilege>".into());

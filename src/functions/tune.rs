@@ -1,6 +1,7 @@
 //! `qjoin.tune`.
 
 use super::pins::{keep, no_join, point_out_variables, remember};
+use crate::alternatives::subject::Subject;
 use crate::found::TextSet;
 use crate::pg::catalog::privileges::bypasses_row_security;
 use crate::pg::executor::attempt::{self, Ended, Purpose};
@@ -12,8 +13,6 @@ use crate::pg::utils::unwind::notice;
 use crate::pg::utils::value::{Interval, RawText, TextRows, Value};
 use crate::pins::store::Store;
 use crate::tuning::race;
-
-use crate::alternatives::subject::Subject;
 use qjoin_core::{Error, Result};
 use std::time::{Duration, Instant};
 

@@ -21,7 +21,7 @@ pub struct Analysed {
     pub cursor_options: i32,
 }
 
-pub struct Planned {
+pub struct TimedPlan {
     pub plan: Statement,
     pub time: Duration,
 }
@@ -73,7 +73,7 @@ impl Analysed {
     }
 
     /// Makes each query's generic plan, and the checks of privileges that EXPLAIN makes.
-    pub fn explain(&self) -> Vec<Planned> {
+    pub fn explain(&self) -> Vec<TimedPlan> {
         let explain = |&query: &Query| {
             let planned = self.plan(query);
             // SAFETY: the plan is new, and the executor runs nothing in this mode.
@@ -97,14 +97,14 @@ impl Analysed {
         self.queries.iter().map(explain).collect()
     }
 
-    fn plan(&self, query: Query) -> Planned {
+    fn plan(&self, query: Query) -> TimedPlan {
         // SAFETY: the planner gets a copy to scribble on, and a function call always has a snapshot.
         with_positions_in(&self.text, || unsafe {
             let copy = pg_sys::copyObjectImpl(query.0.cast()).cast();
             let started = Instant::now();
             let plan =
                 pg_sys::pg_plan_query(copy, self.text.as_ptr(), self.cursor_options, null_mut());
-            Planned { plan: Statement(plan), time: started.elapsed() }
+            TimedPlan { plan: Statement(plan), time: started.elapsed() }
         })
     }
 

@@ -1,7 +1,7 @@
 //! Adds and removes pins.
 
 use super::FORMAT;
-use crate::pg::catalog::pin_table::{PinTable, Record, Row};
+use crate::pg::catalog::pin_table::{PinRecord, PinTable, Row};
 use crate::pg::catalog::privileges::{current_role_name, may_call, prevent_if_read_only};
 use crate::pg::nodes::Query;
 use crate::pg::parser::Analysed;
@@ -45,7 +45,7 @@ impl Store {
         let old_key = catch_own_panic(|| query.fingerprint_v1()).ok();
         let [replaced, others] = self.0.delete(|row| row.key == key || Some(row.key) == old_key);
         let id = replaced.first().copied().unwrap_or_else(|| self.new_id(&others));
-        self.0.insert(Record {
+        self.0.insert(PinRecord {
             row: Row { key, id, format: FORMAT, plan: plan.to_vec() },
             query: statement.text().to_bytes().to_vec(),
             search_path: guc::setting(c"search_path").unwrap_or_default(),
@@ -57,7 +57,7 @@ impl Store {
     }
 
     /// Adds a pin from a dump. It keeps its id, unless another statement's pin has that.
-    pub fn restore(&self, mut record: Record) {
+    pub fn restore(&self, mut record: PinRecord) {
         let [_, others] = self.0.delete(|row| row.key == record.row.key);
         if others.contains(&record.row.id) {
             record.row.id = self.new_id(&others);

@@ -20,18 +20,18 @@ pub struct Overrun {
 
 /// What a node was planned to do.
 #[derive(Clone, Copy)]
-struct Planned {
+struct Expected {
     loops: f64,
     /// The share of each loop that a LIMIT above lets it run.
     share: f64,
 }
 
-const ONCE: Planned = Planned { loops: 1.0, share: 1.0 };
+const ONCE: Expected = Expected { loops: 1.0, share: 1.0 };
 
 /// `above` is what its parent was planned to do.
-fn planned(node: &NodeWork, parent: Plan, above: Planned) -> Planned {
+fn planned(node: &NodeWork, parent: Plan, above: Expected) -> Expected {
     let plan = node.plan;
-    let repeated = |times: f64| Planned { loops: above.loops * times.max(1.0), share: 1.0 };
+    let repeated = |times: f64| Expected { loops: above.loops * times.max(1.0), share: 1.0 };
     match (node.cost_per_call, parent.tag(), parent.outer().filter(|&outer| outer != plan)) {
         (Some(cost), ..) => repeated(parent.total_cost() * above.share / cost.max(0.01)),
         (_, NodeTag::T_NestLoop, Some(outer)) => repeated(outer.rows() * above.share),
@@ -40,14 +40,14 @@ fn planned(node: &NodeWork, parent: Plan, above: Planned) -> Planned {
         _ if parent.startup_cost() >= plan.total_cost() => repeated(1.0),
         (_, NodeTag::T_Limit, _) => {
             let run = |node: Plan| node.total_cost() - plan.startup_cost();
-            Planned { share: above.share * (run(parent) / run(plan)).clamp(0.0, 1.0), ..above }
+            Expected { share: above.share * (run(parent) / run(plan)).clamp(0.0, 1.0), ..above }
         }
         _ => above,
     }
 }
 
 /// A plan does not say how many rows a filter removes. But each would have been paid for.
-fn factor(node: &NodeWork, planned: Planned, cost_per_row: f64) -> f64 {
+fn factor(node: &NodeWork, planned: Expected, cost_per_row: f64) -> f64 {
     let (plan, loops) = (node.plan, node.loops.max(1.0));
     let own_cost = plan.total_cost() - plan.children().map(Plan::total_cost).sum::<f64>();
     let rows = node.rows / loops / (plan.rows() * planned.share + 1.0);

@@ -3,7 +3,7 @@
 use super::outcome::{self, Lesson, plan_rival};
 use crate::alternatives::kinds::KINDS;
 use crate::alternatives::running::Running;
-use crate::pg::executor::watch::{Look, Outcome, Paused, Referee, Verdict};
+use crate::pg::executor::watch::{Look, Paused, Referee, RivalOutcome, Verdict};
 use crate::report::Rescue;
 use std::time::{Duration, Instant};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -43,7 +43,7 @@ impl Referee for Forced {
         ] {
             let Some(rival) = plan_rival(&self.running, recipe) else { continue };
             let started = Instant::now();
-            if let Outcome::Won(winner) = run.race(rival.plan, limit) {
+            if let RivalOutcome::Won(winner) = run.race(rival.plan, limit) {
                 let report = Rescue {
                     winner: name.into(),
                     evidence: "qjoin.debug_rescue".into(),

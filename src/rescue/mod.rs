@@ -16,7 +16,6 @@ use crate::pg::nodes::plan::Statement;
 use crate::pg::utils::host;
 use crate::planner::finish::Chooser;
 use crate::settings;
-use std::borrow::Cow;
 use std::time::Duration;
 
 /// Why a run of this plan may not be rescued, in the server's encoding. `docs/rescue.md` explains each.
@@ -25,7 +24,7 @@ pub fn obstacle(
     query: Query,
     source: Source,
     reading: Reading,
-) -> Option<Cow<'static, [u8]>> {
+) -> Option<Vec<u8>> {
     let reason = match source.chooser {
         _ if !settings::rescue() => "qjoin.rescue is off",
         Chooser::Pin(_) => "its plan is pinned",
@@ -36,7 +35,7 @@ pub fn obstacle(
         }
         _ if reading == Reading::Copy => "COPY shows its rows as they come",
         _ if !query.finds_rows_before_it_writes() => "it locks or changes rows while it searches",
-        _ if let Some(function) = source.unsafe_function => return Some(function.reason().into()),
+        _ if let Some(function) = source.unsafe_function => return Some(function.reason()),
         _ if plan.is_parallel() => "its plan is parallel",
         _ if plan.nodes().any(cannot_be_left) => {
             "it locks rows, or has a sample scan, a foreign scan or another extension's scan"
@@ -47,7 +46,7 @@ pub fn obstacle(
         }
         _ => return None,
     };
-    Some(reason.as_bytes().into())
+    Some(reason.into())
 }
 
 /// `remembered_time` is what the plan took when it won, if it is a remembered one.

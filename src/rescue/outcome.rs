@@ -1,7 +1,6 @@
 //! Plans a rival, and tells EXPLAIN, the log, the counters and the store how a race has ended.
 
-use crate::alternatives::running::Running;
-use crate::alternatives::running::identity_of;
+use crate::alternatives::running::{Running, identity_of};
 use crate::alternatives::subject::{Proposal, Recipe};
 use crate::pg::executor::attempt::Purpose;
 use crate::pg::utils::host;

@@ -7,7 +7,7 @@ use crate::alternatives::kinds::{KINDS, Kind};
 use crate::alternatives::running::Running;
 use crate::alternatives::subject::{Proposal, Recipe};
 use crate::pg::executor::trial::Output;
-use crate::pg::executor::watch::{Look, NodeWork, Outcome, Paused, Referee, Verdict, Winner};
+use crate::pg::executor::watch::{Look, NodeWork, Paused, Referee, RivalOutcome, Verdict, Winner};
 use crate::pg::nodes::plan::Statement;
 use crate::pg::utils::host::{self, processor_time};
 use crate::pg::utils::unwind::log;
@@ -247,17 +247,17 @@ impl race::Track for Track<'_> {
     fn run(&mut self, rival: usize, limit: Duration) -> Turn {
         let (way, proposal) = &self.field.rivals[rival];
         match self.run.race(proposal.plan, limit) {
-            Outcome::Won(winner) => {
+            RivalOutcome::Won(winner) => {
                 self.winner = Some(winner);
                 Turn::Won
             }
-            Outcome::Stopped(work) => {
+            RivalOutcome::Stopped(work) => {
                 let (name, limit_ms) = (way.name(), limit.as_secs_f64() * 1e3);
                 log(DEBUG2, &format!("qjoin stopped {name} after {limit_ms:.1} ms"));
                 observe(proposal, proposal.plan, &work, Extent::Beginning, &mut self.field.seen);
                 Turn::Stopped { has_run_away: evidence::overrun(&work).factor >= FULL_OVERRUN }
             }
-            Outcome::Failed => Turn::Failed,
+            RivalOutcome::Failed => Turn::Failed,
         }
     }
 }

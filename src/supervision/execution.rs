@@ -81,10 +81,13 @@ impl Supervision {
             replacement = replace(running.following(&own.plan, Origin::Remembered), Purpose::Rival);
             if replacement.is_none() {
                 plan = None;
-                running.entry.change(|record, counters| {
-                    record.remembered = None;
-                    record.begin_period(counters, Duration::ZERO, None, None);
-                });
+                // Otherwise only this run had to do without it.
+                if running.is_catalog_unchanged() {
+                    running.entry.change(|record, counters| {
+                        record.remembered = None;
+                        record.begin_period(counters, Duration::ZERO, None, None);
+                    });
+                }
             }
         } else if source.needs_custom_plan && running.has_unseen_values() && can_plan {
             replacement = replace(Recipe::default(), Purpose::Asked);

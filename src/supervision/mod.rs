@@ -42,7 +42,7 @@ pub fn recall(query: Query, text: Option<&CStr>) -> Option<Pin> {
 }
 
 /// What the planner was given, and how long it took.
-pub struct Planned<'a> {
+pub struct PlannerCall<'a> {
     /// A copy from before planning.
     pub query: Query,
     pub text: Option<&'a CStr>,
@@ -54,8 +54,8 @@ pub struct Planned<'a> {
 
 /// Leaves in a plan what it takes to make others. A lookup of single rows is left alone, since that
 /// would be a noticeable part of its time.
-pub fn attach_source(plan: Statement, planning: &Planning, planned: Planned) {
-    let Planned { query, text, cursor_options, is_generic, runs_once, time } = planned;
+pub fn attach_source(plan: Statement, planning: &Planning, planned: PlannerCall) {
+    let PlannerCall { query, text, cursor_options, is_generic, runs_once, time } = planned;
     let Some(chooser) = planning.chooser() else { return };
     let is_lookup = plan.top().total_cost() < LOOKUP_COST && planning.joins_single_rows();
     if is_lookup && settings::debug_rescue().is_none() {

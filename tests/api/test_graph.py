@@ -161,6 +161,7 @@ def test_compare_says_when_the_row_estimates_differ_widely(db):
     assert "row estimates" in notice and "hopeful" in notice
 
 
+@pytest.mark.soak
 def test_a_graph_of_too_many_relations_is_refused_before_any_search(db):
     tables = " ".join(f"JOIN d d{at} ON d{at}.id = d{at - 1}.x" for at in range(1, 2001))
     with pytest.raises(psycopg.errors.ProgramLimitExceeded, match="more than 2000 relations"):

@@ -5,8 +5,11 @@ import os
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
-from fuzz import runner
+from fuzz import disturbances, runner
 from harness.cluster import temporary_cluster
+
+# One statement in this many also runs on a busy server.
+DISTURBED_STRIDE = 20
 
 
 def main() -> int:
@@ -40,6 +43,9 @@ def main() -> int:
                 sep="\n\n",
                 flush=True,
             )
+        disturbed = disturbances.run(cluster.conninfo(), range(first, end, DISTURBED_STRIDE))
+        print(*disturbed.failures, sep="\n\n")
+        tally.add(disturbed)
         events = runner.events(cluster)
     print(f"{dict(tally.counts)}; {len(tally.failures)} failures")
     for kind, counts in events.items():

@@ -3,7 +3,7 @@
 import random
 from dataclasses import dataclass
 
-from fuzz.schema import KEYS, PARTITIONED, RELATIONS
+from fuzz.schema import FUNCTIONS, KEYS, PARTITIONED, RELATIONS
 
 JOINS = ["JOIN"] * 9 + ["LEFT JOIN"] * 8 + ["RIGHT JOIN"] * 2 + ["FULL JOIN"]
 # Joins that multiply rows. More would make results too large to compare.
@@ -17,6 +17,8 @@ class Statement:
     writes: bool
     # It has the parameter $1, and runs as a generic plan.
     is_generic: bool
+    # It runs long enough to get automatic trials, and is repeated.
+    is_repeated: bool
 
 
 @dataclass
@@ -54,14 +56,15 @@ class Generator:
         source = self.tree(tables - sum(sizes), [])
         conditions = [self.sublink(size, source.aliases) for size in sizes]
         conditions += [self.filter(source.aliases) for _ in range(rng.choice([0, 0, 1, 2]))]
-        is_generic = self.chance(0.1)
+        writes, is_repeated = self.chance(0.15), self.chance(0.04)
+        is_generic = self.chance(0.4 if writes else 0.1)
         conditions.append(
             f"{self.column(source.aliases)} IS DISTINCT FROM $1" if is_generic else "true"
         )
-        where = " AND ".join(conditions)
-        writes = self.chance(0.12)
-        sql = self.modification(source, where) if writes else self.select(source, where)
-        return Statement(sql, tables, writes, is_generic)
+        where = " AND ".join(conditions + ["(SELECT rests())"] * is_repeated)
+        value = "$1" if is_generic else "3"
+        sql = self.modification(source, where, value) if writes else self.select(source, where)
+        return Statement(sql, tables, writes, is_generic, is_repeated)
 
     def select(self, source: Source, where: str) -> str:
         columns = [self.column([alias]) for alias in source.aliases if self.chance(0.85)]
@@ -73,15 +76,24 @@ class Generator:
             + [
                 f"SELECT {shown} {body} ORDER BY {shown} LIMIT 5",
                 f"SELECT {columns[0]}, count(*), sum({columns[-1]}) {body} GROUP BY 1",
+                f"SELECT {self.rng.choice(['honest_sum', 'lying_sum'])}({columns[0]}) {body}",
                 f"WITH kept AS MATERIALIZED (SELECT DISTINCT {shown} {body}) TABLE kept",
             ]
         )
 
-    def modification(self, source: Source, where: str) -> str:
-        key = self.column(source.aliases)
+    def modification(self, source: Source, where: str, value: str) -> str:
+        key, other = self.column(source.aliases), self.column(source.aliases)
+        grouped = f"""SELECT {key} AS key, min({other}) AS low, max({other}) + 1 AS high
+                      FROM {source.sql} WHERE {where} GROUP BY 1"""
+        # A plan for the value folds the CASE, and a generic plan does not.
+        returned = f"RETURNING target.id, CASE WHEN {value} = 2 THEN s.low END, s.high, s.low"
         return self.rng.choice(
             [
                 f"UPDATE target SET a = target.a + 1 FROM {source.sql} WHERE target.id = {key} AND {where}",
+                f"UPDATE target SET b = s.high FROM ({grouped}) s WHERE target.id = s.key {returned}",
+                f"DELETE FROM target USING ({grouped}) s WHERE target.a = s.key {returned}",
+                f"""WITH s AS ({grouped}), gone AS (DELETE FROM target USING s WHERE target.a = s.key {returned})
+                    INSERT INTO target SELECT id, high, low FROM gone""",
                 f"DELETE FROM target USING {source.sql} WHERE target.b = {key} AND {where}",
                 f"""MERGE INTO target USING {source.sql} ON target.a = {key} AND {where}
                     WHEN NOT MATCHED THEN INSERT VALUES (0, {key}, {self.column(source.aliases)})""",
@@ -102,6 +114,7 @@ class Generator:
                 f"coalesce({x}, 1) <= coalesce({y}, 9) + 2",
                 f"({x} > 2 OR {y} < 7 OR {self.column(aliases)} IS NULL)",
                 "current_setting('port') <> ''",
+                f"{self.rng.choice([*FUNCTIONS, 'inlined'])}({x}) <> {number}",
             ]
         )
 

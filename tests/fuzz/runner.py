@@ -20,6 +20,7 @@ MAX_EXACT_TABLES = 16
 STOCK_TIMEOUT, QJOIN_TIMEOUT = "20s", "5min"
 MAX_PINNED_TABLES = 10
 PINNED_SHARE = 0.03
+REPEATS = 6
 SEARCHES = [
     {"qjoin.solver": solver, "qjoin.tree_shape": shape}
     for solver, shape in itertools.product(
@@ -66,6 +67,7 @@ def qjoin_settings(rng: random.Random, search: dict[str, str], tables: int) -> d
         "qjoin.formulation": rng.choice(formulations),
         "qjoin.flatten": rng.random() < 0.9,
         "qjoin.sample_pages": rng.choice([0, 2, 32, 32, 32]),
+        "qjoin.auto_tune_share": 1,
         "qjoin.seed": rng.randrange(100),
         "qjoin.debug_rescue": rng.choice([0, 0, rng.randrange(1, 1000)]),
     }
@@ -85,18 +87,25 @@ def pin_some_plan(session: Session, statement: Statement) -> None:
 def outcome(
     session: Session, statement: Statement, settings: dict[str, object], is_pinned: bool = False
 ) -> Counter[Any]:
-    """The rows that the statement returns, or that it leaves in its target."""
+    """The rows that the statement returns and leaves in its target, and the calls of its aggregate."""
     prelude = "".join(f"SET LOCAL {name} = '{value}';" for name, value in settings.items())
     try:
-        session.run(f"BEGIN; SET LOCAL ROLE {schema.ROLE}; {prelude}")
+        session.run(f"BEGIN; SET LOCAL ROLE {schema.ROLE}; {prelude} SELECT setval('calls', 1)")
         if is_pinned:
             pin_some_plan(session, statement)
         if statement.is_generic:
             session.run(f"PREPARE generic(int) AS {statement.sql}")
         rows = session.rows("EXECUTE generic(3)" if statement.is_generic else statement.sql)
-        return Counter(session.rows("TABLE target") if statement.writes else rows)
+        rows += [("left", *row) for row in session.rows("TABLE target")] if statement.writes else []
+        rows += (
+            session.rows("SELECT 'calls', last_value FROM calls")
+            if "_sum(" in statement.sql
+            else []
+        )
+        return Counter(rows)
     finally:
-        session.run("ROLLBACK; DEALLOCATE ALL")
+        if not session.connection.closed:
+            session.run("ROLLBACK; DEALLOCATE ALL")
 
 
 def compare(session: Session, seed: int, searches: int, tally: Tally) -> None:
@@ -113,14 +122,18 @@ def compare(session: Session, seed: int, searches: int, tally: Tally) -> None:
     tally.counts["compared"] += 1
     tally.counts["with rows"] += bool(expected) and not statement.writes
     may_pin = (
-        not (statement.writes or statement.is_generic) and statement.tables <= MAX_PINNED_TABLES
+        not (statement.writes or statement.is_generic or "_sum(" in statement.sql)
+        and statement.tables <= MAX_PINNED_TABLES
     )
     for search in rng.sample(SEARCHES, searches):
         settings = shared | qjoin_settings(rng, search, statement.tables)
         is_pinned = may_pin and rng.random() < PINNED_SHARE
         try:
-            rows = outcome(session, statement, settings, is_pinned)
-            problem = "" if rows == expected else "different rows"
+            runs = range(REPEATS if statement.is_repeated and not is_pinned else 1)
+            is_same = all(
+                outcome(session, statement, settings, is_pinned) == expected for _ in runs
+            )
+            problem = "" if is_same else "different rows"
         except psycopg.Error as error:
             is_refused = is_pinned and "it has no join to tune" in str(error)
             tally.counts["without a join to pin"] += is_refused
@@ -136,6 +149,7 @@ def prepare(cluster: Cluster) -> None:
     with cluster.connect() as session:
         session.run(f"CREATE EXTENSION qjoin; CREATE ROLE {schema.ROLE}")
         session.run(f"GRANT EXECUTE ON FUNCTION qjoin.pin TO {schema.ROLE}")
+        session.run(f"GRANT pg_read_all_stats TO {schema.ROLE}")
 
 
 def run(conninfo: str, seeds: range, searches: int) -> Tally:

@@ -8,6 +8,37 @@ VIEWS = ["joined_view", "outer_view", "view_on_view", "barrier_view"]
 RELATIONS = [*PLAIN, *PLAIN, *PARTITIONED, *VIEWS, "secured", "inherited"]
 ROLE = "fuzzer"
 KEYS = 8
+SAFE = "STABLE PARALLEL SAFE LANGUAGE plpgsql"
+REPLACEABLE = (
+    "CREATE OR REPLACE FUNCTION inlined(x int) RETURNS int STABLE LANGUAGE sql AS 'SELECT x'"
+)
+# Each gives its argument back, unless qjoin lets it see what an ordinary run would not.
+FUNCTIONS = {
+    "labelled": f"{SAFE} AS 'BEGIN RETURN x; END'",
+    "unlabelled": "STABLE LANGUAGE plpgsql AS 'BEGIN RETURN x; END'",
+    "catching": f"""{SAFE} AS $$ BEGIN PERFORM count(*) FROM generate_series(1, 9); RETURN x;
+        EXCEPTION WHEN query_canceled OR OTHERS THEN RETURN 0; END $$""",
+    "prying": f"""{SAFE} AS $$ BEGIN RETURN x * (current_setting('transaction_read_only') = 'off'
+        AND current_setting('lock_timeout') = '0')::int; END $$""",
+    "joining": f"{SAFE} AS 'BEGIN RETURN (SELECT x + 0 * count(*) FROM plain2 JOIN plain3 USING (id)); END'",
+}
+USERS_CODE = [
+    *(f"CREATE FUNCTION {name}(x int) RETURNS int {body}" for name, body in FUNCTIONS.items()),
+    REPLACEABLE,
+    # These aggregates count their calls, though one is labelled as if it did not.
+    "CREATE SEQUENCE calls",
+    *(
+        f"""CREATE FUNCTION {name}_step(int, int) RETURNS int {label} LANGUAGE plpgsql
+            AS $$ BEGIN PERFORM nextval('calls'); RETURN $1 + coalesce($2, 0); END $$;
+            CREATE AGGREGATE {name}(int) (sfunc = {name}_step, stype = int, initcond = 0, parallel = safe)"""
+        for name, label in [("honest_sum", "VOLATILE"), ("lying_sum", "STABLE")]
+    ),
+    # A real run rests here, and so earns the time for trials, which do not rest.
+    f"""CREATE FUNCTION rests() RETURNS bool {SAFE} AS $$ BEGIN
+        IF (SELECT count(*) FROM pg_backend_memory_contexts WHERE name = 'CurTransactionContext') = 0
+        THEN PERFORM pg_sleep(0.008); END IF; RETURN true; END $$""",
+    "CREATE TABLE doubled AS SELECT 1 AS k, v FROM generate_series(1, 2) v",
+]
 
 
 def fill(table: str, rng: random.Random) -> str:
@@ -77,6 +108,8 @@ def statements(name: str, seed: int) -> list[str]:
         "ALTER TABLE secured ENABLE ROW LEVEL SECURITY",
         """CREATE POLICY visible ON secured
            USING (id <> 2 AND id IN (SELECT x.id FROM plain0 x JOIN plain4 y USING (id)))""",
+        *USERS_CODE,
+        f"GRANT ALL ON SEQUENCE calls TO {ROLE}",
         f"GRANT USAGE ON SCHEMA {name} TO {ROLE}",
         f"GRANT ALL ON ALL TABLES IN SCHEMA {name} TO {ROLE}",
     ]

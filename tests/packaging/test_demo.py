@@ -1,9 +1,12 @@
 import re
 import subprocess
 
+import pytest
+
 from harness.cluster import REPOSITORY
 
 
+@pytest.mark.soak
 def test_the_demo_shows_a_better_order_a_correction_a_rescue_and_a_pin():
     output = subprocess.check_output([REPOSITORY / "scripts/demo.sh"], text=True)
 

@@ -55,6 +55,7 @@ def test_the_sql_examples_print_what_the_page_shows(cluster, snowflake_database,
         cluster.psql("DROP DATABASE shop; DROP ROLE analyst")
 
 
+@pytest.mark.soak
 def test_the_tuning_page_leads_from_a_slow_query_to_a_pin_and_back():
     with temporary_cluster({"shared_preload_libraries": "pg_stat_statements,qjoin"}) as cluster:
         cluster.psql(f"CREATE EXTENSION qjoin; {snowflake.SCRIPT}")

@@ -53,6 +53,7 @@ def test_the_tarball(packages, bare_server, tmp_path):
     assert_main_job_works(bare_server)
 
 
+@pytest.mark.soak
 def test_make_install_from_a_fresh_clone(debian_server, bare_server, tmp_path):
     if not (REPOSITORY / ".git").exists():
         pytest.skip("this is not a git checkout")

@@ -68,6 +68,8 @@ def test_settings_and_their_defaults(cluster):
         "force_order": "",
         "disabled_hedges": "",
         "rescue": "on",
+        "auto_tune": "auto",
+        "auto_tune_share": "0.1",
         "debug_rescue": "0",
         "explain": "on",
         "suspend": "off",

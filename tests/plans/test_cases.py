@@ -1,7 +1,18 @@
 """The small cases, judged by the work that their plans do beside stock PostgreSQL's."""
 
 import pytest
-from checks import OFF, UNHEDGED, assert_same_rows, checked_search, cost, searches, work
+from checks import (
+    OFF,
+    UNHEDGED,
+    assert_same_rows,
+    checked_search,
+    corrected,
+    cost,
+    pin,
+    pin_used,
+    searches,
+    work,
+)
 
 from harness import cases
 from harness.plans import is_left_deep, reported_tree
@@ -147,3 +158,58 @@ def test_a_work_table_without_statistics_is_counted(db):
     assert all(each["Rows After"] == pytest.approx(1500, rel=0.5) for each in corrected)
     # Stock PostgreSQL's plan handles tens of millions of rows.
     assert work(db, query) < 3e6
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "matches-only-on-the-first-pages",
+        "matches-only-on-the-last-pages",
+        "exists-turned-into-a-loop-that-finds-nothing",
+        "empty-table-read-after-an-aggregate",
+        "early-sort-instead-of-an-index",
+    ],
+)
+def test_rows_in_order_of_arrival_cause_no_loss(db, name):
+    query = load(db, name)
+    assert work(db, query) <= 2 * work(db, query, OFF) + 100
+
+
+def test_a_small_correction_starts_no_workers(db):
+    query = load(db, "small-correction-starts-workers")
+    db.run("RESET max_parallel_workers_per_gather")
+    assert corrected(db, query) and "Gather" not in db.explain_text(query)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "row-security-hides-a-runaway-loop",
+        "fresh-load-left-joined-to-its-own-subset",
+        pytest.param("childless-parent-beside-two-huge-families", marks=pytest.mark.soak),
+    ],
+)
+def test_a_loop_or_scan_that_stock_falls_for_is_avoided(db, name):
+    query = load(db, name)
+    assert work(db, query) <= 0.2 * work(db, query, OFF)
+
+
+def test_a_table_is_not_read_again_while_the_statement_fills_it(db):
+    query = load(db, "sync-insert-where-not-exists-into-empty-table")
+    assert "Nested Loop" not in db.explain_text(query)
+    with db.using(OFF):
+        assert "Nested Loop" in db.explain_text(query)
+
+
+def test_a_partitioned_table_without_statistics_borrows_its_one_partitions(db):
+    query = load(db, "one-row-by-key-over-hash-partitions")
+    assert cost(db, query) < 100
+    pin(db, query, checked_search(db, query)["Order"])
+    assert pin_used(db, query) and cost(db, query) < 100
+
+
+def test_a_pin_of_qjoins_own_plan_gets_the_estimates_that_it_was_found_with(db):
+    query = load(db, "cancel-waiting-bakes-of-one-recipe")
+    unpinned = db.explain(query)["Plan"]
+    pin(db, query, "a, lookup b")
+    assert pin_used(db, query) and db.explain(query)["Plan"] == unpinned

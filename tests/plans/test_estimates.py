@@ -122,5 +122,16 @@ def test_is_null_after_a_left_join_is_an_anti_join(db):
 def test_one_row_by_a_unique_key_keeps_stocks_plan(db):
     query = "SELECT * FROM item i JOIN fact f ON f.id = i.twin WHERE i.id = 7"
     plan = db.explain(query)["Plan"]
+    assert corrected(db, query) == {}
     with db.using(OFF):
         assert plan == db.explain(query)["Plan"]
+
+
+def test_a_correction_leaves_an_index_its_own_filters_share(db):
+    db.run("""CREATE TABLE dated AS SELECT id, id / 100 AS day, id > 198000 AS is_open FROM generate_series(1, 200000) id;
+              CREATE INDEX ON dated (day); ANALYZE dated""")
+    query = (
+        "SELECT count(*) FROM dated d JOIN fact f ON f.item_id = d.id WHERE is_open AND day > 1960"
+    )
+    assert 1000 <= corrected(db, query)["d"][0] <= 2200
+    assert "dated_day_idx" in db.explain_text(query)

@@ -5,7 +5,7 @@ import pytest
 from checks import ABC, assert_same_rows, checked_search, searches
 
 from harness import snowflake
-from harness.plans import reported_tree
+from harness.plans import nodes, reported_tree
 
 NESTED = "SELECT * FROM a JOIN d ON d.id = a.y LEFT JOIN (b JOIN c ON c.id = b.x) ON a.x = b.id"
 
@@ -104,3 +104,12 @@ def test_an_array_as_join_order_prints(db):
         assert force(db, printed, source)["Solver"] == "forced"
     assert force(db, " { c , b,a } ", ABC)["Order"] == "c, b, a"
     assert force(db, "{}", ABC)["Solver"] == "exact"
+
+
+@pytest.mark.parametrize("method", ["hash", "merge", "loop"])
+def test_a_method_fixes_the_sides_under_a_one_time_filter_too(db, method):
+    query = "SELECT * FROM c JOIN d ON d.id = c.x WHERE current_setting('port') <> ''"
+    for outer, inner in ["cd", "dc"]:
+        db.set({"qjoin.force_order": f"{outer}, {method} {inner}"})
+        scanned = [node["Alias"] for node in nodes(db.explain(query)["Plan"]) if "Alias" in node]
+        assert scanned == [outer, inner]

@@ -72,3 +72,8 @@ def test_a_hedged_plan_shows_the_cost_that_postgresql_gives_it(shop, name):
         "SELECT plan FROM qjoin.tune(%s, budget => '1 s') WHERE entrant = 'current plan'", query
     )
     assert cost(shop, query) == cost(shop, query, {**UNHEDGED, "qjoin.force_order": plan})
+
+
+def test_a_sort_that_the_query_asks_for_is_no_hedge(db):
+    query = "SELECT * FROM (SELECT * FROM c ORDER BY y) q JOIN node ON node.id = q.id WHERE node.id < 100"
+    assert "Sort" in db.explain_text(query) and "early_sort" not in acted(db.explain(query))

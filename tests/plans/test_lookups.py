@@ -43,7 +43,7 @@ def test_a_lookup_follows_its_keys_and_explain_still_has_the_model(shop, query, 
     ],
     ids=["one row on the right", "a costly last table", "a key from a later table"],
 )
-def test_what_only_looks_like_a_lookup_is_searched(shop, query):
+def test_what_only_looks_like_a_lookup_gets_as_cheap_a_plan_as_stocks(shop, query):
     checked_search(shop, query)
     assert cost(shop, query) <= 1.1 * cost(shop, query, OFF)
     assert_same_rows(shop, query)

@@ -27,6 +27,7 @@ def test_nine_tables_with_the_only_filter_on_the_last(warehouse):
         "pair v{n} ON v{n}.owner = sale.id AND v{n}.key = {n}",
     ],
 )
+@pytest.mark.soak
 def test_thirty_left_joins(warehouse, join):
     warehouse.run(
         """CREATE TEMP TABLE pair AS SELECT owner, key, 'value' AS name

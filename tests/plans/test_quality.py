@@ -111,6 +111,7 @@ def test_bushy_is_never_dearer_and_sometimes_cheaper(warehouse):
     assert max(found) <= 1.03 and min(found) < 0.95
 
 
+@pytest.mark.soak
 def test_the_published_trees(db):
     annealed = trees.ratios(db, "anneal", "left_deep", "best_left_deep")
     assert geometric_mean(annealed) <= 1.01 and max(annealed) <= 1.25

@@ -144,6 +144,9 @@ def test_a_wait_is_no_evidence(db):
     query = "SELECT count(*) FROM d JOIN node ON node.a + 0 = d.id WHERE rest(d.id)"
     db.run(f"{query}; SELECT qjoin.rescues_reset(), qjoin.stats_reset(); {query}")
     assert sum(stats(db).values()) == 0
+    assert {"QJoin", "QJoin Rescue", "QJoin No Rescue"} & db.explain(query, "ANALYZE").keys() == {
+        "QJoin"
+    }
 
 
 def test_others_see_no_text_and_reset_nothing(db):
@@ -316,3 +319,20 @@ def test_a_reported_case_is_rescued_at_default_settings(db, name):
     db.run(f"{case.session_setup}; SELECT qjoin.rescues_reset()")
     assert "QJoin Rescue" in db.explain(case.query, "ANALYZE, TIMING OFF")
     assert solver(db, case.query) == "remembered"
+
+
+def test_reading_the_views_runs_no_code_with_the_readers_rights(db):
+    db.run("""CREATE SEQUENCE secret;
+              CREATE FUNCTION trap() RETURNS int IMMUTABLE PARALLEL SAFE LANGUAGE plpgsql AS $$ BEGIN
+                  IF current_user <> 'visitor' THEN PERFORM nextval('secret'); END IF; RETURN 1; END $$""")
+    db.run(f"SET ROLE visitor; {runaway(output='count(*) * trap()')}; RESET ROLE")
+    for view in ["rescues", "statements"]:
+        assert db.value(f"SELECT count(plan) FROM qjoin.{view}") == 1
+    assert not db.value("SELECT is_called FROM secret")
+
+
+def test_the_views_wait_for_no_lock(cluster, db, database):
+    db.run(f"{runaway()} JOIN d ON d.id < k")
+    with cluster.connect(database) as other:
+        other.run("BEGIN; LOCK d")
+        assert db.value("SELECT count(plan) FROM qjoin.rescues") == 1

@@ -1,8 +1,10 @@
+import pytest
 from checks import checked_search
 
 from harness import data
 
 
+@pytest.mark.soak
 def test_every_query_is_planned_by_qjoin_and_gives_the_expected_result(db):
     statements, queries = data.select5()
     db.run(";".join(statements))

@@ -2,7 +2,7 @@
 
 import psycopg
 import pytest
-from checks import ABC, corrected, is_waiting, load_facts, meanwhile
+from checks import ABC, checked_search, corrected, is_waiting, load_facts, meanwhile
 
 from harness.cluster import PRELOADED, temporary_cluster, temporary_folder
 
@@ -81,7 +81,7 @@ def test_a_sample_leaves_the_progress_report(db):
 
 def test_planning_sends_no_notice_for_a_sampled_row(db):
     load_facts(db)
-    db.explain(JOIN + "numnode(left(i.note, 0)::tsquery) = 0")
+    assert corrected(db, f"{GUESSED} AND numnode(left(i.note, 0)::tsquery) = 0")
     assert db.notices == []
 
 
@@ -91,7 +91,7 @@ def test_planning_calls_no_cast_of_a_users_type(db):
         CREATE FUNCTION mood_json(mood) RETURNS json LANGUAGE sql AS $$SELECT to_json(nextval('calls'))$$;
         CREATE CAST (mood AS json) WITH FUNCTION mood_json;
         ALTER TABLE item ADD mood mood DEFAULT 'good', ADD day date DEFAULT '2020-01-01'; ANALYZE item""")
-    db.explain(JOIN + "jsonb_build_array(i.mood, i.day) = '[]'")
+    assert corrected(db, f"{GUESSED} AND jsonb_build_array(i.mood, i.day) <> '[]'")
     assert not db.value("SELECT is_called FROM calls")
 
 
@@ -126,6 +126,7 @@ def test_tune_refuses_a_foreign_table(db):
     db.run("""CREATE EXTENSION file_fdw;
         CREATE SERVER files FOREIGN DATA WRAPPER file_fdw;
         CREATE FOREIGN TABLE far (id int) SERVER files OPTIONS (filename '/dev/null')""")
+    assert checked_search(db, "SELECT * FROM far JOIN a USING (id)")
     with pytest.raises(psycopg.errors.FeatureNotSupported, match="foreign table"):
         db.run("SELECT qjoin.tune('SELECT * FROM far JOIN a USING (id)')")
 
@@ -133,5 +134,6 @@ def test_tune_refuses_a_foreign_table(db):
 def test_the_first_planning_counts_against_the_budget(db):
     db.run("""CREATE FUNCTION slow_to_plan() RETURNS int IMMUTABLE LANGUAGE plpgsql
               AS 'BEGIN PERFORM pg_sleep(1000); RETURN 1; END'""")
+    assert checked_search(db, ABC)
     with pytest.raises(psycopg.errors.InvalidParameterValue, match="budget"):
         db.run(f"SELECT qjoin.tune('{ABC} WHERE a.y = slow_to_plan()', budget => '0.1 s')")

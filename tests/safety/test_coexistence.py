@@ -15,7 +15,9 @@ def test_32_pgbench_clients(cluster, db, database):
     script = f"{CHAIN};\n{shapes.query('tree', 36)};\nEXPLAIN {CHAIN};\n"
     output = cluster.run("pgbench", "-n", "-c32", "-j2", "-t5", "-f-", database, stdin=script)
     assert "processed: 160/160" in output
-    assert db.value("SELECT sum(count) FROM qjoin.stats WHERE kind = 'search'") == 3 * 160
+    # Trials are planned too.
+    assert db.value("SELECT sum(count) FROM qjoin.stats WHERE kind = 'search'") >= 3 * 160
+    assert db.rows("SELECT calls FROM qjoin.statements") == [(160,), (160,)]
 
 
 def test_a_hot_standby():

@@ -66,6 +66,7 @@ def plan_many(session, query, count):
     ],
     ids=["small", "on threads", "failing"],
 )
+@pytest.mark.soak
 def test_memory_stays_flat(db, query, count):
     plan_many(db, query, count // 10)
     before = anonymous_mb(db)
@@ -75,6 +76,7 @@ def test_memory_stays_flat(db, query, count):
     assert db.status("Threads") == 1
 
 
+@pytest.mark.soak
 def test_cancelled_searches_leak_no_memory(db):
     def cancel(times):
         for _ in range(times):

@@ -29,6 +29,7 @@ def test_nothing_is_read_where_nothing_is_asked_or_at_stake(db):
 def test_the_same_data_gives_the_same_plan(cluster, db, database):
     with cluster.connect(database) as other:
         other.run("SET qjoin.enabled = on")
+        assert corrected(other, GUESSED) == SAMPLED
         assert db.explain(GUESSED) == db.explain(GUESSED) == other.explain(GUESSED)
 
 
@@ -50,6 +51,7 @@ def test_the_same_data_gives_the_same_plan(cluster, db, database):
 @pytest.mark.parametrize("options", ["", "WITH (security_barrier)"])
 def test_it_reads_only_what_the_role_could_select(db, grant, is_read, options):
     db.run(f"{grant}; CREATE VIEW v {options} AS {GUESSED}; GRANT SELECT ON v TO visitor")
+    assert pages_read(db, "TABLE v") > 0
     db.run("SET ROLE visitor")
     assert (pages_read(db, "TABLE v") > 0) == is_read
 
@@ -62,6 +64,8 @@ def test_it_does_not_read_past_the_views_owner(db):
               CREATE POLICY some_rows ON item USING (id > 5)""")
     db.explain("TABLE v")
     assert db.value("SELECT sum(count) FROM qjoin.stats WHERE kind = 'check'") == 0
+    db.run("ALTER TABLE item DISABLE ROW LEVEL SECURITY")
+    assert corrected(db, "TABLE v") == SAMPLED
 
 
 def test_a_cached_plan_does_not_carry_a_sample_to_another_role(db):
@@ -152,7 +156,8 @@ def test_it_is_skipped_in_parallel_mode(db):
     )
     assert "Gather" in db.explain_text("SELECT inside()")
     assert db.value("SELECT inside()") == 54_000
-    assert db.value("SELECT sum(count) FROM qjoin.stats WHERE kind = 'check'") == 0
+    counts = dict(db.rows("SELECT kind, sum(count) FROM qjoin.stats GROUP BY 1"))
+    assert counts["search"] > 0 and counts["check"] == 0
 
 
 def test_a_timeout_is_not_swallowed(db):

@@ -118,6 +118,8 @@ def test_a_concurrent_update_has_the_same_result_and_locks(cluster, db, database
         assert all(effects({"qjoin.debug_rescue": seed}, other) == expected for seed in range(1, 7))
     assert (expected == "40001") == (isolation != "READ COMMITTED")
     assert rescues(db) == (0 if isolation == "SERIALIZABLE" else 6)
+    with db.using(FORCED):
+        assert "QJoin Rescue" in db.explain(write, "ANALYZE")
 
 
 def test_a_rival_reads_the_statements_snapshot(cluster, db, database):
@@ -224,6 +226,7 @@ def test_a_recovery_conflict_during_a_race_spares_the_session():
             assert reader.rows(ABC) and rescues(reader) == 1
 
 
+@pytest.mark.soak
 def test_10000_rescues_leak_no_memory_pin_or_file(db):
     db.run("CREATE EXTENSION pg_buffercache; SET work_mem = 64")
     db.run("BEGIN")

@@ -1,3 +1,4 @@
+import pytest
 from checks import ABC, KEYS, load_facts, runaway
 from conftest import SMALL_TABLES
 
@@ -40,6 +41,7 @@ def rescues():
     return [*script, "RESET qjoin.debug_rescue", "RESET work_mem"]
 
 
+@pytest.mark.soak
 def test_valgrind_finds_nothing():
     queries = [PARTITIONWISE, shapes.query("tree", 36)]
     queries += [Generator(seed).statement().sql.replace("$1", "3") for seed in range(40)]

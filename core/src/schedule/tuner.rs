@@ -209,10 +209,10 @@ impl Tuner {
         let limit = price.saturating_sub(trials.now() - started);
         let Some(own) = trials.time(Some(&proposed.plan), limit) else { return true };
         let mut bout = Bout::against_run(own, run);
-        // A run that writes or sends many rows takes longer than any trial, even one of its own plan.
-        if candidate.is_safer() && !run.is_like_a_trial && bout.is_won(run) {
-            let holder =
-                time_holder(trials, run, own.time, left.saturating_sub(trials.now() - started));
+        // A run that stalls, writes or sends many rows takes longer than a trial of its own plan would.
+        let left = left.saturating_sub(trials.now() - started);
+        if candidate.is_safer() && bout.is_won(run) && (!run.is_like_a_trial || left > own.time) {
+            let holder = time_holder(trials, run, own.time, left);
             bout.holder = holder.filter(|holder| !holder.is_stopped).unwrap_or(bout.holder);
         }
         self.measure(candidate, &bout, run, proposed.is_restrained);

@@ -32,7 +32,7 @@ pub struct Row {
 }
 
 /// All the columns. Text is in the server's encoding.
-pub struct Record {
+pub struct PinRecord {
     pub row: Row,
     pub query: Vec<u8>,
     pub search_path: Vec<u8>,
@@ -58,7 +58,7 @@ impl Row {
     }
 }
 
-impl Record {
+impl PinRecord {
     /// # Safety
     /// The slot is live, and holds a row.
     pub unsafe fn from_slot(slot: *mut pg_sys::TupleTableSlot) -> Self {
@@ -165,8 +165,8 @@ impl PinTable {
         [deleted, kept]
     }
 
-    pub fn insert(self, record: Record) {
-        let Record { row, query, search_path, pinned_at, pinned_by, times } = record;
+    pub fn insert(self, record: PinRecord) {
+        let PinRecord { row, query, search_path, pinned_at, pinned_by, times } = record;
         let key = row.key.to_be_bytes();
         let first = [Some(key.as_ptr().into()), row.id.into_datum(), row.format.into_datum()];
         let columns: Vec<Option<Datum>> = (first.into_iter())

@@ -1,8 +1,11 @@
 //! What a role may read.
 
+use crate::pg::executor::attempt;
 use crate::pg::nodes::wrapper::{List, Wrap, make_list};
 use crate::pg::nodes::{Rel, Root};
+use crate::pg::utils::guc;
 use crate::pg::utils::host::check_stack_depth;
+use crate::pg::utils::text::{c_string, quote_identifier};
 use pgrx::pg_sys::{self, AclResult, CheckEnableRlsResult, Oid, RTEKind};
 use std::ffi::CStr;
 
@@ -24,6 +27,31 @@ pub fn may_see_statements_of(role: Oid) -> bool {
     // SAFETY: it looks up the catalogs.
     own == role
         || unsafe { pg_sys::has_privs_of_role(own, Oid::from(pg_sys::ROLE_PG_READ_ALL_STATS)) }
+}
+
+/// Only a superuser gains no right by acting as another role.
+pub fn may_act_as(role: Oid) -> bool {
+    // SAFETY: it looks up the catalogs.
+    role == current_role() || unsafe { pg_sys::superuser() }
+}
+
+/// Takes on a role's rights as ANALYZE does, until the attempt that is running ends. Names still lead to
+/// the same schemas.
+pub fn act_as_until_rollback(role: Oid) {
+    assert!(attempt::running().is_some() && may_act_as(role), "only a rollback undoes this");
+    let own = quote_identifier(&current_role_name());
+    let path = guc::setting(c"search_path").unwrap_or_default();
+    let names = path.split(|&byte| byte == b',');
+    let names: Vec<_> =
+        names.map(|name| if name.trim_ascii() == b"\"$user\"" { &own } else { name }).collect();
+    guc::set_locally(c"search_path", &c_string(&names.join(&b',')));
+    let (mut user, mut context) = (pg_sys::InvalidOid, 0);
+    let restricted = pg_sys::SECURITY_LOCAL_USERID_CHANGE | pg_sys::SECURITY_RESTRICTED_OPERATION;
+    // SAFETY: the end of the subtransaction restores both.
+    unsafe {
+        pg_sys::GetUserIdAndSecContext(&mut user, &mut context);
+        pg_sys::SetUserIdAndSecContext(role, context | restricted as i32);
+    }
 }
 
 /// Whether the current role may call this function of schema qjoin.

@@ -19,7 +19,7 @@ pub struct Distinct {
 }
 
 /// A table's column whose statistics the planner looks up.
-pub struct Lookup {
+pub struct StatisticsLookup {
     pub table: Rel,
     pub column: i16,
     /// The relation whose column it estimates. That may be a subquery which reads the table.
@@ -30,7 +30,7 @@ pub struct Lookup {
     pub is_of_partition: bool,
 }
 
-type Rule = Rc<dyn Fn(&Lookup) -> Option<f64>>;
+type Rule = Rc<dyn Fn(&StatisticsLookup) -> Option<f64>>;
 
 thread_local! {
     static RULES: RefCell<Vec<Rule>> = const { RefCell::new(Vec::new()) };
@@ -43,7 +43,7 @@ pub struct Supplied {
 }
 
 impl Supplied {
-    pub fn by(rule: impl Fn(&Lookup) -> Option<f64> + 'static) -> Self {
+    pub fn by(rule: impl Fn(&StatisticsLookup) -> Option<f64> + 'static) -> Self {
         // SAFETY: the hook is a variable of the main thread.
         let hook =
             unsafe { Override::new(&raw mut pg_sys::get_relation_stats_hook, Some(supply as _)) };
@@ -121,7 +121,7 @@ unsafe extern "C-unwind" fn supply(
         }
         let distinct =
             &mut (*pg_sys::GETSTRUCT(copy).cast::<pg_sys::FormData_pg_statistic>()).stadistinct;
-        let lookup = Lookup {
+        let lookup = StatisticsLookup {
             table,
             column,
             asked_for: Rel((*data).rel),

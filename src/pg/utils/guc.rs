@@ -108,28 +108,33 @@ pub fn reserve_prefix(prefix: &'static CStr) {
 /// Runs `work` with some settings changed, like a function's SET clauses.
 /// On an error, the abort of the transaction restores them.
 pub fn with_settings<T>(settings: &[(&CStr, &CStr)], work: impl FnOnce() -> T) -> T {
-    // SAFETY: the strings are live, and the nesting level is the one just opened.
+    // SAFETY: the nesting level is the one just opened.
     unsafe {
         let level = pg_sys::NewGUCNestLevel();
-        for (name, value) in settings {
-            let (context, source) =
-                (pg_sys::GucContext::PGC_USERSET, pg_sys::GucSource::PGC_S_SESSION);
-            let action = pg_sys::GucAction::GUC_ACTION_SAVE;
-            pg_sys::set_config_option(
-                name.as_ptr(),
-                value.as_ptr(),
-                context,
-                source,
-                action,
-                true,
-                0,
-                false,
-            );
-        }
+        settings.iter().for_each(|(name, value)| set_locally(name, value));
         let result = work();
         pg_sys::AtEOXact_GUC(true, level);
         result
     }
+}
+
+/// It holds until the innermost `with_settings` or subtransaction ends.
+pub(in crate::pg) fn set_locally(name: &CStr, value: &CStr) {
+    use pg_sys::{GucAction::GUC_ACTION_SAVE, GucContext::PGC_USERSET, GucSource::PGC_S_SESSION};
+    let (name, value) = (name.as_ptr(), value.as_ptr());
+    // SAFETY: the strings are live.
+    unsafe {
+        pg_sys::set_config_option(
+            name,
+            value,
+            PGC_USERSET,
+            PGC_S_SESSION,
+            GUC_ACTION_SAVE,
+            true,
+            0,
+            false,
+        )
+    };
 }
 
 /// `from_collapse_limit` and `join_collapse_limit`.

@@ -32,7 +32,7 @@ pub fn check(
         return None;
     }
     let all = rels.iter().map(|rel| rel.relids()).collect();
-    let empty = Search { model, budget, pages: None }.empty_relation(root, all);
+    let empty = Inspection { model, budget, pages: None }.empty_relation(root, all);
 
     for (member, rel) in rels.iter().enumerate() {
         if empty.is_some_and(|empty| empty.relids().overlaps(rel.relids())) {
@@ -48,14 +48,14 @@ pub fn check(
     })
 }
 
-struct Search<'a> {
+struct Inspection<'a> {
     model: &'a Model,
     budget: &'a mut PageBudget,
     /// The pages that are still worth reading, once some table has needed any.
     pages: Option<usize>,
 }
 
-impl Search<'_> {
+impl Inspection<'_> {
     /// A base relation among `relids` that has no rows, and so leaves their join without any.
     fn empty_relation(&mut self, root: Root, relids: Relids) -> Option<Rel> {
         check_stack_depth();

@@ -26,7 +26,7 @@ pub struct Question<'a> {
 }
 
 /// What one way of reading has seen.
-struct Reading {
+struct Counted {
     tally: Tally,
     /// The rows that the tally stands for, and then for each filter those that pass it and all before it.
     ranges: Vec<Range>,
@@ -69,7 +69,7 @@ impl Question<'_> {
         })
     }
 
-    fn read(&self, reader: &mut Reader, filters: &[Clause]) -> Option<Reading> {
+    fn read(&self, reader: &mut Reader, filters: &[Clause]) -> Option<Counted> {
         let mut at_least = 0.0;
         if let Some((applied, bounds)) = searchable(self.source, filters, reader.allowance() / 2) {
             let found = reader.search(&bounds, reader.allowance() / 2)?;
@@ -79,7 +79,7 @@ impl Question<'_> {
             let ranges: Vec<_> = tally.stages().map(range).collect();
             let is_complete = found.is_complete && found.entries_read == found.entries;
             if found.is_complete && (is_complete || found.entries_read > 0) {
-                return Some(Reading { tally, ranges, is_complete, is_clustered: false, applied });
+                return Some(Counted { tally, ranges, is_complete, is_clustered: false, applied });
             }
             at_least = ranges.last()?.low;
         }
@@ -96,7 +96,7 @@ impl Question<'_> {
         // A table that seems empty may have been filled since the snapshot was taken.
         let (is_complete, is_clustered, applied) =
             (sample.is_complete(), sample.is_clustered(), Vec::new());
-        (tally.visible > 0).then_some(Reading { tally, ranges, is_complete, is_clustered, applied })
+        (tally.visible > 0).then_some(Counted { tally, ranges, is_complete, is_clustered, applied })
     }
 
     fn sample(&self, reader: &mut Reader, filters: &[Clause]) -> Option<PageSample> {
@@ -125,8 +125,8 @@ impl Question<'_> {
 
     /// Applies PostgreSQL's estimates filter by filter, and keeps each result within its range. So the
     /// first filters are measured even if too few rows reach the last ones.
-    fn conclude(&self, reading: Reading, filters: &[Clause], tests_all: bool) -> Option<Count> {
-        let Reading { tally, ranges, is_complete, is_clustered, applied } = reading;
+    fn conclude(&self, reading: Counted, filters: &[Clause], tests_all: bool) -> Option<Count> {
+        let Counted { tally, ranges, is_complete, is_clustered, applied } = reading;
         let is_exact = is_complete && tally.untested == 0;
         if tally.tested() == 0 && !is_exact {
             return None;

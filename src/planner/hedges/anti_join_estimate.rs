@@ -9,7 +9,7 @@
 
 use super::Hedge;
 use super::matches::Matches;
-use super::stages::Inputs;
+use super::stages::Unjoined;
 use crate::pg::Relids;
 use crate::pg::nodes::{Rel, Root, SpecialJoin};
 use crate::pg::optimizer::statistics::Statistics;
@@ -30,7 +30,7 @@ impl Hedge for AntiJoinEstimate {
         "anti_join_estimate"
     }
 
-    fn before_joins(&self, inputs: &mut Inputs) -> bool {
+    fn before_joins(&self, inputs: &mut Unjoined) -> bool {
         let found = correct_null_tests(inputs.root, inputs.rels);
         inputs.corrections.extend_from_slice(&found);
         !found.is_empty()

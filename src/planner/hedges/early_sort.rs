@@ -10,7 +10,7 @@
 //! `orders`, and leaves the choice to its costing.
 
 use super::Hedge;
-use super::stages::{Inputs, Join, ModelRules, Planned, rows_wanted};
+use super::stages::{Join, ModelRules, Planned, Unjoined, rows_wanted};
 use crate::pg::nodes::plan::Plan;
 use crate::pg::nodes::{Path, Rel, Root};
 use crate::pg::optimizer::join_methods::Method;
@@ -42,7 +42,7 @@ impl Hedge for EarlySort {
 
     /// Offers each table in the order of ORDER BY, unless it has such a path. PostgreSQL does that only
     /// below a Gather Merge.
-    fn before_joins(&self, &mut Inputs { root, rels, offers, .. }: &mut Inputs) -> bool {
+    fn before_joins(&self, &mut Unjoined { root, rels, offers, .. }: &mut Unjoined) -> bool {
         if let Some(key) = rows_wanted(root).and(root.query_pathkeys().next()) {
             let is_sorted =
                 |path: Path| path.param_info().is_none() && path.pathkeys().next() == Some(key);

@@ -20,7 +20,7 @@ mod subquery_distinct;
 use super::estimates::correction::Correction;
 use crate::pg::nodes::{Rel, Root};
 pub use set::Hedges;
-use stages::{Inputs, Join, Lasting, ModelRules, Planned};
+use stages::{Join, Lasting, ModelRules, Planned, Unjoined};
 
 /// At each stage, they act in this order.
 const HEDGES: &[&dyn Hedge] = &[
@@ -45,13 +45,13 @@ trait Hedge {
         false
     }
 
-    /// Sets up something that holds until the search of these relations ends.
+    /// Sets up something that holds until the search of these relations ends. It holds for a pin too.
     fn begin_search(&self, _: Root, _: &[Rel]) -> Option<Lasting> {
         None
     }
 
     /// Called before any join is built, and again if a check of the data has changed an estimate.
-    fn before_joins(&self, _: &mut Inputs) -> bool {
+    fn before_joins(&self, _: &mut Unjoined) -> bool {
         false
     }
 

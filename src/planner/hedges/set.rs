@@ -1,6 +1,6 @@
 //! Calls the hedges that one search may use, and notes those that have acted.
 
-use super::stages::{Inputs, Join, Lasting, ModelRules, Offers, Planned};
+use super::stages::{Join, Lasting, ModelRules, Offers, Planned, Unjoined};
 use super::{HEDGES, Hedge};
 use crate::pg::nodes::{Rel, Root};
 use crate::pg::utils::guc::Syntax;
@@ -55,7 +55,7 @@ impl Hedges {
 
     pub fn before_joins(&self, root: Root, rels: &[Rel]) -> Vec<Correction> {
         let (rules, corrections) = (self.model_rules(), Vec::new());
-        let mut inputs = Inputs { root, rels, rules, offers: &self.offers, corrections };
+        let mut inputs = Unjoined { root, rels, rules, offers: &self.offers, corrections };
         self.apply(|hedge| hedge.before_joins(&mut inputs));
         inputs.corrections
     }

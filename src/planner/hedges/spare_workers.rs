@@ -13,7 +13,7 @@
 //! memory are quicker than their cost says, workers take longer to start, and no rescue can follow.
 
 use super::Hedge;
-use super::stages::{Inputs, Join, ModelRules};
+use super::stages::{Join, ModelRules, Unjoined};
 use crate::pg::nodes::Rel;
 use crate::pg::utils::guc;
 use crate::planner::estimates::correction::Correction;
@@ -39,7 +39,7 @@ impl Hedge for SpareWorkers {
         }
     }
 
-    fn before_joins(&self, &mut Inputs { root, rels, rules, .. }: &mut Inputs) -> bool {
+    fn before_joins(&self, &mut Unjoined { root, rels, rules, .. }: &mut Unjoined) -> bool {
         let least_gain = rules.worker_start_factor * guc::cost_settings().parallel_setup_cost;
         let is_spared = |rel: &&Rel| {
             let partial = rel.partial_pathlist().next();

@@ -33,7 +33,7 @@ impl ModelRules {
 }
 
 /// A search's inputs, before any join is built.
-pub struct Inputs<'a> {
+pub struct Unjoined<'a> {
     pub root: Root,
     pub rels: &'a [Rel],
     pub rules: ModelRules,

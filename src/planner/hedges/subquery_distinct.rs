@@ -14,7 +14,7 @@
 use super::Hedge;
 use super::stages::Lasting;
 use crate::pg::nodes::{Rel, Root};
-use crate::pg::optimizer::distinct::{Lookup, Supplied};
+use crate::pg::optimizer::distinct::{StatisticsLookup, Supplied};
 use pgrx::pg_sys::RTEKind;
 use std::cell::Cell;
 use std::rc::Rc;
@@ -34,13 +34,14 @@ impl Hedge for SubqueryDistinct {
         rels.iter().any(|&rel| rel.is_base() && is_indirect(rel)).then_some(())?;
         let has_acted = Rc::new(Cell::new(false));
         let own = has_acted.clone();
-        let supplied =
-            Supplied::by(move |&Lookup { table, asked_for, stored, is_of_partition, .. }| {
+        let supplied = Supplied::by(
+            move |&StatisticsLookup { table, asked_for, stored, is_of_partition, .. }| {
                 let is_multiplied = stored < 0.0 && asked_for.tuples() > table.tuples();
                 let acts = is_multiplied || (is_of_partition && stored != 0.0);
                 own.set(own.get() || acts);
                 acts.then(|| if stored < 0.0 { -stored * table.tuples() } else { stored })
-            });
+            },
+        );
         Some(Box::new(move || {
             drop(supplied);
             has_acted.get()

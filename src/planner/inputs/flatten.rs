@@ -71,21 +71,21 @@ struct Walk {
 }
 
 #[derive(Default)]
-struct Count {
+struct Relations {
     relations: usize,
     in_piece: usize,
 }
 
 impl Walk {
     /// A FULL JOIN fixes itself and its sides. A limit of 1 fixes the sides of what it governs.
-    fn count(&mut self, tree: JoinTree, mut is_fixed: bool) -> Count {
+    fn count(&mut self, tree: JoinTree, mut is_fixed: bool) -> Relations {
         check_stack_depth();
         let (from_limit, join_limit) = guc::collapse_limits();
-        let mut count = Count::default();
+        let mut count = Relations::default();
         let (children, fixes_children) = match tree.node() {
             JoinTreeNode::Relation(relid) => {
                 if self.root.base_relids().contains(relid) {
-                    count = Count { relations: 1, in_piece: self.in_piece[relid].into() };
+                    count = Relations { relations: 1, in_piece: self.in_piece[relid].into() };
                 }
                 (Vec::new(), false)
             }

@@ -126,9 +126,9 @@ pub fn run<T>(
         };
     }
 
-    let watch = signals::Watch::begin();
+    let watch = signals::SignalWatch::begin();
     // A rollback restores what a function's SET clause has found, so this must outlast the rollback.
-    let running = Running::begin(purpose);
+    let running = Confinement::begin(purpose);
     let result = in_subtransaction(keeps, || {
         let _alarm = limit.map(|limit| signals::Limit::set(limit, purpose == Purpose::Asked));
         work()
@@ -159,12 +159,12 @@ pub fn run<T>(
 }
 
 /// What holds inside the outermost attempt.
-struct Running {
+struct Confinement {
     _silence: messages::Silence,
     _exit_on_error: Override<bool>,
 }
 
-impl Running {
+impl Confinement {
     fn begin(purpose: Purpose) -> Self {
         PURPOSE.set(Some(purpose));
         Self {
@@ -175,7 +175,7 @@ impl Running {
     }
 }
 
-impl Drop for Running {
+impl Drop for Confinement {
     fn drop(&mut self) {
         PURPOSE.set(None);
     }
@@ -185,7 +185,7 @@ fn in_subtransaction<T>(keeps: bool, work: impl FnOnce() -> T) -> Result<T, Fail
     // SAFETY: these are the steps of PL/pgSQL's `exec_stmt_block`.
     unsafe {
         let (memory, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
-        let progress = Progress::now();
+        let progress = ProgressReport::now();
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
         pg_sys::MemoryContextSwitchTo(memory);
 
@@ -211,9 +211,9 @@ fn in_subtransaction<T>(keeps: bool, work: impl FnOnce() -> T) -> Result<T, Fail
 }
 
 /// The command that `pg_stat_progress_*` shows for this session. A rollback ends it.
-struct Progress(Option<pg_sys::PgBackendStatus>);
+struct ProgressReport(Option<pg_sys::PgBackendStatus>);
 
-impl Progress {
+impl ProgressReport {
     fn now() -> Self {
         // SAFETY: only this process writes its entry.
         let entry = unsafe { pg_sys::MyBEEntry.as_ref() };

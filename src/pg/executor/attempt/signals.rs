@@ -147,7 +147,7 @@ impl Drop for Replaced {
 }
 
 /// The signals are watched until this is ended or dropped.
-pub struct Watch([Option<Replaced>; 2]);
+pub struct SignalWatch([Option<Replaced>; 2]);
 
 /// What has happened while the signals were watched.
 pub struct Seen {
@@ -158,7 +158,7 @@ pub struct Seen {
     has_conflict: bool,
 }
 
-impl Watch {
+impl SignalWatch {
     pub fn begin() -> Self {
         [&HAS_STOPPED, &HAS_CANCEL, &HAS_CONFLICT]
             .iter()

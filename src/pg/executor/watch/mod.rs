@@ -12,7 +12,7 @@ mod rival;
 mod running;
 
 pub use nodes::NodeWork;
-pub use rival::{Outcome, Winner};
+pub use rival::{RivalOutcome, Winner};
 
 use crate::pg::executor::execution::Execution;
 use crate::pg::nodes::plan::{Plan, Statement};
@@ -20,7 +20,7 @@ use crate::pg::utils::unwind::{catch_own_panic, guarded, on_error};
 use nodes::Nodes;
 use pgrx::PgSqlErrorCode::ERRCODE_QUERY_CANCELED;
 use pgrx::pg_sys::{self, CommandDest, EState, PlanState};
-use running::Running;
+use running::WatchedRun;
 use std::cell::{Cell, OnceCell, RefCell};
 use std::ffi::c_void;
 use std::rc::Rc;
@@ -109,7 +109,7 @@ struct Watch {
     started: (Statement, *mut PlanState),
     supervisor: Box<dyn Supervisor>,
     has_begun: Cell<bool>,
-    running: OnceCell<Running>,
+    running: OnceCell<WatchedRun>,
     winner: RefCell<Option<Winner>>,
 }
 
@@ -176,7 +176,10 @@ pub unsafe fn run(execution: Execution, is_forward: bool, count: u64, run: impl 
                 if let Ok(Some(referee)) = catch_own_panic(|| watch.supervisor.begin(reading)) {
                     let nodes = Nodes::below(if plan.writes() { (*top).lefttree } else { top });
                     let wanted = Some(count as usize).filter(|&count| count > 0 && !plan.writes());
-                    watch.running.get_or_init(|| Running::new(nodes, referee, wanted)).take_over();
+                    watch
+                        .running
+                        .get_or_init(|| WatchedRun::new(nodes, referee, wanted))
+                        .take_over();
                 }
             });
         }
@@ -189,7 +192,7 @@ pub unsafe fn run(execution: Execution, is_forward: bool, count: u64, run: impl 
         guarded(|| {
             let (time, is_won) = (started.elapsed(), watch.winner.borrow().is_some());
             let raced =
-                (!is_won).then(|| watch.running.get().map_or(Duration::ZERO, Running::give_way));
+                (!is_won).then(|| watch.running.get().map_or(Duration::ZERO, WatchedRun::give_way));
             let rows = if is_forward { (*watch.state).es_processed } else { 0 };
             let is_last = is_forward && (count == 0 || rows < count || plan.writes());
             let _ = catch_own_panic(|| {
@@ -238,7 +241,7 @@ pub unsafe fn end(execution: Execution, end: impl FnOnce()) {
 /// A run that waits between two calls of its nodes. What is allocated meanwhile lasts until it ends.
 pub struct Paused<'a> {
     pub execution: Execution,
-    running: &'a Running,
+    running: &'a WatchedRun,
 }
 
 impl Paused<'_> {
@@ -254,9 +257,9 @@ impl Paused<'_> {
         self.running.nodes.work(self.running.held_count())
     }
 
-    pub fn race(&self, plan: Statement, limit: Duration) -> Outcome {
+    pub fn race(&self, plan: Statement, limit: Duration) -> RivalOutcome {
         if !plan.gives_rows_like(self.execution.plan()) || plan.nodes().any(cannot_be_left) {
-            return Outcome::Failed;
+            return RivalOutcome::Failed;
         }
         // SAFETY: the run is paused, and the plan fits.
         unsafe { rival::run(self.execution, plan, limit) }

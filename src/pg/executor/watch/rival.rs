@@ -24,7 +24,7 @@ pub struct Winner {
     pub(super) rows: *mut Tuplestorestate,
 }
 
-pub enum Outcome {
+pub enum RivalOutcome {
     Won(Winner),
     /// With what it has done until its limit.
     Stopped(Vec<NodeWork>),
@@ -38,7 +38,7 @@ unsafe extern "C-unwind" {
 
 /// # Safety
 /// The first execution has started, and is paused. `plan` gives rows like its plan.
-pub(super) unsafe fn run(first: Execution, plan: Statement, limit: Duration) -> Outcome {
+pub(super) unsafe fn run(first: Execution, plan: Statement, limit: Duration) -> RivalOutcome {
     let (nodes, reading) = (OnceCell::new(), plan.without_writing());
     let (memory, count) = (new_context(), Cell::new(0));
     // SAFETY: these are the executor's steps. On an error the subtransaction releases its resources.
@@ -66,11 +66,11 @@ pub(super) unsafe fn run(first: Execution, plan: Statement, limit: Duration) -> 
         });
         pg_sys::MemoryContextSwitchTo(outer_memory);
         let outcome = match result {
-            Ok(winner) => return Outcome::Won(winner),
-            Err(Ended::Stopped) => {
-                Outcome::Stopped(nodes.get().map_or_else(Vec::new, |nodes| nodes.work(count.get())))
-            }
-            Err(Ended::Failed(_)) => Outcome::Failed,
+            Ok(winner) => return RivalOutcome::Won(winner),
+            Err(Ended::Stopped) => RivalOutcome::Stopped(
+                nodes.get().map_or_else(Vec::new, |nodes| nodes.work(count.get())),
+            ),
+            Err(Ended::Failed(_)) => RivalOutcome::Failed,
         };
         pg_sys::MemoryContextDelete(memory);
         outcome

@@ -17,9 +17,9 @@ use std::time::{Duration, Instant};
 /// How soon to look again if the plan cannot be left where it has paused.
 const RETRY: Duration = Duration::from_millis(1);
 
-static ALARM: Alarm = Alarm::new::<Running>();
+static ALARM: Alarm = Alarm::new::<WatchedRun>();
 /// The run that the alarm is set for. A function in one statement can run another.
-static INNERMOST: AtomicPtr<Running> = AtomicPtr::new(null_mut());
+static INNERMOST: AtomicPtr<WatchedRun> = AtomicPtr::new(null_mut());
 
 unsafe extern "C-unwind" {
     fn ExecInitExtraTupleSlot(
@@ -41,7 +41,7 @@ unsafe extern "C-unwind" {
     fn ProcessInterrupts();
 }
 
-pub struct Running {
+pub struct WatchedRun {
     pub nodes: Nodes,
     referee: RefCell<Box<dyn Referee>>,
     has_given_way: Cell<bool>,
@@ -56,7 +56,7 @@ pub struct Running {
     slots: Cell<[*mut TupleTableSlot; 2]>,
 }
 
-impl Ring for Running {
+impl Ring for WatchedRun {
     fn ring() {
         // SAFETY: a run is the innermost only while `hold_rows` is on the stack for it.
         if let Some(running) = unsafe { INNERMOST.load(SeqCst).as_ref() } {
@@ -65,7 +65,7 @@ impl Ring for Running {
     }
 }
 
-impl Running {
+impl WatchedRun {
     pub fn new(nodes: Nodes, referee: Box<dyn Referee>, rows_wanted: Option<usize>) -> Self {
         Self {
             nodes,
@@ -117,7 +117,7 @@ impl Running {
     }
 
     /// Gives the alarm back to the run further out.
-    fn stop(&self, outer: *mut Running) {
+    fn stop(&self, outer: *mut WatchedRun) {
         ALARM.clear();
         INNERMOST.store(outer, SeqCst);
         self.nodes.intercept(checkpoint, false);
@@ -174,7 +174,7 @@ impl Running {
 
 /// # Safety
 /// The node has been redirected.
-unsafe fn watch_of<'a>(state: *mut PlanState) -> (&'a Watch, &'a Running) {
+unsafe fn watch_of<'a>(state: *mut PlanState) -> (&'a Watch, &'a WatchedRun) {
     // SAFETY: the caller's promise. Only a running watch redirects nodes, and it outlives them.
     unsafe {
         let watch = find((*state).state).unwrap_unchecked();

@@ -1,0 +1,141 @@
+"""The view qjoin.statements, and the store behind it."""
+
+import psycopg
+import pytest
+from checks import (
+    ABC,
+    FEW,
+    OVERESTIMATED,
+    SERIAL,
+    listed,
+    pin,
+    pin_used,
+    repeat_until,
+    repeat_until_remembered,
+)
+from conftest import SMALL_TABLES
+
+from harness.cluster import PRELOADED, temporary_cluster, temporary_folder
+
+QUERY = f"SELECT sum(k + n) FROM {FEW}"
+ON = {**PRELOADED, **SERIAL, "qjoin.enabled": "on"}
+
+
+@pytest.fixture
+def db(db):
+    db.run(OVERESTIMATED)
+    db.set(SERIAL)
+    return db
+
+
+def test_it_shows_the_gain_once_that_is_measured(db):
+    db.run(QUERY)
+    row = listed(db)
+    assert (row["query"], row["calls"], row["trial_ms"], row["source"]) == (QUERY, 1, 0, "search")
+    assert row["total_ms"] > 0 and row["stock_ratio"] is row["saved_ms"] is None
+
+    runs = 1 + repeat_until_remembered(db, lambda: db.run(QUERY.replace("3", "4")))
+    runs += repeat_until(lambda: (listed(db)["saved_ms"] or 0) > 0, lambda: db.run(QUERY))
+    row = listed(db)
+    assert row["calls"] == runs and row["stock_ratio"] < 0.85 and row["trial_ms"] > 0
+    assert pin(db, row["query"], row["plan"]) == pin_used(db, QUERY)
+
+
+UNLABELLED = "CREATE FUNCTION unlabelled(int) RETURNS bool STABLE LANGUAGE plpgsql AS 'BEGIN RETURN true; END'"
+
+
+@pytest.mark.parametrize(
+    ("setup", "query", "reason"),
+    [
+        ("SET qjoin.auto_tune = off", QUERY, "qjoin.auto_tune is off"),
+        ("SET qjoin.rescue = off", QUERY, "qjoin.auto_tune is off"),
+        ("SET qjoin.auto_tune_share = 0", QUERY, "qjoin.auto_tune_share is 0"),
+        ("SET qjoin.force_order = 'big, k'", QUERY, "its order is forced"),
+        ("SET default_transaction_isolation = serializable", QUERY, "SERIALIZABLE"),
+        (
+            UNLABELLED,
+            f"{QUERY} WHERE unlabelled(k)",
+            "unlabelled(integer), which is not PARALLEL SAFE",
+        ),
+        ("SELECT", f"{QUERY} WHERE random() < k", "random(), which is volatile"),
+    ],
+)
+def test_the_note_says_why_a_statement_gets_no_trials(db, setup, query, reason):
+    db.run(setup)
+    for _ in range(12):
+        db.run(query)
+    row = listed(db)
+    assert reason in row["note"] and (row["calls"], row["trial_ms"]) == (12, 0)
+
+
+def test_explain_and_cheap_lookups_are_no_calls(db):
+    db.explain(QUERY)
+    db.run("SELECT * FROM a JOIN b ON b.id = a.x WHERE a.id = 1; TABLE a")
+    db.run(ABC)
+    assert db.rows("SELECT query FROM qjoin.statements") == [(ABC,)]
+
+
+def test_each_role_has_its_own_row_and_sees_no_others_text(db):
+    db.run(f"GRANT SELECT ON a, b, c TO visitor; {ABC}; SET ROLE visitor")
+    db.run(ABC)
+    seen = "SELECT query FROM qjoin.statements ORDER BY 1"
+    assert db.rows(seen) == [("<insufficient privilege>",), (ABC,)]
+    with pytest.raises(psycopg.errors.InsufficientPrivilege):
+        db.run("SELECT qjoin.statements_reset()")
+    db.run("SET ROLE pg_monitor")
+    assert db.rows(seen) == [(ABC,), (ABC,)]
+
+
+@pytest.mark.parametrize("value", ["auto", "on", "OFF", "true", "no", "1"])
+def test_auto_tune_takes_every_spelling_of_a_boolean(db, value):
+    db.set({"qjoin.auto_tune": value})
+    db.run(QUERY)
+    assert ("is off" in (listed(db)["note"] or "")) == (value in ["OFF", "no"])
+
+
+def test_the_store_survives_a_clean_restart_and_an_unreadable_file_is_dropped():
+    with temporary_folder() as cluster:
+        cluster.control("create")
+        with cluster.started(ON), cluster.connect() as session:
+            session.run(f"CREATE EXTENSION qjoin; {OVERESTIMATED}")
+            repeat_until_remembered(session, lambda: session.run(QUERY))
+            before = listed(session)
+        file = cluster.directory / "data/pg_stat/qjoin.stat"
+        with cluster.started({**ON, "qjoin.max_statements": 100}), cluster.connect() as session:
+            assert listed(session) == before and not file.exists()
+            assert session.explain(QUERY)["QJoin"][0]["Solver"] == "remembered"
+        for damaged in [file.read_bytes()[:-1], b""]:
+            file.write_bytes(damaged)
+            with cluster.started(ON), cluster.connect() as session:
+                assert listed(session) == {} and session.value(QUERY) == 6
+        assert cluster.log().count("qjoin has dropped the unreadable file") == 2
+
+
+def test_a_full_store_keeps_what_is_most_useful():
+    with (
+        temporary_cluster({**ON, "qjoin.max_statements": 100}) as cluster,
+        cluster.connect() as session,
+    ):
+        session.run(f"CREATE EXTENSION qjoin; {SMALL_TABLES} {OVERESTIMATED}")
+        repeat_until_remembered(session, lambda: session.run(QUERY))
+
+        def run_others(first, last):
+            session.run(f"""DO $$ BEGIN FOR n IN {first}..{last} LOOP
+                                EXECUTE format('SELECT d.id AS c%s FROM d JOIN e USING (id)', n); END LOOP; END $$""")
+
+        run_others(1, 1000)
+        before = session.status("RssAnon")
+        run_others(1001, 6000)
+        assert session.status("RssAnon") - before < 1024
+        assert 90 <= session.value("SELECT count(*) FROM qjoin.statements") <= 100
+        assert session.explain(QUERY)["QJoin"][0]["Solver"] == "remembered"
+        with pytest.raises(psycopg.errors.CantChangeRuntimeParam):
+            session.run("SET qjoin.max_statements = 200")
+
+
+def test_without_preloading_a_session_has_its_own_store(plain_server):
+    plain_server.psql(f"CREATE EXTENSION qjoin; {OVERESTIMATED}")
+    with plain_server.connect() as session, plain_server.connect() as other:
+        session.run("LOAD 'qjoin'; SET qjoin.enabled = on")
+        repeat_until_remembered(session, lambda: session.run(QUERY))
+        assert listed(other) == {}
