@@ -5,14 +5,12 @@ import argparse
 from bench.output import pages
 from bench.suites import (
     corrections,
-    exhaustive,
     first_runs,
     hedges,
     planning,
     repeated_runs,
     short_joins,
     small_cases,
-    tuning,
 )
 from bench.workloads.databases import bench_cluster
 from harness.cluster import REPOSITORY
@@ -24,9 +22,7 @@ PUBLISHED = {
     "cases": small_cases.sections,
     "pgbench": short_joins.sections,
     "hedges": hedges.sections,
-    "tuning": tuning.sections,
     "planning": planning.sections,
-    "exhaustive": exhaustive.sections,
 }
 HEADLINES = {"waits", "repeats"}
 

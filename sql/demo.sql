@@ -1,4 +1,5 @@
--- Four queries over sql/snowflake.sql: a large join, a wrong estimate, a runaway, and one to tune.
+-- Five queries over sql/snowflake.sql: a large join, a wrong estimate, a runaway, one to tune, and one
+-- that is tuned automatically.
 CREATE EXTENSION qjoin;
 
 CREATE VIEW report AS
@@ -128,3 +129,31 @@ SELECT entrant, round((planning_ms + run_ms)::numeric, 1) AS ms, cut_short, plan
 FROM qjoin.tune('TABLE recalled', budget => '10 s', pin => true)
 WHERE verdict IS NOT NULL OR entrant = 'current plan';
 SELECT * FROM wait('recalled', 'off') UNION ALL SELECT * FROM wait('recalled', 'on');
+
+\echo A statement that gets faster by itself: qjoin tries other plans after its runs.
+CREATE FUNCTION is_discontinued(brand int) RETURNS bool STABLE PARALLEL SAFE LANGUAGE plpgsql
+AS 'BEGIN RETURN brand = 9; END';
+
+CREATE FUNCTION repeat_until_tuned() RETURNS TABLE (run int, "wait (ms)" numeric, "plan from" text)
+LANGUAGE plpgsql AS $$
+DECLARE
+    started timestamptz;
+    runs_since_tuned int := 0;
+BEGIN
+    FOR number IN 1..200 LOOP
+        SELECT coalesce(max(source), 'search') INTO "plan from"
+        FROM qjoin.statements WHERE query LIKE '%is_discontinued%';
+        started := clock_timestamp();
+        PERFORM count(*) FROM sale JOIN product ON product.id = sale.product_id
+        JOIN brand ON brand.id = product.brand_id WHERE is_discontinued(brand.id);
+        run := number;
+        "wait (ms)" := round(1000 * extract(epoch FROM clock_timestamp() - started), 1);
+        RETURN NEXT;
+        runs_since_tuned := runs_since_tuned + ("plan from" = 'remembered')::int;
+        EXIT WHEN runs_since_tuned = 5;
+    END LOOP;
+END
+$$;
+SELECT * FROM repeat_until_tuned();
+SELECT calls, source, plan, round(stock_ratio::numeric, 2) AS stock_ratio, round(saved_ms) AS saved_ms
+FROM qjoin.statements WHERE query LIKE '%is_discontinued%';

@@ -15,9 +15,6 @@ PLANNERS: dict[str, Settings] = {
     "geqo": {**UNLIMITED, "geqo_threshold": 2},
     "exhaustive": {**UNLIMITED, "geqo": "off"},
     "qjoin": ON,
-    "cout": {**ON, "qjoin.cost_model": "cout"},
-    "bushy": {**ON, "qjoin.tree_shape": "bushy"},
-    "one thread": {**ON, "qjoin.workers": 1},
 }
 # Planning is repeated for its median, but not past this total.
 REPEAT_WITHIN_MS = 150
@@ -28,10 +25,6 @@ REPEATS = 7
 class Measurement:
     cost: float
     planning_ms: float
-
-
-def floor(order: str) -> Settings:
-    return {**ON, "qjoin.force_order": order}
 
 
 def find(pattern: str, text: str) -> str | None:

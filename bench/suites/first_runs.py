@@ -11,8 +11,8 @@ from harness.cluster import Cluster
 
 # qjoin's constants were tuned on seeds from 100,000 up. These start at 0.
 MARKETPLACE_QUERIES = 1000
-HELP_DESK_VARIANTS = 15
-EVERYDAY_QUERIES = 600
+HELP_DESK_VARIANTS = 10
+EVERYDAY_QUERIES = 500
 HARD_QUERIES = 200
 DBLP_LIMIT_MS = 10_000
 # Stock PostgreSQL takes the whole limit for most of these.

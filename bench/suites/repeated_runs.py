@@ -9,9 +9,9 @@ from bench.workloads import databases, tasks
 from harness.cluster import Cluster
 
 RUNS = 80
-STATEMENTS = 40
+STATEMENTS = 30
 # The runs of slower statements would take hours.
-SLOWEST_MS = 300
+SLOWEST_MS = 200
 # A statement is slower if its runs take this many times stock's, and this much more.
 SLOWER, SLACK_MS = 1.3, 1
 
@@ -62,7 +62,6 @@ def sections(cluster: Cluster, share: float) -> dict[str, str]:
             lambda run: tasks.marketplace_queries(seeds, run),
         ),
         "Help desk": (databases.tenants_database(cluster), tasks.help_desk),
-        "Everyday": (databases.everyday_database(cluster), lambda _: tasks.everyday(seeds)),
     }
     rows = [[name, *measure(conninfo, draw, share)] for name, (conninfo, draw) in workloads.items()]
     header = ["Workload", "Statements", "Total", "Total, second half", "Slower, second half"]

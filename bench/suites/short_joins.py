@@ -18,7 +18,7 @@ WORK = [
     ("3 tables, prepared, 8 clients", THREE, "prepared", 8),
 ]
 # A shared machine's speed drifts, so the sides take many short turns.
-TURNS = 40
+TURNS = 30
 TRANSACTIONS = {"simple": 1500, "prepared": 6000}
 
 

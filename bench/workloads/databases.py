@@ -9,7 +9,7 @@ from pathlib import Path
 from psycopg.conninfo import make_conninfo
 
 from bench.workloads import marketplace, real, tenants
-from harness import cases, shapes
+from harness import cases
 from harness.cluster import Cluster, Session
 from harness.everyday import hard, schema
 
@@ -68,10 +68,6 @@ def marketplace_database(cluster: Cluster) -> str:
 
 def tenants_database(cluster: Cluster) -> str:
     return database(cluster, "tenants", lambda session: session.run(tenants.SCRIPT))
-
-
-def node_database(cluster: Cluster) -> str:
-    return database(cluster, "nodes", lambda session: session.run(shapes.NODE_TABLE))
 
 
 def real_database(cluster: Cluster, name: str) -> str:

@@ -7,7 +7,7 @@ from harness.cluster import REPOSITORY
 
 
 @pytest.mark.soak
-def test_the_demo_shows_a_better_order_a_correction_a_rescue_and_a_pin():
+def test_the_demo_shows_a_better_order_a_correction_a_rescue_a_pin_and_automatic_tuning():
     output = subprocess.check_output([REPOSITORY / "scripts/demo.sh"], text=True)
 
     def field(name):
@@ -27,3 +27,4 @@ def test_the_demo_shows_a_better_order_a_correction_a_rescue_and_a_pin():
     assert re.search(r"qjoin, first run .* a plan .* times the planned rows", output)
     assert re.search(r"qjoin, next run .* the remembered plan", output)
     assert "winner, pinned as 1" in output and "qjoin, pinned" in output
+    assert re.search(r"^ +1 \| +[\d.]+ \| search.*\| remembered$", output, re.MULTILINE | re.DOTALL)

@@ -1,6 +1,7 @@
 import re
 
 import pytest
+from checks import wait_until
 
 from harness import snowflake
 from harness.cluster import REPOSITORY, temporary_cluster
@@ -53,6 +54,8 @@ def test_the_sql_examples_print_what_the_page_shows(cluster, snowflake_database,
         assert run_examples(cluster, page, "shop", start).strip()
     finally:
         cluster.psql("DROP DATABASE shop; DROP ROLE analyst")
+        # A page switches qjoin off and on again, which reaches new sessions a moment later.
+        wait_until(lambda: cluster.psql("SHOW qjoin.suspend") == "off\n")
 
 
 @pytest.mark.soak
@@ -64,10 +67,14 @@ def test_the_tuning_page_leads_from_a_slow_query_to_a_pin_and_back():
 
 
 def test_the_reference_has_every_argument_and_column(db):
-    manual = TUNING.read_text() + (REPOSITORY / "docs/rescue.md").read_text()
+    manual = "".join(
+        (REPOSITORY / f"docs/{page}.md").read_text()
+        for page in ["tuning", "rescue", "automatic-tuning"]
+    )
     names = db.rows(
         """SELECT unnest(proargnames) FROM pg_proc WHERE oid = 'qjoin.tune'::regproc UNION
-           SELECT attname FROM pg_attribute WHERE attrelid = ANY ('{qjoin.pins,qjoin.rescues}'::regclass[])"""
+           SELECT attname FROM pg_attribute
+           WHERE attrelid = ANY ('{qjoin.pins, qjoin.rescues, qjoin.statements}'::regclass[])"""
     )
     assert [name for (name,) in names if not re.search(rf"^\| [^|]*`{name}\b", manual, re.M)] == []
 

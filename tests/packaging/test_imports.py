@@ -71,3 +71,13 @@ def test_the_planners_stages_form_no_circle():
         stages.setdefault(module[1], set()).update(others - {module[1]})
     order = list(TopologicalSorter(stages).static_order())
     assert order.index("graph") < order.index("report")
+
+
+def test_imports_run_down_the_manuals_table():
+    rows = re.findall(r"^\| (`src/.*?) \|", (REPOSITORY / "docs/architecture.md").read_text(), re.M)
+    rank = {name: at for at, row in enumerate(rows) for name in re.findall(r"`src/(\w+)", row)}
+    used, _ = imports("src")
+    pairs = {
+        (module[0], target[0]) for module in used if module for target in used[module] if target
+    }
+    assert len(pairs) > 50 and [(a, b) for a, b in pairs if a != b and rank[a] >= rank[b]] == []
