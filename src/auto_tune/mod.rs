@@ -35,8 +35,11 @@ const SLOWDOWN: u32 = 3;
 /// Other sessions leave the trials to one for this many runs, in case that one is terminated.
 const CLAIMED_RUNS: u32 = 30;
 
+/// A reason, and the test of whether it holds.
+type Hindrance = (&'static str, fn(Chooser) -> bool);
+
 /// Why a run can have no trial, for reasons that are its session's. Another session's run may.
-pub const HINDRANCES: [(&str, fn(Chooser) -> bool); 5] = [
+pub const HINDRANCES: [Hindrance; 5] = [
     ("qjoin.auto_tune is off", |_| !settings::auto_tune()),
     ("qjoin.auto_tune_share is 0", |_| settings::auto_tune_share() == 0.0),
     ("its order is forced or hinted", |chooser| chooser == Chooser::User),

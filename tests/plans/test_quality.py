@@ -7,7 +7,7 @@ from statistics import geometric_mean
 import pytest
 from checks import OFF, checked_search, cost
 
-from bench.measuring.planners import PLANNERS, floor
+from bench.measuring.planners import PLANNERS
 from bench.suites import trees
 from harness import shapes, snowflake
 from harness.plans import nodes
@@ -56,7 +56,7 @@ def test_a_fast_start_is_priced_with_its_own_row_estimate(db):
               ANALYZE fact, long, short""")
     query = """SELECT fact.id FROM short, fact, long
                WHERE short.g = fact.g AND fact.g = long.g ORDER BY fact.id LIMIT 10"""
-    alone = floor(checked_search(db, query)["Order"])
+    alone = {"qjoin.force_order": checked_search(db, query)["Order"]}
     assert cost(db, query) <= 1.01 * cost(db, query, alone)
 
 
@@ -95,7 +95,7 @@ def test_a_parallel_start_survives_either_way_round(db):
     query = """SELECT count(*) FROM shop, day, sale
                WHERE day.id = shop.day AND sale.shop = shop.id AND slow(sale.shop)"""
     for order in ["day, shop, sale", "shop, day, sale"]:
-        with db.using(floor(order)):
+        with db.using({"qjoin.force_order": order}):
             assert "Gather" in [node["Node Type"] for node in nodes(db.explain(query)["Plan"])]
 
 
