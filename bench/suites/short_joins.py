@@ -2,10 +2,12 @@
 
 import math
 import re
+from contextlib import ExitStack
 from statistics import median
 
+from bench.measuring.waiting import BASELINE
 from bench.output import pages
-from harness.cluster import PRELOADED, Cluster, temporary_cluster
+from harness.cluster import Cluster, temporary_cluster
 
 SCALE = 10
 TWO = "pgbench_accounts a JOIN pgbench_branches b USING (bid)"
@@ -34,26 +36,30 @@ def throughput(cluster: Cluster, tables: str, protocol: str, clients: int) -> fl
     return float(re.findall(r"tps = (\S+)", output)[0])
 
 
+def ratio(turns: list[dict[str, float]], rival: str) -> float:
+    return median(turn["own"] / turn[rival] for turn in turns)
+
+
 def sections(_: Cluster, share: float) -> dict[str, str]:
     server = {"shared_buffers": "512MB", "autovacuum": "off"}
-    with (
-        temporary_cluster(server) as stock,
-        temporary_cluster({**server, **PRELOADED, "qjoin.enabled": "on"}) as own,
-    ):
-        for cluster in (stock, own):
-            cluster.run("pgbench", "--initialize", "--quiet", f"--scale={SCALE}")
-        own.psql("CREATE EXTENSION qjoin")
-        rows = []
+    libraries = {"stock": "", "own": "qjoin"} | ({"baseline": BASELINE} if BASELINE else {})
+    rows = []
+    with ExitStack() as started:
+        sides = {}
+        for side, library in libraries.items():
+            loading = {"shared_preload_libraries": library, "qjoin.enabled": "on"}
+            sides[side] = started.enter_context(temporary_cluster(server | loading))
+            sides[side].run("pgbench", "--initialize", "--quiet", f"--scale={SCALE}")
+        sides["own"].psql("CREATE EXTENSION qjoin")
         for name, tables, protocol, clients in WORK:
             turns = [
-                [throughput(side, tables, protocol, clients) for side in (stock, own)]
+                {
+                    side: throughput(cluster, tables, protocol, clients)
+                    for side, cluster in sides.items()
+                }
                 for _ in range(math.ceil(share * TURNS))
             ]
-            rows.append(
-                [
-                    name,
-                    median(rival for rival, _ in turns),
-                    median(own / rival for rival, own in turns),
-                ]
-            )
+            rows.append([name, median(turn["stock"] for turn in turns), ratio(turns, "stock")])
+            if BASELINE:
+                print(f"{name}: {ratio(turns, 'baseline'):.3f} of the baseline's throughput")
     return {"pgbench": pages.table(["Lookup", "Stock, per second", "qjoin / stock"], rows)}
