@@ -193,16 +193,21 @@ def test_a_plan_that_no_longer_fits_or_no_longer_wins_is_dropped(db):
 
 
 def test_stocks_plan_comes_back_where_qjoins_is_slower(db):
-    # This cost model sees no index.
-    db.set({"qjoin.cost_model": "cout", "qjoin.rescue": "off", "qjoin.auto_tune": "on"})
-    case = cases.read("two-lookups-feed-one-composite-index")
-    case.load(db)
-    repeat_until_remembered(db, lambda: db.run(case.query))
+    db.run("""CREATE TABLE whole AS SELECT id, id AS x, id / 5 AS part FROM generate_series(1, 100000) id;
+              CREATE TABLE twin AS TABLE whole; CREATE TABLE wanted AS SELECT 7 AS part;
+              CREATE INDEX ON whole (part); CREATE INDEX ON twin (id); ANALYZE whole, twin, wanted""")
+    query = """SELECT count(*) FROM whole JOIN twin ON twin.id = whole.id AND twin.x = whole.x
+               JOIN wanted ON wanted.part = whole.part"""
+    # This cost model sees no index, and starts with the join that seems to have one row.
+    db.set({"qjoin.cost_model": "cout", "qjoin.sample_pages": 0, "qjoin.rescue": "off"})
+    assert work(db, query) > 100 * work(db, query, OFF)
+    db.set({"qjoin.auto_tune": "on"})
+    repeat_until_remembered(db, lambda: db.run(query))
     row = listed(db)
     assert (row["plan"], row["stock_ratio"]) == ("stock", 1) and row["saved_ms"] < 0
     with db.using(OFF):
-        stock = db.explain(case.query)["Plan"]
-    assert db.explain(case.query)["Plan"] == stock
+        stock = db.explain(query)["Plan"]
+    assert db.explain(query)["Plan"] == stock
 
 
 def test_a_harmful_pin_shows_and_stays(db):
