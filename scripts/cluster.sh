@@ -58,6 +58,8 @@ create)
     ;;
 run) run "$@" ;;
 start)
+    # With this set, each stopped trial would pay for a backtrace.
+    unset RUST_BACKTRACE
     run pg_ctl start --wait --silent --log="$dir/log" \
         --options="-c listen_addresses= -c unix_socket_directories=$dir -c fsync=off $*" ||
         { tail "$dir/log" >&2; exit 1; }

@@ -128,7 +128,8 @@ def test_one_row_by_a_unique_key_keeps_stocks_plan(db):
 
 
 def test_a_correction_leaves_an_index_its_own_filters_share(db):
-    db.run("""CREATE TABLE dated AS SELECT id, id / 100 AS day, id > 198000 AS is_open FROM generate_series(1, 200000) id;
+    db.run("""CREATE TABLE dated (id int, day int, is_open bool);
+              INSERT INTO dated SELECT id, id / 100, id > 198000 FROM generate_series(1, 200000) id;
               CREATE INDEX ON dated (day); ANALYZE dated""")
     query = (
         "SELECT count(*) FROM dated d JOIN fact f ON f.item_id = d.id WHERE is_open AND day > 1960"

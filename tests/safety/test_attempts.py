@@ -12,7 +12,15 @@ REST = """CREATE FUNCTION rest(int) RETURNS bool STABLE LANGUAGE plpgsql
           AS 'BEGIN PERFORM pg_sleep(100); RETURN true; END'"""
 
 
-def test_a_recovery_conflict_cancels_the_statement_and_spares_the_session():
+@pytest.mark.parametrize(
+    "statement",
+    [
+        f"EXPLAIN {JOIN} md5(repeat(i.id::text, 9000000)) = ''",
+        f"SELECT qjoin.tune('{JOIN} rest(i.id)', budget => '1 h')",
+    ],
+    ids=["sample", "trial"],
+)
+def test_a_recovery_conflict_is_an_error_and_not_fatal(statement):
     with temporary_cluster() as primary, temporary_folder() as standby, primary.connect() as writer:
         writer.run(f"CREATE EXTENSION qjoin; {REST}")
         load_facts(writer)
@@ -30,17 +38,15 @@ def test_a_recovery_conflict_cancels_the_statement_and_spares_the_session():
                     reader.pid,
                 )
 
-            for statement in [
-                f"EXPLAIN {JOIN} md5(repeat(i.id::text, 9000000)) = ''",
-                f"SELECT qjoin.tune('{JOIN} rest(i.id)', budget => '1 h')",
-            ]:
-                with (
-                    meanwhile(is_reading, lambda: writer.run("BEGIN; LOCK item; COMMIT")),
-                    pytest.raises(psycopg.errors.SerializationFailure, match="canceling statement"),
-                ):
-                    reader.run(statement)
-                reader.catch_up_with(writer)
-                assert reader.value("SELECT count(*) FROM item") == 20000
+            with (
+                meanwhile(is_reading, lambda: writer.run("TRUNCATE item")),
+                pytest.raises(psycopg.errors.SerializationFailure, match="canceling statement"),
+            ):
+                reader.run(statement)
+            # The reader may still be gone: before version 17, PostgreSQL ends any session whose
+            # abort takes so long that the conflict's signal comes again.
+            observer.catch_up_with(writer)
+            assert observer.value("SELECT count(*) FROM item") == 0
 
 
 def test_a_cancel_that_meets_a_trials_alarm_is_not_lost(cluster, db):

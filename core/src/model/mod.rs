@@ -277,9 +277,9 @@ impl Model {
     /// relations changes by the same factor, so smaller joins must be calibrated first.
     pub fn calibrate(&mut self, join: &Order, rows: impl FnOnce(f64) -> f64) {
         if let Some(part) = self.evaluate(join) {
-            let estimate = part.unrounded_rows.max(f64::MIN_POSITIVE);
-            let wanted = rows(part.rows);
-            if wanted != part.rows {
+            let (estimate, wanted) = (part.unrounded_rows, rows(part.rows));
+            // No factor mends an estimate of zero.
+            if wanted != part.rows && estimate > 0.0 {
                 self.conditions.add_correction(join.sequence(), wanted / estimate);
             }
         }

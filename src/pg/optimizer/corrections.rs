@@ -222,7 +222,7 @@ impl Rel {
     pub fn resize(self, rows: f64) {
         // SAFETY: the relation is live.
         unsafe {
-            (*self.0).rows = rows.round().max(1.0);
+            (*self.0).rows = super::joinrels::clamp_row_est(rows);
             (*self.0).tuples = self.tuples().max(self.rows());
         }
     }

@@ -76,10 +76,16 @@ impl Root {
     }
 }
 
+/// A whole number of rows within the range that PostgreSQL's cost functions count on.
+pub(super) fn clamp_row_est(rows: f64) -> f64 {
+    // SAFETY: it is arithmetic.
+    unsafe { pg_sys::clamp_row_est(rows) }
+}
+
 impl Rel {
     /// Changes the row estimate of a finished relation, for the joins above it.
     pub fn set_rows(self, rows: f64) {
-        let (rows, before) = (rows.round().max(1.0), self.rows());
+        let (rows, before) = (clamp_row_est(rows), self.rows());
         if before <= 0.0 {
             return;
         }
@@ -88,7 +94,7 @@ impl Rel {
             (*self.0).rows = rows;
             for path in self.pathlist().chain(self.partial_pathlist()) {
                 if path.required_outer().is_subset_of(self.lateral()) {
-                    (*path.0).rows = (path.rows() * rows / before).round().max(1.0);
+                    (*path.0).rows = clamp_row_est(path.rows() * rows / before);
                 }
             }
         }
