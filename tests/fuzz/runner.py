@@ -112,6 +112,9 @@ def compare(session: Session, seed: int, searches: int, tally: Tally) -> None:
     statement = Generator(seed).statement()
     rng = random.Random(f"settings {seed}")
     shared = planner_settings(rng)
+    if "_sum(" in statement.sql:
+        # These aggregates only claim to be parallel safe, so any plan with workers fails, stock's too.
+        shared["max_parallel_workers_per_gather"] = 0
     try:
         expected = outcome(session, statement, shared)
     except psycopg.Error:
