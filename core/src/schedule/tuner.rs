@@ -15,8 +15,10 @@ use std::time::Duration;
 
 /// What one run's trials may take, as a share of the run. That is also a full check's limit.
 const MOST_PER_RUN: f64 = 1.25;
-/// The limit of a short check, and of an entrant in the first sweep.
+/// The limit of the usual plan's short check, and of an entrant in the first sweep.
 const SHORT_LIMIT: f64 = 0.1;
+/// The first check of stock's plan is long enough to find any threefold loss.
+const STOCK_LIMIT: f64 = 0.35;
 /// The plan for the counted rows is the likeliest winner, and gets more.
 const OBSERVED_LIMIT: f64 = 0.3;
 /// The limit in later sweeps. With a slower entrant, a bout would not fit into one run.
@@ -335,6 +337,7 @@ impl Progress {
                 let limit = if self.has_paid_for_check() { MOST_PER_RUN } else { 0.0 };
                 return Step { limit, rate: rate(rounds), is_full_check: true };
             }
+            (None, Some(Check { candidate: Candidate::Stock, .. })) => STOCK_LIMIT,
             (None, Some(_)) => SHORT_LIMIT,
             (None, None) if self.sweep > 0 => LONG_LIMIT,
             (None, None) if self.entrant == 0 => OBSERVED_LIMIT,

@@ -165,6 +165,13 @@ fn stocks_plan_is_back_within_forty_runs_if_it_is_clearly_faster() {
 }
 
 #[test]
+fn a_threefold_loss_is_undone_within_twenty_runs() {
+    for ms in [1.0, 20.0, 30.0] {
+        assert_eq!(Statement::new(15).repeat(20, &plans_with(15, ms)), 15, "at {ms} ms");
+    }
+}
+
+#[test]
 fn trials_die_down_but_never_end() {
     for stock in [USUAL, 15] {
         let mut statement = Statement::new(stock);
