@@ -60,7 +60,7 @@ def changing(conninfo: str, seed: int, tally: runner.Tally) -> Iterator[None]:
 
 def with_doubled(statement: Statement) -> Statement:
     """A plan that trusts the unique index leaves this join out."""
-    if statement.writes or "_sum(" in statement.sql:
+    if statement.writes or statement.has_users_aggregate:
         return statement
     joined = (
         f"SELECT s.* FROM ({statement.sql}) s LEFT JOIN doubled ON k = 1 WHERE (SELECT rests())"

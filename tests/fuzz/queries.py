@@ -20,6 +20,10 @@ class Statement:
     # It runs long enough to get automatic trials, and is repeated.
     is_repeated: bool
 
+    @property
+    def has_users_aggregate(self) -> bool:
+        return "_sum(" in self.sql
+
 
 @dataclass
 class Source:

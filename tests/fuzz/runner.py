@@ -99,7 +99,7 @@ def outcome(
         rows += [("left", *row) for row in session.rows("TABLE target")] if statement.writes else []
         rows += (
             session.rows("SELECT 'calls', last_value FROM calls")
-            if "_sum(" in statement.sql
+            if statement.has_users_aggregate
             else []
         )
         return Counter(rows)
@@ -112,7 +112,7 @@ def compare(session: Session, seed: int, searches: int, tally: Tally) -> None:
     statement = Generator(seed).statement()
     rng = random.Random(f"settings {seed}")
     shared = planner_settings(rng)
-    if "_sum(" in statement.sql:
+    if statement.has_users_aggregate:
         # These aggregates only claim to be parallel safe, so any plan with workers fails, stock's too.
         shared["max_parallel_workers_per_gather"] = 0
     try:
@@ -125,7 +125,7 @@ def compare(session: Session, seed: int, searches: int, tally: Tally) -> None:
     tally.counts["compared"] += 1
     tally.counts["with rows"] += bool(expected) and not statement.writes
     may_pin = (
-        not (statement.writes or statement.is_generic or "_sum(" in statement.sql)
+        not (statement.writes or statement.is_generic or statement.has_users_aggregate)
         and statement.tables <= MAX_PINNED_TABLES
     )
     for search in rng.sample(SEARCHES, searches):
