@@ -2,9 +2,8 @@
 
 use crate::pg::executor::explain::Output;
 use crate::pg::executor::watch::Reading;
-use crate::pg::nodes::RangeEntry;
-use crate::pg::nodes::plan::Statement;
 use crate::pg::utils::text::quote_identifier;
+use crate::pg::{RangeEntry, Statement};
 use crate::report::{Estimate, ModelReport, Outcome, Report, Reports, Rescue};
 use crate::{rescue, settings};
 

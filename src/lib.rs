@@ -11,7 +11,6 @@ mod auto_tune;
 #[allow(unsafe_code)]
 mod entry;
 mod explain;
-#[allow(unsafe_code)]
 mod fingerprint;
 #[allow(unsafe_code)]
 mod found;

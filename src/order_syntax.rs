@@ -4,7 +4,7 @@
 //! item fixes how it joins, as the inner side. Semicolons separate the orders of several searches.
 //! An array of names, as `join_order` prints, is an order too.
 
-use crate::pg::optimizer::join_methods::Method;
+use crate::pg::Method;
 use crate::pg::utils::guc::Syntax;
 use crate::pg::utils::text::fold_identifier;
 use qjoin_core::order::Order;

@@ -1,6 +1,6 @@
 //! What each join search tells EXPLAIN. It travels inside the plan, so cached plans keep it.
 
-use crate::pg::nodes::carrier::Attachment;
+use crate::pg::Attachment;
 use serde::{Deserialize, Serialize};
 
 /// The outermost search comes first.

@@ -1,7 +1,8 @@
 //! The counters behind the view `qjoin.stats`.
 
 use crate::pg::utils::shmem::{self, COUNTERS};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 /// How a join search ended, or what it used. The values are positions in `EVENTS`.

@@ -1,10 +1,10 @@
 //! Turns the row counts of a run into what the model can learn from.
 
 use crate::pg::executor::trial::Outputs;
-use crate::pg::nodes::plan::Statement;
-use crate::pg::optimizer::join_methods::Method;
+use crate::pg::{Method, Statement};
 use crate::planner::request::Request;
 use crate::planner::{Layout, Observation, Shape, Tree};
+use pgrx::pg_sys::NodeTag;
 use rustc_hash::FxHashSet;
 
 /// How much of a run the counts cover.
@@ -32,7 +32,8 @@ pub fn observe(
     extent: Extent,
     seen: &mut Vec<Observation>,
 ) {
-    let is_read_whole = extent == Extent::Whole && !outputs.keys().any(|node| node.is_limit());
+    let is_read_whole =
+        extent == Extent::Whole && !outputs.keys().any(|node| node.tag() == NodeTag::T_Limit);
     for layout in request.layouts.borrow().iter() {
         if let Some(tree) = layout.tree(plan) {
             Observer { layout, outputs, extent, seen }.visit(&tree, is_read_whole);

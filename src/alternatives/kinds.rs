@@ -1,7 +1,7 @@
 //! The kinds of plan that can be tried in place of the usual one. A new kind is one line of [`KINDS`].
 
 use super::subject::{Recipe, Setting};
-use crate::pg::optimizer::join_methods::Method;
+use crate::pg::Method;
 use crate::planner::{Observation, Signature, Variation};
 
 /// The largest searches that get orders of their own, and how many of each kind.

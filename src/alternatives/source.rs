@@ -2,8 +2,8 @@
 //! so the plan has a copy. Parsing the text again would not do: names, `'now'` and a function's
 //! variables may mean something else by then.
 
+use crate::pg::Attachment;
 use crate::pg::catalog::functions::Unsafe;
-use crate::pg::nodes::carrier::Attachment;
 use crate::planner::finish::Chooser;
 use crate::statements::Identity;
 use pgrx::pg_sys::{CURSOR_OPT_FAST_PLAN, CURSOR_OPT_HOLD, CURSOR_OPT_SCROLL};

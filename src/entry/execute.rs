@@ -5,9 +5,8 @@
 
 use crate::pg::executor::explain::Output;
 use crate::pg::executor::explain_format::Format;
-use crate::pg::nodes::plan::Statement;
-use crate::pg::nodes::wrapper::Wrap;
 use crate::pg::utils::unwind::{guarded, on_error};
+use crate::pg::{Statement, Wrap};
 use pgrx::pg_sys::{
     self, DestReceiver, ExplainStmt, Node, NodeTag, QueryDesc, TupleDesc, TupleTableSlot,
 };

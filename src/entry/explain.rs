@@ -4,10 +4,9 @@
 //! group is still open, so qjoin notes which EXPLAIN is running and writes from there.
 
 use crate::pg::executor::explain::Output;
-use crate::pg::nodes::plan::Statement;
-use crate::pg::nodes::wrapper::Wrap;
 use crate::pg::utils::unwind::{guarded, on_error};
 use crate::pg::version::{self, PerPlanHook};
+use crate::pg::{Statement, Wrap};
 use crate::planner::session::Planning;
 use crate::settings;
 use pgrx::pg_sys::{

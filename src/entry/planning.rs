@@ -2,11 +2,9 @@
 
 use super::explain;
 use crate::pg::executor::attempt;
-use crate::pg::nodes::plan::Statement;
-use crate::pg::nodes::wrapper::{List, Wrap};
-use crate::pg::nodes::{self, Rel, Root};
 use crate::pg::utils::guc;
 use crate::pg::utils::unwind::{catch_own_panic, guarded, on_error};
+use crate::pg::{List, Rel, Root, Statement, Wrap, nodes};
 use crate::planner::finish::PlanUse;
 use crate::planner::search::{self, Neighbours};
 use crate::planner::session::{self, Hints};

@@ -29,8 +29,8 @@ impl Analysed {
                 "it cannot be read while a parallel query is running",
             ));
         }
-        let text = c_string(&text::tidy(text, lists_are_arrays));
-        let (text, statement) = raw::parse(text)?;
+        let parsed = raw::parse(c_string(&text::tidy(text, lists_are_arrays)));
+        let (statement, text) = (parsed.query()?, parsed.text);
         let cursor_options = statement.cursor_options;
         let mut analyser = Analyser::new(&text, statement);
         analyser.infer_types()?;

@@ -4,12 +4,12 @@
 use super::TextSet;
 use super::raw::RawQuery;
 use crate::pg::executor::attempt::{self, Ended};
-use crate::pg::nodes::wrapper::{List, Wrap, make_node};
-use crate::pg::nodes::{Expr, Query};
 use crate::pg::parser::read_value;
 use crate::pg::utils::text::to_utf8;
 use crate::pg::utils::unwind::Failure;
-use pgrx::PgSqlErrorCode::{self, *};
+use crate::pg::{Expr, List, Query, Wrap, copy_node, make_node};
+use pgrx::PgSqlErrorCode;
+use pgrx::PgSqlErrorCode::*;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{
     self, ColumnRef, InvalidOid, Node, NodeTag, Oid, ParamRef, ParseState, UNKNOWNOID,
@@ -108,14 +108,14 @@ impl<'a> Analyser<'a> {
     fn analyse(&self, types: &[Oid]) -> (Query, Vec<Oid>) {
         self.met.take();
         self.progress.set(0);
-        let raw = make_node::<pg_sys::RawStmt>(NodeTag::T_RawStmt);
         // SAFETY: the parser gets copies, and may reallocate the array of types.
         unsafe {
             let array = pg_sys::palloc0(size_of_val(types) + 1).cast::<Oid>();
             array.copy_from_nonoverlapping(types.as_ptr(), types.len());
             self.resolved.0.set(array);
             self.resolved.1.set(types.len() as i32);
-            (*raw).stmt = pg_sys::copyObjectImpl(self.raw.tree.as_ptr().cast()).cast();
+            let raw = make_node::<pg_sys::RawStmt>(NodeTag::T_RawStmt);
+            (*raw).stmt = copy_node(self.raw.tree.as_ptr());
             CURRENT.set(std::ptr::from_ref(self).cast());
             let query = pg_sys::parse_analyze_withcb(
                 raw,

@@ -2,14 +2,14 @@
 
 use super::text::as_select_of_expression;
 use crate::pg::executor::attempt::{self, Ended};
-use crate::pg::nodes::Expr;
-use crate::pg::nodes::wrapper::{List, Wrap};
-use crate::pg::parser::{only_statement, with_positions_in};
+use crate::pg::parser::{not_plannable, only_statement, parse_query, with_positions_in};
 use crate::pg::utils::text::c_string;
+use crate::pg::{Expr, List, RawStmt, ResTarget, SelectStmt, View, Wrap, copy_node};
 use pgrx::pg_sys::NodeTag::*;
-use pgrx::pg_sys::{self, Oid, ParamRef};
+use pgrx::pg_sys::{self, Oid};
 use qjoin_core::{Error, Result};
 use std::ffi::{CStr, CString};
+use std::ptr::null_mut;
 
 pub struct RawQuery {
     /// A SELECT, INSERT, UPDATE, DELETE or MERGE.
@@ -22,87 +22,41 @@ pub struct RawQuery {
     pub last_parameter: usize,
 }
 
-/// Returns the text that the tree's locations refer to.
-pub fn parse(text: CString) -> Result<(CString, RawQuery)> {
-    let as_expression = c_string(&as_select_of_expression(text.to_bytes()));
+pub fn parse(text: CString) -> Parsed {
+    let expression = || Parsed::new(&c_string(&as_select_of_expression(text.to_bytes())));
     // No application puts a whole statement in parentheses, but `RETURN (SELECT ...)` does.
-    let in_parentheses = text.to_bytes().trim_ascii_start().starts_with(b"(");
-    let is_one_value = |(_, parsed): &(_, Parsed)| !in_parentheses || parsed.is_plain_select();
-    let expression = || {
-        Parsed::new(&as_expression)
-            .map(|parsed| (as_expression.clone(), parsed))
-            .filter(is_one_value)
-    };
-    let statement = || Parsed::new(&text).map(|parsed| (text.clone(), parsed));
-    let found = if in_parentheses {
-        expression().or_else(statement)
+    let found = if text.to_bytes().trim_ascii_start().starts_with(b"(") {
+        expression().filter(Parsed::is_plain_select).or_else(|| Parsed::new(&text))
     } else {
-        statement().or_else(|| expression().filter(|(_, parsed)| parsed.has_subquery()))
+        Parsed::new(&text).or_else(|| expression().filter(Parsed::has_subquery))
     };
-    // SAFETY: the text is live. This raises its syntax error.
-    let fail = || with_positions_in(&text, || unsafe { pg_sys::pg_parse_query(text.as_ptr()) });
-    let (text, parsed) = found
-        .unwrap_or_else(|| (text.clone(), Parsed { statements: fail(), literals: Vec::new() }));
-
-    // SAFETY: the list holds raw statements, and each cast follows the node's tag.
-    unsafe {
-        let (tree, named_types, cursor_options) =
-            unwrapped(Expr::wrap((*only_statement(parsed.statements)?).stmt))?;
-        let nodes = tree.raw_nodes();
-        for constant in nodes.iter().filter(|node| node.tag() == T_A_Const) {
-            let location = (*constant.as_ptr().cast::<pg_sys::A_Const>()).location;
-            if let Some(&(_, number)) = parsed.literals.iter().find(|literal| literal.0 == location)
-            {
-                constant.as_ptr().cast::<ParamRef>().write(ParamRef {
-                    type_: T_ParamRef,
-                    number,
-                    location,
-                });
-            }
-        }
-        nodes
-            .iter()
-            .filter(|node| node.tag() == T_SelectStmt)
-            .for_each(|select| share_targets(&*select.as_ptr().cast()));
-        let numbers = nodes
-            .iter()
-            .filter(|node| node.tag() == T_ParamRef)
-            .map(|node| (*node.as_ptr().cast::<ParamRef>()).number);
-        let last_parameter = (numbers.max().unwrap_or(0).max(0) as usize).max(named_types.len());
-        if last_parameter > usize::from(u16::MAX) {
-            return Err(Error::invalid("query", "it has more than 65535 parameters"));
-        }
-        Ok((text, RawQuery { tree, named_types, cursor_options, last_parameter }))
-    }
+    // This raises the text's syntax error.
+    let fail = || with_positions_in(&text, || parse_query(&text));
+    found.unwrap_or_else(|| Parsed { text: text.clone(), statements: fail(), literals: Vec::new() })
 }
 
-struct Parsed {
-    statements: *mut pg_sys::List,
+pub struct Parsed {
+    /// The text that the tree's locations refer to.
+    pub text: CString,
+    statements: List<RawStmt>,
     /// The places where an empty string stands in for a parameter, and its number.
     literals: Vec<(i32, i32)>,
 }
 
 impl Parsed {
     /// Only a literal may follow a type's name, as in `date $1`, or stand in `EXTRACT($1 FROM ...)`.
-    fn new(text: &CStr) -> Option<Self> {
-        let (mut text, mut literals) = (text.to_bytes().to_vec(), Vec::new());
+    fn new(given: &CStr) -> Option<Self> {
+        let (mut text, mut literals) = (given.to_bytes().to_vec(), Vec::new());
         loop {
             let current = c_string(&text);
-            // SAFETY: the text is live, and the tree keeps no pointer to it.
-            let failure = match attempt::discarding(None, || unsafe {
-                pg_sys::pg_parse_query(current.as_ptr())
-            }) {
-                Ok(statements) => return Some(Self { statements, literals }),
-                Err(Ended::Failed(failure)) => failure,
+            let characters = match attempt::discarding(None, || parse_query(&current)) {
+                Ok(statements) => return Some(Self { text: given.into(), statements, literals }),
+                Err(Ended::Failed(failure)) => failure.position()? - 1,
                 Err(Ended::Stopped) => continue,
             };
             // SAFETY: it reads at most the given length.
             let at = unsafe {
-                pg_sys::pg_mbcharcliplen(
-                    current.as_ptr(),
-                    text.len() as i32,
-                    failure.position()? - 1,
-                )
+                pg_sys::pg_mbcharcliplen(current.as_ptr(), text.len() as i32, characters)
             };
             let rest = &mut text[at as usize..];
             let digits =
@@ -113,109 +67,115 @@ impl Parsed {
         }
     }
 
-    fn first(&self) -> Option<Expr> {
-        // SAFETY: the list holds raw statements.
-        unsafe {
-            List::<Expr>::wrap(self.statements)
-                .next()
-                .map(|raw| Expr::wrap((*raw.as_ptr().cast::<pg_sys::RawStmt>()).stmt))
-        }
-    }
-
     /// Whether it has nothing but its values.
     fn is_plain_select(&self) -> bool {
-        // SAFETY: it begins with SELECT.
-        let select =
-            self.first().map(|first| unsafe { &*first.as_ptr().cast::<pg_sys::SelectStmt>() });
-        select.is_some_and(|own| {
-            own.larg.is_null() && own.sortClause.is_null() && own.limitCount.is_null()
-        })
+        let first = self.statements.clone().next().map(|first| first.stmt().view());
+        matches!(first, Some(View::SelectStmt(own))
+            if own.larg().is_none() && own.order().is_empty() && own.limit().is_none())
     }
 
     fn has_subquery(&self) -> bool {
-        self.is_plain_select()
-            && self
-                .first()
-                .is_some_and(|first| first.raw_nodes().iter().any(|node| node.tag() == T_SubLink))
+        let mut nodes =
+            self.statements.clone().take(1).flat_map(|own| own.stmt().tree(Expr::raw_children));
+        self.is_plain_select() && nodes.any(|node| node.tag() == T_SubLink)
+    }
+
+    /// Its one query, with a parameter wherever the text had one.
+    pub fn query(&self) -> Result<RawQuery> {
+        let mut query = unwrapped(only_statement(self.statements.clone())?.stmt())?;
+        let nodes: Vec<_> = query.tree.tree(Expr::raw_children).collect();
+        for &constant in nodes.iter().filter(|node| node.tag() == T_A_Const) {
+            if let Some(&(_, number)) =
+                self.literals.iter().find(|own| own.0 == constant.location())
+            {
+                make_parameter(constant, number, constant.location());
+            }
+        }
+        query.last_parameter = query.named_types.len();
+        for node in nodes {
+            match node.view() {
+                View::SelectStmt(select) => share_targets(select),
+                View::ParamRef(own) => {
+                    query.last_parameter = query.last_parameter.max(own.number().max(0) as usize)
+                }
+                _ => {}
+            }
+        }
+        if query.last_parameter > usize::from(u16::MAX) {
+            return Err(Error::invalid("query", "it has more than 65535 parameters"));
+        }
+        Ok(query)
     }
 }
 
-/// The query inside EXPLAIN, PREPARE and their like, any types that they name, and a cursor's options.
-unsafe fn unwrapped(mut node: Expr) -> Result<(Expr, Vec<Oid>, Option<i32>)> {
-    let (mut types, mut options) = (Vec::new(), None);
-    // SAFETY: each cast follows the node's tag.
-    unsafe {
-        loop {
-            let inner = match node.tag() {
-                T_SelectStmt => {
-                    (*node.as_ptr().cast::<pg_sys::SelectStmt>()).intoClause = std::ptr::null_mut();
-                    return Ok((node, types, options));
-                }
-                T_InsertStmt | T_UpdateStmt | T_DeleteStmt | T_MergeStmt => {
-                    return Ok((node, types, options));
-                }
-                T_ExplainStmt => (*node.as_ptr().cast::<pg_sys::ExplainStmt>()).query,
-                T_CreateTableAsStmt => (*node.as_ptr().cast::<pg_sys::CreateTableAsStmt>()).query,
-                T_DeclareCursorStmt => {
-                    let cursor = &*node.as_ptr().cast::<pg_sys::DeclareCursorStmt>();
-                    options = Some(cursor.options);
-                    cursor.query
-                }
-                T_CopyStmt => (*node.as_ptr().cast::<pg_sys::CopyStmt>()).query,
-                T_PrepareStmt => {
-                    let prepare = &*node.as_ptr().cast::<pg_sys::PrepareStmt>();
-                    let names = List::<Expr>::wrap(prepare.argtypes);
-                    types = names
-                        .map(|name| {
-                            pg_sys::typenameTypeId(std::ptr::null_mut(), name.as_ptr().cast())
-                        })
-                        .collect();
-                    prepare.query
-                }
-                T_ExecuteStmt => {
-                    return Err(Error::invalid(
-                        "query",
-                        "pass the text of the PREPARE in place of its EXECUTE",
-                    ));
-                }
-                _ => std::ptr::null_mut(),
-            };
-            let problem = "expected SELECT, INSERT, UPDATE, DELETE or MERGE";
-            node = Option::wrap(inner).ok_or_else(|| Error::invalid("query", problem))?;
-        }
+fn make_parameter(constant: Expr, number: i32, location: i32) {
+    assert!(constant.tag() == T_A_Const, "only a constant has the room");
+    let parameter = pg_sys::ParamRef { type_: T_ParamRef, number, location };
+    // SAFETY: a parameter is smaller than a constant, and no wrapper stands for a constant alone.
+    unsafe { constant.as_ptr().cast::<pg_sys::ParamRef>().write(parameter) }
+}
+
+/// The query inside EXPLAIN, PREPARE and their like.
+fn unwrapped(mut tree: Expr) -> Result<RawQuery> {
+    let (mut named_types, mut cursor_options) = (Vec::new(), None);
+    while !matches!(
+        tree.tag(),
+        T_SelectStmt | T_InsertStmt | T_UpdateStmt | T_DeleteStmt | T_MergeStmt
+    ) {
+        tree = match tree.view() {
+            View::ExplainStmt(explain) => explain.query(),
+            View::CreateTableAs(create) => create.query(),
+            View::CopyStmt(copy) if let Some(query) = copy.query() => query,
+            View::DeclareCursor(cursor) => {
+                cursor_options = Some(cursor.options());
+                cursor.query()
+            }
+            View::PrepareStmt(prepare) => {
+                // SAFETY: the list holds the names of types.
+                let find = |name: Expr| unsafe {
+                    pg_sys::typenameTypeId(null_mut(), name.as_ptr().cast())
+                };
+                named_types = prepare.argtypes().map(find).collect();
+                prepare.query()
+            }
+            View::ExecuteStmt(_) => {
+                return Err(Error::invalid(
+                    "query",
+                    "pass the text of the PREPARE in place of its EXECUTE",
+                ));
+            }
+            _ => return Err(not_plannable()),
+        };
     }
+    if let View::SelectStmt(select) = tree.view() {
+        // SAFETY: the node is live.
+        unsafe { (*select.as_ptr()).intoClause = null_mut() };
+    }
+    Ok(RawQuery { tree, named_types, cursor_options, last_parameter: 0 })
 }
 
 /// Where GROUP BY, ORDER BY or DISTINCT ON repeats an output expression, pg_stat_statements shows
 /// parameters in the output and leaves the constants in the repeat. This gives both the parameters.
-unsafe fn share_targets(select: &pg_sys::SelectStmt) {
-    // SAFETY: the lists hold raw nodes, or a null for plain DISTINCT. A parameter is smaller than a constant.
-    unsafe {
-        let adapt = |repeat: Expr, target: Expr| {
-            for (own, other) in repeat.raw_nodes().into_iter().zip(target.raw_nodes()) {
-                if (own.tag(), other.tag()) == (T_A_Const, T_ParamRef) {
-                    own.as_ptr().cast::<ParamRef>().write(*other.as_ptr().cast());
-                }
+fn share_targets(select: SelectStmt) {
+    let adapt = |repeat: Expr, target: Expr| {
+        for (own, other) in repeat.tree(Expr::raw_children).zip(target.tree(Expr::raw_children)) {
+            if let (T_A_Const, View::ParamRef(parameter)) = (own.tag(), other.view()) {
+                make_parameter(own, parameter.number(), other.location());
             }
-            pg_sys::equal(repeat.as_ptr().cast(), target.as_ptr().cast())
-        };
-        let lists = [select.groupClause, select.sortClause, select.distinctClause];
-        for item in lists.into_iter().flat_map(|list| List::<Option<Expr>>::wrap(list)).flatten() {
-            let repeat = if item.tag() == T_SortBy {
-                Expr::wrap((*item.as_ptr().cast::<pg_sys::SortBy>()).node)
-            } else {
-                item
-            };
-            let mut targets = List::<Expr>::wrap(select.targetList)
-                .map(|own| Expr::wrap((*own.as_ptr().cast::<pg_sys::ResTarget>()).val));
-            // A constant on its own is a column's position.
-            if repeat.tag() != T_A_Const
-                && let Some(target) = targets.find(|&target| {
-                    adapt(Expr::wrap(pg_sys::copyObjectImpl(repeat.as_ptr().cast())), target)
-                })
-            {
-                adapt(repeat, target);
-            }
+        }
+        // SAFETY: both nodes are live.
+        unsafe { pg_sys::equal(repeat.as_ptr().cast(), target.as_ptr().cast()) }
+    };
+    for item in select.grouping().chain(select.order()).chain(select.distinct()).flatten() {
+        let repeat = if let View::SortBy(sort) = item.view() { sort.key() } else { item };
+        // SAFETY: the node is live.
+        let fits =
+            |&target: &Expr| adapt(unsafe { Expr::wrap(copy_node(repeat.as_ptr())) }, target);
+        // A constant on its own is a column's position.
+        if repeat.tag() != T_A_Const
+            && let Some(target) = select.targets().map(ResTarget::val).find(fits)
+        {
+            adapt(repeat, target);
         }
     }
 }

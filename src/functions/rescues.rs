@@ -4,7 +4,8 @@ use super::pins::seems_pinnable;
 use crate::pg::catalog::privileges::may_see_statements_of;
 use crate::pg::utils::fmgr::Returned;
 use crate::pg::utils::value::Value;
-use crate::statements::{self, record::Rescues};
+use crate::statements;
+use crate::statements::record::Rescues;
 use pgrx::pg_sys::Oid;
 use qjoin_core::Result;
 

@@ -13,4 +13,4 @@ pub mod parser;
 pub mod utils;
 pub mod version;
 
-pub use nodes::wrapper::Relids;
+pub use nodes::*;

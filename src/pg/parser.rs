@@ -1,10 +1,8 @@
 //! Plans SQL text the way EXPLAIN does, without running it.
 
-use crate::pg::executor::execution::Inputs;
-use crate::pg::nodes::plan::Statement;
-use crate::pg::nodes::wrapper::{List, Wrap};
-use crate::pg::nodes::{Expr, Query};
-use crate::pg::utils::text::c_string;
+use super::executor::execution::Inputs;
+use super::nodes::{List, Query, RawStmt, Statement, Wrap, only};
+use super::utils::text::c_string;
 use pgrx::pg_sys::{self, CmdType, Oid, ParamListInfo};
 use qjoin_core::{Error, Result};
 use std::ffi::{CStr, CString, c_void};
@@ -30,31 +28,21 @@ impl Analysed {
     pub fn new(text: &[u8]) -> Result<Self> {
         // Editors put a byte-order mark at the start of a file.
         let text = c_string(text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text));
-        let (mut types, mut count) = (null_mut(), 0);
+        let (mut types, mut count, source) = (null_mut(), 0, text.as_ptr());
         // SAFETY: the text is live, and the parser fills `count` slots.
         let (query, parameters) = with_positions_in(&text, || unsafe {
-            let raw = only_statement(pg_sys::pg_parse_query(text.as_ptr()))?;
-            let query = pg_sys::parse_analyze_varparams(
-                raw,
-                text.as_ptr(),
-                &mut types,
-                &mut count,
-                null_mut(),
-            );
+            let raw = only_statement(parse_query(&text))?.0;
+            let query =
+                pg_sys::parse_analyze_varparams(raw, source, &mut types, &mut count, null_mut());
             Ok((Query(query), (0..count as usize).map(|at| *types.add(at)).collect()))
         })?;
         Self::rewritten(text, query, parameters)
     }
 
     pub fn rewritten(text: CString, query: Query, parameters: Vec<Oid>) -> Result<Self> {
-        // SAFETY: the queries are live.
-        let is_plannable =
-            |query: &Query| unsafe { (*query.0).commandType } != CmdType::CMD_UTILITY;
+        let is_plannable = |query: &Query| query.command() != CmdType::CMD_UTILITY;
         if !is_plannable(&query) {
-            return Err(Error::invalid(
-                "query",
-                "expected SELECT, INSERT, UPDATE, DELETE or MERGE",
-            ));
+            return Err(not_plannable());
         }
         // SAFETY: the rewriter returns a list of queries.
         let queries =
@@ -155,16 +143,20 @@ pub fn read_value(type_id: Oid, text: &[u8]) -> pg_sys::Datum {
     }
 }
 
-/// # Safety
-/// The list is the parser's result.
-pub unsafe fn only_statement(parsed: *mut pg_sys::List) -> Result<*mut pg_sys::RawStmt> {
-    // SAFETY: the caller's promise.
-    match unsafe { List::<Expr>::wrap(parsed) }.collect::<Vec<_>>()[..] {
-        [statement] => Ok(statement.0.cast()),
-        ref all => {
-            Err(Error::invalid("query", format!("expected one statement, found {}", all.len())))
-        }
-    }
+/// Raises the text's syntax error, if it has one.
+pub fn parse_query(text: &CStr) -> List<RawStmt> {
+    // SAFETY: the text is live, and the tree keeps no pointer to it.
+    unsafe { List::wrap(pg_sys::pg_parse_query(text.as_ptr())) }
+}
+
+pub fn only_statement(parsed: List<RawStmt>) -> Result<RawStmt> {
+    let count = parsed.len();
+    only(parsed)
+        .ok_or_else(|| Error::invalid("query", format!("expected one statement, found {count}")))
+}
+
+pub fn not_plannable() -> Error {
+    Error::invalid("query", "expected SELECT, INSERT, UPDATE, DELETE or MERGE")
 }
 
 /// Reports an error's position as one within `text`, as PL/pgSQL's EXECUTE does. A client would

@@ -1,10 +1,11 @@
 //! Everything that differs between PostgreSQL 15, 16, 17 and 18.
 
-use crate::pg::nodes::wrapper::Relids;
-use crate::pg::nodes::{Class, Clause, Expr, Path, Root, SpecialJoin};
-use pgrx::pg_sys;
+use super::nodes::{
+    Class, Clause, Expr, List, MergeAction, Path, Query, RangeEntry, Relids, Root, SpecialJoin,
+    Var, fields,
+};
+use pgrx::pg_sys::{self, Oid};
 use qjoin_core::graph::Scan;
-use std::ffi::c_void;
 
 pub use explain::{PerPlanHook, per_plan_hook, standard_explain};
 pub use outer_joins::{implied_equalities, join_relids, query_relids};
@@ -199,73 +200,15 @@ mod explain {
     }
 }
 
-/// `expression_tree_walker`, without a guard of its own.
-///
-/// # Safety
-/// The node is live, and `step` expects `context`.
-pub(in crate::pg) unsafe fn walk(
-    node: *mut pg_sys::Node,
-    step: Walker,
-    context: *mut c_void,
-) -> bool {
-    unsafe extern "C-unwind" {
-        #[cfg_attr(not(feature = "pg15"), link_name = "expression_tree_walker_impl")]
-        fn expression_tree_walker(_: *mut pg_sys::Node, _: Walker, _: *mut c_void) -> bool;
-    }
-    // SAFETY: the caller's promise.
-    unsafe { expression_tree_walker(node, step, context) }
-}
-
-/// `query_tree_walker`, without a guard of its own.
-///
-/// # Safety
-/// As for `walk`.
-pub(in crate::pg) unsafe fn walk_query(
-    query: *mut pg_sys::Query,
-    step: Walker,
-    context: *mut c_void,
-) -> bool {
-    unsafe extern "C-unwind" {
-        #[cfg_attr(not(feature = "pg15"), link_name = "query_tree_walker_impl")]
-        fn query_tree_walker(_: *mut pg_sys::Query, _: Walker, _: *mut c_void, flags: i32) -> bool;
-    }
-    // SAFETY: the caller's promise.
-    unsafe { query_tree_walker(query, step, context, pg_sys::QTW_IGNORE_JOINALIASES as i32) }
-}
-
-/// `raw_expression_tree_walker`, without a guard of its own.
-///
-/// # Safety
-/// As for `walk`.
-pub(in crate::pg) unsafe fn walk_raw(
-    node: *mut pg_sys::Node,
-    step: Walker,
-    context: *mut c_void,
-) -> bool {
-    unsafe extern "C-unwind" {
-        #[cfg_attr(not(feature = "pg15"), link_name = "raw_expression_tree_walker_impl")]
-        fn raw_expression_tree_walker(_: *mut pg_sys::Node, _: Walker, _: *mut c_void) -> bool;
-    }
-    // SAFETY: the caller's promise.
-    unsafe { raw_expression_tree_walker(node, step, context) }
-}
-
-type Walker = unsafe extern "C-unwind" fn(*mut pg_sys::Node, *mut c_void) -> bool;
-
 /// Whether the current role may call a function.
-pub fn may_execute(function: pg_sys::Oid) -> bool {
-    let execute = pg_sys::ACL_EXECUTE as pg_sys::AclMode;
+pub fn may_execute(function: Oid) -> bool {
     // SAFETY: these look up the catalogs, and raise an error for a missing function.
     unsafe {
+        let (role, execute) = (pg_sys::GetUserId(), pg_sys::ACL_EXECUTE as pg_sys::AclMode);
         #[cfg(feature = "pg15")]
-        let result = pg_sys::pg_proc_aclcheck(function, pg_sys::GetUserId(), execute);
+        let result = pg_sys::pg_proc_aclcheck(function, role, execute);
         #[cfg(not(feature = "pg15"))]
-        let result = pg_sys::object_aclcheck(
-            pg_sys::ProcedureRelationId,
-            function,
-            pg_sys::GetUserId(),
-            execute,
-        );
+        let result = pg_sys::object_aclcheck(pg_sys::ProcedureRelationId, function, role, execute);
         result == pg_sys::AclResult::ACLCHECK_OK
     }
 }
@@ -304,61 +247,66 @@ pub(in crate::pg) unsafe fn begin_index_scan(
     }
 }
 
-/// The equalities that have been derived from a class so far.
-pub(in crate::pg) fn derived_clauses(class: Class) -> *mut pg_sys::List {
-    // SAFETY: the class is live.
-    let class = unsafe { &*class.0 };
-    #[cfg(feature = "pg18")]
-    return class.ec_derives_list;
-    #[cfg(not(feature = "pg18"))]
-    class.ec_derives
+#[cfg(feature = "pg18")]
+fields!(Class { derived: List<Clause> = ec_derives_list });
+#[cfg(not(feature = "pg18"))]
+fields!(Class { derived: List<Clause> = ec_derives });
+
+impl Query {
+    /// Its WHERE clause, or a MERGE's ON clause, which version 17 moved out of its place.
+    pub fn condition(self) -> Option<Expr> {
+        #[cfg(any(feature = "pg17", feature = "pg18"))]
+        if self.command() == pg_sys::CmdType::CMD_MERGE {
+            // SAFETY: the field is null or an expression.
+            return unsafe { Wrap::wrap((*self.0).mergeJoinCondition) };
+        }
+        self.join_tree().quals()
+    }
 }
 
-/// A query's WHERE clause, or a MERGE's ON clause, which version 17 moved out of its place.
-///
-/// # Safety
-/// The node is one that the parser has made.
-pub unsafe fn condition(query: &pg_sys::Query) -> *mut pg_sys::Node {
-    #[cfg(any(feature = "pg17", feature = "pg18"))]
-    if query.commandType == pg_sys::CmdType::CMD_MERGE {
-        return query.mergeJoinCondition;
+impl RangeEntry {
+    /// The view that the rewriter has replaced by this subquery.
+    pub fn replaced_view(self) -> Option<Oid> {
+        let subquery = self.subquery().filter(|_| self.kind() == pg_sys::RTEKind::RTE_SUBQUERY)?;
+        // Version 15 keeps the view only as the subquery's first entry. A view that the subquery
+        // reads is a subquery by now.
+        let entry = if cfg!(feature = "pg15") { subquery.range_table().next()? } else { self };
+        let is_view = entry.relkind() as u8 == pg_sys::RELKIND_VIEW;
+        Some(entry.table()).filter(|&view| is_view && view != pg_sys::InvalidOid)
     }
-    // SAFETY: a query that can be planned has a join tree.
-    unsafe { (*query.jointree).quals }
+
+    /// From version 18, what is grouped by is read from a range table entry of its own.
+    pub fn grouped_expression(self, _position: usize) -> Option<Expr> {
+        #[cfg(feature = "pg18")]
+        // SAFETY: the field is a list of expressions, and empty in any other kind of entry.
+        return unsafe { List::<Expr>::wrap((*self.0).groupexprs) }.nth(_position);
+        #[cfg(not(feature = "pg18"))]
+        None
+    }
 }
 
-/// The view that the rewriter has replaced by this subquery.
-///
-/// # Safety
-/// The node is one that the parser has made.
-pub unsafe fn view_of(entry: &pg_sys::RangeTblEntry) -> Option<pg_sys::Oid> {
-    if entry.rtekind != pg_sys::RTEKind::RTE_SUBQUERY {
-        return None;
+impl MergeAction {
+    /// Which rows it is for, numbered as from version 17.
+    pub fn match_kind(self) -> u32 {
+        // SAFETY: the node is live.
+        let action = unsafe { &*self.0 };
+        #[cfg(any(feature = "pg17", feature = "pg18"))]
+        return action.matchKind;
+        #[cfg(any(feature = "pg15", feature = "pg16"))]
+        if action.matched { 0 } else { 2 }
     }
-    // Version 15 keeps the view only as the subquery's first entry. A view that the subquery
-    // reads is a subquery by now.
-    #[cfg(feature = "pg15")]
-    // SAFETY: the subquery and its range table are live.
-    let entry = unsafe {
-        &*(*(*entry.subquery).rtable.as_ref()?.elements).ptr_value.cast::<pg_sys::RangeTblEntry>()
-    };
-    (entry.relkind as u8 == pg_sys::RELKIND_VIEW && entry.relid != pg_sys::InvalidOid)
-        .then_some(entry.relid)
 }
 
-/// From version 18, what is grouped by is read from a range table entry of its own.
-///
-/// # Safety
-/// The entry is one that the parser has made.
-pub unsafe fn grouped_expression(_entry: &pg_sys::RangeTblEntry, _position: usize) -> Option<Expr> {
-    #[cfg(feature = "pg18")]
-    if _entry.rtekind == pg_sys::RTEKind::RTE_GROUP {
-        // SAFETY: the field is a list of expressions.
-        let mut grouped: crate::pg::nodes::wrapper::List<Expr> =
-            unsafe { crate::pg::nodes::wrapper::Wrap::wrap(_entry.groupexprs) };
-        return grouped.nth(_position);
+impl Var {
+    /// Whether a column in RETURNING is written `old.name` or `new.name`, as version 18 allows.
+    pub fn is_old_or_new(self) -> bool {
+        #[cfg(feature = "pg18")]
+        // SAFETY: the node is live.
+        return unsafe { (*self.0).varreturningtype }
+            != pg_sys::VarReturningType::VAR_RETURNING_DEFAULT;
+        #[cfg(not(feature = "pg18"))]
+        false
     }
-    None
 }
 
 /// Runs for so many rows, or for all if that is 0.
@@ -379,14 +327,6 @@ pub(in crate::pg) unsafe fn run_executor(
         #[cfg(not(feature = "pg18"))]
         run(execution, forward, rows, true);
     }
-}
-
-/// Which rows a WHEN clause of MERGE is for, numbered as from version 17.
-pub fn merge_match_kind(action: &pg_sys::MergeAction) -> u32 {
-    #[cfg(any(feature = "pg17", feature = "pg18"))]
-    return action.matchKind;
-    #[cfg(any(feature = "pg15", feature = "pg16"))]
-    if action.matched { 0 } else { 2 }
 }
 
 /// Which of the SQL/JSON operations of versions 16 and 17 a node is. 0 for any other node.
@@ -420,15 +360,4 @@ pub(in crate::pg) fn may_use_schema(role: pg_sys::Oid, schema: pg_sys::Oid) -> b
         let result = pg_sys::object_aclcheck(pg_sys::NamespaceRelationId, schema, role, usage);
         result == pg_sys::AclResult::ACLCHECK_OK
     }
-}
-
-/// Whether a column in RETURNING is written `old.name` or `new.name`, as version 18 allows.
-pub(in crate::pg) fn is_old_or_new(_column: Expr) -> bool {
-    #[cfg(feature = "pg18")]
-    if _column.tag() == pg_sys::NodeTag::T_Var {
-        // SAFETY: the cast follows the tag.
-        let kind = unsafe { (*_column.0.cast::<pg_sys::Var>()).varreturningtype };
-        return kind != pg_sys::VarReturningType::VAR_RETURNING_DEFAULT;
-    }
-    false
 }

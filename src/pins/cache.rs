@@ -3,9 +3,9 @@
 use super::labels::{Labels, STOCK};
 use super::{FORMAT, FORMAT_V1};
 use crate::order_syntax::{self, WrittenOrder};
+use crate::pg::Query;
 use crate::pg::catalog::changes::Moment;
 use crate::pg::catalog::pin_table::{PinTable, Row};
-use crate::pg::nodes::Query;
 use crate::pg::utils::unwind::catch_own_panic;
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;

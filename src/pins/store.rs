@@ -1,9 +1,9 @@
 //! Adds and removes pins.
 
 use super::FORMAT;
+use crate::pg::Query;
 use crate::pg::catalog::pin_table::{PinRecord, PinTable, Row};
 use crate::pg::catalog::privileges::{current_role_name, may_call, prevent_if_read_only};
-use crate::pg::nodes::Query;
 use crate::pg::parser::Analysed;
 use crate::pg::utils::unwind::{catch_own_panic, raise};
 use crate::pg::utils::{guc, host};

@@ -1,6 +1,6 @@
 //! How often and when each pin has served a run. It writes no table, so it counts on a standby too.
 
-use crate::pg::nodes::carrier::Attachment;
+use crate::pg::Attachment;
 use crate::pg::utils::host;
 use crate::pg::utils::shmem::{self, PIN_COUNTERS, PinCounter};
 use pgrx::pg_sys::TimestampTz;

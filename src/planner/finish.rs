@@ -5,7 +5,7 @@ use super::report::outcome::{PinUse, Search};
 use super::report::pin_use::account_for_pins;
 use super::report::used_order::FinishedPlan;
 use super::session::Planning;
-use crate::pg::nodes::plan::Statement;
+use crate::pg::Statement;
 use crate::pg::utils::unwind::catch_own_panic;
 use crate::pins::cache::Origin;
 use crate::report::Reports;

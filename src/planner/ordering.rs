@@ -14,7 +14,7 @@ use super::paths::build::{Guide, build, build_order};
 use super::paths::joined::{Choice, Joined, Member, Solved};
 use super::report::capture::Capture;
 use super::report::outcome::{Remarks, Skip};
-use crate::pg::nodes::{Rel, Root};
+use crate::pg::{Rel, Root};
 use qjoin_core::Solution;
 use qjoin_core::model::Model;
 use qjoin_core::options::{Options, TreeShape};

@@ -3,8 +3,8 @@
 use super::orders::variation::Variation;
 use super::report::capture::Capture;
 use super::report::layout::Layout;
-use crate::pg::nodes::plan::{Plan, Statement};
 use crate::pg::utils::overriding::Finally;
+use crate::pg::{Plan, Statement};
 use crate::pins::cache::{Origin, Pin};
 use crate::pins::labels::Labels;
 use std::cell::{Cell, RefCell};

@@ -1,8 +1,8 @@
 //! Measures how far a run has gone past the work that was planned for it.
 
 use crate::alternatives::kinds::Symptoms;
+use crate::pg::Plan;
 use crate::pg::executor::watch::NodeWork;
-use crate::pg::nodes::plan::Plan;
 use crate::pg::utils::guc;
 use pgrx::pg_sys::NodeTag;
 

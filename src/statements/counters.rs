@@ -4,7 +4,8 @@ use crate::pg::utils::host;
 use pgrx::pg_sys::Oid;
 use qjoin_core::schedule::gain::Totals;
 use qjoin_core::table::Slot;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 /// The pace moves by one part in this many towards each run's time.

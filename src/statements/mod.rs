@@ -7,8 +7,8 @@ pub mod counters;
 pub mod file;
 pub mod record;
 
+use crate::pg::Query;
 use crate::pg::catalog::privileges::current_role;
-use crate::pg::nodes::Query;
 use crate::pg::utils::host;
 use crate::pg::utils::shmem::{self, area};
 use counters::{Counter, Counters};

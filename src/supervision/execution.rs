@@ -4,9 +4,9 @@ use super::{EVENTS, remembered};
 use crate::alternatives::running::{Running, identity_of};
 use crate::alternatives::subject::Recipe;
 use crate::auto_tune::{self, Occasion};
+use crate::pg::Statement;
 use crate::pg::executor::attempt::{self, Purpose};
 use crate::pg::executor::watch::{Portion, Reading, Referee, Supervisor};
-use crate::pg::nodes::plan::Statement;
 use crate::pg::utils::host;
 use crate::pins::cache::Origin;
 use crate::pins::labels::{Labels, STOCK};
@@ -108,7 +108,7 @@ impl Supervision {
             time_until_cancel: auto_tune::time_until_cancel(counters),
         });
         let (known, was_instrumented) =
-            (known.unwrap_or_default(), running.execution.is_instrumented());
+            (known.unwrap_or_default(), running.execution.instrumentation() != 0);
         if known.counts_rows {
             running.execution.count_rows();
         }

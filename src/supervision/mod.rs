@@ -10,8 +10,7 @@ mod execution;
 pub use execution::Supervision;
 
 use crate::alternatives::source::Source;
-use crate::pg::nodes::Query;
-use crate::pg::nodes::plan::Statement;
+use crate::pg::{Query, Statement};
 use crate::pins::cache::{Origin, Pin};
 use crate::planner::LOOKUP_COST;
 use crate::planner::session::Planning;
@@ -20,7 +19,8 @@ use crate::statements::counters::Counter;
 use crate::statements::record::Remembered;
 use crate::statements::{self, Entry, Identity};
 use std::ffi::CStr;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 /// It counts plans that get a source, and the runs that start with one. So a plan whose number it
@@ -61,7 +61,7 @@ pub fn attach_source(plan: Statement, planning: &Planning, planned: PlannerCall)
     if is_lookup && settings::debug_rescue().is_none() {
         return;
     }
-    let may_be_unsafe = plan.has_users_functions() || query.is_volatile();
+    let may_be_unsafe = !plan.users_functions().is_empty() || query.is_volatile();
     plan.attach(&Source {
         identity: Identity::of(query, text),
         chooser,

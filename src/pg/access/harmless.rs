@@ -4,12 +4,13 @@
 //! Anything else might run a user's code, take a lock or send a message, as `to_json` calls a user's
 //! cast and `tsquery`'s input complains of stop words.
 
-use crate::pg::nodes::Expr;
-use crate::pg::utils::host::has_stack_room;
+use crate::pg::catalog::lookups::{
+    get_element_type, get_func_name, get_opcode, get_opname, getBaseType, type_is_enum,
+};
+use crate::pg::nodes::{Expr, Var, View};
 use crate::pg::version::may_execute;
 use pgrx::pg_sys::NodeTag::*;
 use pgrx::pg_sys::{self, BuiltinOid, Oid};
-use std::ffi::{CStr, c_char};
 
 const TIME_TYPES: [Oid; 6] = [
     pg_sys::DATEOID,
@@ -39,10 +40,15 @@ const NOT_READ_FROM_TEXT: [Oid; 3] = [pg_sys::TSQUERYOID, pg_sys::TSVECTOROID, p
 /// The columns that a filter reads, or `None` if it must not be run.
 pub fn columns_if_harmless(filter: Expr) -> Option<Vec<i16>> {
     let mut columns = Vec::new();
-    is_harmless(filter, &mut columns).then_some(columns)
+    for node in filter.tree(Expr::children) {
+        is_harmless(node).then_some(())?;
+        columns.extend(node.as_var().map(Var::number));
+    }
+    Some(columns)
 }
 
-pub(super) fn is_built_in(object: Oid) -> bool {
+/// Whether it is part of the server itself, and cannot be dropped.
+pub(super) fn is_pinned(object: Oid) -> bool {
     object.to_u32() < pg_sys::FirstUnpinnedObjectId
 }
 
@@ -86,93 +92,54 @@ pub(super) fn is_plain_type(given: Oid) -> bool {
                     | TSTZRANGEOID)
             )
     };
-    // SAFETY: these look up the catalogs, and return false or no type for any other.
-    is_listed(given)
-        || unsafe { pg_sys::type_is_enum(given) || is_listed(pg_sys::get_element_type(given)) }
+    is_listed(given) || type_is_enum(given) || is_listed(get_element_type(given))
 }
 
-fn is_harmless(expr: Expr, columns: &mut Vec<i16>) -> bool {
-    // SAFETY: the node is live, and each cast follows its tag.
-    let is_allowed = unsafe {
-        match expr.tag() {
-            T_List | T_CaseWhen => true,
-            T_Var => {
-                let var = &*expr.0.cast::<pg_sys::Var>();
-                columns.push(var.varattno);
-                // Reading a domain's value checks no constraint.
-                return var.varattno > 0 && is_plain_type(pg_sys::getBaseType(var.vartype));
-            }
-            T_FuncExpr => {
-                let call = &*expr.0.cast::<pg_sys::FuncExpr>();
-                let is_cast = matches!(
-                    call.funcformat,
-                    pg_sys::CoercionForm::COERCE_EXPLICIT_CAST
-                        | pg_sys::CoercionForm::COERCE_IMPLICIT_CAST
-                );
-                (is_cast || is_listed(FUNCTIONS, pg_sys::get_func_name(call.funcid)))
-                    && is_plain_call(expr, call.funcid)
-            }
-            T_OpExpr | T_DistinctExpr | T_NullIfExpr => {
-                is_plain_operator(expr, (*expr.0.cast::<pg_sys::OpExpr>()).opno)
-            }
-            T_ScalarArrayOpExpr => {
-                is_plain_operator(expr, (*expr.0.cast::<pg_sys::ScalarArrayOpExpr>()).opno)
-            }
-            T_CoerceViaIO => {
-                has_plain_type(expr) && !NOT_READ_FROM_TEXT.contains(&result_type(expr))
-            }
-            T_SubscriptingRef => {
-                (*expr.0.cast::<pg_sys::SubscriptingRef>()).refassgnexpr.is_null()
-                    && has_plain_type(expr)
-            }
+/// Whether the node is harmless, if its children are.
+fn is_harmless(expr: Expr) -> bool {
+    use pg_sys::CoercionForm::{COERCE_EXPLICIT_CAST, COERCE_IMPLICIT_CAST};
+    let is_allowed = match expr.view() {
+        // Reading a domain's value checks no constraint.
+        View::Var(var) => return var.number() > 0 && is_plain_type(getBaseType(expr.type_id())),
+        View::FuncExpr(call) => {
+            let is_cast = matches!(call.form(), COERCE_EXPLICIT_CAST | COERCE_IMPLICIT_CAST);
+            (is_cast || is_listed(FUNCTIONS, &get_func_name(call.funcid())))
+                && is_plain_function(call.funcid())
+        }
+        View::OpExpr(call) => is_plain_operator(call.opno()),
+        View::DistinctExpr(call) => is_plain_operator(call.opno()),
+        View::NullIfExpr(call) => is_plain_operator(call.opno()),
+        View::ArrayOpExpr(call) => is_plain_operator(call.opno()),
+        View::CoerceViaIo(_) => !NOT_READ_FROM_TEXT.contains(&expr.type_id()),
+        View::Subscripting(subscript) => subscript.assigned().is_none(),
+        _ => match expr.tag() {
+            T_List | T_CaseWhen => return true,
             T_Const | T_BoolExpr | T_RelabelType | T_ArrayCoerceExpr | T_CaseExpr
             | T_CaseTestExpr | T_ArrayExpr | T_CoalesceExpr | T_MinMaxExpr | T_NullTest
-            | T_BooleanTest | T_SQLValueFunction => has_plain_type(expr),
+            | T_BooleanTest | T_SQLValueFunction => true,
             _ => false,
-        }
+        },
     };
-    is_allowed && has_stack_room() && expr.all_children(|child| is_harmless(child, columns))
+    is_allowed && is_plain_type(expr.type_id())
 }
 
-fn result_type(expr: Expr) -> Oid {
-    // SAFETY: the node is a live expression.
-    unsafe { pg_sys::exprType(expr.0) }
+fn is_listed(list: &str, name: &[u8]) -> bool {
+    list.split(' ').any(|listed| name == listed.as_bytes())
 }
 
-fn has_plain_type(expr: Expr) -> bool {
-    is_plain_type(result_type(expr))
-}
-
-/// # Safety
-/// The name is null or a string.
-unsafe fn is_listed(list: &str, name: *const c_char) -> bool {
-    // SAFETY: the caller's promise.
-    let is_it = |listed: &str| unsafe { CStr::from_ptr(name) }.to_bytes() == listed.as_bytes();
-    !name.is_null() && list.split(' ').any(is_it)
-}
-
-fn is_plain_operator(expr: Expr, operator: Oid) -> bool {
-    // SAFETY: the operator exists.
-    unsafe {
-        let function = pg_sys::get_opcode(operator);
-        // `text @@` runs the dictionaries of a text search configuration.
-        let is_text_search =
-            matches!(function.to_u32(), pg_sys::F_TS_MATCH_TT | pg_sys::F_TS_MATCH_TQ);
-        is_listed(OPERATORS, pg_sys::get_opname(operator))
-            && !is_text_search
-            && is_plain_call(expr, function)
-    }
+fn is_plain_operator(operator: Oid) -> bool {
+    let function = get_opcode(operator);
+    // `text @@` runs the dictionaries of a text search configuration.
+    let is_text_search = matches!(function.to_u32(), pg_sys::F_TS_MATCH_TT | pg_sys::F_TS_MATCH_TQ);
+    is_listed(OPERATORS, &get_opname(operator)) && !is_text_search && is_plain_function(function)
 }
 
 /// A built-in function in SQL that the planner has not inlined may look up a user's cast.
-fn is_plain_call(expr: Expr, function: Oid) -> bool {
-    is_built_in(function) && has_plain_type(expr) && may_execute(function) && {
-        // SAFETY: the function exists, and `fmgr_info` fills the struct. It marks only
-        // functions in the server's own code as never tracked.
-        unsafe {
-            let mut info = pg_sys::FmgrInfo::default();
-            pg_sys::fmgr_info(function, &mut info);
-            info.fn_stats == pg_sys::TrackFunctionsLevel::TRACK_FUNC_ALL as u8
-        }
+fn is_plain_function(function: Oid) -> bool {
+    let mut info = pg_sys::FmgrInfo::default();
+    is_pinned(function) && may_execute(function) && {
+        // SAFETY: it fills the struct, and marks only functions in the server's own code as never tracked.
+        unsafe { pg_sys::fmgr_info(function, &mut info) };
+        info.fn_stats == pg_sys::TrackFunctionsLevel::TRACK_FUNC_ALL as u8
     }
 }

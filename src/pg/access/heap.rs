@@ -2,8 +2,7 @@
 
 use super::source::Source;
 use crate::pg::executor::attempt;
-use crate::pg::nodes::wrapper::make_list;
-use crate::pg::nodes::{Clause, Rel};
+use crate::pg::nodes::{Clause, Rel, make_list};
 use crate::pg::utils::host::Backend;
 use pgrx::itemptr::{item_pointer_get_both, item_pointer_set_all};
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;

@@ -1,6 +1,6 @@
 //! Finds rows through the first column of a B-tree.
 
-use super::harmless::{is_built_in, is_plain_type};
+use super::harmless::{is_pinned, is_plain_type};
 use super::heap::{Key, Reader};
 use super::source::Source;
 use crate::pg::nodes::{Clause, Expr, Index, Rel};
@@ -44,16 +44,16 @@ impl Equality {
         let operands = clause.operands()?;
         let side = operands
             .iter()
-            .position(|side| side.as_var().is_some_and(|var| var.relid == rel.relid()))?;
+            .position(|side| side.as_var().is_some_and(|var| var.relid() == rel.relid()))?;
         // SAFETY: a clause with operands is an OpExpr.
         let (operator, collation, types) = unsafe {
             let call = &*clause.expr().0.cast::<pg_sys::OpExpr>();
             let operator = if side == 0 { call.opno } else { pg_sys::get_commutator(call.opno) };
             (operator, call.inputcollid, operands.map(|side| pg_sys::exprType(side.0)))
         };
-        let column = operands[side].as_var()?.number;
+        let column = operands[side].as_var()?.number();
         let is_plain = operator != pg_sys::InvalidOid
-            && is_built_in(operator)
+            && is_pinned(operator)
             && types.into_iter().all(is_plain_type);
         (is_plain && column > 0).then_some(Self { column, operator, collation })
     }
@@ -85,7 +85,7 @@ impl Bound {
                 && !index.hypothetical
                 && index.indpred.is_null()
                 && *index.indexkeys == i32::from(column)
-                && is_built_in(*index.opfamily)
+                && is_pinned(*index.opfamily)
                 && (collation == pg_sys::InvalidOid || collation == self.collation)
                 && pg_sys::get_op_opfamily_strategy(self.operator, *index.opfamily) != 0
         }

@@ -4,7 +4,8 @@
 use pgrx::pg_sys::SysCacheIdentifier::{AMOPOPID, NAMESPACEOID, OPEROID, PROCOID};
 use pgrx::pg_sys::{self, Datum, InvalidOid, Oid};
 use std::ffi::c_int;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// It counts the invalidations. Each of the others holds its value at their last change.
 static CLOCK: AtomicU64 = AtomicU64::new(0);

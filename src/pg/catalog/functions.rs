@@ -3,13 +3,14 @@
 //! They must not be volatile, and must be built in or PARALLEL SAFE, which is PostgreSQL's label for
 //! code that may be run that way. An SQL function that can be inlined counts by its body.
 
+use super::lookups::{format_procedure, func_parallel, func_volatile, is_built_in};
 use crate::pg::executor::attempt;
-use crate::pg::nodes::wrapper::{List, Wrap, make_list};
-use crate::pg::nodes::{Expr, Query, RangeEntry};
+use crate::pg::nodes::{Expr, List, Query, RangeEntry, View, Wrap, copy_node, make_list};
 use pgrx::pg_sys::NodeTag::*;
 use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
 use serde::{Deserialize, Serialize};
-use std::ffi::{CStr, c_int, c_void};
+use std::ffi::{c_int, c_void};
+use std::ptr::null_mut;
 
 const SQL_LANGUAGE: usize = 14;
 /// The attribute numbers of `pg_proc.prolang`, and of `pg_aggregate`'s support functions.
@@ -28,15 +29,12 @@ pub enum Unsafe {
 impl Unsafe {
     fn of(function: Oid) -> Option<Self> {
         let number = function.to_u32();
-        // SAFETY: these look up the catalogs, and raise an error for a missing function.
-        unsafe {
-            if pg_sys::func_volatile(function) as u8 == pg_sys::PROVOLATILE_VOLATILE {
-                return Some(Self::Volatile(number));
-            }
-            let is_safe = is_built_in(function)
-                || pg_sys::func_parallel(function) as u8 == pg_sys::PROPARALLEL_SAFE;
-            (!is_safe).then_some(Self::NotParallelSafe(number))
+        if func_volatile(function) as u8 == pg_sys::PROVOLATILE_VOLATILE {
+            return Some(Self::Volatile(number));
         }
+        let is_safe =
+            is_built_in(function) || func_parallel(function) as u8 == pg_sys::PROPARALLEL_SAFE;
+        (!is_safe).then_some(Self::NotParallelSafe(number))
     }
 
     /// In the server's encoding.
@@ -45,24 +43,17 @@ impl Unsafe {
             Self::Volatile(function) => (function, b", which is volatile"),
             Self::NotParallelSafe(function) => (function, b", which is not PARALLEL SAFE"),
         };
-        // SAFETY: it returns a string, even for a function that has been dropped.
-        let name = unsafe { CStr::from_ptr(pg_sys::format_procedure(function.into())) };
-        [b"it calls ", name.to_bytes(), problem].concat()
+        [b"it calls ", &format_procedure(function.into())[..], problem].concat()
     }
-}
-
-fn is_built_in(function: Oid) -> bool {
-    function.to_u32() < pg_sys::FirstNormalObjectId
 }
 
 impl Query {
     pub fn unsafe_function(self) -> Option<Unsafe> {
-        let (mut unseen, mut inlined) = (vec![Expr(self.0.cast())], 0);
+        let (mut unseen, mut inlined) = (vec![self.node()], 0);
         // The calls in FROM that have been replaced by their bodies.
         let mut replaced = Vec::new();
         while let Some(node) = unseen.pop() {
-            if node.tag() == T_Query {
-                let query = Self(node.0.cast());
+            if let View::Query(query) = node.view() {
                 for (call, body) in query.range_table().filter_map(inlined_in_from) {
                     inlined += 1;
                     if inlined < MOST_INLINED {
@@ -70,10 +61,8 @@ impl Query {
                         unseen.push(body);
                     }
                 }
-                unseen.extend(query.parts());
-                continue;
             }
-            unseen.extend(node.children());
+            unseen.extend(node.parts());
             for function in called_by(node).into_iter().filter(|_| !replaced.contains(&node)) {
                 let Some(found) = Unsafe::of(function) else { continue };
                 inlined += 1;
@@ -131,24 +120,17 @@ fn columns(
 }
 
 /// Inlining parses a body and folds its constants, which can fail where the planner never gets to it.
-fn inline(
-    function: Oid,
-    work: impl FnOnce(&mut pg_sys::PlannerInfo) -> *mut pg_sys::Node,
-) -> Option<Expr> {
+fn inline(function: Oid, work: impl FnOnce() -> Option<Expr>) -> Option<Expr> {
     let is_sql =
         columns(SysCacheIdentifier::PROCOID, function, [LANGUAGE_COLUMN]) == [SQL_LANGUAGE];
-    (is_sql && attempt::is_possible()).then_some(())?;
-    let mut global = pg_sys::PlannerGlobal::default();
-    let mut root = pg_sys::PlannerInfo { glob: &mut global, ..Default::default() };
-    // SAFETY: the result is null or a node.
-    attempt::discarding(None, || unsafe { Option::wrap(work(&mut root)) }).ok()?
+    (is_sql && attempt::is_possible()).then(|| attempt::discarding(None, work).ok()?)?
 }
 
 /// The body of the SQL function that `call` calls, with columns for its arguments.
 fn inlined_body(call: Expr, function: Oid) -> Option<Expr> {
     // SAFETY: each cast follows the tag, and only the copy is changed.
     unsafe {
-        let copy = Expr(pg_sys::copyObjectImpl(call.0.cast()).cast());
+        let copy = Expr(copy_node(call.0));
         let arguments = match call.tag() {
             T_FuncExpr => &mut (*copy.0.cast::<pg_sys::FuncExpr>()).args,
             T_OpExpr => &mut (*copy.0.cast::<pg_sys::OpExpr>()).args,
@@ -159,27 +141,26 @@ fn inlined_body(call: Expr, function: Oid) -> Option<Expr> {
             if own.tag() == T_NamedArgExpr {
                 return own.0;
             }
-            let (kind, modifier) = (pg_sys::exprType(own.0), pg_sys::exprTypmod(own.0));
+            let (kind, modifier) = (own.type_id(), own.type_modifier());
             pg_sys::makeVar(1, 1, kind, modifier, pg_sys::exprCollation(own.0), 0).cast()
         };
         *arguments = make_list(List::<Expr>::wrap(*arguments).map(stand_in));
         let body =
-            inline(function, |_| pg_sys::eval_const_expressions(std::ptr::null_mut(), copy.0))?;
+            inline(function, || Wrap::wrap(pg_sys::eval_const_expressions(null_mut(), copy.0)))?;
         Some(body).filter(|&body| !called_by(body).contains(&function))
     }
 }
 
 /// The call in an entry of FROM, and the query that the planner puts in its place.
 fn inlined_in_from(entry: RangeEntry) -> Option<(Expr, Expr)> {
-    let call = entry.only_call()?;
-    let function = *called_by(call).first().filter(|&&own| !is_built_in(own))?;
-    // SAFETY: inlining gets a copy of the live entry.
-    let body = inline(function, |root| unsafe {
-        let copy = pg_sys::copyObjectImpl(entry.0.cast()).cast::<pg_sys::RangeTblEntry>();
+    let call = entry.only_call().filter(|call| !is_built_in(call.funcid()))?;
+    // SAFETY: only the copy is changed.
+    let body = inline(call.funcid(), || unsafe {
+        let copy = copy_node(entry.0);
         // This fills in the arguments that have defaults, as the planner does first.
         (*copy).functions =
-            pg_sys::eval_const_expressions(std::ptr::null_mut(), (*copy).functions.cast()).cast();
-        pg_sys::inline_set_returning_function(root, copy).cast()
+            pg_sys::eval_const_expressions(null_mut(), (*copy).functions.cast()).cast();
+        RangeEntry(copy).inlined().map(Query::node)
     })?;
-    Some((call, body))
+    Some((call.node(), body))
 }

@@ -2,5 +2,6 @@
 
 pub mod changes;
 pub mod functions;
+pub mod lookups;
 pub mod pin_table;
 pub mod privileges;

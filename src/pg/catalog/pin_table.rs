@@ -4,11 +4,11 @@
 //! survives pg_upgrade, but which no publication takes in and no SQL can change. The extension's script
 //! of version 0.2.0 has a table with the same columns instead.
 
-use crate::pg::nodes::plan::Statement;
-use crate::pg::nodes::wrapper::oids;
+use crate::pg::nodes::{List, Statement, Wrap};
 use crate::pg::utils::host::check_for_interrupts;
 use crate::pg::utils::unwind::raise;
-use pgrx::pg_sys::{self, Datum, InvalidOid, Oid, ffi::pg_guard_ffi_boundary};
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
+use pgrx::pg_sys::{self, Datum, InvalidOid, Oid};
 use pgrx::{FromDatum, IntoDatum, PgSqlErrorCode};
 use std::ffi::c_int;
 
@@ -217,7 +217,7 @@ unsafe fn check_indexes(table: pg_sys::Relation) {
         is_plain
     };
     // SAFETY: the result is a list of OIDs.
-    if !unsafe { oids(pg_sys::RelationGetIndexList(table)) }.all(is_plain) {
+    if !unsafe { List::<Oid>::wrap(pg_sys::RelationGetIndexList(table)) }.all(is_plain) {
         let message = b"qjoin.pin_store has an index on an expression, or with a condition";
         raise(PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED, message, Some("Drop that index."));
     }

@@ -1,8 +1,7 @@
 //! What a role may read.
 
 use crate::pg::executor::attempt;
-use crate::pg::nodes::wrapper::{List, Wrap, make_list};
-use crate::pg::nodes::{Rel, Root};
+use crate::pg::nodes::{Rel, Root, make_list};
 use crate::pg::utils::guc;
 use crate::pg::utils::host::check_stack_depth;
 use crate::pg::utils::text::{c_string, quote_identifier};
@@ -98,11 +97,8 @@ impl Root {
     /// Whether the estimates of a relation's joins rest on a column that the current role may not
     /// select. Estimates look through subqueries, so those count too.
     pub fn hides_statistics(self, rel: Rel) -> bool {
-        // SAFETY: the field is a list of planner states, or of nulls where a plan has none.
-        let subplans = unsafe { List::<Option<Root>>::wrap((*(*self.0).glob).subroots) };
         // A CTE is one of the subplans, and may read the others.
-        let mut subplans = subplans.flatten();
-        let in_ctes = subplans.any(|root| root.hides_any(false));
+        let in_ctes = self.global().subroots().flatten().any(|root| root.hides_any(false));
         rel.relids().iter().any(|relid| self.hides(relid, in_ctes))
     }
 
@@ -116,7 +112,7 @@ impl Root {
         let entry = self.entry(relid);
         match entry.kind() {
             RTEKind::RTE_RELATION => rel.target().exprs().any(|expr| {
-                let column = expr.as_var().map_or(WHOLE_ROW, |var| var.number);
+                let column = expr.as_var().map_or(WHOLE_ROW, |var| var.number());
                 !may_select(current_role(), entry.table(), column)
             }),
             RTEKind::RTE_CTE => in_ctes,

@@ -1,8 +1,6 @@
 //! One execution of a plan, and what it takes to plan and run its statement again.
 
-use crate::pg::nodes::Query;
-use crate::pg::nodes::plan::Statement;
-use crate::pg::nodes::wrapper::node;
+use crate::pg::nodes::{Query, Statement, nodes};
 use crate::pg::utils::memory::new_context;
 use crate::pg::utils::overriding::Override;
 use pgrx::pg_sys::{self, ParamListInfo, QueryDesc};
@@ -10,11 +8,7 @@ use std::ffi::CStr;
 use std::ptr::null_mut;
 use std::time::{Duration, Instant};
 
-node! {
-    Execution(QueryDesc) {
-        plan: Statement = plannedstmt,
-    }
-}
+nodes! { Execution = QueryDesc { plan: Statement = plannedstmt, instrumentation: i32 = instrument_options } }
 
 /// What a statement is run with.
 #[derive(Clone, Copy)]
@@ -34,9 +28,7 @@ impl Execution {
     }
 
     pub fn statement_text(&self) -> &[u8] {
-        // SAFETY: the plan is live.
-        let (start, length) =
-            unsafe { ((*self.plan().0).stmt_location, (*self.plan().0).stmt_len) };
+        let (start, length) = (self.plan().location(), self.plan().length());
         let rest = self.source_text().to_bytes().get(start.max(0) as usize..).unwrap_or_default();
         rest.get(..length as usize).filter(|_| length > 0).unwrap_or(rest).trim_ascii()
     }
@@ -49,11 +41,6 @@ impl Execution {
     pub fn inputs(self) -> Inputs {
         // SAFETY: the execution is live.
         unsafe { Inputs { values: (*self.0).params, environment: (*self.0).queryEnv, rows: 0 } }
-    }
-
-    pub fn is_instrumented(self) -> bool {
-        // SAFETY: the execution is live.
-        unsafe { (*self.0).instrument_options != 0 }
     }
 
     /// A portal's execution gets its receiver only when it is run.

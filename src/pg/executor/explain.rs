@@ -1,14 +1,13 @@
 //! Writes to EXPLAIN's output. PostgreSQL escapes each value for the format in use.
 
-use crate::pg::executor::explain_format::Format;
-use crate::pg::nodes::Expr;
-use crate::pg::nodes::wrapper::{List, Wrap, node};
+use super::explain_format::Format;
+use crate::pg::nodes::{Expr, List, Wrap, nodes};
 use crate::pg::utils::text::c_string;
 use pgrx::pg_sys::{self, ExplainFormat};
 use std::ffi::{CStr, c_char};
 
-node! {
-    Output(ExplainState) {
+nodes! {
+    Output = ExplainState {
         raw_format: ExplainFormat::Type = format,
         has_run: bool = analyze,
         shows_costs: bool = costs,

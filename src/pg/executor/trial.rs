@@ -2,10 +2,8 @@
 
 use super::attempt::{self, Purpose};
 use super::execution::{Execution, Inputs, start_past_hooks};
-use crate::pg::nodes::Expr;
-use crate::pg::nodes::plan::{Plan, Statement};
 use crate::pg::nodes::repeatable::UNREAD_CTE;
-use crate::pg::nodes::wrapper::{List, Wrap};
+use crate::pg::nodes::{Expr, List, Plan, Statement, Wrap};
 use crate::pg::utils::overriding::Override;
 use crate::pg::version::run_executor;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;

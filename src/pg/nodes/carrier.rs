@@ -4,9 +4,7 @@
 //! that kind, and that parallel workers are not sent. A plan with a join has several entries already, so
 //! EXPLAIN prints the same names with it.
 
-use crate::pg::nodes::plan::Statement;
-use crate::pg::nodes::wrapper::{List, Wrap, make_node};
-use crate::pg::nodes::{Expr, Query};
+use super::{Query, RangeEntry, Statement, make_node};
 use pgrx::pg_sys::{self, NodeTag, RTEKind, RangeTblEntry};
 use pgrx::{FromDatum, IntoDatum};
 use serde::Serialize;
@@ -22,18 +20,14 @@ pub trait Attachment: Serialize + DeserializeOwned {
 }
 
 impl Statement {
-    fn carrier(self) -> Option<*mut RangeTblEntry> {
-        let results = self.range_table().filter(|entry| entry.kind() == RTEKind::RTE_RESULT);
-        // SAFETY: the entries are live, and each has a name.
-        results
-            .map(|entry| entry.0)
-            .find(|&entry| unsafe { CStr::from_ptr((*(*entry).eref).aliasname) == NAME })
+    fn carrier(self) -> Option<RangeEntry> {
+        let mut results = self.range_table().filter(|entry| entry.kind() == RTEKind::RTE_RESULT);
+        results.find(|entry| entry.eref().name() == NAME.to_bytes())
     }
 
-    /// The plan's own memory context must be the current one.
     fn carrier_or_new(self) -> *mut RangeTblEntry {
         // SAFETY: the entry is new, and the plan is live.
-        self.carrier().unwrap_or_else(|| unsafe {
+        self.carrier().map(RangeEntry::as_ptr).unwrap_or_else(|| unsafe {
             let entry = make_node::<RangeTblEntry>(NodeTag::T_RangeTblEntry);
             (*entry).rtekind = RTEKind::RTE_RESULT;
             (*entry).eref = pg_sys::makeAlias(NAME.as_ptr(), std::ptr::null_mut());
@@ -58,7 +52,7 @@ impl Statement {
     pub fn attached<T: Attachment>(self) -> Option<T> {
         // SAFETY: the field is a list of bytea constants.
         unsafe {
-            let all = List::<Expr>::wrap((*self.carrier()?).values_lists);
+            let all = self.carrier()?.rows();
             let own = all
                 .map(|node| &*node.0.cast::<pg_sys::Const>())
                 .find(|own| own.consttypmod == i32::from(T::TAG))?;
@@ -73,7 +67,6 @@ impl Statement {
     }
 
     pub fn query(self) -> Option<Query> {
-        // SAFETY: the field is null or a query.
-        unsafe { Option::wrap((*self.carrier()?).subquery) }
+        self.carrier()?.subquery()
     }
 }

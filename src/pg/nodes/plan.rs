@@ -1,32 +1,62 @@
 //! Finished plans: their range table and the shape of their joins.
 
-use crate::pg::nodes::RangeEntry;
-use crate::pg::nodes::wrapper::{List, Relids, Wrap, node};
-use crate::pg::optimizer::join_methods::Method;
+use super::{List, RangeEntry, Relids, TargetEntry, nodes};
 use crate::pg::utils::host::check_stack_depth;
-use pgrx::pg_sys;
-use pgrx::pg_sys::NodeTag::{self, *};
+use pgrx::pg_sys::NodeTag::*;
+use pgrx::pg_sys::{self, NodeTag, Oid};
 use std::ops::Range;
-use std::ptr::null_mut;
 
-node! {
-    Statement(PlannedStmt, T_PlannedStmt) {
+nodes! {
+    Statement = PlannedStmt(T_PlannedStmt) {
         range_table: List<RangeEntry> = rtable,
         top: Plan = planTree,
-        subplans: List<Option<Plan>> = subplans,
+        subplans: List<Option<Plan>>,
+        row_marks: List<PlanRowMark> = rowMarks,
+        result_relations: List<i32> = resultRelations,
+        relations: List<Oid> = relationOids,
+        users_functions: List<()> = invalItems,
+        is_parallel: bool = parallelModeNeeded,
+        jit_flags: i32 = jitFlags,
+        location: i32 = stmt_location,
+        length: i32 = stmt_len,
     }
-}
-
-node! {
-    Plan(Plan) {
+    PlanRowMark(T_PlanRowMark) { relid: usize = rti, id: u32 = rowmarkId, kind: u32 = markType }
+    Plan {
         tag: NodeTag = type_,
-        startup_cost: f64 = startup_cost,
-        total_cost: f64 = total_cost,
+        startup_cost: f64,
+        total_cost: f64,
         is_parallel_aware: bool = parallel_aware,
         rows: f64 = plan_rows,
+        targets: List<TargetEntry> = targetlist,
         outer: Option<Plan> = lefttree,
         inner: Option<Plan> = righttree,
     }
+}
+
+nodes! {
+    PlanView of Plan;
+    NestLoop(T_NestLoop) { parameters: List<()> = nestParams }
+    Append(T_Append) { plans: List<Plan> = appendplans }
+    MergeAppend(T_MergeAppend) { plans: List<Plan> = mergeplans }
+    CustomScan(T_CustomScan) { plans: List<Plan> = custom_plans, relids: Relids = custom_relids }
+    ForeignScan(T_ForeignScan) { relids: Relids = fs_relids }
+    SubqueryScan(T_SubqueryScan) { subplan: Plan }
+    IndexScan(T_IndexScan) { indexid: Oid }
+    IndexOnlyScan(T_IndexOnlyScan) { indexid: Oid }
+    BitmapIndexScan(T_BitmapIndexScan) { indexid: Oid }
+    Gather(T_Gather) { num_workers: i32 }
+    GatherMerge(T_GatherMerge) { num_workers: i32 }
+    ModifyTable(T_ModifyTable) { returning: List<()> = returningLists }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Method {
+    Hash,
+    Merge,
+    /// A nested loop that passes each outer row's values to the inner side, usually to an index.
+    Lookup,
+    /// A nested loop that reads the whole inner side.
+    Loop,
 }
 
 /// What a plan scans, in depth-first order, and which stretch of that lies under each join.
@@ -45,8 +75,7 @@ impl Statement {
     }
 
     pub fn is_compiled(self) -> bool {
-        // SAFETY: the statement is live.
-        unsafe { (*self.0).jitFlags != 0 }
+        self.jit_flags() != 0
     }
 
     /// Takes back the steps of JIT compilation that `standard_planner` would not choose for `cost`.
@@ -72,26 +101,12 @@ impl Plan {
         matches!(self.tag(), T_NestLoop | T_MergeJoin | T_HashJoin)
     }
 
-    pub fn is_sort(self) -> bool {
-        self.tag() == T_Sort
-    }
-
-    pub fn is_materialize(self) -> bool {
-        self.tag() == T_Material
-    }
-
-    pub fn is_limit(self) -> bool {
-        self.tag() == T_Limit
-    }
-
     pub fn method(self) -> Option<Method> {
         match self.tag() {
             T_HashJoin => Some(Method::Hash),
             T_MergeJoin => Some(Method::Merge),
-            T_NestLoop => {
-                // SAFETY: the cast follows the tag.
-                let parameters = unsafe { (*self.0.cast::<pg_sys::NestLoop>()).nestParams };
-                Some(if parameters.is_null() { Method::Loop } else { Method::Lookup })
+            _ if let PlanView::NestLoop(join) = self.view() => {
+                Some(if join.parameters().is_empty() { Method::Loop } else { Method::Lookup })
             }
             _ => None,
         }
@@ -107,52 +122,31 @@ impl Plan {
 
     /// The plans that feed this one, the outer side first.
     pub fn children(self) -> impl Iterator<Item = Plan> {
-        // SAFETY: each cast follows the node's tag.
-        let (listed, subquery) = unsafe {
-            match self.tag() {
-                T_Append => ((*self.0.cast::<pg_sys::Append>()).appendplans, None),
-                T_MergeAppend => ((*self.0.cast::<pg_sys::MergeAppend>()).mergeplans, None),
-                T_CustomScan => ((*self.0.cast::<pg_sys::CustomScan>()).custom_plans, None),
-                T_SubqueryScan => {
-                    (null_mut(), Wrap::wrap((*self.0.cast::<pg_sys::SubqueryScan>()).subplan))
-                }
-                _ => (null_mut(), None),
-            }
+        let (outer, listed) = match self.view() {
+            PlanView::Append(append) => (None, Some(append.plans())),
+            PlanView::MergeAppend(append) => (None, Some(append.plans())),
+            PlanView::CustomScan(scan) => (self.outer(), Some(scan.plans())),
+            PlanView::SubqueryScan(scan) => (Some(scan.subplan()), None),
+            // Its child is only a local plan for rechecking rows.
+            PlanView::ForeignScan(_) => (None, None),
+            _ => (self.outer(), None),
         };
-        // A foreign scan's child is only a local plan for rechecking rows.
-        let outer = self.outer().filter(|_| self.tag() != T_ForeignScan);
-        // SAFETY: those fields are lists of plans.
-        let listed = unsafe { List::<Plan>::wrap(listed) };
-        outer.into_iter().chain(self.inner()).chain(listed).chain(subquery)
+        outer.into_iter().chain(self.inner()).chain(listed.into_iter().flatten())
     }
 
     /// The range table indexes that this node itself scans.
     pub fn scanned(self) -> impl Iterator<Item = usize> {
-        // SAFETY: each cast follows the node's tag.
-        let (one, several) = unsafe {
-            match self.tag() {
-                T_ForeignScan => (None, (*self.0.cast::<pg_sys::ForeignScan>()).fs_relids),
-                T_CustomScan => (None, (*self.0.cast::<pg_sys::CustomScan>()).custom_relids),
-                T_SeqScan
-                | T_SampleScan
-                | T_IndexScan
-                | T_IndexOnlyScan
-                | T_BitmapHeapScan
-                | T_TidScan
-                | T_TidRangeScan
-                | T_SubqueryScan
-                | T_FunctionScan
-                | T_TableFuncScan
-                | T_ValuesScan
-                | T_CteScan
-                | T_NamedTuplestoreScan
-                | T_WorkTableScan => {
-                    (Some((*self.0.cast::<pg_sys::Scan>()).scanrelid as usize), null_mut())
-                }
-                _ => (None, null_mut()),
-            }
+        let several = match self.view() {
+            PlanView::ForeignScan(scan) => scan.relids(),
+            PlanView::CustomScan(scan) => scan.relids(),
+            _ => Relids::EMPTY,
         };
-        one.into_iter().chain(Relids(several).iter())
+        // The tags of the scans follow each other, and each of their structs begins with a `Scan`.
+        let is_scan = (T_SeqScan as u32..T_ForeignScan as u32).contains(&(self.tag() as u32))
+            && self.tag() != T_BitmapIndexScan;
+        // SAFETY: the cast follows the tag.
+        let one = is_scan.then(|| unsafe { (*self.0.cast::<pg_sys::Scan>()).scanrelid } as usize);
+        one.into_iter().chain(several.iter())
     }
 
     /// The estimated rows of the topmost join, over all workers.
@@ -161,13 +155,10 @@ impl Plan {
         if self.is_join() {
             return Some(self.rows());
         }
-        // SAFETY: each cast follows the node's tag.
-        let workers = unsafe {
-            match self.tag() {
-                T_Gather => (*self.0.cast::<pg_sys::Gather>()).num_workers,
-                T_GatherMerge => (*self.0.cast::<pg_sys::GatherMerge>()).num_workers,
-                _ => 0,
-            }
+        let workers = match self.view() {
+            PlanView::Gather(gather) => gather.num_workers(),
+            PlanView::GatherMerge(gather) => gather.num_workers(),
+            _ => 0,
         };
         // PostgreSQL's `get_parallel_divisor`.
         let processes = f64::from(workers) + (1.0 - 0.3 * f64::from(workers)).max(0.0);

@@ -1,11 +1,9 @@
 //! Copies of a query, for planning and running it again.
 
-use crate::pg::nodes::wrapper::{List, Wrap};
-use crate::pg::nodes::{Expr, Query};
+use super::{Expr, List, Query, RangeEntry, TargetEntry, View, copy_node};
 use crate::pg::utils::unwind::Failure;
-use crate::pg::version;
 use pgrx::PgSqlErrorCode;
-use pgrx::pg_sys::{self, CmdType, NodeTag, TargetEntry};
+use pgrx::pg_sys::{self, CmdType, NodeTag};
 use std::ffi::CStr;
 
 /// The name that a CTE has in a trial if it writes, and nothing reads it.
@@ -25,9 +23,7 @@ fn unless_too_deep<T>(walk: impl FnOnce() -> T) -> Option<T> {
 impl Query {
     /// Whether all that it changes or locks is done by the top node of its plan, which is no MERGE.
     pub fn finds_rows_before_it_writes(self) -> bool {
-        // SAFETY: the query is live.
-        let query = unsafe { &*self.0 };
-        query.commandType != CmdType::CMD_MERGE && !query.hasModifyingCTE && !query.hasForUpdate
+        self.command() != CmdType::CMD_MERGE && !self.has_modifying_cte() && !self.has_for_update()
     }
 
     pub fn is_volatile(self) -> bool {
@@ -38,45 +34,30 @@ impl Query {
 
     /// Whether the text that it was made from has a constant.
     pub fn has_constants(self) -> bool {
-        let mut unseen = vec![Expr(self.0.cast())];
-        while let Some(node) = unseen.pop() {
-            match node.tag() {
-                NodeTag::T_Query => unseen.extend(Self(node.0.cast()).parts()),
-                // SAFETY: the node is live.
-                NodeTag::T_Const if unsafe { pg_sys::exprLocation(node.0) } >= 0 => return true,
-                _ => unseen.extend(node.children()),
-            }
-        }
-        false
+        self.node()
+            .tree(Expr::parts)
+            .any(|node| node.tag() == NodeTag::T_Const && node.location() >= 0)
     }
 
     fn copy(self) -> Self {
         // SAFETY: the query is live.
-        Self(unsafe { pg_sys::copyObjectImpl(self.0.cast()) }.cast())
+        Self(unsafe { copy_node(self.0) })
     }
 
     /// The planner makes the join of a MERGE only for that command, so no SELECT can stand in for it.
     pub fn has_merge_in_cte(self) -> bool {
-        // SAFETY: the list holds CTEs, each with a query.
-        self.ctes().any(|cte| unsafe {
-            let query = (*cte.0.cast::<pg_sys::CommonTableExpr>()).ctequery.cast::<pg_sys::Query>();
-            (*query).commandType == CmdType::CMD_MERGE
-        })
+        self.ctes().any(|cte| cte.query().command() == CmdType::CMD_MERGE)
     }
 
     /// A copy in which each CTE that writes only selects the rows that it would write.
     pub fn with_reading_ctes(self) -> Self {
         assert!(!self.has_merge_in_cte(), "a trial must not write");
         let copy = self.copy();
-        for cte in copy.ctes() {
-            // SAFETY: only the copy is changed, and each cast follows the list's type.
+        for cte in copy.ctes().filter(|cte| cte.query().command() != CmdType::CMD_SELECT) {
+            // SAFETY: only the copy is changed.
             unsafe {
-                let cte = &mut *cte.0.cast::<pg_sys::CommonTableExpr>();
-                let query = Self(cte.ctequery.cast());
-                if (*query.0).commandType == CmdType::CMD_SELECT {
-                    continue;
-                }
-                query.select_returned_columns();
+                cte.query().select_returned_columns();
+                let cte = &mut *cte.0;
                 cte.ctematerialized = pg_sys::CTEMaterialize::CTEMaterializeAlways;
                 if cte.cterefcount == 0 {
                     (cte.cterefcount, cte.ctename) = (1, pg_sys::pstrdup(UNREAD_CTE.as_ptr()));
@@ -92,23 +73,19 @@ impl Query {
         // SAFETY: the query is live, and is a copy.
         unsafe {
             self.drop_volatile_values();
-            let query = &mut *self.0;
-            for entry in targets(query.returningList) {
-                let value = Expr::wrap(entry.expr);
-                let column = (value.tag() == NodeTag::T_Var).then(|| value.as_var()).flatten();
-                let kept = match column.filter(|_| !version::is_old_or_new(value)) {
-                    Some(column) if query.commandType == CmdType::CMD_INSERT => {
-                        targets(query.targetList)
-                            .find(|own| own.resno == column.number)
-                            .map(|own| own.expr)
+            for entry in self.returning() {
+                let kept = match entry.expr().view() {
+                    View::Var(column) if column.is_old_or_new() => None,
+                    View::Var(column) if self.command() == CmdType::CMD_INSERT => {
+                        self.targets().find(|own| own.number() == column.number())
                     }
-                    column => column.map(|_| entry.expr),
+                    View::Var(_) => Some(entry),
+                    _ => None,
                 };
-                entry.expr = kept.map_or_else(
-                    || null_like(entry.expr),
-                    |kept| pg_sys::copyObjectImpl(kept.cast()).cast(),
-                );
+                let kept = kept.map(|kept| copy_node((*kept.0).expr));
+                (*entry.0).expr = kept.unwrap_or_else(|| null_like(entry.expr()));
             }
+            let query = &mut *self.0;
             query.targetList = query.returningList;
             (query.commandType, query.resultRelation) = (CmdType::CMD_SELECT, 0);
             self.drop_what_follows_a_write();
@@ -118,9 +95,9 @@ impl Query {
     /// A copy with only those expressions that a trial computes.
     pub fn as_run_in_trials(self) -> Self {
         let copy = self.copy();
-        // SAFETY: only the copy is changed.
-        unsafe {
-            if (*copy.0).commandType != CmdType::CMD_SELECT {
+        if copy.command() != CmdType::CMD_SELECT {
+            // SAFETY: only the copy is changed.
+            unsafe {
                 copy.drop_volatile_values();
                 copy.drop_what_follows_a_write();
             }
@@ -130,15 +107,10 @@ impl Query {
 
     /// Makes NULL of each volatile value that it would write. The subquery of an INSERT is its SELECT.
     unsafe fn drop_volatile_values(self) {
-        // SAFETY: the query is live, and is a copy.
-        unsafe {
-            let is_insert = (*self.0).commandType == CmdType::CMD_INSERT;
-            let selects = self
-                .range_table()
-                .filter(|_| is_insert)
-                .filter_map(|entry| (*entry.0).subquery.as_ref());
-            selects.chain([&*self.0]).for_each(|query| drop_volatile_targets(query.targetList));
-        }
+        let is_insert = self.command() == CmdType::CMD_INSERT;
+        let selects = self.range_table().filter(|_| is_insert).filter_map(RangeEntry::subquery);
+        // SAFETY: the query is a copy.
+        selects.chain([self]).for_each(|query| unsafe { drop_volatile_targets(query.targets()) });
     }
 
     unsafe fn drop_what_follows_a_write(self) {
@@ -170,30 +142,19 @@ impl Query {
     }
 }
 
-/// # Safety
-/// The list holds target entries, which nothing else uses meanwhile.
-unsafe fn targets<'a>(list: *mut pg_sys::List) -> impl Iterator<Item = &'a mut TargetEntry> {
-    // SAFETY: the caller's promise.
-    unsafe { List::<Expr>::wrap(list).map(|entry| &mut *entry.0.cast()) }
-}
-
-unsafe fn null_like(value: *mut pg_sys::Expr) -> *mut pg_sys::Expr {
+fn null_like(value: Expr) -> *mut pg_sys::Expr {
+    let (kind, modifier) = (value.type_id(), value.type_modifier());
     // SAFETY: the expression is live.
-    unsafe {
-        let (kind, modifier) = (pg_sys::exprType(value.cast()), pg_sys::exprTypmod(value.cast()));
-        pg_sys::makeNullConst(kind, modifier, pg_sys::exprCollation(value.cast())).cast()
-    }
+    unsafe { pg_sys::makeNullConst(kind, modifier, pg_sys::exprCollation(value.0)) }.cast()
 }
 
 /// # Safety
-/// The list holds target entries that may be changed.
-pub(super) unsafe fn drop_volatile_targets(list: *mut pg_sys::List) {
+/// The targets may be changed.
+pub(super) unsafe fn drop_volatile_targets(targets: List<TargetEntry>) {
     // SAFETY: the caller's promise.
     unsafe {
-        for entry in
-            targets(list).filter(|entry| pg_sys::contain_volatile_functions(entry.expr.cast()))
-        {
-            entry.expr = null_like(entry.expr);
+        for entry in targets.filter(|entry| pg_sys::contain_volatile_functions(entry.expr().0)) {
+            (*entry.0).expr = null_like(entry.expr());
         }
     }
 }

@@ -1,7 +1,7 @@
-//! How PostgreSQL's pointers, lists and bitmap sets become safe values.
+//! How PostgreSQL's pointers and lists become safe values.
 
-use pgrx::pg_sys;
-use std::ffi::c_void;
+use pgrx::pg_sys::{self, ListCell, NodeTag, Oid};
+use std::ffi::{CStr, c_char, c_void};
 use std::marker::PhantomData;
 
 /// A safe form of a field or list cell of type `Raw`.
@@ -11,65 +11,106 @@ pub trait Wrap<Raw> {
     unsafe fn wrap(raw: Raw) -> Self;
 }
 
-macro_rules! plain_fields {
-    ($($type:ty),+) => {$(
-        impl Wrap<$type> for $type {
-            unsafe fn wrap(raw: $type) -> Self {
-                raw
+/// A field that is no pointer.
+trait Plain {}
+
+macro_rules! plain {
+    ($($type:ty),+) => { $(impl Plain for $type {})+ };
+}
+
+plain!(bool, c_char, i16, i32, u32, f64, Oid, NodeTag);
+
+impl<Raw: Plain, T: TryFrom<Raw>> Wrap<Raw> for T {
+    unsafe fn wrap(raw: Raw) -> Self {
+        T::try_from(raw).ok().expect("a field is out of range")
+    }
+}
+
+/// A copy of a string. Null gives an empty one.
+impl Wrap<*mut c_char> for Vec<u8> {
+    unsafe fn wrap(raw: *mut c_char) -> Self {
+        // SAFETY: the caller's promise.
+        if raw.is_null() { Vec::new() } else { unsafe { CStr::from_ptr(raw) }.to_bytes().to_vec() }
+    }
+}
+
+/// Gives a wrapper a method for each field that qjoin reads. `name: Type = field` renames one.
+macro_rules! fields {
+    ($name:ident { $($method:ident: $type:ty $(= $field:ident)?),* $(,)? }) => {
+        impl $name {$(
+            pub fn $method(self) -> $type {
+                let node = self.as_ptr();
+                // SAFETY: the node is live, and so is all that its fields point to.
+                unsafe { $crate::pg::nodes::Wrap::wrap($crate::pg::nodes::fields!(*node, $($field)? $method)) }
+            }
+        )*}
+    };
+    ($node:expr, $field:ident $($renamed:ident)?) => { $node.$field };
+}
+
+/// Declares wrappers, each as `Name = PostgreSQL's name(tag) { fields }`. Given a tag, wrapping checks it.
+/// With `View of Base;` first, `base.view()` gives the wrapper that a node's tag stands for.
+macro_rules! nodes {
+    ($view:ident of $base:ident; $($(#[$doc:meta])* $name:ident $(= $raw:ident)?($tag:ident) $fields:tt)+) => {
+        nodes! { $($(#[$doc])* $name $(= $raw)?($tag) $fields)+ }
+
+        #[allow(dead_code)]
+        pub enum $view { $($name($name),)+ Other }
+
+        impl $base {
+            pub fn view(self) -> $view {
+                match self.tag() {
+                    $(pg_sys::NodeTag::$tag => $view::$name($name(self.0.cast())),)+
+                    _ => $view::Other,
+                }
+            }
+        }
+    };
+    (@raw $raw:ident $($renamed:ident)?) => { pg_sys::$raw };
+    ($($(#[$doc:meta])* $name:ident $(= $raw:ident)? $(($tag:ident))? { $($fields:tt)* })+) => {$(
+        $(#[$doc])*
+        #[derive(Clone, Copy, PartialEq, Eq, Hash)]
+        pub struct $name(pub(in crate::pg) *mut nodes!(@raw $($raw)? $name));
+
+        $crate::pg::nodes::fields!($name { $($fields)* });
+
+        #[allow(dead_code)]
+        impl $name {
+            pub fn as_ptr(self) -> *mut nodes!(@raw $($raw)? $name) {
+                self.0
+            }
+
+            $(pub fn node(self) -> $crate::pg::nodes::Expr {
+                debug_assert!($crate::pg::nodes::Expr(self.0.cast()).tag() == pg_sys::NodeTag::$tag);
+                $crate::pg::nodes::Expr(self.0.cast())
+            })?
+        }
+
+        impl<Raw> $crate::pg::nodes::Wrap<*mut Raw> for $name {
+            unsafe fn wrap(raw: *mut Raw) -> Self {
+                assert!(!raw.is_null(), concat!("PostgreSQL gave a null ", stringify!($name)));
+                $(let tag = $crate::pg::nodes::Expr(raw.cast()).tag();
+                assert!(tag == pg_sys::NodeTag::$tag, concat!("a node is no ", stringify!($name)));)?
+                Self(raw.cast())
+            }
+        }
+
+        impl<Raw> $crate::pg::nodes::Wrap<*mut Raw> for Option<$name> {
+            unsafe fn wrap(raw: *mut Raw) -> Self {
+                // SAFETY: the caller's promise.
+                (!raw.is_null()).then(|| unsafe { $crate::pg::nodes::Wrap::wrap(raw) })
             }
         }
     )+};
 }
 
-plain_fields!(bool, i16, i32, u32, f64, pg_sys::Oid, pg_sys::NodeTag);
-
-/// Declares a wrapper for a node type, with a method for each field that qjoin reads. Given a tag,
-/// wrapping checks it. Paths, plans and expressions have many tags, which their casts check.
-macro_rules! node {
-    ($(#[$doc:meta])* $name:ident($raw:ident $(, $tag:ident)?) { $($method:ident: $type:ty = $field:ident,)* }) => {
-        $(#[$doc])*
-        #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-        pub struct $name(pub(in crate::pg) *mut pg_sys::$raw);
-
-        impl $name {
-            #[allow(dead_code)]
-            pub fn as_ptr(self) -> *mut pg_sys::$raw {
-                self.0
-            }
-        }
-
-        impl $name {$(
-            pub fn $method(self) -> $type {
-                // SAFETY: the node is live, and so is all that its fields point to.
-                unsafe { $crate::pg::nodes::wrapper::Wrap::wrap((*self.0).$field) }
-            }
-        )*}
-
-        impl<Raw> $crate::pg::nodes::wrapper::Wrap<*mut Raw> for $name {
-            unsafe fn wrap(raw: *mut Raw) -> Self {
-                assert!(!raw.is_null(), concat!("PostgreSQL gave a null ", stringify!($raw)));
-                $(
-                    // SAFETY: the caller's promise that it is live, and every node begins with its tag.
-                    let tag = unsafe { *raw.cast::<pg_sys::NodeTag>() };
-                    assert!(tag == pg_sys::NodeTag::$tag, concat!("a node is no ", stringify!($raw)));
-                )?
-                Self(raw.cast())
-            }
-        }
-
-        impl<Raw> $crate::pg::nodes::wrapper::Wrap<*mut Raw> for Option<$name> {
-            unsafe fn wrap(raw: *mut Raw) -> Self {
-                // SAFETY: the caller's promise.
-                (!raw.is_null()).then(|| unsafe { $crate::pg::nodes::wrapper::Wrap::wrap(raw) })
-            }
-        }
-    };
-}
-
-pub(in crate::pg) use node;
+pub(in crate::pg) use {fields, nodes};
 
 /// Allocates a zeroed node in the current memory context, like `makeNode`.
-pub fn make_node<T>(tag: pg_sys::NodeTag) -> *mut T {
+///
+/// # Safety
+/// `T` is the struct that the tag stands for.
+pub unsafe fn make_node<T>(tag: NodeTag) -> *mut T {
     // SAFETY: every node begins with its tag, and palloc0 returns enough room or raises an error.
     unsafe {
         let node = pg_sys::palloc0(size_of::<T>());
@@ -78,7 +119,16 @@ pub fn make_node<T>(tag: pg_sys::NodeTag) -> *mut T {
     }
 }
 
-/// A `List` of pointers, as an iterator. It reads the cells afresh, so the list may grow meanwhile.
+/// `copyObject`.
+///
+/// # Safety
+/// The node is null or live.
+pub unsafe fn copy_node<T>(node: *mut T) -> *mut T {
+    // SAFETY: the caller's promise.
+    unsafe { pg_sys::copyObjectImpl(node.cast()) }.cast()
+}
+
+/// A `List`, as an iterator. It reads the cells afresh, so the list may grow meanwhile.
 /// A `List<()>` may hold anything, and can only be counted.
 #[derive(Clone)]
 pub struct List<T> {
@@ -108,104 +158,60 @@ impl<T> List<T> {
     }
 }
 
-impl<T: Wrap<*mut c_void>> Iterator for List<T> {
+/// What a list can hold.
+pub trait Item {
+    const LIST: NodeTag;
+
+    /// # Safety
+    /// The cell is from a list with that tag, and a pointer is as for `Wrap::wrap`.
+    unsafe fn read(cell: ListCell) -> Self;
+}
+
+macro_rules! items {
+    ($($item:ty $(where $any:ident)?: $list:ident, $field:ident;)+) => {$(
+        impl$(<$any: Wrap<*mut c_void>>)? Item for $item {
+            const LIST: NodeTag = NodeTag::$list;
+
+            unsafe fn read(cell: ListCell) -> Self {
+                // SAFETY: the caller's promise.
+                unsafe { Wrap::wrap(cell.$field) }
+            }
+        }
+    )+};
+}
+
+items! {
+    T where T: T_List, ptr_value;
+    Oid: T_OidList, oid_value;
+    i32: T_IntList, int_value;
+}
+
+impl<T: Item> Iterator for List<T> {
     type Item = T;
 
+    #[expect(clippy::iter_nth_zero, reason = "`nth` does the work of both")]
     fn next(&mut self) -> Option<T> {
-        (self.next < self.len()).then(|| {
-            self.next += 1;
-            // SAFETY: the cell is within the list's length, and a list with this tag holds pointers.
-            unsafe {
-                assert!((*self.raw).type_ == pg_sys::NodeTag::T_List, "a list holds no pointers");
-                T::wrap((*(*self.raw).elements.add(self.next - 1)).ptr_value)
-            }
+        self.nth(0)
+    }
+
+    fn nth(&mut self, skipped: usize) -> Option<T> {
+        self.next = self.next.saturating_add(skipped).saturating_add(1);
+        // SAFETY: the list is live, and the cell is within its length.
+        (self.next <= self.len()).then(|| unsafe {
+            assert!((*self.raw).type_ == T::LIST, "a list holds cells of another kind");
+            T::read(*(*self.raw).elements.add(self.next - 1))
         })
     }
 }
 
-/// # Safety
-/// The list is null or holds OIDs, and outlives the result.
-pub(in crate::pg) unsafe fn oids(list: *mut pg_sys::List) -> impl Iterator<Item = pg_sys::Oid> {
-    // SAFETY: the caller's promise.
-    unsafe {
-        let length = list.as_ref().map_or(0, |list| list.length as usize);
-        (0..length).map(move |at| (*(*list).elements.add(at)).oid_value)
-    }
+/// The item of an iterator that has exactly one.
+pub fn only<T>(mut items: impl Iterator<Item = T>) -> Option<T> {
+    items.next().filter(|_| items.next().is_none())
 }
 
 /// A new `List` of pointers in the current memory context.
 pub(in crate::pg) fn make_list<T>(items: impl IntoIterator<Item = *mut T>) -> *mut pg_sys::List {
     // SAFETY: lappend takes a null or live list, and only stores the pointer.
-    items
-        .into_iter()
-        .fold(std::ptr::null_mut(), |list, item| unsafe { pg_sys::lappend(list, item.cast()) })
-}
-
-/// A set of range table indexes.
-#[derive(Clone, Copy)]
-pub struct Relids(pub(in crate::pg) *mut pg_sys::Bitmapset);
-
-impl Wrap<*mut pg_sys::Bitmapset> for Relids {
-    unsafe fn wrap(raw: *mut pg_sys::Bitmapset) -> Self {
-        Self(raw)
-    }
-}
-
-impl Relids {
-    pub const EMPTY: Self = Self(std::ptr::null_mut());
-
-    fn words(&self) -> &[u64] {
-        // SAFETY: a set is null when empty, and otherwise ends in `nwords` words.
-        unsafe { self.0.as_ref().map_or(&[], |set| set.words.as_slice(set.nwords as usize)) }
-    }
-
-    fn word(self, index: usize) -> u64 {
-        self.words().get(index).copied().unwrap_or(0)
-    }
-
-    pub fn iter(self) -> impl Iterator<Item = usize> {
-        qjoin_core::set::iter((0..self.words().len()).map(move |index| self.word(index)))
-    }
-
-    pub fn is_empty(self) -> bool {
-        self.words().iter().all(|&word| word == 0)
-    }
-
-    pub fn contains(self, index: usize) -> bool {
-        self.word(index / 64) >> (index % 64) & 1 == 1
-    }
-
-    pub fn is_subset_of(self, other: Self) -> bool {
-        self.words().iter().enumerate().all(|(index, word)| word & !other.word(index) == 0)
-    }
-
-    pub fn overlaps(self, other: Self) -> bool {
-        self.words().iter().zip(other.words()).any(|(own, other)| own & other != 0)
-    }
-
-    pub fn union(self, other: Self) -> Self {
-        // SAFETY: both sets are null or live, and neither is changed.
-        Self(unsafe { pg_sys::bms_union(self.0, other.0) })
-    }
-}
-
-impl FromIterator<usize> for Relids {
-    fn from_iter<I: IntoIterator<Item = usize>>(relids: I) -> Self {
-        // SAFETY: the set is null or this function's own.
-        let add = |set, relid: usize| unsafe { pg_sys::bms_add_member(set, relid as i32) };
-        Self(relids.into_iter().fold(std::ptr::null_mut(), add))
-    }
-}
-
-/// The union of the sets.
-impl FromIterator<Relids> for Relids {
-    fn from_iter<I: IntoIterator<Item = Relids>>(sets: I) -> Self {
-        sets.into_iter().fold(Self::EMPTY, Self::union)
-    }
-}
-
-impl PartialEq for Relids {
-    fn eq(&self, other: &Self) -> bool {
-        self.is_subset_of(*other) && other.is_subset_of(*self)
-    }
+    let append = |list, item: *mut T| unsafe { pg_sys::lappend(list, item.cast()) };
+    items.into_iter().fold(std::ptr::null_mut(), append)
 }

@@ -1,8 +1,7 @@
 //! Changes the planner's estimates, and makes a table's paths anew under them.
 
-use crate::pg::nodes::wrapper::{List, Relids, Wrap, make_list};
-use crate::pg::nodes::{Class, Clause, Rel, Root};
-use crate::pg::optimizer::distinct::{Distinct, Supplied};
+use super::distinct::{Distinct, Supplied};
+use crate::pg::nodes::{Class, Clause, Rel, Relids, Root, make_list};
 use crate::pg::utils::overriding::Override;
 use pgrx::pg_sys::{self, JoinType, NodeTag};
 use std::ptr::null_mut;
@@ -38,17 +37,13 @@ impl Clause {
 impl Class {
     /// Those that the query has, and those that the planner has derived so far.
     fn equalities(self) -> impl Iterator<Item = Clause> {
-        // SAFETY: the field is a list of live clauses.
-        self.sources().chain(unsafe { List::wrap(crate::pg::version::derived_clauses(self)) })
+        self.sources().chain(self.derived())
     }
 
     /// The relations and selectivity of each equality that `Clause::correct_equality` has changed.
     pub fn corrected_equalities(self) -> Vec<(Relids, f64)> {
-        // SAFETY: the clauses are live.
-        unsafe {
-            let corrected = self.equalities().filter(|clause| (*clause.0).outer_selec == CORRECTED);
-            corrected.map(|clause| (clause.mentioned(), (*clause.0).norm_selec)).collect()
-        }
+        let corrected = self.equalities().filter(|clause| clause.outer_selec() == CORRECTED);
+        corrected.map(|clause| (clause.mentioned(), clause.norm_selec())).collect()
     }
 
     /// Makes PostgreSQL join on this relation's column wherever it has the choice.
@@ -101,13 +96,13 @@ impl Root {
 
     /// Whether a foreign key of another table of the query leads to this one.
     pub fn is_referenced(self, rel: Rel) -> bool {
-        self.foreign_keys().any(|key| key.referenced() as usize == rel.relid())
+        self.foreign_keys().any(|key| key.referenced() == rel.relid())
     }
 
     /// PostgreSQL would estimate these two relations' join from their foreign keys alone.
     pub fn forget_foreign_keys(self, pair: Relids) {
         let joins_pair = |key: &crate::pg::nodes::ForeignKey| {
-            pair.contains(key.referencing() as usize) && pair.contains(key.referenced() as usize)
+            pair.contains(key.referencing()) && pair.contains(key.referenced())
         };
         let kept = self.foreign_keys().filter(|key| !joins_pair(key));
         // SAFETY: the list serves estimates only.
@@ -148,11 +143,8 @@ impl Root {
     }
 
     pub fn children(self, rel: Rel) -> impl Iterator<Item = Rel> {
-        // SAFETY: the field is a list of `AppendRelInfo`.
-        let links = unsafe { List::<crate::pg::nodes::ChildLink>::wrap((*self.0).append_rel_list) };
-        let own = links.filter(move |link| link.parent() as usize == rel.relid());
-        own.filter_map(move |link| self.relation(link.child() as usize))
-            .filter(|child| !child.is_empty())
+        let own = self.child_links().filter(move |link| link.parent() == rel.relid());
+        own.filter_map(move |link| self.relation(link.child())).filter(|child| !child.is_empty())
     }
 
     /// Repeats `set_rel_pathlist` for a relation of ordinary tables, none of whose paths is part of a

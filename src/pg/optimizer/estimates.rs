@@ -1,8 +1,7 @@
 //! Asks the planner for its estimates. None of these calls builds a join relation.
 
-use crate::pg::nodes::wrapper::{List, Relids, Wrap, make_list};
-use crate::pg::nodes::{Clause, Expr, Path, Rel, Root, SpecialJoin};
-use crate::pg::optimizer::statistics::Statistics;
+use super::statistics::Statistics;
+use crate::pg::nodes::{Clause, Expr, List, Path, Rel, Relids, Root, SpecialJoin, Wrap, make_list};
 use crate::pg::version;
 use pgrx::pg_sys::{self, JoinType, NodeTag};
 use std::ptr::null_mut;

@@ -1,21 +1,10 @@
 //! Builds a join with only some of PostgreSQL's methods.
 
-use crate::pg::nodes::wrapper::{List, Wrap, make_list};
-use crate::pg::nodes::{Clause, Path, Rel, Root};
+use crate::pg::nodes::{Clause, List, Method, Path, Rel, Root, Wrap, make_list};
 use crate::pg::utils::overriding::{Finally, Override};
 use crate::pg::version::HIDES_GATED_JOINS;
 use pgrx::pg_sys::{self, JoinType, NodeTag};
 use std::cell::RefCell;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Method {
-    Hash,
-    Merge,
-    /// A nested loop that passes each outer row's values to the inner side, usually to an index.
-    Lookup,
-    /// A nested loop that reads the whole inner side.
-    Loop,
-}
 
 impl Rel {
     /// Leaves nested loops only those paths of this inner side that `outer` parameterises.

@@ -1,7 +1,6 @@
 //! Builds join relations, and takes them back.
 
-use crate::pg::nodes::wrapper::{List, Relids, Wrap, make_list, make_node};
-use crate::pg::nodes::{Rel, Root};
+use crate::pg::nodes::{List, Rel, Relids, Root, Wrap, make_list, make_node};
 use crate::pg::version;
 use pgrx::pg_sys::{self, NodeTag, RelOptKind};
 
@@ -102,14 +101,14 @@ impl Rel {
 
     /// Stands in for the join of `members` until the enclosing search takes them over.
     pub fn postponed(members: &[Rel]) -> Self {
-        let stand_in = make_node::<pg_sys::RelOptInfo>(NodeTag::T_RelOptInfo);
-        // SAFETY: the node was just allocated. No real input of a join search has this kind.
+        // SAFETY: the node is new. No real input of a join search has this kind.
         unsafe {
+            let stand_in = make_node::<pg_sys::RelOptInfo>(NodeTag::T_RelOptInfo);
             (*stand_in).reloptkind = RelOptKind::RELOPT_UPPER_REL;
             (*stand_in).relids = members.iter().map(|rel| rel.relids()).collect::<Relids>().0;
             (*stand_in).fdw_private = make_list(members.iter().map(|member| member.0)).cast();
+            Self(stand_in)
         }
-        Self(stand_in)
     }
 
     /// The members, if this is a stand-in from `postponed`.

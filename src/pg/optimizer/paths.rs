@@ -1,7 +1,6 @@
 //! What kind a path is, and which paths a relation keeps.
 
-use crate::pg::nodes::wrapper::{List, Wrap, make_list};
-use crate::pg::nodes::{Clause, Expr, Path, PathKey, Rel, Root};
+use crate::pg::nodes::{Clause, Expr, List, Path, PathKey, Rel, Root, Wrap, make_list};
 use pgrx::pg_sys::{self, JoinType, NodeTag};
 
 /// `add_path` takes costs that differ by a smaller factor for equal.

@@ -1,10 +1,10 @@
 //! What ANALYZE has recorded about a column or an expression.
 
 use crate::pg::access::Bound;
-use crate::pg::nodes::wrapper::{List, Wrap};
-use crate::pg::nodes::{Clause, Expr, Rel, Root};
+use crate::pg::catalog::lookups::get_oprrest;
+use crate::pg::nodes::{Clause, Expr, Rel, Root, View, only};
 use crate::pg::utils::host::has_stack_room;
-use pgrx::pg_sys::{self, NodeTag};
+use pgrx::pg_sys;
 
 /// The planner's `VariableStatData`.
 pub struct Statistics(pg_sys::VariableStatData);
@@ -139,36 +139,21 @@ fn subject(filter: Expr) -> Option<Expr> {
         pg_sys::F_SCALARGTSEL,
         pg_sys::F_SCALARGESEL,
     ];
-    // SAFETY: each cast follows the node's tag.
-    unsafe {
-        let (operator, operands) = match filter.tag() {
-            NodeTag::T_Var => return Some(filter),
-            NodeTag::T_NullTest => return Wrap::wrap((*filter.0.cast::<pg_sys::NullTest>()).arg),
-            NodeTag::T_BooleanTest => {
-                return Wrap::wrap((*filter.0.cast::<pg_sys::BooleanTest>()).arg);
-            }
-            NodeTag::T_BoolExpr if has_stack_room() => {
-                let arguments = List::<Expr>::wrap((*filter.0.cast::<pg_sys::BoolExpr>()).args);
-                let subjects: Vec<_> = arguments.map(subject).collect::<Option<_>>()?;
-                return subjects.iter().all(|each| each.as_var().is_some()).then(|| subjects[0]);
-            }
-            NodeTag::T_OpExpr => {
-                let call = &*filter.0.cast::<pg_sys::OpExpr>();
-                (call.opno, call.args)
-            }
-            NodeTag::T_ScalarArrayOpExpr => {
-                let call = &*filter.0.cast::<pg_sys::ScalarArrayOpExpr>();
-                (call.opno, call.args)
-            }
-            _ => return None,
-        };
-        let mut with_columns =
-            List::<Expr>::wrap(operands).filter(|operand| pg_sys::contain_var_clause(operand.0));
-        let (subject, other) = (with_columns.next(), with_columns.next());
-        subject.filter(|_| {
-            other.is_none() && ESTIMATORS.contains(&pg_sys::get_oprrest(operator).to_u32())
-        })
-    }
+    let (operator, operands) = match filter.view() {
+        View::Var(_) => return Some(filter),
+        View::NullTest(test) => return Some(test.arg()),
+        View::BooleanTest(test) => return Some(test.arg()),
+        View::BoolExpr(logic) if has_stack_room() => {
+            let subjects: Vec<_> = logic.args().map(subject).collect::<Option<_>>()?;
+            return subjects.iter().all(|each| each.as_var().is_some()).then(|| subjects[0]);
+        }
+        View::OpExpr(call) => (call.opno(), call.args()),
+        View::ArrayOpExpr(call) => (call.opno(), call.args()),
+        _ => return None,
+    };
+    // SAFETY: the operands are live.
+    let with_columns = operands.filter(|operand| unsafe { pg_sys::contain_var_clause(operand.0) });
+    only(with_columns).filter(|_| ESTIMATORS.contains(&get_oprrest(operator).to_u32()))
 }
 
 impl Root {

@@ -1,11 +1,7 @@
 //! What is known to identify a relation's rows.
 
-use crate::pg::Relids;
-use crate::pg::nodes::wrapper::{List, Wrap, node};
-use crate::pg::nodes::{Clause, Index, Query, Rel, Root};
-use pgrx::pg_sys::{self, RTEKind};
-
-node! { GroupKey(SortGroupClause) {} }
+use crate::pg::nodes::{Clause, Index, Query, Rel, Relids, Root, SortKey, only};
+use pgrx::pg_sys::RTEKind;
 
 impl Root {
     /// Whether a base relation has at most one row, by a unique key or by its form.
@@ -39,9 +35,9 @@ impl Root {
             let own = [(left, clause.right()), (right, clause.left())]
                 .into_iter()
                 .filter_map(|(side, other)| side.as_var().filter(|_| other.is_subset_of(outer)));
-            for column in own.filter(|var| var.relid == table.relid()) {
+            for column in own.filter(|var| var.relid() == table.relid()) {
                 keys.iter_mut()
-                    .for_each(|key| key.retain(|&number| number != column.number as u16));
+                    .for_each(|key| key.retain(|&number| number != column.number() as u16));
             }
         }
         keys.iter().any(Vec::is_empty)
@@ -50,11 +46,9 @@ impl Root {
     /// Whether this query level reads one table, by a unique key, and makes no rows of its own.
     fn has_one_input_row(self) -> bool {
         let has_grouping_sets = !self.query().grouping_sets().is_empty();
-        let mut rels = self.relations_in(self.base_relids());
-        let only = rels.next().filter(|_| rels.next().is_none() && !has_grouping_sets);
-        only.is_some_and(|rel| {
-            self.entry(rel.relid()).kind() == RTEKind::RTE_RELATION && self.has_one_row(rel)
-        })
+        only(self.relations_in(self.base_relids())).filter(|_| !has_grouping_sets).is_some_and(
+            |rel| self.entry(rel.relid()).kind() == RTEKind::RTE_RELATION && self.has_one_row(rel),
+        )
     }
 
     /// Whether this query level sums up all its input in one row, even if there is no input.
@@ -91,27 +85,16 @@ impl Root {
 impl Query {
     /// The output columns of its DISTINCT or GROUP BY, as in `query_is_distinct_for`.
     fn grouping_key(self) -> Option<Vec<u16>> {
-        // SAFETY: the query is live, and each of these clauses refers to one of its targets.
-        unsafe {
-            let query = &*self.0;
-            let is_grouped = query.distinctClause.is_null();
-            let keys = List::<GroupKey>::wrap(if is_grouped {
-                query.groupClause
-            } else {
-                query.distinctClause
-            });
-            if keys.is_empty()
-                || query.hasTargetSRFs
-                || (is_grouped && !self.grouping_sets().is_empty())
-            {
-                return None;
-            }
-            keys.map(|key| {
-                let target = &*pg_sys::get_sortgroupclause_tle(key.0, query.targetList);
-                (!target.resjunk).then_some(target.resno as u16)
-            })
-            .collect()
+        let is_grouped = self.distinct().is_empty();
+        let keys = if is_grouped { self.grouping() } else { self.distinct() };
+        if keys.is_empty()
+            || self.has_set_functions()
+            || (is_grouped && !self.grouping_sets().is_empty())
+        {
+            return None;
         }
+        let column = |key: SortKey| self.target(key.reference()).filter(|target| !target.is_junk());
+        keys.map(|key| Some(column(key)?.number() as u16)).collect()
     }
 }
 
@@ -133,7 +116,7 @@ impl Rel {
         };
         let mut keys: Vec<_> = self.indexes().filter_map(|index| index.unique_key()).collect();
         for fixed in self.baserestrictinfo().filter_map(fixed_column) {
-            keys.iter_mut().for_each(|key| key.retain(|&number| number != fixed.number as u16));
+            keys.iter_mut().for_each(|key| key.retain(|&number| number != fixed.number() as u16));
         }
         keys
     }

@@ -1,9 +1,11 @@
 //! Timeouts of qjoin's own, through `utils/timeout.h`.
 
-use crate::pg::utils::host::is_exiting;
-use pgrx::pg_sys::{TimestampTz, ffi::pg_guard_ffi_boundary};
+use super::host::is_exiting;
+use pgrx::pg_sys::TimestampTz;
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use std::ffi::c_int;
-use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
+use std::sync::atomic::AtomicI32;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 /// Asking for any reason from this one on gets a free one.

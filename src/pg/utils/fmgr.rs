@@ -3,10 +3,10 @@
 //! `#[pg_extern]` cannot do this here: it takes every server's text for UTF-8, strips the errors
 //! that pass through it, and exports other symbols than the released scripts name.
 
-use crate::pg::utils::host::Backend;
-use crate::pg::utils::text::from_utf8;
-use crate::pg::utils::unwind::{guarded, raise};
-use crate::pg::utils::value::{Argument, Value};
+use super::host::Backend;
+use super::text::from_utf8;
+use super::unwind::{guarded, raise};
+use super::value::{Argument, Value};
 use pgrx::PgMemoryContexts;
 use pgrx::PgSqlErrorCode::*;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NullableDatum};

@@ -1,14 +1,15 @@
 //! Settings: reading the server's, and the two kinds that pgrx cannot define without `unsafe`.
 
-use crate::pg::utils::text::c_string;
-use crate::pg::utils::unwind::guarded;
+use super::text::c_string;
+use super::unwind::guarded;
 use pgrx::guc::{GucContext, GucFlags, GucRegistry, GucSetting};
 use pgrx::pg_sys;
 use qjoin_core::graph::CostSettings;
 use qjoin_core::options::Choice;
 use std::cell::UnsafeCell;
 use std::ffi::{CStr, CString, c_char, c_int, c_void};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// An enum setting that offers some values of a `Choice`. The first is its default.
 pub struct ChoiceSetting<T: 'static> {

@@ -10,7 +10,8 @@ use std::ffi::{CStr, c_int};
 use std::ptr::null_mut;
 use std::slice::{from_raw_parts, from_raw_parts_mut};
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicI64, AtomicPtr, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicI64, AtomicPtr, AtomicU64};
 
 const NAME: &CStr = c"qjoin";
 pub const COUNTERS: usize = 64;

@@ -5,7 +5,7 @@ use super::filters::{Count, Question, can_be_counted};
 use super::guesses::{self, GuessedRows};
 use super::probes::{self, Probe};
 use crate::pg::access::{self, Source};
-use crate::pg::nodes::{Clause, Rel, Root};
+use crate::pg::{Clause, Rel, Root};
 use crate::settings;
 use crate::stats::{self, Event};
 use rustc_hash::FxHashMap;

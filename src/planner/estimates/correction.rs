@@ -1,6 +1,6 @@
 //! An estimate that qjoin has changed.
 
-use crate::pg::nodes::{EntryId, Rel, Root};
+use crate::pg::{EntryId, Rel, Root};
 use crate::report::Source;
 use qjoin_core::sample::TOLERATED_ERROR;
 

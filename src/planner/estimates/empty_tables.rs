@@ -6,10 +6,9 @@
 use super::checks::{PageBudget, pages_worth};
 use super::correction::Correction;
 use super::filters::{Question, can_be_counted};
-use crate::pg::Relids;
 use crate::pg::access::{self, Source};
-use crate::pg::nodes::{Rel, Root, SpecialJoin};
 use crate::pg::utils::host::{Backend, check_stack_depth};
+use crate::pg::{Rel, Relids, Root, SpecialJoin};
 use crate::stats::Event;
 use crate::{report, settings};
 use pgrx::pg_sys::RTEKind;

@@ -1,7 +1,7 @@
 //! Counts the rows that pass a table's filters, through an index or on a sample of pages.
 
 use crate::pg::access::{Bound, Key, Reader, Source, Tally, columns_if_harmless};
-use crate::pg::nodes::{Clause, Expr};
+use crate::pg::{Clause, Expr};
 use crate::report;
 use qjoin_core::sample::{PageSample, Range};
 
@@ -221,7 +221,7 @@ impl Count {
             let selectivity = |filter: Clause| root.filter_selectivity([filter]);
             let is_indexed = |filter: Clause| {
                 let column = filter.estimated_from().and_then(Expr::as_var);
-                column.is_some_and(|column| leaf.has_index_on(column.number))
+                column.is_some_and(|column| leaf.has_index_on(column.number()))
             };
             filters.sort_by(|a, b| selectivity(b.0).total_cmp(&selectivity(a.0)));
             filters.sort_by_key(|&(filter, is_guess)| (!is_guess, is_indexed(filter)));

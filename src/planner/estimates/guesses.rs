@@ -1,7 +1,7 @@
 //! Which tables' row estimates rest on a guess.
 
-use crate::pg::nodes::{Clause, Rel, Root};
 use crate::pg::optimizer::statistics::Statistics;
+use crate::pg::{Clause, Rel, Root};
 use pgrx::pg_sys::RTEKind;
 
 /// A table that has grown by this share may hold many values that its statistics lack.
@@ -42,7 +42,7 @@ pub fn find(root: Root, rel: Rel) -> Option<GuessedRows> {
         let is_unheard_of = || root.filter_selectivity([filter]) * largest.tuples() < 0.5;
         match subject {
             Some(subject) if !is_stale && !is_unheard_of() => {
-                let column = subject.as_var().map(|var| var.number);
+                let column = subject.as_var().map(|var| var.number());
                 match known.iter_mut().find(|(other, _)| *other == column) {
                     Some((_, filters)) => filters.push(filter),
                     None => known.push((column, vec![filter])),

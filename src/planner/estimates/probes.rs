@@ -5,9 +5,9 @@
 
 use super::correction::{Correction, is_far_off};
 use crate::pg::access::{Equality, Found, Key, Reader, Source};
-use crate::pg::nodes::{Class, Clause, Expr, Rel, Root};
 use crate::pg::optimizer::distinct::Distinct;
 use crate::pg::optimizer::statistics::Statistics;
+use crate::pg::{Class, Clause, Expr, Rel, Root};
 use crate::report;
 use qjoin_core::graph::JoinKind;
 use qjoin_core::sample::Range;
@@ -54,8 +54,8 @@ impl Probe {
     fn new(root: Root, rel: Rel, neighbour: Rel, clause: Clause) -> Option<Self> {
         let [left, right] = clause.operands()?;
         let [own, column] =
-            if left.as_var()?.relid == rel.relid() { [left, right] } else { [right, left] };
-        let own_column = own.as_var().map(|var| var.number).filter(|&number| number > 0)?;
+            if left.as_var()?.relid() == rel.relid() { [left, right] } else { [right, left] };
+        let own_column = own.as_var().map(|var| var.number()).filter(|&number| number > 0)?;
 
         let mut statistics = Statistics::new(root, column);
         let top = statistics.top_frequency();

@@ -1,9 +1,8 @@
 //! A member's scans and index lookups, from the paths that PostgreSQL has already costed.
 
 use super::{Extractor, Owner};
-use crate::pg::Relids;
-use crate::pg::nodes::{Clause, ParamInfo, Path, Rel};
 use crate::pg::utils::guc;
+use crate::pg::{Clause, ParamInfo, Path, Rel, Relids};
 use qjoin_core::graph::{Access, Lookup, ParallelScan, Scan};
 use qjoin_core::model::LIKELY_EMPTY;
 
@@ -141,7 +140,9 @@ impl Extractor<'_> {
         let keys: Vec<_> = parameters.clauses().map(outer_operand).collect::<Option<_>>()?;
         let estimate = || self.root.distinct_values(&keys);
         match (keys.first()?.as_var(), keys.len()) {
-            (Some(var), 1) => *self.distinct_values.entry(var).or_insert_with(estimate),
+            (Some(var), 1) => {
+                *self.distinct_values.entry((var.relid(), var.number())).or_insert_with(estimate)
+            }
             _ => estimate(),
         }
     }

@@ -1,9 +1,8 @@
 //! Equivalence classes: the equalities of inner joins.
 
 use super::{Extractor, positive};
-use crate::pg::Relids;
-use crate::pg::nodes::{self, Clause};
 use crate::pg::utils::host::Backend;
+use crate::pg::{Clause, Relids, nodes};
 use qjoin_core::Host;
 use qjoin_core::graph::{Class, ClassMember, Column, Join};
 use rustc_hash::FxHashMap;
@@ -152,8 +151,7 @@ impl Extractor<'_> {
         let mut found = ForeignKeys::default();
         for key in self.root.foreign_keys().filter(|key| key.class_columns() > 0) {
             Backend.poll();
-            let member =
-                |relid: u32| self.sole_member(self.root.relation(relid as usize)?.relids());
+            let member = |relid| self.sole_member(self.root.relation(relid)?.relids());
             let Some((left, right)) =
                 member(key.referencing()).zip(member(key.referenced())).filter(|(a, b)| a != b)
             else {

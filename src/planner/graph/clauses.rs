@@ -2,8 +2,8 @@
 //! joins, inequalities, and anything over three or more relations.
 
 use super::{Extractor, Holders, positive};
-use crate::pg::nodes::{Class, Clause};
 use crate::pg::utils::host::Backend;
+use crate::pg::{Class, Clause};
 use qjoin_core::Host;
 use qjoin_core::graph::{Filter, Join, Operand};
 use rustc_hash::FxHashSet;

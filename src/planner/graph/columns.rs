@@ -1,7 +1,7 @@
 //! The statistics of a column that is one side of an equality.
 
 use super::Extractor;
-use crate::pg::nodes::{Class, Expr, Rel};
+use crate::pg::{Class, Expr, Rel};
 use qjoin_core::graph::Column;
 
 pub(super) struct Described {
@@ -21,7 +21,7 @@ impl Extractor<'_> {
         let statistics = self.root.column_statistics(expr, rel.map_or(0.0, Rel::rows));
         let var = expr.as_var();
         let number = match var {
-            Some(var) if rel.is_some_and(Rel::is_base) => var.number.max(0) as u16,
+            Some(var) if rel.is_some_and(Rel::is_base) => var.number().max(0) as u16,
             _ => 0,
         };
 

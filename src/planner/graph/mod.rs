@@ -10,10 +10,9 @@ mod special;
 
 pub use parameterized::entered_from_outside;
 
-use crate::pg::Relids;
-use crate::pg::nodes::{Rel, Root, SpecialJoin, Var};
 use crate::pg::utils::guc;
 use crate::pg::utils::host::Backend;
+use crate::pg::{Rel, Relids, Root, SpecialJoin};
 use qjoin_core::Host;
 use qjoin_core::graph::{CostSettings, Graph, Relation};
 use rustc_hash::FxHashMap;
@@ -36,7 +35,7 @@ struct Extractor<'a> {
     given: Relids,
     graph: Graph,
     /// The planner's count of distinct values for each column that is a lookup's parameter.
-    distinct_values: FxHashMap<Var, Option<f64>>,
+    distinct_values: FxHashMap<(usize, i16), Option<f64>>,
 }
 
 /// The members that hold some relations, in ascending order.
@@ -85,7 +84,7 @@ fn positive(selectivity: f64) -> f64 {
 
 impl<'a> Extractor<'a> {
     fn new(root: Root, rels: &'a [Rel]) -> Self {
-        let mut owners = vec![Owner::Outside; root.range_table_size() as usize];
+        let mut owners = vec![Owner::Outside; root.range_table_size()];
         for join in root.special_joins() {
             if let Some(relid) = join.relid() {
                 owners[relid] = Owner::OuterJoin(join);

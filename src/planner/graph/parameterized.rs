@@ -4,8 +4,7 @@
 //! order that lets it enter by index, which need not be the best order for reading the whole.
 
 use super::Extractor;
-use crate::pg::Relids;
-use crate::pg::nodes::{Rel, Root};
+use crate::pg::{Rel, Relids, Root};
 use qjoin_core::graph::Graph;
 
 /// The most sets of outer relations that get a search of their own.

@@ -2,8 +2,8 @@
 
 use super::clauses::Placed;
 use super::{Extractor, Holders, positive};
-use crate::pg::nodes::{self, Clause};
 use crate::pg::utils::host::Backend;
+use crate::pg::{Clause, nodes};
 use qjoin_core::Host;
 use qjoin_core::graph::{Deduplicated, JoinKind, SpecialJoin};
 

@@ -10,10 +10,9 @@
 use super::Hedge;
 use super::matches::Matches;
 use super::stages::Unjoined;
-use crate::pg::Relids;
-use crate::pg::nodes::{Rel, Root, SpecialJoin};
 use crate::pg::optimizer::statistics::Statistics;
 use crate::pg::utils::host::check_stack_depth;
+use crate::pg::{Rel, Relids, Root, SpecialJoin};
 use crate::planner::estimates::correction::{Correction, is_far_off};
 use crate::report::Source;
 use qjoin_core::graph::JoinKind;
@@ -46,7 +45,7 @@ fn correct_null_tests(root: Root, rels: &[Rel]) -> Vec<Correction> {
             for test in rel.joininfo().filter(|clause| clause.is_pushed_down()) {
                 let Some(column) = test
                     .tested_for_null()
-                    .filter(|column| column.as_var().is_some_and(|var| var.relid == rel.relid()))
+                    .filter(|column| column.as_var().is_some_and(|var| var.relid() == rel.relid()))
                 else {
                     continue;
                 };

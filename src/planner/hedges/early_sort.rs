@@ -11,11 +11,10 @@
 
 use super::Hedge;
 use super::stages::{Join, ModelRules, Planned, Unjoined, rows_wanted};
-use crate::pg::nodes::plan::Plan;
-use crate::pg::nodes::{Path, Rel, Root};
-use crate::pg::optimizer::join_methods::Method;
 use crate::pg::utils::guc;
+use crate::pg::{Method, Path, Plan, Rel, Root};
 use crate::planner::estimates::correction::Correction;
+use pgrx::pg_sys::NodeTag;
 use qjoin_core::graph::Scan;
 
 /// If the LIMIT is never reached, an early sort may cost this many times as much as sorting last.
@@ -70,7 +69,9 @@ impl Hedge for EarlySort {
     fn after_planning(&self, &Planned { plan, offers, .. }: &Planned) -> bool {
         let has_taken_one = |join: Plan| {
             join.method().is_some_and(|method| method != Method::Merge)
-                && join.outer().is_some_and(|outer| outer.is_sort() && offers.has(outer))
+                && join
+                    .outer()
+                    .is_some_and(|outer| outer.tag() == NodeTag::T_Sort && offers.has(outer))
         };
         !offers.is_empty() && plan.nodes().any(has_taken_one)
     }

@@ -14,8 +14,7 @@ use super::Hedge;
 use super::forecast::Forecast;
 use super::no_rescan::{forbids_rescan, rebuilds_too_often};
 use super::stages::{Built, Join, ModelRules, Planned, directions};
-use crate::pg::nodes::{Path, Rel, Root};
-use crate::pg::optimizer::join_methods::Method;
+use crate::pg::{Method, Path, Rel, Root};
 use crate::planner::estimates::correction::Correction;
 use qjoin_core::model::PENALTY;
 

@@ -15,8 +15,8 @@
 use super::Hedge;
 use super::forecast::Forecast;
 use super::stages::{Join, ModelRules, rows_wanted};
-use crate::pg::nodes::{Path, Rel, Root};
 use crate::pg::utils::guc;
+use crate::pg::{Path, Rel, Root};
 use crate::planner::estimates::correction::Correction;
 
 /// The chance that a join which is estimated at one row has none.

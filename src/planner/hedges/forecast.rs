@@ -1,8 +1,8 @@
 //! What a path is expected to cost, given that the executor stops at an input without rows.
 
 use super::stages::Built;
-use crate::pg::nodes::{Path, Rel, Root};
 use crate::pg::utils::host::check_stack_depth;
+use crate::pg::{Path, Rel, Root};
 use qjoin_core::graph::Scan;
 use qjoin_core::model::Emptiness;
 use rustc_hash::FxHashMap;

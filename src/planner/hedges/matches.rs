@@ -1,7 +1,7 @@
 //! What one row finds on the right-hand side of a left join, which may be a sub-join.
 
-use crate::pg::nodes::{Clause, Rel, Root, SpecialJoin};
 use crate::pg::optimizer::statistics::Statistics;
+use crate::pg::{Clause, Rel, Root, SpecialJoin};
 
 /// A larger right-hand side takes too long to size.
 const MOST_RELATIONS: usize = 12;
@@ -66,7 +66,7 @@ fn onward(root: Root, entry: Rel, mut rest: Vec<Rel>) -> (f64, f64) {
 fn is_on_key(root: Root, condition: Clause, rel: Rel) -> bool {
     let mut operands = condition.operands().into_iter().flatten();
     let column =
-        operands.find(|operand| operand.as_var().is_some_and(|var| var.relid == rel.relid()));
+        operands.find(|operand| operand.as_var().is_some_and(|var| var.relid() == rel.relid()));
     condition.is_join_equality()
         && column.is_some_and(|column| Statistics::new(root, column).is_unique())
 }

@@ -18,7 +18,7 @@ pub mod stages;
 mod subquery_distinct;
 
 use super::estimates::correction::Correction;
-use crate::pg::nodes::{Rel, Root};
+use crate::pg::{Rel, Root};
 pub use set::Hedges;
 use stages::{Join, Lasting, ModelRules, Planned, Unjoined};
 

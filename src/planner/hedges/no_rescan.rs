@@ -13,8 +13,7 @@
 
 use super::Hedge;
 use super::stages::{Built, Join, ModelRules, directions, rows_wanted};
-use crate::pg::nodes::{Path, Rel, Root};
-use crate::pg::optimizer::join_methods::Method;
+use crate::pg::{Method, Path, Rel, Root};
 use crate::planner::estimates::correction::Correction;
 use qjoin_core::model::is_risky_rescan;
 

@@ -2,8 +2,8 @@
 
 use super::stages::{Join, Lasting, ModelRules, Offers, Planned, Unjoined};
 use super::{HEDGES, Hedge};
-use crate::pg::nodes::{Rel, Root};
 use crate::pg::utils::guc::Syntax;
+use crate::pg::{Rel, Root};
 use crate::planner::estimates::correction::Correction;
 use crate::planner::freedom::Freedom;
 use crate::settings;

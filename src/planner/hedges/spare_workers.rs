@@ -14,7 +14,7 @@
 
 use super::Hedge;
 use super::stages::{Join, ModelRules, Unjoined};
-use crate::pg::nodes::Rel;
+use crate::pg::Rel;
 use crate::pg::utils::guc;
 use crate::planner::estimates::correction::Correction;
 

@@ -1,8 +1,7 @@
 //! What a hedge is given at each stage of planning.
 
 use super::forecast::Forecast;
-use crate::pg::nodes::plan::{Plan, Statement};
-use crate::pg::nodes::{Path, Rel, Root};
+use crate::pg::{Path, Plan, Rel, Root, Statement};
 use crate::planner::estimates::correction::Correction;
 use qjoin_core::model::Part;
 use std::cell::RefCell;

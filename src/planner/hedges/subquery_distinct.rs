@@ -13,8 +13,8 @@
 
 use super::Hedge;
 use super::stages::Lasting;
-use crate::pg::nodes::{Rel, Root};
 use crate::pg::optimizer::distinct::{StatisticsLookup, Supplied};
+use crate::pg::{Rel, Root};
 use pgrx::pg_sys::RTEKind;
 use std::cell::Cell;
 use std::rc::Rc;

@@ -1,6 +1,6 @@
 //! The names of a query level's relations, before there is a plan to take them from.
 
-use crate::pg::nodes::Root;
+use crate::pg::Root;
 use crate::pg::utils::text::clip_identifier;
 use rustc_hash::FxHashMap;
 

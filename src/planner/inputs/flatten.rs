@@ -5,17 +5,18 @@
 //! be restored, and a fallback still has the original pieces to give back. Where another
 //! extension's hook would see the stand-in, the piece is joined for real and taken apart later.
 
-use crate::pg::nodes::{JoinTree, JoinTreeNode, Rel, Root};
 use crate::pg::utils::guc;
 use crate::pg::utils::host::check_stack_depth;
+use crate::pg::{Expr, Rel, Root, View};
 use crate::settings;
+use pgrx::pg_sys::JoinType;
 
 /// Whether `inputs` is a piece that only a collapse limit has cut off.
 pub fn can_postpone(root: Root, inputs: &[Rel]) -> bool {
     if !settings::flatten() {
         return false;
     }
-    let mut in_piece = vec![false; root.range_table_size() as usize];
+    let mut in_piece = vec![false; root.range_table_size()];
     for relid in inputs.iter().flat_map(|input| input.relids().iter()) {
         in_piece[relid] = root.base_relids().contains(relid);
     }
@@ -24,7 +25,7 @@ pub fn can_postpone(root: Root, inputs: &[Rel]) -> bool {
         return false;
     }
     let mut walk = Walk { root, in_piece, size, is_fixed: false };
-    walk.count(root.query().join_tree(), false);
+    walk.count(root.query().join_tree().node(), false);
     !walk.is_fixed
 }
 
@@ -78,25 +79,24 @@ struct Relations {
 
 impl Walk {
     /// A FULL JOIN fixes itself and its sides. A limit of 1 fixes the sides of what it governs.
-    fn count(&mut self, tree: JoinTree, mut is_fixed: bool) -> Relations {
+    fn count(&mut self, tree: Expr, mut is_fixed: bool) -> Relations {
         check_stack_depth();
         let (from_limit, join_limit) = guc::collapse_limits();
         let mut count = Relations::default();
-        let (children, fixes_children) = match tree.node() {
-            JoinTreeNode::Relation(relid) => {
-                if self.root.base_relids().contains(relid) {
-                    count = Relations { relations: 1, in_piece: self.in_piece[relid].into() };
-                }
+        let (children, fixes_children) = match tree.view() {
+            View::RangeTblRef(item) if self.root.base_relids().contains(item.relid()) => {
+                count = Relations { relations: 1, in_piece: self.in_piece[item.relid()].into() };
                 (Vec::new(), false)
             }
-            JoinTreeNode::From(items) => {
-                let fixes = from_limit == 1 && items.len() > 1;
-                (items.collect(), fixes)
+            View::FromExpr(from) => {
+                (from.items().collect(), from_limit == 1 && from.items().len() > 1)
             }
-            JoinTreeNode::Join { is_full, sides } => {
+            View::JoinExpr(join) => {
+                let is_full = join.kind() == JoinType::JOIN_FULL;
                 is_fixed |= is_full;
-                (sides.to_vec(), is_full || join_limit == 1)
+                (vec![join.larg(), join.rarg()], is_full || join_limit == 1)
             }
+            _ => (Vec::new(), false),
         };
         for child in children {
             let below = self.count(child, fixes_children);

@@ -1,7 +1,6 @@
 //! The right-hand sides of outer, semi and anti joins that consist of several relations.
 
-use crate::pg::Relids;
-use crate::pg::nodes::{Rel, Root};
+use crate::pg::{Rel, Relids, Root};
 
 pub fn innermost_first(root: Root) -> Vec<Relids> {
     let mut sides: Vec<_> = root.special_joins().map(|join| join.right()).collect();

@@ -1,8 +1,8 @@
 //! Chooses the few orders that PostgreSQL's costing gets to judge.
 
 use super::{affinity, first_rows};
-use crate::pg::nodes::{Rel, Root};
 use crate::pg::utils::host::Backend;
+use crate::pg::{Rel, Root};
 use crate::planner::graph;
 use crate::planner::paths::dag::Dag;
 use qjoin_core::model::Model;

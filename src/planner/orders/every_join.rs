@@ -1,9 +1,8 @@
 //! Every join that PostgreSQL's exhaustive search would try, for a small and costly search whose
 //! model is known to leave plans out.
 
-use crate::pg::Relids;
-use crate::pg::nodes::{Rel, Root};
 use crate::pg::optimizer::joinrels::Checkpoint;
+use crate::pg::{Rel, Relids, Root};
 use crate::planner::hedges::Hedges;
 use crate::planner::paths::build::{Guide, build};
 use crate::planner::paths::dag::Dag;

@@ -1,6 +1,6 @@
 //! A second search, for queries that read only the first rows of the join or want them sorted.
 
-use crate::pg::nodes::Root;
+use crate::pg::Root;
 use crate::pg::utils::host::Backend;
 use qjoin_core::model::{FirstRows, Model, Sorted};
 use qjoin_core::options::{Options, Solver, TreeShape};

@@ -2,7 +2,7 @@
 //! goes on.
 
 use crate::order_syntax::{self, Name, WrittenOrder};
-use crate::pg::nodes::Root;
+use crate::pg::Root;
 use crate::pg::utils::text::{clip_identifier, quote_identifier};
 use crate::planner::hedges::Hedges;
 use crate::planner::inputs::aliases;

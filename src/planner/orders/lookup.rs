@@ -3,8 +3,7 @@
 //! Each of those joins has one row, so no other order can save more than a few index probes. Making the
 //! model would take longer than that.
 
-use crate::pg::Relids;
-use crate::pg::nodes::{Rel, Root};
+use crate::pg::{Rel, Relids, Root};
 use crate::planner::paths::dag::Dag;
 use crate::planner::paths::joined::{Choice, Joined, Member};
 use pgrx::pg_sys::RTEKind;

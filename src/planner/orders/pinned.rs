@@ -1,7 +1,7 @@
 //! Applies a statement's pin to its searches.
 
 use super::forced::{Names, follow};
-use crate::pg::nodes::Root;
+use crate::pg::Root;
 use crate::pins::cache::Pin;
 use crate::planner::hedges::Hedges;
 use crate::planner::paths::joined::{Joined, Member};

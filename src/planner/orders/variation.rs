@@ -2,7 +2,7 @@
 
 use super::forced::Names;
 use crate::order_syntax::Name;
-use crate::pg::nodes::Root;
+use crate::pg::Root;
 use crate::pg::utils::host::Backend;
 use crate::planner::paths::joined::Member;
 use qjoin_core::model::Model;

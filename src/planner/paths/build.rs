@@ -6,10 +6,9 @@
 use super::dag::Dag;
 use super::joined::{Choice, Joined, Member};
 use super::sides;
-use crate::pg::nodes::{Path, Rel, Root};
-use crate::pg::optimizer::join_methods::Method;
 use crate::pg::utils::guc;
 use crate::pg::utils::host::Backend;
+use crate::pg::{Method, Path, Rel, Root};
 use crate::planner::hedges::Hedges;
 use crate::planner::hedges::forecast::Forecast;
 use crate::planner::hedges::stages::{Built, Join, ModelRules, rows_wanted};

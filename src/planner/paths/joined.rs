@@ -1,8 +1,8 @@
 //! The inputs and the result of a search, with what it takes to find them in the finished plan.
 
 use super::dag::Dag;
-use crate::pg::nodes::{EntryId, Rel, Root};
 use crate::pg::utils::host::check_stack_depth;
+use crate::pg::{EntryId, Rel, Root};
 use qjoin_core::model::{Model, Part};
 use qjoin_core::order::Order;
 use qjoin_core::{Solution, search};

@@ -1,7 +1,7 @@
 //! Which of a join's inputs PostgreSQL gets first. It tries that one as the outer side first, and
 //! what it finds then decides what it keeps later.
 
-use crate::pg::nodes::{Path, Rel, Root};
+use crate::pg::{Path, Rel, Root};
 
 pub fn in_order(root: Root, [left, right]: [Rel; 2]) -> [Rel; 2] {
     let is_swapped = match entered_rows(root, [left, right]) {

@@ -1,7 +1,7 @@
 //! Keeps the graph of a statement's largest search, for `qjoin.graph`.
 
-use crate::pg::nodes::{Rel, Root};
 use crate::pg::utils::text::{quote_identifier, to_utf8};
+use crate::pg::{Rel, Root};
 use crate::planner::graph::{self, Audience};
 use crate::planner::inputs::aliases;
 use crate::planner::paths::joined::{Joined, Member};

@@ -1,11 +1,11 @@
 //! Reads a search's joins from a finished plan, whoever ordered them, in the form that a pin takes.
 
 use crate::order_syntax::{Name, keyword};
-use crate::pg::nodes::plan::{Plan, Statement};
-use crate::pg::optimizer::join_methods::Method;
 use crate::pg::utils::host::check_stack_depth;
 use crate::pg::utils::text::quote_identifier;
+use crate::pg::{Method, Plan, Statement};
 use crate::planner::orders::variation::Signature;
+use pgrx::pg_sys::NodeTag;
 use qjoin_core::order::Order;
 use rustc_hash::FxHashMap;
 
@@ -132,7 +132,7 @@ impl Layout {
             // A subquery may have no node of its own, and a stored inner side is read more often.
             if node.is_join()
                 && matches!(tree.shape, Shape::Relation(_))
-                && (tree.node.is_none() || child.is_materialize())
+                && (tree.node.is_none() || child.tag() == NodeTag::T_Material)
             {
                 tree.node = Some(child);
             }

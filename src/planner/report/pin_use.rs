@@ -1,7 +1,7 @@
 //! What is left to say about a statement's pin once its plan is known.
 
 use super::outcome::{PinUse, Search};
-use crate::pg::nodes::plan::Statement;
+use crate::pg::Statement;
 use crate::pins::cache::Origin;
 use crate::pins::usage;
 use crate::planner::orders::pinned::Pinning;

@@ -2,10 +2,9 @@
 
 use super::layout::{Layout, Scanned};
 use super::outcome::{PinUse, Remarks, Search};
-use crate::pg::nodes::EntryId;
-use crate::pg::nodes::plan::{Outline, Statement};
 use crate::pg::utils::host::Backend;
 use crate::pg::version::COUNTS_DISABLED_NODES;
+use crate::pg::{EntryId, Outline, Statement};
 use crate::pins::cache::Origin;
 use crate::planner::estimates::correction::Correction;
 use crate::planner::graph::{self, Audience};

@@ -5,7 +5,8 @@
 use crate::pg::utils::overriding::Override;
 use pgrx::pg_sys::{self, ErrorData, emit_log_hook_type};
 use std::ffi::{CStr, c_char, c_int, c_void};
-use std::sync::atomic::{AtomicI32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicI32, AtomicU64};
 
 const ERROR: i32 = pg_sys::PGERROR as i32;
 const NOTICE_RESPONSE: c_char = b'N' as c_char;

@@ -11,7 +11,8 @@ use crate::pg::utils::host::{check_for_interrupts, is_exiting};
 use pgrx::pg_sys;
 use std::ffi::{c_int, c_void};
 use std::ptr::{null_mut, read_volatile, write_volatile};
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize};
 use std::time::Duration;
 
 /// The alarm keeps ringing, to notice a wait for a lock, and because a function can catch the stop.

@@ -14,8 +14,8 @@ mod running;
 pub use nodes::NodeWork;
 pub use rival::{RivalOutcome, Winner};
 
-use crate::pg::executor::execution::Execution;
-use crate::pg::nodes::plan::{Plan, Statement};
+use super::execution::Execution;
+use crate::pg::nodes::{Plan, Statement};
 use crate::pg::utils::unwind::{catch_own_panic, guarded, on_error};
 use nodes::Nodes;
 use pgrx::PgSqlErrorCode::ERRCODE_QUERY_CANCELED;

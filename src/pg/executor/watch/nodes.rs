@@ -1,8 +1,6 @@
 //! The nodes of a running plan: how to stop at the next call of one, and to count their rows.
 
-use crate::pg::nodes::Expr;
-use crate::pg::nodes::plan::Plan;
-use crate::pg::nodes::wrapper::{List, Wrap};
+use crate::pg::nodes::{Expr, List, Plan, Wrap};
 use pgrx::pg_sys::NodeTag::*;
 use pgrx::pg_sys::{self, PlanState, SubLinkType, TupleTableSlot};
 use std::cell::Cell;

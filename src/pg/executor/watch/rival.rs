@@ -7,7 +7,7 @@ use super::nodes::{NodeWork, Nodes};
 use crate::pg::executor::attempt::{self, Ended, Purpose};
 use crate::pg::executor::execution::{Execution, start_past_hooks};
 use crate::pg::executor::trial::for_each_row;
-use crate::pg::nodes::plan::Statement;
+use crate::pg::nodes::Statement;
 use crate::pg::utils::memory::new_context;
 use crate::pg::utils::overriding::Override;
 use pgrx::pg_sys::ResourceReleasePhase::*;

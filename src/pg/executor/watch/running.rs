@@ -11,7 +11,8 @@ use crate::pg::utils::unwind::{Handlers, catch_own_panic, guarded, leave, until_
 use pgrx::pg_sys::{self, MinimalTuple, PlanState, TupleTableSlot, TupleTableSlotOps};
 use std::cell::{Cell, RefCell};
 use std::ptr::null_mut;
-use std::sync::atomic::{AtomicPtr, Ordering::SeqCst};
+use std::sync::atomic::AtomicPtr;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 /// How soon to look again if the plan cannot be left where it has paused.
