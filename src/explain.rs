@@ -2,8 +2,7 @@
 
 use crate::pg::executor::explain::Output;
 use crate::pg::executor::watch::Reading;
-use crate::pg::utils::text::quote_identifier;
-use crate::pg::{RangeEntry, Statement};
+use crate::pg::{RangeEntry, Statement, quote_identifier};
 use crate::report::{Estimate, ModelReport, Outcome, Report, Reports, Rescue};
 use crate::{rescue, settings};
 

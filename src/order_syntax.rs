@@ -4,9 +4,8 @@
 //! item fixes how it joins, as the inner side. Semicolons separate the orders of several searches.
 //! An array of names, as `join_order` prints, is an order too.
 
-use crate::pg::Method;
 use crate::pg::utils::guc::Syntax;
-use crate::pg::utils::text::fold_identifier;
+use crate::pg::{Method, fold_identifier};
 use qjoin_core::order::Order;
 use std::ops::Range;
 
@@ -24,12 +23,14 @@ pub type Name = Vec<u8>;
 type Parsed<T> = Result<T, &'static str>;
 
 /// The order of one search.
+#[derive(Clone)]
 pub struct WrittenOrder {
     pub order: Order<Name>,
     pub methods: Vec<WrittenMethod>,
 }
 
 /// The sides are positions in `Order::relations`.
+#[derive(Clone)]
 pub struct WrittenMethod {
     pub outer: Range<usize>,
     pub inner: Range<usize>,

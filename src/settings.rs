@@ -1,8 +1,8 @@
 //! The `qjoin.*` settings. `docs/settings.md` describes them.
 
 use crate::order_syntax::OrderSyntax;
-use crate::pg::utils::guc::{self, ChoiceSetting};
-use crate::pg::utils::shmem;
+use crate::pg::utils::guc::ChoiceSetting;
+use crate::pg::{guc, is_preloading};
 use pgrx::guc::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum};
 use qjoin_core::options::{
     CostModel, Formulation, MAX_BEAM_WIDTH, MAX_EFFORT, Options, Solver, TreeShape,
@@ -96,7 +96,7 @@ pub fn define<Hedges: guc::Syntax>() {
         &SUSPEND,
     );
     // PostgreSQL allows a setting of the postmaster's only while it preloads libraries.
-    let at_start = if shmem::is_preloading() { GucContext::Postmaster } else { GucContext::Sighup };
+    let at_start = if is_preloading() { GucContext::Postmaster } else { GucContext::Sighup };
     number(
         c"qjoin.max_statements",
         c"Sets the most statements that qjoin keeps track of.",

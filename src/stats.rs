@@ -1,6 +1,7 @@
 //! The counters behind the view `qjoin.stats`.
 
-use crate::pg::utils::shmem::{self, COUNTERS};
+use crate::pg::shmem;
+use crate::pg::utils::shmem::COUNTERS;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;

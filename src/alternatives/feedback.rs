@@ -2,7 +2,7 @@
 
 use crate::pg::executor::trial::Outputs;
 use crate::pg::{Method, Statement};
-use crate::planner::request::Request;
+use crate::planner::request::Answer;
 use crate::planner::{Layout, Observation, Shape, Tree};
 use pgrx::pg_sys::NodeTag;
 use rustc_hash::FxHashSet;
@@ -23,10 +23,10 @@ struct Observer<'a> {
     seen: &'a mut Vec<Observation>,
 }
 
-/// `request` has made this plan, or one of the same shape. Adds to `seen`, where a count replaces a lower
+/// `answer` is from this plan, or from one of the same shape. Adds to `seen`, where a count replaces a lower
 /// bound, and a higher bound a lower one.
 pub fn observe(
-    request: &Request,
+    answer: &Answer,
     plan: Statement,
     outputs: &Outputs,
     extent: Extent,
@@ -34,7 +34,7 @@ pub fn observe(
 ) {
     let is_read_whole =
         extent == Extent::Whole && !outputs.keys().any(|node| node.tag() == NodeTag::T_Limit);
-    for layout in request.layouts.borrow().iter() {
+    for layout in &answer.layouts {
         if let Some(tree) = layout.tree(plan) {
             Observer { layout, outputs, extent, seen }.visit(&tree, is_read_whole);
         }

@@ -2,8 +2,7 @@
 //! estimates, so only these can show that it has the wrong method in just one place.
 
 use super::kinds::SEARCHES_VARIED;
-use crate::pg::utils::host::check_stack_depth;
-use crate::pg::{Method, Statement};
+use crate::pg::{Method, Statement, check_stack_depth};
 use crate::pins::labels::Labels;
 use crate::planner::{Layout, Shape, Tree};
 use std::collections::VecDeque;

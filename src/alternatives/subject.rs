@@ -6,16 +6,13 @@ use crate::pg::executor::attempt::{self, Ended, Purpose};
 use crate::pg::executor::execution::Inputs;
 use crate::pg::executor::trial::{self, Outputs, Run};
 use crate::pg::utils::guc::with_settings;
-use crate::pg::utils::memory::in_scratch_memory;
-use crate::pg::utils::unwind::Failure;
-use crate::pg::{Query, Statement};
+use crate::pg::{Failure, Query, Statement, buffer_usage, in_scratch_memory};
 use crate::pins::cache::{Origin, Pin};
 use crate::pins::labels::Labels;
-use crate::planner::request::Request;
+use crate::planner::request::{Answer, Request};
 use crate::planner::{Observation, Signature, Variation};
 use std::cell::OnceCell;
 use std::ffi::{CStr, CString};
-use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 pub type Setting = (&'static CStr, &'static CStr);
@@ -52,10 +49,12 @@ pub struct Subject {
     pub is_counted: bool,
 }
 
-/// A plan, with the request that can describe it.
+/// A plan, with what it takes to describe it.
 pub struct Proposal {
     pub plan: Statement,
-    pub request: Rc<Request>,
+    pub answer: Answer,
+    labels: Labels,
+    is_followed: bool,
     planning_time: Duration,
 }
 
@@ -94,14 +93,16 @@ impl Subject {
     /// `None` if the recipe has a plan that does not fit.
     fn plan(&self, recipe: &Recipe, inputs: Inputs) -> Option<Proposal> {
         let pin = recipe.plan.as_ref().map(|(plan, origin)| Pin::parse(plan, *origin));
-        let (pin, variation) = (pin.transpose().ok()?.map(Rc::new), recipe.variation.clone());
-        let request =
-            Rc::new(Request { pin, variation, labels: recipe.labels, ..Request::default() });
-        let (inputs, is_counted) = ((!recipe.is_generic).then_some(inputs), self.is_counted);
-        let plan = || self.query.plan_again(&self.text, self.cursor_options, inputs, is_counted);
-        let (plan, planning_time) =
+        let (pin, variation) = (pin.transpose().ok()?, recipe.variation.clone());
+        let labels = pin.iter().map(|pin| pin.labels).fold(recipe.labels, Labels::or);
+        let request = Request { pin, variation, labels, wants_graph: false };
+        let (inputs, is_followed) = ((!recipe.is_generic).then_some(inputs), recipe.plan.is_some());
+        let plan =
+            || self.query.plan_again(&self.text, self.cursor_options, inputs, self.is_counted);
+        let ((plan, planning_time), answer) =
             with_settings(&recipe.settings, || request.during(&self.text, plan));
-        request.fits().then_some(Proposal { plan, request, planning_time })
+        let fits = !is_followed || answer.misfit.is_none();
+        fits.then_some(Proposal { plan, answer, labels, is_followed, planning_time })
     }
 
     /// A plan that may be run for real. `None` if planning fails, or takes longer than `limit`.
@@ -131,7 +132,7 @@ impl Subject {
             if let Some(twin) = twin.ok().flatten().filter(|twin| twin.plan.shape() == plan.shape())
             {
                 let extent = if inputs.rows == 0 { Extent::Whole } else { Extent::Beginning };
-                feedback::observe(&twin.request, plan, outputs, extent, &mut seen);
+                feedback::observe(&twin.answer, plan, outputs, extent, &mut seen);
             }
             seen
         })
@@ -147,7 +148,7 @@ impl Subject {
     ) -> Result<Option<(Timing, Vec<Observation>)>, Failure> {
         in_scratch_memory(|| {
             let (planned, run) = (OnceCell::new(), Run::default());
-            let (fetched, started) = (trial::pages_fetched(), Instant::now());
+            let (fetched, started) = (buffer_usage().shared_blks_read, Instant::now());
             let result = self.discarding(limit, || {
                 let proposal = planned.get_or_init(|| self.plan(recipe, inputs)).as_ref()?;
                 Some(run.find_rows(proposal.plan, &self.text, inputs))
@@ -163,7 +164,7 @@ impl Subject {
             if let Some(Some(proposal)) = planned.get() {
                 let extent = if finished.is_some() { Extent::Whole } else { Extent::Beginning };
                 feedback::observe(
-                    &proposal.request,
+                    &proposal.answer,
                     proposal.plan,
                     run.outputs(),
                     extent,
@@ -175,7 +176,7 @@ impl Subject {
                 planning,
                 run: finished.unwrap_or(elapsed.saturating_sub(planning)),
                 is_cut_short: finished.is_none(),
-                was_cold: trial::pages_fetched() > fetched,
+                was_cold: buffer_usage().shared_blks_read > fetched,
             };
             Ok(Some((timing, seen)))
         })
@@ -193,17 +194,12 @@ impl Subject {
 
 impl Proposal {
     fn describe(&self) -> Described {
-        let Self { plan, request, .. } = self;
-        let layouts = request.layouts.borrow();
+        let &Self { plan, ref answer, labels, is_followed, planning_time } = self;
         let trees: Vec<_> =
-            layouts.iter().filter_map(|layout| Some((layout, layout.tree(*plan)?))).collect();
-        let labels = request.pin.iter().map(|pin| pin.labels).fold(request.labels, Labels::or);
-        let text = request.text_of(*plan);
+            answer.layouts.iter().filter_map(|own| Some((own, own.tree(plan)?))).collect();
+        let text = answer.text_of(plan);
         Described {
-            neighbours: match request.pin {
-                Some(_) => neighbours::of(*plan, &trees, labels),
-                None => Vec::new(),
-            },
+            neighbours: if is_followed { neighbours::of(plan, &trees, labels) } else { Vec::new() },
             text: if text.is_empty() { text } else { labels.added_to(&text) },
             searches: trees.iter().map(|(layout, _)| layout.signature()).collect(),
             loops: trees.iter().map(|(_, tree)| neighbours::count_loops(tree)).sum(),
@@ -211,7 +207,7 @@ impl Proposal {
             cost: plan.top().total_cost(),
             is_parallel: plan.is_parallel(),
             is_compiled: plan.is_compiled(),
-            planning_time: self.planning_time,
+            planning_time,
         }
     }
 }

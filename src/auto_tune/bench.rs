@@ -6,7 +6,7 @@ use crate::alternatives::running::{Running, identity};
 use crate::alternatives::subject::{Described, Recipe, Subject};
 use crate::pg::executor::attempt::Purpose;
 use crate::pg::executor::execution::Inputs;
-use crate::pg::utils::unwind::log;
+use crate::pg::log;
 use crate::pins::cache::Origin;
 use crate::pins::labels::{Labels, STOCK};
 use crate::statements::record::MOST_PLAN;

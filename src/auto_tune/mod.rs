@@ -9,8 +9,7 @@ mod bench;
 use crate::alternatives::running::{Running, identity_of};
 use crate::pg::executor::attempt;
 use crate::pg::utils::alarm::Intermission;
-use crate::pg::utils::host;
-use crate::pg::utils::memory::in_scratch_memory;
+use crate::pg::{in_scratch_memory, is_serializable};
 use crate::pins::labels::STOCK;
 use crate::planner::finish::Chooser;
 use crate::settings;
@@ -44,7 +43,7 @@ pub const HINDRANCES: [Hindrance; 5] = [
     ("qjoin.auto_tune_share is 0", |_| settings::auto_tune_share() == 0.0),
     ("its order is forced or hinted", |chooser| chooser == Chooser::User),
     ("qjoin has left its joins to PostgreSQL", |chooser| chooser == Chooser::PostgreSQL),
-    ("the transaction is SERIALIZABLE", |_| host::is_serializable()),
+    ("the transaction is SERIALIZABLE", |_| is_serializable()),
 ];
 
 /// A value for `Counter::Hindrance`.

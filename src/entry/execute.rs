@@ -5,8 +5,7 @@
 
 use crate::pg::executor::explain::Output;
 use crate::pg::executor::explain_format::Format;
-use crate::pg::utils::unwind::{guarded, on_error};
-use crate::pg::{Statement, Wrap};
+use crate::pg::{Statement, Wrap, guarded, on_error};
 use pgrx::pg_sys::{
     self, DestReceiver, ExplainStmt, Node, NodeTag, QueryDesc, TupleDesc, TupleTableSlot,
 };

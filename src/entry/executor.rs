@@ -1,12 +1,10 @@
 //! The executor's hooks, which watch a run and count the use of pins.
 
 use crate::alternatives::running::Running;
-use crate::pg::Wrap;
 use crate::pg::executor::attempt::{self, Purpose};
 use crate::pg::executor::execution::Execution;
 use crate::pg::executor::watch;
-use crate::pg::utils::memory::new_context;
-use crate::pg::utils::unwind::{catch_own_panic, guarded};
+use crate::pg::{Wrap, catch_own_panic, guarded, new_context};
 use crate::pins::usage::{self, Tags};
 use crate::settings;
 use crate::supervision::Supervision;

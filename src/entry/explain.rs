@@ -4,9 +4,8 @@
 //! group is still open, so qjoin notes which EXPLAIN is running and writes from there.
 
 use crate::pg::executor::explain::Output;
-use crate::pg::utils::unwind::{guarded, on_error};
 use crate::pg::version::{self, PerPlanHook};
-use crate::pg::{Statement, Wrap};
+use crate::pg::{Statement, Wrap, guarded, with_pushed_in_hook};
 use crate::planner::session::Planning;
 use crate::settings;
 use pgrx::pg_sys::{
@@ -14,7 +13,6 @@ use pgrx::pg_sys::{
 };
 use std::cell::RefCell;
 use std::ffi::{c_char, c_int};
-use std::rc::Rc;
 
 static mut NEXT_PER_PLAN: Option<PerPlanHook> = None;
 static mut NEXT_EXPLAIN: pg_sys::ExplainOneQuery_hook_type = None;
@@ -26,7 +24,7 @@ struct Explaining {
     state: *mut ExplainState,
     /// Its plan's report is written when it is printed, so that it is no part of the planning time,
     /// as it is none when the query is only run.
-    undescribed: Option<(Statement, Rc<Planning>)>,
+    undescribed: Option<(Statement, Planning)>,
 }
 
 thread_local! {
@@ -55,7 +53,7 @@ pub(super) fn is_explaining(query: *mut Query) -> bool {
     STACK.with_borrow(|stack| stack.last().is_some_and(|running| running.query == query))
 }
 
-pub(super) fn describe_later(plan: Statement, planning: Rc<Planning>) {
+pub(super) fn describe_later(plan: Statement, planning: Planning) {
     STACK.with_borrow_mut(|stack| {
         if let Some(running) = stack.last_mut() {
             running.undescribed = Some((plan, planning));
@@ -67,7 +65,7 @@ fn write(plan: Statement, output: Output) {
     let own = |stack: &mut Vec<Explaining>| {
         stack.last_mut()?.undescribed.take_if(|(own, _)| *own == plan)
     };
-    if let Some((_, planning)) = STACK.with_borrow_mut(own).filter(|_| settings::explain()) {
+    if let Some((_, mut planning)) = STACK.with_borrow_mut(own).filter(|_| settings::explain()) {
         planning.describe(plan);
     }
     crate::explain::write(plan, output);
@@ -102,12 +100,9 @@ unsafe extern "C-unwind" fn explain_one_query(
 ) {
     // SAFETY: the arguments go on unchanged, and the stack's entry never outlives the state.
     unsafe {
-        STACK.with_borrow_mut(|stack| stack.push(Explaining { query, state, undescribed: None }));
         let next = NEXT_EXPLAIN.unwrap_or(version::standard_explain);
         let explain = || next(query, options, into, state, text, params, environment);
-        let end = || drop(STACK.with_borrow_mut(Vec::pop));
-        on_error(explain, end);
-        end();
+        with_pushed_in_hook(&STACK, Explaining { query, state, undescribed: None }, explain);
     }
 }
 

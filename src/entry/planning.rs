@@ -2,16 +2,18 @@
 
 use super::explain;
 use crate::pg::executor::attempt;
-use crate::pg::utils::guc;
-use crate::pg::utils::unwind::{catch_own_panic, guarded, on_error};
-use crate::pg::{List, Rel, Root, Statement, Wrap, nodes};
+use crate::pg::{
+    Rel, Root, Statement, Wrap, catch_own_panic, guarded, guc, nodes, with_pushed_in_hook,
+};
 use crate::planner::finish::PlanUse;
 use crate::planner::search::{self, Neighbours};
-use crate::planner::session::{self, Hints};
+use crate::planner::session::{Hints, Planning};
+use crate::settings;
 use crate::supervision::{self, PlannerCall};
 use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, PlannerInfo, Query, RelOptInfo};
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::ffi::{CStr, c_char, c_int};
+use std::rc::Rc;
 use std::time::Instant;
 
 static mut NEXT_PLANNER: pg_sys::planner_hook_type = None;
@@ -43,6 +45,22 @@ pub(super) unsafe fn install() {
         NEXT_RELATION = (&raw mut pg_sys::get_relation_info_hook).replace(Some(relation_info));
         NEXT_PATH_LIST = (&raw mut pg_sys::set_rel_pathlist_hook).replace(Some(path_list));
     }
+}
+
+thread_local! {
+    /// Planning can nest. `None` stands for a statement that is planned with qjoin off.
+    static STACK: RefCell<Vec<Option<Rc<RefCell<Planning>>>>> = const { RefCell::new(Vec::new()) };
+}
+
+/// `None` if qjoin is off, or an extension has called the planner past qjoin's hook.
+///
+/// # Safety
+/// As for `guarded`.
+unsafe fn with_planning<T>(work: impl FnOnce(&mut Planning) -> Option<T>) -> Option<T> {
+    STACK.with_borrow(|stack| stack.last()?.as_ref().map(drop))?;
+    let innermost = || STACK.with_borrow(|stack| stack.last()?.clone());
+    // SAFETY: the caller's promise.
+    unsafe { guarded(|| work(&mut *innermost()?.try_borrow_mut().ok()?)) }
 }
 
 fn has_next_join_search() -> bool {
@@ -113,49 +131,46 @@ unsafe extern "C-unwind" fn plan(
         if attempt::running() == Some(attempt::Purpose::Trial) {
             (*query).queryId = 0;
         }
-        if !session::is_needed() {
+        if !settings::enabled() && STACK.with_borrow(Vec::is_empty) {
             return next(query, text, options, params);
         }
         let (started, plan_use) = (Instant::now(), plan_use(query, text, params));
-        let runs_once = plan_use != PlanUse::Unknown || !params.is_null();
-        let source_text = (!text.is_null()).then(|| CStr::from_ptr(text));
-        let (needs_copy, is_serial) = guarded(|| {
-            let query = nodes::Query::wrap(query);
-            let recall = || runs_once.then(|| supervision::recall(query, source_text))?;
-            session::begin(query, source_text, signs_of_hints(source_text), recall);
-            session::current().map_or((false, false), |planning| {
-                (!planning.is_requested() && query.may_join(), planning.labels().is_serial)
-            })
-        });
+        let (runs_once, is_generic) =
+            (plan_use != PlanUse::Unknown || !params.is_null(), params.is_null());
+        let (given, source) =
+            (nodes::Query::wrap(query), text.as_ref().map(|own| CStr::from_ptr(own)));
         let (copy, statement) = (Cell::new(None), Cell::new(std::ptr::null_mut()));
-        let plan = || {
-            if needs_copy {
-                copy.set(guarded(|| nodes::Query::wrap(query).copy_before_planning()));
+        let mut allowed = options;
+        let begin = || {
+            let recall = || runs_once.then(|| supervision::recall(given, source))?;
+            let planning = Planning::new(given, source, signs_of_hints(source), recall);
+            if planning.request().is_none() && given.may_join() {
+                copy.set(given.copy_before_planning());
             }
-            let dropped = if is_serial { pg_sys::CURSOR_OPT_PARALLEL_OK as c_int } else { 0 };
-            statement.set(next(query, text, options & !dropped, params));
+            if planning.labels().is_serial {
+                allowed &= !(pg_sys::CURSOR_OPT_PARALLEL_OK as c_int);
+            }
+            Rc::new(RefCell::new(planning))
         };
-        on_error(plan, || drop(session::end()));
-        guarded(|| {
-            let plan = Statement::wrap(statement.get());
-            let Some(planning) = session::end() else { return };
-            if let Some(query) = copy.get() {
-                let (is_generic, time) = (params.is_null(), started.elapsed());
-                let planned = PlannerCall {
-                    query,
-                    text: source_text,
-                    cursor_options: options,
-                    is_generic,
-                    runs_once,
-                    time,
+        let planning = settings::enabled().then(|| guarded(begin));
+        let plan = || statement.set(next(query, text, allowed, params));
+        if let Some(Some(planning)) = with_pushed_in_hook(&STACK, planning, plan) {
+            guarded(|| {
+                let (plan, time) = (Statement::wrap(statement.get()), started.elapsed());
+                let Some(mut planning) = Rc::into_inner(planning).map(RefCell::into_inner) else {
+                    return;
                 };
-                // The plan is sound without it.
-                let _ = catch_own_panic(|| supervision::attach_source(plan, &planning, planned));
-            }
-            if planning.finish(plan, plan_use) {
-                explain::describe_later(plan, planning);
-            }
-        });
+                if let Some(query) = copy.get() {
+                    let call =
+                        PlannerCall { query, text: source, options, is_generic, runs_once, time };
+                    // The plan is sound without it.
+                    let _ = catch_own_panic(|| supervision::attach_source(plan, &planning, call));
+                }
+                if planning.finish(plan, plan_use) {
+                    explain::describe_later(plan, planning);
+                }
+            });
+        }
         statement.get()
     }
 }
@@ -167,17 +182,12 @@ unsafe extern "C-unwind" fn join_search(
 ) -> *mut RelOptInfo {
     // SAFETY: PostgreSQL passes its live state and a list of relations.
     unsafe {
-        let search = || {
-            let planning = session::current()?;
-            let inputs: Vec<Rel> = List::wrap(inputs).collect();
-            search::join(&planning, Root::wrap(root), &inputs, neighbours(planning.hints))
-        };
-        if session::is_needed()
-            && let Some(joined) = guarded(search)
-        {
-            return joined.as_ptr();
-        }
-        delegate(root, inputs)
+        let level = Root::wrap(root);
+        let joined = with_planning(|planning| {
+            let inputs: Vec<_> = level.rels(inputs).collect();
+            search::join(planning, level, &inputs, neighbours(planning.hints))
+        });
+        joined.map_or_else(|| delegate(root, inputs), Rel::as_ptr)
     }
 }
 
@@ -187,13 +197,9 @@ unsafe fn delegate(root: *mut PlannerInfo, inputs: *mut pg_sys::List) -> *mut Re
     unsafe {
         check_stack_depth();
         let mut joined = std::ptr::null_mut();
-        for input in List::<Rel>::wrap(inputs) {
-            joined = lappend(
-                joined,
-                input
-                    .postponed_members()
-                    .map_or(input.as_ptr(), |piece| delegate(root, piece.as_ptr())),
-            );
+        for input in Root::wrap(root).rels(inputs) {
+            let piece = input.postponed_list().map(|piece| delegate(root, piece));
+            joined = lappend(joined, piece.unwrap_or(input.as_ptr()));
         }
         (*root).initial_rels = joined;
         let count = (*joined).length;
@@ -215,13 +221,8 @@ unsafe extern "C-unwind" fn path_list(
         if let Some(next) = NEXT_PATH_LIST {
             next(root, rel, index, entry);
         }
-        if session::is_needed() {
-            guarded(|| {
-                if let Some(planning) = session::current() {
-                    planning.note_relation(Root::wrap(root), Rel::wrap(rel));
-                }
-            });
-        }
+        let rel = Root::wrap(root).rel(rel);
+        with_planning(|planning| rel.is_base().then(|| planning.note_relation(rel)));
     }
 }
 

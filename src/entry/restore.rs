@@ -4,7 +4,7 @@
 //! `pg_restore --disable-triggers` switches it off.
 
 use crate::pg::catalog::pin_table::PinRecord;
-use crate::pg::utils::unwind::guarded;
+use crate::pg::guarded;
 use crate::pins::store::Store;
 use pgrx::pg_sys::{self, BulkInsertStateData, CommandId, Relation, TupleTableSlot};
 use std::cell::OnceCell;

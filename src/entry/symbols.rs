@@ -1,7 +1,7 @@
 //! The symbols that `sql/qjoin--*.sql` name. A released one keeps its arguments and columns.
 
 use crate::functions::{orders, pins, polynomials, queries, rescues, statements, statistics, tune};
-use crate::pg::utils::fmgr::{Returned, dispatch};
+use crate::pg::{Returned, dispatch};
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
 
 macro_rules! export {

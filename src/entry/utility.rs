@@ -2,8 +2,7 @@
 
 use crate::pg::catalog::pin_table::PinTable;
 use crate::pg::executor::attempt;
-use crate::pg::utils::unwind::{guarded, raise};
-use crate::pg::version;
+use crate::pg::{guarded, raise, version};
 use crate::settings;
 use pgrx::PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED;
 use pgrx::pg_sys::TransactionStmtKind::{TRANS_STMT_COMMIT, TRANS_STMT_PREPARE};
@@ -104,7 +103,7 @@ fn protect_pins(refresh: &pg_sys::RefreshMatViewStmt) {
             std::ptr::null_mut(),
         )
     };
-    if refresh.skipData && PinTable::find().is_some_and(|store| store.0 == named()) {
+    if refresh.skipData && PinTable::find().is_some_and(|store| store.oid() == named()) {
         let message =
             b"cannot refresh qjoin.pin_store WITH NO DATA, because that would remove all pins";
         raise(ERRCODE_FEATURE_NOT_SUPPORTED, message, Some("qjoin.unpin removes a pin."));

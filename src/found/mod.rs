@@ -5,9 +5,9 @@ mod parameters;
 mod raw;
 mod text;
 
+use crate::pg::c_string;
 use crate::pg::executor::attempt;
 use crate::pg::parser::{Analysed, with_positions_in};
-use crate::pg::utils::text::c_string;
 use parameters::Analyser;
 use qjoin_core::{Error, Result};
 

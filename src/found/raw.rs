@@ -3,8 +3,7 @@
 use super::text::as_select_of_expression;
 use crate::pg::executor::attempt::{self, Ended};
 use crate::pg::parser::{not_plannable, only_statement, parse_query, with_positions_in};
-use crate::pg::utils::text::c_string;
-use crate::pg::{Expr, List, RawStmt, ResTarget, SelectStmt, View, Wrap, copy_node};
+use crate::pg::{Expr, List, RawStmt, ResTarget, SelectStmt, View, Wrap, c_string, copy_node};
 use pgrx::pg_sys::NodeTag::*;
 use pgrx::pg_sys::{self, Oid};
 use qjoin_core::{Error, Result};

@@ -2,10 +2,7 @@
 
 use super::arguments::{self, choice, within};
 use crate::order_syntax::{self, Name};
-use crate::pg::utils::fmgr::Returned;
-use crate::pg::utils::host::Backend;
-use crate::pg::utils::text::{from_utf8, quote_identifier, to_utf8};
-use crate::pg::utils::value::{Json, RawText, Value};
+use crate::pg::{Backend, Json, RawText, Returned, Value, from_utf8, quote_identifier, to_utf8};
 use crate::settings;
 use qjoin_core::graph::Graph;
 use qjoin_core::model::Model;

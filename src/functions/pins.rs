@@ -4,23 +4,18 @@ use crate::fingerprint::Fingerprint;
 use crate::pg::catalog::privileges::{act_as_until_rollback, may_act_as};
 use crate::pg::executor::attempt::{self, Ended, Purpose};
 use crate::pg::parser::Analysed;
-use crate::pg::utils::fmgr::Returned;
 use crate::pg::utils::guc::with_settings;
-use crate::pg::utils::text::to_utf8;
-use crate::pg::utils::unwind::notice;
-use crate::pg::utils::value::{RawText, Value};
-use crate::pg::{Query, Statement};
-use crate::pins::cache::{self, Origin};
+use crate::pg::{Query, RawText, Returned, Statement, Value, lock, notice, to_utf8};
+use crate::pins::cache::{self, Origin, Pin};
 use crate::pins::store::{Store, Times};
 use crate::pins::usage;
 use crate::planner::request::Request;
 use crate::settings;
 use crate::tuning::UNHINDERED;
-use crate::tuning::standings::Standings;
+use crate::tuning::standings::{Entrant, Standings};
 use pgrx::pg_sys::{NodeTag, Oid};
 use qjoin_core::{Error, Result};
-use std::cell::RefCell;
-use std::rc::Rc;
+use std::sync::Mutex;
 use std::time::Duration;
 
 /// The most time for checking one plan that a view shows.
@@ -32,10 +27,8 @@ struct Measured {
     times: Times,
 }
 
-thread_local! {
-    /// The plans that finished in this session's last race, so that pinning one keeps its times.
-    static MEASURED: RefCell<Vec<Measured>> = const { RefCell::new(Vec::new()) };
-}
+/// The plans that finished in this session's last race, so that pinning one keeps its times.
+static MEASURED: Mutex<Vec<Measured>> = Mutex::new(Vec::new());
 
 pub fn pin(query: Option<RawText>, plan: Option<RawText>) -> Result<Returned> {
     let store = Store::open();
@@ -83,15 +76,15 @@ fn query_that_fits(statement: &Analysed, plan: &[u8]) -> Result<Query> {
     let &[query] = &statement.queries[..] else {
         return Err(Error::invalid("query", "a rule makes it several statements, or none"));
     };
-    let request = Request::under_plan(plan, Origin::Trial);
-    let request = Rc::new(request.map_err(|problem| Error::invalid("plan", problem))?);
-    let planned =
+    let pin = Pin::parse(plan, Origin::Trial).map_err(|problem| Error::invalid("plan", problem))?;
+    let request = Request { pin: Some(pin), ..Request::default() };
+    let (planned, answer) =
         with_settings(UNHINDERED, || request.during(statement.text(), || statement.explain()));
-    let is_replaced = request.is_replaced(planned[0].plan);
-    if is_replaced || request.layouts.borrow().is_empty() {
+    let is_replaced = answer.is_replaced(planned[0].plan);
+    if is_replaced || answer.layouts.is_empty() {
         return Err(no_join(planned[0].plan, is_replaced, "pin"));
     }
-    match request.misfit.take() {
+    match answer.misfit {
         Some(reason) => Err(Error::invalid("plan", to_utf8(&reason))),
         None => Ok(query),
     }
@@ -133,9 +126,8 @@ pub(super) fn keep(store: &Store, statement: &Analysed, query: Query, plan: &[u8
         let hint = "A statement that joins it to further tables needs a pin of its own.";
         notice(b"this pin also serves other statements that read the view or function", Some(hint));
     }
-    let times = MEASURED.with_borrow(|all| {
-        all.iter().find(|each| each.key == key && each.plan == plan).map(|each| each.times)
-    });
+    let times =
+        lock(&MEASURED).iter().find(|own| own.key == key && own.plan == plan).map(|own| own.times);
     if !settings::enabled() {
         let hint =
             "Pins apply where qjoin.enabled is on. Set it for the application's role or database.";
@@ -174,12 +166,9 @@ pub(super) fn remember(standings: &Standings, key: u128) {
     let current = &standings.entrants[0];
     let before = (!current.is_cut_short()).then(|| current.milliseconds().iter().sum());
     let finished = standings.entrants.iter().filter(|entrant| !entrant.is_cut_short());
-    MEASURED.set(
-        finished
-            .map(|entrant| {
-                let [planning, run] = entrant.milliseconds();
-                Measured { key, plan: entrant.plan.clone(), times: Times { planning, run, before } }
-            })
-            .collect(),
-    );
+    let measured = |entrant: &Entrant| {
+        let [planning, run] = entrant.milliseconds();
+        Measured { key, plan: entrant.plan.clone(), times: Times { planning, run, before } }
+    };
+    *lock(&MEASURED) = finished.map(measured).collect();
 }

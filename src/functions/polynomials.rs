@@ -1,9 +1,7 @@
 //! `qjoin.hubo`, `qubo`, `ising` and `qaoa`: the functions that export a model.
 
 use super::arguments::{self, choice, within};
-use crate::pg::utils::fmgr::Returned;
-use crate::pg::utils::host::Backend;
-use crate::pg::utils::value::{Json, Value};
+use crate::pg::{Backend, Json, Returned, Value};
 use qjoin_core::options::{Formulation, Reduction};
 use qjoin_core::paper::{Encoding, Hubo};
 use qjoin_core::polynomial::{MAX_LAYERS, Polynomial, qaoa_circuit};

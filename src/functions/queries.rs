@@ -2,15 +2,12 @@
 
 use crate::alternatives::subject::Setting;
 use crate::pg::parser::Analysed;
-use crate::pg::utils::fmgr::Returned;
 use crate::pg::utils::guc::with_settings;
-use crate::pg::utils::unwind::notice;
-use crate::pg::utils::value::{RawText, Value};
+use crate::pg::{RawText, Returned, Value, notice};
 use crate::planner::request::Request;
 use crate::settings;
 use qjoin_core::{Error, Result};
 use std::ffi::CStr;
-use std::rc::Rc;
 
 /// Every search must extract its graph, and need not work hard on it.
 const CAPTURE: &[Setting] = &[
@@ -48,14 +45,14 @@ fn statement(query: Option<RawText>) -> Result<Analysed> {
 
 pub fn graph(query: Option<RawText>) -> Result<Returned> {
     let statement = statement(query)?;
-    let request = Rc::new(Request::for_graph());
-    with_settings(CAPTURE, || request.during(statement.text(), || statement.explain()));
-    let graph = request.capture.as_ref().and_then(|capture| capture.take());
+    let request = Request { wants_graph: true, ..Request::default() };
+    let (_, answer) =
+        with_settings(CAPTURE, || request.during(statement.text(), || statement.explain()));
     let problem = match settings::is_suspended() {
         true => "qjoin.suspend is on, so qjoin sees none of its joins",
         false => "it reads no relation, so it has no graph",
     };
-    let graph = graph.ok_or_else(|| Error::invalid("query", problem))?;
+    let graph = answer.capture.largest.ok_or_else(|| Error::invalid("query", problem))?;
     Ok(Returned::Scalar(Value::Json(graph.to_json())))
 }
 

@@ -2,8 +2,7 @@
 
 use super::pins::seems_pinnable;
 use crate::pg::catalog::privileges::may_see_statements_of;
-use crate::pg::utils::fmgr::Returned;
-use crate::pg::utils::value::Value;
+use crate::pg::{Returned, Value};
 use crate::statements;
 use crate::statements::record::Rescues;
 use pgrx::pg_sys::Oid;

@@ -2,8 +2,7 @@
 
 use crate::auto_tune::{HINDRANCES, LEAST_PACE};
 use crate::pg::catalog::privileges::may_see_statements_of;
-use crate::pg::utils::fmgr::Returned;
-use crate::pg::utils::value::Value;
+use crate::pg::{Returned, Value};
 use crate::pins::cache;
 use crate::statements;
 use crate::statements::counters::{Counter, Counters};

@@ -1,7 +1,6 @@
 //! `qjoin.stats` and `qjoin.stats_reset`.
 
-use crate::pg::utils::fmgr::Returned;
-use crate::pg::utils::value::Value;
+use crate::pg::{Returned, Value};
 use crate::stats;
 use qjoin_core::Result;
 

@@ -13,4 +13,4 @@ pub mod parser;
 pub mod utils;
 pub mod version;
 
-pub use nodes::*;
+pub use {nodes::*, optimizer::*, utils::*};

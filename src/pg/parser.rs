@@ -2,7 +2,7 @@
 
 use super::executor::execution::Inputs;
 use super::nodes::{List, Query, RawStmt, Statement, Wrap, only};
-use super::utils::text::c_string;
+use super::utils::c_string;
 use pgrx::pg_sys::{self, CmdType, Oid, ParamListInfo};
 use qjoin_core::{Error, Result};
 use std::ffi::{CStr, CString, c_void};

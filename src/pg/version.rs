@@ -16,10 +16,14 @@ pub const COUNTS_DISABLED_NODES: bool = cfg!(feature = "pg18");
 pub const HIDES_GATED_JOINS: bool = cfg!(any(feature = "pg15", feature = "pg16"));
 
 impl Path {
+    pub fn cost(self) -> f64 {
+        self.scan().cost
+    }
+
     /// Its costs, with disabled nodes charged as before version 18.
     pub fn scan(self) -> Scan {
         // SAFETY: the path is live.
-        let path = unsafe { &*self.0 };
+        let path = unsafe { &*self.as_ptr() };
         #[cfg(feature = "pg18")]
         let penalty = qjoin_core::model::PENALTY * f64::from(path.disabled_nodes);
         #[cfg(not(feature = "pg18"))]

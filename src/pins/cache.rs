@@ -3,15 +3,14 @@
 use super::labels::{Labels, STOCK};
 use super::{FORMAT, FORMAT_V1};
 use crate::order_syntax::{self, WrittenOrder};
-use crate::pg::Query;
 use crate::pg::catalog::changes::Moment;
 use crate::pg::catalog::pin_table::{PinTable, Row};
-use crate::pg::utils::unwind::catch_own_panic;
+use crate::pg::{Query, catch_own_panic, lock};
 use rustc_hash::FxHashMap;
-use std::cell::RefCell;
 use std::ffi::CStr;
-use std::rc::Rc;
+use std::sync::{Arc, Mutex};
 
+#[derive(Clone)]
 pub struct Pin {
     pub origin: Origin,
     /// An order for each search, or why the stored plan cannot be read.
@@ -51,12 +50,8 @@ impl Pin {
                 Err(format!("it has format {other}, which this version of qjoin does not know"))
             }
         };
-        pin.unwrap_or_else(|problem| Self {
-            origin,
-            orders: Err(problem),
-            is_stock: false,
-            labels: Labels::default(),
-        })
+        let (is_stock, labels) = Default::default();
+        pin.unwrap_or_else(|problem| Self { origin, orders: Err(problem), is_stock, labels })
     }
 
     pub fn id(&self) -> Option<i64> {
@@ -69,39 +64,34 @@ struct Rows {
     has_format_v1: bool,
 }
 
-#[derive(Default)]
 struct Cache {
     /// When the table was looked up.
-    found_at: Option<Moment>,
+    found_at: Moment,
     table: Option<PinTable>,
-    rows: Option<Rc<Rows>>,
+    rows: Option<Arc<Rows>>,
 }
 
-thread_local! {
-    static CACHE: RefCell<Cache> = RefCell::default();
-}
+static CACHE: Mutex<Option<Cache>> = Mutex::new(None);
 
 /// `None` in a database without the extension, or with its first version.
 pub fn table() -> Option<PinTable> {
-    let (found_at, table) = CACHE.with_borrow(|cache| (cache.found_at, cache.table));
-    if !found_at.is_some_and(|at| at.holds_for_name(table.map(|table| table.0))) {
-        // A change during the lookup comes after this moment, so the next call looks again.
-        let found_at = Some(Moment::now());
-        CACHE.set(Cache { found_at, table: PinTable::find(), rows: None });
+    let is_current = |own: &&Cache| own.found_at.holds_for_name(own.table.map(PinTable::oid));
+    if let Some(cache) = lock(&CACHE).as_ref().filter(is_current) {
+        return cache.table;
     }
-    CACHE.with_borrow(|cache| cache.table)
+    // A change during the lookup comes after this moment, so the next call looks again.
+    let (found_at, table) = (Moment::now(), PinTable::find());
+    lock(&CACHE).insert(Cache { found_at, table, rows: None }).table
 }
 
-fn rows(table: PinTable) -> Option<Rc<Rows>> {
-    CACHE.with_borrow(|cache| cache.rows.clone()).or_else(|| {
-        let rows = table.rows()?;
-        let rows = Rc::new(Rows {
-            has_format_v1: rows.iter().any(|row| row.format == FORMAT_V1),
-            by_key: rows.into_iter().map(|row| (row.key, row)).collect(),
-        });
-        CACHE.with_borrow_mut(|cache| cache.rows = Some(rows.clone()));
-        Some(rows)
-    })
+fn rows(table: PinTable) -> Option<Arc<Rows>> {
+    if let Some(rows) = &lock(&CACHE).as_ref()?.rows {
+        return Some(rows.clone());
+    }
+    let rows = table.rows()?;
+    let has_format_v1 = rows.iter().any(|row| row.format == FORMAT_V1);
+    let by_key = rows.into_iter().map(|row| (row.key, row)).collect();
+    Some(lock(&CACHE).as_mut()?.rows.insert(Arc::new(Rows { by_key, has_format_v1 })).clone())
 }
 
 pub fn plan_of(id: i64) -> Option<Vec<u8>> {
@@ -110,9 +100,9 @@ pub fn plan_of(id: i64) -> Option<Vec<u8>> {
 
 /// The statement's own pin, or else those of the views and functions that it reads.
 /// `table` is what `table()` has just returned.
-pub fn find(table: PinTable, query: Query, text: Option<&CStr>) -> Vec<Rc<Pin>> {
+pub fn find(table: PinTable, query: Query, text: Option<&CStr>) -> Vec<Pin> {
     let Some(rows) = rows(table).filter(|rows| !rows.by_key.is_empty()) else { return Vec::new() };
-    let pin = |key: u128| rows.by_key.get(&key).map(|row| Rc::new(Pin::new(row)));
+    let pin = |key: u128| rows.by_key.get(&key).map(Pin::new);
     let fingerprint = query.fingerprint(text);
     let old_key = || rows.has_format_v1.then(|| catch_own_panic(|| query.fingerprint_v1()).ok())?;
     match pin(fingerprint.key).or_else(|| pin(old_key()?)) {

@@ -1,12 +1,10 @@
 //! Adds and removes pins.
 
 use super::FORMAT;
-use crate::pg::Query;
 use crate::pg::catalog::pin_table::{PinRecord, PinTable, Row};
 use crate::pg::catalog::privileges::{current_role_name, may_call, prevent_if_read_only};
 use crate::pg::parser::Analysed;
-use crate::pg::utils::unwind::{catch_own_panic, raise};
-use crate::pg::utils::{guc, host};
+use crate::pg::{Query, catch_own_panic, guc, raise, transaction_start};
 use pgrx::PgSqlErrorCode::*;
 use pgrx::pg_sys::TEXTOID;
 
@@ -49,7 +47,7 @@ impl Store {
             row: Row { key, id, format: FORMAT, plan: plan.to_vec() },
             query: statement.text().to_bytes().to_vec(),
             search_path: guc::setting(c"search_path").unwrap_or_default(),
-            pinned_at: host::transaction_start(),
+            pinned_at: transaction_start(),
             pinned_by: current_role_name(),
             times: times.map_or([None; 3], |own| [Some(own.planning), Some(own.run), own.before]),
         });

@@ -1,8 +1,7 @@
 //! How often and when each pin has served a run. It writes no table, so it counts on a standby too.
 
-use crate::pg::Attachment;
-use crate::pg::utils::host;
-use crate::pg::utils::shmem::{self, PIN_COUNTERS, PinCounter};
+use crate::pg::utils::shmem::{PIN_COUNTERS, PinCounter};
+use crate::pg::{Attachment, current_database, current_timestamp, shmem};
 use pgrx::pg_sys::TimestampTz;
 use serde::{Deserialize, Serialize};
 use std::sync::atomic::Ordering::Relaxed;
@@ -21,7 +20,7 @@ impl Attachment for Tags {
 
 /// What a pin's counter is known by. Never 0, which marks a free counter.
 pub fn tag(key: u128, id: i64) -> u64 {
-    let seed = u64::from(host::database().to_u32()) << 32 ^ id as u64;
+    let seed = u64::from(current_database().to_u32()) << 32 ^ id as u64;
     xxh3_64_with_seed(&key.to_le_bytes(), seed).max(1)
 }
 
@@ -44,7 +43,7 @@ pub fn count(tag: u64) {
     };
     if let Some(counter) = find(tag).or_else(take_oldest) {
         counter.uses.fetch_add(1, Relaxed);
-        counter.last_at.store(host::now(), Relaxed);
+        counter.last_at.store(current_timestamp(), Relaxed);
     }
 }
 

@@ -1,12 +1,12 @@
 //! What is left to do once PostgreSQL has made the plan.
 
 use super::hedges::stages::Planned;
-use super::report::outcome::{PinUse, Search};
+use super::paths::joined::{Choice, Joined};
+use super::report::outcome::{PinUse, Search, Skip};
 use super::report::pin_use::account_for_pins;
 use super::report::used_order::FinishedPlan;
 use super::session::Planning;
-use crate::pg::Statement;
-use crate::pg::utils::unwind::catch_own_panic;
+use crate::pg::{Statement, catch_own_panic};
 use crate::pins::cache::Origin;
 use crate::report::Reports;
 use serde::{Deserialize, Serialize};
@@ -37,13 +37,13 @@ pub enum Chooser {
 impl Planning {
     /// Leaves the searches' reports in the plan if they may be asked for later. Returns whether
     /// `describe` is still to be called.
-    pub fn finish(&self, plan: Statement, plan_use: PlanUse) -> bool {
-        if self.searches.borrow().is_empty() {
+    pub fn finish(&mut self, plan: Statement, plan_use: PlanUse) -> bool {
+        if self.searches.is_empty() {
             return false;
         }
         // The plan is sound even if this fails.
         let _ = catch_own_panic(|| {
-            self.searches.borrow().iter().for_each(|search| hedge(plan, search));
+            self.searches.iter().for_each(|search| hedge(plan, search));
         });
         if self.labels().has_no_jit {
             plan.compile_as_if(f64::NEG_INFINITY);
@@ -52,7 +52,7 @@ impl Planning {
             pins.add_dependent(plan);
         }
         // A pin's use is counted from the report.
-        if plan_use == PlanUse::Unknown || self.request.is_some() || self.has_stored_pin() {
+        if plan_use == PlanUse::Unknown || self.pending.is_some() || self.has_stored_pin() {
             self.describe(plan);
             return false;
         }
@@ -64,37 +64,37 @@ impl Planning {
         let of = |search: &Search| match search.remarks.pin {
             PinUse::Used(Origin::Stored { id, .. }) => Chooser::Pin(id),
             PinUse::Used(Origin::Remembered) => Chooser::Memory,
-            _ if search.is_dictated() => Chooser::User,
-            _ if search.outcome.is_ok() => Chooser::Search,
-            _ => Chooser::PostgreSQL,
+            _ => match search.outcome.as_deref() {
+                Ok(Joined { choice: Choice::Written, .. }) | Err(Skip::Hinted) => Chooser::User,
+                Ok(_) => Chooser::Search,
+                Err(_) => Chooser::PostgreSQL,
+            },
         };
-        self.searches.borrow().iter().map(of).max()
+        self.searches.iter().map(of).max()
     }
 
     /// Whether unique keys prove that each join gives at most one row.
     pub fn joins_single_rows(&self) -> bool {
         self.searches
-            .borrow()
             .iter()
             .all(|search| search.outcome.as_ref().is_ok_and(|joined| joined.is_one_row()))
     }
 
     /// The plan is sound even if describing it fails.
-    pub fn describe(&self, plan: Statement) {
+    pub fn describe(&mut self, plan: Statement) {
         let _ = catch_own_panic(|| self.attach_reports(plan));
     }
 
-    fn attach_reports(&self, plan: Statement) {
+    fn attach_reports(&mut self, plan: Statement) {
         let finished = FinishedPlan::new(plan);
-        let mut searches = self.searches.take();
+        let mut searches = std::mem::take(&mut self.searches);
         searches.retain(|search| finished.uses(search));
         let misfit = account_for_pins(&self.pinnings, &mut searches, plan);
-        if let Some(request) = &self.request {
-            request
-                .layouts
-                .replace(searches.iter().map(|search| finished.layout(search)).collect());
-            request.misfit.replace(misfit);
-            request.searched_for.set(Some(plan.top()));
+        if let Some(pending) = &self.pending {
+            let layouts = searches.iter().map(|search| finished.layout(search)).collect();
+            let mut answer = pending.answer();
+            (answer.layouts, answer.misfit) = (layouts, misfit);
+            answer.searched_for = Some(plan.top().as_ptr().addr());
         }
         // The outermost search comes last, and is the one that a reader wants first.
         let reports: Vec<_> =
@@ -105,13 +105,10 @@ impl Planning {
     }
 }
 
-fn hedge(plan: Statement, Search { outcome, remarks, .. }: &Search) {
+fn hedge(plan: Statement, &Search { ref outcome, ref remarks, most_cost, .. }: &Search) {
     let Ok(joined) = outcome else { return };
-    remarks.hedges.after_planning(&Planned {
-        plan,
-        join: joined.rel,
-        is_likely_empty: joined.is_likely_empty(),
-        has_raised_estimate: remarks.corrections.iter().any(|each| each.after > each.before),
-        offers: &remarks.hedges.offers,
-    });
+    let has_raised_estimate = remarks.corrections.iter().any(|each| each.after > each.before);
+    let (is_likely_empty, offers) = (joined.is_likely_empty(), &remarks.hedges.offers);
+    let planned = Planned { plan, most_cost, is_likely_empty, has_raised_estimate, offers };
+    remarks.hedges.apply(|hedge| hedge.after_planning(&planned));
 }

@@ -6,8 +6,7 @@ use super::graph::{self, Audience};
 use super::hedges::Hedges;
 use super::orders::variation::Observation;
 use super::paths::joined::Member;
-use crate::pg::utils::host::Backend;
-use crate::pg::{Rel, Root};
+use crate::pg::{Backend, Rel};
 use crate::settings;
 use qjoin_core::graph::DisabledHedges;
 use qjoin_core::model::Model;
@@ -25,7 +24,6 @@ pub struct Modelled {
 impl Modelled {
     /// `observations` are row counts that replace estimates, the smallest joins first.
     pub fn new(
-        root: Root,
         members: Vec<Member>,
         observations: &[(Order, &Observation)],
         freedom: Freedom,
@@ -37,7 +35,7 @@ impl Modelled {
                 rels[member].set_rows(observation.rows_for(rels[member].rows()));
             }
         }
-        let mut graph = graph::extract(root, &rels, Audience::Planner);
+        let mut graph = graph::extract(&rels, Audience::Planner);
         if let Some(costs) = &mut graph.costs {
             let rules = hedges.model_rules();
             costs.parallel_setup_cost *= rules.worker_start_factor;

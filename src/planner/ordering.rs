@@ -1,6 +1,7 @@
 //! Orders a search's members with the model: graph, solution, candidates, paths.
 
 use super::estimates::checks::{PageBudget, Suspects};
+use super::estimates::correction::Correction;
 use super::estimates::empty_tables;
 use super::freedom::Freedom;
 use super::inputs::right_sides;
@@ -14,54 +15,64 @@ use super::paths::build::{Guide, build, build_order};
 use super::paths::joined::{Choice, Joined, Member, Solved};
 use super::report::capture::Capture;
 use super::report::outcome::{Remarks, Skip};
+use super::request::Pending;
 use crate::pg::{Rel, Root};
-use qjoin_core::Solution;
 use qjoin_core::model::Model;
 use qjoin_core::options::{Options, TreeShape};
 use qjoin_core::order::Order;
-use std::cell::RefCell;
 use std::rc::Rc;
 
 pub struct Ordering<'a> {
     pub root: Root,
     pub options: Options,
     pub freedom: Freedom,
-    pub variation: &'a Variation,
-    pub capture: Option<&'a Capture>,
+    pub pending: Option<&'a Pending>,
     /// `None` leaves PostgreSQL's estimates as they are.
-    pub budget: Option<&'a RefCell<PageBudget>>,
+    pub budget: Option<&'a mut PageBudget>,
     pub remarks: &'a mut Remarks,
 }
 
-impl Ordering<'_> {
+impl<'a> Ordering<'a> {
+    fn variation(&self) -> &'a Variation {
+        self.pending.map_or(&Variation::None, |own| &own.request.variation)
+    }
+
+    /// By which a variation knows the search. Without one it is not needed.
+    fn signature(&self, members: &[Member]) -> Signature {
+        if let Variation::None = self.variation() {
+            Vec::new()
+        } else {
+            Names::new(members).sorted()
+        }
+    }
+
     pub fn join(&mut self, members: &[Member]) -> Result<Joined, Skip> {
         let root = self.root;
         let rels = Member::rels(members);
-        let may_skip_model = self.freedom == Freedom::Full && self.capture.is_none();
-        let lookup = may_skip_model.then(|| Lookup::find(root, &rels)).flatten();
+        let may_skip_model = self.freedom == Freedom::Full
+            && !self.pending.is_some_and(|own| own.request.wants_graph);
+        let lookup = may_skip_model.then(|| Lookup::find(&rels)).flatten();
         let (mut suspects, mut hedged) = (None, Vec::new());
         // Rows that unique keys prove need no check.
         if self.budget.is_some() && !lookup.as_ref().is_some_and(|lookup| lookup.is_one_row) {
             hedged = self.remarks.hedges.before_joins(root, &rels);
-            suspects = Suspects::find(root, &rels);
+            suspects = Suspects::find(&rels);
         }
         let is_trusted = suspects.is_none() && hedged.is_empty();
         if let Some(joined) = lookup.filter(|_| is_trusted).and_then(|own| own.join(root, members))
         {
             return Ok(joined);
         }
-        let is_varied = !matches!(self.variation, Variation::None);
-        let search = if is_varied { Names::new(root, members).sorted() } else { Vec::new() };
+        let search = self.signature(members);
 
         let checkpoint = root.checkpoint();
         let mut grouped = self.join_right_sides(members.to_vec(), &search)?;
         let mut modelled = None;
-        if let Some((budget, suspects)) = self.budget.zip(suspects) {
+        if let Some(suspects) = suspects {
             // How much is worth reading depends on the plan's cost, which takes a model. If the reads then
             // correct an estimate, that model and the sub-joins are out of date, and are made again.
             let first = self.model(grouped.clone(), &search);
-            let corrections =
-                suspects.check(cost_at_risk(&first, &suspects), &mut budget.borrow_mut());
+            let corrections = self.check(&suspects, cost_at_risk(&first, &suspects));
             if corrections.is_empty() {
                 modelled = Some(first);
             } else {
@@ -75,8 +86,8 @@ impl Ordering<'_> {
         }
         self.remarks.corrections.extend(hedged);
 
-        if let Some(capture) = self.capture {
-            capture.offer_search(root, &grouped, members.len());
+        if let Some(pending) = self.pending {
+            pending.offer_graph(members.len(), || Capture::of_search(&grouped, members.len()));
         }
         let ungrouped = Some(Ungrouped { members, checkpoint });
         let _limit = root.with_limit_times(self.remarks.hedges.model_rules().limit_factor);
@@ -89,19 +100,24 @@ impl Ordering<'_> {
     /// Corrects the estimates as `join` would, and builds nothing.
     pub fn check_only(&mut self, members: &[Member]) {
         let (root, rels, search) = (self.root, Member::rels(members), Signature::new());
-        let Some((budget, suspects)) = self.budget.zip(Suspects::find(root, &rels)) else { return };
+        let Some(suspects) = Suspects::find(&rels) else { return };
         let checkpoint = root.checkpoint();
         let grouped = self.join_right_sides(members.to_vec(), &search);
         let cost =
             grouped.map_or(0.0, |grouped| cost_at_risk(&self.model(grouped, &search), &suspects));
         root.roll_back(checkpoint);
-        self.remarks.corrections.extend(suspects.check(cost, &mut budget.borrow_mut()));
+        let corrections = self.check(&suspects, cost);
+        self.remarks.corrections.extend(corrections);
         root.forget_match_estimates(&rels);
     }
 
+    fn check(&mut self, suspects: &Suspects, cost_at_risk: f64) -> Vec<Correction> {
+        self.budget.as_mut().map(|budget| suspects.check(cost_at_risk, budget)).unwrap_or_default()
+    }
+
     fn model(&self, members: Vec<Member>, search: &Signature) -> Modelled {
-        let observations = self.variation.observations(self.root, &members, search);
-        Modelled::new(self.root, members, &observations, self.freedom, &self.remarks.hedges)
+        let observations = self.variation().observations(&members, search);
+        Modelled::new(members, &observations, self.freedom, &self.remarks.hedges)
     }
 
     /// `ungrouped` is the whole search before its sub-joins were built. It is `None` for a sub-join itself.
@@ -115,16 +131,8 @@ impl Ordering<'_> {
             return self.order(self.model(members, search), ungrouped);
         }
         // Two members have only one join.
-        let choice = Choice::Obvious { root: self.root, is_one_row: false };
-        build_order(
-            self.root,
-            &Order::of(&[0, 1]),
-            &members,
-            Guide::None,
-            &self.remarks.hedges,
-            choice,
-        )
-        .ok_or(Skip::NoLegalOrder)
+        let joined = build_order(&Order::of(&[0, 1]), &members, Guide::None, &self.remarks.hedges);
+        joined.ok_or(Skip::NoLegalOrder)
     }
 
     /// A special join's right-hand side of several relations has no place in a left-deep order, so
@@ -157,17 +165,12 @@ impl Ordering<'_> {
             }
         }
 
+        let (hedges, signature) = (&self.remarks.hedges, self.signature(&members));
+        let sorts_early = hedges.model_rules().sorts_early;
         let Shortlist { mut dag, count, goes_beyond_model, cost_at_risk } =
-            match self.varied_order(&members, &model, &solution) {
+            match self.variation().order(&signature, &model, &solution, &options) {
                 Some(order) => Shortlist::only(&order),
-                None => candidates::choose(
-                    root,
-                    &rels,
-                    &mut model,
-                    &solution,
-                    &options,
-                    self.remarks.hedges.model_rules().sorts_early,
-                ),
+                None => candidates::choose(&rels, &mut model, &solution, &options, sorts_early),
             };
         // A sub-join was ordered on its own, and the model has it as one relation.
         let has_sub_joins = rels.iter().any(|rel| !rel.is_base());
@@ -186,54 +189,28 @@ impl Ordering<'_> {
             && self.remarks.corrections.is_empty()
             && !solved.is_likely_empty
             && let Some((rel, dag)) =
-                ungrouped.build_every_join(root, &members, &dag, cost_at_risk, &options, &self.remarks.hedges)
+                ungrouped.build_every_join(&members, &dag, cost_at_risk, &options, hedges)
         {
             solved.relation_of = Some(ungrouped.places_in(&members));
             let (members, candidates) = (ungrouped.members.to_vec(), dag.count_orders());
             return Ok(Joined { rel, members, dag, candidates, choice: Choice::Solved(solved) });
         }
-        let rel = build(
-            root,
-            &mut dag,
-            &rels,
-            Guide::Model { model: &solved.model, best_cost: cost_at_risk },
-            &self.remarks.hedges,
-        )
-        .ok_or(Skip::NoLegalOrder)?;
-        if matches!(self.variation, Variation::IgnoreLimit) {
-            rel.keep_paths(|path| {
-                Some(path) == rel.cheapest_total_path() || path.param_info().is_some()
+        let guide = Guide::Model { model: &solved.model, best_cost: cost_at_risk };
+        let rel = build(&mut dag, &rels, guide, hedges).ok_or(Skip::NoLegalOrder)?;
+        if let Variation::IgnoreLimit = self.variation() {
+            rel.keep_paths(|own| {
+                Some(own) == rel.cheapest_total_path() || own.param_info().is_some()
             });
         }
         Ok(Joined { rel, members, dag, candidates: count, choice: Choice::Solved(solved) })
     }
 
     fn look_for_rows(&mut self, rels: &[Rel], model: &mut Model) {
-        let Some(budget) =
-            self.budget.filter(|_| self.remarks.hedges.model_rules().minds_empty_inputs)
-        else {
-            return;
-        };
-        let found = empty_tables::check(self.root, rels, model, &mut budget.borrow_mut());
+        let is_wanted = self.remarks.hedges.model_rules().minds_empty_inputs;
+        let Some(budget) = self.budget.as_mut().filter(|_| is_wanted) else { return };
+        let found = empty_tables::check(rels, model, budget);
         // A sub-join's search may have found it already.
         let corrections = &mut self.remarks.corrections;
         corrections.extend(found.filter(|found| !corrections.contains(found)));
-    }
-
-    fn varied_order(
-        &self,
-        members: &[Member],
-        model: &Model,
-        solution: &Solution,
-    ) -> Option<Order> {
-        if matches!(self.variation, Variation::None) {
-            return None;
-        }
-        self.variation.order(
-            &Names::new(self.root, members).sorted(),
-            model,
-            solution,
-            &self.options,
-        )
     }
 }

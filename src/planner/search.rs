@@ -2,17 +2,14 @@
 
 use super::freedom::Freedom;
 use super::hedges::Hedges;
-use super::inputs::aliases;
 use super::inputs::flatten::{self, Piece};
 use super::ordering::Ordering;
-use super::orders::forced;
+use super::orders::forced::{self, Names};
 use super::orders::variation::Variation;
 use super::paths::joined::{Joined, Member};
 use super::report::outcome::{PinUse, Remarks, Search, Skip};
 use super::session::Planning;
-use crate::order_syntax::Name;
-use crate::pg::utils::unwind::{OwnPanic, catch_own_panic, raise};
-use crate::pg::{Rel, Root};
+use crate::pg::{OwnPanic, Path, Rel, Root, catch_own_panic, raise};
 use crate::{settings, stats};
 use pgrx::PgSqlErrorCode::ERRCODE_PROGRAM_LIMIT_EXCEEDED;
 use qjoin_core::graph::MAX_RELATIONS;
@@ -30,7 +27,7 @@ pub struct Neighbours {
 }
 
 /// Joins `inputs`, or returns `None` with the planner's state as it was, for PostgreSQL to do it.
-pub fn join(planning: &Planning, root: Root, inputs: &[Rel], hooks: Neighbours) -> Option<Rel> {
+pub fn join(planning: &mut Planning, root: Root, inputs: &[Rel], hooks: Neighbours) -> Option<Rel> {
     let can_postpone = || catch_own_panic(|| flatten::can_postpone(root, inputs)).unwrap_or(false);
     if !hooks.has_hints && can_postpone() {
         // Another extension would take a stand-in for a real relation.
@@ -40,11 +37,12 @@ pub fn join(planning: &Planning, root: Root, inputs: &[Rel], hooks: Neighbours) 
         };
     }
     let started = Instant::now();
-    let whole = flatten::open(inputs, &planning.pieces.borrow());
+    let whole = flatten::open(inputs, &planning.pieces);
     root.forget_joins(&whole.replaced);
 
-    let members = members(planning, root, &whole.inputs);
-    let mut remarks = Remarks { corrections: planning.corrections.take(), ..Remarks::default() };
+    let members = planning.members(&whole.inputs);
+    let mut remarks =
+        Remarks { corrections: std::mem::take(&mut planning.corrections), ..Remarks::default() };
     let outcome = attempt(root, || {
         if hooks.has_hints {
             return Err(Skip::Hinted);
@@ -56,52 +54,31 @@ pub fn join(planning: &Planning, root: Root, inputs: &[Rel], hooks: Neighbours) 
         root.recall_joins(&whole.replaced);
     }
 
-    let is_empty = joined.is_some_and(Rel::is_empty);
-    let named =
-        if planning.request.is_some() { base_relations(root, &members) } else { Vec::new() };
-    let outcome = outcome.map(Rc::new);
-    let search = Search { members, named, outcome, is_empty, remarks, time: started.elapsed() };
+    let named = planning.request().map(|_| Names::new(&members).one_by_one()).unwrap_or_default();
+    // The planner goes on to free some of the join's paths, so this is the last time to read them.
+    let most_cost =
+        joined.iter().flat_map(|rel| rel.pathlist()).map(Path::cost).fold(0.0, f64::max);
+    let (is_empty, outcome) = (joined.is_some_and(Rel::is_empty), outcome.map(Rc::new));
+    let search =
+        Search { members, named, outcome, is_empty, most_cost, remarks, time: started.elapsed() };
     if let Some(event) = search.event() {
         stats::record(event, search.time);
     }
-    planning.searches.borrow_mut().push(search);
+    planning.searches.push(search);
     joined
 }
 
 /// Joins a piece with little effort. The search of the whole join takes it apart again.
-fn join_for_now(planning: &Planning, root: Root, inputs: &[Rel]) -> Option<Rel> {
+fn join_for_now(planning: &mut Planning, root: Root, inputs: &[Rel]) -> Option<Rel> {
     let checkpoint = root.checkpoint();
     let options = Options { effort: 1, ..Options::default() };
     let freedom = Freedom::of(&options, settings::cost_model(), false);
-    let mut ordering = Ordering {
-        root,
-        options,
-        freedom,
-        variation: &Variation::None,
-        capture: None,
-        budget: None,
-        remarks: &mut Remarks { hedges: Hedges::new(freedom), ..Remarks::default() },
-    };
-    let rel = attempt(root, || ordering.join(&members(planning, root, inputs))).ok()?.rel;
+    let remarks = &mut Remarks { hedges: Hedges::new(freedom), ..Remarks::default() };
+    let mut ordering = Ordering { root, options, freedom, pending: None, budget: None, remarks };
+    let rel = attempt(root, || ordering.join(&planning.members(inputs))).ok()?.rel;
     let piece = Piece { rel, inputs: inputs.to_vec(), joins: root.joins_since(checkpoint) };
-    planning.pieces.borrow_mut().push(piece);
+    planning.pieces.push(piece);
     Some(rel)
-}
-
-fn members(planning: &Planning, root: Root, inputs: &[Rel]) -> Vec<Member> {
-    let member = |&rel: &Rel| match planning.earlier_search(rel) {
-        Some(joined) => Member::of(joined),
-        None => Member::new(root, rel),
-    };
-    inputs.iter().map(member).collect()
-}
-
-fn base_relations(root: Root, members: &[Member]) -> Vec<(Name, Member)> {
-    let mut names = aliases::unique_names(root);
-    let relids = members.iter().flat_map(|member| member.rel.relids().iter());
-    relids
-        .filter_map(|relid| Some((names.remove(&relid)?, Member::new(root, root.relation(relid)?))))
-        .collect()
 }
 
 /// Takes back the joins that `search` has built if it fails, by a bug too.
@@ -118,7 +95,7 @@ fn attempt(root: Root, search: impl FnOnce() -> Result<Joined, Skip>) -> Result<
 }
 
 fn order(
-    planning: &Planning,
+    planning: &mut Planning,
     root: Root,
     members: &[Member],
     remarks: &mut Remarks,
@@ -128,7 +105,7 @@ fn order(
     }
     if members.len() > MAX_RELATIONS {
         // PostgreSQL would search for minutes, and leave no graph.
-        if planning.capture().is_some() {
+        if planning.request().is_some_and(|request| request.wants_graph) {
             let message = format!(
                 "the query joins more than {MAX_RELATIONS} relations, which is the most for a graph"
             );
@@ -138,8 +115,7 @@ fn order(
     }
     let is_in_range = members.len() >= settings::min_relations();
     remarks.hedges = Hedges::new(Freedom::Written);
-    if is_in_range
-        && let Some(joined) = forced::join(root, members, &remarks.hedges, &mut remarks.notes)
+    if is_in_range && let Some(joined) = forced::join(members, &remarks.hedges, &mut remarks.notes)
     {
         return Ok(joined);
     }
@@ -147,7 +123,7 @@ fn order(
     let freedom = Freedom::of(&settings::options(), settings::cost_model(), is_varied);
     // A pin fixes the joins but not the scans, and a lookup that it asks for may exist only under the
     // estimates that it was found with. So it gets the same estimates as a search.
-    let lasting = Hedges::new(freedom).begin_search(root, &Member::rels(members));
+    let lasting = Hedges::new(freedom).begin_search(&Member::rels(members));
     let joined = follow_pin(planning, root, members, remarks).unwrap_or_else(|| {
         if !is_in_range {
             return Err(Skip::TooFewRelations);
@@ -161,7 +137,7 @@ fn order(
 
 /// `None` if the statement has no pin that fits this search.
 fn follow_pin(
-    planning: &Planning,
+    planning: &mut Planning,
     root: Root,
     members: &[Member],
     remarks: &mut Remarks,
@@ -169,10 +145,10 @@ fn follow_pin(
     if !planning.pinnings.is_empty() && planning.may_check_estimates() {
         ordering(planning, root, Freedom::Written, remarks).check_only(members);
     }
-    for (at, pinning) in planning.pinnings.iter().enumerate() {
+    for (at, pinning) in planning.pinnings.iter_mut().enumerate() {
         let followed = match pinning.pin.is_stock {
             true => Ok(Err(Skip::Asked)),
-            false => pinning.join(root, members, &remarks.hedges).map(Ok),
+            false => pinning.join(members, &remarks.hedges).map(Ok),
         };
         match followed {
             Ok(outcome) => {
@@ -187,18 +163,12 @@ fn follow_pin(
 }
 
 fn ordering<'a>(
-    planning: &'a Planning,
+    planning: &'a mut Planning,
     root: Root,
     freedom: Freedom,
     remarks: &'a mut Remarks,
 ) -> Ordering<'a> {
-    Ordering {
-        root,
-        options: settings::options(),
-        freedom,
-        variation: planning.variation(),
-        capture: planning.capture(),
-        budget: (freedom > Freedom::Paper).then_some(&planning.budget),
-        remarks,
-    }
+    let budget = (freedom > Freedom::Paper).then_some(&mut planning.budget);
+    let (options, pending) = (settings::options(), planning.pending.as_deref());
+    Ordering { root, options, freedom, pending, budget, remarks }
 }

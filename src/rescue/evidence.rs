@@ -1,9 +1,8 @@
 //! Measures how far a run has gone past the work that was planned for it.
 
 use crate::alternatives::kinds::Symptoms;
-use crate::pg::Plan;
 use crate::pg::executor::watch::NodeWork;
-use crate::pg::utils::guc;
+use crate::pg::{Plan, guc};
 use pgrx::pg_sys::NodeTag;
 
 /// How many rounds PostgreSQL expects of a recursive query, in `cost_recursive_union`.

@@ -11,8 +11,7 @@ use crate::alternatives::running::Running;
 use crate::alternatives::source::Source;
 use crate::pg::executor::attempt;
 use crate::pg::executor::watch::{Reading, Referee, cannot_be_left};
-use crate::pg::utils::host;
-use crate::pg::{Query, Statement};
+use crate::pg::{Query, Statement, is_serializable};
 use crate::planner::finish::Chooser;
 use crate::settings;
 use std::time::Duration;
@@ -39,7 +38,7 @@ pub fn obstacle(
         _ if plan.nodes().any(cannot_be_left) => {
             "it locks rows, or has a sample scan, a foreign scan or another extension's scan"
         }
-        _ if host::is_serializable() => "the transaction is SERIALIZABLE",
+        _ if is_serializable() => "the transaction is SERIALIZABLE",
         _ if !attempt::is_possible() || attempt::running().is_some() => {
             "it runs inside a parallel query, a COMMIT or another race"
         }

@@ -3,8 +3,7 @@
 use crate::alternatives::running::{Running, identity_of};
 use crate::alternatives::subject::{Proposal, Recipe};
 use crate::pg::executor::attempt::Purpose;
-use crate::pg::utils::host;
-use crate::pg::utils::unwind::log;
+use crate::pg::{current_timestamp, log};
 use crate::pins::cache::Origin;
 use crate::pins::labels::Labels;
 use crate::report::Rescue;
@@ -42,7 +41,7 @@ pub fn plan_rival(running: &Running, recipe: Recipe) -> Option<Proposal> {
 /// The winner as a pin takes it, with only those labels that it needs to stay as it was. `None` if that
 /// would not give its speed back, as when it owes its scans to the rows that were seen.
 fn text_of(running: &Running, winner: &Proposal, time: Duration) -> Option<Vec<u8>> {
-    let text = Some(winner.request.text_of(winner.plan))
+    let text = Some(winner.answer.text_of(winner.plan))
         .filter(|text| (1..=MOST_PLAN).contains(&text.len()))?;
     let recipe = |labels: Labels| running.following(&labels.added_to(&text), Origin::Trial);
     let plan = |labels| Some(running.propose(&recipe(labels), Purpose::Rival)?.plan);
@@ -84,7 +83,7 @@ pub fn note_win(
         ),
     );
     stats::record(Event::Rescued, Duration::from_secs_f64(abandoned_ms / 1e3));
-    let (plan, at) = (text_of(running, winner, time), host::now());
+    let (plan, at) = (text_of(running, winner, time), current_timestamp());
     running.enter_store();
     let (first, abandoned) =
         (identity_of(running.execution.plan()), Duration::from_secs_f64(abandoned_ms / 1e3));
@@ -114,7 +113,7 @@ pub fn note_win(
 /// The first plan has taken `time`, and its rivals `spent`.
 pub fn note_race_in_vain(running: &Running, time: Duration, spent: Duration) {
     stats::record(Event::RacedInVain, spent);
-    let at = host::now();
+    let at = current_timestamp();
     running.enter_store();
     running.entry.change(|record, _| record.last_race = Some(LastRace { at, time }));
 }

@@ -6,11 +6,9 @@ use crate::alternatives::feedback::{self, Extent};
 use crate::alternatives::kinds::{KINDS, Kind};
 use crate::alternatives::running::Running;
 use crate::alternatives::subject::{Proposal, Recipe};
-use crate::pg::Statement;
 use crate::pg::executor::trial::Output;
 use crate::pg::executor::watch::{Look, NodeWork, Paused, Referee, RivalOutcome, Verdict, Winner};
-use crate::pg::utils::host::{self, processor_time};
-use crate::pg::utils::unwind::log;
+use crate::pg::{Statement, current_timestamp, log, processor_time};
 use crate::pins::cache::Origin;
 use crate::planner::Observation;
 use crate::report::Rescue;
@@ -94,7 +92,7 @@ fn observe(
 ) {
     let outputs =
         work.iter().map(|node| (node.plan, Output { rows: node.rows, loops: node.loops }));
-    feedback::observe(&like.request, plan, &outputs.collect(), extent, seen);
+    feedback::observe(&like.answer, plan, &outputs.collect(), extent, seen);
 }
 
 impl Judge {
@@ -212,7 +210,7 @@ impl race::Track for Track<'_> {
 
     fn patience(&mut self) -> Duration {
         let record = self.field.running.entry.record().unwrap_or_default();
-        let last_race = record.last_race.filter(|race| race.at > host::now() - HOUR);
+        let last_race = record.last_race.filter(|race| race.at > current_timestamp() - HOUR);
         self.field
             .unplanned
             .extend(record.remembered.filter(|own| own.is_contested).map(Way::Contested));

@@ -1,6 +1,6 @@
 //! What a run reads and writes of a statement without an exclusive lock.
 
-use crate::pg::utils::host;
+use crate::pg::current_database;
 use pgrx::pg_sys::Oid;
 use qjoin_core::schedule::gain::Totals;
 use qjoin_core::table::Slot;
@@ -92,6 +92,6 @@ impl<'a> Counters<'a> {
     }
 
     pub(super) fn is_of_this_database(self) -> bool {
-        self.0.key[..4] == host::database().to_u32().to_le_bytes()
+        self.0.key[..4] == current_database().to_u32().to_le_bytes()
     }
 }

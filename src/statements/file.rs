@@ -2,8 +2,7 @@
 //! backup nor a crash brings back an old one.
 
 use super::{renew_hints, worth};
-use crate::pg::utils::unwind::log;
-use crate::pg::utils::{host, shmem};
+use crate::pg::{current_timestamp, log, shmem};
 use pgrx::pg_sys::LOG;
 use qjoin_core::table::{COUNTERS, Key};
 use std::fs;
@@ -45,7 +44,7 @@ pub fn load() {
         log(LOG, &format!("qjoin has dropped the unreadable file \"{PATH}\": {problem}"));
         Vec::new()
     });
-    let now = host::now();
+    let now = current_timestamp();
     shmem::change_table(|table| {
         for (key, counts, record) in saved {
             let slot = table.put(&key, &record, |slot| worth(slot, now))?;

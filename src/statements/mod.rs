@@ -7,10 +7,8 @@ pub mod counters;
 pub mod file;
 pub mod record;
 
-use crate::pg::Query;
-use crate::pg::catalog::privileges::current_role;
-use crate::pg::utils::host;
-use crate::pg::utils::shmem::{self, area};
+use crate::pg::utils::shmem::area;
+use crate::pg::{Query, current_database, current_role, current_timestamp, shmem};
 use counters::{Counter, Counters};
 use qjoin_core::table::{Key, Slot, Table};
 use record::Record;
@@ -36,7 +34,7 @@ pub struct Identity {
 fn hint(query: Query) -> u16 {
     let tables = query.range_table().map(|entry| entry.table().to_u32() + entry.kind());
     let mixed = tables
-        .fold(host::database().to_u32(), |hash, table| (hash ^ table).wrapping_mul(0x9e37_79b1));
+        .fold(current_database().to_u32(), |hash, table| (hash ^ table).wrapping_mul(0x9e37_79b1));
     ((mixed >> 16) as usize % (64 * area().plan_hints.len())) as u16
 }
 
@@ -53,7 +51,7 @@ impl Identity {
 
     pub fn for_current_role(self) -> Entry {
         let mut key = [0; 24];
-        key[..4].copy_from_slice(&host::database().to_u32().to_le_bytes());
+        key[..4].copy_from_slice(&current_database().to_u32().to_le_bytes());
         key[4..8].copy_from_slice(&current_role().to_u32().to_le_bytes());
         key[8..].copy_from_slice(&self.fingerprint);
         Entry { key, hint: self.hint }
@@ -79,7 +77,7 @@ impl Entry {
     /// Puts the statement into the store, unless it is there.
     pub fn create(self, text: &[u8], query_id: i64) {
         let query = (1..=MOST_TEXT).contains(&text.len()).then(|| text.to_vec());
-        let (record, now) = (Record { query, query_id, ..Record::default() }, host::now());
+        let (record, now) = (Record { query, query_id, ..Record::default() }, current_timestamp());
         shmem::change_table(|table| {
             table.reader().find(&self.key).is_none().then_some(())?;
             put(table, &self.key, &record, now)?.set(Counter::LastRunAt, now as u64);
@@ -89,7 +87,7 @@ impl Entry {
 
     /// Does nothing for a statement that is not in the store. `change` must not call PostgreSQL.
     pub fn change(self, change: impl FnOnce(&mut Record, Counters)) {
-        let now = host::now();
+        let now = current_timestamp();
         shmem::change_table(|table| {
             let slot = table.reader().find(&self.key)?;
             let mut record: Record = postcard::from_bytes(table.reader().value(slot)).ok()?;

@@ -4,10 +4,9 @@ use super::{EVENTS, remembered};
 use crate::alternatives::running::{Running, identity_of};
 use crate::alternatives::subject::Recipe;
 use crate::auto_tune::{self, Occasion};
-use crate::pg::Statement;
 use crate::pg::executor::attempt::{self, Purpose};
 use crate::pg::executor::watch::{Portion, Reading, Referee, Supervisor};
-use crate::pg::utils::host;
+use crate::pg::{Statement, current_timestamp};
 use crate::pins::cache::Origin;
 use crate::pins::labels::{Labels, STOCK};
 use crate::planner::finish::Chooser;
@@ -142,7 +141,7 @@ impl Supervision {
         self.progress.update(|own| Progress { unbooked: Duration::ZERO, is_booked: true, ..own });
         let (entry, chooser) = (self.running.entry, self.running.source.chooser);
         let pin = if let Chooser::Pin(id) = chooser { id as u64 } else { 0 };
-        let (hindrance, now) = (auto_tune::hindrance(chooser), host::now());
+        let (hindrance, now) = (auto_tune::hindrance(chooser), current_timestamp());
         match entry.with_counters(|counters| counters.get(Counter::Pin)) {
             Some(known) if known == pin => {}
             _ => {

@@ -46,7 +46,7 @@ pub struct PlannerCall<'a> {
     /// A copy from before planning.
     pub query: Query,
     pub text: Option<&'a CStr>,
-    pub cursor_options: i32,
+    pub options: i32,
     pub is_generic: bool,
     pub runs_once: bool,
     pub time: Duration,
@@ -55,7 +55,7 @@ pub struct PlannerCall<'a> {
 /// Leaves in a plan what it takes to make others. A lookup of single rows is left alone, since that
 /// would be a noticeable part of its time.
 pub fn attach_source(plan: Statement, planning: &Planning, planned: PlannerCall) {
-    let PlannerCall { query, text, cursor_options, is_generic, runs_once, time } = planned;
+    let PlannerCall { query, text, options: cursor_options, is_generic, runs_once, time } = planned;
     let Some(chooser) = planning.chooser() else { return };
     let is_lookup = plan.top().total_cost() < LOOKUP_COST && planning.joins_single_rows();
     if is_lookup && settings::debug_rescue().is_none() {

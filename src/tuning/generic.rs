@@ -3,8 +3,9 @@
 use super::following;
 use crate::alternatives::subject::{Described, Recipe, Subject};
 use crate::pg::executor::execution::Inputs;
-use crate::pg::utils::guc;
+use crate::pg::{guc, plan_cache_mode};
 use crate::pins::labels::Labels;
+use pgrx::pg_sys::PlanCacheMode;
 use std::time::Duration;
 
 /// What `cached_plan_cost` charges a custom plan for each relation, in operators.
@@ -14,7 +15,10 @@ const PLANNING_COST: f64 = 1000.0;
 pub fn is_chosen(generic: &Described, custom: &Described) -> bool {
     let relations: usize = custom.searches.iter().map(Vec::len).sum();
     let planning = PLANNING_COST * guc::cost_settings().cpu_operator_cost * (relations + 1) as f64;
-    guc::forced_plan_kind().unwrap_or(generic.cost < custom.cost + planning)
+    match plan_cache_mode() {
+        PlanCacheMode::PLAN_CACHE_MODE_AUTO => generic.cost < custom.cost + planning,
+        mode => mode == PlanCacheMode::PLAN_CACHE_MODE_FORCE_GENERIC_PLAN,
+    }
 }
 
 /// The plan that makes a prepared statement run as the trials of `plan` have, which knew their values.

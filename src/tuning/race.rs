@@ -7,7 +7,7 @@ use super::{UNHINDERED, following, generic};
 use crate::alternatives::kinds::{self, Kind};
 use crate::alternatives::subject::{Described, Recipe, Subject, Timing};
 use crate::pg::executor::execution::Inputs;
-use crate::pg::utils::unwind::{Failure, notice};
+use crate::pg::{Failure, notice};
 use crate::planner::{Observation, Variation};
 use crate::settings;
 use qjoin_core::schedule::bouts::CLEAR_WIN;

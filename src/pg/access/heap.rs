@@ -1,9 +1,11 @@
 //! Runs filters on the visible rows of single pages.
 
+use super::harmless::columns_if_harmless;
 use super::source::Source;
 use crate::pg::executor::attempt;
-use crate::pg::nodes::{Clause, Rel, make_list};
-use crate::pg::utils::host::Backend;
+use crate::pg::nodes::{Clause, Rel, copy_node, make_list};
+use crate::pg::utils::Backend;
+use crate::pg::version;
 use pgrx::itemptr::{item_pointer_get_both, item_pointer_set_all};
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, BlockNumber, Buffer, Datum, HeapTupleData, OffsetNumber};
@@ -17,9 +19,13 @@ unsafe extern "C-unwind" {
 /// The most rows whose keys are kept.
 pub const MAX_KEYS: usize = 256;
 
-/// A copy of one column's value, which lives until planning ends. `None` is NULL.
+/// A copy of one column's value, which lives until planning ends.
 #[derive(Clone, Copy)]
-pub struct Key(pub(in crate::pg) Option<Datum>);
+pub struct Key {
+    pub(super) type_id: pg_sys::Oid,
+    /// `None` is NULL.
+    pub(super) value: Option<Datum>,
+}
 
 /// What has been read so far.
 #[derive(Default)]
@@ -72,21 +78,26 @@ pub struct Reader<'a> {
 
 impl Source {
     /// Runs `work` with a reader, or returns `None` if that raises an error. The caller has checked
-    /// that the filters are harmless, and that `columns`, which hold theirs and the keys, may be read.
+    /// that the columns of the filters and the keys may be read.
     pub fn read<T>(
         &self,
         filters: &[Clause],
-        columns: &[i16],
         key_columns: &[i16],
         allowance: &mut usize,
         work: impl FnOnce(&mut Reader) -> Option<T>,
     ) -> Option<T> {
+        let mut columns = key_columns.to_vec();
+        for filter in filters {
+            columns.extend(columns_if_harmless(filter.expr())?);
+        }
+        columns.sort_unstable();
+        columns.dedup();
         let result = attempt::discarding(None, || {
-            // SAFETY: the planner holds the table's lock, and the filters' columns are the table's.
+            // SAFETY: the planner holds the table's lock, and the executor checks the types of the filters' columns.
             unsafe {
                 let context = pg_sys::CreateStandaloneExprContext();
-                let parent = open(self, self.rel);
-                let row = pg_sys::CreateTupleDescCopy((*parent).rd_att);
+                let row = pg_sys::CreateTupleDescCopy((*open(self.rel())).rd_att);
+                assert!(columns.iter().all(|&own| (1..=(*row).natts).contains(&own.into())));
                 let slot = pg_sys::MakeSingleTupleTableSlot(row, &raw const pg_sys::TTSOpsVirtual);
                 (*context).ecxt_scantuple = slot;
                 (*slot).tts_isnull.write_bytes(1, (*row).natts as usize);
@@ -100,9 +111,9 @@ impl Source {
                     source: self,
                     tally: Tally { passed: vec![0; filters.len()], ..Tally::default() },
                     allowance,
-                    columns,
+                    columns: &columns,
                     key_columns,
-                    tables: self.leaves.iter().map(|_| None).collect(),
+                    tables: self.leaves().iter().map(|_| None).collect(),
                     filters: filters.iter().map(|&filter| compile(filter)).collect(),
                     context,
                     snapshot,
@@ -116,16 +127,16 @@ impl Source {
 }
 
 /// The end of the subtransaction closes it.
-unsafe fn open(source: &Source, rel: Rel) -> pg_sys::Relation {
+fn open(rel: Rel) -> pg_sys::Relation {
     // SAFETY: the planner holds the table's lock.
-    unsafe { pg_sys::table_open(source.root.entry(rel.relid()).table(), pg_sys::NoLock as i32) }
+    unsafe { pg_sys::table_open(rel.entry().table(), pg_sys::NoLock as i32) }
 }
 
-unsafe fn compile(filter: Clause) -> *mut pg_sys::ExprState {
+fn compile(filter: Clause) -> *mut pg_sys::ExprState {
     // SAFETY: a harmless filter needs no plan state, and only its copy is changed.
     unsafe {
-        let copy = pg_sys::copyObjectImpl(filter.expr().0.cast());
-        pg_sys::fix_opfuncids(copy.cast());
+        let copy = copy_node(filter.expr().0);
+        pg_sys::fix_opfuncids(copy);
         pg_sys::ExecInitQual(make_list([copy]), null_mut())
     }
 }
@@ -144,18 +155,21 @@ impl Reader<'_> {
     /// `None` if the leaf is not stored as a heap.
     pub(super) fn table(&mut self, leaf: usize) -> Option<&Table> {
         if self.tables[leaf].is_none() {
-            let rel = self.source.leaves[leaf];
+            let rel = self.source.leaves()[leaf];
             // SAFETY: the table is open from here on.
             let (relation, blocks) = unsafe {
-                let relation = open(self.source, rel);
+                let relation = open(rel);
                 if (*relation).rd_tableam != pg_sys::GetHeapamTableAmRoutine() {
                     return None;
                 }
                 let fork = pg_sys::ForkNumber::MAIN_FORKNUM;
                 (relation, pg_sys::RelationGetNumberOfBlocksInFork(relation, fork))
             };
-            let columns =
-                self.columns.iter().map(|&column| self.source.column_in(rel, column)).collect();
+            let columns = self
+                .columns
+                .iter()
+                .map(|&column| self.source.rel().same_column(column, rel))
+                .collect();
             self.tables[leaf] = Some(Table { relation, blocks, columns });
         }
         self.tables[leaf].as_ref()
@@ -163,14 +177,10 @@ impl Reader<'_> {
 
     /// Reads a page, counted through all the leaves by `Source::pages`. `None` if it cannot.
     pub fn read_page(&mut self, mut page: u64) -> Option<()> {
-        for (leaf, rel) in self.source.leaves.iter().enumerate() {
+        for (leaf, rel) in self.source.leaves().iter().enumerate() {
             if page < u64::from(rel.pages()) {
                 let exists = page < u64::from(self.table(leaf)?.blocks);
-                return if exists {
-                    self.read_rows(leaf, page as BlockNumber, None)
-                } else {
-                    Some(())
-                };
+                return if exists { self.read_rows(leaf, page as u32, None) } else { Some(()) };
             }
             page -= u64::from(rel.pages());
         }
@@ -224,8 +234,7 @@ impl Reader<'_> {
                 let is_null = &mut *slot.tts_isnull.add(at);
                 let value =
                     pg_sys::heap_getattr(row, own.into(), (*table.relation).rd_att, is_null);
-                let is_varlena =
-                    crate::pg::version::attribute(slot.tts_tupleDescriptor, at).attlen == -1;
+                let is_varlena = version::attribute(slot.tts_tupleDescriptor, at).attlen == -1;
                 if !*is_null && is_varlena && pgrx::varlena::varatt_is_1b_e(value.cast_mut_ptr()) {
                     self.tally.untested += 1;
                     return;
@@ -242,11 +251,14 @@ impl Reader<'_> {
             if has_passed && self.tally.keys.len() < MAX_KEYS {
                 let copy = |&column: &i16| {
                     let at = column as usize - 1;
-                    let attribute = crate::pg::version::attribute(slot.tts_tupleDescriptor, at);
+                    let attribute = version::attribute(slot.tts_tupleDescriptor, at);
                     let (value, length) = (*slot.tts_values.add(at), attribute.attlen.into());
-                    Key((!*slot.tts_isnull.add(at)).then(|| {
-                        pg_guard_ffi_boundary(|| datumCopy(value, attribute.attbyval, length))
-                    }))
+                    let copy =
+                        || pg_guard_ffi_boundary(|| datumCopy(value, attribute.attbyval, length));
+                    Key {
+                        type_id: attribute.atttypid,
+                        value: (!*slot.tts_isnull.add(at)).then(copy),
+                    }
                 };
                 self.tally.keys.push(self.key_columns.iter().map(copy).collect());
             }

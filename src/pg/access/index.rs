@@ -3,12 +3,14 @@
 use super::harmless::{is_pinned, is_plain_type};
 use super::heap::{Key, Reader};
 use super::source::Source;
-use crate::pg::nodes::{Clause, Expr, Index, Rel};
-use crate::pg::utils::host::Backend;
+use crate::pg::catalog::lookups::{get_commutator, get_opcode};
+use crate::pg::nodes::{Clause, Index, Rel, Var, View};
+use crate::pg::utils::{Backend, buffer_usage};
 use crate::pg::version;
 use pgrx::itemptr::item_pointer_get_both;
-use pgrx::pg_sys::{self, BlockNumber, NodeTag, OffsetNumber, Oid};
+use pgrx::pg_sys::{self, BlockNumber, InvalidOid, OffsetNumber, Oid, ScanKeyEntryInitialize};
 use qjoin_core::Host;
+use std::ptr::null_mut;
 
 /// The most entries that one search counts.
 const MAX_ENTRIES: usize = 1000;
@@ -16,18 +18,19 @@ const MAX_ENTRIES: usize = 1000;
 /// `column <operator> value`.
 #[derive(Clone, Copy)]
 pub struct Bound {
-    pub column: i16,
-    pub(in crate::pg) operator: Oid,
-    pub(in crate::pg) collation: Oid,
+    comparison: Equality,
     pub(in crate::pg) value: pg_sys::Datum,
 }
 
 /// `column = <a key>`, for keys that are not known yet.
 #[derive(Clone, Copy)]
 pub struct Equality {
-    pub column: i16,
-    operator: Oid,
-    collation: Oid,
+    rel: Rel,
+    column: i16,
+    pub(in crate::pg) operator: Oid,
+    pub(in crate::pg) collation: Oid,
+    /// Of the column and of a key, before any relabelling.
+    pub(in crate::pg) types: [Oid; 2],
 }
 
 /// What a search has found. Some of the entries' rows have been read into the reader's tally.
@@ -41,82 +44,68 @@ pub struct Found {
 impl Equality {
     /// The clause as seen from the operand that is a column of `rel`, if it is built in throughout.
     pub fn new(clause: Clause, rel: Rel) -> Option<Self> {
-        let operands = clause.operands()?;
-        let side = operands
-            .iter()
-            .position(|side| side.as_var().is_some_and(|var| var.relid() == rel.relid()))?;
-        // SAFETY: a clause with operands is an OpExpr.
-        let (operator, collation, types) = unsafe {
-            let call = &*clause.expr().0.cast::<pg_sys::OpExpr>();
-            let operator = if side == 0 { call.opno } else { pg_sys::get_commutator(call.opno) };
-            (operator, call.inputcollid, operands.map(|side| pg_sys::exprType(side.0)))
-        };
-        let column = operands[side].as_var()?.number();
-        let is_plain = operator != pg_sys::InvalidOid
+        let View::OpExpr(call) = clause.expr().view() else { return None };
+        let operands = clause.operands_from(rel)?;
+        let is_on_left = call.args().next() == Some(operands[0]);
+        let operator = if is_on_left { call.opno() } else { get_commutator(call.opno()) };
+        let column = operands[0].as_var()?.number();
+        let is_plain = operator != InvalidOid
             && is_pinned(operator)
-            && types.into_iter().all(is_plain_type);
-        (is_plain && column > 0).then_some(Self { column, operator, collation })
+            && operands.iter().all(|side| is_plain_type(side.type_id()));
+        let types = operands.map(|side| side.as_var().map_or(side, Var::node).type_id());
+        (is_plain && column > 0).then(|| Self {
+            rel,
+            column,
+            operator,
+            collation: call.inputcollid(),
+            types,
+        })
     }
 
     /// `None` for NULL, which equals nothing.
-    pub fn to(self, key: Key) -> Option<Bound> {
-        let Self { column, operator, collation } = self;
-        Some(Bound { column, operator, collation, value: key.0? })
+    pub(in crate::pg) fn to(self, key: Key) -> Option<Bound> {
+        assert!(key.type_id == self.types[1], "a key is of another type than its operand");
+        Some(Bound { comparison: self, value: key.value? })
     }
 }
 
 impl Bound {
     /// The filter, if it compares a column of `rel` with a constant.
     pub fn new(filter: Clause, rel: Rel) -> Option<Self> {
-        let is_constant = |expr: &Expr| expr.tag() == NodeTag::T_Const;
-        let constant = filter.operands()?.into_iter().find(is_constant)?;
-        // SAFETY: the cast follows the tag.
-        let constant = unsafe { &*constant.0.cast::<pg_sys::Const>() };
-        Equality::new(filter, rel)?.to(Key((!constant.constisnull).then_some(constant.constvalue)))
+        let View::Const(constant) = filter.operands_from(rel)?[1].view() else { return None };
+        Some(Self { comparison: Equality::new(filter, rel)?, value: constant.value()? })
     }
 
-    /// Whether the index can search by it. `column` is the index's table's number for the column.
-    fn fits(&self, index: Index, column: i16) -> bool {
+    pub fn column(&self) -> i16 {
+        self.comparison.column
+    }
+
+    /// Whether an index of this leaf of its relation can search by it.
+    fn fits(&self, leaf: Rel, index: Index) -> bool {
+        let Equality { rel, column, operator, collation, .. } = self.comparison;
         // SAFETY: the index is live, and has at least one column.
         unsafe {
             let index = &*index.0;
-            let collation = *index.indexcollations;
             index.relam == pg_sys::BTREE_AM_OID
                 && !index.hypothetical
                 && index.indpred.is_null()
-                && *index.indexkeys == i32::from(column)
+                && *index.indexkeys == i32::from(rel.same_column(column, leaf))
                 && is_pinned(*index.opfamily)
-                && (collation == pg_sys::InvalidOid || collation == self.collation)
-                && pg_sys::get_op_opfamily_strategy(self.operator, *index.opfamily) != 0
+                && [InvalidOid, collation].contains(&*index.indexcollations)
+                && pg_sys::get_op_opfamily_strategy(operator, *index.opfamily) != 0
         }
     }
 
     /// As `ExecIndexBuildScanKeys` makes it, for an index that it fits.
     fn scan_key(&self, index: Index) -> pg_sys::ScanKeyData {
-        let (mut strategy, mut left, mut right) = (0, pg_sys::InvalidOid, pg_sys::InvalidOid);
-        let mut key = pg_sys::ScanKeyData::default();
+        let (Equality { operator, collation, .. }, value) = (self.comparison, self.value);
+        let (mut key, function) = (pg_sys::ScanKeyData::default(), get_opcode(operator));
+        let (mut left, mut right) = (InvalidOid, InvalidOid);
         // SAFETY: the operator is in the first column's family, and the out-parameters are live.
         unsafe {
-            let family = *(*index.0).opfamily;
-            pg_sys::get_op_opfamily_properties(
-                self.operator,
-                family,
-                false,
-                &mut strategy,
-                &mut left,
-                &mut right,
-            );
-            let function = pg_sys::get_opcode(self.operator);
-            pg_sys::ScanKeyEntryInitialize(
-                &mut key,
-                0,
-                1,
-                strategy as u16,
-                right,
-                self.collation,
-                function,
-                self.value,
-            );
+            let strategy = pg_sys::get_op_opfamily_strategy(operator, *(*index.0).opfamily) as u16;
+            pg_sys::op_input_types(operator, &mut left, &mut right);
+            ScanKeyEntryInitialize(&mut key, 0, 1, strategy, right, collation, function, value);
         }
         key
     }
@@ -124,13 +113,12 @@ impl Bound {
 
 impl Source {
     fn index_for(&self, leaf: Rel, bound: &Bound) -> Option<Index> {
-        let column = self.column_in(leaf, bound.column);
-        leaf.indexes().find(|&index| bound.fits(index, column))
+        leaf.indexes().find(|&index| bound.comparison.rel == self.rel() && bound.fits(leaf, index))
     }
 
     /// The pages that a search by `bound` reads to reach its entries, if every leaf has an index.
     pub fn pages_to_search(&self, bound: &Bound) -> Option<usize> {
-        self.leaves.iter().map(|&leaf| Some(descent(self.index_for(leaf, bound)?))).sum()
+        self.leaves().iter().map(|&leaf| Some(descent(self.index_for(leaf, bound)?))).sum()
     }
 }
 
@@ -145,10 +133,10 @@ impl Reader<'_> {
     pub fn search(&mut self, bounds: &[Bound], pages: usize) -> Option<Found> {
         let mut entries: Vec<(usize, BlockNumber, OffsetNumber)> = Vec::new();
         let mut is_complete = true;
-        for (leaf, &rel) in self.source.leaves.iter().enumerate() {
+        for (leaf, &rel) in self.source.leaves().iter().enumerate() {
             let index = self.source.index_for(rel, bounds.first()?)?;
-            let column = self.source.column_in(rel, bounds[0].column);
-            let fitting = bounds.iter().filter(|bound| bound.fits(index, column));
+            let own = bounds.iter().filter(|bound| bound.comparison.rel == self.source.rel());
+            let fitting = own.filter(|bound| bound.fits(rel, index));
             let mut keys: Vec<_> = fitting.map(|bound| bound.scan_key(index)).collect();
             is_complete &= self.scan(leaf, index, &mut keys, &mut entries)?;
         }
@@ -183,21 +171,11 @@ impl Reader<'_> {
         // locks, and no row is fetched under it.
         unsafe {
             let relation = pg_sys::index_open((*index.0).indexoid, pg_sys::NoLock as i32);
-            let scan = version::begin_index_scan(
-                table,
-                relation,
-                &raw mut pg_sys::SnapshotAnyData,
-                keys.len() as i32,
-            );
+            let (snapshot, count) = (&raw mut pg_sys::SnapshotAnyData, keys.len() as i32);
+            let scan = version::begin_index_scan(table, relation, snapshot, count);
             // Dead entries would otherwise be passed over unseen, on any number of pages.
             (*scan).ignore_killed_tuples = false;
-            pg_sys::index_rescan(
-                scan,
-                keys.as_mut_ptr(),
-                keys.len() as i32,
-                std::ptr::null_mut(),
-                0,
-            );
+            pg_sys::index_rescan(scan, keys.as_mut_ptr(), count, null_mut(), 0);
 
             let mut pages_before = None;
             let is_complete = loop {
@@ -220,8 +198,7 @@ impl Reader<'_> {
 }
 
 fn pages_touched() -> usize {
-    // SAFETY: a plain read on the main thread.
-    let usage = unsafe { pg_sys::pgBufferUsage };
+    let usage = buffer_usage();
     (usage.shared_blks_hit + usage.shared_blks_read + usage.local_blks_hit + usage.local_blks_read)
         as usize
 }

@@ -1,9 +1,12 @@
 //! The tables behind one of the planner's relations, and whether they may be read.
 
-use crate::pg::catalog::privileges::{current_role, may_select};
+use crate::pg::catalog::lookups::{IsCatalogRelationOid, get_rel_namespace};
+use crate::pg::catalog::privileges::may_select;
 use crate::pg::executor::attempt;
-use crate::pg::nodes::{Rel, Root};
-use pgrx::pg_sys::{self, RTEKind};
+use crate::pg::nodes::{RangeEntry, Rel};
+use crate::pg::utils::current_role;
+use crate::pg::version;
+use pgrx::pg_sys::{self, InvalidOid};
 
 /// Whether this statement may read rows while it is planned.
 pub fn is_possible() -> bool {
@@ -19,28 +22,29 @@ pub fn is_possible() -> bool {
 
 /// A table, or the partitions of one that pruning has left.
 pub struct Source {
-    pub root: Root,
-    pub rel: Rel,
-    /// The relations that hold rows.
-    pub leaves: Vec<Rel>,
+    rel: Rel,
+    leaves: Vec<Rel>,
 }
 
 impl Source {
     /// `None` unless the relation consists of ordinary tables.
-    pub fn new(root: Root, rel: Rel) -> Option<Self> {
-        let is_table = rel.is_base() && root.entry(rel.relid()).kind() == RTEKind::RTE_RELATION;
-        if !is_table || rel.is_empty() {
-            return None;
-        }
-        let leaves = root.leaves(rel);
-        // SAFETY: the entries are live.
-        let is_ordinary = |leaf: &Rel| unsafe {
-            let entry = &*root.entry(leaf.relid()).0;
-            matches!(entry.relkind as u8, pg_sys::RELKIND_RELATION | pg_sys::RELKIND_MATVIEW)
-                && entry.tablesample.is_null()
-                && !pg_sys::IsCatalogRelationOid(entry.relid)
+    pub fn new(rel: Rel) -> Option<Self> {
+        let leaves = (rel.is_table() && !rel.is_empty()).then(|| rel.leaves())?;
+        let is_ordinary = |entry: RangeEntry| {
+            matches!(entry.relkind() as u8, pg_sys::RELKIND_RELATION | pg_sys::RELKIND_MATVIEW)
+                && entry.sample().is_none()
+                && !IsCatalogRelationOid(entry.table())
         };
-        leaves.iter().all(is_ordinary).then_some(Self { root, rel, leaves })
+        leaves.iter().all(|leaf| is_ordinary(leaf.entry())).then_some(Self { rel, leaves })
+    }
+
+    pub fn rel(&self) -> Rel {
+        self.rel
+    }
+
+    /// The relations that hold rows.
+    pub fn leaves(&self) -> &[Rel] {
+        &self.leaves
     }
 
     pub fn pages(&self) -> u64 {
@@ -55,26 +59,14 @@ impl Source {
     /// Whether these columns of every row are open both to the current role, and to the owner of a
     /// view that the query reads them through. The executor has not checked either yet.
     pub fn may_read(&self, columns: &[i16]) -> bool {
-        let entry = self.root.entry(self.rel.relid());
-        // SAFETY: the nodes are live.
-        let (has_policies, owner) = unsafe {
-            // A cached plan must not carry what it read to another role.
-            (*(*self.root.0).glob).dependsOnRole = true;
-            (!(*entry.0).securityQuals.is_null(), (*self.rel.0).userid)
-        };
+        // SAFETY: the node is live. A cached plan must not carry what it read to another role.
+        unsafe { (*self.rel.root().global().0).dependsOnRole = true };
+        let table = self.rel.entry().table();
         let mut roles =
-            [current_role(), owner].into_iter().filter(|&role| role != pg_sys::InvalidOid);
-        // SAFETY: the table is locked.
-        let schema = unsafe { pg_sys::get_rel_namespace(entry.table()) };
-        !has_policies
-            && crate::pg::version::may_use_schema(current_role(), schema)
+            [current_role(), self.rel.view_owner()].into_iter().filter(|&role| role != InvalidOid);
+        self.rel.entry().policies().is_empty()
+            && version::may_use_schema(current_role(), get_rel_namespace(table))
             && !columns.is_empty()
-            && roles
-                .all(|role| columns.iter().all(|&column| may_select(role, entry.table(), column)))
-    }
-
-    /// A leaf's number for a column of the parent.
-    pub fn column_in(&self, leaf: Rel, column: i16) -> i16 {
-        self.root.same_column(self.rel, column, leaf)
+            && roles.all(|role| columns.iter().all(|&column| may_select(role, table, column)))
     }
 }

@@ -16,6 +16,7 @@ macro_rules! lookups {
 }
 
 lookups! {
+    clamp_row_est(rows: f64) -> f64;
     format_operator_qualified(operator: Oid) -> Vec<u8>;
     format_procedure(function: Oid) -> Vec<u8>;
     format_procedure_qualified(function: Oid) -> Vec<u8>;
@@ -38,6 +39,7 @@ lookups! {
     get_rel_namespace(table: Oid) -> Oid;
     get_typ_typrelid(row_type: Oid) -> Oid;
     getBaseType(type_id: Oid) -> Oid;
+    IsCatalogRelationOid(table: Oid) -> bool;
     type_is_enum(type_id: Oid) -> bool;
     TypeCategory(type_id: Oid) -> c_char;
 }

@@ -5,8 +5,7 @@
 //! of version 0.2.0 has a table with the same columns instead.
 
 use crate::pg::nodes::{List, Statement, Wrap};
-use crate::pg::utils::host::check_for_interrupts;
-use crate::pg::utils::unwind::raise;
+use crate::pg::utils::{check_for_interrupts, raise};
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Datum, InvalidOid, Oid};
 use pgrx::{FromDatum, IntoDatum, PgSqlErrorCode};
@@ -21,7 +20,7 @@ const COLUMN_TYPES: [Oid; 11] = {
 };
 
 #[derive(Clone, Copy)]
-pub struct PinTable(pub Oid);
+pub struct PinTable(Oid);
 
 /// The columns that planning needs.
 pub struct Row {
@@ -106,6 +105,10 @@ impl PinTable {
                 && types.eq(COLUMN_TYPES.into_iter().chain([InvalidOid]));
             is_own.then_some(Self(table))
         }
+    }
+
+    pub fn oid(self) -> Oid {
+        self.0
     }
 
     /// `None` if another session has locked or dropped the table: planning does not wait.

@@ -1,19 +1,14 @@
 //! What a role may read.
 
 use crate::pg::executor::attempt;
-use crate::pg::nodes::{Rel, Root, make_list};
-use crate::pg::utils::guc;
-use crate::pg::utils::host::check_stack_depth;
-use crate::pg::utils::text::{c_string, quote_identifier};
+use crate::pg::nodes::{Rel, Relids, Root, Var, make_list};
+use crate::pg::utils::{
+    c_string, check_stack_depth, current_role, guc, is_superuser, quote_identifier,
+};
 use pgrx::pg_sys::{self, AclResult, CheckEnableRlsResult, Oid, RTEKind};
 use std::ffi::CStr;
 
 const WHOLE_ROW: i16 = 0;
-
-pub fn current_role() -> Oid {
-    // SAFETY: a backend always has a current role.
-    unsafe { pg_sys::GetUserId() }
-}
 
 pub fn current_role_name() -> Vec<u8> {
     // SAFETY: the role exists, or the call raises an error.
@@ -30,8 +25,7 @@ pub fn may_see_statements_of(role: Oid) -> bool {
 
 /// Only a superuser gains no right by acting as another role.
 pub fn may_act_as(role: Oid) -> bool {
-    // SAFETY: it looks up the catalogs.
-    role == current_role() || unsafe { pg_sys::superuser() }
+    role == current_role() || is_superuser()
 }
 
 /// Takes on a role's rights as ANALYZE does, until the attempt that is running ends. Names still lead to
@@ -93,33 +87,28 @@ pub fn bypasses_row_security(table: Oid) -> bool {
     result == CheckEnableRlsResult::RLS_NONE_ENV as i32
 }
 
-impl Root {
-    /// Whether the estimates of a relation's joins rest on a column that the current role may not
-    /// select. Estimates look through subqueries, so those count too.
-    pub fn hides_statistics(self, rel: Rel) -> bool {
+impl Rel {
+    /// Whether the estimates of its joins rest on a column that the current role may not select.
+    /// Estimates look through subqueries, so those count too.
+    pub fn hides_statistics(self) -> bool {
         // A CTE is one of the subplans, and may read the others.
-        let in_ctes = self.global().subroots().flatten().any(|root| root.hides_any(false));
-        rel.relids().iter().any(|relid| self.hides(relid, in_ctes))
+        let mut subplans = self.root().global().subroots().flatten();
+        let in_ctes = subplans.any(|level| hides_any(level, level.base_relids(), false));
+        hides_any(self.root(), self.relids(), in_ctes)
     }
+}
 
-    fn hides_any(self, in_ctes: bool) -> bool {
-        self.base_relids().iter().any(|relid| self.hides(relid, in_ctes))
-    }
-
-    fn hides(self, relid: usize, in_ctes: bool) -> bool {
-        check_stack_depth();
-        let Some(rel) = self.relation(relid) else { return false };
-        let entry = self.entry(relid);
-        match entry.kind() {
-            RTEKind::RTE_RELATION => rel.target().exprs().any(|expr| {
-                let column = expr.as_var().map_or(WHOLE_ROW, |var| var.number());
-                !may_select(current_role(), entry.table(), column)
-            }),
-            RTEKind::RTE_CTE => in_ctes,
-            _ if entry.has_children() => self
-                .relations()
-                .any(|(child, rel)| rel.top_parent().contains(relid) && self.hides(child, in_ctes)),
-            _ => rel.subquery().is_some_and(|root| root.hides_any(in_ctes)),
+fn hides_any(root: Root, relids: Relids, in_ctes: bool) -> bool {
+    check_stack_depth();
+    root.relations_in(relids).any(|rel| match rel.entry().kind() {
+        RTEKind::RTE_RELATION => rel.target().exprs().any(|expr| {
+            let column = expr.as_var().map_or(WHOLE_ROW, Var::number);
+            !may_select(current_role(), rel.entry().table(), column)
+        }),
+        RTEKind::RTE_CTE => in_ctes,
+        _ if rel.entry().has_children() => {
+            rel.family()[1..].iter().any(|own| hides_any(root, own.relids(), in_ctes))
         }
-    }
+        _ => rel.subquery().is_some_and(|level| hides_any(level, level.base_relids(), in_ctes)),
+    })
 }

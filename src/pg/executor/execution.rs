@@ -1,8 +1,7 @@
 //! One execution of a plan, and what it takes to plan and run its statement again.
 
 use crate::pg::nodes::{Query, Statement, nodes};
-use crate::pg::utils::memory::new_context;
-use crate::pg::utils::overriding::Override;
+use crate::pg::utils::{Override, new_context};
 use pgrx::pg_sys::{self, ParamListInfo, QueryDesc};
 use std::ffi::CStr;
 use std::ptr::null_mut;

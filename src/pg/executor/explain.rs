@@ -2,7 +2,7 @@
 
 use super::explain_format::Format;
 use crate::pg::nodes::{Expr, List, Wrap, nodes};
-use crate::pg::utils::text::c_string;
+use crate::pg::utils::c_string;
 use pgrx::pg_sys::{self, ExplainFormat};
 use std::ffi::{CStr, c_char};
 

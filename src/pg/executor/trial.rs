@@ -4,7 +4,7 @@ use super::attempt::{self, Purpose};
 use super::execution::{Execution, Inputs, start_past_hooks};
 use crate::pg::nodes::repeatable::UNREAD_CTE;
 use crate::pg::nodes::{Expr, List, Plan, Statement, Wrap};
-use crate::pg::utils::overriding::Override;
+use crate::pg::utils::Override;
 use crate::pg::version::run_executor;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, PlanState, QueryDesc, TupleTableSlot};
@@ -166,10 +166,4 @@ pub fn make_read_only() {
     assert!(attempt::running().is_some(), "only a rollback undoes this");
     // SAFETY: the end of the subtransaction restores it.
     unsafe { pg_sys::XactReadOnly = true };
-}
-
-/// How many pages this process has had to fetch from outside PostgreSQL's buffers.
-pub fn pages_fetched() -> i64 {
-    // SAFETY: a plain read on the main thread.
-    unsafe { pg_sys::pgBufferUsage }.shared_blks_read
 }

@@ -3,10 +3,11 @@
 mod alternative;
 mod carrier;
 mod parse;
+mod path;
 mod plan;
 mod planner;
 mod relids;
 pub(super) mod repeatable;
 mod wrapper;
 
-pub use {carrier::*, parse::*, plan::*, planner::*, relids::*, wrapper::*};
+pub use {carrier::*, parse::*, path::*, plan::*, planner::*, relids::*, wrapper::*};

@@ -1,7 +1,7 @@
 //! Finished plans: their range table and the shape of their joins.
 
 use super::{List, RangeEntry, Relids, TargetEntry, nodes};
-use crate::pg::utils::host::check_stack_depth;
+use crate::pg::utils::check_stack_depth;
 use pgrx::pg_sys::NodeTag::*;
 use pgrx::pg_sys::{self, NodeTag, Oid};
 use std::ops::Range;

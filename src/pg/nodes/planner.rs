@@ -1,7 +1,7 @@
 //! The planner's own nodes.
 
-use super::{Expr, List, Plan, Query, RangeEntry, Relids, Var, View, Wrap, nodes};
-use pgrx::pg_sys::{self, JoinType, NodeTag, Oid, RelOptKind};
+use super::{Expr, List, Plan, Query, RangeEntry, Relids, Var, View, Wrap, fields, nodes};
+use pgrx::pg_sys::{self, JoinType, Oid, RTEKind, RelOptKind};
 use qjoin_core::graph::JoinKind;
 
 nodes! {
@@ -25,40 +25,8 @@ nodes! {
         range_table_size: usize = simple_rel_array_size,
     }
     Global = PlannerGlobal(T_PlannerGlobal) { subroots: List<Option<Root>>, subplans: List<Option<Plan>> }
-    /// A base relation or a join.
-    Rel = RelOptInfo(T_RelOptInfo) {
-        kind: RelOptKind::Type = reloptkind,
-        relids: Relids,
-        relid: usize,
-        pages: u32,
-        tuples: f64,
-        rows: f64,
-        target: Target = reltarget,
-        pathlist: List<Path>,
-        partial_pathlist: List<Path>,
-        cheapest_total_path: Option<Path>,
-        lateral: Relids = lateral_relids,
-        is_parallel_safe: bool = consider_parallel,
-        indexes: List<Index> = indexlist,
-        baserestrictinfo: List<Clause>,
-        joininfo: List<Clause>,
-        subquery: Option<Root> = subroot,
-        top_parent: Relids = top_parent_relids,
-        view_owner: Oid = userid,
-        foreign_server: Oid = serverid,
-        partitioning: Option<Partitioning> = part_scheme,
-        may_join_partitionwise: bool = consider_partitionwise_join,
-    }
     Target = PathTarget(T_PathTarget) { width: i32, exprs: List<Expr> }
     Partitioning = PartitionSchemeData {}
-    Path {
-        rel: Rel = parent,
-        plan_type: NodeTag = pathtype,
-        param_info: Option<ParamInfo> = param_info,
-        rows: f64 = rows,
-        workers: i32 = parallel_workers,
-        pathkeys: List<PathKey> = pathkeys,
-    }
     ParamInfo = ParamPathInfo(T_ParamPathInfo) {
         required_outer: Relids = ppi_req_outer,
         clauses: List<Clause> = ppi_clauses,
@@ -123,9 +91,23 @@ impl Root {
         if is_inside { unsafe { *array.add(relid) } } else { std::ptr::null_mut() }
     }
 
+    /// # Safety
+    /// The node is a live relation of this query level.
+    pub unsafe fn rel(self, raw: *mut pg_sys::RelOptInfo) -> Rel {
+        Rel(raw, self)
+    }
+
+    /// # Safety
+    /// The list is null, or holds such relations.
+    pub unsafe fn rels(self, list: *mut pg_sys::List) -> impl Iterator<Item = Rel> {
+        // SAFETY: the caller's promise.
+        unsafe { List::<Expr>::wrap(list) }.map(move |node| Rel(node.0.cast(), self))
+    }
+
     pub fn relation(self, relid: usize) -> Option<Rel> {
-        // SAFETY: a slot is null or a live relation.
-        unsafe { Wrap::wrap(self.slot((*self.0).simple_rel_array, relid)) }
+        // SAFETY: the planner's state is live.
+        let raw = self.slot(unsafe { (*self.0).simple_rel_array }, relid);
+        (!raw.is_null()).then_some(Rel(raw, self))
     }
 
     pub fn entry(self, relid: usize) -> RangeEntry {
@@ -133,9 +115,9 @@ impl Root {
         unsafe { Wrap::wrap(self.slot((*self.0).simple_rte_array, relid)) }
     }
 
-    /// The base relations and their children, with their range table indexes.
-    pub fn relations(self) -> impl Iterator<Item = (usize, Rel)> {
-        (1..self.range_table_size()).filter_map(move |relid| Some((relid, self.relation(relid)?)))
+    /// The base relations and their children.
+    pub fn relations(self) -> impl Iterator<Item = Rel> {
+        (1..self.range_table_size()).filter_map(move |relid| self.relation(relid))
     }
 
     /// The base relations in a set, which from PostgreSQL 16 may hold outer joins too.
@@ -147,13 +129,6 @@ impl Root {
     pub fn limit(self) -> Option<f64> {
         let View::Const(limit) = self.query().limit()?.view() else { return None };
         Some(limit.value()?.value() as i64 as f64)
-    }
-
-    /// Whether some condition or class mentions both relations.
-    pub fn may_be_joined(self, a: Rel, b: Rel) -> bool {
-        // SAFETY: the relations are live, and of this query level.
-        let in_class = unsafe { pg_sys::have_relevant_eclass_joinclause(self.0, a.0, b.0) };
-        in_class || a.joininfo().any(|clause| clause.required().overlaps(b.relids()))
     }
 
     /// The bytes that a column takes up in joins, if the query needs it for nothing else.
@@ -169,21 +144,71 @@ impl Root {
     }
 }
 
+/// A base relation or a join, with its query level.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Rel(pub(in crate::pg) *mut pg_sys::RelOptInfo, Root);
+
+fields!(Rel {
+    kind: RelOptKind::Type = reloptkind,
+    relids: Relids,
+    relid: usize,
+    pages: u32,
+    tuples: f64,
+    rows: f64,
+    target: Target = reltarget,
+    lateral: Relids = lateral_relids,
+    is_parallel_safe: bool = consider_parallel,
+    indexes: List<Index> = indexlist,
+    baserestrictinfo: List<Clause>,
+    joininfo: List<Clause>,
+    subquery: Option<Root> = subroot,
+    top_parent: Relids = top_parent_relids,
+    view_owner: Oid = userid,
+    foreign_server: Oid = serverid,
+    partitioning: Option<Partitioning> = part_scheme,
+    may_join_partitionwise: bool = consider_partitionwise_join,
+});
+
 impl Rel {
+    pub fn as_ptr(self) -> *mut pg_sys::RelOptInfo {
+        self.0
+    }
+
+    pub fn root(self) -> Root {
+        self.1
+    }
+
+    /// A join has none.
+    pub fn entry(self) -> RangeEntry {
+        self.root().entry(self.relid())
+    }
+
     pub fn is_base(self) -> bool {
         self.kind() == RelOptKind::RELOPT_BASEREL
     }
 
-    /// Whether the planner has proven that it has no rows.
-    pub fn is_empty(self) -> bool {
-        // SAFETY: the relation is live.
-        unsafe { pg_sys::is_dummy_rel(self.0) }
+    /// Whether it is a table of the query itself, and no partition, subquery or function.
+    pub fn is_table(self) -> bool {
+        self.is_base() && self.entry().kind() == RTEKind::RTE_RELATION
+    }
+
+    /// Whether it holds all the relations of its query level.
+    pub fn is_whole(self) -> bool {
+        self.root().base_relids().is_subset_of(self.relids())
+    }
+
+    /// Whether some condition or class mentions both relations.
+    pub fn may_be_joined_to(self, other: Rel) -> bool {
+        // SAFETY: the relations are live.
+        let in_class =
+            unsafe { pg_sys::have_relevant_eclass_joinclause(self.root().0, self.0, other.0) };
+        in_class || self.joininfo().any(|clause| clause.required().overlaps(other.relids()))
     }
 }
 
-impl Path {
-    pub fn required_outer(self) -> Relids {
-        self.param_info().map_or(Relids::EMPTY, ParamInfo::required_outer)
+impl Var {
+    pub fn is_of(self, rel: Rel) -> bool {
+        self.relid() == rel.relid()
     }
 }
 
@@ -195,6 +220,10 @@ impl SpecialJoin {
             JoinType::JOIN_ANTI => JoinKind::Anti,
             _ => JoinKind::Left,
         }
+    }
+
+    pub fn tests_for_a_match(self) -> bool {
+        matches!(self.kind(), JoinKind::Semi | JoinKind::Anti)
     }
 
     /// The relations to join first and treat as one. Deduplicating needs all of a semi join's.
@@ -222,6 +251,14 @@ impl Clause {
     pub fn tested_for_null(self) -> Option<Expr> {
         let View::NullTest(test) = self.expr().view() else { return None };
         (test.kind() == pg_sys::NullTestType::IS_NULL).then(|| test.arg())
+    }
+
+    /// The operand that is a column of `rel`, and then the other one.
+    pub fn operands_from(self, rel: Rel) -> Option<[Expr; 2]> {
+        let [left, right] = self.operands()?;
+        [[left, right], [right, left]]
+            .into_iter()
+            .find(|[own, _]| own.as_var().is_some_and(|var| var.is_of(rel)))
     }
 
     /// Whether a hash join of these two sides could use it.

@@ -1,7 +1,7 @@
 //! Copies of a query, for planning and running it again.
 
 use super::{Expr, List, Query, RangeEntry, TargetEntry, View, copy_node};
-use crate::pg::utils::unwind::Failure;
+use crate::pg::utils::Failure;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, CmdType, NodeTag};
 use std::ffi::CStr;

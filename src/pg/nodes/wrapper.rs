@@ -189,7 +189,6 @@ items! {
 impl<T: Item> Iterator for List<T> {
     type Item = T;
 
-    #[expect(clippy::iter_nth_zero, reason = "`nth` does the work of both")]
     fn next(&mut self) -> Option<T> {
         self.nth(0)
     }

@@ -2,13 +2,12 @@
 //! `get_relation_stats_hook`.
 
 use crate::pg::nodes::{Rel, Root};
-use crate::pg::utils::overriding::Override;
+use crate::pg::utils::Override;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{
     self, AttrNumber, RangeTblEntry, VariableStatData, get_relation_stats_hook_type,
 };
 use std::cell::{Cell, RefCell};
-use std::rc::Rc;
 
 /// A count of distinct values to plan a column's lookups with.
 #[derive(Clone, Copy)]
@@ -22,18 +21,22 @@ pub struct Distinct {
 pub struct StatisticsLookup {
     pub table: Rel,
     pub column: i16,
-    /// The relation whose column it estimates. That may be a subquery which reads the table.
-    pub asked_for: Rel,
+    /// Of the relation whose column it estimates. That may be a subquery which reads the table.
+    pub tuples: f64,
     /// `stadistinct`. A negative number is a share of the rows.
     pub stored: f64,
     /// The table has no statistics, and these are those of the one partition that is read.
     pub is_of_partition: bool,
 }
 
-type Rule = Rc<dyn Fn(&StatisticsLookup) -> Option<f64>>;
+pub enum Rule {
+    Listed(Vec<Distinct>),
+    Computed(fn(&StatisticsLookup) -> Option<f64>),
+}
 
 thread_local! {
-    static RULES: RefCell<Vec<Rule>> = const { RefCell::new(Vec::new()) };
+    /// Each with whether it has given a count.
+    static RULES: RefCell<Vec<(Rule, bool)>> = const { RefCell::new(Vec::new()) };
     static NEXT_HOOK: Cell<get_relation_stats_hook_type> = const { Cell::new(None) };
 }
 
@@ -43,7 +46,7 @@ pub struct Supplied {
 }
 
 impl Supplied {
-    pub fn by(rule: impl Fn(&StatisticsLookup) -> Option<f64> + 'static) -> Self {
+    pub fn new(rule: Rule) -> Self {
         // SAFETY: the hook is a variable of the main thread.
         let hook =
             unsafe { Override::new(&raw mut pg_sys::get_relation_stats_hook, Some(supply as _)) };
@@ -51,16 +54,13 @@ impl Supplied {
         if RULES.with_borrow(Vec::is_empty) {
             NEXT_HOOK.set(hook.before);
         }
-        RULES.with_borrow_mut(|rules| rules.push(Rc::new(rule)));
+        RULES.with_borrow_mut(|rules| rules.push((rule, false)));
         Self { _hook: hook }
     }
 
-    pub fn for_columns(columns: &[Distinct]) -> Self {
-        let columns = columns.to_vec();
-        Self::by(move |lookup| {
-            let is_asked = |own: &&Distinct| (own.rel, own.column) == (lookup.table, lookup.column);
-            columns.iter().find(is_asked).map(|own| own.values)
-        })
+    /// Returns whether the rule has given a count.
+    pub fn end(self) -> bool {
+        RULES.with_borrow(|rules| rules.last().is_some_and(|&(_, has_acted)| has_acted))
     }
 }
 
@@ -68,6 +68,26 @@ impl Drop for Supplied {
     fn drop(&mut self) {
         RULES.with_borrow_mut(Vec::pop);
     }
+}
+
+fn count_for(lookup: &StatisticsLookup) -> Option<f64> {
+    let is_asked = |own: &&Distinct| (own.rel, own.column) == (lookup.table, lookup.column);
+    let apply = |(rule, has_acted): &mut (Rule, bool)| {
+        let count = match rule {
+            Rule::Listed(columns) => columns.iter().find(is_asked).map(|own| own.values),
+            Rule::Computed(compute) => compute(lookup),
+        };
+        count.inspect(|_| *has_acted = true)
+    };
+    RULES.with_borrow_mut(|rules| rules.iter_mut().rev().find_map(apply))
+}
+
+/// A copy of a column's row in `pg_statistic`, or null.
+fn stored(table: Rel, column: i16) -> pg_sys::HeapTuple {
+    let cache = pg_sys::SysCacheIdentifier::STATRELATTINH as i32;
+    let (oid, is_inherited) = (table.entry().table().into(), table.entry().has_children().into());
+    // SAFETY: these are the cache's keys.
+    unsafe { pg_sys::SearchSysCacheCopy(cache, oid, column.into(), is_inherited, 0.into()) }
 }
 
 #[pgrx::pg_guard]
@@ -89,32 +109,17 @@ unsafe extern "C-unwind" fn supply(
             .get()
             .is_some_and(|next| pg_guard_ffi_boundary(|| next(root, entry, column, data)));
         let level = Root(root);
-        let table = || level.relations().find(|&(relid, _)| level.entry(relid).0 == entry);
-        if (*entry).rtekind != pg_sys::RTEKind::RTE_RELATION || (*data).rel.is_null() {
-            return is_supplied;
-        }
-        let Some((_, table)) = table() else { return is_supplied };
-        let stored = |table: pg_sys::Oid, column: i16, is_inherited: bool| {
-            let cache = pg_sys::SysCacheIdentifier::STATRELATTINH as i32;
-            pg_sys::SearchSysCacheCopy(
-                cache,
-                table.into(),
-                column.into(),
-                is_inherited.into(),
-                0.into(),
-            )
+        let is_table = (*entry).rtekind == pg_sys::RTEKind::RTE_RELATION && !(*data).rel.is_null();
+        let table = level.relations().find(|rel| is_table && rel.entry().0 == entry);
+        let Some(table) = table else { return is_supplied };
+        let mut copy = if is_supplied {
+            pg_sys::heap_copytuple((*data).statsTuple)
+        } else {
+            stored(table, column)
         };
-        let mut copy = match is_supplied {
-            true => pg_sys::heap_copytuple((*data).statsTuple),
-            false => stored((*entry).relid, column, (*entry).inh),
-        };
-        let leaf = (copy.is_null() && column > 0).then(|| level.only_partition(table)).flatten();
+        let leaf = (copy.is_null() && column > 0).then(|| table.only_partition()).flatten();
         if let Some(leaf) = leaf {
-            copy = stored(
-                level.entry(leaf.relid()).table(),
-                level.same_column(table, column, leaf),
-                false,
-            );
+            copy = stored(leaf, table.same_column(column, leaf));
         }
         if copy.is_null() {
             return is_supplied;
@@ -124,13 +129,11 @@ unsafe extern "C-unwind" fn supply(
         let lookup = StatisticsLookup {
             table,
             column,
-            asked_for: Rel((*data).rel),
+            tuples: (*(*data).rel).tuples,
             stored: f64::from(*distinct),
             is_of_partition: leaf.is_some(),
         };
-        let Some(values) =
-            RULES.with_borrow(|rules| rules.iter().rev().find_map(|rule| rule(&lookup)))
-        else {
+        let Some(values) = count_for(&lookup) else {
             pg_sys::heap_freetuple(copy);
             return is_supplied;
         };

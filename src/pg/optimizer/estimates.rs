@@ -1,21 +1,13 @@
 //! Asks the planner for its estimates. None of these calls builds a join relation.
 
-use super::statistics::Statistics;
 use crate::pg::nodes::{Clause, Expr, List, Path, Rel, Relids, Root, SpecialJoin, Wrap, make_list};
 use crate::pg::version;
 use pgrx::pg_sys::{self, JoinType, NodeTag};
+use qjoin_core::graph::JoinKind;
 use std::ptr::null_mut;
 
 /// Row counts so large that PostgreSQL's rounding to whole rows loses nothing.
 const MANY_ROWS: f64 = 1e40;
-
-pub struct ColumnStatistics {
-    pub distinct: f64,
-    pub null_fraction: f64,
-    pub bucket: f64,
-    pub has_common_values: bool,
-    pub is_unique: bool,
-}
 
 /// What `make_join_rel` passes around for a plain inner join.
 fn inner_join(left: Relids, right: Relids) -> pg_sys::SpecialJoinInfo {
@@ -31,28 +23,15 @@ fn inner_join(left: Relids, right: Relids) -> pg_sys::SpecialJoinInfo {
 }
 
 impl Root {
-    /// `rows` is the most rows that a hash table on the column would hold.
-    pub fn column_statistics(self, column: Expr, rows: f64) -> ColumnStatistics {
-        let (mut top_frequency, mut bucket) = (0.0, 0.0);
-        let buckets = rows.max(1024.0);
+    /// For a hash table on a column of this many rows, the share of them in a bucket. It also tells whether
+    /// the column has common values.
+    pub fn hash_bucket(self, column: Expr, rows: f64) -> (f64, bool) {
+        let (buckets, mut top, mut share) = (rows.max(1024.0), 0.0, 0.0);
         // SAFETY: the expression and the out-parameters are live.
         unsafe {
-            pg_sys::estimate_hash_bucket_stats(
-                self.0,
-                column.0,
-                buckets,
-                &mut top_frequency,
-                &mut bucket,
-            )
+            pg_sys::estimate_hash_bucket_stats(self.0, column.0, buckets, &mut top, &mut share)
         };
-        let mut statistics = Statistics::new(self, column);
-        ColumnStatistics {
-            distinct: statistics.distinct(),
-            null_fraction: statistics.null_fraction(),
-            bucket,
-            has_common_values: top_frequency > 0.0,
-            is_unique: statistics.is_unique(),
-        }
+        (share, top > 0.0)
     }
 
     /// How many distinct values the expressions take together, unless that is only a guess.
@@ -65,29 +44,12 @@ impl Root {
         (info.flags & pg_sys::SELFLAG_USED_DEFAULT == 0).then_some(groups)
     }
 
-    /// The cost of checking a clause on one row.
-    pub fn clause_cost(self, clause: Clause) -> f64 {
-        self.expression_cost(Expr(clause.0.cast()))
-    }
-
+    /// The cost of computing it, or checking a clause, for one row.
     pub fn expression_cost(self, expr: Expr) -> f64 {
         let mut cost = pg_sys::QualCost::default();
         // SAFETY: the node is live, and `cost` is only written.
         unsafe { pg_sys::cost_qual_eval_node(&mut cost, expr.0, self.0) };
         cost.per_tuple
-    }
-
-    /// The equalities that equivalence classes imply between two sides.
-    pub fn implied_equalities(self, outer: Relids, inner: Rel) -> List<Clause> {
-        // SAFETY: the sets and the relation are live; the result is a list of clauses.
-        unsafe {
-            Wrap::wrap(version::implied_equalities(
-                self.0,
-                outer.union(inner.relids()).0,
-                outer.0,
-                inner.0,
-            ))
-        }
     }
 
     /// The selectivity of clauses in an inner join of two sides, foreign keys included.
@@ -98,22 +60,10 @@ impl Root {
 
     /// The share of a table's rows that pass these filters.
     pub fn filter_selectivity(self, filters: impl IntoIterator<Item = Clause>) -> f64 {
-        self.scan_selectivity(filters, 0)
-    }
-
-    /// Unless `relid` is 0, the columns of all other relations count as fixed values.
-    fn scan_selectivity(self, clauses: impl IntoIterator<Item = Clause>, relid: usize) -> f64 {
-        let clauses = make_list(clauses.into_iter().map(|clause| clause.0));
-        // SAFETY: `set_baserel_size_estimates` and `get_parameterized_baserel_size` make this call.
-        unsafe {
-            pg_sys::clauselist_selectivity(
-                self.0,
-                clauses,
-                relid as i32,
-                JoinType::JOIN_INNER,
-                null_mut(),
-            )
-        }
+        let (filters, kind) =
+            (make_list(filters.into_iter().map(|own| own.0)), JoinType::JOIN_INNER);
+        // SAFETY: `set_baserel_size_estimates` makes this call.
+        unsafe { pg_sys::clauselist_selectivity(self.0, filters, 0, kind, null_mut()) }
     }
 
     /// The share of left rows that find a match in a semi or anti join.
@@ -149,14 +99,25 @@ impl Root {
             )
         }
     }
+}
+
+impl Rel {
+    /// The equalities that equivalence classes imply between this relation and those in `outer`.
+    pub fn implied_equalities(self, outer: Relids) -> List<Clause> {
+        let both = outer.union(self.relids());
+        // SAFETY: the sets and the relation are live; the result is a list of clauses.
+        unsafe { Wrap::wrap(version::implied_equalities(self.root().0, both.0, outer.0, self.0)) }
+    }
 
     /// The path that removes duplicates from a semi join's right-hand side, if there can be one.
-    pub fn deduplicated(self, right: Rel, join: SpecialJoin) -> Option<Path> {
-        let is_whole = right.relids().is_subset_of(join.syn_righthand());
-        let cheapest = right
-            .cheapest_total_path()
-            .filter(|_| is_whole && join.join_type() == JoinType::JOIN_SEMI)?;
+    pub fn deduplicated(self, join: SpecialJoin) -> Option<Path> {
+        let is_semi =
+            join.kind() == JoinKind::Semi && self.relids().is_subset_of(join.syn_righthand());
+        let (root, cheapest) =
+            (self.root(), self.cheapest_total_path().filter(|_| is_semi)?.as_ptr());
         // SAFETY: this is the call that `join_is_legal` makes, under the same conditions.
-        unsafe { Wrap::wrap(pg_sys::create_unique_path(self.0, right.0, cheapest.0, join.0)) }
+        unsafe {
+            Some(root.path(pg_sys::create_unique_path(root.0, self.0, cheapest, join.0).as_mut()?))
+        }
     }
 }

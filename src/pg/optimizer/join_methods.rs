@@ -1,54 +1,43 @@
 //! Builds a join with only some of PostgreSQL's methods.
 
-use crate::pg::nodes::{Clause, List, Method, Path, Rel, Root, Wrap, make_list};
-use crate::pg::utils::overriding::{Finally, Override};
+use super::Spare;
+use crate::pg::nodes::{Clause, Expr, List, Method, Path, Rel, Root, Wrap, make_list};
+use crate::pg::utils::{Override, guarded, with_pushed};
 use crate::pg::version::HIDES_GATED_JOINS;
 use pgrx::pg_sys::{self, JoinType, NodeTag};
 use std::cell::RefCell;
+use std::ptr::null_mut;
 
-impl Rel {
-    /// Leaves nested loops only those paths of this inner side that `outer` parameterises.
-    fn only_lookups_from(self, outer: Rel) -> Override<*mut pg_sys::List> {
-        // SAFETY: the field is a list of paths, and the relation outlives the override.
-        unsafe {
-            let field = &raw mut (*self.0).cheapest_parameterized_paths;
-            let lookups = List::<Path>::wrap(*field)
-                .filter(|path| path.required_outer().overlaps(outer.relids()));
-            Override::new(field, make_list(lookups.map(|path| path.0)))
-        }
+/// While the result lives, joins get no merge paths if the other methods are enabled. Costing one
+/// looks up the ends of both sides' keys in their indexes, which is a third of planning a small join.
+pub fn without_merging() -> Override<bool> {
+    // SAFETY: these are the server's settings.
+    unsafe {
+        let is_needed = !(pg_sys::enable_nestloop && pg_sys::enable_hashjoin);
+        Override::new(&raw mut pg_sys::enable_mergejoin, pg_sys::enable_mergejoin && is_needed)
     }
 }
 
-impl Root {
+impl Rel {
     /// Like `join`, with nested loops alone.
-    fn join_by_loops(self, outer: Rel, inner: Rel, lookups_only: bool) -> Option<Rel> {
-        let _paths = lookups_only.then(|| inner.only_lookups_from(outer));
-        // SAFETY: these are the server's settings.
-        let _switches = unsafe {
-            [
-                Override::new(&raw mut pg_sys::enable_hashjoin, false),
-                Override::new(&raw mut pg_sys::enable_mergejoin, false),
-                Override::new(
-                    &raw mut pg_sys::enable_material,
-                    pg_sys::enable_material && !lookups_only,
-                ),
-            ]
-        };
-        self.join(outer, inner)
-    }
-
-    /// While the result lives, joins get no merge paths if the other methods are enabled. Costing one
-    /// looks up the ends of both sides' keys in their indexes, which is a third of planning a small join.
-    pub fn without_merging(self) -> Override<bool> {
-        // SAFETY: these are the server's settings.
+    fn join_by_loops(self, inner: Rel, lookups_only: bool) -> Option<Rel> {
+        // SAFETY: these are the server's settings, and a list of a finished relation's paths.
         unsafe {
-            let is_needed = !(pg_sys::enable_nestloop && pg_sys::enable_hashjoin);
-            Override::new(&raw mut pg_sys::enable_mergejoin, pg_sys::enable_mergejoin && is_needed)
+            let field = &raw mut (*inner.0).cheapest_parameterized_paths;
+            let paths = List::<Expr>::wrap(*field).map(|node| inner.root().path(node.0));
+            let lookups = paths.filter(|path| path.required_outer().overlaps(self.relids()));
+            let _paths =
+                lookups_only.then(|| Override::new(field, make_list(lookups.map(Path::as_ptr))));
+            let _stores =
+                lookups_only.then(|| Override::new(&raw mut pg_sys::enable_material, false));
+            let _hashes = Override::new(&raw mut pg_sys::enable_hashjoin, false);
+            let _merges = Override::new(&raw mut pg_sys::enable_mergejoin, false);
+            self.join(inner)
         }
     }
 
     /// Like `join`, without nested loops, and with only the one method if there is one.
-    pub fn join_without_loops(self, inputs: [Rel; 2], only: Option<Method>) -> Option<Rel> {
+    pub fn join_without_loops(self, other: Rel, only: Option<Method>) -> Option<Rel> {
         // SAFETY: these are the server's settings.
         let _switches = unsafe {
             let hash = only.map_or(pg_sys::enable_hashjoin, |only| only == Method::Hash);
@@ -59,95 +48,76 @@ impl Root {
                 Override::new(&raw mut pg_sys::enable_nestloop, false),
             ]
         };
-        let join = self.join(inputs[0], inputs[1])?;
         // PostgreSQL still makes them, with a penalty.
-        join.retain_paths(|path| !path.is_nested_loop());
-        Some(join)
+        self.join(other).inspect(|join| drop(join.take_paths(Path::is_nested_loop)))
     }
 
-    /// Adds to an unfinished join the nested loops with one outer side.
-    pub fn add_loops(self, join: Rel, outer: Rel, inner: Rel, method: Method) {
-        let (paths, partial_paths) = (join.pathlist(), join.partial_pathlist());
-        join.retain_paths(|_| false);
-        self.join_as(outer, inner, method);
-        join.add_paths(paths, partial_paths);
+    /// Adds to this unfinished join the paths with one method and outer side.
+    pub fn add_method(self, outer: Rel, inner: Rel, method: Method) {
+        let own = self.take_paths(|_| true);
+        outer.join_as(inner, method);
+        self.add_paths(own);
     }
 
-    /// The paths that one method and outer side would give an unfinished join, which keeps its own.
-    pub fn trial_paths(self, join: Rel, outer: Rel, inner: Rel, method: Method) -> List<Path> {
-        // SAFETY: the relation is live, and nothing points into these lists yet.
+    /// Shows `accepts` each plain path that one method and outer side would give this unfinished join,
+    /// and returns the last that it accepts. The join keeps its own paths.
+    pub fn try_method(
+        self,
+        [outer, inner]: [Rel; 2],
+        method: Method,
+        accepts: impl FnMut(&Path) -> bool,
+    ) -> Option<Spare> {
+        // SAFETY: the relation is live. Nothing frees the paths while they are out of its lists.
         let _own = unsafe {
-            [&raw mut (*join.0).pathlist, &raw mut (*join.0).partial_pathlist]
-                .map(|list| Override::new(list, std::ptr::null_mut()))
+            [&raw mut (*self.0).pathlist, &raw mut (*self.0).partial_pathlist]
+                .map(|list| Override::new(list, null_mut()))
         };
-        self.join_as(outer, inner, method);
-        join.pathlist()
+        outer.join_as(inner, method);
+        let accepted = self.plain_paths().filter(accepts).last();
+        self.take_paths(|path| Some(path) == accepted).pop()
     }
 
-    /// Like `join`, with one method and one outer side. The result may have no path.
-    pub fn join_as(self, outer: Rel, inner: Rel, method: Method) -> Option<Rel> {
-        let join = with_outer_side(self, outer, inner, || match method {
-            Method::Hash | Method::Merge => self.join_without_loops([outer, inner], Some(method)),
-            Method::Lookup | Method::Loop => {
-                self.join_by_loops(outer, inner, method == Method::Lookup)
-            }
-        })?;
-        if matches!(method, Method::Hash | Method::Merge) {
-            join.retain_paths(|path| !path.is_nested_loop());
+    /// Like `join`, with one method and this as the outer side. The result may have no path.
+    ///
+    /// PostgreSQL tries both sides as the outer one, and frees the paths that lose. So each attempt's
+    /// paths are taken out of the running as soon as it ends, and only the wanted ones return.
+    pub fn join_as(self, inner: Rel, method: Method) -> Option<Rel> {
+        // SAFETY: the hook is a variable of the main thread, and the planner's state is live.
+        let (hook, flag) = unsafe {
+            let hook = Override::new(&raw mut pg_sys::set_join_pathlist_hook, Some(set_aside as _));
+            (hook, &raw mut (*self.root().0).hasPseudoConstantQuals)
+        };
+        // Before version 17, a join with a one-time filter is hidden from the hook and from foreign
+        // servers, since their paths could not apply that filter. This hook adds no path.
+        let is_hidden = HIDES_GATED_JOINS && self.foreign_server() == pg_sys::InvalidOid;
+        // SAFETY: as above.
+        let _shown = is_hidden.then(|| unsafe { Override::new(flag, false) });
+        // Planning can nest, and the hook must not call itself.
+        let next_hook =
+            SORTINGS.with_borrow(|stack| stack.first().map_or(hook.before, |own| own.next_hook));
+        let is_loop = matches!(method, Method::Lookup | Method::Loop);
+        let sorting = Sorting { sides: [self, inner], next_hook, wanted: Vec::new() };
+        let (join, sorting) = with_pushed(&SORTINGS, sorting, || match is_loop {
+            true => self.join_by_loops(inner, method == Method::Lookup),
+            false => self.join_without_loops(inner, Some(method)),
+        });
+        join?.add_paths(sorting.wanted);
+        if !is_loop {
+            join?.take_paths(Path::is_nested_loop);
         }
-        Some(join)
+        join
     }
 }
 
 /// The paths that have been set aside while a join is built.
 struct Sorting {
-    outer: Rel,
-    inner: Rel,
+    sides: [Rel; 2],
     next_hook: pg_sys::set_join_pathlist_hook_type,
-    paths: Vec<Path>,
-    partial_paths: Vec<Path>,
+    wanted: Vec<Spare>,
 }
 
 thread_local! {
     static SORTINGS: RefCell<Vec<Sorting>> = const { RefCell::new(Vec::new()) };
-}
-
-/// PostgreSQL tries both sides as the outer one, and frees the paths that lose. So each attempt's
-/// paths are taken out of the running as soon as it ends, and only those of `outer` return.
-fn with_outer_side(
-    root: Root,
-    outer: Rel,
-    inner: Rel,
-    build: impl FnOnce() -> Option<Rel>,
-) -> Option<Rel> {
-    // SAFETY: the hook is a variable of the main thread, and the paths are the join's own.
-    unsafe {
-        let hook = Override::new(&raw mut pg_sys::set_join_pathlist_hook, Some(set_aside as _));
-        // Before version 17, a join with a one-time filter is hidden from the hook and from foreign
-        // servers, since their paths could not apply that filter. This hook adds no path.
-        let is_local = outer.foreign_server() == pg_sys::InvalidOid;
-        let _shown = (HIDES_GATED_JOINS && is_local)
-            .then(|| Override::new(&raw mut (*root.0).hasPseudoConstantQuals, false));
-        SORTINGS.with_borrow_mut(|stack| {
-            // Planning can nest, and the hook must not call itself.
-            let next_hook = stack.first().map_or(hook.before, |first| first.next_hook);
-            stack.push(Sorting {
-                outer,
-                inner,
-                next_hook,
-                paths: Vec::new(),
-                partial_paths: Vec::new(),
-            });
-        });
-        let _pop = Finally(|| drop(SORTINGS.with_borrow_mut(Vec::pop)));
-        let join = build()?;
-        let (paths, partial_paths) = SORTINGS.with_borrow_mut(|stack| {
-            let own = stack.last_mut().expect("it was pushed above");
-            (std::mem::take(&mut own.paths), std::mem::take(&mut own.partial_paths))
-        });
-        join.add_paths(paths, partial_paths);
-        Some(join)
-    }
 }
 
 unsafe extern "C-unwind" fn set_aside(
@@ -158,27 +128,27 @@ unsafe extern "C-unwind" fn set_aside(
     kind: JoinType::Type,
     extra: *mut pg_sys::JoinPathExtraData,
 ) {
+    let own =
+        |stack: &Vec<Sorting>| stack.last().map(|own| (own.sides.map(Rel::as_ptr), own.next_hook));
+    let Some((sides, next_hook)) = SORTINGS.with_borrow(own) else { return };
     // SAFETY: PostgreSQL passes live nodes, and they go on unchanged.
     unsafe {
-        if let Some(next) = SORTINGS.with_borrow(|stack| stack.last().and_then(|own| own.next_hook))
-            && !(HIDES_GATED_JOINS
-                && List::<Clause>::wrap((*extra).restrictlist).any(Clause::is_pseudoconstant))
-        {
+        let is_gated =
+            || List::<Clause>::wrap((*extra).restrictlist).any(Clause::is_pseudoconstant);
+        if let Some(next) = next_hook.filter(|_| !(HIDES_GATED_JOINS && is_gated())) {
             next(root, join, outer, inner, kind, extra);
         }
-        SORTINGS.with_borrow_mut(|stack| {
-            let Some(own) = stack.last_mut() else { return };
-            let is_wanted = (own.outer.0, own.inner.0) == (outer, inner);
-            let is_reversed = (own.outer.0, own.inner.0) == (inner, outer);
-            // A FULL JOIN without paths is an error. Other inputs are partitions.
-            if kind == JoinType::JOIN_FULL || !(is_wanted || is_reversed) {
-                return;
-            }
-            let is_kept = |path: &Path| is_wanted || path.plan_type() == NodeTag::T_ForeignScan;
-            own.paths.extend(Rel(join).pathlist().filter(is_kept));
-            own.partial_paths.extend(Rel(join).partial_pathlist().filter(is_kept));
-            (*join).pathlist = std::ptr::null_mut();
-            (*join).partial_pathlist = std::ptr::null_mut();
-        });
+        // A FULL JOIN without paths is an error. Other inputs are partitions.
+        if kind != JoinType::JOIN_FULL && [[outer, inner], [inner, outer]].contains(&sides) {
+            guarded(|| {
+                let join = Root(root).rel(join);
+                let wanted = join.take_paths(|path| {
+                    sides[0] == outer || path.plan_type() == NodeTag::T_ForeignScan
+                });
+                join.take_paths(|_| true);
+                SORTINGS
+                    .with_borrow_mut(|stack| stack.last_mut().map(|own| own.wanted.extend(wanted)));
+            });
+        }
     }
 }

@@ -1,5 +1,6 @@
 //! Builds join relations, and takes them back.
 
+use crate::pg::catalog::lookups::clamp_row_est;
 use crate::pg::nodes::{List, Rel, Relids, Root, Wrap, make_list, make_node};
 use crate::pg::version;
 use pgrx::pg_sys::{self, NodeTag, RelOptKind};
@@ -9,79 +10,102 @@ use pgrx::pg_sys::{self, NodeTag, RelOptKind};
 pub struct Checkpoint(usize);
 
 impl Root {
-    /// Adds the paths for one pair of finished inputs. `None` if PostgreSQL forbids the join.
-    pub fn join(self, left: Rel, right: Rel) -> Option<Rel> {
-        assert!(!left.relids().overlaps(right.relids()), "a relation is joined twice");
-        // SAFETY: both relations are live, disjoint and of this query level.
-        unsafe { Wrap::wrap(pg_sys::make_join_rel(self.0, left.0, right.0)) }
+    fn joins(self) -> impl Iterator<Item = Rel> {
+        // SAFETY: the field is a list of this level's relations.
+        unsafe { self.rels((*self.0).join_rel_list) }
     }
 
-    /// What `standard_join_search` does after each level. False if the join has no path.
-    /// A finished relation must get no more paths: `add_path` frees those that it displaces.
-    pub fn finish_join(self, join: Rel) -> bool {
-        // SAFETY: the relation is live, and `set_cheapest` gets at least one path.
-        unsafe {
-            pg_sys::generate_partitionwise_join_paths(self.0, join.0);
-            if join.pathlist().is_empty() {
-                return false;
-            }
-            // The top relation is gathered later, once its target list is known.
-            if !version::query_relids(self).is_subset_of(join.relids()) {
-                pg_sys::generate_useful_gather_paths(self.0, join.0, false);
-            }
-            pg_sys::set_cheapest(join.0);
+    /// Whether `make_join_rel` could add paths to a finished join, and so free some that are in use.
+    fn has_finished(self, inputs: Relids) -> bool {
+        let is_closed = |join: Rel| join.is_finished() && !join.is_empty();
+        // From version 16 a join's set may also get outer joins, which only `make_join_rel` works out.
+        if self.special_joins().any(|join| join.relid().is_some()) {
+            let is_input = |rel: Rel| inputs.contains(rel.relid());
+            let mut larger = self.joins().filter(|join| inputs.is_subset_of(join.relids()));
+            return larger
+                .any(|join| self.relations_in(join.relids()).all(is_input) && is_closed(join));
         }
-        true
+        // SAFETY: the set is live, and the result is null or a join.
+        unsafe {
+            pg_sys::find_join_rel(self.0, inputs.0)
+                .as_mut()
+                .is_some_and(|raw| is_closed(self.rel(raw)))
+        }
     }
 
     pub fn checkpoint(self) -> Checkpoint {
-        // SAFETY: the field is a list of relations.
-        Checkpoint(unsafe { List::<Rel>::wrap((*self.0).join_rel_list) }.len())
+        // SAFETY: the planner's state is live.
+        Checkpoint(unsafe { List::<()>::wrap((*self.0).join_rel_list) }.len())
     }
 
     pub fn joins_since(self, checkpoint: Checkpoint) -> Vec<Rel> {
-        // SAFETY: the field is a list of relations.
-        unsafe { List::wrap((*self.0).join_rel_list) }.skip(checkpoint.0).collect()
+        self.joins().skip(checkpoint.0).collect()
     }
 
     /// Hides finished joins, so that a later search can build the same ones anew.
     pub fn forget_joins(self, joins: &[Rel]) {
         if !joins.is_empty() {
-            let mut kept = self.joins_since(Checkpoint(0));
-            kept.retain(|join| !joins.contains(join));
-            self.set_joins(&kept);
+            self.set_joins(self.joins().filter(|join| !joins.contains(join)));
         }
     }
 
     /// Undoes `forget_joins`.
     pub fn recall_joins(self, joins: &[Rel]) {
-        if !joins.is_empty() {
-            self.set_joins(&[&self.joins_since(Checkpoint(0)), joins].concat());
-        }
-    }
-
-    fn set_joins(self, joins: &[Rel]) {
-        // SAFETY: `find_join_rel` rebuilds the hash table from the list when it needs one.
-        unsafe {
-            (*self.0).join_rel_list = make_list(joins.iter().map(|join| join.0));
-            (*self.0).join_rel_hash = std::ptr::null_mut();
-        }
+        self.set_joins(
+            self.joins().chain(joins.iter().copied().filter(|join| join.root() == self)),
+        );
     }
 
     /// Forgets the joins built since `checkpoint`, so that another search starts clean.
     /// Their memory stays, because base relations may have cached pointers into it.
     pub fn roll_back(self, checkpoint: Checkpoint) {
-        self.set_joins(&self.joins_since(Checkpoint(0))[..checkpoint.0]);
+        self.set_joins(self.joins().take(checkpoint.0));
+    }
+
+    fn set_joins(self, joins: impl Iterator<Item = Rel>) {
+        // SAFETY: `find_join_rel` rebuilds the hash table from the list when it needs one.
+        unsafe {
+            (*self.0).join_rel_list = make_list(joins.map(|join| join.0));
+            (*self.0).join_rel_hash = std::ptr::null_mut();
+        }
     }
 }
 
-/// A whole number of rows within the range that PostgreSQL's cost functions count on.
-pub(super) fn clamp_row_est(rows: f64) -> f64 {
-    // SAFETY: it is arithmetic.
-    unsafe { pg_sys::clamp_row_est(rows) }
-}
-
 impl Rel {
+    /// Adds the paths for one pair of finished inputs. `None` if PostgreSQL forbids the join.
+    pub fn join(self, other: Rel) -> Option<Rel> {
+        let root = self.root();
+        let is_input =
+            |rel: Rel| rel.root() == root && rel.is_finished() && rel.top_parent().is_empty();
+        assert!(is_input(self) && is_input(other), "a join's input is not ready");
+        assert!(!self.relids().overlaps(other.relids()), "a relation is joined twice");
+        assert!(!root.has_finished(self.relids().union(other.relids())), "a join is built twice");
+        // SAFETY: the checks above. The result is null or a join.
+        unsafe { pg_sys::make_join_rel(root.0, self.0, other.0).as_mut().map(|raw| root.rel(raw)) }
+    }
+
+    /// What `standard_join_search` does after each level. False if the join has no path.
+    pub fn finish(self, may_gather: bool) -> bool {
+        // A join that is known to be empty is finished from the start.
+        if self.is_finished() {
+            return true;
+        }
+        let root = self.root();
+        // SAFETY: nothing is built over the relation, and `set_cheapest` gets at least one path.
+        unsafe {
+            pg_sys::generate_partitionwise_join_paths(root.0, self.0);
+            if self.pathlist().next().is_none() {
+                return false;
+            }
+            // The top relation is gathered later, once its target list is known.
+            if may_gather && !version::query_relids(root).is_subset_of(self.relids()) {
+                pg_sys::generate_useful_gather_paths(root.0, self.0, false);
+            }
+            pg_sys::set_cheapest(self.0);
+        }
+        true
+    }
+
     /// Changes the row estimate of a finished relation, for the joins above it.
     pub fn set_rows(self, rows: f64) {
         let (rows, before) = (clamp_row_est(rows), self.rows());
@@ -93,7 +117,7 @@ impl Rel {
             (*self.0).rows = rows;
             for path in self.pathlist().chain(self.partial_pathlist()) {
                 if path.required_outer().is_subset_of(self.lateral()) {
-                    (*path.0).rows = clamp_row_est(path.rows() * rows / before);
+                    (*path.as_ptr()).rows = clamp_row_est(path.rows() * rows / before);
                 }
             }
         }
@@ -101,20 +125,29 @@ impl Rel {
 
     /// Stands in for the join of `members` until the enclosing search takes them over.
     pub fn postponed(members: &[Rel]) -> Self {
+        assert!(
+            members.iter().all(|rel| rel.root() == members[0].root()),
+            "query levels are mixed"
+        );
         // SAFETY: the node is new. No real input of a join search has this kind.
         unsafe {
             let stand_in = make_node::<pg_sys::RelOptInfo>(NodeTag::T_RelOptInfo);
             (*stand_in).reloptkind = RelOptKind::RELOPT_UPPER_REL;
             (*stand_in).relids = members.iter().map(|rel| rel.relids()).collect::<Relids>().0;
             (*stand_in).fdw_private = make_list(members.iter().map(|member| member.0)).cast();
-            Self(stand_in)
+            members[0].root().rel(stand_in)
         }
     }
 
-    /// The members, if this is a stand-in from `postponed`.
-    pub fn postponed_members(self) -> Option<List<Rel>> {
-        // SAFETY: only `postponed` makes inputs of this kind, and it stores a list of relations.
+    /// The list of members, if this is a stand-in from `postponed`.
+    pub fn postponed_list(self) -> Option<*mut pg_sys::List> {
+        // SAFETY: the relation is live.
         (self.kind() == RelOptKind::RELOPT_UPPER_REL)
-            .then(|| unsafe { List::wrap((*self.0).fdw_private.cast()) })
+            .then(|| unsafe { (*self.0).fdw_private.cast() })
+    }
+
+    pub fn postponed_members(self) -> Option<impl Iterator<Item = Rel>> {
+        // SAFETY: only `postponed` makes inputs of this kind, and it stores a list of relations.
+        Some(unsafe { self.root().rels(self.postponed_list()?) })
     }
 }

@@ -1,11 +1,13 @@
 //! The planner's estimates, paths and join relations.
 
+mod behind;
 mod corrections;
-pub mod distinct;
-pub mod estimates;
-pub mod join_methods;
-pub mod joinrels;
+mod distinct;
+mod estimates;
+mod join_methods;
+mod joinrels;
 mod paths;
-pub mod statistics;
-mod subqueries;
+mod statistics;
 mod unique_keys;
+
+pub use {distinct::*, join_methods::*, joinrels::*, paths::*, statistics::*};

@@ -1,10 +1,11 @@
 //! What ANALYZE has recorded about a column or an expression.
 
-use crate::pg::access::Bound;
-use crate::pg::catalog::lookups::get_oprrest;
+use crate::pg::access::{Bound, Equality, Key};
+use crate::pg::catalog::lookups::{get_opcode, get_oprrest, getBaseType};
 use crate::pg::nodes::{Clause, Expr, Rel, Root, View, only};
-use crate::pg::utils::host::has_stack_room;
-use pgrx::pg_sys;
+use crate::pg::utils::has_stack_room;
+use pgrx::pg_sys::{self, Datum, InvalidOid, Oid};
+use std::slice::from_raw_parts;
 
 /// The planner's `VariableStatData`.
 pub struct Statistics(pg_sys::VariableStatData);
@@ -52,35 +53,27 @@ impl Statistics {
         })
     }
 
-    /// Calls `read` with the common values, if `flags` asks for them, and their frequencies.
+    /// Calls `read` with the common values, if they are wanted and of this type, and their frequencies.
     fn with_common_values<T>(
         &self,
-        flags: u32,
-        read: impl FnOnce(&[pg_sys::Datum], &[f32]) -> T,
+        type_id: Option<Oid>,
+        read: impl FnOnce(&[Datum], &[f32]) -> T,
     ) -> T {
-        let mut slot = pg_sys::AttStatsSlot::default();
-        let (kind, flags) =
-            (pg_sys::STATISTIC_KIND_MCV as i32, flags | pg_sys::ATTSTATSSLOT_NUMBERS);
+        let (mut slot, row) = (pg_sys::AttStatsSlot::default(), self.0.statsTuple);
+        let flags =
+            pg_sys::ATTSTATSSLOT_NUMBERS | type_id.map_or(0, |_| pg_sys::ATTSTATSSLOT_VALUES);
+        let kind = pg_sys::STATISTIC_KIND_MCV as i32;
         // SAFETY: the slot's arrays have the lengths that it states, until it is freed.
         unsafe {
             if !self.exist()
-                || !pg_sys::get_attstatsslot(
-                    &mut slot,
-                    self.0.statsTuple,
-                    kind,
-                    pg_sys::InvalidOid,
-                    flags as i32,
-                )
+                || !pg_sys::get_attstatsslot(&mut slot, row, kind, InvalidOid, flags as i32)
             {
                 return read(&[], &[]);
             }
-            let values = if slot.values.is_null() {
-                &[][..]
-            } else {
-                std::slice::from_raw_parts(slot.values, slot.nvalues as usize)
-            };
-            let result =
-                read(values, std::slice::from_raw_parts(slot.numbers, slot.nnumbers as usize));
+            let fits = type_id.is_some_and(|own| getBaseType(own) == getBaseType(slot.valuetype));
+            let values =
+                if fits { from_raw_parts(slot.values, slot.nvalues as usize) } else { &[] };
+            let result = read(values, from_raw_parts(slot.numbers, slot.nnumbers as usize));
             pg_sys::free_attstatsslot(&mut slot);
             result
         }
@@ -88,7 +81,7 @@ impl Statistics {
 
     /// The share of rows that have the most common value, or 0 if none stands out.
     pub fn top_frequency(&self) -> f64 {
-        self.with_common_values(0, |_, frequencies| {
+        self.with_common_values(None, |_, frequencies| {
             frequencies.first().copied().unwrap_or(0.0).into()
         })
     }
@@ -96,28 +89,31 @@ impl Statistics {
     /// The share of rows that a value has on average if it is not a common one: `var_eq_const`.
     pub fn other_frequency(&mut self) -> f64 {
         let (distinct, nulls) = (self.distinct(), self.null_fraction());
-        self.with_common_values(0, |_, frequencies| {
+        self.with_common_values(None, |_, frequencies| {
             let common: f64 = frequencies.iter().copied().map(f64::from).sum();
             (1.0 - common - nulls).max(0.0) / (distinct - frequencies.len() as f64).max(1.0)
         })
     }
 
-    /// For each equality on this column, the frequency of its value if that is a common one.
-    pub fn frequencies(&self, equalities: &[Bound]) -> Vec<Option<f64>> {
-        let Some(first) = equalities.first() else { return Vec::new() };
+    /// For each key that is not NULL, its frequency if it is a common value of the column.
+    pub fn frequencies(&self, equality: Equality, keys: &[Key]) -> Vec<(Bound, Option<f64>)> {
         let mut function = pg_sys::FmgrInfo::default();
-        // SAFETY: the operator takes the column's type on its left, and the value's on its right.
-        self.with_common_values(pg_sys::ATTSTATSSLOT_VALUES, |values, frequencies| unsafe {
-            pg_sys::fmgr_info(pg_sys::get_opcode(first.operator), &mut function);
-            let frequency = |bound: &Bound| {
-                let is_equal = |&common: &pg_sys::Datum| {
-                    pg_sys::FunctionCall2Coll(&mut function, bound.collation, common, bound.value)
-                        .value()
-                        != 0
+        // SAFETY: the operator takes the column's type on its left, and a bound's value on its right.
+        self.with_common_values(Some(equality.types[0]), |values, frequencies| unsafe {
+            pg_sys::fmgr_info(get_opcode(equality.operator), &mut function);
+            let with_frequency = |bound: Bound| {
+                let compare = |&common| {
+                    pg_sys::FunctionCall2Coll(
+                        &mut function,
+                        equality.collation,
+                        common,
+                        bound.value,
+                    )
                 };
-                Some(frequencies[values.iter().position(is_equal)?].into())
+                let place = values.iter().map(compare).position(|is_equal| is_equal.value() != 0);
+                (bound, place.map(|at| frequencies[at].into()))
             };
-            equalities.iter().map(frequency).collect()
+            keys.iter().filter_map(|&key| equality.to(key)).map(with_frequency).collect()
         })
     }
 }
@@ -156,17 +152,16 @@ fn subject(filter: Expr) -> Option<Expr> {
     only(with_columns).filter(|_| ESTIMATORS.contains(&get_oprrest(operator).to_u32()))
 }
 
-impl Root {
+impl Rel {
     /// Whether a table has grown by more than `share` since its last VACUUM or ANALYZE.
-    pub fn has_grown(self, table: Rel, share: f64) -> bool {
+    pub fn has_grown(self, share: f64) -> bool {
         // SAFETY: the planner holds the table's lock.
         let recorded = unsafe {
-            let relation =
-                pg_sys::table_open(self.entry(table.relid()).table(), pg_sys::NoLock as i32);
+            let relation = pg_sys::table_open(self.entry().table(), pg_sys::NoLock as i32);
             let pages = (*(*relation).rd_rel).relpages;
             pg_sys::table_close(relation, pg_sys::NoLock as i32);
             pages
         };
-        f64::from(table.pages()) > f64::from(recorded) * (1.0 + share) + 1.0
+        f64::from(self.pages()) > f64::from(recorded) * (1.0 + share) + 1.0
     }
 }

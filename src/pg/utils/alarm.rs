@@ -1,6 +1,6 @@
 //! Timeouts of qjoin's own, through `utils/timeout.h`.
 
-use super::host::is_exiting;
+use super::is_exiting;
 use pgrx::pg_sys::TimestampTz;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use std::ffi::c_int;

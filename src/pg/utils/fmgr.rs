@@ -3,10 +3,7 @@
 //! `#[pg_extern]` cannot do this here: it takes every server's text for UTF-8, strips the errors
 //! that pass through it, and exports other symbols than the released scripts name.
 
-use super::host::Backend;
-use super::text::from_utf8;
-use super::unwind::{guarded, raise};
-use super::value::{Argument, Value};
+use super::{Argument, Backend, Value, from_utf8, guarded, raise};
 use pgrx::PgMemoryContexts;
 use pgrx::PgSqlErrorCode::*;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NullableDatum};

@@ -1,7 +1,6 @@
 //! Settings: reading the server's, and the two kinds that pgrx cannot define without `unsafe`.
 
-use super::text::c_string;
-use super::unwind::guarded;
+use super::{c_string, guarded};
 use pgrx::guc::{GucContext, GucFlags, GucRegistry, GucSetting};
 use pgrx::pg_sys;
 use qjoin_core::graph::CostSettings;
@@ -136,26 +135,6 @@ pub(in crate::pg) fn set_locally(name: &CStr, value: &CStr) {
             false,
         )
     };
-}
-
-/// `from_collapse_limit` and `join_collapse_limit`.
-pub fn collapse_limits() -> (i32, i32) {
-    // SAFETY: plain reads on the main thread.
-    unsafe { (pg_sys::from_collapse_limit, pg_sys::join_collapse_limit) }
-}
-
-/// Whether `plan_cache_mode` forces generic plans (true) or custom ones (false).
-pub fn forced_plan_kind() -> Option<bool> {
-    // SAFETY: a plain read on the main thread.
-    match unsafe { pg_sys::plan_cache_mode } as u32 {
-        pg_sys::PlanCacheMode::PLAN_CACHE_MODE_AUTO => None,
-        mode => Some(mode == pg_sys::PlanCacheMode::PLAN_CACHE_MODE_FORCE_GENERIC_PLAN),
-    }
-}
-
-pub fn enable_memoize() -> bool {
-    // SAFETY: a plain read on the main thread.
-    unsafe { pg_sys::enable_memoize }
 }
 
 pub fn cost_settings() -> CostSettings {

@@ -2,6 +2,7 @@
 
 use pgrx::pg_sys;
 use std::mem::MaybeUninit;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub struct Backend;
 
@@ -72,19 +73,31 @@ pub fn has_stack_room() -> bool {
     has_room
 }
 
-pub fn transaction_start() -> pg_sys::TimestampTz {
-    // SAFETY: it takes no arguments.
-    unsafe { pg_sys::GetCurrentTransactionStartTimestamp() }
+/// Declares functions that read one of the backend's variables, or call a function without arguments.
+macro_rules! backend_state {
+    ($($(#[$doc:meta])* $name:ident() -> $type:ty = $value:expr;)+) => {$(
+        $(#[$doc])*
+        pub fn $name() -> $type {
+            // SAFETY: it takes no pointer, and only the main thread calls it.
+            unsafe { $value }
+        }
+    )+};
 }
 
-pub fn now() -> pg_sys::TimestampTz {
-    // SAFETY: it takes no arguments.
-    unsafe { pg_sys::GetCurrentTimestamp() }
-}
-
-pub fn database() -> pg_sys::Oid {
-    // SAFETY: a plain read on the main thread.
-    unsafe { pg_sys::MyDatabaseId }
+backend_state! {
+    transaction_start() -> pg_sys::TimestampTz = pg_sys::GetCurrentTransactionStartTimestamp();
+    current_timestamp() -> pg_sys::TimestampTz = pg_sys::GetCurrentTimestamp();
+    current_database() -> pg_sys::Oid = pg_sys::MyDatabaseId;
+    current_role() -> pg_sys::Oid = pg_sys::GetUserId();
+    is_superuser() -> bool = pg_sys::superuser();
+    is_serializable() -> bool = pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32;
+    is_preloading() -> bool = pg_sys::process_shared_preload_libraries_in_progress;
+    /// `from_collapse_limit` and `join_collapse_limit`.
+    collapse_limits() -> (i32, i32) = (pg_sys::from_collapse_limit, pg_sys::join_collapse_limit);
+    plan_cache_mode() -> u32 = pg_sys::plan_cache_mode as u32;
+    enable_memoize() -> bool = pg_sys::enable_memoize;
+    work_mem_bytes() -> usize = pg_sys::work_mem as usize * 1024;
+    buffer_usage() -> pg_sys::BufferUsage = pg_sys::pgBufferUsage;
 }
 
 /// The processor time that this thread has used. Waits for locks and for the disk are no part of it.
@@ -95,7 +108,7 @@ pub fn processor_time() -> std::time::Duration {
     std::time::Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
-pub fn is_serializable() -> bool {
-    // SAFETY: a plain read on the main thread.
-    unsafe { pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32 }
+/// Only the main thread takes such a lock. It is there so that a static can hold no wrapper of a node.
+pub fn lock<T>(state: &Mutex<T>) -> MutexGuard<'_, T> {
+    state.lock().unwrap_or_else(PoisonError::into_inner)
 }

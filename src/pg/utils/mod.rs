@@ -1,12 +1,14 @@
 //! Errors, settings, memory, text and function calls.
 
 pub mod alarm;
-pub mod fmgr;
+mod fmgr;
 pub mod guc;
-pub mod host;
-pub mod memory;
-pub mod overriding;
+mod host;
+mod memory;
+mod overriding;
 pub mod shmem;
-pub mod text;
-pub mod unwind;
-pub mod value;
+mod text;
+mod unwind;
+mod value;
+
+pub use {fmgr::*, host::*, memory::*, overriding::*, text::*, unwind::*, value::*};

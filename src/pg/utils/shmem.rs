@@ -1,6 +1,7 @@
 //! qjoin's counters and its table of statements: shared if the postmaster loads qjoin, and otherwise the
 //! backend's own. All zeros is the empty state.
 
+use super::is_preloading;
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, LWLock, LWLockMode};
 use qjoin_core::table::{Fill, Reader, Slot, Table};
@@ -122,11 +123,6 @@ pub fn change_table<T>(change: impl FnOnce(&mut Table) -> Option<T>) -> Option<T
             bytes: from_raw_parts_mut(held.bytes, count * BYTES_PER_STATEMENT),
         }
     })
-}
-
-pub fn is_preloading() -> bool {
-    // SAFETY: a plain read on the main thread.
-    unsafe { pg_sys::process_shared_preload_libraries_in_progress }
 }
 
 /// Called once, when the library is loaded.

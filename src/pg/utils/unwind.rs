@@ -3,8 +3,7 @@
 //! pgrx converts between the two, but keeps only part of an error, and reads its text as UTF-8. So
 //! [`guarded`] copies each error as it is raised, and raises that copy once Rust has unwound.
 
-use super::host::TooDeep;
-use super::text::c_string;
+use super::{TooDeep, c_string};
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::panic::CaughtError;
 use pgrx::pg_sys::{self, ErrorContextCallback, ErrorData, MemoryContext};

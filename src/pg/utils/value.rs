@@ -1,6 +1,6 @@
 //! The arguments and results of SQL functions, with text converted from and to the server's encoding.
 
-use super::text::{c_string, from_utf8, to_utf8};
+use super::{c_string, from_utf8, to_utf8};
 use pgrx::pg_sys::{self, Datum};
 use pgrx::{FromDatum, IntoDatum};
 use std::ffi::CStr;

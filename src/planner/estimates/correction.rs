@@ -1,6 +1,6 @@
 //! An estimate that qjoin has changed.
 
-use crate::pg::{EntryId, Rel, Root};
+use crate::pg::{EntryId, Rel};
 use crate::report::Source;
 use qjoin_core::sample::TOLERATED_ERROR;
 
@@ -16,15 +16,10 @@ pub struct Correction {
 }
 
 impl Correction {
-    pub fn new(root: Root, rels: &[Rel], before: f64, after: f64, source: Source) -> Self {
-        let relations = rels.iter().map(|rel| root.entry(rel.relid()).id()).collect();
-        Self {
-            relations,
-            before: before.max(1.0),
-            after: after.max(1.0),
-            source,
-            is_clustered: false,
-        }
+    pub fn new(rels: &[Rel], before: f64, after: f64, source: Source) -> Self {
+        let relations = rels.iter().map(|rel| rel.entry().id()).collect();
+        let [before, after] = [before, after].map(|rows| rows.max(1.0));
+        Self { relations, before, after, source, is_clustered: false }
     }
 }
 

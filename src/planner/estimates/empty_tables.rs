@@ -7,9 +7,7 @@ use super::checks::{PageBudget, pages_worth};
 use super::correction::Correction;
 use super::filters::{Question, can_be_counted};
 use crate::pg::access::{self, Source};
-use crate::pg::utils::host::{Backend, check_stack_depth};
-use crate::pg::{Rel, Relids, Root, SpecialJoin};
-use crate::stats::Event;
+use crate::pg::{Backend, Rel, Relids, Root, SpecialJoin, check_stack_depth};
 use crate::{report, settings};
 use pgrx::pg_sys::RTEKind;
 use qjoin_core::graph::JoinKind;
@@ -21,17 +19,12 @@ const FEW_ROWS: f64 = 4.0;
 const CHANCE_OF_USE: f64 = 0.5;
 
 /// Tells `model`, which has `rels`, what the reads show. One empty relation ends the search.
-pub fn check(
-    root: Root,
-    rels: &[Rel],
-    model: &mut Model,
-    budget: &mut PageBudget,
-) -> Option<Correction> {
+pub fn check(rels: &[Rel], model: &mut Model, budget: &mut PageBudget) -> Option<Correction> {
     if settings::sample_pages() == 0 {
         return None;
     }
     let all = rels.iter().map(|rel| rel.relids()).collect();
-    let empty = Inspection { model, budget, pages: None }.empty_relation(root, all);
+    let empty = Inspection { model, budget, pages: None }.empty_relation(rels[0].root(), all);
 
     for (member, rel) in rels.iter().enumerate() {
         if empty.is_some_and(|empty| empty.relids().overlaps(rel.relids())) {
@@ -43,7 +36,7 @@ pub fn check(
     let empty = empty?;
     Some(Correction {
         after: 0.0,
-        ..Correction::new(root, &[empty], empty.rows(), 0.0, report::Source::NoRow)
+        ..Correction::new(&[empty], empty.rows(), 0.0, report::Source::NoRow)
     })
 }
 
@@ -68,54 +61,50 @@ impl Inspection<'_> {
         let is_needed =
             |rel: &Rel| !root.special_joins().any(|join| can_do_without(join, rel.relid()));
         root.relations_in(relids)
-            .filter(|&rel| may_be_found_empty(root, rel))
+            .filter(|&rel| may_be_found_empty(rel))
             .filter(is_needed)
-            .find(|&rel| self.has_no_rows(root, rel))
+            .find(|&rel| self.has_no_rows(rel))
     }
 
-    fn has_no_rows(&mut self, root: Root, rel: Rel) -> bool {
-        let entry = root.entry(rel.relid());
+    fn has_no_rows(&mut self, rel: Rel) -> bool {
+        let entry = rel.entry();
         if entry.kind() == RTEKind::RTE_RELATION {
-            self.read(root, rel) == Some(true)
+            self.read(rel) == Some(true)
         } else if entry.has_children() {
             check_stack_depth();
-            let mut branches = root.children(rel);
-            branches
-                .all(|branch| may_be_found_empty(root, branch) && self.has_no_rows(root, branch))
+            let mut branches = rel.children();
+            branches.all(|branch| may_be_found_empty(branch) && self.has_no_rows(branch))
         } else {
-            let level = root.level_behind(rel);
+            let level = rel.level_behind();
             level.is_some_and(|level| self.empty_relation(level, level.base_relids()).is_some())
         }
     }
 
     /// Whether no row of a table passes its filters. `None` if that takes too many pages to tell.
-    fn read(&mut self, root: Root, rel: Rel) -> Option<bool> {
+    fn read(&mut self, rel: Rel) -> Option<bool> {
         if let Some(&known) = self.budget.is_empty.get(&rel) {
             return Some(known);
         }
-        let source = Source::new(root, rel)?;
+        let source = Source::new(rel)?;
         let question = Question { source: &source, guesses: &[], key_columns: &[] };
         can_be_counted(&source, settings::sample_pages()).then_some(())?;
 
         let pages = self.pages.get_or_insert_with(|| pages_worth_reading(self.model));
-        let count = self.budget.spend(rel, *pages, Event::Sample, |allowance| {
-            let granted = *allowance;
-            let count = (granted > 0 && can_be_counted(&source, granted))
-                .then(|| question.answer(allowance));
-            *pages -= granted - *allowance;
-            count.flatten()
-        });
-        self.budget.note(rel, &count?)
+        let (granted, before) = (self.budget.allowance(rel, *pages), self.budget.total);
+        (granted > 0 && can_be_counted(&source, granted)).then_some(())?;
+        self.budget.count(&question, granted);
+        *pages -= self.budget.total - before;
+        self.budget.is_empty.get(&rel).copied()
     }
 }
 
 /// A key on its own is taken to name something that exists.
-fn may_be_found_empty(root: Root, rel: Rel) -> bool {
-    if root.entry(rel.relid()).kind() != RTEKind::RTE_RELATION {
+fn may_be_found_empty(rel: Rel) -> bool {
+    if rel.entry().kind() != RTEKind::RTE_RELATION {
         return !rel.is_empty();
     }
     let filters = rel.baserestrictinfo().len();
-    rel.rows() <= FEW_ROWS && (filters > 1 || (filters == 1 && !root.has_one_row(rel)))
+    rel.rows() <= FEW_ROWS && (filters > 1 || (filters == 1 && !rel.has_one_row()))
 }
 
 fn pages_worth_reading(model: &Model) -> usize {

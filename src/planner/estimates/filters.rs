@@ -42,16 +42,14 @@ impl Question<'_> {
     pub fn answer(&self, allowance: &mut usize) -> Option<Count> {
         let mut columns = self.key_columns.to_vec();
         let mut filters = Vec::new();
-        for filter in self.source.rel.baserestrictinfo() {
+        for filter in self.source.rel().baserestrictinfo() {
             if let Some(read) = columns_if_harmless(filter.expr()).filter(|read| !read.is_empty()) {
                 columns.extend(read);
                 filters.push(filter);
             }
         }
-        columns.sort_unstable();
-        columns.dedup();
         let tests_a_guess = self.guesses.iter().any(|guess| filters.contains(guess));
-        let tests_all = filters.len() == self.source.rel.baserestrictinfo().len();
+        let tests_all = filters.len() == self.source.rel().baserestrictinfo().len();
         if !(tests_a_guess || tests_all) || !self.source.may_read(&columns) {
             return None;
         }
@@ -64,7 +62,7 @@ impl Question<'_> {
         orders.dedup();
         orders.iter().find_map(|filters| {
             let read = |reader: &mut Reader| self.read(reader, filters);
-            let reading = self.source.read(filters, &columns, self.key_columns, allowance, read)?;
+            let reading = self.source.read(filters, self.key_columns, allowance, read)?;
             self.conclude(reading, filters, tests_all)
         })
     }
@@ -102,7 +100,7 @@ impl Question<'_> {
     fn sample(&self, reader: &mut Reader, filters: &[Clause]) -> Option<PageSample> {
         let (pages, most_pages) = (self.source.pages(), reader.allowance());
         let wants_keys = pages <= most_pages as u64 && !self.key_columns.is_empty();
-        let share = self.source.root.filter_selectivity(filters.iter().copied());
+        let share = self.source.rel().root().filter_selectivity(filters.iter().copied());
         let mut sample = PageSample::new(pages, filters.len());
         while !sample.is_enough(share * self.source.tuples(), most_pages)
             || (wants_keys && reader.tally.has_all_keys())
@@ -132,7 +130,7 @@ impl Question<'_> {
             return None;
         }
 
-        let root = self.source.root;
+        let root = self.source.rel().root();
         let mut followed = applied.clone();
         let mut share = root.filter_selectivity(followed.iter().copied());
         let mut rows = ranges[0].nearest_to(self.source.tuples() * share);
@@ -149,7 +147,7 @@ impl Question<'_> {
                 rates.push((filter, rows / rows_before));
             }
         }
-        let untested = self.source.rel.baserestrictinfo().filter(|own| !filters.contains(own));
+        let untested = self.source.rel().baserestrictinfo().filter(|own| !filters.contains(own));
         Some(Count {
             rows: rows * root.filter_selectivity(untested),
             is_exact,
@@ -163,7 +161,7 @@ impl Question<'_> {
 
 /// Whether the table is small enough to read whole, or an index leads to the rows that pass.
 pub fn can_be_counted(source: &Source, pages: usize) -> bool {
-    let filters = || source.rel.baserestrictinfo().collect::<Vec<_>>();
+    let filters = || source.rel().baserestrictinfo().collect::<Vec<_>>();
     source.pages() <= pages as u64 || searchable(source, &filters(), pages / 2).is_some()
 }
 
@@ -177,12 +175,14 @@ fn searchable(
     const FEW_ENTRIES: f64 = 500.0;
     let is_cheap =
         |bound: &Bound| source.pages_to_search(bound).is_some_and(|needed| needed <= pages);
-    let bound = |&filter: &Clause| Some((filter, Bound::new(filter, source.rel).filter(is_cheap)?));
+    let bound =
+        |&filter: &Clause| Some((filter, Bound::new(filter, source.rel()).filter(is_cheap)?));
     let mut bounds: Vec<_> = filters.iter().filter_map(bound).collect();
-    bounds.sort_by_key(|(_, bound)| bound.column);
+    bounds.sort_by_key(|(_, bound)| bound.column());
 
-    let by_column = bounds.chunk_by(|a, b| a.1.column == b.1.column).map(|on_column| {
-        let share = source.root.filter_selectivity(on_column.iter().map(|&(filter, _)| filter));
+    let by_column = bounds.chunk_by(|a, b| a.1.column() == b.1.column()).map(|on_column| {
+        let share =
+            source.rel().root().filter_selectivity(on_column.iter().map(|&(filter, _)| filter));
         (share, on_column)
     });
     let (share, best) = by_column.min_by(|a, b| a.0.total_cmp(&b.0))?;
@@ -192,15 +192,12 @@ fn searchable(
 impl Count {
     /// Gives the table's filters selectivities that lead to the rows counted.
     pub fn apply(&self, source: &Source, guesses: &[Clause]) {
-        let (root, parent) = (source.root, source.rel);
+        let (root, parent) = (source.rel().root(), source.rel());
         let (estimated, tuples) = (parent.rows(), source.tuples());
-        for &leaf in &source.leaves {
+        for &leaf in source.leaves() {
             // A lower estimate keeps its shape over the partitions. A higher one had none to keep.
-            let share = if self.rows < estimated {
-                leaf.rows() / estimated
-            } else {
-                leaf.tuples() / tuples
-            };
+            let is_lower = self.rows < estimated;
+            let share = if is_lower { leaf.rows() / estimated } else { leaf.tuples() / tuples };
             let rows = (self.rows * share).max(1.0);
 
             let mut filters: Vec<(Clause, bool)> =
@@ -236,6 +233,6 @@ impl Count {
             }
             leaf.resize(rows);
         }
-        parent.resize(source.leaves.iter().map(|leaf| leaf.rows()).sum());
+        parent.resize(source.leaves().iter().map(|leaf| leaf.rows()).sum());
     }
 }

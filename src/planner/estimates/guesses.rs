@@ -1,8 +1,6 @@
 //! Which tables' row estimates rest on a guess.
 
-use crate::pg::optimizer::statistics::Statistics;
-use crate::pg::{Clause, Rel, Root};
-use pgrx::pg_sys::RTEKind;
+use crate::pg::{Clause, Rel, Statistics};
 
 /// A table that has grown by this share may hold many values that its statistics lack.
 const STALE_GROWTH: f64 = 0.02;
@@ -12,23 +10,22 @@ const CORRELATION_WORTH_A_CHECK: f64 = 5.0;
 pub struct GuessedRows {
     /// The filters whose selectivity is a default, or rests on statistics that lack the value.
     pub guesses: Vec<Clause>,
-    /// The most rows that the other filters allow.
-    pub most_rows: f64,
+    /// How many times their estimate the other filters allow the rows to be.
+    pub excess: f64,
 }
 
 /// `None` if the relation is no table, or its statistics cover its filters.
-pub fn find(root: Root, rel: Rel) -> Option<GuessedRows> {
-    let is_table = rel.is_base() && root.entry(rel.relid()).kind() == RTEKind::RTE_RELATION;
-    if !is_table || rel.baserestrictinfo().is_empty() || root.has_one_row(rel) || rel.is_empty() {
+pub fn find(rel: Rel) -> Option<GuessedRows> {
+    if !rel.is_table() || rel.baserestrictinfo().is_empty() || rel.has_one_row() || rel.is_empty() {
         return None;
     }
-    let leaves = root.leaves(rel);
+    let (root, leaves) = (rel.root(), rel.leaves());
     let tuples: f64 = leaves.iter().map(|leaf| leaf.tuples()).sum();
     // A parent's own filters are estimated for each partition, from that one's statistics.
     let largest = leaves.iter().copied().max_by_key(|leaf| leaf.pages())?;
     let is_parallel_list = largest.baserestrictinfo().len() == rel.baserestrictinfo().len();
     let judged = if is_parallel_list { largest } else { rel };
-    let is_stale = root.has_grown(largest, STALE_GROWTH);
+    let is_stale = largest.has_grown(STALE_GROWTH);
 
     let mut guesses = Vec::new();
     // The other filters, by the column that they read.
@@ -58,5 +55,5 @@ pub fn find(root: Root, rel: Rel) -> Option<GuessedRows> {
     let shares = known.into_iter().map(|(_, filters)| root.filter_selectivity(filters));
     let most_rows = tuples * shares.fold(1.0, f64::min);
     let is_doubtful = !guesses.is_empty() || most_rows > CORRELATION_WORTH_A_CHECK * rel.rows();
-    is_doubtful.then_some(GuessedRows { guesses, most_rows: most_rows.max(rel.rows()) })
+    is_doubtful.then_some(GuessedRows { guesses, excess: most_rows.max(rel.rows()) / rel.rows() })
 }

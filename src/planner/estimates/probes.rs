@@ -5,9 +5,7 @@
 
 use super::correction::{Correction, is_far_off};
 use crate::pg::access::{Equality, Found, Key, Reader, Source};
-use crate::pg::optimizer::distinct::Distinct;
-use crate::pg::optimizer::statistics::Statistics;
-use crate::pg::{Class, Clause, Expr, Rel, Root};
+use crate::pg::{Class, Clause, Distinct, Expr, Rel, SpecialJoin, Statistics};
 use crate::report;
 use qjoin_core::graph::JoinKind;
 use qjoin_core::sample::Range;
@@ -20,7 +18,7 @@ const PAGES_PER_KEY: usize = 1;
 /// An equality between a column of a table with few rows, and a column of a neighbour.
 pub struct Probe {
     pub own_column: i16,
-    pub neighbour: Rel,
+    pub neighbour: Source,
     /// How many times its estimate the join could be.
     pub skew: f64,
     column: Expr,
@@ -31,69 +29,54 @@ pub struct Probe {
 }
 
 /// The probes that the keys of `rel` allow, into the other `rels`.
-pub fn find(root: Root, rel: Rel, rels: &[Rel]) -> Vec<Probe> {
+pub fn find(rel: Rel, rels: &[Rel]) -> Vec<Probe> {
     let mut probes = Vec::new();
     for &neighbour in rels {
-        if neighbour == rel || !neighbour.is_base() || !root.may_be_joined(rel, neighbour) {
+        if neighbour == rel || !neighbour.is_base() || !rel.may_be_joined_to(neighbour) {
             continue;
         }
         let pair = rel.relids().union(neighbour.relids());
-        let mut clauses: Vec<_> = root.implied_equalities(rel.relids(), neighbour).collect();
+        let mut clauses: Vec<_> = neighbour.implied_equalities(rel.relids()).collect();
         let loose =
             rel.joininfo().filter(|clause| !clause.is_pushed_down() && clause.is_join_equality());
         clauses.extend(loose.filter(|clause| clause.left().union(clause.right()) == pair));
         // Several equalities are no better known from one of them.
         if let [clause] = clauses[..] {
-            probes.extend(Probe::new(root, rel, neighbour, clause));
+            probes.extend(Probe::new(rel, neighbour, clause));
         }
     }
     probes
 }
 
 impl Probe {
-    fn new(root: Root, rel: Rel, neighbour: Rel, clause: Clause) -> Option<Self> {
-        let [left, right] = clause.operands()?;
-        let [own, column] =
-            if left.as_var()?.relid() == rel.relid() { [left, right] } else { [right, left] };
+    fn new(rel: Rel, neighbour: Rel, clause: Clause) -> Option<Self> {
+        let (root, [own, column]) = (rel.root(), clause.operands_from(rel)?);
         let own_column = own.as_var().map(|var| var.number()).filter(|&number| number > 0)?;
 
         let mut statistics = Statistics::new(root, column);
         let top = statistics.top_frequency();
-        if top == 0.0 || top * Source::new(root, neighbour)?.tuples() < COMMON_ROWS {
-            return None;
-        }
+        let source = (top > 0.0).then(|| Source::new(neighbour))??;
+        (top * source.tuples() >= COMMON_ROWS).then_some(())?;
         let skew = top * statistics.distinct().max(Statistics::new(root, own).distinct());
 
         let mut clauses = vec![clause];
         if clause.is_pushed_down() {
-            clauses.extend(root.implied_equalities(neighbour.relids(), rel));
+            clauses.extend(rel.implied_equalities(neighbour.relids()));
         }
         let class = clause.left_class().map(Class::current).filter(|_| clause.is_pushed_down());
         let equality = Equality::new(clause, neighbour)?;
-        Some(Self { own_column, neighbour, skew, column, equality, clauses, class })
+        Some(Self { own_column, neighbour: source, skew, column, equality, clauses, class })
     }
 
     /// The neighbour's rows that match the keys, before its own filters.
-    pub fn matches(
-        &self,
-        neighbour: &Source,
-        keys: &[Key],
-        allowance: &mut usize,
-    ) -> Option<(f64, report::Source)> {
-        let columns = [self.equality.column];
-        if !neighbour.may_read(&columns) {
-            return None;
-        }
-        let bounds: Vec<_> = keys.iter().filter_map(|&key| self.equality.to(key)).collect();
-        let mut statistics = Statistics::new(neighbour.root, self.column);
-        let frequencies = statistics.frequencies(&bounds);
-        let common = frequencies.iter().flatten().sum::<f64>() * neighbour.tuples();
-        let others: Vec<_> = bounds
-            .iter()
-            .zip(&frequencies)
-            .filter(|(_, known)| known.is_none())
-            .map(|(bound, _)| *bound)
-            .collect();
+    pub fn matches(&self, keys: &[Key], allowance: &mut usize) -> Option<(f64, report::Source)> {
+        let neighbour = &self.neighbour;
+        neighbour.may_read(&[self.column.as_var()?.number()]).then_some(())?;
+        let mut statistics = Statistics::new(neighbour.rel().root(), self.column);
+        let frequencies = statistics.frequencies(self.equality, keys);
+        let common = frequencies.iter().filter_map(|own| own.1).sum::<f64>() * neighbour.tuples();
+        let others: Vec<_> =
+            frequencies.iter().filter(|own| own.1.is_none()).map(|own| own.0).collect();
         let average = statistics.other_frequency() * neighbour.tuples();
         drop(statistics);
 
@@ -111,15 +94,14 @@ impl Probe {
             };
             Some(found.iter().map(rows).collect::<Vec<_>>())
         };
-        let probed = (count > 0).then(|| neighbour.read(&[], &[], &[], allowance, probe)).flatten();
+        let probed = (count > 0).then(|| neighbour.read(&[], &[], allowance, probe)).flatten();
         let probed = probed.unwrap_or_default();
         let each = Range::of_mean(&probed, average).nearest_to(average);
         let rows =
             common + probed.iter().sum::<f64>() + each * (others.len() - probed.len()) as f64;
-        Some((
-            rows,
-            if probed.is_empty() { report::Source::CommonValues } else { report::Source::Probe },
-        ))
+        let source =
+            if probed.is_empty() { report::Source::CommonValues } else { report::Source::Probe };
+        Some((rows, source))
     }
 
     /// Corrects the join if `matches` for `keys` rows show it to be far off. Lookups into the
@@ -127,52 +109,40 @@ impl Probe {
     pub fn apply(
         &self,
         rel: Rel,
-        neighbour: &Source,
         keys: usize,
         (matches, source): (f64, report::Source),
         distinct: &mut Vec<Distinct>,
     ) -> Option<Correction> {
-        let root = neighbour.root;
-        let sides = [rel.relids(), self.neighbour.relids()];
+        let (root, neighbour, tuples) = (rel.root(), self.neighbour.rel(), self.neighbour.tuples());
+        let sides = [rel.relids(), neighbour.relids()];
         let estimated = root.selectivity(&self.clauses[..1], sides);
         let per_key = matches.max(1.0) / keys as f64;
-        let selectivity = per_key / neighbour.tuples();
-        if !is_far_off(estimated * neighbour.tuples() * keys as f64, matches) {
+        let selectivity = per_key / tuples;
+        if !is_far_off(estimated * tuples * keys as f64, matches) {
             return None;
         }
 
-        let is_left_join = |clause: &Clause| {
-            let mut joins = root.special_joins();
-            !clause.is_pushed_down()
-                && !joins.any(|join| {
-                    join.kind() == JoinKind::Anti
-                        && sides.iter().any(|side| side.overlaps(join.right()))
-                })
-        };
+        let is_on_right = |join: SpecialJoin| sides.iter().any(|side| side.overlaps(join.right()));
+        let is_anti =
+            root.special_joins().any(|join| join.kind() == JoinKind::Anti && is_on_right(join));
         for clause in &self.clauses {
             clause.correct_equality(selectivity);
-            if is_left_join(clause) {
+            if !clause.is_pushed_down() && !is_anti {
                 clause.set_outer_selectivity(selectivity);
             }
         }
         root.forget_foreign_keys(sides[0].union(sides[1]));
         if let Some(class) = self.class {
             // Else an order could join the neighbour to a third member first, and escape the correction.
-            class.prefer(self.neighbour);
+            class.prefer(neighbour);
             class.prefer(rel);
         }
-        for &leaf in &neighbour.leaves {
-            let column = neighbour.column_in(leaf, self.equality.column);
+        for &leaf in self.neighbour.leaves() {
+            let column = neighbour.same_column(self.column.as_var()?.number(), leaf);
             distinct.push(Distinct { rel: leaf, column, values: 1.0 / selectivity });
         }
 
-        let pairs = rel.rows() * self.neighbour.rows();
-        Some(Correction::new(
-            root,
-            &[rel, self.neighbour],
-            pairs * estimated,
-            pairs * selectivity,
-            source,
-        ))
+        let pairs = rel.rows() * neighbour.rows();
+        Some(Correction::new(&[rel, neighbour], pairs * estimated, pairs * selectivity, source))
     }
 }

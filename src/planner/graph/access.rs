@@ -1,8 +1,7 @@
 //! A member's scans and index lookups, from the paths that PostgreSQL has already costed.
 
 use super::{Extractor, Owner};
-use crate::pg::utils::guc;
-use crate::pg::{Clause, ParamInfo, Path, Rel, Relids};
+use crate::pg::{Clause, ParamInfo, Path, Rel, Relids, enable_memoize};
 use qjoin_core::graph::{Access, Lookup, ParallelScan, Scan};
 use qjoin_core::model::LIKELY_EMPTY;
 
@@ -38,7 +37,7 @@ impl Extractor<'_> {
     pub(super) fn access(&mut self, member: usize) -> Access {
         let rel = self.rels[member];
         // The query pays for a CTE in any order, but only once a scan asks for its rows.
-        let cte = self.root.cte_cost(rel);
+        let cte = rel.cte_cost();
         let read = |path: Path| {
             let Scan { startup, cost } = path.scan();
             Scan { startup: startup + cte.startup, cost: cost + cte.cost }
@@ -71,13 +70,11 @@ impl Extractor<'_> {
             }),
             may_be_empty: self.may_be_empty(rel),
             is_selective: !rel.is_base() || rel.rows() < SELECTIVE * rel.tuples(),
-            parallel: parallel.map(|path| ParallelScan {
-                cost: path.scan().cost,
-                workers: path.workers() as u16,
-            }),
+            parallel: parallel
+                .map(|path| ParallelScan { cost: path.cost(), workers: path.workers() as u16 }),
             leader_only: !rel.is_parallel_safe(),
             lookups: rel.pathlist().filter_map(|path| self.lookup(member, path)).collect(),
-            unique_keys: self.root.unique_keys(rel),
+            unique_keys: rel.unique_keys(),
         }
     }
 
@@ -88,7 +85,7 @@ impl Extractor<'_> {
         }
         let unrounded = || rel.tuples() * self.root.filter_selectivity(rel.baserestrictinfo());
         // PostgreSQL gives a lateral subquery a row for each outer row, whatever its filters.
-        let is_lateral = || !rel.lateral().is_empty() && self.root.level_behind(rel).is_some();
+        let is_lateral = || !rel.lateral().is_empty() && rel.level_behind().is_some();
         !rel.is_base()
             || is_lateral()
             || (rel.baserestrictinfo().len() > 1 && unrounded() < LIKELY_EMPTY)
@@ -110,25 +107,14 @@ impl Extractor<'_> {
             return None;
         }
         let mut scan = path.scan();
-        let setup = if path.keeps_hash_table() {
-            (scan.startup - path.uncharged_rebuilding()).max(0.0)
-        } else {
-            0.0
-        };
+        let kept_setup = (scan.startup - path.uncharged_rebuilding()).max(0.0);
+        let setup = if path.keeps_hash_table() { kept_setup } else { 0.0 };
         scan.startup -= setup;
         scan.cost -= setup;
-        Some(Lookup {
-            requires,
-            scan,
-            setup,
-            rows: path.rows(),
-            conditions: if rel.is_base() {
-                parameters.clauses().len() as u16
-            } else {
-                Lookup::SUB_JOIN
-            },
-            distinct: if guc::enable_memoize() { self.cache_keys(rel, parameters) } else { None },
-        })
+        let conditions =
+            if rel.is_base() { parameters.clauses().len() as u16 } else { Lookup::SUB_JOIN };
+        let distinct = if enable_memoize() { self.cache_keys(rel, parameters) } else { None };
+        Some(Lookup { requires, scan, setup, rows: path.rows(), conditions, distinct })
     }
 
     /// How many different parameter values a Memoize node would see.

@@ -1,8 +1,7 @@
 //! Equivalence classes: the equalities of inner joins.
 
 use super::{Extractor, positive};
-use crate::pg::utils::host::Backend;
-use crate::pg::{Clause, Relids, nodes};
+use crate::pg::{Backend, Clause, Relids, nodes};
 use qjoin_core::Host;
 use qjoin_core::graph::{Class, ClassMember, Column, Join};
 use rustc_hash::FxHashMap;
@@ -54,9 +53,9 @@ impl Extractor<'_> {
         found.sort_by_key(|(_, expr)| expr.as_var().is_none());
         let (mut members, mut has_common_values) = (Vec::new(), Vec::new());
         for (relation, expr) in found {
-            let described = self.column(expr, Some(relation), Some(class));
-            members.push(ClassMember { relation, column: described.column });
-            has_common_values.push(described.has_common_values);
+            let (column, has_any) = self.column(expr, Some(relation), Some(class));
+            members.push(ClassMember { relation, column });
+            has_common_values.push(has_any);
         }
         let mut joins = self.listed_pairs(class, &members, &has_common_values, foreign_keys);
 
@@ -92,20 +91,18 @@ impl Extractor<'_> {
             for (second, b) in members.iter().enumerate().skip(first + 1) {
                 let (left, right) = (a.relation, b.relation);
                 let foreign_key = foreign_keys.get(&(class, left.min(right), left.max(right)));
-                let selectivity = if let Some(&selectivity) = foreign_key {
-                    selectivity
-                } else if let Some(selectivity) =
-                    self.corrected_selectivity(&corrected, left, right)
-                {
-                    selectivity
-                } else if has_common_values[first]
-                    && has_common_values[second]
-                    && exact_pairs_left > 0
-                {
-                    exact_pairs_left -= 1;
-                    self.pair_selectivity(class, left, right)
-                } else {
-                    continue;
+                let spans = |relids: Relids| {
+                    [left, right].iter().all(|&own| relids.overlaps(self.rels[own].relids()))
+                };
+                let are_common = has_common_values[first] && has_common_values[second];
+                let selectivity = match (foreign_key, corrected.iter().find(|own| spans(own.0))) {
+                    (Some(&selectivity), _) => selectivity,
+                    (_, Some(&(_, corrected))) => positive(corrected),
+                    _ if are_common && exact_pairs_left > 0 => {
+                        exact_pairs_left -= 1;
+                        self.pair_selectivity(class, left, right)
+                    }
+                    _ => continue,
                 };
                 joins.push(Join {
                     left,
@@ -122,22 +119,7 @@ impl Extractor<'_> {
 
     fn equalities(&self, left: usize, right: usize) -> (impl Iterator<Item = Clause>, [Relids; 2]) {
         let sides = [left, right].map(|member| self.rels[member].relids());
-        (self.root.implied_equalities(sides[0], self.rels[right]), sides)
-    }
-
-    /// The selectivity of a pair that a check has corrected.
-    fn corrected_selectivity(
-        &self,
-        corrected: &[(Relids, f64)],
-        left: usize,
-        right: usize,
-    ) -> Option<f64> {
-        let [left, right] = [left, right].map(|member| self.rels[member].relids());
-        let spans = |relids: Relids| relids.overlaps(left) && relids.overlaps(right);
-        corrected
-            .iter()
-            .find(|(relids, _)| spans(*relids))
-            .map(|&(_, selectivity)| positive(selectivity))
+        (self.rels[right].implied_equalities(sides[0]), sides)
     }
 
     fn pair_selectivity(&self, class: nodes::Class, left: usize, right: usize) -> f64 {

@@ -2,8 +2,7 @@
 //! joins, inequalities, and anything over three or more relations.
 
 use super::{Extractor, Holders, positive};
-use crate::pg::utils::host::Backend;
-use crate::pg::{Class, Clause};
+use crate::pg::{Backend, Class, Clause};
 use qjoin_core::Host;
 use qjoin_core::graph::{Filter, Join, Operand};
 use rustc_hash::FxHashSet;
@@ -90,17 +89,12 @@ impl Extractor<'_> {
                     _ => None,
                 }
             });
-            let cost = if columns.is_some() { 0.0 } else { self.root.clause_cost(clause) };
+            let cost =
+                if columns.is_some() { 0.0 } else { self.root.expression_cost(clause.node()) };
             // The first clause carries the selectivity of them all.
             let selectivity = std::mem::replace(&mut selectivity, 1.0);
-            self.graph.joins.push(Join {
-                left,
-                right,
-                selectivity,
-                columns,
-                cost,
-                ..Join::default()
-            });
+            let join = Join { left, right, selectivity, columns, cost, ..Join::default() };
+            self.graph.joins.push(join);
         }
     }
 
@@ -116,7 +110,7 @@ impl Extractor<'_> {
             selectivity: positive(self.root.selectivity(&[clause], sides)),
             on: !clause.is_pushed_down(),
             operands: self.operands(clause),
-            cost: self.root.clause_cost(clause),
+            cost: self.root.expression_cost(clause.node()),
         };
         self.graph.filters.push(filter);
     }
@@ -131,10 +125,8 @@ impl Extractor<'_> {
         Some(sides.map(|(expr, relids, class)| {
             let relations = self.base_members(relids).members;
             let member = relations.first().copied().filter(|_| relations.len() == 1);
-            Operand {
-                column: self.column(expr, member, class.map(Class::current)).column,
-                relations,
-            }
+            let (column, _) = self.column(expr, member, class.map(Class::current));
+            Operand { column, relations }
         }))
     }
 }

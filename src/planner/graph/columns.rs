@@ -1,24 +1,21 @@
 //! The statistics of a column that is one side of an equality.
 
 use super::Extractor;
-use crate::pg::{Class, Expr, Rel};
+use crate::pg::{Class, Expr, Rel, Statistics};
 use qjoin_core::graph::Column;
 
-pub(super) struct Described {
-    pub column: Column,
-    pub has_common_values: bool,
-}
-
 impl Extractor<'_> {
-    /// `member` holds all that `expr` reads, and `class` is the one that sorts by it.
+    /// `member` holds all that `expr` reads, and `class` is the one that sorts by it. The flag says whether
+    /// the column has common values.
     pub(super) fn column(
         &mut self,
         expr: Expr,
         member: Option<usize>,
         class: Option<Class>,
-    ) -> Described {
+    ) -> (Column, bool) {
         let rel = member.map(|member| self.rels[member]);
-        let statistics = self.root.column_statistics(expr, rel.map_or(0.0, Rel::rows));
+        let (bucket, has_common_values) = self.root.hash_bucket(expr, rel.map_or(0.0, Rel::rows));
+        let mut statistics = Statistics::new(self.root, expr);
         let var = expr.as_var();
         let number = match var {
             Some(var) if rel.is_some_and(Rel::is_base) => var.number().max(0) as u16,
@@ -26,7 +23,7 @@ impl Extractor<'_> {
         };
 
         // A subquery has no indexes, but its GROUP BY or DISTINCT can make a column unique.
-        if let Some(member) = member.filter(|_| statistics.is_unique && number > 0)
+        if let Some(member) = member.filter(|_| statistics.is_unique() && number > 0)
             && let Some(access) = &mut self.graph.relations[member].access
             && !access.unique_keys.iter().any(|key| key[..] == [number])
         {
@@ -35,22 +32,21 @@ impl Extractor<'_> {
 
         let column = Column {
             number,
-            distinct: statistics.distinct,
-            null_fraction: statistics.null_fraction.clamp(0.0, 1.0),
-            bucket: statistics.bucket,
+            distinct: statistics.distinct(),
+            null_fraction: statistics.null_fraction().clamp(0.0, 1.0),
+            bucket,
             spent_width: var.and_then(|var| self.root.join_only_width(var)).unwrap_or(0.0),
             cost: if var.is_some() { 0.0 } else { self.root.expression_cost(expr) },
             sorted_cost: rel.zip(class).and_then(|(rel, class)| sorted_cost(rel, class)),
         };
-        Described { column, has_common_values: statistics.has_common_values }
+        (column, has_common_values)
     }
 }
 
 /// The cost of the cheapest full read in the order of `class`.
 fn sorted_cost(rel: Rel, class: Class) -> Option<f64> {
-    let sorted = rel.pathlist().filter(|path| {
-        path.param_info().is_none()
-            && path.pathkeys().next().is_some_and(|key| key.class() == class)
-    });
-    sorted.map(|path| path.scan().cost).reduce(f64::min)
+    let sorted = rel
+        .plain_paths()
+        .filter(|path| path.pathkeys().next().is_some_and(|key| key.class() == class));
+    sorted.map(|path| path.cost()).reduce(f64::min)
 }

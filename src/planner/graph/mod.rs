@@ -10,9 +10,7 @@ mod special;
 
 pub use parameterized::entered_from_outside;
 
-use crate::pg::utils::guc;
-use crate::pg::utils::host::Backend;
-use crate::pg::{Rel, Relids, Root, SpecialJoin};
+use crate::pg::{Backend, Rel, Relids, Root, SpecialJoin, guc};
 use qjoin_core::Host;
 use qjoin_core::graph::{CostSettings, Graph, Relation};
 use rustc_hash::FxHashMap;
@@ -53,8 +51,8 @@ pub enum Audience {
     Caller,
 }
 
-pub fn extract(root: Root, rels: &[Rel], audience: Audience) -> Graph {
-    let mut extractor = Extractor::new(root, rels);
+pub fn extract(rels: &[Rel], audience: Audience) -> Graph {
+    let mut extractor = Extractor::new(rels);
     for (member, &rel) in rels.iter().enumerate() {
         Backend.poll();
         let mut lateral = extractor.members(rel.lateral()).members;
@@ -71,7 +69,7 @@ pub fn extract(root: Root, rels: &[Rel], audience: Audience) -> Graph {
     extractor.graph.costs = Some(extractor.cost_settings());
 
     if audience == Audience::Caller {
-        let is_hidden: Vec<_> = rels.iter().map(|&rel| root.hides_statistics(rel)).collect();
+        let is_hidden: Vec<_> = rels.iter().map(|&rel| rel.hides_statistics()).collect();
         disclosure::coarsen(&mut extractor.graph, &is_hidden);
     }
     extractor.graph
@@ -83,7 +81,8 @@ fn positive(selectivity: f64) -> f64 {
 }
 
 impl<'a> Extractor<'a> {
-    fn new(root: Root, rels: &'a [Rel]) -> Self {
+    fn new(rels: &'a [Rel]) -> Self {
+        let root = rels[0].root();
         let mut owners = vec![Owner::Outside; root.range_table_size()];
         for join in root.special_joins() {
             if let Some(relid) = join.relid() {

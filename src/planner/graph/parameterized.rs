@@ -4,19 +4,19 @@
 //! order that lets it enter by index, which need not be the best order for reading the whole.
 
 use super::Extractor;
-use crate::pg::{Rel, Relids, Root};
+use crate::pg::{Rel, Relids};
 use qjoin_core::graph::Graph;
 
 /// The most sets of outer relations that get a search of their own.
 const MAX_ENTRIES: usize = 4;
 
 /// `whole` again, for each set of outer relations that some member can be looked up by.
-pub fn entered_from_outside(root: Root, rels: &[Rel], whole: &Graph) -> Vec<Graph> {
+pub fn entered_from_outside(rels: &[Rel], whole: &Graph) -> Vec<Graph> {
     let is_right_side = |right: Relids| rels.iter().any(|rel| rel.relids().overlaps(right));
-    if !root.special_joins().any(|join| is_right_side(join.min_righthand())) {
+    if !rels[0].root().special_joins().any(|join| is_right_side(join.min_righthand())) {
         return Vec::new();
     }
-    let mut extractor = Extractor::new(root, rels);
+    let mut extractor = Extractor::new(rels);
     let mut entries: Vec<Relids> = Vec::new();
     for &rel in rels {
         for path in rel.pathlist() {

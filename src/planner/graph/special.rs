@@ -2,8 +2,7 @@
 
 use super::clauses::Placed;
 use super::{Extractor, Holders, positive};
-use crate::pg::utils::host::Backend;
-use crate::pg::{Clause, nodes};
+use crate::pg::{Backend, Clause, nodes};
 use qjoin_core::Host;
 use qjoin_core::graph::{Deduplicated, JoinKind, SpecialJoin};
 
@@ -25,14 +24,14 @@ impl Extractor<'_> {
     pub(super) fn add_ordering_rules(&mut self) {
         for join in self.root.special_joins() {
             let Some(Sides { left: after, right }) = self.sides(join) else { continue };
-            let deduplicated = self.root.deduplicated(self.rels[right], join);
+            let deduplicated = self.rels[right].deduplicated(join);
             self.graph.relations[right].special = Some(SpecialJoin {
                 kind: join.kind(),
                 after,
                 strict: join.is_strict(),
                 keys: None,
                 deduplicated: deduplicated
-                    .map(|path| Deduplicated { rows: path.rows(), cost: path.scan().cost }),
+                    .map(|path| Deduplicated { rows: path.rows(), cost: path.cost() }),
             });
         }
     }
@@ -47,10 +46,7 @@ impl Extractor<'_> {
 
     /// Estimates how many left rows each semi and anti join matches.
     pub(super) fn add_match_estimates(&mut self, placed: &[Placed]) {
-        for join in self.root.special_joins() {
-            if !matches!(join.kind(), JoinKind::Semi | JoinKind::Anti) {
-                continue;
-            }
+        for join in self.root.special_joins().filter(|join| join.tests_for_a_match()) {
             Backend.poll();
             let Some(Sides { left, right }) = self.sides(join) else { continue };
             let rel = self.rels[right];
@@ -63,7 +59,7 @@ impl Extractor<'_> {
             };
             let mut clauses: Vec<Clause> =
                 placed.iter().filter(is_own).map(|own| own.clause).collect();
-            let implied = self.root.implied_equalities(join.left(), rel);
+            let implied = rel.implied_equalities(join.left());
             clauses.extend(
                 implied.filter(|clause| self.base_members(clause.mentioned()).members.len() == 2),
             );

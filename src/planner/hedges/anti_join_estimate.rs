@@ -10,9 +10,7 @@
 use super::Hedge;
 use super::matches::Matches;
 use super::stages::Unjoined;
-use crate::pg::optimizer::statistics::Statistics;
-use crate::pg::utils::host::check_stack_depth;
-use crate::pg::{Rel, Relids, Root, SpecialJoin};
+use crate::pg::{Clause, Rel, Relids, Root, SpecialJoin, Statistics, check_stack_depth};
 use crate::planner::estimates::correction::{Correction, is_far_off};
 use crate::report::Source;
 use qjoin_core::graph::JoinKind;
@@ -25,45 +23,41 @@ const HARDLY_ANY: f64 = 0.001;
 pub struct AntiJoinEstimate;
 
 impl Hedge for AntiJoinEstimate {
-    fn name(&self) -> &'static str {
-        "anti_join_estimate"
-    }
-
     fn before_joins(&self, inputs: &mut Unjoined) -> bool {
-        let found = correct_null_tests(inputs.root, inputs.rels);
-        inputs.corrections.extend_from_slice(&found);
-        !found.is_empty()
+        let (root, before) = (inputs.root, inputs.corrections.len());
+        let mut unmatched = Unmatched { root, known: Vec::new() };
+        for join in root.special_joins().filter(|join| join.kind() == JoinKind::Left) {
+            let is_on_right =
+                |rel: &&Rel| rel.is_base() && rel.relids().overlaps(join.min_righthand());
+            for &rel in inputs.rels.iter().filter(is_on_right) {
+                let tests = rel.joininfo().filter(|clause| clause.is_pushed_down());
+                inputs
+                    .corrections
+                    .extend(tests.filter_map(|test| correct(test, rel, join, &mut unmatched)));
+            }
+        }
+        inputs.corrections.len() > before
     }
 }
 
-fn correct_null_tests(root: Root, rels: &[Rel]) -> Vec<Correction> {
-    let (mut corrections, mut unmatched) = (Vec::new(), Unmatched::new(root));
-    for join in root.special_joins().filter(|join| join.kind() == JoinKind::Left) {
-        for &rel in
-            rels.iter().filter(|rel| rel.is_base() && rel.relids().overlaps(join.min_righthand()))
-        {
-            for test in rel.joininfo().filter(|clause| clause.is_pushed_down()) {
-                let Some(column) = test
-                    .tested_for_null()
-                    .filter(|column| column.as_var().is_some_and(|var| var.relid() == rel.relid()))
-                else {
-                    continue;
-                };
-                let nulls = Statistics::new(root, column).null_fraction();
-                let share = nulls + (1.0 - nulls) * unmatched.share(join);
-                test.set_selectivity(share);
-                test.set_outer_selectivity(share);
+/// Acts if the clause tests a column of `rel` for NULL, and tells of it if the change is large.
+fn correct(
+    test: Clause,
+    rel: Rel,
+    join: SpecialJoin,
+    unmatched: &mut Unmatched,
+) -> Option<Correction> {
+    let column = test.tested_for_null()?;
+    column.as_var().filter(|var| var.is_of(rel))?;
+    let nulls = Statistics::new(rel.root(), column).null_fraction();
+    let share = nulls + (1.0 - nulls) * unmatched.share(join);
+    test.set_selectivity(share);
+    test.set_outer_selectivity(share);
 
-                let Some(left) = largest(root, join.left()) else { continue };
-                let [before, after] = [nulls, share].map(|share| share * left.rows());
-                if is_far_off(before, after) {
-                    let source = Source::AntiJoin;
-                    corrections.push(Correction::new(root, &[left, rel], before, after, source));
-                }
-            }
-        }
-    }
-    corrections
+    let left = largest(rel.root(), join.left())?;
+    let [before, after] = [nulls, share].map(|share| share * left.rows());
+    is_far_off(before, after)
+        .then(|| Correction::new(&[left, rel], before, after, Source::AntiJoin))
 }
 
 /// The share of rows without a match, for each left join of a query level that has been asked about.
@@ -74,10 +68,6 @@ struct Unmatched {
 }
 
 impl Unmatched {
-    fn new(root: Root) -> Self {
-        Self { root, known: Vec::new() }
-    }
-
     fn share_past(&mut self, relids: Relids, is_made: &dyn Fn(SpecialJoin) -> bool) -> f64 {
         check_stack_depth();
         let makes_null = |&join: &SpecialJoin| {

@@ -10,9 +10,8 @@
 //! `orders`, and leaves the choice to its costing.
 
 use super::Hedge;
-use super::stages::{Join, ModelRules, Planned, Unjoined, rows_wanted};
-use crate::pg::utils::guc;
-use crate::pg::{Method, Path, Plan, Rel, Root};
+use super::stages::{Join, ModelRules, Planned, Unjoined, rows_wanted, top_n};
+use crate::pg::{Method, Path, Plan, Rel};
 use crate::planner::estimates::correction::Correction;
 use pgrx::pg_sys::NodeTag;
 use qjoin_core::graph::Scan;
@@ -30,10 +29,6 @@ const LEAD_OVER_INDEX: f64 = 2.0;
 pub struct EarlySort;
 
 impl Hedge for EarlySort {
-    fn name(&self) -> &'static str {
-        "early_sort"
-    }
-
     /// An order does not say where to sort, so without this a pin could not repeat its plan.
     fn serves_written_orders(&self) -> bool {
         true
@@ -46,7 +41,7 @@ impl Hedge for EarlySort {
             let is_sorted =
                 |path: Path| path.param_info().is_none() && path.pathkeys().next() == Some(key);
             for &rel in rels.iter().filter(|rel| rel.is_base() && !rel.pathlist().any(is_sorted)) {
-                offers.add(rel.add_sorted_path(root, root.query_pathkeys()));
+                offers.add(rel.add_sorted_path());
             }
         }
         false
@@ -58,9 +53,9 @@ impl Hedge for EarlySort {
 
     fn after_join(&self, join: &mut Join) -> bool {
         if join.is_top {
-            drop_doubtful_sorts(join.root, join.rel);
-        } else if join.sorts_midway || rows_wanted(join.root).is_some() {
-            join.offers.add(join.rel.add_sorted_path(join.root, join.root.query_pathkeys()));
+            drop_doubtful_sorts(join.rel);
+        } else if join.sorts_midway || rows_wanted(join.rel.root()).is_some() {
+            join.offers.add(join.rel.add_sorted_path());
         }
         false
     }
@@ -78,36 +73,26 @@ impl Hedge for EarlySort {
 }
 
 /// Drops the early sorts that risk more than the plan which PostgreSQL would have without them.
-fn drop_doubtful_sorts(root: Root, join: Rel) {
-    let is_whole = root.base_relids().is_subset_of(join.relids());
-    let (Some(wanted), Some(cheapest), true) =
-        (rows_wanted(root), join.cheapest_total_path(), is_whole)
-    else {
-        return;
-    };
-    let sorting_last =
-        cheapest.scan().cost + guc::cost_settings().top_n_row_cost(wanted) * join.rows();
+fn drop_doubtful_sorts(join: Rel) {
+    let Some((wanted, cheapest, top_n_sort)) = top_n(join) else { return };
+    let (order, sorting_last) = (join.root().query_pathkeys(), cheapest.cost() + top_n_sort);
     let wait = |path: Path| {
         let Scan { startup, cost } = path.scan();
         startup + (cost - startup) * (wanted / join.rows()).min(1.0)
     };
-    let in_order = join.plain_paths().filter(|path| path.begins_with(root.query_pathkeys()));
-    let by_index = in_order
-        .filter(|&path| early_sorts(path).next().is_none())
-        .map(wait)
-        .filter(|&wait| wait < sorting_last);
+    let is_by_index =
+        |&path: &Path| path.begins_with(order.clone()) && early_sorts(path).next().is_none();
+    let by_index =
+        join.plain_paths().filter(is_by_index).map(wait).filter(|&own| own < sorting_last);
     let by_index = by_index.fold(f64::INFINITY, f64::min);
     let is_doubtful = |path: Path| {
-        let regret = if path.scan().startup < SOON * sorting_last {
-            MOST_REGRET_IF_SOON
-        } else {
-            MOST_REGRET
-        };
+        let is_soon = path.scan().startup < SOON * sorting_last;
+        let regret = if is_soon { MOST_REGRET_IF_SOON } else { MOST_REGRET };
         // Where workers could sort too, PostgreSQL itself takes that risk.
-        let is_own_risk = |sort: Path| sort.rel().partial_pathlist().is_empty();
+        let is_own_risk = |sort: Path| sort.rel().partial_pathlist().next().is_none();
         early_sorts(path).any(|sort| {
             by_index < LEAD_OVER_INDEX * wait(path)
-                || (is_own_risk(sort) && path.scan().cost > regret * sorting_last)
+                || (is_own_risk(sort) && path.cost() > regret * sorting_last)
         })
     };
     join.keep_paths(|path| path.param_info().is_some() || !is_doubtful(path));
@@ -116,5 +101,7 @@ fn drop_doubtful_sorts(root: Root, join: Rel) {
 /// The sorts below a path's joins, but for those that a merge join needs.
 fn early_sorts(top: Path) -> impl Iterator<Item = Path> {
     let outer_sides = top.outer_sides().filter(|join| !join.is_merge_join());
-    outer_sides.filter_map(|join| Some(join.sides()?[0])).filter(|outer| outer.is_sort())
+    outer_sides
+        .filter_map(|join| Some(join.sides()?[0]))
+        .filter(|outer| outer.plan_type() == NodeTag::T_Sort)
 }

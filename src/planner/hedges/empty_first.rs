@@ -14,7 +14,7 @@ use super::Hedge;
 use super::forecast::Forecast;
 use super::no_rescan::{forbids_rescan, rebuilds_too_often};
 use super::stages::{Built, Join, ModelRules, Planned, directions};
-use crate::pg::{Method, Path, Rel, Root};
+use crate::pg::{Method, Path, Rel};
 use crate::planner::estimates::correction::Correction;
 use qjoin_core::model::PENALTY;
 
@@ -26,16 +26,12 @@ const MOST_TRIALS: usize = 2;
 pub struct EmptyFirst;
 
 impl Hedge for EmptyFirst {
-    fn name(&self) -> &'static str {
-        "empty_first"
-    }
-
     fn extend_model(&self, rules: &mut ModelRules, _: &[Correction]) {
         rules.minds_empty_inputs = true;
     }
 
     fn choose_paths(&self, join: &mut Join) -> bool {
-        prefer_early_end(join.root, join.rel, join.inputs, join.forecast)
+        prefer_early_end(join.rel, join.inputs, join.forecast)
     }
 
     /// The order of such a join counts on an early end, even if no method was changed for it.
@@ -45,10 +41,10 @@ impl Hedge for EmptyFirst {
 }
 
 /// Replaces the cheapest path by one that is expected to cost less, if there is one.
-fn prefer_early_end(root: Root, join: Rel, inputs: &[[Built; 2]], forecast: &mut Forecast) -> bool {
+fn prefer_early_end(join: Rel, inputs: &[[Built; 2]], forecast: &mut Forecast) -> bool {
     let may_be_empty = |[first, _]: &[Built; 2]| forecast.chance_of_no_rows(first.rel) > 0.0;
     let directions: Vec<_> = directions(inputs).filter(may_be_empty).collect();
-    let is_open = |path: &Path| !directions.is_empty() && path.scan().cost < PENALTY;
+    let is_open = |path: &Path| !directions.is_empty() && path.cost() < PENALTY;
     let Some(cheapest) = join.plain_paths().next().filter(is_open) else { return false };
     let current = forecast.of(cheapest);
     let mut least = current.expected - LEAST_GAIN.max(LEAST_SHARE * current.expected);
@@ -62,38 +58,23 @@ fn prefer_early_end(root: Root, join: Rel, inputs: &[[Built; 2]], forecast: &mut
     let mut hopes: Vec<_> = directions.into_iter().filter_map(hope).collect();
     hopes.sort_by(|a, b| a.0.total_cmp(&b.0));
 
-    let mut best = cheapest;
-    for (_, direction) in hopes.into_iter().take(MOST_TRIALS) {
-        for path in trials(root, join, direction) {
-            let expected = forecast.of(path).expected;
-            if expected < least {
-                (least, best) = (expected, path);
-            }
+    let mut best = None;
+    for (_, [first, second]) in hopes.into_iter().take(MOST_TRIALS) {
+        let is_forbidden = forbids_rescan(first, second);
+        let mut is_best_yet = |&path: &Path| {
+            let is_allowed =
+                !(rebuilds_too_often(path) || (is_forbidden && path.needless_rescan().is_some()));
+            let expected = if is_allowed { forecast.of(path).expected } else { f64::INFINITY };
+            (expected < least).then(|| least = expected).is_some()
+        };
+        // A hash join may read `first` first either way round. A forbidden loop may displace the lookups.
+        let [ahead, reversed] = [[first.rel, second.rel], [second.rel, first.rel]];
+        let trials = [(ahead, Method::Loop), (ahead, Method::Hash), (reversed, Method::Hash)];
+        for (sides, method) in
+            trials.into_iter().chain(is_forbidden.then_some((ahead, Method::Lookup)))
+        {
+            best = join.try_method(sides, method, &mut is_best_yet).or(best);
         }
     }
-    if best != cheapest {
-        join.prefer_path(best);
-    }
-    best != cheapest
-}
-
-/// The paths that can read `first` before `second`. A hash join may do so either way round.
-fn trials(root: Root, join: Rel, [first, second]: [Built; 2]) -> impl Iterator<Item = Path> {
-    let is_forbidden = forbids_rescan(root, first, second);
-    let attempts = [
-        (first, second, Method::Loop),
-        (first, second, Method::Hash),
-        (second, first, Method::Hash),
-    ];
-    // A forbidden loop may have displaced the lookups.
-    let lookups = is_forbidden.then_some((first, second, Method::Lookup));
-    (attempts.into_iter().chain(lookups))
-        .flat_map(move |(outer, inner, method)| {
-            root.trial_paths(join, outer.rel, inner.rel, method)
-        })
-        .filter(move |path| {
-            path.param_info().is_none()
-                && !rebuilds_too_often(root, *path)
-                && !(is_forbidden && path.needless_rescan().is_some())
-        })
+    best.map(|path| join.prefer_path(path)).is_some()
 }

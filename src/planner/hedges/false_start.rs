@@ -14,9 +14,8 @@
 
 use super::Hedge;
 use super::forecast::Forecast;
-use super::stages::{Join, ModelRules, rows_wanted};
-use crate::pg::utils::guc;
-use crate::pg::{Path, Rel, Root};
+use super::stages::{Join, ModelRules, top_n};
+use crate::pg::{Path, Rel};
 use crate::planner::estimates::correction::Correction;
 
 /// The chance that a join which is estimated at one row has none.
@@ -31,10 +30,6 @@ const MOST_REGRET: f64 = 2.0;
 pub struct FalseStart;
 
 impl Hedge for FalseStart {
-    fn name(&self) -> &'static str {
-        "false_start"
-    }
-
     /// An order does not say where to sort, so without this a pin could not repeat its plan.
     fn serves_written_orders(&self) -> bool {
         true
@@ -46,30 +41,19 @@ impl Hedge for FalseStart {
     }
 
     fn after_join(&self, join: &mut Join) -> bool {
-        join.is_top && drop_false_starts(join.root, join.rel, join.forecast)
+        join.is_top && drop_false_starts(join.rel, join.forecast)
     }
 }
 
 /// Drops the paths that would win only by a discount that they cannot earn. The cheapest in total stays.
-fn drop_false_starts(root: Root, join: Rel, forecast: &mut Forecast) -> bool {
-    let is_whole = root.base_relids().is_subset_of(join.relids());
-    let (Some(wanted), Some(cheapest), true) =
-        (rows_wanted(root), join.cheapest_total_path(), is_whole)
-    else {
-        return false;
-    };
-    let top_n_sort = guc::cost_settings().top_n_row_cost(wanted) * join.rows();
-
+fn drop_false_starts(join: Rel, forecast: &mut Forecast) -> bool {
+    let Some((wanted, cheapest, top_n_sort)) = top_n(join) else { return false };
     let start = |path: Path| {
-        let (waste, total) = (forecast.waste(path), path.scan().cost);
+        let (waste, total) = (forecast.waste(path), path.cost());
         let unsorted = waste + path.scan().startup + first_rows(path, wanted);
-        let is_sorted = path.begins_with(root.query_pathkeys());
-        Start {
-            path,
-            total,
-            unsorted,
-            wait: if is_sorted { unsorted } else { waste + total + top_n_sort },
-        }
+        let is_sorted = path.begins_with(join.root().query_pathkeys());
+        let wait = if is_sorted { unsorted } else { waste + total + top_n_sort };
+        Start { path, total, unsorted, wait }
     };
     let starts: Vec<_> = join.plain_paths().map(start).collect();
     let is_beaten = |own: &Start| {
@@ -77,13 +61,13 @@ fn drop_false_starts(root: Root, join: Rel, forecast: &mut Forecast) -> bool {
             other.wait * CLEARLY_SLOWER < own.unsorted && other.total <= MOST_REGRET * own.total
         })
     };
-    let before = join.pathlist().len();
+    let before = join.pathlist().count();
     join.keep_paths(|path| {
         path == cheapest
             || path.param_info().is_some()
             || starts.iter().any(|start| start.path == path && !is_beaten(start))
     });
-    join.pathlist().len() < before
+    join.pathlist().count() < before
 }
 
 /// One path's way to the wanted rows.
@@ -97,7 +81,7 @@ struct Start {
 
 /// What a path's first rows cost after its start-up.
 fn first_rows(top: Path, mut rows: f64) -> f64 {
-    let run = |path: Path| path.scan().cost - path.scan().startup;
+    let run = |path: Path| path.cost() - path.scan().startup;
     let mut cost = 0.0;
     for path in top.outer_sides() {
         let share = (rows / (path.rows() + 1.0)).min(1.0);

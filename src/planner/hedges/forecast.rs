@@ -1,8 +1,7 @@
 //! What a path is expected to cost, given that the executor stops at an input without rows.
 
 use super::stages::Built;
-use crate::pg::utils::host::check_stack_depth;
-use crate::pg::{Path, Rel, Root};
+use crate::pg::{Path, Rel, check_stack_depth};
 use qjoin_core::graph::Scan;
 use qjoin_core::model::Emptiness;
 use rustc_hash::FxHashMap;
@@ -23,18 +22,14 @@ pub struct Outlook {
     pub full: f64,
 }
 
+#[derive(Default)]
 pub struct Forecast {
-    root: Root,
     emptiness: FxHashMap<Rel, Emptiness>,
-    /// It holds only paths of finished relations. `add_path` may free any other, and reuse its address.
+    /// For the paths of finished relations.
     known: FxHashMap<Path, Outlook>,
 }
 
 impl Forecast {
-    pub fn new(root: Root) -> Self {
-        Self { root, emptiness: FxHashMap::default(), known: FxHashMap::default() }
-    }
-
     /// Takes the model's view of a relation or join.
     pub fn note(&mut self, Built { rel, part }: Built) {
         if let Some(part) = part.filter(|part| part.emptiness > Emptiness::UNLIKELY) {
@@ -79,17 +74,14 @@ impl Forecast {
         } else if let Some(input) = path.input() {
             self.of_step(scan, input)
         } else {
-            let cte = self.root.cte_cost(path.rel());
+            let cte = path.rel().cte_cost();
             let (startup, cost) = (scan.startup + cte.startup, scan.cost + cte.cost);
-            let is_filtered = !path.rel().baserestrictinfo().is_empty()
-                || self.root.level_behind(path.rel()).is_some();
+            let is_filtered =
+                !path.rel().baserestrictinfo().is_empty() || path.rel().level_behind().is_some();
             let least_share = if is_filtered { FIRST_MATCH } else { 0.0 };
-            Outlook {
-                empty: 0.0,
-                first: startup + (cost - startup) * least_share.max(1.0 / (path.rows() + 1.0)),
-                expected: cost,
-                full: cost,
-            }
+            let first =
+                startup + (cost - startup) * f64::max(least_share, 1.0 / (path.rows() + 1.0));
+            Outlook { empty: 0.0, first, expected: cost, full: cost }
         };
         if path.param_info().is_none() {
             outlook.empty = outlook.empty.max(self.chance_of_no_rows(path.rel()));
@@ -100,8 +92,8 @@ impl Forecast {
     /// For a path with one input, such as a Sort or a Gather.
     fn of_step(&mut self, scan: Scan, input: Path) -> Outlook {
         let below = self.of_input(input);
-        let own = scan.cost - input.scan().cost;
-        let is_blocking = scan.startup >= input.scan().cost;
+        let own = scan.cost - input.cost();
+        let is_blocking = scan.startup >= input.cost();
         // Workers start before anything is read.
         let setup = if is_blocking { 0.0 } else { scan.startup - input.scan().startup };
         let expected = below.expected + setup + (1.0 - below.empty) * (own - setup);
@@ -111,14 +103,14 @@ impl Forecast {
 
     fn of_join(&mut self, path: Path, sides: [Path; 2]) -> Outlook {
         let [outer, inner] = sides.map(|side| self.of_input(side));
-        let own = path.scan().cost - sides[0].scan().cost - sides[1].scan().cost;
+        let own = path.cost() - sides[0].cost() - sides[1].cost();
         let [needs_outer, needs_inner] = path.needs_rows_of();
         // The chances that the join goes on after it has looked at each side.
         let past_outer = if needs_outer { 1.0 - outer.empty } else { 1.0 };
         let past_inner = if needs_inner { 1.0 - inner.empty } else { 1.0 };
 
         // What each side must deliver before the join's first row. A sort or a hash table takes all.
-        let is_blocking = |side: usize| path.scan().startup >= sides[side].scan().cost;
+        let is_blocking = |side: usize| path.scan().startup >= sides[side].cost();
         let [outer_start, inner_start] = if path.is_merge_join() {
             [(0, outer), (1, inner)]
                 .map(|(side, own)| if is_blocking(side) { own.expected } else { own.first })
@@ -126,7 +118,7 @@ impl Forecast {
             [outer.first, if path.is_hash_join() { inner.expected } else { inner.first }]
         };
         // `ExecHashJoinImpl` looks for an outer row before it fills the table, if that seems cheaper.
-        let seems_cheaper = || sides[0].scan().startup < sides[1].scan().cost;
+        let seems_cheaper = || sides[0].scan().startup < sides[1].cost();
         let is_outer_first =
             !path.is_hash_join() || (needs_outer && (!needs_inner || seems_cheaper()));
         let start = if is_outer_first {

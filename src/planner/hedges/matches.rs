@@ -1,7 +1,6 @@
 //! What one row finds on the right-hand side of a left join, which may be a sub-join.
 
-use crate::pg::optimizer::statistics::Statistics;
-use crate::pg::{Clause, Rel, Root, SpecialJoin};
+use crate::pg::{Clause, Expr, Rel, Root, SpecialJoin, Statistics};
 
 /// A larger right-hand side takes too long to size.
 const MOST_RELATIONS: usize = 12;
@@ -34,10 +33,10 @@ impl Matches {
             |rel: &Rel| conditions.iter().all(|clause| clause.mentioned().overlaps(rel.relids()));
         let entry = rest.remove(rest.iter().position(is_entry)?);
 
-        let (goes_on, fan_out) = onward(root, entry, rest);
+        let (goes_on, fan_out) = onward(entry, rest);
         let selectivity = root.selectivity(&conditions, [join.left(), entry.relids()]);
         let found = selectivity * entry.rows() * goes_on;
-        let is_on_key = matches!(conditions[..], [condition] if is_on_key(root, condition, entry));
+        let is_on_key = matches!(conditions[..], [condition] if is_on_key(condition, entry));
         // Matches that fall at random miss some rows.
         let chance = if is_on_key { found.min(1.0) } else { -(-found).exp_m1() };
         let rows = fan_out * (found / chance).max(1.0);
@@ -47,14 +46,14 @@ impl Matches {
 
 /// The chance that one row of `entry` finds anything in the inner join with the `rest`, and how many
 /// rows it then finds.
-fn onward(root: Root, entry: Rel, mut rest: Vec<Rel>) -> (f64, f64) {
+fn onward(entry: Rel, mut rest: Vec<Rel>) -> (f64, f64) {
     let (mut chance, mut rows, mut joined) = (1.0, 1.0, entry.relids());
     while let Some((at, equalities)) = (rest.iter().enumerate())
-        .map(|(at, &rel)| (at, root.implied_equalities(joined, rel).collect::<Vec<_>>()))
+        .map(|(at, &rel)| (at, rel.implied_equalities(joined).collect::<Vec<_>>()))
         .find(|(_, equalities)| !equalities.is_empty())
     {
         let rel = rest.remove(at);
-        let per_row = root.selectivity(&equalities, [joined, rel.relids()]) * rel.rows();
+        let per_row = rel.root().selectivity(&equalities, [joined, rel.relids()]) * rel.rows();
         chance *= per_row.min(1.0);
         rows *= per_row.max(1.0);
         joined = joined.union(rel.relids());
@@ -63,10 +62,7 @@ fn onward(root: Root, entry: Rel, mut rest: Vec<Rel>) -> (f64, f64) {
 }
 
 /// Whether the condition equates a unique column of `rel`.
-fn is_on_key(root: Root, condition: Clause, rel: Rel) -> bool {
-    let mut operands = condition.operands().into_iter().flatten();
-    let column =
-        operands.find(|operand| operand.as_var().is_some_and(|var| var.relid() == rel.relid()));
-    condition.is_join_equality()
-        && column.is_some_and(|column| Statistics::new(root, column).is_unique())
+fn is_on_key(condition: Clause, rel: Rel) -> bool {
+    let is_unique = |[column, _]: [Expr; 2]| Statistics::new(rel.root(), column).is_unique();
+    condition.is_join_equality() && condition.operands_from(rel).is_some_and(is_unique)
 }

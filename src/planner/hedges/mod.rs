@@ -18,35 +18,32 @@ pub mod stages;
 mod subquery_distinct;
 
 use super::estimates::correction::Correction;
-use crate::pg::{Rel, Root};
+use crate::pg::{Rel, Rule};
 pub use set::Hedges;
-use stages::{Join, Lasting, ModelRules, Planned, Unjoined};
+use stages::{Join, ModelRules, Planned, Unjoined};
 
-/// At each stage, they act in this order.
-const HEDGES: &[&dyn Hedge] = &[
-    &anti_join_estimate::AntiJoinEstimate,
-    &subquery_distinct::SubqueryDistinct,
-    &early_sort::EarlySort,
-    &no_rescan::NoRescan,
-    &empty_first::EmptyFirst,
-    &spare_workers::SpareWorkers,
-    &false_start::FalseStart,
-    &restrain_jit::RestrainJit,
+/// By their names for `qjoin.disabled_hedges` and EXPLAIN. At each stage, they act in this order.
+const HEDGES: &[(&str, &dyn Hedge)] = &[
+    ("anti_join_estimate", &anti_join_estimate::AntiJoinEstimate),
+    ("subquery_distinct", &subquery_distinct::SubqueryDistinct),
+    ("early_sort", &early_sort::EarlySort),
+    ("no_rescan", &no_rescan::NoRescan),
+    ("empty_first", &empty_first::EmptyFirst),
+    ("spare_workers", &spare_workers::SpareWorkers),
+    ("false_start", &false_start::FalseStart),
+    ("restrain_jit", &restrain_jit::RestrainJit),
 ];
 
 /// A hedge implements the stages that it needs. They are listed in the order of planning, and one that
 /// returns `true` has acted, which EXPLAIN then shows.
-trait Hedge {
-    /// For `qjoin.disabled_hedges` and EXPLAIN.
-    fn name(&self) -> &'static str;
-
+pub trait Hedge {
     /// Whether it also applies to a forced or pinned order.
     fn serves_written_orders(&self) -> bool {
         false
     }
 
-    /// Sets up something that holds until the search of these relations ends. It holds for a pin too.
-    fn begin_search(&self, _: Root, _: &[Rel]) -> Option<Lasting> {
+    /// Gives counts of distinct values until the search of these relations ends. They hold for a pin too.
+    fn count_distinct(&self, _: &[Rel]) -> Option<Rule> {
         None
     }
 

@@ -21,16 +21,10 @@ const MAIN_PART: f64 = 0.1;
 pub struct RestrainJit;
 
 impl Hedge for RestrainJit {
-    fn name(&self) -> &'static str {
-        "restrain_jit"
-    }
-
     fn after_planning(&self, planned: &Planned) -> bool {
         let (plan, cost) = (planned.plan, planned.plan.top().total_cost());
         // The plan may have taken any path, for its order.
-        if !plan.is_compiled()
-            || !planned.join.pathlist().any(|path| path.scan().cost > MAIN_PART * cost)
-        {
+        if !plan.is_compiled() || planned.most_cost <= MAIN_PART * cost {
             return false;
         }
         let share = if planned.is_likely_empty {

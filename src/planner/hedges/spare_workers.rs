@@ -14,8 +14,7 @@
 
 use super::Hedge;
 use super::stages::{Join, ModelRules, Unjoined};
-use crate::pg::Rel;
-use crate::pg::utils::guc;
+use crate::pg::{Rel, guc};
 use crate::planner::estimates::correction::Correction;
 
 /// The chances in `Emptiness` are cautious on purpose. A join that is graded as likely to be empty is so
@@ -29,23 +28,17 @@ const START_AFTER_CORRECTION: f64 = 4.0;
 pub struct SpareWorkers;
 
 impl Hedge for SpareWorkers {
-    fn name(&self) -> &'static str {
-        "spare_workers"
-    }
-
     fn extend_model(&self, rules: &mut ModelRules, checked: &[Correction]) {
         if !checked.is_empty() {
             rules.worker_start_factor = START_AFTER_CORRECTION;
         }
     }
 
-    fn before_joins(&self, &mut Unjoined { root, rels, rules, .. }: &mut Unjoined) -> bool {
+    fn before_joins(&self, &mut Unjoined { rels, rules, .. }: &mut Unjoined) -> bool {
         let least_gain = rules.worker_start_factor * guc::cost_settings().parallel_setup_cost;
         let is_spared = |rel: &&Rel| {
             let partial = rel.partial_pathlist().next();
-            partial.is_some_and(|partial| {
-                rel.scan_without_workers(root, partial.scan().cost + least_gain)
-            })
+            partial.is_some_and(|partial| rel.scan_without_workers(partial.cost() + least_gain))
         };
         rules.worker_start_factor > 1.0 && rels.iter().filter(is_spared).count() > 0
     }
@@ -56,8 +49,7 @@ impl Hedge for SpareWorkers {
         else {
             return false;
         };
-        // PostgreSQL makes a partitioned join's partial paths while it finishes the join. Putting the
-        // withheld ones back afterwards could free some that a Gather then uses.
+        // PostgreSQL makes a partitioned join's best paths only while it finishes the join.
         if join.partitioning().is_some() {
             return false;
         }
@@ -66,7 +58,7 @@ impl Hedge for SpareWorkers {
             let outlook = forecast.of(serial);
             skipped = (ESTIMATED_CHANCE * (1.0 - outlook.expected / outlook.full)).min(1.0);
         }
-        let gain = (serial.scan().cost - partial.scan().cost) * (1.0 - skipped);
+        let gain = (serial.cost() - partial.cost()) * (1.0 - skipped);
         (skipped > LEAST_SKIPPED || rules.worker_start_factor > 1.0)
             && gain < rules.worker_start_factor * guc::cost_settings().parallel_setup_cost
     }

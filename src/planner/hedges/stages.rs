@@ -1,16 +1,13 @@
 //! What a hedge is given at each stage of planning.
 
 use super::forecast::Forecast;
-use crate::pg::{Path, Plan, Rel, Root, Statement};
+use crate::pg::{Path, Plan, Rel, Root, Statement, guc};
 use crate::planner::estimates::correction::Correction;
 use qjoin_core::model::Part;
 use std::cell::RefCell;
 
-/// Calling it ends what a hedge has set up, and says whether that has acted.
-pub type Lasting = Box<dyn FnOnce() -> bool>;
-
 /// What the model and its search take into account.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct ModelRules {
     pub avoids_rescans: bool,
     pub minds_empty_inputs: bool,
@@ -19,16 +16,6 @@ pub struct ModelRules {
     pub worker_start_factor: f64,
     /// A LIMIT counts as this many times its rows.
     pub limit_factor: f64,
-}
-
-impl ModelRules {
-    pub const NONE: Self = Self {
-        avoids_rescans: false,
-        minds_empty_inputs: false,
-        sorts_early: false,
-        worker_start_factor: 1.0,
-        limit_factor: 1.0,
-    };
 }
 
 /// A search's inputs, before any join is built.
@@ -51,13 +38,12 @@ pub struct Built {
 
 impl Built {
     /// Whether unique keys prove that it has at most one row.
-    pub fn is_one_row(self, root: Root) -> bool {
-        self.part.map_or_else(|| root.has_one_row(self.rel), |part| part.is_one_row)
+    pub fn is_one_row(self) -> bool {
+        self.part.map_or_else(|| self.rel.has_one_row(), |part| part.is_one_row)
     }
 }
 
 pub struct Join<'a> {
-    pub root: Root,
     pub rel: Rel,
     /// The pairs that it was built from.
     pub inputs: &'a [[Built; 2]],
@@ -82,7 +68,7 @@ pub struct Offers(RefCell<Vec<f64>>);
 
 impl Offers {
     pub fn add(&self, path: Option<Path>) {
-        self.0.borrow_mut().extend(path.map(|path| path.scan().cost));
+        self.0.borrow_mut().extend(path.map(|path| path.cost()));
     }
 
     pub fn is_empty(&self) -> bool {
@@ -97,7 +83,8 @@ impl Offers {
 /// The finished plan, and one of its searches.
 pub struct Planned<'a> {
     pub plan: Statement,
-    pub join: Rel,
+    /// The cost of the dearest path that the search has left.
+    pub most_cost: f64,
     pub is_likely_empty: bool,
     pub has_raised_estimate: bool,
     pub offers: &'a Offers,
@@ -111,4 +98,14 @@ pub fn rows_wanted(root: Root) -> Option<f64> {
         || !query.grouping().is_empty()
         || !query.distinct().is_empty();
     Some(root.tuple_fraction()).filter(|&rows| rows >= 1.0 && !needs_more)
+}
+
+/// For a query level's whole join: those rows, its cheapest path, and the cost of picking them from all.
+pub fn top_n(join: Rel) -> Option<(f64, Path, f64)> {
+    let wanted = rows_wanted(join.root()).filter(|_| join.is_whole())?;
+    Some((
+        wanted,
+        join.cheapest_total_path()?,
+        guc::cost_settings().top_n_row_cost(wanted) * join.rows(),
+    ))
 }

@@ -12,39 +12,24 @@
 //! never analyses it, and PostgreSQL then guesses that each key matches one in 200 of its rows.
 
 use super::Hedge;
-use super::stages::Lasting;
-use crate::pg::optimizer::distinct::{StatisticsLookup, Supplied};
-use crate::pg::{Rel, Root};
+use crate::pg::{Rel, Rule, StatisticsLookup};
 use pgrx::pg_sys::RTEKind;
-use std::cell::Cell;
-use std::rc::Rc;
 
 pub struct SubqueryDistinct;
 
 impl Hedge for SubqueryDistinct {
-    fn name(&self) -> &'static str {
-        "subquery_distinct"
+    fn count_distinct(&self, rels: &[Rel]) -> Option<Rule> {
+        let is_subquery =
+            |rel: Rel| matches!(rel.entry().kind(), RTEKind::RTE_SUBQUERY | RTEKind::RTE_CTE);
+        let is_indirect =
+            |&rel: &Rel| rel.is_base() && (is_subquery(rel) || rel.only_partition().is_some());
+        rels.iter().any(is_indirect).then_some(Rule::Computed(count_in_table))
     }
+}
 
-    fn begin_search(&self, root: Root, rels: &[Rel]) -> Option<Lasting> {
-        let is_subquery = |rel: Rel| {
-            matches!(root.entry(rel.relid()).kind(), RTEKind::RTE_SUBQUERY | RTEKind::RTE_CTE)
-        };
-        let is_indirect = |rel: Rel| is_subquery(rel) || root.only_partition(rel).is_some();
-        rels.iter().any(|&rel| rel.is_base() && is_indirect(rel)).then_some(())?;
-        let has_acted = Rc::new(Cell::new(false));
-        let own = has_acted.clone();
-        let supplied = Supplied::by(
-            move |&StatisticsLookup { table, asked_for, stored, is_of_partition, .. }| {
-                let is_multiplied = stored < 0.0 && asked_for.tuples() > table.tuples();
-                let acts = is_multiplied || (is_of_partition && stored != 0.0);
-                own.set(own.get() || acts);
-                acts.then(|| if stored < 0.0 { -stored * table.tuples() } else { stored })
-            },
-        );
-        Some(Box::new(move || {
-            drop(supplied);
-            has_acted.get()
-        }))
-    }
+fn count_in_table(lookup: &StatisticsLookup) -> Option<f64> {
+    let &StatisticsLookup { table, tuples, stored, is_of_partition, .. } = lookup;
+    let is_multiplied = stored < 0.0 && tuples > table.tuples();
+    let count = if stored < 0.0 { -stored * table.tuples() } else { stored };
+    (is_multiplied || (is_of_partition && stored != 0.0)).then_some(count)
 }

@@ -5,9 +5,7 @@
 //! be restored, and a fallback still has the original pieces to give back. Where another
 //! extension's hook would see the stand-in, the piece is joined for real and taken apart later.
 
-use crate::pg::utils::guc;
-use crate::pg::utils::host::check_stack_depth;
-use crate::pg::{Expr, Rel, Root, View};
+use crate::pg::{Expr, Rel, Root, View, check_stack_depth, collapse_limits};
 use crate::settings;
 use pgrx::pg_sys::JoinType;
 
@@ -81,7 +79,7 @@ impl Walk {
     /// A FULL JOIN fixes itself and its sides. A limit of 1 fixes the sides of what it governs.
     fn count(&mut self, tree: Expr, mut is_fixed: bool) -> Relations {
         check_stack_depth();
-        let (from_limit, join_limit) = guc::collapse_limits();
+        let (from_limit, join_limit) = collapse_limits();
         let mut count = Relations::default();
         let (children, fixes_children) = match tree.view() {
             View::RangeTblRef(item) if self.root.base_relids().contains(item.relid()) => {

@@ -1,8 +1,7 @@
 //! Orders that keep together what PostgreSQL can join better together: tables of one foreign
 //! server, and tables that are partitioned alike. The model sees neither gain.
 
-use crate::pg::utils::host::Backend;
-use crate::pg::{Partitioning, Rel};
+use crate::pg::{Backend, Partitioning, Rel};
 use pgrx::pg_sys::{InvalidOid, Oid};
 use qjoin_core::model::Model;
 use qjoin_core::order::Order;

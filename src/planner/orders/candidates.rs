@@ -1,8 +1,7 @@
 //! Chooses the few orders that PostgreSQL's costing gets to judge.
 
 use super::{affinity, first_rows};
-use crate::pg::utils::host::Backend;
-use crate::pg::{Rel, Root};
+use crate::pg::{Backend, Rel, Root};
 use crate::planner::graph;
 use crate::planner::paths::dag::Dag;
 use qjoin_core::model::Model;
@@ -65,25 +64,21 @@ impl Shortlist {
 
 /// The first order sets the row estimates of the joins that it shares with others.
 pub fn choose(
-    root: Root,
     rels: &[Rel],
     model: &mut Model,
     solution: &Solution,
     options: &Options,
     may_sort_early: bool,
 ) -> Shortlist {
-    let best = &solution.candidates[0];
+    let (root, best) = (rels[0].root(), &solution.candidates[0]);
     if rels.len() == 2 {
         return Shortlist::only(&best.order);
     }
 
     let may_go_beyond_paper = options.may_go_beyond_paper(model.cost_model());
     let allowance = if may_go_beyond_paper { allowance(model, best, options) } else { 0 };
-    let fast_starts = if may_go_beyond_paper {
-        first_rows::search(root, model, best, options, MARGIN, may_sort_early)
-    } else {
-        None
-    };
+    let search = |model| first_rows::search(root, model, best, options, MARGIN, may_sort_early);
+    let fast_starts = may_go_beyond_paper.then_some(&mut *model).and_then(search);
     let goes_beyond_model = fast_starts.is_some();
     let fast_starts = fast_starts.unwrap_or_default();
     let objectives = fast_starts.ranked.iter().map(|each| each.objective);
@@ -94,7 +89,7 @@ pub fn choose(
 
     shortlist.dag.sorts_midway = fast_starts.sorts_midway;
     if may_go_beyond_paper {
-        for order in orders_for_one_outer_row(root, rels, model, options) {
+        for order in orders_for_one_outer_row(rels, model, options) {
             shortlist.add_unmodelled(&order);
         }
     }
@@ -134,19 +129,14 @@ fn allowance(model: &Model, best: &Candidate, options: &Options) -> usize {
 }
 
 /// The best orders for a sub-join that an enclosing join runs once for each of its rows.
-fn orders_for_one_outer_row(
-    root: Root,
-    rels: &[Rel],
-    whole: &Model,
-    options: &Options,
-) -> Vec<Order> {
+fn orders_for_one_outer_row(rels: &[Rel], whole: &Model, options: &Options) -> Vec<Order> {
     let solve = |graph| {
         let mut model = Model::new(graph, whole.cost_model());
         model.allow_shared_lookups();
         let solution = qjoin_core::solve(&model, options, &Backend).ok()?;
         Some(solution.best().order.clone())
     };
-    graph::entered_from_outside(root, rels, whole.graph()).into_iter().filter_map(solve).collect()
+    graph::entered_from_outside(rels, whole.graph()).into_iter().filter_map(solve).collect()
 }
 
 /// A join keeps the row estimate of the first order that builds it. Left-deep orders go first, so

@@ -1,8 +1,7 @@
 //! Every join that PostgreSQL's exhaustive search would try, for a small and costly search whose
 //! model is known to leave plans out.
 
-use crate::pg::optimizer::joinrels::Checkpoint;
-use crate::pg::{Rel, Relids, Root};
+use crate::pg::{Checkpoint, Rel, Relids, Root};
 use crate::planner::hedges::Hedges;
 use crate::planner::paths::build::{Guide, build};
 use crate::planner::paths::dag::Dag;
@@ -47,27 +46,28 @@ impl Ungrouped<'_> {
     /// `None` leaves the planner as it was.
     pub fn build_every_join(
         self,
-        root: Root,
         grouped: &[Member],
         shortlist: &Dag,
         cost_at_risk: f64,
         options: &Options,
         hedges: &Hedges,
     ) -> Option<(Rel, Dag)> {
-        let rels = Member::rels(self.members);
-        let mut dag = every_join(root, &rels, cost_at_risk, options)?;
+        let (root, rels) = (grouped[0].rel.root(), Member::rels(self.members));
+        let affordable = ((cost_at_risk / COST_AT_RISK_PER_JOIN) as usize).min(MOST_JOINS);
+        let mut dag = Dag::new(rels.len());
+        // Some of these joins may be illegal.
+        pairs(root, &rels, options.scaled(affordable))?
+            .into_iter()
+            .for_each(|own| dag.add_pair(own));
         let leaves =
             shortlist.order(|_| true).nest(&mut |&at| grouped[at].leaves(&Joined::first_order));
         let holder = |relid| rels.iter().position(|rel| rel.relids().contains(relid));
-        dag.add(
-            &leaves
-                .substitute(&mut |leaf| holder(leaf.relid).map(Order::Relation))?
-                .merge_repeats(),
-        );
+        let order = leaves.substitute(&mut |leaf| holder(leaf.relid).map(Order::Relation))?;
+        dag.add(&order.merge_repeats());
 
         let sub_joins = root.joins_since(self.checkpoint);
         root.roll_back(self.checkpoint);
-        let rel = build(root, &mut dag, &rels, Guide::None, hedges);
+        let rel = build(&mut dag, &rels, Guide::None, hedges);
         if rel.is_none() {
             root.recall_joins(&sub_joins);
         }
@@ -83,15 +83,6 @@ impl Ungrouped<'_> {
     }
 }
 
-/// Some of the joins may be illegal. The graph has no top until an order is added.
-fn every_join(root: Root, rels: &[Rel], cost_at_risk: f64, options: &Options) -> Option<Dag> {
-    let limit = options.scaled(((cost_at_risk / COST_AT_RISK_PER_JOIN) as usize).min(MOST_JOINS));
-    let pairs = pairs(root, rels, limit)?;
-    let mut dag = Dag::new(rels.len());
-    pairs.into_iter().for_each(|pair| dag.add_pair(pair));
-    Some(dag)
-}
-
 /// A special join's least sides, as bitsets of members.
 struct Rule {
     left: u64,
@@ -104,10 +95,8 @@ struct Rule {
 /// `join_search_one_level`, so that they get the same row estimates. `None` past `limit` joins.
 fn pairs(root: Root, rels: &[Rel], limit: usize) -> Option<Vec<[u64; 2]>> {
     let rules = rules(root, rels);
-    let singles = (0..rels.len()).map(|member| Subset {
-        members: 1 << member,
-        reach: neighbours(root, rels, member, &rules),
-    });
+    let singles = (0..rels.len())
+        .map(|member| Subset { members: 1 << member, reach: neighbours(rels, member, &rules) });
     let mut by_size = vec![Vec::new(), singles.collect()];
     let mut pairs = Vec::new();
     for size in 2..=rels.len() {
@@ -151,13 +140,11 @@ fn rules(root: Root, rels: &[Rel]) -> Vec<Rule> {
     rules.filter(|rule| rule.left != 0 && rule.right != 0 && rule.left & rule.right == 0).collect()
 }
 
-fn neighbours(root: Root, rels: &[Rel], member: usize, rules: &[Rule]) -> u64 {
+fn neighbours(rels: &[Rel], member: usize, rules: &[Rule]) -> u64 {
     let rel = rels[member];
     let mut neighbours = holders(rels, rel.lateral());
     for (at, &other) in rels.iter().enumerate() {
-        if at != member
-            && (other.lateral().overlaps(rel.relids()) || root.may_be_joined(rel, other))
-        {
+        if at != member && (other.lateral().overlaps(rel.relids()) || rel.may_be_joined_to(other)) {
             neighbours |= 1 << at;
         }
     }

@@ -1,7 +1,6 @@
 //! A second search, for queries that read only the first rows of the join or want them sorted.
 
-use crate::pg::Root;
-use crate::pg::utils::host::Backend;
+use crate::pg::{Backend, Root};
 use qjoin_core::model::{FirstRows, Model, Sorted};
 use qjoin_core::options::{Options, Solver, TreeShape};
 use qjoin_core::order::Order;

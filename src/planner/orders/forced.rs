@@ -2,12 +2,11 @@
 //! goes on.
 
 use crate::order_syntax::{self, Name, WrittenOrder};
-use crate::pg::Root;
-use crate::pg::utils::text::{clip_identifier, quote_identifier};
+use crate::pg::{Rel, Root, clip_identifier, quote_identifier};
 use crate::planner::hedges::Hedges;
 use crate::planner::inputs::aliases;
 use crate::planner::paths::build::{FixedJoin, Guide, build_order};
-use crate::planner::paths::joined::{Choice, Joined, Member};
+use crate::planner::paths::joined::{Joined, Member};
 use crate::settings;
 use qjoin_core::order::Order;
 use qjoin_core::set;
@@ -17,6 +16,7 @@ const NAMES_IN_A_NOTE: usize = 5;
 
 /// One of the search's base relations.
 struct Relation {
+    rel: Rel,
     member: usize,
     written: Name,
     unique: Name,
@@ -29,14 +29,13 @@ pub struct Names {
 }
 
 impl Names {
-    pub fn new(root: Root, members: &[Member]) -> Self {
-        let mut unique_names = aliases::unique_names(root);
-        let mut relations = Vec::new();
+    pub fn new(members: &[Member]) -> Self {
+        let root = members[0].rel.root();
+        let (mut unique_names, mut relations) = (aliases::unique_names(root), Vec::new());
         for (member, each) in members.iter().enumerate() {
-            for relid in each.rel.relids().iter() {
-                if let Some(unique) = unique_names.remove(&relid) {
-                    relations.push(Relation { member, written: root.entry(relid).name(), unique });
-                }
+            for rel in root.relations_in(each.rel.relids()) {
+                let (written, unique) = (rel.entry().name(), unique_names.remove(&rel.relid()));
+                relations.extend(unique.map(|unique| Relation { rel, member, written, unique }));
             }
         }
         let members = relations.iter().map(|each| (each.unique.clone(), each.member)).collect();
@@ -45,6 +44,11 @@ impl Names {
 
     pub fn member(&self, name: &Name) -> Option<usize> {
         self.members.get(name).copied()
+    }
+
+    /// Each base relation by itself.
+    pub fn one_by_one(self) -> Vec<(Name, Member)> {
+        self.relations.into_iter().map(|own| (own.unique, Member::new(own.rel))).collect()
     }
 
     pub fn count_in(&self, member: usize) -> usize {
@@ -72,17 +76,12 @@ impl Names {
 }
 
 /// Applies `qjoin.force_order`.
-pub fn join(
-    root: Root,
-    members: &[Member],
-    hedges: &Hedges,
-    notes: &mut Vec<Vec<u8>>,
-) -> Option<Joined> {
+pub fn join(members: &[Member], hedges: &Hedges, notes: &mut Vec<Vec<u8>>) -> Option<Joined> {
     let orders =
         order_syntax::parse(&settings::force_order()).ok().filter(|all| !all.is_empty())?;
-    let names = Names::new(root, members);
+    let names = Names::new(members);
     let (chosen, _) = names.choose(&orders, &[])?;
-    follow(root, members, &names, &orders[chosen], hedges, notes)
+    follow(members, &names, &orders[chosen], hedges, notes)
         .map_err(|problem| notes.push([b"qjoin.force_order was ignored: ", &problem[..]].concat()))
         .ok()
 }
@@ -90,7 +89,6 @@ pub fn join(
 /// Builds the order, or says why not. Names of other relations are passed over with a note, so that
 /// one order can cover several searches.
 pub fn follow(
-    root: Root,
     members: &[Member],
     names: &Names,
     written: &WrittenOrder,
@@ -99,6 +97,7 @@ pub fn follow(
 ) -> Result<Joined, Vec<u8>> {
     let wanted = open_sub_joins(&written.order, &names.relations);
     let listed = wanted.relations();
+    let root = members[0].rel.root();
     let matched = match_names(root, names, &listed)?;
     let order = wanted
         .substitute(&mut |name| matched.get(name).copied().map(Order::Relation))
@@ -123,11 +122,12 @@ pub fn follow(
         .collect();
 
     hedges.before_joins(root, &Member::rels(members));
-    let joined = build_order(root, &order, members, Guide::Fixed(&fixed), hedges, Choice::Written)
-        .ok_or(match fixed.is_empty() {
+    let joined = build_order(&order, members, Guide::Fixed(&fixed), hedges).ok_or(
+        match fixed.is_empty() {
             true => &b"the order is illegal for this query"[..],
             false => b"the order is illegal for this query, or one of its methods is impossible",
-        })?;
+        },
+    )?;
 
     let strangers = list(listed.iter().copied().filter(|name| !matched.contains_key(name)));
     if !strangers.is_empty() {

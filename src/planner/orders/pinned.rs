@@ -1,18 +1,15 @@
 //! Applies a statement's pin to its searches.
 
 use super::forced::{Names, follow};
-use crate::pg::Root;
 use crate::pins::cache::Pin;
 use crate::planner::hedges::Hedges;
 use crate::planner::paths::joined::{Joined, Member};
-use std::cell::RefCell;
-use std::rc::Rc;
 
 /// A pin, while its statement is planned.
 pub struct Pinning {
-    pub pin: Rc<Pin>,
+    pub pin: Pin,
     /// For each of its orders, whether a search has taken it.
-    taken: RefCell<Vec<bool>>,
+    taken: Vec<bool>,
 }
 
 /// Why a search was not planned as pinned.
@@ -23,26 +20,26 @@ pub struct Misfit {
 }
 
 impl Pinning {
-    pub fn new(pin: Rc<Pin>) -> Self {
+    pub fn new(pin: Pin) -> Self {
         let taken = vec![false; pin.orders.as_ref().map_or(0, Vec::len)];
-        Self { pin, taken: taken.into() }
+        Self { pin, taken }
     }
 
-    pub fn join(&self, root: Root, members: &[Member], hedges: &Hedges) -> Result<Joined, Misfit> {
+    pub fn join(&mut self, members: &[Member], hedges: &Hedges) -> Result<Joined, Misfit> {
         let misfit = |reason, closest| Misfit { reason, closest };
         let orders =
             self.pin.orders.as_ref().map_err(|reason| misfit(reason.clone().into_bytes(), None))?;
-        let names = Names::new(root, members);
-        let Some((chosen, names_all)) = names.choose(orders, &self.taken.borrow()) else {
+        let names = Names::new(members);
+        let Some((chosen, names_all)) = names.choose(orders, &self.taken) else {
             return Err(misfit(b"it has no order".to_vec(), None));
         };
-        self.taken.borrow_mut()[chosen] |= names_all;
-        follow(root, members, &names, &orders[chosen], hedges, &mut Vec::new())
+        self.taken[chosen] |= names_all;
+        follow(members, &names, &orders[chosen], hedges, &mut Vec::new())
             .map_err(|reason| misfit(reason, (!names_all).then_some(chosen)))
     }
 
     /// Once planning has ended: whether the pin had an order for that search.
     pub fn was_meant(&self, misfit: &Misfit) -> bool {
-        misfit.closest.is_none_or(|closest| !self.taken.borrow()[closest])
+        misfit.closest.is_none_or(|closest| !self.taken[closest])
     }
 }

@@ -2,8 +2,7 @@
 
 use super::forced::Names;
 use crate::order_syntax::Name;
-use crate::pg::Root;
-use crate::pg::utils::host::Backend;
+use crate::pg::Backend;
 use crate::planner::paths::joined::Member;
 use qjoin_core::model::Model;
 use qjoin_core::options::{Options, Solver};
@@ -69,12 +68,11 @@ impl Variation {
     /// The observations of whole members, smallest first. `search` may have more than these.
     pub fn observations(
         &self,
-        root: Root,
         members: &[Member],
         search: &Signature,
     ) -> Vec<(Order, &Observation)> {
         let Self::Observed(observations) = self else { return Vec::new() };
-        let names = Names::new(root, members);
+        let names = Names::new(members);
         let mut found = Vec::new();
         for observation in observations.iter().filter(|each| each.search == *search) {
             let Some(order) =

@@ -1,17 +1,14 @@
 //! Has PostgreSQL build a graph of joins, from small to large like `standard_join_search`.
 //!
-//! `add_path` judges between the ways to make a join. Nothing is built on trial and freed, so no
-//! path can dangle.
+//! `add_path` judges between the ways to make a join, so each is finished before another is built over it.
 
 use super::dag::Dag;
 use super::joined::{Choice, Joined, Member};
 use super::sides;
-use crate::pg::utils::guc;
-use crate::pg::utils::host::Backend;
-use crate::pg::{Method, Path, Rel, Root};
-use crate::planner::hedges::Hedges;
+use crate::pg::{Backend, Method, Path, Rel, Root, guc, without_merging};
 use crate::planner::hedges::forecast::Forecast;
 use crate::planner::hedges::stages::{Built, Join, ModelRules, rows_wanted};
+use crate::planner::hedges::{Hedge, Hedges};
 use qjoin_core::model::{Input, Model, Part};
 use qjoin_core::order::Order;
 use qjoin_core::set::{self, Members};
@@ -42,6 +39,8 @@ pub enum Guide<'a> {
     None,
 }
 
+type Stage = fn(&dyn Hedge, &mut Join) -> bool;
+
 struct Builder<'a> {
     root: Root,
     guide: Guide<'a>,
@@ -55,30 +54,27 @@ struct Builder<'a> {
 
 /// Builds the one order that was written down, or that is obvious.
 pub fn build_order(
-    root: Root,
     order: &Order,
     members: &[Member],
     guide: Guide,
     hedges: &Hedges,
-    choice: Choice,
 ) -> Option<Joined> {
     let mut dag = Dag::of(order);
-    let rel = build(root, &mut dag, &Member::rels(members), guide, hedges)?;
+    let rel = build(&mut dag, &Member::rels(members), guide, hedges)?;
+    let choice = if let Guide::Fixed(_) = guide {
+        Choice::Written
+    } else {
+        Choice::Obvious { is_one_row: false }
+    };
     Some(Joined { rel, members: members.to_vec(), dag, candidates: 1, choice })
 }
 
 /// Builds every join that PostgreSQL accepts, and drops the others from the graph.
 /// If none reaches the top, it leaves the planner as it was.
-pub fn build(
-    root: Root,
-    dag: &mut Dag,
-    members: &[Rel],
-    guide: Guide,
-    hedges: &Hedges,
-) -> Option<Rel> {
+pub fn build(dag: &mut Dag, members: &[Rel], guide: Guide, hedges: &Hedges) -> Option<Rel> {
+    let root = members[0].root();
     let checkpoint = root.checkpoint();
-    let mut built = vec![None; dag.nodes.len()];
-    let mut forecast = Forecast::new(root);
+    let (mut built, mut forecast) = (vec![None; dag.nodes.len()], Forecast::default());
     for (member, &rel) in members.iter().enumerate() {
         let part =
             if let Guide::Model { model, .. } = guide { Some(*model.start(member)) } else { None };
@@ -105,45 +101,40 @@ impl Builder<'_> {
         let rel = self.make_paths(node)?;
         let inputs: Vec<_> =
             self.dag.nodes[node].inputs.iter().filter_map(|&pair| self.inputs(pair)).collect();
-        let hedges = self.hedges;
         // A hedge that rules out a nested loop falls back on a hash join.
         if guc::cost_settings().enable_hashjoin {
             let mut pairs = self.dag.nodes[node].inputs.iter().zip(&inputs);
             let may_merge = pairs.any(|(&pair, &inputs)| self.may_gain_by_merging(pair, inputs));
-            let _without_merging = (!may_merge).then(|| self.root.without_merging());
-            hedges.choose_paths(&mut self.for_hedges(node, rel, &inputs));
+            let _without_merging = (!may_merge).then(without_merging);
+            self.hedge(node, rel, &inputs, |hedge, join| hedge.choose_paths(join));
         }
         let part = self.part_of(node);
         self.forecast.note(Built { rel, part });
         self.thin_parameterised_paths(node, rel);
 
-        let is_serial = hedges.withhold_workers(&mut self.for_hedges(node, rel, &inputs));
-        let withheld = is_serial.then(|| rel.take_partial_paths());
-        self.root.finish_join(rel).then_some(())?;
-        // The joins above may have enough work for the workers.
-        if let Some(partial_paths) = withheld.filter(|_| node != self.dag.top) {
-            rel.add_paths([], partial_paths);
+        let is_serial = self.hedge(node, rel, &inputs, |hedge, join| hedge.withholds_workers(join));
+        // Any other join keeps its partial paths, since those above it may have enough work for the workers.
+        if is_serial && node == self.dag.top {
+            let partial: Vec<_> = rel.partial_pathlist().collect();
+            rel.take_paths(|path| partial.contains(&path));
         }
+        rel.finish(!is_serial).then_some(())?;
         if let (Guide::Model { model, .. }, Some(part)) = (self.guide, part)
             && model.is_calibrated()
         {
             rel.set_rows(part.rows);
         }
-        hedges.after_join(&mut self.for_hedges(node, rel, &inputs));
+        self.hedge(node, rel, &inputs, |hedge, join| hedge.after_join(join));
         Some(Built { rel, part })
     }
 
-    fn for_hedges<'a>(&'a mut self, node: usize, rel: Rel, inputs: &'a [[Built; 2]]) -> Join<'a> {
-        Join {
-            root: self.root,
-            rel,
-            inputs,
-            is_top: node == self.dag.top,
-            sorts_midway: self.dag.sorts_midway,
-            rules: self.rules,
-            forecast: &mut self.forecast,
-            offers: &self.hedges.offers,
-        }
+    /// Runs one stage of the hedges on a join.
+    fn hedge(&mut self, node: usize, rel: Rel, inputs: &[[Built; 2]], stage: Stage) -> bool {
+        let (is_top, sorts_midway, rules) =
+            (node == self.dag.top, self.dag.sorts_midway, self.rules);
+        let (forecast, offers) = (&mut self.forecast, &self.hedges.offers);
+        let mut join = Join { rel, inputs, is_top, sorts_midway, rules, forecast, offers };
+        self.hedges.apply(|hedge| stage(hedge, &mut join))
     }
 
     /// Joins each of the node's pairs, and leaves it those that PostgreSQL accepts.
@@ -151,7 +142,7 @@ impl Builder<'_> {
         let (mut joined, mut accepted) = (None, Vec::new());
         for pair in std::mem::take(&mut self.dag.nodes[node].inputs) {
             Backend.poll();
-            let Some(rel) = self.join(pair).filter(|rel| !rel.pathlist().is_empty()) else {
+            let Some(rel) = self.join(pair).filter(|rel| rel.pathlist().next().is_some()) else {
                 continue;
             };
             // Outer joins that commute can make two relations of the same members.
@@ -176,14 +167,14 @@ impl Builder<'_> {
                 &self.dag.nodes[if left == node { right } else { left }].members[..]
             })
             .collect();
-        join.retain_paths(|path| {
+        join.take_paths(|path| {
             let is_needed = |(_, member): &(usize, &Rel)| {
                 member.relids().overlaps(path.required_outer())
                     && !member.relids().overlaps(join.lateral())
             };
             let needed = || self.members.iter().enumerate().filter(is_needed);
-            needed().next().is_none()
-                || partners.iter().any(|partner| needed().all(|(at, _)| partner.has(at)))
+            needed().next().is_some()
+                && !partners.iter().any(|partner| needed().all(|(at, _)| partner.has(at)))
         });
     }
 
@@ -198,34 +189,34 @@ impl Builder<'_> {
             let [a, b] = pair.map(|input| &self.dag.nodes[input].members);
             for fixed in joins {
                 if (&fixed.outer, &fixed.inner) == (a, b) {
-                    let join = self.root.join_as(left, right, fixed.method)?;
-                    if !join.pathlist().is_empty() || !self.share_a_constant(left, right) {
+                    let join = left.join_as(right, fixed.method)?;
+                    if join.pathlist().next().is_some() || !self.share_a_constant(left, right) {
                         return Some(join);
                     }
                 }
             }
         }
-        let [first, second] = sides::in_order(self.root, [left, right]);
+        let [first, second] = sides::in_order([left, right]);
         if self.may_gain_by_merging(pair, inputs) {
-            return self.root.join(first, second);
+            return first.join(second);
         }
-        let without_merging = self.root.without_merging();
-        let join = self.root.join(first, second)?;
-        drop(without_merging);
+        let unmerged = without_merging();
+        let join = first.join(second)?;
+        drop(unmerged);
         // Some equalities can be merged but not hashed. Such a join would be left with a loop that
         // compares all pairs of rows, so it is made again with merging.
         let compares_all_pairs =
             |path: Path| path.rescan().is_some() && path.needless_rescan().is_none();
-        let is_one_row = inputs.iter().any(|input| input.is_one_row(self.root));
+        let is_one_row = inputs.iter().any(|input| input.is_one_row());
         match !is_one_row && join.plain_paths().next().is_none_or(compares_all_pairs) {
-            true => self.root.join(first, second),
+            true => first.join(second),
             false => Some(join),
         }
     }
 
     fn may_gain_by_merging(&self, pair: [usize; 2], inputs: [Built; 2]) -> bool {
         // With a single outer row, a nested loop reads its inner side once, which no merge join beats.
-        if inputs.iter().any(|input| input.is_one_row(self.root)) {
+        if inputs.iter().any(|input| input.is_one_row()) {
             return false;
         }
         let Guide::Model { model, best_cost } = self.guide else { return true };

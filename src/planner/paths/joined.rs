@@ -1,8 +1,7 @@
 //! The inputs and the result of a search, with what it takes to find them in the finished plan.
 
 use super::dag::Dag;
-use crate::pg::utils::host::check_stack_depth;
-use crate::pg::{EntryId, Rel, Root};
+use crate::pg::{EntryId, Rel, Root, check_stack_depth};
 use qjoin_core::model::{Model, Part};
 use qjoin_core::order::Order;
 use qjoin_core::{Solution, search};
@@ -46,7 +45,6 @@ pub enum Choice {
     Written,
     /// There is only one, or it is a lookup's. The model is made only if EXPLAIN asks for it.
     Obvious {
-        root: Root,
         is_one_row: bool,
     },
     Solved(Box<Solved>),
@@ -58,6 +56,7 @@ pub struct Solved {
     /// If the model's sub-joins were opened again, its relation for each of the members.
     pub relation_of: Option<Vec<usize>>,
     pub is_likely_empty: bool,
+    is_one_row: bool,
 }
 
 impl Solved {
@@ -65,7 +64,8 @@ impl Solved {
         let best = model.evaluate(&solution.best().order);
         let is_likely_empty = best.is_some_and(|whole| whole.emptiness.is_likely())
             || search::emptiness(&model).is_likely();
-        Self { model, solution, relation_of: None, is_likely_empty }
+        let is_one_row = best.is_some_and(|whole| whole.is_one_row);
+        Self { model, solution, relation_of: None, is_likely_empty, is_one_row }
     }
 
     /// The model's view of an order over the members. `None` if it breaks a rule or a sub-join.
@@ -77,17 +77,15 @@ impl Solved {
 }
 
 impl Member {
-    pub fn new(root: Root, rel: Rel) -> Self {
-        let relids = rel.relids().iter().filter(|&relid| root.base_relids().contains(relid));
-        let leaves: Vec<_> =
-            relids.map(|relid| Leaf { relid, entry: root.entry(relid).id() }).collect();
-        let mut footprint = Vec::new();
-        for leaf in &leaves {
-            add_footprint(root, leaf.relid, &mut footprint);
-            if root.entry(leaf.relid).has_children() {
-                let children =
-                    root.relations().filter(|(_, child)| child.top_parent().contains(leaf.relid));
-                children.for_each(|(child, _)| add_footprint(root, child, &mut footprint));
+    pub fn new(rel: Rel) -> Self {
+        let (mut leaves, mut footprint) = (Vec::new(), Vec::new());
+        for base in rel.root().relations_in(rel.relids()) {
+            leaves.push(Leaf { relid: base.relid(), entry: base.entry().id() });
+            let mut unseen = base.family();
+            unseen.reverse();
+            while let Some(own) = unseen.pop() {
+                footprint.push(own.entry().id());
+                unseen.extend(own.subquery().into_iter().flat_map(Root::relations));
             }
         }
         Self { rel, contents: Contents::Leaves(leaves), footprint }
@@ -125,13 +123,7 @@ impl Joined {
         match &self.choice {
             Choice::Written => false,
             Choice::Obvious { is_one_row, .. } => *is_one_row,
-            Choice::Solved(solved) => {
-                self.rel.rows() <= 1.0
-                    && solved
-                        .model
-                        .evaluate(&solved.solution.best().order)
-                        .is_some_and(|whole| whole.is_one_row)
-            }
+            Choice::Solved(solved) => solved.is_one_row && self.rel.rows() <= 1.0,
         }
     }
 
@@ -142,15 +134,5 @@ impl Joined {
     /// The first candidate that was built.
     pub fn first_order(&self) -> Order {
         self.dag.order(|_| true)
-    }
-}
-
-fn add_footprint(root: Root, relid: usize, footprint: &mut Vec<EntryId>) {
-    let (mut next, mut unseen) = (Some((root, relid)), Vec::new());
-    while let Some((root, relid)) = next.take().or_else(|| unseen.pop()) {
-        footprint.push(root.entry(relid).id());
-        if let Some(subquery) = root.relation(relid).and_then(Rel::subquery) {
-            unseen.extend(subquery.relations().map(|(inner, _)| (subquery, inner)));
-        }
     }
 }

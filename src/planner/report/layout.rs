@@ -1,9 +1,7 @@
 //! Reads a search's joins from a finished plan, whoever ordered them, in the form that a pin takes.
 
 use crate::order_syntax::{Name, keyword};
-use crate::pg::utils::host::check_stack_depth;
-use crate::pg::utils::text::quote_identifier;
-use crate::pg::{Method, Plan, Statement};
+use crate::pg::{Method, Plan, Statement, check_stack_depth, quote_identifier};
 use crate::planner::orders::variation::Signature;
 use pgrx::pg_sys::NodeTag;
 use qjoin_core::order::Order;

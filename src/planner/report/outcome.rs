@@ -19,6 +19,8 @@ pub struct Search {
     pub outcome: Result<Rc<Joined>, Skip>,
     /// The join is known to have no rows, so no plan scans its members.
     pub is_empty: bool,
+    /// Of its dearest path.
+    pub most_cost: f64,
     pub remarks: Remarks,
     pub time: Duration,
 }
@@ -68,14 +70,6 @@ impl Skip {
 }
 
 impl Search {
-    /// Whether the user has given its order, with a pin, `qjoin.force_order` or hints.
-    pub fn is_dictated(&self) -> bool {
-        match &self.outcome {
-            Ok(joined) => matches!(joined.choice, Choice::Written),
-            Err(skip) => matches!(skip, Skip::Hinted),
-        }
-    }
-
     pub fn event(&self) -> Option<Event> {
         Some(match &self.outcome {
             Ok(joined) => match &joined.choice {

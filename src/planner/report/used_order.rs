@@ -2,9 +2,8 @@
 
 use super::layout::{Layout, Scanned};
 use super::outcome::{PinUse, Remarks, Search};
-use crate::pg::utils::host::Backend;
 use crate::pg::version::COUNTS_DISABLED_NODES;
-use crate::pg::{EntryId, Outline, Statement};
+use crate::pg::{Backend, EntryId, Outline, Statement};
 use crate::pins::cache::Origin;
 use crate::planner::estimates::correction::Correction;
 use crate::planner::graph::{self, Audience};
@@ -153,10 +152,9 @@ fn model_report(joined: &Joined, used: &Order) -> Option<ModelReport> {
     let solved: &Solved = match &joined.choice {
         Choice::Written => return None,
         Choice::Solved(solved) => solved,
-        Choice::Obvious { root, .. } => {
+        Choice::Obvious { .. } => {
             let rels = Member::rels(&joined.members);
-            let model =
-                Model::new(graph::extract(*root, &rels, Audience::Planner), CostModel::Postgres);
+            let model = Model::new(graph::extract(&rels, Audience::Planner), CostModel::Postgres);
             let mut solution = qjoin_core::solve(&model, &Options::default(), &Backend).ok()?;
             solution.optimal &= rels.iter().all(|rel| rel.is_base());
             made_now = Solved::new(model, solution);

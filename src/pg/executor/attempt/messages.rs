@@ -2,7 +2,7 @@
 //!
 //! No setting changes for that, since the work could read it.
 
-use crate::pg::utils::overriding::Override;
+use crate::pg::utils::Override;
 use pgrx::pg_sys::{self, ErrorData, emit_log_hook_type};
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::sync::atomic::Ordering::Relaxed;

@@ -8,9 +8,7 @@ mod messages;
 mod signals;
 
 use crate::pg::utils::alarm::Timeout;
-use crate::pg::utils::host::check_for_interrupts;
-use crate::pg::utils::overriding::Override;
-use crate::pg::utils::unwind::{Failure, errors_raised, raise};
+use crate::pg::utils::{Failure, Override, check_for_interrupts, errors_raised, raise};
 use pgrx::PgSqlErrorCode::{ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, ERRCODE_QUERY_CANCELED};
 use pgrx::pg_sys;
 use std::cell::Cell;

@@ -7,7 +7,7 @@
 //! attempt, and reaches PostgreSQL's handler only once the subtransaction is gone.
 
 use crate::pg::utils::alarm::{self, Alarm, Ring, Timeout};
-use crate::pg::utils::host::{check_for_interrupts, is_exiting};
+use crate::pg::utils::{check_for_interrupts, is_exiting};
 use pgrx::pg_sys;
 use std::ffi::{c_int, c_void};
 use std::ptr::{null_mut, read_volatile, write_volatile};

@@ -1,6 +1,7 @@
 //! The first rows of a watched plan. Once one has been passed on, no other plan can answer.
 
-use pgrx::pg_sys::{self, MinimalTuple, MinimalTupleData, TupleTableSlot};
+use crate::pg::utils::work_mem_bytes;
+use pgrx::pg_sys::{MinimalTuple, MinimalTupleData, TupleTableSlot};
 use std::collections::VecDeque;
 
 /// A plan that has given this many rows without a sign of trouble is left to stream.
@@ -40,8 +41,6 @@ impl HeldRows {
     }
 
     pub fn has_room(&self, is_in_doubt: impl FnOnce() -> bool) -> bool {
-        // SAFETY: a plain read on the main thread.
-        let most_bytes = unsafe { pg_sys::work_mem } as usize * 1024;
-        self.bytes < most_bytes && (self.rows.len() < ENOUGH_ROWS || is_in_doubt())
+        self.bytes < work_mem_bytes() && (self.rows.len() < ENOUGH_ROWS || is_in_doubt())
     }
 }

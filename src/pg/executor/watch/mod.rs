@@ -16,7 +16,7 @@ pub use rival::{RivalOutcome, Winner};
 
 use super::execution::Execution;
 use crate::pg::nodes::{Plan, Statement};
-use crate::pg::utils::unwind::{catch_own_panic, guarded, on_error};
+use crate::pg::utils::{catch_own_panic, guarded, on_error};
 use nodes::Nodes;
 use pgrx::PgSqlErrorCode::ERRCODE_QUERY_CANCELED;
 use pgrx::pg_sys::{self, CommandDest, EState, PlanState};
