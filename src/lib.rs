@@ -1,8 +1,8 @@
 //! qjoin: a PostgreSQL extension that chooses join orders by minimising a HUBO.
 //!
 //! Imports run one way: from [`entry`], which PostgreSQL calls, down to [`pg`], which calls
-//! PostgreSQL. Only those two touch raw pointers, beside [`fingerprint`] and [`found`], which walk parse
-//! trees. `docs/architecture.md` follows one query through.
+//! PostgreSQL. Only those two touch raw pointers, beside [`found`], which hooks into the parser.
+//! `docs/architecture.md` follows one query through.
 
 #![deny(unsafe_code)]
 
@@ -38,12 +38,12 @@ pub extern "C-unwind" fn _PG_init() {
     // would resolve a backtrace for each, which delays a cancel and ends up in the error's detail.
     std::panic::set_hook(Box::new(|_| {}));
     settings::define::<planner::Hedges>();
-    pg::utils::shmem::install(pg::utils::shmem::Setup {
-        statements: settings::max_statements(),
+    pg::shmem::set_up(pg::shmem::Setup {
+        statements: settings::MAX_STATEMENTS.get() as usize,
         load: statements::file::load,
         save: statements::file::save,
     });
-    pg::catalog::changes::watch();
-    pg::executor::attempt::install();
+    pg::changes::subscribe();
+    pg::attempt::install();
     entry::install_hooks();
 }

@@ -4,9 +4,9 @@
 //! item fixes how it joins, as the inner side. Semicolons separate the orders of several searches.
 //! An array of names, as `join_order` prints, is an order too.
 
-use crate::pg::utils::guc::Syntax;
-use crate::pg::{Method, fold_identifier};
-use qjoin_core::order::Order;
+use crate::pg::guc::Syntax;
+use crate::pg::{Method, find_bytes, fold_identifier};
+use qjoin_core::Order;
 use std::ops::Range;
 
 const MAX_DEPTH: usize = 500;
@@ -58,10 +58,7 @@ pub fn parse(text: &[u8]) -> Parsed<Vec<WrittenOrder>> {
     if let Some(elements) = text.strip_prefix(b"{") {
         let elements = elements.strip_suffix(b"}").ok_or("An opening brace has no closing one.")?;
         let order = Order::left_deep(array(elements.trim_ascii())?);
-        return Ok(order
-            .map(|order| WrittenOrder { order, methods: Vec::new() })
-            .into_iter()
-            .collect());
+        return Ok(Vec::from_iter(order.map(|order| WrittenOrder { order, methods: Vec::new() })));
     }
 
     let mut orders = Vec::new();
@@ -119,13 +116,8 @@ impl<'a> Reader<'a> {
         while self.accept(b',') {
             let (method, split) = (self.method(), self.count);
             order = order.join(self.item(depth)?);
-            if let Some(method) = method {
-                self.methods.push(WrittenMethod {
-                    outer: start..split,
-                    inner: split..self.count,
-                    method,
-                });
-            }
+            let (outer, inner) = (start..split, split..self.count);
+            self.methods.extend(method.map(|method| WrittenMethod { outer, inner, method }));
         }
         Ok(order)
     }
@@ -150,36 +142,22 @@ impl<'a> Reader<'a> {
             return Err("Parentheses are nested more than 500 deep.");
         }
         let inner = self.list(depth + 1)?;
-        if self.accept(b')') {
-            Ok(inner)
-        } else {
-            Err("Expected a comma or a closing parenthesis.")
-        }
+        self.accept(b')').then_some(inner).ok_or("Expected a comma or a closing parenthesis.")
     }
 
     fn element(&mut self) -> Parsed<Name> {
-        let is_quoted = self.accept(b'"');
-        let mut name = Vec::new();
-        loop {
-            self.rest = match self.rest {
-                [b'\\', escaped, rest @ ..] => {
-                    name.push(*escaped);
-                    rest
-                }
-                [b'"', rest @ ..] if is_quoted => {
-                    self.rest = rest;
-                    break;
-                }
-                [] if is_quoted => return Err("A double quote is not closed."),
-                [] | [b',' | b'"' | b'{' | b'}', ..] if !is_quoted => {
-                    name.truncate(name.trim_ascii_end().len());
-                    break;
-                }
-                rest => {
-                    name.push(rest[0]);
-                    &rest[1..]
-                }
-            };
+        let (is_quoted, mut name) = (self.accept(b'"'), Vec::new());
+        let ends: &[u8] = if is_quoted { b"\"" } else { b",\"{}" };
+        while let [b'\\', byte, rest @ ..] | [byte, rest @ ..] = self.rest
+            && !ends.contains(&self.rest[0])
+        {
+            name.push(*byte);
+            self.rest = rest;
+        }
+        if !is_quoted {
+            name.truncate(name.trim_ascii_end().len());
+        } else if !self.accept(b'"') {
+            return Err("A double quote is not closed.");
         }
         if name.is_empty() { Err("An alias is missing.") } else { Ok(name) }
     }
@@ -187,11 +165,7 @@ impl<'a> Reader<'a> {
     fn quoted(&mut self) -> Parsed<Name> {
         let mut name = Vec::new();
         loop {
-            let quote = self
-                .rest
-                .iter()
-                .position(|&byte| byte == b'"')
-                .ok_or("A double quote is not closed.")?;
+            let quote = find_bytes(self.rest, b"\"").ok_or("A double quote is not closed.")?;
             // Two quotes in a row stand for one.
             let is_doubled = self.rest.get(quote + 1) == Some(&b'"');
             name.extend(&self.rest[..quote + usize::from(is_doubled)]);

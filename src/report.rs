@@ -1,98 +1,54 @@
-//! What each join search tells EXPLAIN. It travels inside the plan, so cached plans keep it.
+//! What a plan keeps for EXPLAIN. It travels inside the plan, so cached plans keep it.
 
 use crate::pg::Attachment;
 use serde::{Deserialize, Serialize};
+use std::ffi::{CStr, CString};
 
-/// The outermost search comes first.
-#[derive(Serialize, Deserialize)]
-pub struct Reports(pub Vec<Report>);
-
-impl Attachment for Reports {
-    const TAG: u8 = b'j';
-}
+/// Keys and their values, in the order of printing. Text output indents all but the first.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Section(pub Vec<(CString, Property)>);
 
 #[derive(Serialize, Deserialize)]
-pub struct Report {
-    pub relations: usize,
-    pub milliseconds: f64,
-    pub outcome: Outcome,
-    pub pin: Option<i64>,
-    /// Its order has won an earlier rescue or trial.
-    pub is_remembered: bool,
-    pub estimates: Vec<Estimate>,
-    /// The names of those that have acted.
-    pub hedges: String,
-    /// In the server's encoding, since they may quote aliases.
-    pub notes: Vec<Vec<u8>>,
-}
-
-#[derive(Serialize, Deserialize)]
-pub enum Outcome {
-    /// `order` has range table indexes where EXPLAIN puts aliases. A forced order has no model.
-    Ordered {
-        order: String,
-        model: Option<ModelReport>,
-    },
-    Skipped {
-        reason: String,
-    },
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct ModelReport {
-    pub solver: String,
-    pub formulation: String,
-    pub cost_model: String,
-    /// Variables and terms of an expanded formulation.
-    pub polynomial: Option<(usize, usize)>,
-    /// How many orders PostgreSQL's costing chose from.
-    pub candidates: usize,
-    /// Of the order that was used. `None` if that order lies outside the model.
-    pub energy: Option<f64>,
-    pub optimal: bool,
+pub enum Property {
+    /// In the server's encoding.
+    Text(Vec<u8>),
+    /// It has range table indexes where EXPLAIN puts aliases.
+    Relations(Vec<u8>),
+    Count(f64),
+    Flag(bool),
+    /// These are shown only with COSTS, and with SUMMARY.
+    Cost(f64),
+    Milliseconds(f64),
+    Estimates(Vec<Estimate>),
 }
 
 /// A row estimate that qjoin has changed.
 #[derive(Serialize, Deserialize)]
 pub struct Estimate {
-    /// Range table indexes, as in `Outcome::Ordered`.
-    pub relations: String,
+    /// As in `Property::Relations`.
+    pub relations: Vec<u8>,
     pub before: f64,
     pub after: f64,
-    pub source: Source,
+    pub source: String,
 }
 
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub enum Source {
-    Sample,
-    Index,
-    Probe,
-    CommonValues,
-    AntiJoin,
-    NoRow,
-}
+impl Section {
+    pub fn add(&mut self, key: &CStr, value: impl Into<Option<Property>>) {
+        self.0.extend(value.into().map(|value| (key.into(), value)));
+    }
 
-impl Source {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Sample => "sample",
-            Self::Index => "index count",
-            Self::Probe => "index probe",
-            Self::CommonValues => "common values",
-            Self::NoRow => "no row found",
-            Self::AntiJoin => "anti join",
-        }
+    /// Empty text is left out.
+    pub fn add_text(&mut self, key: &CStr, text: impl Into<Vec<u8>>) {
+        self.add(key, Some(text.into()).filter(|text| !text.is_empty()).map(Property::Text));
     }
 }
 
-/// Why a plan has answered in place of the first one.
-#[derive(Serialize, Deserialize)]
-pub struct Rescue {
-    pub winner: String,
-    pub evidence: String,
-    pub abandoned_ms: f64,
+/// One section for each search, the outermost first.
+impl Attachment for Vec<Section> {
+    const TAG: u8 = b'j';
 }
 
-impl Attachment for Rescue {
+/// Why a plan has answered in place of the first one.
+impl Attachment for Section {
     const TAG: u8 = b'r';
 }

@@ -1,223 +1,91 @@
 //! The `qjoin.*` settings. `docs/settings.md` describes them.
 
 use crate::order_syntax::OrderSyntax;
-use crate::pg::utils::guc::ChoiceSetting;
-use crate::pg::{guc, is_preloading};
-use pgrx::guc::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum};
-use qjoin_core::options::{
-    CostModel, Formulation, MAX_BEAM_WIDTH, MAX_EFFORT, Options, Solver, TreeShape,
-};
-use std::ffi::{CStr, CString};
+use crate::pg::guc::*;
+use crate::pg::is_preloading;
+use pgrx::guc::GucContext::{Postmaster, Sighup, Suset, Userset};
+use pgrx::guc::GucSetting;
+use qjoin_core::options::*;
+use std::ffi::CString;
 use std::ops::RangeInclusive;
 
 pub const BEAM_WIDTHS: RangeInclusive<i32> = 1..=MAX_BEAM_WIDTH as i32;
 pub const EFFORTS: RangeInclusive<i32> = 1..=MAX_EFFORT as i32;
-const WORKER_COUNTS: RangeInclusive<i32> = 1..=64;
 
-/// Like PostgreSQL's own three-way settings, it takes every spelling of a boolean.
-#[derive(Clone, Copy, PostgresGucEnum)]
-enum AutoTune {
-    #[name = c"auto"]
-    Auto,
-    #[name = c"on"]
-    On,
-    #[name = c"off"]
-    Off,
-    #[hidden = true]
-    True,
-    #[hidden = true]
-    False,
-    #[hidden = true]
-    Yes,
-    #[hidden = true]
-    No,
-    #[name = c"1"]
-    #[hidden = true]
-    One,
-    #[name = c"0"]
-    #[hidden = true]
-    Zero,
+type Flag = GucSetting<bool>;
+type Number = GucSetting<i32>;
+type List = GucSetting<Option<CString>>;
+
+/// Each entry has a setting's default, the function that defines it, its name and description, and what else
+/// that function takes.
+macro_rules! settings {
+    ($($setting:ident: $type:ty = $default:expr, $define:path [$($name:tt)+] $(, $more:expr)*;)+) => {
+        $(pub static $setting: $type = <$type>::new($default);)+
+
+        /// `Hedges` checks the names in `qjoin.disabled_hedges`.
+        pub fn define<Hedges: Syntax>() {
+            $($define(&$setting, [$($name)+] $(, $more)*);)+
+            reserve_prefix(c"qjoin");
+        }
+    };
 }
 
-static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(false);
-static SUSPEND: GucSetting<bool> = GucSetting::<bool>::new(false);
-static MAX_STATEMENTS: GucSetting<i32> = GucSetting::<i32>::new(5000);
-static FLATTEN: GucSetting<bool> = GucSetting::<bool>::new(true);
-static EXPLAIN: GucSetting<bool> = GucSetting::<bool>::new(true);
-static MIN_RELATIONS: GucSetting<i32> = GucSetting::<i32>::new(2);
-static BEAM_WIDTH: GucSetting<i32> = GucSetting::<i32>::new(4);
-static EFFORT: GucSetting<i32> = GucSetting::<i32>::new(5);
-static SAMPLE_PAGES: GucSetting<i32> = GucSetting::<i32>::new(32);
-static USE_PINS: GucSetting<bool> = GucSetting::<bool>::new(true);
-static RESCUE: GucSetting<bool> = GucSetting::<bool>::new(true);
-static AUTO_TUNE: GucSetting<AutoTune> = GucSetting::<AutoTune>::new(AutoTune::Auto);
-static AUTO_TUNE_SHARE: GucSetting<f64> = GucSetting::<f64>::new(0.1);
-static DEBUG_RESCUE: GucSetting<i32> = GucSetting::<i32>::new(0);
-static DISABLED_HEDGES: GucSetting<Option<CString>> = GucSetting::<Option<CString>>::new(Some(c""));
-static SEED: GucSetting<i32> = GucSetting::<i32>::new(0);
-static WORKERS: GucSetting<i32> = GucSetting::<i32>::new(2);
-static FORCE_ORDER: GucSetting<Option<CString>> = GucSetting::<Option<CString>>::new(Some(c""));
-static COST_MODEL: ChoiceSetting<CostModel> =
-    ChoiceSetting::new(&[CostModel::Postgres, CostModel::Cout]);
-static SOLVER: ChoiceSetting<Solver> =
-    ChoiceSetting::new(&[Solver::Auto, Solver::Exact, Solver::Anneal, Solver::Greedy]);
-static FORMULATION: ChoiceSetting<Formulation> = ChoiceSetting::new(&[
-    Formulation::Auto,
-    Formulation::Precise1,
-    Formulation::Precise2,
-    Formulation::Heuristic,
-]);
-static TREE_SHAPE: ChoiceSetting<TreeShape> =
-    ChoiceSetting::new(&[TreeShape::Auto, TreeShape::LeftDeep, TreeShape::Bushy]);
-
-/// `Hedges` checks the names in `qjoin.disabled_hedges`.
-pub fn define<Hedges: guc::Syntax>() {
-    use GucContext::{Suset, Userset};
-    let flag = |name: &'static CStr, description: &'static CStr, setting| {
-        GucRegistry::define_bool_guc(name, description, c"", setting, Userset, GucFlags::default());
-    };
-    let number = |name, description, setting, range: RangeInclusive<i32>, context| {
-        let (least, most) = range.into_inner();
-        GucRegistry::define_int_guc(
-            name,
-            description,
-            c"",
-            setting,
-            least,
-            most,
-            context,
-            GucFlags::default(),
-        );
-    };
-    flag(c"qjoin.enabled", c"Plans joins with qjoin.", &ENABLED);
-    guc::define_server_switch(
-        c"qjoin.suspend",
-        c"Switches qjoin off in all sessions, whatever they have set.",
-        &SUSPEND,
-    );
+settings! {
+    ENABLED: Flag = false, define_flag [c"qjoin.enabled", c"Plans joins with qjoin."];
+    SUSPEND: Flag = false, define_server_switch
+        [c"qjoin.suspend", c"Switches qjoin off in all sessions, whatever they have set."];
     // PostgreSQL allows a setting of the postmaster's only while it preloads libraries.
-    let at_start = if is_preloading() { GucContext::Postmaster } else { GucContext::Sighup };
-    number(
-        c"qjoin.max_statements",
-        c"Sets the most statements that qjoin keeps track of.",
-        &MAX_STATEMENTS,
-        100..=100_000,
-        at_start,
-    );
-    flag(c"qjoin.flatten", c"Searches across the collapse limits, unless a limit is 1.", &FLATTEN);
-    flag(c"qjoin.explain", c"Adds qjoin's section to EXPLAIN.", &EXPLAIN);
-    number(
-        c"qjoin.min_relations",
-        c"Leaves smaller joins to PostgreSQL.",
-        &MIN_RELATIONS,
-        2..=i32::MAX,
-        Userset,
-    );
-    number(
-        c"qjoin.beam_width",
-        c"Sets how many prefixes of each rank the heuristic formulation extends.",
-        &BEAM_WIDTH,
-        BEAM_WIDTHS,
-        Userset,
-    );
-    number(
-        c"qjoin.effort",
-        c"Sets the budget of work for a search. Each level doubles it.",
-        &EFFORT,
-        EFFORTS,
-        Userset,
-    );
-    number(
-        c"qjoin.sample_pages",
-        c"Sets the most pages of a relation that are read to check an estimate.",
-        &SAMPLE_PAGES,
-        0..=10_000,
-        Userset,
-    );
-    flag(c"qjoin.use_pins", c"Gives pinned statements their plans.", &USE_PINS);
-    flag(c"qjoin.rescue", c"Answers from another plan if the first one runs away.", &RESCUE);
-    let description = c"Tries other plans after real runs. With auto, it follows qjoin.rescue.";
-    GucRegistry::define_enum_guc(
-        c"qjoin.auto_tune",
-        description,
-        c"",
-        &AUTO_TUNE,
-        Userset,
-        GucFlags::default(),
-    );
-    let description =
-        c"Sets the most time for a statement's trials, as a share of the time that it has run.";
-    GucRegistry::define_float_guc(
-        c"qjoin.auto_tune_share",
-        description,
-        c"",
-        &AUTO_TUNE_SHARE,
-        0.0,
-        1.0,
-        Userset,
-        GucFlags::default(),
-    );
-    number(
-        c"qjoin.debug_rescue",
-        c"For tests: seeds the point at which every statement is rescued. 0 is off.",
-        &DEBUG_RESCUE,
-        i32::MIN..=i32::MAX,
-        Userset,
-    );
-    guc::define_list::<Hedges>(
-        c"qjoin.disabled_hedges",
-        c"Switches these hedges off, or all.",
-        &DISABLED_HEDGES,
-    );
-    number(c"qjoin.seed", c"Seeds the annealer.", &SEED, i32::MIN..=i32::MAX, Userset);
-    number(
-        c"qjoin.workers",
-        c"Sets the most threads for one search.",
-        &WORKERS,
-        WORKER_COUNTS,
-        Suset,
-    );
-    COST_MODEL.define(c"qjoin.cost_model", c"Selects the model's coefficients.");
-    SOLVER.define(c"qjoin.solver", c"Selects the solver.");
-    FORMULATION.define(
-        c"qjoin.formulation",
-        c"Selects the factored model, or one of the paper's polynomials.",
-    );
-    TREE_SHAPE.define(c"qjoin.tree_shape", c"Selects left-deep or bushy join trees.");
-    guc::define_list::<OrderSyntax>(
-        c"qjoin.force_order",
-        c"Joins these aliases in this order.",
-        &FORCE_ORDER,
-    );
-    guc::reserve_prefix(c"qjoin");
+    MAX_STATEMENTS: Number = 5000, define_number
+        [c"qjoin.max_statements", c"Sets the most statements that qjoin keeps track of."],
+        100..=100_000, if is_preloading() { Postmaster } else { Sighup };
+    FLATTEN: Flag = true, define_flag
+        [c"qjoin.flatten", c"Searches across the collapse limits, unless a limit is 1."];
+    EXPLAIN: Flag = true, define_flag [c"qjoin.explain", c"Adds qjoin's section to EXPLAIN."];
+    MIN_RELATIONS: Number = 2, define_number
+        [c"qjoin.min_relations", c"Leaves smaller joins to PostgreSQL."], 2..=i32::MAX, Userset;
+    BEAM_WIDTH: Number = 4, define_number [c"qjoin.beam_width",
+        c"Sets how many prefixes of each rank the heuristic formulation extends."],
+        BEAM_WIDTHS, Userset;
+    EFFORT: Number = 5, define_number [c"qjoin.effort",
+        c"Sets the budget of work for a search. Each level doubles it."], EFFORTS, Userset;
+    SAMPLE_PAGES: Number = 32, define_number [c"qjoin.sample_pages",
+        c"Sets the most pages of a relation that are read to check an estimate."],
+        0..=10_000, Userset;
+    USE_PINS: Flag = true, define_flag [c"qjoin.use_pins", c"Gives pinned statements their plans."];
+    RESCUE: Flag = true, define_flag
+        [c"qjoin.rescue", c"Answers from another plan if the first one runs away."];
+    AUTO_TUNE: OneOf<Option<bool>> = &[None, Some(true), Some(false)], define_choice
+        [c"qjoin.auto_tune",
+        c"Tries other plans after real runs. With auto, it follows qjoin.rescue."],
+        |own| own.map_or("auto", |is_on| if is_on { "on true yes 1" } else { "off false no 0" });
+    AUTO_TUNE_SHARE: GucSetting<f64> = 0.1, define_share [c"qjoin.auto_tune_share",
+        c"Sets the most time for a statement's trials, as a share of the time that it has run."];
+    DEBUG_RESCUE: Number = 0, define_number [c"qjoin.debug_rescue",
+        c"For tests: seeds the point at which every statement is rescued. 0 is off."],
+        i32::MIN..=i32::MAX, Userset;
+    DISABLED_HEDGES: List = Some(c""), define_list::<Hedges>
+        [c"qjoin.disabled_hedges", c"Switches these hedges off, or all."];
+    SEED: Number = 0, define_number
+        [c"qjoin.seed", c"Seeds the annealer."], i32::MIN..=i32::MAX, Userset;
+    WORKERS: Number = 2, define_number
+        [c"qjoin.workers", c"Sets the most threads for one search."], 1..=64, Suset;
+    COST_MODEL: OneOf<CostModel> = &[CostModel::Postgres, CostModel::Cout], define_choice
+        [c"qjoin.cost_model", c"Selects the model's coefficients."], Choice::name;
+    SOLVER: OneOf<Solver> = &[Solver::Auto, Solver::Exact, Solver::Anneal, Solver::Greedy],
+        define_choice [c"qjoin.solver", c"Selects the solver."], Choice::name;
+    FORMULATION: OneOf<Formulation> =
+        &[Formulation::Auto, Formulation::Precise1, Formulation::Precise2, Formulation::Heuristic],
+        define_choice [c"qjoin.formulation",
+        c"Selects the factored model, or one of the paper's polynomials."], Choice::name;
+    TREE_SHAPE: OneOf<TreeShape> = &[TreeShape::Auto, TreeShape::LeftDeep, TreeShape::Bushy],
+        define_choice [c"qjoin.tree_shape", c"Selects left-deep or bushy join trees."],
+        Choice::name;
+    FORCE_ORDER: List = Some(c""), define_list::<OrderSyntax>
+        [c"qjoin.force_order", c"Joins these aliases in this order."];
 }
 
 pub fn enabled() -> bool {
-    ENABLED.get() && !is_suspended()
-}
-
-pub fn is_suspended() -> bool {
-    SUSPEND.get()
-}
-
-pub fn max_statements() -> usize {
-    MAX_STATEMENTS.get() as usize
-}
-
-pub fn flatten() -> bool {
-    FLATTEN.get()
-}
-
-pub fn explain() -> bool {
-    EXPLAIN.get()
-}
-
-pub fn sample_pages() -> usize {
-    SAMPLE_PAGES.get() as usize
-}
-
-pub fn use_pins() -> bool {
-    USE_PINS.get()
+    ENABLED.get() && !SUSPEND.get()
 }
 
 pub fn rescue() -> bool {
@@ -225,35 +93,15 @@ pub fn rescue() -> bool {
 }
 
 pub fn auto_tune() -> bool {
-    match AUTO_TUNE.get() {
-        AutoTune::Auto => rescue(),
-        AutoTune::On | AutoTune::True | AutoTune::Yes | AutoTune::One => enabled(),
-        AutoTune::Off | AutoTune::False | AutoTune::No | AutoTune::Zero => false,
-    }
+    enabled() && AUTO_TUNE.get().unwrap_or(RESCUE.get())
 }
 
-pub fn auto_tune_share() -> f64 {
-    AUTO_TUNE_SHARE.get()
+pub fn sample_pages() -> usize {
+    SAMPLE_PAGES.get() as usize
 }
 
-pub fn debug_rescue() -> Option<i32> {
-    Some(DEBUG_RESCUE.get()).filter(|&seed| seed != 0)
-}
-
-pub fn disabled_hedges() -> Vec<u8> {
-    DISABLED_HEDGES.get().map(CString::into_bytes).unwrap_or_default()
-}
-
-pub fn min_relations() -> usize {
-    MIN_RELATIONS.get() as usize
-}
-
-pub fn force_order() -> Vec<u8> {
-    FORCE_ORDER.get().map(CString::into_bytes).unwrap_or_default()
-}
-
-pub fn cost_model() -> CostModel {
-    COST_MODEL.get()
+pub fn text(setting: &List) -> Vec<u8> {
+    setting.get().map(CString::into_bytes).unwrap_or_default()
 }
 
 pub fn options() -> Options {

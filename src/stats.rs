@@ -1,85 +1,44 @@
 //! The counters behind the view `qjoin.stats`.
 
 use crate::pg::shmem;
-use crate::pg::utils::shmem::COUNTERS;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-/// How a join search ended, or what it used. The values are positions in `EVENTS`.
-#[derive(Clone, Copy)]
-pub enum Event {
-    Exact,
-    Anneal,
-    Greedy,
-    Forced,
-    TooFewRelations,
-    TooManyRelations,
-    NoLegalOrder,
-    InternalError,
-    Hinted,
-    Sample,
-    Probe,
-    PinUsed,
-    PinIgnored,
-    TooDeep,
-    Rescued,
-    RacedInVain,
-    Remembered,
-    Tried,
-    Adopted,
+macro_rules! events {
+    ($($kind:literal: $($event:ident $name:literal),+;)+) => {
+        /// How a join search ended, or what it used.
+        #[derive(Clone, Copy)]
+        pub enum Event { $($($event,)+)+ }
+
+        const EVENTS: &[(&str, &str)] = &[$($(($kind, $name),)+)+];
+    };
 }
 
-const EVENTS: [(&str, &str); 19] = [
-    ("search", "exact"),
-    ("search", "anneal"),
-    ("search", "greedy"),
-    ("search", "forced"),
-    ("fallback", "too_few_relations"),
-    ("fallback", "too_many_relations"),
-    ("fallback", "no_legal_order"),
-    ("fallback", "internal_error"),
-    ("fallback", "hinted"),
-    ("check", "sample"),
-    ("check", "probe"),
-    ("pin", "used"),
-    ("pin", "ignored"),
-    ("fallback", "too_deep"),
-    ("rescue", "rescued"),
-    ("rescue", "in_vain"),
-    ("rescue", "remembered"),
-    ("auto_tune", "turns"),
-    ("auto_tune", "plans_changed"),
-];
-
-// Each event has a count and a sum of nanoseconds.
-const _: () = assert!(2 * EVENTS.len() <= COUNTERS);
-
-fn counters() -> &'static [AtomicU64] {
-    &shmem::area().counters
+events! {
+    "search": Exact "exact", Anneal "anneal", Greedy "greedy", Forced "forced";
+    "fallback": TooFewRelations "too_few_relations", TooManyRelations "too_many_relations";
+    "fallback": NoLegalOrder "no_legal_order", InternalError "internal_error", Hinted "hinted";
+    "check": Sample "sample", Probe "probe";
+    "pin": PinUsed "used", PinIgnored "ignored";
+    "fallback": TooDeep "too_deep";
+    "rescue": Rescued "rescued", RacedInVain "in_vain", Remembered "remembered";
+    "auto_tune": Tried "turns", Adopted "plans_changed";
 }
+
+const _: () = assert!(EVENTS.len() <= shmem::EVENT_COUNTERS);
 
 pub fn record(event: Event, time: Duration) {
-    counters()[2 * event as usize].fetch_add(1, Relaxed);
-    counters()[2 * event as usize + 1].fetch_add(time.as_nanos() as u64, Relaxed);
+    let [count, nanoseconds] = &shmem::area().events[event as usize];
+    count.fetch_add(1, Relaxed);
+    nanoseconds.fetch_add(time.as_nanos() as u64, Relaxed);
 }
 
-pub struct Total {
-    pub kind: &'static str,
-    pub name: &'static str,
-    pub count: u64,
-    pub time: Duration,
-}
-
-pub fn totals() -> impl Iterator<Item = Total> {
-    EVENTS.iter().zip(counters().chunks(2)).map(|(&(kind, name), counters)| Total {
-        kind,
-        name,
-        count: counters[0].load(Relaxed),
-        time: Duration::from_nanos(counters[1].load(Relaxed)),
-    })
+/// Each event's kind and name, with its count and its sum of nanoseconds.
+pub fn totals() -> impl Iterator<Item = ((&'static str, &'static str), [u64; 2])> {
+    let totals = shmem::area().events.iter().map(|own| own.each_ref().map(|own| own.load(Relaxed)));
+    EVENTS.iter().copied().zip(totals)
 }
 
 pub fn reset() {
-    counters().iter().for_each(|counter| counter.store(0, Relaxed));
+    shmem::area().events.iter().flatten().for_each(|counter| counter.store(0, Relaxed));
 }

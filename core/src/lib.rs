@@ -23,6 +23,10 @@ mod solver;
 pub mod table;
 
 pub use error::{Error, Result};
+pub use graph::{Graph, JoinKind, Scan};
 pub use host::{Host, Standalone};
+pub use model::{Model, PENALTY, Part};
+pub use options::{CostModel, Formulation, Options, Solver, TreeShape};
+pub use order::Order;
 pub use solution::{Candidate, Expansion, PRECISION_NOTE, Solution};
 pub use solver::solve;

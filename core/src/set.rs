@@ -76,6 +76,13 @@ pub fn empty(capacity: usize) -> Vec<u64> {
     vec![0; capacity.div_ceil(64)]
 }
 
+/// The bitset of these relations.
+pub fn of(capacity: usize, relations: impl IntoIterator<Item = usize>) -> Vec<u64> {
+    let mut words = empty(capacity);
+    relations.into_iter().for_each(|relation| insert(&mut words, relation));
+    words
+}
+
 #[inline]
 pub fn insert(words: &mut [u64], relation: usize) {
     words[relation / 64] |= 1 << (relation % 64);

@@ -4,6 +4,7 @@
 //! by key. The values lie in one area, which is compacted when it is full. All zeros is an empty table.
 
 use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 pub type Key = [u8; 24];
 pub const COUNTERS: usize = 15;
@@ -16,6 +17,12 @@ pub struct Slot {
     pub counters: [AtomicU64; COUNTERS],
     start: usize,
     length: usize,
+}
+
+impl Clone for Slot {
+    fn clone(&self) -> Self {
+        Self { counters: self.counters.each_ref().map(|own| own.load(Relaxed).into()), ..*self }
+    }
 }
 
 /// How much of the slots and of the bytes is taken.

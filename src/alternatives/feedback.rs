@@ -1,11 +1,8 @@
 //! Turns the row counts of a run into what the model can learn from.
 
-use crate::pg::executor::trial::Outputs;
-use crate::pg::{Method, Statement};
-use crate::planner::request::Answer;
-use crate::planner::{Layout, Observation, Shape, Tree};
-use pgrx::pg_sys::NodeTag;
-use rustc_hash::FxHashSet;
+use crate::pg::{Method, NodeTag, NodeWork, Plan, Statement};
+use crate::planner::{Answer, Layout, Observation, Shape, Tree};
+use rustc_hash::{FxHashMap, FxHashSet};
 
 /// How much of a run the counts cover.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -19,24 +16,23 @@ pub enum Extent {
 struct Observer<'a> {
     extent: Extent,
     layout: &'a Layout,
-    outputs: &'a Outputs,
+    outputs: &'a FxHashMap<Plan, &'a NodeWork>,
     seen: &'a mut Vec<Observation>,
 }
 
+/// A plan, and what its nodes have done.
+type Run<'a> = (Statement, &'a [NodeWork]);
+
 /// `answer` is from this plan, or from one of the same shape. Adds to `seen`, where a count replaces a lower
 /// bound, and a higher bound a lower one.
-pub fn observe(
-    answer: &Answer,
-    plan: Statement,
-    outputs: &Outputs,
-    extent: Extent,
-    seen: &mut Vec<Observation>,
-) {
-    let is_read_whole =
-        extent == Extent::Whole && !outputs.keys().any(|node| node.tag() == NodeTag::T_Limit);
+pub fn observe(answer: &Answer, run: Run, extent: Extent, seen: &mut Vec<Observation>) {
+    let (plan, work) = run;
+    let outputs = &work.iter().map(|node| (node.plan, node)).collect();
+    let has_limit = work.iter().any(|node| node.plan.tag() == NodeTag::T_Limit);
     for layout in &answer.layouts {
         if let Some(tree) = layout.tree(plan) {
-            Observer { layout, outputs, extent, seen }.visit(&tree, is_read_whole);
+            Observer { layout, outputs, extent, seen }
+                .visit(&tree, extent == Extent::Whole && !has_limit);
         }
     }
 }
@@ -63,12 +59,8 @@ impl Observer<'_> {
     }
 
     fn note(&mut self, tree: &Tree, rows: f64, is_lower_bound: bool) {
-        let new = Observation {
-            search: self.layout.signature(),
-            joined: self.layout.order(tree),
-            rows,
-            is_lower_bound,
-        };
+        let (search, joined) = (self.layout.signature(), self.layout.order(tree));
+        let new = Observation { search, joined, rows, is_lower_bound };
         let names: FxHashSet<_> = new.joined.relations().into_iter().collect();
         let is_same = |old: &Observation| {
             old.search == new.search && FxHashSet::from_iter(old.joined.relations()) == names

@@ -1,7 +1,7 @@
 //! The kinds of plan that can be tried in place of the usual one. A new kind is one line of [`KINDS`].
 
-use super::subject::{Recipe, Setting};
-use crate::pg::Method;
+use super::Recipe;
+use crate::pg::{Method, Setting};
 use crate::planner::{Observation, Signature, Variation};
 
 /// The largest searches that get orders of their own, and how many of each kind.
@@ -29,15 +29,10 @@ pub struct Kind {
     pub name: &'static str,
     settings: &'static [Setting],
     variation: Variation,
+    /// As the winner of a rescue, in EXPLAIN.
+    pub winners_name: &'static str,
     /// A rescue has time for only a few kinds.
-    pub in_rescue: Option<InRescue>,
-}
-
-#[derive(Clone, Copy)]
-pub struct InRescue {
-    /// As the winner in EXPLAIN.
-    pub name: &'static str,
-    pub suits: fn(&Symptoms) -> bool,
+    pub suits_rescue: fn(&Symptoms) -> bool,
 }
 
 pub const OBSERVED: Kind = Kind::new("observed row counts", &[], Variation::Observed(Vec::new()))
@@ -71,11 +66,11 @@ pub const KINDS: [Kind; 13] = [
 
 impl Kind {
     const fn new(name: &'static str, settings: &'static [Setting], variation: Variation) -> Self {
-        Self { name, settings, variation, in_rescue: None }
+        Self { name, settings, variation, winners_name: name, suits_rescue: |_| false }
     }
 
     const fn rescuing(mut self, name: &'static str, suits: fn(&Symptoms) -> bool) -> Self {
-        self.in_rescue = Some(InRescue { name, suits });
+        (self.winners_name, self.suits_rescue) = (name, suits);
         self
     }
 
@@ -93,9 +88,8 @@ impl Kind {
         let learns = self.is_observed() || (self.can_learn() && !seen.is_empty());
         let variation =
             if learns { Variation::Observed(seen.to_vec()) } else { self.variation.clone() };
-        Recipe { variation, ..Recipe::default() }
-            .with(self.settings)
-            .with(&[(c"qjoin.use_pins", c"off")])
+        let settings = [self.settings, &[(c"qjoin.use_pins", c"off")]].concat();
+        Recipe { variation, settings, ..Recipe::default() }
     }
 }
 

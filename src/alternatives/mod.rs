@@ -5,6 +5,8 @@
 pub mod feedback;
 pub mod kinds;
 pub mod neighbours;
-pub mod running;
-pub mod source;
-pub mod subject;
+mod running;
+#[allow(unsafe_code)]
+mod subject;
+
+pub use {feedback::*, kinds::*, neighbours::*, running::*, subject::*};

@@ -1,9 +1,9 @@
 //! The plans that differ from a given one in a single respect. The planner's own plans all follow its
 //! estimates, so only these can show that it has the wrong method in just one place.
 
-use super::kinds::SEARCHES_VARIED;
+use super::SEARCHES_VARIED;
 use crate::pg::{Method, Statement, check_stack_depth};
-use crate::pins::labels::Labels;
+use crate::pins::Labels;
 use crate::planner::{Layout, Shape, Tree};
 use std::collections::VecDeque;
 
@@ -39,10 +39,8 @@ pub fn of(plan: Statement, trees: &[(&Layout, Tree)], labels: Labels) -> Vec<Nei
         let mut changed = texts.clone();
         for other in with_one_join_changed(tree) {
             changed[search] = layout.text(&other);
-            all.push(Neighbour {
-                has_same_joins: false,
-                ..neighbour("one join changed", labels, &changed)
-            });
+            let neighbour = neighbour("one join changed", labels, &changed);
+            all.push(Neighbour { has_same_joins: false, ..neighbour });
         }
     }
     all
@@ -67,19 +65,12 @@ pub fn count_loops(tree: &Tree) -> usize {
     usize::from(*method == Some(Method::Loop)) + count_loops(outer) + count_loops(inner)
 }
 
-fn sides(tree: &Tree) -> Option<[&Tree; 2]> {
-    match &tree.shape {
-        Shape::Relation(_) => None,
-        Shape::Join { outer, inner, .. } => Some([outer, inner]),
-    }
-}
-
 fn topmost_joins(tree: &Tree) -> Vec<(Route, [&Tree; 2])> {
     let (mut joins, mut unseen) = (Vec::new(), VecDeque::from([(Route::new(), tree)]));
     while joins.len() < JOINS_CHANGED
         && let Some((route, tree)) = unseen.pop_front()
     {
-        let Some([outer, inner]) = sides(tree) else { continue };
+        let Some([outer, inner]) = tree.sides() else { continue };
         for (is_inner, side) in [(false, outer), (true, inner)] {
             unseen.push_back(([&route[..], &[is_inner]].concat(), side));
         }
@@ -93,14 +84,12 @@ fn join(outer: &Tree, inner: &Tree, method: Option<Method>) -> Tree {
 }
 
 fn replace(tree: &Tree, route: &[bool], new: Tree) -> Tree {
-    match (route.split_first(), &tree.shape) {
-        (Some((false, rest)), Shape::Join { outer, inner, method }) => {
-            join(&replace(outer, rest, new), inner, *method)
-        }
-        (Some((true, rest)), Shape::Join { outer, inner, method }) => {
-            join(outer, &replace(inner, rest, new), *method)
-        }
-        _ => new,
+    let ([is_inner, rest @ ..], Shape::Join { outer, inner, method }) = (route, &tree.shape) else {
+        return new;
+    };
+    match is_inner {
+        false => join(&replace(outer, rest, new), inner, *method),
+        true => join(outer, &replace(inner, rest, new), *method),
     }
 }
 
@@ -114,10 +103,9 @@ fn other_methods(outer: &Tree, inner: &Tree) -> Vec<Tree> {
 fn other_orders(outer: &Tree, inner: &Tree) -> Vec<Tree> {
     let mut orders = Vec::new();
     for [side, other] in [[outer, inner], [inner, outer]] {
-        let Some([a, b]) = sides(side) else { continue };
-        orders.extend(
-            [[a, b], [b, a]].map(|[first, last]| join(&join(first, other, None), last, None)),
-        );
+        let Some([a, b]) = side.sides() else { continue };
+        let order = |first, last| join(&join(first, other, None), last, None);
+        orders.extend([order(a, b), order(b, a)]);
     }
     orders
 }

@@ -1,14 +1,12 @@
-//! A statement that the executor is about to run, or is running.
+//! A statement that the executor is about to run, or is running, and what it takes to plan it again.
 
-use super::source::Source;
-use super::subject::{Proposal, Recipe, Subject};
-use crate::pg::catalog::changes::Moment;
-use crate::pg::executor::attempt::Purpose;
-use crate::pg::executor::execution::Execution;
-use crate::pg::{Query, Statement};
-use crate::pins::cache::Origin;
-use crate::pins::labels::Labels;
+use super::{Proposal, Recipe, Subject};
+use crate::pg::{Attachment, Execution, Moment, Purpose, Query, Statement, Unsafe};
+use crate::pins::{Labels, Origin};
+use crate::planner::Chooser;
 use crate::statements::Entry;
+use pgrx::pg_sys::{CURSOR_OPT_FAST_PLAN, CURSOR_OPT_HOLD, CURSOR_OPT_SCROLL};
+use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
 /// Planning may take this many times what it took at first, and this long in any case.
@@ -31,7 +29,7 @@ impl Running {
     pub fn new(execution: Execution) -> Option<Self> {
         let given = execution.plan();
         let (source, query): (Source, _) = (given.attached()?, given.query()?);
-        let entry = source.identity.for_current_role();
+        let entry = source.entry.for_current_role();
         Some(Self { execution, source, query, entry, given, given_at: Moment::now() })
     }
 
@@ -52,15 +50,15 @@ impl Running {
     }
 
     pub fn subject(&self, purpose: Purpose) -> Subject {
-        let (text, cursor_options) =
-            (self.execution.source_text().into(), self.source.cursor_options);
-        Subject { query: self.query, text, cursor_options, purpose, is_counted: false }
+        let (text, inputs) = (self.execution.source_text().into(), self.execution.inputs());
+        let cursor_options = self.source.cursor_options;
+        Subject { query: self.query, text, cursor_options, inputs, purpose, is_counted: false }
     }
 
     /// `None` if planning fails, or gives a plan that could not answer for the given one.
     pub fn propose(&self, recipe: &Recipe, purpose: Purpose) -> Option<Proposal> {
         let limit = LEAST_PLANNING_LIMIT.max(self.source.planning_time * PLANNING_FACTOR);
-        let proposal = self.subject(purpose).propose(recipe, self.execution.inputs(), limit)?;
+        let proposal = self.subject(purpose).propose(recipe, limit)?;
         proposal.plan.may_replace(self.given, self.given_at).then_some(proposal)
     }
 
@@ -81,4 +79,35 @@ pub fn identity(shape: u64, is_compiled: bool) -> u64 {
 
 pub fn identity_of(plan: Statement) -> u64 {
     identity(plan.shape(), plan.is_compiled())
+}
+
+/// What a plan carries beside a copy of its query, on which the planner scribbles. Parsing the text again
+/// would not do: names, `'now'` and a function's variables may mean something else by then.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Source {
+    /// That of the role which has planned it.
+    pub entry: Entry,
+    pub chooser: Chooser,
+    pub cursor_options: i32,
+    /// The planner had no values for any parameters.
+    pub is_generic: bool,
+    /// A pin wants a plan for each run's values in place of this one.
+    pub needs_custom_plan: bool,
+    /// PostgreSQL does not cache it, so it could follow a remembered plan when it was made.
+    pub runs_once: bool,
+    /// It tells this planning from the session's others.
+    pub number: u64,
+    pub planning_time: Duration,
+    pub unsafe_function: Option<Unsafe>,
+}
+
+impl Attachment for Source {
+    const TAG: u8 = b's';
+}
+
+impl Source {
+    pub fn is_for_cursor(self) -> bool {
+        self.cursor_options as u32 & (CURSOR_OPT_FAST_PLAN | CURSOR_OPT_SCROLL | CURSOR_OPT_HOLD)
+            != 0
+    }
 }

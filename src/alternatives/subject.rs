@@ -1,21 +1,15 @@
 //! The statement under test: planned by some recipe, and run for its time.
 
-use super::feedback::{self, Extent};
-use super::neighbours::{self, Neighbour};
-use crate::pg::executor::attempt::{self, Ended, Purpose};
-use crate::pg::executor::execution::Inputs;
-use crate::pg::executor::trial::{self, Outputs, Run};
-use crate::pg::utils::guc::with_settings;
-use crate::pg::{Failure, Query, Statement, buffer_usage, in_scratch_memory};
-use crate::pins::cache::{Origin, Pin};
-use crate::pins::labels::Labels;
-use crate::planner::request::{Answer, Request};
-use crate::planner::{Observation, Signature, Variation};
+use super::{Extent, Neighbour, neighbours, observe};
+use crate::pg::{
+    Ended, Execution, Failure, Inputs, Purpose, Query, Setting, Statement, Trial, attempt,
+    buffer_usage, in_scratch_memory, make_read_only,
+};
+use crate::pins::{Labels, Origin, Pin};
+use crate::planner::{Answer, Observation, Request, Signature, Variation};
 use std::cell::OnceCell;
-use std::ffi::{CStr, CString};
+use std::ffi::CString;
 use std::time::{Duration, Instant};
-
-pub type Setting = (&'static CStr, &'static CStr);
 
 /// How to plan. The default is the session's own way, for the run's values, without a remembered plan.
 #[derive(Clone, Default)]
@@ -44,6 +38,7 @@ pub struct Subject {
     pub query: Query,
     pub text: CString,
     pub cursor_options: i32,
+    pub inputs: Inputs,
     pub purpose: Purpose,
     /// Whether pg_stat_statements counts each planning.
     pub is_counted: bool,
@@ -54,7 +49,6 @@ pub struct Proposal {
     pub plan: Statement,
     pub answer: Answer,
     labels: Labels,
-    is_followed: bool,
     planning_time: Duration,
 }
 
@@ -74,7 +68,7 @@ pub struct Described {
 }
 
 /// One run, for one set of values.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Timing {
     pub planning: Duration,
     pub run: Duration,
@@ -89,103 +83,82 @@ impl Timing {
     }
 }
 
+/// `Ok(None)` if the plan does not fit.
+pub type Measured = Result<Option<Timing>, Failure>;
+
 impl Subject {
     /// `None` if the recipe has a plan that does not fit.
-    fn plan(&self, recipe: &Recipe, inputs: Inputs) -> Option<Proposal> {
+    fn plan(&self, recipe: &Recipe) -> Option<Proposal> {
         let pin = recipe.plan.as_ref().map(|(plan, origin)| Pin::parse(plan, *origin));
         let (pin, variation) = (pin.transpose().ok()?, recipe.variation.clone());
         let labels = pin.iter().map(|pin| pin.labels).fold(recipe.labels, Labels::or);
         let request = Request { pin, variation, labels, wants_graph: false };
-        let (inputs, is_followed) = ((!recipe.is_generic).then_some(inputs), recipe.plan.is_some());
-        let plan =
-            || self.query.plan_again(&self.text, self.cursor_options, inputs, self.is_counted);
-        let ((plan, planning_time), answer) =
-            with_settings(&recipe.settings, || request.during(&self.text, plan));
-        let fits = !is_followed || answer.misfit.is_none();
-        fits.then_some(Proposal { plan, answer, labels, is_followed, planning_time })
+        let (inputs, text) = ((!recipe.is_generic).then_some(self.inputs), &self.text);
+        let plan = || self.query.plan_again(text, self.cursor_options, inputs, self.is_counted);
+        let ((plan, planning_time), answer) = request.during(text, &recipe.settings, plan);
+        let fits = recipe.plan.is_none() || answer.misfit.is_none();
+        fits.then_some(Proposal { plan, answer, labels, planning_time })
     }
 
     /// A plan that may be run for real. `None` if planning fails, or takes longer than `limit`.
-    pub fn propose(&self, recipe: &Recipe, inputs: Inputs, limit: Duration) -> Option<Proposal> {
-        attempt::run(self.purpose, Some(limit), true, || self.plan(recipe, inputs)).ok()?
+    pub fn propose(&self, recipe: &Recipe, limit: Duration) -> Option<Proposal> {
+        attempt::run(self.purpose, Some(limit), true, || self.plan(recipe)).ok()?
     }
 
     /// Plans without running, and keeps nothing but the description.
-    pub fn describe(&self, recipe: &Recipe, inputs: Inputs, limit: Duration) -> Option<Described> {
-        in_scratch_memory(|| {
-            self.discarding(limit, || Some(self.plan(recipe, inputs)?.describe())).ok()?
-        })
+    pub fn describe(&self, recipe: &Recipe, limit: Duration) -> Option<Described> {
+        let describe = || Some(self.plan(recipe)?.describe(recipe.plan.is_some()));
+        // SAFETY: the planner works on a copy of the query.
+        unsafe { in_scratch_memory(|| self.discarding(limit, describe).ok()?) }
     }
 
-    /// What the counts of a run of `plan` show, if `recipe` gives a plan of the same shape.
-    pub fn observe(
-        &self,
-        recipe: &Recipe,
-        inputs: Inputs,
-        limit: Duration,
-        plan: Statement,
-        outputs: &Outputs,
-    ) -> Vec<Observation> {
-        in_scratch_memory(|| {
-            let (twin, mut seen) =
-                (self.discarding(limit, || self.plan(recipe, inputs)), Vec::new());
-            if let Some(twin) = twin.ok().flatten().filter(|twin| twin.plan.shape() == plan.shape())
-            {
-                let extent = if inputs.rows == 0 { Extent::Whole } else { Extent::Beginning };
-                feedback::observe(&twin.answer, plan, outputs, extent, &mut seen);
-            }
-            seen
-        })
+    /// What the counts of a run show, if `recipe` gives a plan of the same shape.
+    pub fn observe(&self, recipe: &Recipe, limit: Duration, run: Execution) -> Vec<Observation> {
+        let mut seen = Vec::new();
+        let learn = || {
+            let twin = self.plan(recipe).filter(|own| own.plan.shape() == run.plan().shape())?;
+            let extent = if self.inputs.rows == 0 { Extent::Whole } else { Extent::Beginning };
+            observe(&twin.answer, (run.plan(), &run.work()), extent, &mut seen);
+            Some(())
+        };
+        // SAFETY: the planner works on a copy of the query, and the run is only read.
+        unsafe { in_scratch_memory(|| drop(self.discarding(limit, learn))) };
+        seen
     }
 
-    /// Plans and runs, and returns `seen` with what the run has shown. `Ok(None)` if the plan does not fit.
-    pub fn time(
-        &self,
-        recipe: &Recipe,
-        inputs: Inputs,
-        limit: Duration,
-        seen: &[Observation],
-    ) -> Result<Option<(Timing, Vec<Observation>)>, Failure> {
-        in_scratch_memory(|| {
-            let (planned, run) = (OnceCell::new(), Run::default());
+    /// Plans and runs, and adds to `seen` what the run has shown.
+    pub fn time(&self, recipe: &Recipe, limit: Duration, seen: &mut Vec<Observation>) -> Measured {
+        let time = || {
+            let (planned, trial) = (OnceCell::new(), Trial::default());
             let (fetched, started) = (buffer_usage().shared_blks_read, Instant::now());
             let result = self.discarding(limit, || {
-                let proposal = planned.get_or_init(|| self.plan(recipe, inputs)).as_ref()?;
-                Some(run.find_rows(proposal.plan, &self.text, inputs))
+                let proposal = planned.get_or_init(|| self.plan(recipe)).as_ref()?;
+                Some(trial.find_rows(proposal.plan, &self.text, self.inputs))
             });
-            let (elapsed, mut seen) = (started.elapsed(), seen.to_vec());
-            let finished = match result {
+            let elapsed = started.elapsed();
+            let (finished, extent) = match result {
                 Ok(None) => return Ok(None),
-                Ok(finished) => finished,
-                Err(Ended::Stopped) => None,
+                Ok(finished) => (finished, Extent::Whole),
+                Err(Ended::Stopped) => (None, Extent::Beginning),
                 Err(Ended::Failed(failure)) => return Err(failure),
             };
             let mut planning = elapsed;
             if let Some(Some(proposal)) = planned.get() {
-                let extent = if finished.is_some() { Extent::Whole } else { Extent::Beginning };
-                feedback::observe(
-                    &proposal.answer,
-                    proposal.plan,
-                    run.outputs(),
-                    extent,
-                    &mut seen,
-                );
+                observe(&proposal.answer, (proposal.plan, trial.work()), extent, seen);
                 planning = proposal.planning_time;
             }
-            let timing = Timing {
-                planning,
-                run: finished.unwrap_or(elapsed.saturating_sub(planning)),
-                is_cut_short: finished.is_none(),
-                was_cold: buffer_usage().shared_blks_read > fetched,
-            };
-            Ok(Some((timing, seen)))
-        })
+            let run = finished.unwrap_or(elapsed.saturating_sub(planning));
+            let was_cold = buffer_usage().shared_blks_read > fetched;
+            Ok(Some(Timing { planning, run, is_cut_short: finished.is_none(), was_cold }))
+        };
+        // SAFETY: the planner works on a copy of the query, and the trial on the new plan.
+        unsafe { in_scratch_memory(time) }
     }
 
     fn discarding<T>(&self, limit: Duration, work: impl FnOnce() -> T) -> Result<T, Ended> {
         attempt::run(self.purpose, Some(limit), false, || {
             if self.purpose == Purpose::Asked {
-                trial::make_read_only();
+                make_read_only();
             }
             work()
         })
@@ -193,8 +166,8 @@ impl Subject {
 }
 
 impl Proposal {
-    fn describe(&self) -> Described {
-        let &Self { plan, ref answer, labels, is_followed, planning_time } = self;
+    fn describe(&self, is_followed: bool) -> Described {
+        let &Self { plan, ref answer, labels, planning_time } = self;
         let trees: Vec<_> =
             answer.layouts.iter().filter_map(|own| Some((own, own.tree(plan)?))).collect();
         let text = answer.text_of(plan);

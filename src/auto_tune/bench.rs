@@ -1,17 +1,14 @@
 //! Plans and runs what the schedule asks for, on the values of one real run.
 
 use super::Occasion;
-use crate::alternatives::kinds::{self, KINDS, Kind};
-use crate::alternatives::running::{Running, identity};
-use crate::alternatives::subject::{Described, Recipe, Subject};
-use crate::pg::executor::attempt::Purpose;
-use crate::pg::executor::execution::Inputs;
-use crate::pg::log;
-use crate::pins::cache::Origin;
-use crate::pins::labels::{Labels, STOCK};
-use crate::statements::record::MOST_PLAN;
+use crate::alternatives::{
+    Described, KINDS, Kind, Recipe, Running, Subject, Timing, identity, kinds,
+};
+use crate::pg::{Purpose, log};
+use crate::pins::{Labels, Origin, STOCK};
+use crate::statements::MOST_PLAN;
 use pgrx::pg_sys::DEBUG2;
-use qjoin_core::model::PENALTY;
+use qjoin_core::PENALTY;
 use qjoin_core::schedule::trials::{Candidate, InUse, Proposal, Proposed, Timed, Trials};
 use std::cell::OnceCell;
 use std::time::{Duration, Instant};
@@ -25,7 +22,6 @@ pub struct Bench<'a> {
     running: &'a Running,
     occasion: &'a Occasion,
     subject: Subject,
-    inputs: Inputs,
     started: Instant,
     /// The plan in use, and the same when it is followed as a pin, which gives its neighbours.
     current: OnceCell<Option<Described>>,
@@ -36,10 +32,9 @@ impl<'a> Bench<'a> {
     pub fn new(running: &'a Running, occasion: &'a Occasion) -> Self {
         let mut subject = running.subject(Purpose::Trial);
         subject.query = subject.query.with_reading_ctes();
-        let mut inputs = running.execution.inputs();
-        inputs.rows = occasion.rows;
+        subject.inputs.rows = occasion.rows;
         let (current, followed) = Default::default();
-        Self { running, occasion, subject, inputs, started: Instant::now(), current, followed }
+        Self { running, occasion, subject, started: Instant::now(), current, followed }
     }
 
     /// `None` if another plan is in use, or if it has not been planned yet and `may_plan` is false.
@@ -59,28 +54,17 @@ impl<'a> Bench<'a> {
     }
 
     fn current(&self, limit: Duration) -> Option<&Described> {
-        self.current
-            .get_or_init(|| self.subject.describe(&self.recipe(None), self.inputs, limit))
-            .as_ref()
+        let describe = || self.subject.describe(&self.recipe(None), limit);
+        self.current.get_or_init(describe).as_ref()
     }
 
     /// `Err` is the answer if there is no such entrant.
     fn entrant(&self, number: usize, limit: Duration) -> Result<Recipe, Proposal> {
         let plan = self.running.execution.plan();
         let unrestrained = [(plan.is_compiled(), false), (plan.is_parallel(), true)];
-        let of_kind = |kind: &Kind| match kind.is_observed() {
-            true => {
-                let outputs = self.running.execution.outputs();
-                kind.recipe(&self.subject.observe(
-                    &self.recipe(None),
-                    self.inputs,
-                    limit,
-                    plan,
-                    &outputs,
-                ))
-            }
-            false => kind.recipe(&[]),
-        };
+        let observe = || self.subject.observe(&self.recipe(None), limit, self.running.execution);
+        let of_kind =
+            |kind: &Kind| kind.recipe(&kind.is_observed().then(observe).unwrap_or_default());
         // The observed rows come first, then the same plan without JIT or workers.
         if let Some(&(applies, is_serial)) =
             number.checked_sub(1).and_then(|at| unrestrained.get(at))
@@ -94,68 +78,27 @@ impl<'a> Bench<'a> {
         }
         let current = self.current(limit).ok_or(Proposal::End)?;
         let follow = |plan: &[u8]| Recipe::following(plan, Origin::Trial);
-        let followed = self
-            .followed
-            .get_or_init(|| self.subject.describe(&follow(&current.text), self.inputs, limit));
-        let neighbours =
-            followed.iter().flat_map(|own| &own.neighbours).map(|own| follow(&own.plan));
-        let others =
-            kinds::all(&current.searches).into_iter().skip(KINDS.len()).map(|kind| of_kind(&kind));
-        neighbours.chain(others).nth(number - KINDS.len()).ok_or(Proposal::End)
+        let describe = || self.subject.describe(&follow(&current.text), limit);
+        let neighbours = self.followed.get_or_init(describe).iter().flat_map(|own| &own.neighbours);
+        let others = kinds::all(&current.searches).split_off(KINDS.len());
+        let mut all = neighbours.map(|own| follow(&own.plan)).chain(others.iter().map(of_kind));
+        all.nth(number - KINDS.len()).ok_or(Proposal::End)
     }
 
-    /// What a real run would take, if the planner takes `planning` and the executor `run`.
-    fn with_planning(
-        &self,
-        is_usual: bool,
-        planning: Duration,
-        run: Duration,
-        is_stopped: bool,
-    ) -> Timed {
-        let source = self.running.source;
-        let is_cached = self.occasion.is_cached;
-        // A remembered plan replaces one that PostgreSQL has cached, or has just made.
-        let (time, surcharge) = match (is_usual, is_cached) {
-            (true, true) => (run, Duration::ZERO),
-            (false, true) => (run + planning, planning),
-            (false, false) if !source.runs_once => {
-                (run + planning + source.planning_time, source.planning_time)
-            }
-            _ => (run + planning, Duration::ZERO),
-        };
-        Timed { time, is_stopped, surcharge }
-    }
-}
-
-impl Trials for Bench<'_> {
-    fn now(&self) -> Duration {
-        self.started.elapsed()
-    }
-
-    fn propose(&mut self, candidate: Candidate, limit: Duration) -> Proposal {
+    fn proposed(&self, candidate: Candidate, limit: Duration) -> Result<Proposed, Proposal> {
+        let is_generic = self.running.source.is_generic;
         let (mut recipe, name) = match candidate {
-            Candidate::Stock => (
-                Recipe { is_generic: self.running.source.is_generic, ..kinds::STOCK.recipe(&[]) },
-                Some(STOCK),
-            ),
+            Candidate::Stock => (Recipe { is_generic, ..kinds::STOCK.recipe(&[]) }, Some(STOCK)),
             Candidate::Usual => (self.running.usual(), Some(&[][..])),
-            Candidate::Entrant(number) => match self.entrant(number, limit) {
-                Ok(recipe) => (recipe, None),
-                Err(answer) => return answer,
-            },
+            Candidate::Entrant(number) => (self.entrant(number, limit)?, None),
         };
+        let describe = |recipe: &Recipe| self.subject.describe(recipe, limit);
         let (real, is_safer) = (self.running.execution.plan(), name.is_some());
-        let Some(mut found) = self.subject.describe(&recipe, self.inputs, limit) else {
-            return Proposal::None;
-        };
-        let (mut labels, is_like_real) =
-            (Labels::default(), is_safer && limit >= self.occasion.run.time);
+        let is_like_real = is_safer && limit >= self.occasion.run.time;
+        let (mut found, mut labels) = (describe(&recipe).ok_or(Proposal::None)?, Labels::default());
         if found.is_parallel && limit < LEAST_FOR_WORKERS && !(is_like_real && real.is_parallel()) {
             (recipe.labels.is_serial, labels.is_serial) = (true, true);
-            let Some(serial) = self.subject.describe(&recipe, self.inputs, limit) else {
-                return Proposal::None;
-            };
-            found = serial;
+            found = describe(&recipe).ok_or(Proposal::None)?;
         }
         labels.has_no_jit =
             found.is_compiled && limit < LEAST_FOR_JIT && !(is_like_real && real.is_compiled());
@@ -168,32 +111,47 @@ impl Trials for Bench<'_> {
             Some([]) if !is_restrained => Vec::new(),
             Some(STOCK) => labels.added_to(STOCK),
             _ if (1..=MOST_PLAN).contains(&found.text.len()) => labels.added_to(&found.text),
-            _ => return Proposal::None,
+            _ => return Err(Proposal::None),
         };
         let identity = identity(found.shape, found.is_compiled && !labels.has_no_jit);
-        let planning =
-            self.with_planning(plan.is_empty(), found.planning_time, Duration::ZERO, false);
-        let relative_cost = found.cost % PENALTY / (real.top().total_cost() % PENALTY);
-        Proposal::Plan(Proposed { plan, identity, planning, relative_cost, is_restrained })
+        let planned = Timing { planning: found.planning_time, ..Timing::default() };
+        let planning = self.as_real_run(plan.is_empty(), planned);
+        let relative_cost = found.cost % PENALTY / real.cost();
+        Ok(Proposed { plan, identity, planning, relative_cost, is_restrained })
+    }
+
+    /// What a real run would take.
+    fn as_real_run(&self, is_usual: bool, timing: Timing) -> Timed {
+        let (source, total) = (self.running.source, timing.total());
+        // A remembered plan replaces one that PostgreSQL has cached, or has just made.
+        let (time, surcharge) = match (is_usual, self.occasion.is_cached) {
+            (true, true) => (timing.run, Duration::ZERO),
+            (false, true) => (total, timing.planning),
+            (false, false) if !source.runs_once => {
+                (total + source.planning_time, source.planning_time)
+            }
+            _ => (total, Duration::ZERO),
+        };
+        Timed { time, is_stopped: timing.is_cut_short, surcharge }
+    }
+}
+
+impl Trials for Bench<'_> {
+    fn now(&self) -> Duration {
+        self.started.elapsed()
+    }
+
+    fn propose(&mut self, candidate: Candidate, limit: Duration) -> Proposal {
+        self.proposed(candidate, limit).map_or_else(|answer| answer, Proposal::Plan)
     }
 
     fn time(&mut self, plan: Option<&[u8]>, limit: Duration) -> Option<Timed> {
         let recipe = self.recipe(plan);
-        let (timing, _) = self.subject.time(&recipe, self.inputs, limit, &[]).ok()??;
-        let name = recipe
-            .plan
-            .as_ref()
-            .map_or("the usual plan".into(), |(plan, _)| plan.escape_ascii().to_string());
-        let (verb, ms) = (
-            if timing.is_cut_short { "stopped" } else { "ended" },
-            timing.total().as_secs_f64() * 1e3,
-        );
+        let timing = self.subject.time(&recipe, limit, &mut Vec::new()).ok()??;
+        let name = recipe.plan.as_ref().map_or(&b"the usual plan"[..], |(plan, _)| plan);
+        let (name, ms) = (name.escape_ascii(), timing.total().as_secs_f64() * 1e3);
+        let verb = if timing.is_cut_short { "stopped" } else { "ended" };
         log(DEBUG2, &format!("qjoin tried {name}, and {verb} after {ms:.1} ms"));
-        Some(self.with_planning(
-            recipe.plan.is_none(),
-            timing.planning,
-            timing.run,
-            timing.is_cut_short,
-        ))
+        Some(self.as_real_run(recipe.plan.is_none(), timing))
     }
 }

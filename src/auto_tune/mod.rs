@@ -6,18 +6,15 @@
 
 mod bench;
 
-use crate::alternatives::running::{Running, identity_of};
-use crate::pg::executor::attempt;
-use crate::pg::utils::alarm::Intermission;
-use crate::pg::{in_scratch_memory, is_serializable};
-use crate::pins::labels::STOCK;
-use crate::planner::finish::Chooser;
-use crate::settings;
-use crate::statements::counters::{Counter, Counters};
-use crate::statements::record::{Record, Remembered};
-use crate::stats::{self, Event};
+use crate::alternatives::{Running, identity_of};
+use crate::pg::alarm::intermission;
+use crate::pg::{NodeTag, is_serializable};
+use crate::pins::STOCK;
+use crate::planner::Chooser;
+use crate::statements::{Counter, Counters, Record, Remembered};
+use crate::stats::Event;
+use crate::{settings, stats};
 use bench::Bench;
-use pgrx::pg_sys::NodeTag;
 use qjoin_core::schedule::gain::Ratio;
 use qjoin_core::schedule::trials::{Run, Winner};
 use std::sync::atomic::Ordering::Relaxed;
@@ -40,7 +37,7 @@ type Hindrance = (&'static str, fn(Chooser) -> bool);
 /// Why a run can have no trial, for reasons that are its session's. Another session's run may.
 pub const HINDRANCES: [Hindrance; 5] = [
     ("qjoin.auto_tune is off", |_| !settings::auto_tune()),
-    ("qjoin.auto_tune_share is 0", |_| settings::auto_tune_share() == 0.0),
+    ("qjoin.auto_tune_share is 0", |_| settings::AUTO_TUNE_SHARE.get() == 0.0),
     ("its order is forced or hinted", |chooser| chooser == Chooser::User),
     ("qjoin has left its joins to PostgreSQL", |chooser| chooser == Chooser::PostgreSQL),
     ("the transaction is SERIALIZABLE", |_| is_serializable()),
@@ -62,10 +59,7 @@ fn obstacle(running: &Running) -> Option<Vec<u8>> {
     }
     // A function that only computes a written value is left out of trials.
     running.source.unsafe_function?;
-    let found = in_scratch_memory(|| {
-        running.query.with_reading_ctes().as_run_in_trials().unsafe_function()
-    });
-    Some(found?.reason())
+    Some(running.query.with_reading_ctes().as_run_in_trials().unsafe_function()?.reason())
 }
 
 /// Whether the run that is about to start should count its rows, for the trial that follows it.
@@ -112,10 +106,6 @@ pub struct Occasion {
     pub rows: u64,
 }
 
-pub fn can_take_turn() -> bool {
-    attempt::is_possible() && attempt::running().is_none()
-}
-
 /// Takes the turn that `claim_turn` has granted.
 pub fn take_turn(running: &Running, occasion: &Occasion) {
     let (entry, run) = (running.entry, &occasion.run);
@@ -124,7 +114,7 @@ pub fn take_turn(running: &Running, occasion: &Occasion) {
         (calls, counters.time(Counter::Time), counters.time(Counter::Pace), has_slowed(counters))
     };
     let Some((calls, total, pace, has_slowed)) = entry.with_counters(state) else { return };
-    let (obstacle, share) = (obstacle(running), settings::auto_tune_share());
+    let (obstacle, share) = (obstacle(running), settings::AUTO_TUNE_SHARE.get());
     // A remembered plan must be checked however quick it is.
     let is_quick = pace < LEAST_PACE && occasion.plan.is_none();
     if obstacle.is_some() || calls < LEAST_CALLS || is_quick {
@@ -143,14 +133,12 @@ pub fn take_turn(running: &Running, occasion: &Occasion) {
         tuner.note_slowdown();
     }
 
-    let (started, _intermission) = (Instant::now(), Intermission::begin());
-    let (tuner, winner, usual_plan) = in_scratch_memory(move || {
-        let mut bench = Bench::new(running, occasion);
-        // Only `qjoin.statements` needs it, so it is made once unless the trials need it too.
-        let first = usual_plan.or_else(|| bench.usual_plan(true));
-        let winner = tuner.take_turn(run, &mut bench);
-        (tuner, winner, bench.usual_plan(false).or(first))
-    });
+    let (started, _intermission) = (Instant::now(), intermission());
+    let mut bench = Bench::new(running, occasion);
+    // Only `qjoin.statements` needs it, so it is made once unless the trials need it too.
+    let first = usual_plan.or_else(|| bench.usual_plan(true));
+    let winner = tuner.take_turn(run, &mut bench);
+    let usual_plan = bench.usual_plan(false).or(first);
     let spent = started.elapsed();
     stats::record(Event::Tried, spent);
     let displaced = identity_of(running.execution.plan());

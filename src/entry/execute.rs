@@ -3,26 +3,22 @@
 //! No hook sees that statement's `ExplainState`. So the section is written apart when each plan's
 //! executor ends, and put into the output on its way to the client.
 
-use crate::pg::executor::explain::Output;
-use crate::pg::executor::explain_format::Format;
-use crate::pg::{Statement, Wrap, guarded, on_error};
-use pgrx::pg_sys::{
-    self, DestReceiver, ExplainStmt, Node, NodeTag, QueryDesc, TupleDesc, TupleTableSlot,
+use super::printed::Printed;
+use crate::pg::{
+    ExecuteStmt, Execution, ExplainStmt, Expr, Output, View, guarded, version, with_pushed_in_hook,
 };
+use pgrx::pg_sys::{self, DestReceiver, TupleDesc, TupleTableSlot};
 use pgrx::{FromDatum, IntoDatum};
 use std::cell::RefCell;
 use std::ffi::c_int;
 
 /// An EXPLAIN EXECUTE that is under way.
 struct ExplainExecute {
-    statement: *mut ExplainStmt,
-    execute: *mut pg_sys::ExecuteStmt,
+    statement: ExplainStmt,
+    execute: ExecuteStmt,
     client: *mut DestReceiver,
     descriptor: TupleDesc,
-    format: Format,
-    /// One for each plan. Rules can give a statement several.
-    sections: Vec<Vec<u8>>,
-    rows: Vec<Vec<u8>>,
+    printed: Printed,
 }
 
 thread_local! {
@@ -36,30 +32,20 @@ fn innermost<T>(work: impl FnOnce(&mut ExplainExecute) -> T) -> T {
 /// Calls `run` with the receiver that the statement's output must go to.
 ///
 /// # Safety
-/// `utility` is a live utility statement, and the caller's frames own nothing.
+/// The receiver is live, and the caller's frames own nothing.
 pub(super) unsafe fn with_receiver(
-    utility: *mut Node,
+    utility: Expr,
     client: *mut DestReceiver,
     run: impl Fn(*mut DestReceiver) + Copy,
 ) {
-    // SAFETY: the cast follows the tag, and the receiver outlives its use in `run`.
+    let (statement, execute) = match utility.view() {
+        _ if version::HAS_PER_PLAN_HOOK => return run(client),
+        View::ExplainStmt(own) if let Some(execute) = execute_in(own.query()) => (own, execute),
+        _ => return run(client),
+    };
+    let (descriptor, printed) = Default::default();
+    // SAFETY: the caller's promise, and the receiver outlives its use in `run`.
     unsafe {
-        let statement = utility.cast::<ExplainStmt>();
-        let is_explain = (*utility).type_ == NodeTag::T_ExplainStmt;
-        let execute = if is_explain { execute_in((*statement).query) } else { None };
-        let Some(execute) = execute else { return run(client) };
-
-        STACK.with_borrow_mut(|stack| {
-            stack.push(ExplainExecute {
-                statement,
-                execute,
-                client,
-                descriptor: std::ptr::null_mut(),
-                format: Format::Text,
-                sections: Vec::new(),
-                rows: Vec::new(),
-            })
-        });
         let mut receiver = DestReceiver {
             rStartup: Some(start),
             receiveSlot: Some(hold_row),
@@ -68,24 +54,18 @@ pub(super) unsafe fn with_receiver(
             mydest: (*client).mydest,
         };
         let receiver = &raw mut receiver;
-        let end = || drop(STACK.with_borrow_mut(Vec::pop));
-        on_error(|| run(receiver), end);
-        end();
+        let running = ExplainExecute { statement, execute, client, descriptor, printed };
+        with_pushed_in_hook(&STACK, running, || run(receiver));
     }
 }
 
 /// The EXECUTE that the node is, alone or under CREATE TABLE AS.
-unsafe fn execute_in(node: *mut Node) -> Option<*mut pg_sys::ExecuteStmt> {
-    // SAFETY: the node is null or live, and each cast follows its tag.
-    unsafe {
-        match node.as_ref()?.type_ {
-            NodeTag::T_Query => execute_in((*node.cast::<pg_sys::Query>()).utilityStmt),
-            NodeTag::T_CreateTableAsStmt => {
-                execute_in((*node.cast::<pg_sys::CreateTableAsStmt>()).query)
-            }
-            NodeTag::T_ExecuteStmt => Some(node.cast()),
-            _ => None,
-        }
+fn execute_in(node: Expr) -> Option<ExecuteStmt> {
+    match node.view() {
+        View::Query(query) => execute_in(query.utility()?),
+        View::CreateTableAs(create) => execute_in(create.query()),
+        View::ExecuteStmt(execute) => Some(execute),
+        _ => None,
     }
 }
 
@@ -93,26 +73,21 @@ unsafe fn execute_in(node: *mut Node) -> Option<*mut pg_sys::ExecuteStmt> {
 ///
 /// # Safety
 /// As for `ExecutorEnd_hook`.
-pub(super) unsafe fn note_executor_end(execution: *mut QueryDesc) {
+pub(super) unsafe fn note_executor_end(execution: Execution) {
     let running = STACK.with_borrow(|stack| stack.last().map(|top| (top.statement, top.execute)));
     let Some((statement, execute)) = running else { return };
     // SAFETY: the nodes are live while their statement runs.
     unsafe {
         guarded(|| {
             // Only `ExplainExecuteQuery` passes on the prepared text itself, and not a copy.
-            let prepared = pg_sys::FetchPreparedStatement((*execute).name, false);
-            if prepared.is_null()
-                || (*(*prepared).plansource).query_string != (*execution).sourceText
-            {
-                return;
+            let prepared = pg_sys::FetchPreparedStatement((*execute.as_ptr()).name, false).as_ref();
+            let text = execution.source_text().as_ptr();
+            if prepared.is_some_and(|own| (*own.plansource).query_string == text) {
+                let output = Output::apart(statement, execution);
+                let section = output.capture(|| crate::explain::write(execution.plan(), output));
+                innermost(|running| running.printed.format = output.format());
+                innermost(|running| running.printed.sections.push(section));
             }
-            let output = Output::apart((*statement).options, execution);
-            let plan = Statement::wrap((*execution).plannedstmt);
-            let section = output.capture(|| crate::explain::write(plan, output));
-            innermost(|running| {
-                running.format = output.format();
-                running.sections.push(section);
-            });
         });
     }
 }
@@ -135,7 +110,7 @@ unsafe extern "C-unwind" fn hold_row(slot: *mut TupleTableSlot, _: *mut DestRece
     unsafe {
         guarded(|| {
             let row = Vec::<u8>::from_datum(*(*slot).tts_values, false).unwrap_or_default();
-            innermost(|running| running.rows.push(row));
+            innermost(|running| running.printed.rows.push(row));
         });
     }
     true
@@ -146,7 +121,7 @@ unsafe extern "C-unwind" fn send_rows(_: *mut DestReceiver) {
     // SAFETY: the client has been started with this descriptor, and gets rows that fit it.
     unsafe {
         guarded(|| {
-            let rows = innermost(|running| running.format.insert(&running.rows, &running.sections));
+            let rows = innermost(|running| running.printed.with_sections());
             let slot =
                 pg_sys::MakeSingleTupleTableSlot(descriptor, &raw const pg_sys::TTSOpsVirtual);
             let mut output = pg_sys::TupOutputState { slot, dest: client };

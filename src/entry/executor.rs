@@ -1,40 +1,26 @@
 //! The executor's hooks, which watch a run and count the use of pins.
 
-use crate::alternatives::running::Running;
-use crate::pg::executor::attempt::{self, Purpose};
-use crate::pg::executor::execution::Execution;
-use crate::pg::executor::watch;
-use crate::pg::{Wrap, catch_own_panic, guarded, new_context};
+use crate::alternatives::Running;
+use crate::pg::{
+    Execution, Purpose, Wrap, attempt, catch_own_panic, guarded, hooks, in_memory, new_context,
+    unguarded, version, watch,
+};
 use crate::pins::usage::{self, Tags};
 use crate::settings;
 use crate::supervision::Supervision;
 use pgrx::pg_sys::{self, MemoryContext, QueryDesc, ScanDirection};
 use std::ffi::c_int;
 
-static mut NEXT_START: pg_sys::ExecutorStart_hook_type = None;
-static mut NEXT_RUN: pg_sys::ExecutorRun_hook_type = None;
-static mut NEXT_END: pg_sys::ExecutorEnd_hook_type = None;
-
-unsafe extern "C-unwind" {
-    fn standard_ExecutorStart(_: *mut QueryDesc, _: c_int);
-    fn standard_ExecutorEnd(_: *mut QueryDesc);
-}
-
-/// # Safety
-/// Called once, on the main thread.
-pub(super) unsafe fn install() {
-    // SAFETY: the caller's promise.
-    unsafe {
-        NEXT_START = (&raw mut pg_sys::ExecutorStart_hook).replace(Some(start));
-        NEXT_RUN = (&raw mut pg_sys::ExecutorRun_hook).replace(Some(run));
-        NEXT_END = (&raw mut pg_sys::ExecutorEnd_hook).replace(Some(end));
-    }
+hooks! {
+    ExecutorStart_hook = start, then NEXT_START: ExecutorStart_hook_type;
+    ExecutorRun_hook = run, then NEXT_RUN: ExecutorRun_hook_type;
+    ExecutorEnd_hook = end, then NEXT_END: ExecutorEnd_hook_type;
 }
 
 unsafe extern "C-unwind" fn start(raw: *mut QueryDesc, flags: c_int) {
     // SAFETY: PostgreSQL passes a live execution. What is kept here across `next` owns nothing.
     unsafe {
-        let next = NEXT_START.unwrap_or(standard_ExecutorStart);
+        let next = move || unguarded!(NEXT_START or standard_ExecutorStart(raw, flags));
         let execution = Execution::wrap(raw);
         if attempt::running().is_some() {
             guarded(|| {
@@ -46,13 +32,13 @@ unsafe extern "C-unwind" fn start(raw: *mut QueryDesc, flags: c_int) {
                     (*raw).plannedstmt = execution.plan().without_query_id().as_ptr();
                 }
             });
-            return next(raw, flags);
+            return next();
         }
         let prepared = settings::enabled().then(|| guarded(|| prepare(execution, flags as u32)));
-        let Some((supervision, memory)) = prepared.flatten() else { return next(raw, flags) };
+        let Some((mut supervision, memory)) = prepared.flatten() else { return next() };
         let given = execution.plan();
         (*raw).plannedstmt = supervision.replacement.unwrap_or(given).as_ptr();
-        next(raw, flags);
+        next();
         guarded(|| {
             pg_sys::MemoryContextSetParent(memory, (*(*raw).estate).es_query_cxt);
             supervision.note_executor_started();
@@ -62,7 +48,7 @@ unsafe extern "C-unwind" fn start(raw: *mut QueryDesc, flags: c_int) {
 }
 
 /// A replacement gets a memory context of its own, to be freed with its executor.
-unsafe fn prepare(execution: Execution, flags: u32) -> Option<(Supervision, MemoryContext)> {
+fn prepare(execution: Execution, flags: u32) -> Option<(Supervision, MemoryContext)> {
     let is_run = flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY == 0;
     if let Some(Tags(tags)) = execution.plan().attached().filter(|_| is_run) {
         tags.into_iter().for_each(usage::count);
@@ -73,25 +59,22 @@ unsafe fn prepare(execution: Execution, flags: u32) -> Option<(Supervision, Memo
         running.source.cursor_options |= pg_sys::CURSOR_OPT_SCROLL as i32;
     }
     let memory = new_context();
-    // SAFETY: the context is new. On an error, its parent's end deletes it.
-    unsafe {
-        let outer = pg_sys::MemoryContextSwitchTo(memory);
-        let supervision = catch_own_panic(|| Supervision::new(running, is_run));
-        pg_sys::MemoryContextSwitchTo(outer);
-        Some((supervision.ok()?, memory))
-    }
+    // SAFETY: the context lasts as long as the execution. On an error, its parent's end deletes it.
+    let supervision =
+        unsafe { in_memory(memory, || catch_own_panic(|| Supervision::new(running, is_run))) };
+    Some((supervision.ok()?, memory))
 }
 
 macro_rules! run_hook {
     ($($once:ident)?) => {
-        unsafe extern "C-unwind" fn run(raw: *mut QueryDesc, direction: ScanDirection::Type, count: u64, $($once: bool)?) {
-            unsafe extern "C-unwind" {
-                fn standard_ExecutorRun(_: *mut QueryDesc, _: ScanDirection::Type, _: u64, $($once: bool)?);
-            }
+        unsafe extern "C-unwind" fn run(
+            raw: *mut QueryDesc, way: ScanDirection::Type, count: u64, $($once: bool)?
+        ) {
             // SAFETY: the arguments go on unchanged.
             unsafe {
-                let next = || NEXT_RUN.unwrap_or(standard_ExecutorRun)(raw, direction, count, $($once)?);
-                let is_forward = direction == ScanDirection::ForwardScanDirection;
+                let next =
+                    || unguarded!(NEXT_RUN or standard_ExecutorRun(raw, way, count $(, $once)?));
+                let is_forward = way == ScanDirection::ForwardScanDirection;
                 watch::run(Execution::wrap(raw), is_forward, count, next);
             }
         }
@@ -105,5 +88,11 @@ run_hook!();
 
 unsafe extern "C-unwind" fn end(raw: *mut QueryDesc) {
     // SAFETY: the argument goes on unchanged.
-    unsafe { watch::end(Execution::wrap(raw), || NEXT_END.unwrap_or(standard_ExecutorEnd)(raw)) }
+    unsafe {
+        // EXPLAIN must be done with a rescue's winner before that is ended.
+        if !version::HAS_PER_PLAN_HOOK {
+            super::explain::note_executor_end(Execution::wrap(raw));
+        }
+        watch::end(Execution::wrap(raw), || unguarded!(NEXT_END or standard_ExecutorEnd(raw)))
+    }
 }

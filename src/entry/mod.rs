@@ -7,17 +7,14 @@ mod execute;
 mod executor;
 mod explain;
 mod planning;
+mod printed;
 mod restore;
 mod symbols;
 mod utility;
 
 pub fn install_hooks() {
-    // SAFETY: `_PG_init` runs once in a process, on its main thread.
-    unsafe {
-        planning::install();
-        // EXPLAIN must be done with a rescue's winner before that is ended.
-        executor::install();
-        explain::install();
-        utility::install();
-    }
+    planning::install();
+    executor::install();
+    explain::install();
+    utility::install();
 }

@@ -1,66 +1,48 @@
 //! The planner's hooks.
 
 use super::explain;
-use crate::pg::executor::attempt;
 use crate::pg::{
-    Rel, Root, Statement, Wrap, catch_own_panic, guarded, guc, nodes, with_pushed_in_hook,
+    Rel, Root, Statement, Wrap, attempt, catch_own_panic, find_bytes, guarded, guc, hooks,
+    unguarded, with_pushed_in_hook,
 };
-use crate::planner::finish::PlanUse;
-use crate::planner::search::{self, Neighbours};
-use crate::planner::session::{Hints, Planning};
-use crate::settings;
-use crate::supervision::{self, PlannerCall};
-use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, PlannerInfo, Query, RelOptInfo};
+use crate::planner::{Hints, Neighbours, PlanUse, Planning, search};
+use crate::supervision::PlannerCall;
+use crate::{pg, settings, supervision};
+use pgrx::pg_sys::{
+    self, MemoryContext, ParamListInfo, PlannedStmt, PlannerInfo, Query, RelOptInfo,
+};
 use std::cell::{Cell, RefCell};
 use std::ffi::{CStr, c_char, c_int};
 use std::rc::Rc;
 use std::time::Instant;
 
-static mut NEXT_PLANNER: pg_sys::planner_hook_type = None;
-static mut NEXT_JOIN_SEARCH: pg_sys::join_search_hook_type = None;
-static mut NEXT_RELATION: pg_sys::get_relation_info_hook_type = None;
-static mut NEXT_PATH_LIST: pg_sys::set_rel_pathlist_hook_type = None;
-
-unsafe extern "C-unwind" {
-    fn standard_planner(
-        _: *mut Query,
-        _: *const c_char,
-        _: c_int,
-        _: ParamListInfo,
-    ) -> *mut PlannedStmt;
-    fn standard_join_search(_: *mut PlannerInfo, _: c_int, _: *mut pg_sys::List)
-    -> *mut RelOptInfo;
-    fn geqo(_: *mut PlannerInfo, _: c_int, _: *mut pg_sys::List) -> *mut RelOptInfo;
-    fn check_stack_depth();
-    fn lappend(_: *mut pg_sys::List, _: *mut RelOptInfo) -> *mut pg_sys::List;
+hooks! {
+    planner_hook = plan, then NEXT_PLANNER: planner_hook_type;
+    join_search_hook = join_search, then NEXT_JOIN_SEARCH: join_search_hook_type;
+    get_relation_info_hook = relation_info, then NEXT_RELATION: get_relation_info_hook_type;
+    set_rel_pathlist_hook = path_list, then NEXT_PATH_LIST: set_rel_pathlist_hook_type;
 }
 
-/// # Safety
-/// Called once, on the main thread.
-pub(super) unsafe fn install() {
-    // SAFETY: the caller's promise.
-    unsafe {
-        NEXT_PLANNER = (&raw mut pg_sys::planner_hook).replace(Some(plan));
-        NEXT_JOIN_SEARCH = (&raw mut pg_sys::join_search_hook).replace(Some(join_search));
-        NEXT_RELATION = (&raw mut pg_sys::get_relation_info_hook).replace(Some(relation_info));
-        NEXT_PATH_LIST = (&raw mut pg_sys::set_rel_pathlist_hook).replace(Some(path_list));
-    }
-}
+/// A statement's planning, and the memory context in which its query levels last until that ends.
+type Shared = (Rc<RefCell<Planning>>, MemoryContext);
 
 thread_local! {
     /// Planning can nest. `None` stands for a statement that is planned with qjoin off.
-    static STACK: RefCell<Vec<Option<Rc<RefCell<Planning>>>>> = const { RefCell::new(Vec::new()) };
+    static STACK: RefCell<Vec<Option<Shared>>> = const { RefCell::new(Vec::new()) };
 }
 
-/// `None` if qjoin is off, or an extension has called the planner past qjoin's hook.
+/// `None` if qjoin is off, or an extension has called the planner past qjoin's hook. If it has done so in
+/// memory of its own, it may free the query level before qjoin is done with it.
 ///
 /// # Safety
 /// As for `guarded`.
-unsafe fn with_planning<T>(work: impl FnOnce(&mut Planning) -> Option<T>) -> Option<T> {
-    STACK.with_borrow(|stack| stack.last()?.as_ref().map(drop))?;
+unsafe fn with_planning<T>(root: Root, work: impl FnOnce(&mut Planning) -> Option<T>) -> Option<T> {
     let innermost = || STACK.with_borrow(|stack| stack.last()?.clone());
     // SAFETY: the caller's promise.
-    unsafe { guarded(|| work(&mut *innermost()?.try_borrow_mut().ok()?)) }
+    unsafe {
+        innermost().filter(|(_, memory)| *memory == (*root.as_ptr()).planner_cxt)?;
+        guarded(|| work(&mut *innermost()?.0.try_borrow_mut().ok()?))
+    }
 }
 
 fn has_next_join_search() -> bool {
@@ -76,23 +58,19 @@ fn signs_of_hints(text: Option<&CStr>) -> Hints {
     }
     let text = text.map_or(&[][..], CStr::to_bytes);
     let head = text.split(|byte| b"'\"$".contains(byte)).next().unwrap_or_default();
-    let has_comment = head.windows(3).any(|window| window == b"/*+");
+    let has_comment = find_bytes(head, b"/*+").is_some();
     Hints {
-        in_text: has_comment
-            && guc::setting(c"pg_hint_plan.enable_hint").is_none_or(|value| value != b"off"),
+        in_text: has_comment && guc::setting(c"pg_hint_plan.enable_hint") != b"off",
         settings_level: guc::nesting_level(),
     }
 }
 
 fn neighbours(hints: Hints) -> Neighbours {
-    let own: pg_sys::join_search_hook_type = Some(join_search);
     // SAFETY: a plain read on the main thread.
-    let outermost = unsafe { pg_sys::join_search_hook };
-    Neighbours {
-        has_caller: outermost.map(|hook| hook as usize) != own.map(|hook| hook as usize),
-        has_hints: has_next_join_search()
-            && (hints.in_text || guc::nesting_level() > hints.settings_level),
-    }
+    let outermost = unsafe { pg_sys::join_search_hook }.map(|hook| hook as *const ());
+    let has_hints =
+        has_next_join_search() && (hints.in_text || guc::nesting_level() > hints.settings_level);
+    Neighbours { has_caller: outermost != Some(join_search as *const ()), has_hints }
 }
 
 /// # Safety
@@ -110,11 +88,8 @@ unsafe fn plan_use(query: *mut Query, text: *const c_char, params: ParamListInfo
         // The plan cache keeps neither a simple query's plan, nor one made for parameters' values.
         let is_simple =
             || pg_sys::GetMemoryChunkContext(text.cast_mut().cast()) == pg_sys::MessageContext;
-        if is_for_a_message && (!params.is_null() || is_simple()) {
-            PlanUse::Run
-        } else {
-            PlanUse::Unknown
-        }
+        let runs_once = is_for_a_message && (!params.is_null() || is_simple());
+        if runs_once { PlanUse::Run } else { PlanUse::Unknown }
     }
 }
 
@@ -126,40 +101,39 @@ unsafe extern "C-unwind" fn plan(
 ) -> *mut PlannedStmt {
     // SAFETY: the arguments go on unchanged, and the planner returns a live statement.
     unsafe {
-        let next = NEXT_PLANNER.unwrap_or(standard_planner);
+        let next =
+            move |flags| unguarded!(NEXT_PLANNER or standard_planner(query, text, flags, params));
         // pg_stat_statements counts the planning of a query that has an identifier.
         if attempt::running() == Some(attempt::Purpose::Trial) {
             (*query).queryId = 0;
         }
         if !settings::enabled() && STACK.with_borrow(Vec::is_empty) {
-            return next(query, text, options, params);
+            return next(options);
         }
         let (started, plan_use) = (Instant::now(), plan_use(query, text, params));
         let (runs_once, is_generic) =
             (plan_use != PlanUse::Unknown || !params.is_null(), params.is_null());
         let (given, source) =
-            (nodes::Query::wrap(query), text.as_ref().map(|own| CStr::from_ptr(own)));
+            (pg::Query::wrap(query), text.as_ref().map(|own| CStr::from_ptr(own)));
         let (copy, statement) = (Cell::new(None), Cell::new(std::ptr::null_mut()));
         let mut allowed = options;
         let begin = || {
             let recall = || runs_once.then(|| supervision::recall(given, source))?;
             let planning = Planning::new(given, source, signs_of_hints(source), recall);
-            if planning.request().is_none() && given.may_join() {
+            if planning.request.is_none() && given.may_join() {
                 copy.set(given.copy_before_planning());
             }
             if planning.labels().is_serial {
                 allowed &= !(pg_sys::CURSOR_OPT_PARALLEL_OK as c_int);
             }
-            Rc::new(RefCell::new(planning))
+            (Rc::new(RefCell::new(planning)), pg_sys::CurrentMemoryContext)
         };
         let planning = settings::enabled().then(|| guarded(begin));
-        let plan = || statement.set(next(query, text, allowed, params));
-        if let Some(Some(planning)) = with_pushed_in_hook(&STACK, planning, plan) {
+        let plan = || statement.set(next(allowed));
+        if let Some(Some((planning, _))) = with_pushed_in_hook(&STACK, planning, plan) {
             guarded(|| {
                 let (plan, time) = (Statement::wrap(statement.get()), started.elapsed());
-                let Some(mut planning) = Rc::into_inner(planning).map(RefCell::into_inner) else {
-                    return;
-                };
+                let mut planning = planning.take();
                 if let Some(query) = copy.get() {
                     let call =
                         PlannerCall { query, text: source, options, is_generic, runs_once, time };
@@ -183,7 +157,7 @@ unsafe extern "C-unwind" fn join_search(
     // SAFETY: PostgreSQL passes its live state and a list of relations.
     unsafe {
         let level = Root::wrap(root);
-        let joined = with_planning(|planning| {
+        let joined = with_planning(level, |planning| {
             let inputs: Vec<_> = level.rels(inputs).collect();
             search::join(planning, level, &inputs, neighbours(planning.hints))
         });
@@ -193,20 +167,22 @@ unsafe extern "C-unwind" fn join_search(
 
 /// Plans as PostgreSQL would have without qjoin: the postponed pieces one by one, then their join.
 unsafe fn delegate(root: *mut PlannerInfo, inputs: *mut pg_sys::List) -> *mut RelOptInfo {
+    unsafe extern "C-unwind" {
+        fn geqo(_: *mut PlannerInfo, _: c_int, _: *mut pg_sys::List) -> *mut RelOptInfo;
+    }
     // SAFETY: as in `make_rel_from_joinlist`. Lists and wrappers have no destructors.
     unsafe {
-        check_stack_depth();
+        unguarded!(check_stack_depth());
         let mut joined = std::ptr::null_mut();
         for input in Root::wrap(root).rels(inputs) {
             let piece = input.postponed_list().map(|piece| delegate(root, piece));
-            joined = lappend(joined, piece.unwrap_or(input.as_ptr()));
+            joined = unguarded!(lappend(joined, piece.unwrap_or(input.as_ptr()).cast()));
         }
         (*root).initial_rels = joined;
         let count = (*joined).length;
         let is_large = pg_sys::enable_geqo && count >= pg_sys::geqo_threshold;
-        NEXT_JOIN_SEARCH.unwrap_or(if is_large { geqo } else { standard_join_search })(
-            root, count, joined,
-        )
+        let search = NEXT_JOIN_SEARCH.or(is_large.then_some(geqo));
+        unguarded!(search or standard_join_search(root, count, joined))
     }
 }
 
@@ -222,7 +198,7 @@ unsafe extern "C-unwind" fn path_list(
             next(root, rel, index, entry);
         }
         let rel = Root::wrap(root).rel(rel);
-        with_planning(|planning| rel.is_base().then(|| planning.note_relation(rel)));
+        with_planning(rel.root(), |planning| rel.is_base().then(|| planning.note_relation(rel)));
     }
 }
 

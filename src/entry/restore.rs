@@ -3,26 +3,21 @@
 //! It is a heap that stays empty: each row goes to the store instead. A trigger cannot do that, since
 //! `pg_restore --disable-triggers` switches it off.
 
-use crate::pg::catalog::pin_table::PinRecord;
-use crate::pg::guarded;
-use crate::pins::store::Store;
+use crate::pg::{PinRecord, Returned, guarded};
+use crate::pins::Store;
 use pgrx::pg_sys::{self, BulkInsertStateData, CommandId, Relation, TupleTableSlot};
-use std::cell::OnceCell;
 use std::ffi::c_int;
+use std::sync::LazyLock;
 
-thread_local! {
-    static ROUTINE: OnceCell<&'static pg_sys::TableAmRoutine> = const { OnceCell::new() };
-}
-
-pub(super) fn routine() -> &'static pg_sys::TableAmRoutine {
-    let routine = || pg_sys::TableAmRoutine {
+pub(super) fn handler() -> qjoin_core::Result<Returned> {
+    static ROUTINE: LazyLock<pg_sys::TableAmRoutine> = LazyLock::new(|| pg_sys::TableAmRoutine {
         tuple_insert: Some(insert),
         multi_insert: Some(insert_several),
         relation_needs_toast_table: Some(needs_toast_table),
         // SAFETY: the heap's routine is static.
         ..unsafe { *pg_sys::GetHeapamTableAmRoutine() }
-    };
-    ROUTINE.with(|cell| *cell.get_or_init(|| Box::leak(Box::new(routine()))))
+    });
+    Ok(Returned::AccessMethod(&ROUTINE))
 }
 
 unsafe extern "C-unwind" fn insert(

@@ -1,7 +1,7 @@
 //! The symbols that `sql/qjoin--*.sql` name. A released one keeps its arguments and columns.
 
-use crate::functions::{orders, pins, polynomials, queries, rescues, statements, statistics, tune};
-use crate::pg::{Returned, dispatch};
+use crate::functions::{orders, pins, polynomials, queries, tune, views};
+use crate::pg::dispatch;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
 
 macro_rules! export {
@@ -27,8 +27,8 @@ export! {
     qjoin_solve = orders::solve;
     qjoin_decode = orders::decode;
     qjoin_hubo = polynomials::hubo;
-    qjoin_qubo = polynomials::qubo;
-    qjoin_ising = polynomials::ising;
+    qjoin_qubo = polynomials::reduced::<false>;
+    qjoin_ising = polynomials::reduced::<true>;
     qjoin_qaoa = polynomials::qaoa;
     qjoin_dot = orders::dot;
     qjoin_tune = tune::tune;
@@ -36,16 +36,12 @@ export! {
     qjoin_can_pin = pins::can_pin;
     qjoin_unpin = pins::unpin;
     qjoin_announce_pins = pins::announce_change;
-    qjoin_pin_dump_handler = pin_dump_handler;
+    qjoin_pin_dump_handler = super::restore::handler;
     qjoin_pin_usage = pins::usage;
-    qjoin_rescues = rescues::rows;
-    qjoin_rescues_reset = rescues::reset;
-    qjoin_statements = statements::rows;
-    qjoin_statements_reset = statements::reset;
-    qjoin_stats = statistics::rows;
-    qjoin_stats_reset = statistics::reset;
-}
-
-fn pin_dump_handler() -> qjoin_core::Result<Returned> {
-    Ok(Returned::AccessMethod(super::restore::routine()))
+    qjoin_rescues = views::rescues;
+    qjoin_rescues_reset = views::reset_rescues;
+    qjoin_statements = views::statements;
+    qjoin_statements_reset = views::reset_statements;
+    qjoin_stats = views::stats;
+    qjoin_stats_reset = views::reset_stats;
 }

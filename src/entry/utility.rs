@@ -1,39 +1,18 @@
 //! The hook on utility statements, for EXPLAIN EXECUTE, SET, COMMIT and REFRESH.
 
-use crate::pg::catalog::pin_table::PinTable;
-use crate::pg::executor::attempt;
-use crate::pg::{guarded, raise, version};
+use crate::pg::{
+    Expr, PinTable, RefreshStmt, View, Wrap, attempt, guarded, hooks, raise, unguarded,
+};
 use crate::settings;
 use pgrx::PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED;
 use pgrx::pg_sys::TransactionStmtKind::{TRANS_STMT_COMMIT, TRANS_STMT_PREPARE};
 use pgrx::pg_sys::{
-    self, DestReceiver, NodeTag, ParamListInfo, PlannedStmt, ProcessUtilityContext,
-    QueryCompletion, QueryEnvironment,
+    self, DestReceiver, ParamListInfo, PlannedStmt, ProcessUtilityContext, QueryCompletion,
+    QueryEnvironment,
 };
 use std::ffi::c_char;
 
-static mut NEXT: pg_sys::ProcessUtility_hook_type = None;
-
-unsafe extern "C-unwind" {
-    fn standard_ProcessUtility(
-        _: *mut PlannedStmt,
-        _: *const c_char,
-        _: bool,
-        _: ProcessUtilityContext::Type,
-        _: ParamListInfo,
-        _: *mut QueryEnvironment,
-        _: *mut DestReceiver,
-        _: *mut QueryCompletion,
-    );
-    fn ResetPlanCache();
-}
-
-/// # Safety
-/// Called once, on the main thread.
-pub(super) unsafe fn install() {
-    // SAFETY: the caller's promise.
-    unsafe { NEXT = (&raw mut pg_sys::ProcessUtility_hook).replace(Some(process_utility)) }
-}
+hooks! { ProcessUtility_hook = process_utility, then NEXT: ProcessUtility_hook_type; }
 
 unsafe extern "C-unwind" fn process_utility(
     statement: *mut PlannedStmt,
@@ -45,65 +24,43 @@ unsafe extern "C-unwind" fn process_utility(
     destination: *mut DestReceiver,
     completion: *mut QueryCompletion,
 ) {
-    // SAFETY: PostgreSQL passes a live utility statement, and the cast follows its tag.
+    // SAFETY: PostgreSQL passes a live utility statement, and the arguments go on unchanged.
     unsafe {
-        let utility = (*statement).utilityStmt;
-        let sets_for_session = (*utility).type_ == NodeTag::T_VariableSetStmt
-            && !(*utility.cast::<pg_sys::VariableSetStmt>()).is_local;
-        let ends_transaction = (*utility).type_ == NodeTag::T_TransactionStmt
-            && matches!(
-                (*utility.cast::<pg_sys::TransactionStmt>()).kind,
-                TRANS_STMT_COMMIT | TRANS_STMT_PREPARE
-            )
+        let utility = Expr::wrap((*statement).utilityStmt);
+        let sets_for_session = matches!(utility.view(), View::SetStmt(set) if !set.is_local());
+        let kind =
+            if let View::TransactionStmt(own) = utility.view() { Some(own.kind()) } else { None };
+        let ends_transaction = matches!(kind, Some(TRANS_STMT_COMMIT | TRANS_STMT_PREPARE))
             && pg_sys::IsTransactionState();
-        if (*utility).type_ == NodeTag::T_RefreshMatViewStmt {
-            guarded(|| protect_pins(&*utility.cast()));
+        if let View::RefreshStmt(refresh) = utility.view() {
+            guarded(|| protect_pins(refresh));
         }
         let switches = || (settings::enabled(), settings::rescue());
         let switched = switches();
-        let next = NEXT.unwrap_or(standard_ProcessUtility);
-        let run = |destination| {
-            next(
-                statement,
-                text,
-                is_read_only,
-                context,
-                params,
-                environment,
-                destination,
-                completion,
-            )
-        };
-        if version::per_plan_hook().is_some() {
-            run(destination);
-        } else {
-            super::execute::with_receiver(utility, destination, run);
-        }
+        super::execute::with_receiver(utility, destination, |destination| {
+            unguarded!(NEXT or standard_ProcessUtility(
+                statement, text, is_read_only, context, params, environment, destination, completion
+            ))
+        });
         if ends_transaction {
             attempt::forbid_until_transaction_ends();
         }
         // Whoever flips a switch expects prepared statements to follow. SET LOCAL and functions'
         // SET clauses are left out, because they would empty the plan cache on every call.
         if sets_for_session && switches() != switched {
-            ResetPlanCache();
+            unguarded!(ResetPlanCache());
         }
     }
 }
 
 /// An ordinary refresh of the pins' store keeps its rows, but one WITH NO DATA would drop them all.
-fn protect_pins(refresh: &pg_sys::RefreshMatViewStmt) {
-    let (no_lock, flags) = (pg_sys::NoLock as i32, pg_sys::RVROption::RVR_MISSING_OK);
+fn protect_pins(refresh: RefreshStmt) {
+    let (name, no_lock) = (refresh.relation().as_ptr().cast(), pg_sys::NoLock as i32);
+    let (flags, no_argument) = (pg_sys::RVROption::RVR_MISSING_OK, std::ptr::null_mut());
     // SAFETY: the statement names a relation, and no callback is given.
-    let named = || unsafe {
-        pg_sys::RangeVarGetRelidExtended(
-            refresh.relation,
-            no_lock,
-            flags,
-            None,
-            std::ptr::null_mut(),
-        )
-    };
-    if refresh.skipData && PinTable::find().is_some_and(|store| store.oid() == named()) {
+    let named =
+        || unsafe { pg_sys::RangeVarGetRelidExtended(name, no_lock, flags, None, no_argument) };
+    if refresh.skips_data() && PinTable::find().is_some_and(|store| store.oid() == named()) {
         let message =
             b"cannot refresh qjoin.pin_store WITH NO DATA, because that would remove all pins";
         raise(ERRCODE_FEATURE_NOT_SUPPORTED, message, Some("qjoin.unpin removes a pin."));

@@ -1,8 +1,7 @@
 //! The text that a key is a hash of. Objects go by name, so a key outlasts a dump and a restore.
 
-use crate::pg::catalog::lookups::*;
-use crate::pg::portable;
-use pgrx::pg_sys::Oid;
+use crate::pg::lookups::*;
+use crate::pg::{Oid, portable};
 
 #[derive(Default)]
 pub struct Text(pub Vec<u8>);

@@ -3,10 +3,11 @@
 use super::headings::write_in_any_format;
 use super::names::Text;
 use super::values::{as_cast, connective};
-use crate::pg::catalog::lookups::{format_type_be, get_opname};
-use crate::pg::{Expr, List, Query, SortKey, TableFunc, TargetEntry, Var, View, check_stack_depth};
+use crate::pg::{
+    CmdType, Expr, List, Query, RTEKind, SortKey, TableFunc, TargetEntry, Var, View,
+    check_stack_depth, format_type_be, get_opname,
+};
 use pgrx::pg_sys::NodeTag::*;
-use pgrx::pg_sys::{CmdType, RTEKind};
 use xxhash_rust::xxh3::xxh3_128;
 
 impl Query {

@@ -1,7 +1,6 @@
 //! What a key leaves out: values, their casts, and the length of a list of them.
 
-use crate::pg::catalog::lookups::{TypeCategory, get_opname};
-use crate::pg::{Expr, View};
+use crate::pg::{Expr, TypeCategory, View, get_opname};
 use pgrx::pg_sys::NodeTag::*;
 use pgrx::pg_sys::{BoolExprType, CoercionForm, Oid, ParamKind};
 

@@ -6,10 +6,9 @@
 use super::headings;
 use super::names::Text;
 use super::values::{self, Test};
-use crate::pg::catalog::lookups::{format_type_be_qualified, get_constraint_name, get_opname};
 use crate::pg::{
     Alias, Expr, FunctionCall, GroupingSet, List, Query, RangeEntry, Sample, SortKey, TableFunc,
-    TargetEntry, Var, View, Word,
+    TargetEntry, Var, View, Word, format_type_be_qualified, get_constraint_name, get_opname,
 };
 use pgrx::pg_sys::{self, CmdType, NodeTag, Oid, RTEKind};
 use std::collections::BTreeSet;

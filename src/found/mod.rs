@@ -5,9 +5,7 @@ mod parameters;
 mod raw;
 mod text;
 
-use crate::pg::c_string;
-use crate::pg::executor::attempt;
-use crate::pg::parser::{Analysed, with_positions_in};
+use crate::pg::{Analysed, attempt, c_string, with_positions_in};
 use parameters::Analyser;
 use qjoin_core::{Error, Result};
 
@@ -24,10 +22,8 @@ impl Analysed {
         sets_for: impl FnOnce(&[Vec<u8>], usize) -> Result<Vec<TextSet>>,
     ) -> Result<(Self, Vec<TextSet>)> {
         if !attempt::is_possible() {
-            return Err(Error::invalid(
-                "query",
-                "it cannot be read while a parallel query is running",
-            ));
+            let problem = "it cannot be read while a parallel query is running";
+            return Err(Error::invalid("query", problem));
         }
         let parsed = raw::parse(c_string(&text::tidy(text, lists_are_arrays)));
         let (statement, text) = (parsed.query()?, parsed.text);

@@ -3,9 +3,10 @@
 
 use super::TextSet;
 use super::raw::RawQuery;
-use crate::pg::executor::attempt::{self, Ended};
-use crate::pg::parser::read_value;
-use crate::pg::{Expr, Failure, List, Query, Wrap, copy_node, make_node, to_utf8};
+use crate::pg::{
+    Ended, Expr, List, Query, View, Wrap, attempt, c_string, copy_node, make_node, read_value,
+    to_utf8,
+};
 use pgrx::PgSqlErrorCode;
 use pgrx::PgSqlErrorCode::*;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
@@ -15,33 +16,18 @@ use pgrx::pg_sys::{
 use qjoin_core::{Error, Result};
 use std::cell::{Cell, RefCell};
 use std::ffi::{CStr, c_void};
-use std::ptr::null_mut;
+use std::ptr::{null, null_mut};
 
 /// A type that reads fewer texts comes before one that reads more.
-const TYPES_TRIED: [Oid; 19] = {
+fn types_tried() -> impl Iterator<Item = Oid> {
     use pg_sys::*;
-    [
-        INT4OID,
-        INT8OID,
-        NUMERICOID,
-        BOOLOID,
-        UUIDOID,
-        DATEOID,
-        TIMESTAMPTZOID,
-        INTERVALOID,
-        INT4ARRAYOID,
-        INT8ARRAYOID,
-        NUMERICARRAYOID,
-        UUIDARRAYOID,
-        DATEARRAYOID,
-        TIMESTAMPTZARRAYOID,
-        TEXTARRAYOID,
-        JSONBOID,
-        JSONOID,
-        TSQUERYOID,
-        TEXTOID,
-    ]
-};
+    let scalars =
+        [INT4OID, INT8OID, NUMERICOID, BOOLOID, UUIDOID, DATEOID, TIMESTAMPTZOID, INTERVALOID];
+    let elements = [INT4OID, INT8OID, NUMERICOID, UUIDOID, DATEOID, TIMESTAMPTZOID, TEXTOID];
+    let arrays = elements.map(crate::pg::get_array_type);
+    scalars.into_iter().chain(arrays).chain([JSONBOID, JSONOID, TSQUERYOID, TEXTOID])
+}
+
 /// The errors that another type can mend.
 const TYPE_ERRORS: [PgSqlErrorCode; 6] = [
     ERRCODE_AMBIGUOUS_FUNCTION,
@@ -69,22 +55,15 @@ pub struct Analyser<'a> {
 }
 
 thread_local! {
-    static CURRENT: Cell<*const c_void> = const { Cell::new(std::ptr::null()) };
+    /// The analyser for which the parser calls the hooks below.
+static CURRENT: Cell<*const c_void> = const { Cell::new(null()) };
 }
 
 impl<'a> Analyser<'a> {
     pub fn new(text: &'a CStr, raw: RawQuery) -> Self {
         let (variables, met, progress, resolved, read_parameter) = Default::default();
-        Self {
-            text,
-            chosen: raw.named_types.clone(),
-            raw,
-            variables,
-            met,
-            progress,
-            resolved,
-            read_parameter,
-        }
+        let chosen = raw.named_types.clone();
+        Self { text, raw, chosen, variables, met, progress, resolved, read_parameter }
     }
 
     pub fn count(&self) -> usize {
@@ -115,13 +94,8 @@ impl<'a> Analyser<'a> {
             let raw = make_node::<pg_sys::RawStmt>(NodeTag::T_RawStmt);
             (*raw).stmt = copy_node(self.raw.tree.as_ptr());
             CURRENT.set(std::ptr::from_ref(self).cast());
-            let query = pg_sys::parse_analyze_withcb(
-                raw,
-                self.text.as_ptr(),
-                Some(set_up),
-                null_mut(),
-                null_mut(),
-            );
+            let (text, setup) = (self.text.as_ptr(), Some(set_up as _));
+            let query = pg_sys::parse_analyze_withcb(raw, text, setup, null_mut(), null_mut());
             let resolved =
                 std::slice::from_raw_parts(self.resolved.0.get(), self.resolved.1.get() as usize);
             let or_text = |&own: &Oid| if own == UNKNOWNOID { pg_sys::TEXTOID } else { own };
@@ -134,11 +108,8 @@ impl<'a> Analyser<'a> {
         self.analyse(&self.analyse(&self.chosen).1)
     }
 
-    fn attempt(&self) -> std::result::Result<Vec<Oid>, Option<Failure>> {
-        attempt::discarding(None, || self.finish().1).map_err(|ended| match ended {
-            Ended::Failed(failure) => Some(failure),
-            Ended::Stopped => None,
-        })
+    fn attempt(&self) -> std::result::Result<Vec<Oid>, Ended> {
+        attempt::discarding(None, || self.finish().1)
     }
 
     /// Returns the choice before.
@@ -151,7 +122,7 @@ impl<'a> Analyser<'a> {
     /// has nothing to do with types is left for `finish` to raise.
     pub fn infer_types(&mut self) -> Result<()> {
         let mut guessed: Vec<usize> = Vec::new();
-        'again: while let Err(Some(failure)) = self.attempt() {
+        'again: while let Err(Ended::Failed(failure)) = self.attempt() {
             let mut suspects: Vec<_> =
                 self.met.borrow().iter().rev().take(SUSPECTS).copied().collect();
             suspects.extend(guessed.iter().rev());
@@ -163,7 +134,7 @@ impl<'a> Analyser<'a> {
             }
             let (reached, message) = (self.progress.get(), failure.message());
             for &number in &suspects {
-                for choice in TYPES_TRIED {
+                for choice in types_tried() {
                     let before = self.choose(number, choice);
                     if self.attempt().is_ok() || self.progress.get() > reached {
                         guessed.push(number);
@@ -178,16 +149,11 @@ impl<'a> Analyser<'a> {
             {
                 break;
             }
-            let used = self.used();
-            let name = used
-                .iter()
-                .find(|own| own.0 == suspects[0])
-                .map_or("$1".into(), |own| to_utf8(&own.1));
+            let suspect = self.used().into_iter().find(|own| own.0 == suspects[0]);
+            let name = suspect.map_or("$1".into(), |own| to_utf8(&own.1));
             let advice = format!("Name it in the text with a cast, as in {name}::integer[]");
-            return Err(Error::invalid(
-                "query",
-                format!("found no type for {name} ({message}). {advice}"),
-            ));
+            let problem = format!("found no type for {name} ({message}). {advice}");
+            return Err(Error::invalid("query", problem));
         }
         Ok(())
     }
@@ -204,7 +170,7 @@ impl<'a> Analyser<'a> {
             if own == InvalidOid || values().next().is_none() || reads(own) {
                 continue;
             }
-            for choice in TYPES_TRIED.into_iter().filter(|&choice| reads(choice)) {
+            for choice in types_tried().filter(|&choice| reads(choice)) {
                 let before = self.choose(at + 1, choice);
                 if self.attempt().is_ok() {
                     break;
@@ -218,21 +184,12 @@ impl<'a> Analyser<'a> {
         self.progress.set(self.progress.get() + 1);
         // SAFETY: this is PostgreSQL's own hook, with its own state.
         unsafe {
-            let node = self
-                .read_parameter
-                .get()
-                .map_or(null_mut(), |read| pg_guard_ffi_boundary(|| read(state, reference)));
+            let read = self.read_parameter.get().expect("`set_up` has found it");
+            let node = pg_guard_ffi_boundary(|| read(state, reference));
             self.met.borrow_mut().push((*reference).number as usize);
             node
         }
     }
-}
-
-/// # Safety
-/// `Analyser::analyse` is running.
-unsafe fn current<'a>() -> &'a Analyser<'a> {
-    // SAFETY: the caller's promise.
-    unsafe { &*CURRENT.get().cast() }
 }
 
 unsafe extern "C-unwind" fn set_up(state: *mut ParseState, _: *mut c_void) {
@@ -241,7 +198,7 @@ unsafe extern "C-unwind" fn set_up(state: *mut ParseState, _: *mut c_void) {
     }
     // SAFETY: the state is new, and the analyser outlives it.
     unsafe {
-        let own = current();
+        let own = &*CURRENT.get().cast::<Analyser>();
         setup_parse_variable_parameters(state, own.resolved.0.as_ptr(), own.resolved.1.as_ptr());
         own.read_parameter.set((*state).p_paramref_hook.replace(read_parameter));
         (*state).p_post_columnref_hook = Some(read_name);
@@ -254,7 +211,7 @@ unsafe extern "C-unwind" fn read_parameter(
     reference: *mut ParamRef,
 ) -> *mut Node {
     // SAFETY: the arguments go on unchanged.
-    unsafe { current().parameter(state, reference) }
+    unsafe { (*CURRENT.get().cast::<Analyser>()).parameter(state, reference) }
 }
 
 #[pgrx::pg_guard]
@@ -265,28 +222,19 @@ unsafe extern "C-unwind" fn read_name(
 ) -> *mut Node {
     // SAFETY: a name's parts are strings, and perhaps a star.
     unsafe {
-        let (own, location) = (current(), (*name).location);
+        let (own, location) = (&*CURRENT.get().cast::<Analyser>(), (*name).location);
         own.progress.set(own.progress.get() + 1);
-        let part = |part: Expr| {
-            (part.tag() == NodeTag::T_String)
-                .then(|| CStr::from_ptr((*part.as_ptr().cast::<pg_sys::String>()).sval))
-        };
+        let part =
+            |part: Expr| if let View::Word(own) = part.view() { Some(own.text()) } else { None };
         let parts: Option<Vec<_>> = List::wrap((*name).fields).map(part).collect();
         let Some(parts) = parts.filter(|_| column.is_null()) else { return null_mut() };
         // A misspelt column of a table keeps its error.
-        if parts.len() > 1
-            && !pg_sys::refnameNamespaceItem(
-                state,
-                std::ptr::null(),
-                parts[0].as_ptr(),
-                location,
-                &mut 0,
-            )
-            .is_null()
-        {
+        let (first, name) = (c_string(&parts[0]), parts.join(&b'.'));
+        let table =
+            || pg_sys::refnameNamespaceItem(state, null(), first.as_ptr(), location, &mut 0);
+        if parts.len() > 1 && !table().is_null() {
             return null_mut();
         }
-        let name = parts.iter().map(|part| part.to_bytes()).collect::<Vec<_>>().join(&b'.');
         let mut variables = own.variables.borrow_mut();
         let at = variables.iter().position(|known| known.0 == name).unwrap_or_else(|| {
             variables.push((name, location));

@@ -1,9 +1,10 @@
 //! Parses a text in which `$1` may stand wherever a constant did.
 
 use super::text::as_select_of_expression;
-use crate::pg::executor::attempt::{self, Ended};
-use crate::pg::parser::{not_plannable, only_statement, parse_query, with_positions_in};
-use crate::pg::{Expr, List, RawStmt, ResTarget, SelectStmt, View, Wrap, c_string, copy_node};
+use crate::pg::{
+    Ended, Expr, List, RawStmt, ResTarget, SelectStmt, View, attempt, c_string, not_plannable,
+    only_statement, parse_query, with_positions_in,
+};
 use pgrx::pg_sys::NodeTag::*;
 use pgrx::pg_sys::{self, Oid};
 use qjoin_core::{Error, Result};
@@ -83,12 +84,10 @@ impl Parsed {
     pub fn query(&self) -> Result<RawQuery> {
         let mut query = unwrapped(only_statement(self.statements.clone())?.stmt())?;
         let nodes: Vec<_> = query.tree.tree(Expr::raw_children).collect();
-        for &constant in nodes.iter().filter(|node| node.tag() == T_A_Const) {
-            if let Some(&(_, number)) =
-                self.literals.iter().find(|own| own.0 == constant.location())
-            {
-                make_parameter(constant, number, constant.location());
-            }
+        for &(location, number) in &self.literals {
+            let constants =
+                nodes.iter().filter(|node| node.tag() == T_A_Const && node.location() == location);
+            constants.for_each(|&constant| make_parameter(constant, number, location));
         }
         query.last_parameter = query.named_types.len();
         for node in nodes {
@@ -117,10 +116,8 @@ fn make_parameter(constant: Expr, number: i32, location: i32) {
 /// The query inside EXPLAIN, PREPARE and their like.
 fn unwrapped(mut tree: Expr) -> Result<RawQuery> {
     let (mut named_types, mut cursor_options) = (Vec::new(), None);
-    while !matches!(
-        tree.tag(),
-        T_SelectStmt | T_InsertStmt | T_UpdateStmt | T_DeleteStmt | T_MergeStmt
-    ) {
+    let commands = [T_SelectStmt, T_InsertStmt, T_UpdateStmt, T_DeleteStmt, T_MergeStmt];
+    while !commands.contains(&tree.tag()) {
         tree = match tree.view() {
             View::ExplainStmt(explain) => explain.query(),
             View::CreateTableAs(create) => create.query(),
@@ -138,10 +135,8 @@ fn unwrapped(mut tree: Expr) -> Result<RawQuery> {
                 prepare.query()
             }
             View::ExecuteStmt(_) => {
-                return Err(Error::invalid(
-                    "query",
-                    "pass the text of the PREPARE in place of its EXECUTE",
-                ));
+                let advice = "pass the text of the PREPARE in place of its EXECUTE";
+                return Err(Error::invalid("query", advice));
             }
             _ => return Err(not_plannable()),
         };
@@ -167,9 +162,7 @@ fn share_targets(select: SelectStmt) {
     };
     for item in select.grouping().chain(select.order()).chain(select.distinct()).flatten() {
         let repeat = if let View::SortBy(sort) = item.view() { sort.key() } else { item };
-        // SAFETY: the node is live.
-        let fits =
-            |&target: &Expr| adapt(unsafe { Expr::wrap(copy_node(repeat.as_ptr())) }, target);
+        let fits = |&target: &Expr| adapt(repeat.copy(), target);
         // A constant on its own is a column's position.
         if repeat.tag() != T_A_Const
             && let Some(target) = select.targets().map(ResTarget::val).find(fits)

@@ -1,5 +1,7 @@
 //! Takes from a text what stands around its statement.
 
+use crate::pg::find_bytes;
+
 /// How PostgreSQL 18 shows the rest of a list of constants.
 const SQUASHED: &[u8] = b" /*, ... */";
 
@@ -9,22 +11,17 @@ pub fn tidy(text: &[u8], lists_are_arrays: bool) -> Vec<u8> {
     if lists_are_arrays { with_arrays_for_lists(text) } else { text.to_vec() }
 }
 
-fn find(text: &[u8], sought: &[u8]) -> Option<usize> {
-    text.windows(sought.len()).position(|window| window == sought)
-}
-
 /// For `LOG:  duration: 5 ms  statement: ...` and `execute name: ...`, with or without their first parts.
 fn without_log_prefix(text: &[u8]) -> Option<&[u8]> {
     let mut rest = text.trim_ascii_start();
     rest = rest.strip_prefix(b"LOG:").unwrap_or(rest).trim_ascii_start();
     if rest.starts_with(b"duration: ") {
-        rest = rest[find(rest, b" ms")? + 3..].trim_ascii_start();
+        rest = rest[find_bytes(rest, b" ms")? + 3..].trim_ascii_start();
     }
-    let label = &rest[..find(rest, b": ")?];
+    let label = &rest[..find_bytes(rest, b": ")?];
+    let is_name = |name: &[u8]| !name.iter().any(|byte| b" ('".contains(byte));
     let is_label = label.eq_ignore_ascii_case(b"statement")
-        || label
-            .strip_prefix(b"execute ")
-            .is_some_and(|name| !name.iter().any(|byte| b" ('".contains(byte)));
+        || label.strip_prefix(b"execute ").is_some_and(is_name);
     is_label.then(|| &rest[label.len() + 2..])
 }
 
@@ -37,7 +34,7 @@ fn strip_word<'a>(text: &'a [u8], word: &[u8]) -> Option<&'a [u8]> {
 /// `IN ($1 /*, ... */)` becomes `= ANY ($1)`, and `ARRAY[$1 /*, ... */]` becomes `($1)`. Both keep the key.
 fn with_arrays_for_lists(mut rest: &[u8]) -> Vec<u8> {
     let mut result = Vec::new();
-    while let Some(at) = find(rest, SQUASHED) {
+    while let Some(at) = find_bytes(rest, SQUASHED) {
         let (before, after) = (&rest[..at], &rest[at + SQUASHED.len()..]);
         let (head, parameter) =
             before.split_at(before.iter().rposition(|&byte| byte == b'$').unwrap_or(at));
@@ -62,6 +59,6 @@ fn with_arrays_for_lists(mut rest: &[u8]) -> Vec<u8> {
 /// PL/pgSQL runs `name := expression`, and the expression of a RETURN or an IF, as a SELECT of it.
 pub fn as_select_of_expression(text: &[u8]) -> Vec<u8> {
     let is_in_name = |byte: &u8| byte.is_ascii_alphanumeric() || b"_. \"".contains(byte);
-    let assigned = find(text, b":=").filter(|&at| text[..at].iter().all(is_in_name));
+    let assigned = find_bytes(text, b":=").filter(|&at| text[..at].iter().all(is_in_name));
     [b"SELECT ", &text[assigned.map_or(0, |at| at + 2)..]].concat()
 }

@@ -5,7 +5,5 @@ pub mod orders;
 pub mod pins;
 pub mod polynomials;
 pub mod queries;
-pub mod rescues;
-pub mod statements;
-pub mod statistics;
 pub mod tune;
+pub mod views;

@@ -1,25 +1,21 @@
 //! `qjoin.solve`, `qjoin.decode` and `qjoin.dot`: the functions that return or draw a join order.
 
 use super::arguments::{self, choice, within};
-use crate::order_syntax::{self, Name};
-use crate::pg::{Backend, Json, RawText, Returned, Value, from_utf8, quote_identifier, to_utf8};
-use crate::settings;
-use qjoin_core::graph::Graph;
-use qjoin_core::model::Model;
+use crate::order_syntax::Name;
+use crate::pg::{
+    Backend, Json, RawText, Returned, Value, from_utf8, quote_identifier, row, to_utf8,
+};
+use crate::{order_syntax, settings};
 use qjoin_core::options::{Choice, Formulation, Options, Solver, TreeShape};
-use qjoin_core::order::Order;
-use qjoin_core::{Error, Result, paper};
+use qjoin_core::{Error, Graph, Model, Order, Result, paper};
 use rustc_hash::FxHashMap;
 
 /// The columns `join_order`, `cost` and `join_tree`.
 fn describe(model: &Model, order: &Order) -> Vec<Value> {
     let name = |relation: &usize| &model.graph().relations[*relation].name;
+    let names: Vec<_> = order.relations().into_iter().map(name).cloned().collect();
     let tree = order.render(&|relation| quote_identifier(&from_utf8(name(relation))));
-    vec![
-        Value::Texts(order.relations().into_iter().map(name).cloned().collect()),
-        model.evaluate(order).map_or(Value::Null, |whole| Value::Float(model.total(&whole))),
-        Value::Text(to_utf8(&tree)),
-    ]
+    row![names, model.evaluate(order).map(|whole| model.total(&whole)), tree]
 }
 
 #[expect(clippy::too_many_arguments, reason = "they are the SQL function's")]
@@ -57,18 +53,9 @@ pub fn solve(
 
     let valid_share = solution.expansion.and_then(|expansion| expansion.valid_share);
     let mut row = describe(&model, &solution.best().order);
-    row.extend([
-        Value::Text(solution.solver.name().into()),
-        Value::Text(solution.formulation_name().into()),
-        Value::Text(model.cost_model().name().into()),
-        Value::Bool(solution.optimal),
-        valid_share.map_or(Value::Null, Value::Float),
-        if solution.notes.is_empty() {
-            Value::Null
-        } else {
-            Value::Text(solution.notes.join("; "))
-        },
-    ]);
+    let notes = Some(solution.notes.join("; ")).filter(|notes| !notes.is_empty());
+    row.extend(row![solution.solver.name(), solution.formulation_name()]);
+    row.extend(row![model.cost_model().name(), solution.optimal, valid_share, notes]);
     Ok(Returned::Record(row))
 }
 
@@ -85,17 +72,12 @@ pub fn decode(
     let model = arguments::model(&graph, cost_model)?;
     let formulation = choice(formulation, Formulation::Precise1)?;
     let beam_width = arguments::beam_width(beam_width)?;
-    let row = match paper::decode(&model, &sample, formulation, beam_width, &Backend)? {
-        Ok(sequence) => {
-            let mut row = describe(&model, &Order::of(&sequence));
-            row.extend([Value::Bool(true), Value::Null]);
-            row
-        }
-        Err(violation) => {
-            let violation = Value::Text(violation.to_string());
-            vec![Value::Null, Value::Null, Value::Null, Value::Bool(false), violation]
-        }
+    let decoded = paper::decode(&model, &sample, formulation, beam_width, &Backend)?;
+    let mut row = match &decoded {
+        Ok(sequence) => describe(&model, &Order::of(sequence)),
+        Err(_) => row![Value::Null, Value::Null, Value::Null],
     };
+    row.extend(row![decoded.is_ok(), decoded.err().map(|violation| violation.to_string())]);
     Ok(Returned::Record(row))
 }
 
@@ -105,7 +87,7 @@ pub fn dot(graph: Option<Json>, order: Option<RawText>) -> Result<Returned> {
     let written = order_syntax::parse(&order.map(|RawText(text)| text).unwrap_or_default());
     let written = written.map_err(|problem| Error::invalid("order", problem))?;
     let order = written.first().map(|first| over_relations(&graph, &first.order)).transpose()?;
-    Ok(Returned::Scalar(Value::Text(graph.to_dot(order.as_ref()))))
+    Ok(Returned::value(graph.to_dot(order.as_ref())))
 }
 
 /// The order over the graph's relations, which it must name once each. A sub-join that the graph has
@@ -114,12 +96,10 @@ fn over_relations(graph: &Graph, written: &Order<Name>) -> Result<Order> {
     let mut positions: FxHashMap<Name, usize> = FxHashMap::default();
     for (position, relation) in graph.relations.iter().enumerate() {
         let name = from_utf8(&relation.name);
-        if relation.name.starts_with('(') {
-            for inner in order_syntax::parse(&name).unwrap_or_default() {
-                for name in inner.order.relations() {
-                    positions.entry(name.clone()).or_insert(position);
-                }
-            }
+        let written =
+            relation.name.starts_with('(').then(|| order_syntax::parse(&name).ok()).flatten();
+        for name in written.iter().flatten().flat_map(|inner| inner.order.relations()) {
+            positions.entry(name.clone()).or_insert(position);
         }
         positions.insert(name, position);
     }

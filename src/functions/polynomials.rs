@@ -1,48 +1,37 @@
 //! `qjoin.hubo`, `qubo`, `ising` and `qaoa`: the functions that export a model.
 
 use super::arguments::{self, choice, within};
-use crate::pg::{Backend, Json, Returned, Value};
+use crate::pg::{Backend, Json, Returned, row};
 use qjoin_core::options::{Formulation, Reduction};
-use qjoin_core::paper::{Encoding, Hubo};
-use qjoin_core::polynomial::{MAX_LAYERS, Polynomial, qaoa_circuit};
+use qjoin_core::paper::Hubo;
+use qjoin_core::polynomial::{MAX_LAYERS, qaoa_circuit};
 use qjoin_core::{Error, PRECISION_NOTE, Result};
 
-struct Expanded {
-    polynomial: Polynomial,
-    encoding: Encoding,
+/// The arguments that all four have: `graph`, `formulation`, `beam_width` and `cost_model`.
+type Shared = (Option<Json>, Option<String>, Option<i32>, Option<String>);
+
+/// `None` for a NULL graph.
+fn expand(shared: Shared, reduction: Reduction, has_spins: bool) -> Result<Option<Hubo>> {
+    let (Some(Json(graph)), formulation, beam_width, cost_model) = shared else { return Ok(None) };
+    let model = arguments::model(&graph, cost_model)?;
+    let formulation = choice(formulation, Formulation::Precise1)?;
+    let mut hubo = Hubo::new(&model, formulation, arguments::beam_width(beam_width)?, &Backend)?;
+    hubo.polynomial = hubo.polynomial.reduce(reduction, &Backend)?;
+    if !hubo.resolves {
+        pgrx::warning!("{PRECISION_NOTE}");
+    }
+    if has_spins {
+        hubo.polynomial = hubo.polynomial.to_spins(&Backend)?;
+    }
+    Ok(Some(hubo))
 }
 
-impl Expanded {
-    /// `None` for a NULL graph.
-    fn new(
-        graph: Option<Json>,
-        formulation: Option<String>,
-        reduction: Reduction,
-        beam_width: Option<i32>,
-        cost_model: Option<String>,
-    ) -> Result<Option<Self>> {
-        let Some(Json(graph)) = graph else { return Ok(None) };
-        let model = arguments::model(&graph, cost_model)?;
-        let formulation = choice(formulation, Formulation::Precise1)?;
-        let hubo = Hubo::new(&model, formulation, arguments::beam_width(beam_width)?, &Backend)?;
-        let polynomial = hubo.polynomial.reduce(reduction, &Backend)?;
-        if !hubo.resolves {
-            pgrx::warning!("{PRECISION_NOTE}");
-        }
-        Ok(Some(Self { polynomial, encoding: hubo.encoding }))
-    }
-
-    fn over_spins(self) -> Result<Self> {
-        Ok(Self { polynomial: self.polynomial.to_spins(&Backend)?, ..self })
-    }
-}
-
-fn terms(expanded: Option<Expanded>) -> Returned {
+fn terms(expanded: Option<Hubo>) -> Returned {
     Returned::Table(Box::new(|emit| {
-        let Some(Expanded { polynomial, encoding }) = expanded else { return };
+        let Some(Hubo { polynomial, encoding, .. }) = expanded else { return };
         for (factors, coefficient) in polynomial.terms() {
-            let names = factors.iter().map(|&factor| encoding.name(factor)).collect();
-            emit(&[Value::Texts(names), Value::Float(coefficient)]);
+            let names: Vec<_> = factors.iter().map(|&factor| encoding.name(factor)).collect();
+            emit(row![names, coefficient]);
         }
     }))
 }
@@ -53,10 +42,11 @@ pub fn hubo(
     beam_width: Option<i32>,
     cost_model: Option<String>,
 ) -> Result<Returned> {
-    Expanded::new(graph, formulation, Reduction::None, beam_width, cost_model).map(terms)
+    expand((graph, formulation, beam_width, cost_model), Reduction::None, false).map(terms)
 }
 
-pub fn qubo(
+/// `qjoin.qubo`, or over spins `qjoin.ising`.
+pub fn reduced<const HAS_SPINS: bool>(
     graph: Option<Json>,
     formulation: Option<String>,
     reduction: Option<String>,
@@ -64,22 +54,10 @@ pub fn qubo(
     cost_model: Option<String>,
 ) -> Result<Returned> {
     let reduction = choice(reduction, Reduction::Substitution)?;
-    if reduction == Reduction::None {
+    if reduction == Reduction::None && !HAS_SPINS {
         return Err(Error::invalid("reduction", "a QUBO needs substitution or minimum_selection"));
     }
-    Expanded::new(graph, formulation, reduction, beam_width, cost_model).map(terms)
-}
-
-pub fn ising(
-    graph: Option<Json>,
-    formulation: Option<String>,
-    reduction: Option<String>,
-    beam_width: Option<i32>,
-    cost_model: Option<String>,
-) -> Result<Returned> {
-    let reduction = choice(reduction, Reduction::Substitution)?;
-    let expanded = Expanded::new(graph, formulation, reduction, beam_width, cost_model)?;
-    Ok(terms(expanded.map(Expanded::over_spins).transpose()?))
+    expand((graph, formulation, beam_width, cost_model), reduction, HAS_SPINS).map(terms)
 }
 
 pub fn qaoa(
@@ -92,9 +70,8 @@ pub fn qaoa(
 ) -> Result<Returned> {
     let reduction = choice(reduction, Reduction::Substitution)?;
     let layers = within("layers", layers, 1..=MAX_LAYERS as i32)?.unwrap_or(1) as usize;
-    let expanded = Expanded::new(graph, formulation, reduction, beam_width, cost_model)?;
-    let Some(expanded) = expanded else { return Ok(Returned::NULL) };
-    let Expanded { polynomial, encoding } = expanded.over_spins()?;
+    let expanded = expand((graph, formulation, beam_width, cost_model), reduction, true)?;
+    let Some(Hubo { polynomial, encoding, .. }) = expanded else { return Ok(Returned::NULL) };
     let circuit = qaoa_circuit(&polynomial, layers, |variable| encoding.name(variable), &Backend)?;
-    Ok(Returned::Scalar(Value::Text(circuit)))
+    Ok(Returned::value(circuit))
 }

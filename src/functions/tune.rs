@@ -1,14 +1,14 @@
 //! `qjoin.tune`.
 
+use super::arguments::required;
 use super::pins::{keep, no_join, point_out_variables, remember};
-use crate::alternatives::subject::Subject;
+use crate::alternatives::Subject;
 use crate::found::TextSet;
-use crate::pg::catalog::privileges::bypasses_row_security;
-use crate::pg::executor::attempt::{self, Ended, Purpose};
-use crate::pg::executor::trial;
-use crate::pg::parser::Analysed;
-use crate::pg::{Interval, RawText, Returned, TextRows, Value, notice, to_utf8};
-use crate::pins::store::Store;
+use crate::pg::{
+    Analysed, Ended, Interval, Purpose, RawText, Returned, TextRows, Value, attempt,
+    bypasses_row_security, make_read_only, notice, row, to_utf8,
+};
+use crate::pins::Store;
 use crate::tuning::race;
 use qjoin_core::{Error, Result};
 use std::time::{Duration, Instant};
@@ -33,11 +33,11 @@ pub fn tune(
         problem: format!("cannot tune this statement, because {reason}"),
         hint: "qjoin.tune runs a statement many times, so finding its rows must have no other effect.",
     };
-    if !attempt::is_possible() || attempt::running().is_some() {
+    if !attempt::can_have_limit() {
         return Err(refuse("a parallel query, a COMMIT or another trial is running"));
     }
     let deadline = Instant::now() + budget;
-    let RawText(text) = query.ok_or_else(|| Error::invalid("query", "it is NULL"))?;
+    let RawText(text) = required("query", query)?;
     let params = params.unwrap_or_default();
     let has_arrays = params.values.iter().flatten().any(|value| value.starts_with(b"{"));
     let (statement, sets) = Analysed::as_found(&text, has_arrays, |names, numbers| {
@@ -54,11 +54,11 @@ pub fn tune(
     if reading.as_run_in_trials().is_volatile() {
         return Err(refuse("it calls a volatile function"));
     }
-    let plan =
-        attempt::discarding(Some(deadline.saturating_duration_since(Instant::now())), || {
-            trial::make_read_only();
-            statement.explain()[0].plan
-        });
+    let left = deadline.saturating_duration_since(Instant::now());
+    let plan = attempt::discarding(Some(left), || {
+        make_read_only();
+        statement.explain()[0].0
+    });
     let plan = plan.map_err(|ended| match ended {
         Ended::Failed(failure) => failure.raise(),
         Ended::Stopped => Error::invalid("budget", "it ran out before the statement was planned"),
@@ -67,30 +67,26 @@ pub fn tune(
     if plan.has_foreign_table() {
         return Err(refuse("it reads a foreign table"));
     }
-    let has_parameters = statement.parameter_count() > 0;
+    let has_parameters = statement.has_parameters();
     let has_one_set = sets.len() == 1 && (has_parameters || query.has_constants());
-    let sets: Vec<_> = sets.iter().map(|texts| statement.inputs(texts)).collect();
-
-    let subject = Subject {
+    let subject = |texts: &TextSet| Subject {
         query: reading,
-        text: statement.text().into(),
+        text: statement.text.clone(),
         cursor_options: statement.cursor_options,
+        inputs: statement.inputs(texts),
         purpose: Purpose::Asked,
         is_counted: true,
     };
-    let standings = race::run(&subject, &sets, has_parameters, deadline, budget);
+    let standings =
+        race::run(&Vec::from_iter(sets.iter().map(subject)), has_parameters, deadline, budget);
     let standings = standings.ok_or_else(|| no_join(plan, false, "tune"))?;
-    remember(&standings, query.fingerprint(Some(statement.text())).key);
-    let mut verdict = match (standings.winner, &store) {
-        (Some(winner), Some(store)) => {
-            format!(
-                "winner, pinned as {}",
-                keep(store, &statement, query, &standings.entrants[winner].plan)
-            )
-        }
-        (Some(_), None) => "winner".into(),
-        (None, _) => "keep what you have".into(),
-    };
+    remember(&standings, query.fingerprint(Some(&statement.text)).key);
+    let chosen = standings.winner.unwrap_or(0);
+    let mut verdict = standings.winner.map_or("keep what you have", |_| "winner").to_owned();
+    if let Some(store) = store.filter(|_| standings.winner.is_some()) {
+        let id = keep(&store, &statement, query, &standings.entrants[chosen].plan);
+        verdict += &format!(", pinned as {id}");
+    }
     if standings.is_generic_slow && standings.winner.is_some() {
         verdict += "; the generic plan is the slow one";
     }
@@ -100,19 +96,16 @@ pub fn tune(
     if plan.range_table().any(|entry| bypasses_row_security(entry.table())) {
         verdict += "; row security policies were bypassed, so tune it as the application's role";
     }
-    let chosen = standings.winner.unwrap_or(0);
     notice(format!("{}: {verdict}", standings.entrants[chosen].name).as_bytes(), None);
 
     let row = |at: usize| {
         let entrant = &standings.entrants[at];
         let [planning, run] = entrant.milliseconds().map(Value::milliseconds);
-        let verdict = if at == chosen { Value::Text(verdict.clone()) } else { Value::Null };
-        let name = Value::Text(entrant.name.clone());
-        let plan =
-            if entrant.plan.is_empty() { Value::Null } else { Value::Text(to_utf8(&entrant.plan)) };
-        [name, planning, run, Value::Bool(entrant.is_cut_short()), plan, verdict]
+        let plan = Some(entrant.plan.clone()).filter(|plan| !plan.is_empty());
+        let verdict = (at == chosen).then(|| verdict.clone());
+        row![entrant.name, planning, run, entrant.is_cut_short(), plan, verdict]
     };
-    Ok(Returned::rows(standings.ranked().into_iter().map(row).collect()))
+    Ok(Returned::rows(Vec::from_iter(standings.ranked().into_iter().map(row))))
 }
 
 /// A flat array is one set, or one value for each set if the statement has one parameter. A set has a
@@ -130,14 +123,11 @@ fn sets_of_values(params: TextRows, names: &[Vec<u8>], numbers: usize) -> Result
         return Err(Error::invalid("params", problem));
     }
     if values.len() > MAX_SETS * given {
-        return Err(Error::invalid(
-            "params",
-            format!("it has more than {MAX_SETS} sets of values"),
-        ));
+        let problem = format!("it has more than {MAX_SETS} sets of values");
+        return Err(Error::invalid("params", problem));
     }
-    Ok(if given == 0 {
-        vec![Vec::new()]
-    } else {
-        values.chunks(given).map(<[_]>::to_vec).collect()
-    })
+    match given {
+        0 => Ok(vec![Vec::new()]),
+        _ => Ok(values.chunks(given).map(<[_]>::to_vec).collect()),
+    }
 }

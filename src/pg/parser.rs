@@ -1,27 +1,21 @@
 //! Plans SQL text the way EXPLAIN does, without running it.
 
-use super::executor::execution::Inputs;
-use super::nodes::{List, Query, RawStmt, Statement, Wrap, only};
-use super::utils::c_string;
-use pgrx::pg_sys::{self, CmdType, Oid, ParamListInfo};
+use crate::pg::{Inputs, List, Query, RawStmt, Statement, Wrap, c_string, only, overriding};
+use pgrx::pg_sys::{self, CmdType, Oid};
 use qjoin_core::{Error, Result};
 use std::ffi::{CStr, CString, c_void};
 use std::ptr::null_mut;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// One statement, analysed and rewritten. Rules can make it several queries, or none.
 pub struct Analysed {
-    text: CString,
+    /// The very string that the planner's hook gets.
+    pub text: CString,
     pub queries: Vec<Query>,
     /// The types of `$1`, `$2` and so on.
-    pub(in crate::pg) parameters: Vec<Oid>,
+    parameters: Vec<Oid>,
     /// A cursor is planned for its first rows, and without workers.
     pub cursor_options: i32,
-}
-
-pub struct TimedPlan {
-    pub plan: Statement,
-    pub time: Duration,
 }
 
 impl Analysed {
@@ -47,83 +41,48 @@ impl Analysed {
         // SAFETY: the rewriter returns a list of queries.
         let queries =
             unsafe { List::wrap(pg_sys::QueryRewrite(query.0)) }.filter(is_plannable).collect();
-        Ok(Self {
-            text,
-            queries,
-            parameters,
-            cursor_options: pg_sys::CURSOR_OPT_PARALLEL_OK as i32,
-        })
-    }
-
-    /// The very string that the planner's hook gets.
-    pub fn text(&self) -> &CStr {
-        &self.text
+        let cursor_options = pg_sys::CURSOR_OPT_PARALLEL_OK as i32;
+        Ok(Self { text, queries, parameters, cursor_options })
     }
 
     /// Makes each query's generic plan, and the checks of privileges that EXPLAIN makes.
-    pub fn explain(&self) -> Vec<TimedPlan> {
-        let explain = |&query: &Query| {
-            let planned = self.plan(query);
+    pub fn explain(&self) -> Vec<(Statement, Duration)> {
+        let explain = |query: &Query| {
+            let plan = || query.plan_again(&self.text, self.cursor_options, None, true);
+            let (plan, time) = with_positions_in(&self.text, plan);
+            // The executor prunes partitions as it starts, and needs some values for that.
+            let execution = self.inputs(&[]).execution(plan, &self.text, 0).0;
             // SAFETY: the plan is new, and the executor runs nothing in this mode.
             unsafe {
-                let execution = pg_sys::CreateQueryDesc(
-                    planned.plan.0,
-                    self.text.as_ptr(),
-                    pg_sys::GetActiveSnapshot(),
-                    null_mut(),
-                    pg_sys::None_Receiver,
-                    self.null_parameters(),
-                    null_mut(),
-                    0,
-                );
                 pg_sys::ExecutorStart(execution, pg_sys::EXEC_FLAG_EXPLAIN_ONLY as i32);
                 pg_sys::ExecutorEnd(execution);
                 pg_sys::FreeQueryDesc(execution);
             }
-            planned
+            (plan, time)
         };
         self.queries.iter().map(explain).collect()
     }
 
-    fn plan(&self, query: Query) -> TimedPlan {
-        // SAFETY: the planner gets a copy to scribble on, and a function call always has a snapshot.
-        with_positions_in(&self.text, || unsafe {
-            let copy = pg_sys::copyObjectImpl(query.0.cast()).cast();
-            let started = Instant::now();
-            let plan =
-                pg_sys::pg_plan_query(copy, self.text.as_ptr(), self.cursor_options, null_mut());
-            TimedPlan { plan: Statement(plan), time: started.elapsed() }
-        })
+    pub fn has_parameters(&self) -> bool {
+        !self.parameters.is_empty()
     }
 
-    pub fn parameter_count(&self) -> usize {
-        self.parameters.len()
-    }
-
-    /// Reads each text as its parameter's type.
+    /// Reads each text as its parameter's type. A parameter without one is NULL.
     pub fn inputs(&self, texts: &[Option<Vec<u8>>]) -> Inputs {
-        let values = self.null_parameters();
-        for (at, (text, &kind)) in texts.iter().zip(&self.parameters).enumerate() {
-            if let Some(text) = text.as_ref().filter(|_| kind != pg_sys::InvalidOid) {
-                // SAFETY: the list has this parameter.
-                let parameter = unsafe { &mut *(*values).params.as_mut_ptr().add(at) };
-                (parameter.value, parameter.isnull) = (read_value(kind, text), false);
-            }
-        }
-        Inputs { values, environment: null_mut(), rows: 0 }
-    }
-
-    /// The executor prunes partitions as it starts, and needs some value for that.
-    fn null_parameters(&self) -> ParamListInfo {
-        // SAFETY: the list has room for as many parameters as it was asked for.
+        // SAFETY: the list has room for as many parameters as it was asked for. A function call always
+        // has a snapshot, which is registered until its statement ends.
         unsafe {
-            let list = pg_sys::makeParamList(self.parameters.len() as i32);
+            let values = pg_sys::makeParamList(self.parameters.len() as i32);
             for (at, &ptype) in self.parameters.iter().enumerate() {
-                let pflags = pg_sys::PARAM_FLAG_CONST as u16;
-                let null = pg_sys::ParamExternData { value: 0.into(), isnull: true, pflags, ptype };
-                (*list).params.as_mut_ptr().add(at).write(null);
+                let text =
+                    texts.get(at).and_then(Option::as_ref).filter(|_| ptype != pg_sys::InvalidOid);
+                let value = text.map_or(0.into(), |text| read_value(ptype, text));
+                let (isnull, pflags) = (text.is_none(), pg_sys::PARAM_FLAG_CONST as u16);
+                let parameter = pg_sys::ParamExternData { value, isnull, pflags, ptype };
+                (*values).params.as_mut_ptr().add(at).write(parameter);
             }
-            list
+            let snapshot = pg_sys::GetActiveSnapshot();
+            Inputs { values, snapshot, environment: null_mut(), rows: 0 }
         }
     }
 }
@@ -134,12 +93,8 @@ pub fn read_value(type_id: Oid, text: &[u8]) -> pg_sys::Datum {
     // SAFETY: an input function takes a string, and may keep pointers into it.
     unsafe {
         pg_sys::getTypeInputInfo(type_id, &mut function, &mut argument);
-        pg_sys::OidInputFunctionCall(
-            function,
-            pg_sys::pstrdup(c_string(text).as_ptr()),
-            argument,
-            -1,
-        )
+        let text = pg_sys::pstrdup(c_string(text).as_ptr());
+        pg_sys::OidInputFunctionCall(function, text, argument, -1)
     }
 }
 
@@ -174,21 +129,11 @@ pub fn with_positions_in<T>(text: &CStr, work: impl FnOnce() -> T) -> T {
             }
         }
     }
-    struct Pushed(pg_sys::ErrorContextCallback);
-    impl Drop for Pushed {
-        fn drop(&mut self) {
-            // SAFETY: the callback below this one is still live.
-            unsafe { pg_sys::error_context_stack = self.0.previous }
-        }
-    }
-    // SAFETY: the callback stays in place, and leaves the stack before its frame ends.
+    // SAFETY: the callback leaves the stack before its frame ends.
     unsafe {
-        let mut pushed = Pushed(pg_sys::ErrorContextCallback {
-            previous: pg_sys::error_context_stack,
-            callback: Some(move_position),
-            arg: text.as_ptr().cast_mut().cast(),
-        });
-        pg_sys::error_context_stack = &raw mut pushed.0;
+        let (previous, arg) = (pg_sys::error_context_stack, text.as_ptr().cast_mut().cast());
+        let mut own = pg_sys::ErrorContextCallback { previous, callback: Some(move_position), arg };
+        let _pushed = overriding(&raw mut pg_sys::error_context_stack, &raw mut own);
         work()
     }
 }

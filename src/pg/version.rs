@@ -1,19 +1,33 @@
-//! Everything that differs between PostgreSQL 15, 16, 17 and 18.
+//! What differs between PostgreSQL 15, 16, 17 and 18, but for the hooks' signatures.
 
-use super::nodes::{
-    Class, Clause, Expr, List, MergeAction, Path, Query, RangeEntry, Relids, Root, SpecialJoin,
-    Var, fields,
+use crate::pg::{
+    Class, Clause, Expr, List, MergeAction, Path, Query, RangeEntry, Rel, Relids, Root,
+    SpecialJoin, Var, Wrap, fields, unguarded,
 };
-use pgrx::pg_sys::{self, Oid};
-use qjoin_core::graph::Scan;
-
-pub use explain::{PerPlanHook, per_plan_hook, standard_explain};
-pub use outer_joins::{implied_equalities, join_relids, query_relids};
+use pgrx::pg_sys::{self, FormData_pg_attribute, IndexScanDesc, Oid, Relation, TupleDesc};
+use qjoin_core::{PENALTY, Scan};
+use std::ptr::null_mut;
 
 /// Whether disabled nodes are counted apart from a plan's cost.
 pub const COUNTS_DISABLED_NODES: bool = cfg!(feature = "pg18");
+/// Whether a hook lets an extension add to each plan's EXPLAIN output.
+pub const HAS_PER_PLAN_HOOK: bool = cfg!(feature = "pg18");
 /// Whether a join with a pseudoconstant clause is kept from `set_join_pathlist_hook`.
-pub const HIDES_GATED_JOINS: bool = cfg!(any(feature = "pg15", feature = "pg16"));
+pub const HIDES_GATED_JOINS: bool = IS_BEFORE_17;
+pub const IS_BEFORE_17: bool = cfg!(any(feature = "pg15", feature = "pg16"));
+
+/// The first expression from this version on, and the second before it.
+macro_rules! since {
+    (16: $new:expr; else $old:expr) => {
+        cfg_select! { feature = "pg15" => $old, _ => $new }
+    };
+    (17: $new:expr; else $old:expr) => {
+        cfg_select! { any(feature = "pg15", feature = "pg16") => $old, _ => $new }
+    };
+    (18: $new:expr; else $old:expr) => {
+        cfg_select! { feature = "pg18" => $new, _ => $old }
+    };
+}
 
 impl Path {
     pub fn cost(self) -> f64 {
@@ -24,231 +38,129 @@ impl Path {
     pub fn scan(self) -> Scan {
         // SAFETY: the path is live.
         let path = unsafe { &*self.as_ptr() };
-        #[cfg(feature = "pg18")]
-        let penalty = qjoin_core::model::PENALTY * f64::from(path.disabled_nodes);
-        #[cfg(not(feature = "pg18"))]
-        let penalty = 0.0;
+        let penalty = PENALTY * since!(18: f64::from(path.disabled_nodes); else 0.0);
         let cost = path.total_cost.max(0.0) + penalty;
         Scan { startup: (path.startup_cost + penalty).clamp(0.0, cost), cost }
     }
 }
 
-#[cfg(feature = "pg15")]
-mod outer_joins {
-    use super::{Clause, Relids, Root, SpecialJoin, pg_sys};
-
-    pub fn query_relids(root: Root) -> Relids {
-        root.base_relids()
-    }
-
-    pub fn join_relids(inputs: Relids, _: SpecialJoin) -> Relids {
-        inputs
-    }
-
-    pub use pg_sys::generate_join_implied_equalities as implied_equalities;
-
-    impl SpecialJoin {
-        pub fn relid(self) -> Option<usize> {
-            None
-        }
-    }
-
-    impl Clause {
-        /// The same for all forms of one condition.
-        pub fn identity(self) -> usize {
-            self.0 as usize
-        }
-    }
-}
-
-/// From version 16 an outer join has a relid, and a clause has a form for each order of them.
-#[cfg(not(feature = "pg15"))]
-mod outer_joins {
-    use super::{Clause, Relids, Root, SpecialJoin, pg_sys};
-
-    pub fn query_relids(root: Root) -> Relids {
+// From version 16 an outer join has a relid, and a clause has a form for each order of them.
+impl Root {
+    pub fn query_relids(self) -> Relids {
         // SAFETY: the planner's state is live.
-        Relids(unsafe { (*root.0).all_query_rels })
+        Relids(unsafe { since!(16: (*self.0).all_query_rels; else (*self.0).all_baserels) })
     }
+}
 
-    pub fn join_relids(inputs: Relids, join: SpecialJoin) -> Relids {
-        // SAFETY: any range table index is a valid member.
-        let own = |relid| Relids(unsafe { pg_sys::bms_make_singleton(relid as i32) });
-        join.relid().map_or(inputs, |relid| inputs.union(own(relid)))
+impl SpecialJoin {
+    pub fn relid(self) -> Option<usize> {
+        // SAFETY: the join is live.
+        Some(since!(16: unsafe { (*self.0).ojrelid as usize }; else 0)).filter(|&relid| relid != 0)
     }
+}
 
-    /// # Safety
-    /// As for `generate_join_implied_equalities`.
-    pub unsafe fn implied_equalities(
-        root: *mut pg_sys::PlannerInfo,
-        both: pg_sys::Relids,
-        outer: pg_sys::Relids,
-        inner: *mut pg_sys::RelOptInfo,
-    ) -> *mut pg_sys::List {
-        // SAFETY: the caller's promise; a null join means an inner join.
+impl Clause {
+    /// The same for all forms of one condition.
+    pub fn identity(self) -> usize {
+        // SAFETY: the clause is live.
+        since!(16: unsafe { (*self.0).rinfo_serial as usize }; else self.0.addr())
+    }
+}
+
+impl Rel {
+    /// The equalities that equivalence classes imply between this relation and those in `outer`.
+    pub fn implied_equalities(self, outer: Relids) -> List<Clause> {
+        use pg_sys::generate_join_implied_equalities as generate;
+        let (root, both, outer) = (self.root().0, outer.union(self.relids()).0, outer.0);
+        // SAFETY: the sets and the relation are live, and a null join means an inner join.
         unsafe {
-            pg_sys::generate_join_implied_equalities(root, both, outer, inner, std::ptr::null_mut())
-        }
-    }
-
-    impl SpecialJoin {
-        pub fn relid(self) -> Option<usize> {
-            // SAFETY: the join is live.
-            Some(unsafe { (*self.0).ojrelid } as usize).filter(|&relid| relid != 0)
-        }
-    }
-
-    impl Clause {
-        /// The same for all forms of one condition.
-        pub fn identity(self) -> usize {
-            // SAFETY: the clause is live.
-            unsafe { (*self.0).rinfo_serial as usize }
+            List::wrap(since!(16: generate(root, both, outer, self.0, null_mut());
+                else generate(root, both, outer, self.0)))
         }
     }
 }
 
-mod explain {
-    use pgrx::pg_sys::{
-        ExplainState, IntoClause, ParamListInfo, PlannedStmt, Query, QueryEnvironment,
-    };
-    use std::ffi::{c_char, c_int};
-
-    pub type PerPlanHook = unsafe extern "C-unwind" fn(
-        *mut PlannedStmt,
-        *mut IntoClause,
-        *mut ExplainState,
-        *const c_char,
-        ParamListInfo,
-        *mut QueryEnvironment,
-    );
-
-    /// The hook that lets an extension add to each plan's EXPLAIN output, new in version 18.
-    pub fn per_plan_hook() -> Option<*mut Option<PerPlanHook>> {
-        #[cfg(feature = "pg18")]
-        return Some(&raw mut pgrx::pg_sys::explain_per_plan_hook);
-        #[cfg(not(feature = "pg18"))]
-        None
-    }
-
-    /// Plans and explains a query as PostgreSQL does without a hook.
-    ///
-    /// # Safety
-    /// The arguments are those of `ExplainOneQuery_hook`. Errors jump over the caller's frame.
-    pub unsafe extern "C-unwind" fn standard_explain(
-        query: *mut Query,
-        options: c_int,
-        into: *mut IntoClause,
-        state: *mut ExplainState,
-        text: *const c_char,
-        params: ParamListInfo,
-        environment: *mut QueryEnvironment,
-    ) {
-        #[cfg(any(feature = "pg17", feature = "pg18"))]
-        // SAFETY: the caller's promise.
-        unsafe {
-            unsafe extern "C-unwind" {
-                fn standard_ExplainOneQuery(
-                    _: *mut Query,
-                    _: c_int,
-                    _: *mut IntoClause,
-                    _: *mut ExplainState,
-                    _: *const c_char,
-                    _: ParamListInfo,
-                    _: *mut QueryEnvironment,
-                );
-            }
-            standard_ExplainOneQuery(query, options, into, state, text, params, environment);
-        }
-        #[cfg(any(feature = "pg15", feature = "pg16"))]
-        // SAFETY: the caller's promise. These versions keep the steps in a static function.
-        unsafe {
-            use pgrx::pg_sys::{BufferUsage, instr_time, pgBufferUsage};
-            unsafe extern "C-unwind" {
-                fn pg_plan_query(
-                    _: *mut Query,
-                    _: *const c_char,
-                    _: c_int,
-                    _: ParamListInfo,
-                ) -> *mut PlannedStmt;
-                fn BufferUsageAccumDiff(
-                    _: *mut BufferUsage,
-                    _: *const BufferUsage,
-                    _: *const BufferUsage,
-                );
-                fn ExplainOnePlan(
-                    _: *mut PlannedStmt,
-                    _: *mut IntoClause,
-                    _: *mut ExplainState,
-                    _: *const c_char,
-                    _: ParamListInfo,
-                    _: *mut QueryEnvironment,
-                    _: *const instr_time,
-                    _: *const BufferUsage,
-                );
-            }
-            let (buffers_before, started) = (pgBufferUsage, std::time::Instant::now());
-            let plan = pg_plan_query(query, text, options, params);
-            let elapsed = started.elapsed();
-            #[cfg(feature = "pg15")]
-            let elapsed = instr_time {
-                tv_sec: elapsed.as_secs() as _,
-                tv_nsec: elapsed.subsec_nanos().into(),
-            };
-            #[cfg(feature = "pg16")]
-            let elapsed = instr_time { ticks: elapsed.as_nanos() as i64 };
-            let mut buffers = BufferUsage::default();
-            BufferUsageAccumDiff(&mut buffers, &raw const pgBufferUsage, &buffers_before);
+/// Plans and explains a query as PostgreSQL does without a hook. Before version 17 that is not exported.
+///
+/// # Safety
+/// The arguments are those of `ExplainOneQuery_hook`. Errors jump over the caller's frame.
+pub unsafe fn explain(
+    query: *mut pg_sys::Query,
+    options: i32,
+    into: *mut pg_sys::IntoClause,
+    state: *mut pg_sys::ExplainState,
+    text: *const std::ffi::c_char,
+    params: pg_sys::ParamListInfo,
+    environment: *mut pg_sys::QueryEnvironment,
+) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        since!(17: unguarded!(
+            standard_ExplainOneQuery(query, options, into, state, text, params, environment)
+        ); else {
+            use pg_sys::{instr_time, pgBufferUsage};
+            let (before, started) = (pgBufferUsage, std::time::Instant::now());
+            let plan = unguarded!(pg_plan_query(query, text, options, params));
+            let (time, mut buffers) = (started.elapsed(), pg_sys::BufferUsage::default());
+            let time = since!(16: instr_time { ticks: time.as_nanos() as i64 };
+                else instr_time { tv_sec: time.as_secs() as _, tv_nsec: time.subsec_nanos() as _ });
+            unguarded!(BufferUsageAccumDiff(&mut buffers, &raw const pgBufferUsage, &before));
             let buffers = if (*state).buffers { &raw const buffers } else { std::ptr::null() };
-            ExplainOnePlan(plan, into, state, text, params, environment, &elapsed, buffers);
-        }
+            unguarded!(ExplainOnePlan(plan, into, state, text, params, environment, &time, buffers))
+        })
     }
 }
 
 /// Whether the current role may call a function.
 pub fn may_execute(function: Oid) -> bool {
-    // SAFETY: these look up the catalogs, and raise an error for a missing function.
-    unsafe {
-        let (role, execute) = (pg_sys::GetUserId(), pg_sys::ACL_EXECUTE as pg_sys::AclMode);
-        #[cfg(feature = "pg15")]
-        let result = pg_sys::pg_proc_aclcheck(function, role, execute);
-        #[cfg(not(feature = "pg15"))]
-        let result = pg_sys::object_aclcheck(pg_sys::ProcedureRelationId, function, role, execute);
-        result == pg_sys::AclResult::ACLCHECK_OK
-    }
+    has_right(pg_sys::ProcedureRelationId, function, pg_sys::ACL_EXECUTE)
+}
+
+/// For a function or a schema, given with its catalog.
+pub(super) fn has_right(catalog: Oid, object: Oid, right: u32) -> bool {
+    use pg_sys::*;
+    let (role, right) = (crate::pg::current_role(), right as AclMode);
+    // SAFETY: these look up the catalogs, and raise an error for a missing object.
+    let result = unsafe {
+        since!(16: object_aclcheck(catalog, object, role, right); else match catalog == ProcedureRelationId {
+            true => pg_proc_aclcheck(object, role, right),
+            false => pg_namespace_aclcheck(object, role, right),
+        })
+    };
+    result == AclResult::ACLCHECK_OK
 }
 
 /// `TupleDescAttr`.
 ///
 /// # Safety
 /// The descriptor is live, and has this position.
-pub(in crate::pg) unsafe fn attribute<'a>(
-    row: pg_sys::TupleDesc,
-    position: usize,
-) -> &'a pg_sys::FormData_pg_attribute {
+pub(super) unsafe fn attribute<'a>(row: TupleDesc, at: usize) -> &'a FormData_pg_attribute {
     // SAFETY: the caller's promise.
     unsafe {
-        #[cfg(feature = "pg18")]
-        return &*pg_sys::TupleDescAttr(row, position as i32);
-        #[cfg(not(feature = "pg18"))]
-        &*(*row).attrs.as_ptr().add(position)
+        &*since!(18: pg_sys::TupleDescAttr(row, at as i32); else (*row).attrs.as_ptr().add(at))
     }
 }
 
 /// # Safety
 /// As for `index_beginscan`.
-pub(in crate::pg) unsafe fn begin_index_scan(
-    table: pg_sys::Relation,
-    index: pg_sys::Relation,
-    snapshot: pg_sys::Snapshot,
-    keys: i32,
-) -> pg_sys::IndexScanDesc {
+pub(super) unsafe fn begin_index_scan([table, index]: [Relation; 2], keys: i32) -> IndexScanDesc {
+    let (begin, any) = (pg_sys::index_beginscan, &raw mut pg_sys::SnapshotAnyData);
     // SAFETY: the caller's promise.
     unsafe {
-        #[cfg(feature = "pg18")]
-        return pg_sys::index_beginscan(table, index, snapshot, std::ptr::null_mut(), keys, 0);
-        #[cfg(not(feature = "pg18"))]
-        pg_sys::index_beginscan(table, index, snapshot, keys, 0)
+        since!(18: begin(table, index, any, null_mut(), keys, 0);
+            else begin(table, index, any, keys, 0))
     }
+}
+
+/// Runs for so many rows, or for all if that is 0.
+///
+/// # Safety
+/// The executor has been started.
+pub(super) unsafe fn run_executor(raw: *mut pg_sys::QueryDesc, rows: u64, uses_hooks: bool) {
+    let forward = pg_sys::ScanDirection::ForwardScanDirection;
+    let run = if uses_hooks { pg_sys::ExecutorRun } else { pg_sys::standard_ExecutorRun };
+    // SAFETY: the caller's promise.
+    unsafe { since!(18: run(raw, forward, rows); else run(raw, forward, rows, true)) }
 }
 
 #[cfg(feature = "pg18")]
@@ -259,12 +171,10 @@ fields!(Class { derived: List<Clause> = ec_derives });
 impl Query {
     /// Its WHERE clause, or a MERGE's ON clause, which version 17 moved out of its place.
     pub fn condition(self) -> Option<Expr> {
-        #[cfg(any(feature = "pg17", feature = "pg18"))]
-        if self.command() == pg_sys::CmdType::CMD_MERGE {
-            // SAFETY: the field is null or an expression.
-            return unsafe { Wrap::wrap((*self.0).mergeJoinCondition) };
-        }
-        self.join_tree().quals()
+        let quals = self.join_tree().quals();
+        // SAFETY: the field is null or an expression.
+        let on = since!(17: unsafe { Wrap::wrap((*self.0).mergeJoinCondition) }; else quals);
+        if self.command() == pg_sys::CmdType::CMD_MERGE { on } else { quals }
     }
 }
 
@@ -280,12 +190,9 @@ impl RangeEntry {
     }
 
     /// From version 18, what is grouped by is read from a range table entry of its own.
-    pub fn grouped_expression(self, _position: usize) -> Option<Expr> {
-        #[cfg(feature = "pg18")]
+    pub fn grouped_expression(self, position: usize) -> Option<Expr> {
         // SAFETY: the field is a list of expressions, and empty in any other kind of entry.
-        return unsafe { List::<Expr>::wrap((*self.0).groupexprs) }.nth(_position);
-        #[cfg(not(feature = "pg18"))]
-        None
+        unsafe { List::wrap(since!(18: (*self.0).groupexprs; else null_mut())) }.nth(position)
     }
 }
 
@@ -293,75 +200,29 @@ impl MergeAction {
     /// Which rows it is for, numbered as from version 17.
     pub fn match_kind(self) -> u32 {
         // SAFETY: the node is live.
-        let action = unsafe { &*self.0 };
-        #[cfg(any(feature = "pg17", feature = "pg18"))]
-        return action.matchKind;
-        #[cfg(any(feature = "pg15", feature = "pg16"))]
-        if action.matched { 0 } else { 2 }
+        unsafe { since!(17: (*self.0).matchKind; else if (*self.0).matched { 0 } else { 2 }) }
     }
 }
 
 impl Var {
     /// Whether a column in RETURNING is written `old.name` or `new.name`, as version 18 allows.
     pub fn is_old_or_new(self) -> bool {
-        #[cfg(feature = "pg18")]
         // SAFETY: the node is live.
-        return unsafe { (*self.0).varreturningtype }
-            != pg_sys::VarReturningType::VAR_RETURNING_DEFAULT;
-        #[cfg(not(feature = "pg18"))]
-        false
-    }
-}
-
-/// Runs for so many rows, or for all if that is 0.
-///
-/// # Safety
-/// The executor has been started.
-pub(in crate::pg) unsafe fn run_executor(
-    execution: *mut pg_sys::QueryDesc,
-    rows: u64,
-    uses_hooks: bool,
-) {
-    let forward = pg_sys::ScanDirection::ForwardScanDirection;
-    let run = if uses_hooks { pg_sys::ExecutorRun } else { pg_sys::standard_ExecutorRun };
-    // SAFETY: the caller's promise.
-    unsafe {
-        #[cfg(feature = "pg18")]
-        run(execution, forward, rows);
-        #[cfg(not(feature = "pg18"))]
-        run(execution, forward, rows, true);
+        since!(18: unsafe { (*self.0).varreturningtype } != 0; else false)
     }
 }
 
 /// Which of the SQL/JSON operations of versions 16 and 17 a node is. 0 for any other node.
-pub fn json_operation(expr: Expr) -> u32 {
-    match expr.tag() {
-        #[cfg(not(feature = "pg15"))]
-        // SAFETY: the cast follows the tag.
-        pg_sys::NodeTag::T_JsonConstructorExpr => unsafe {
-            (*expr.0.cast::<pg_sys::JsonConstructorExpr>()).type_
-        },
-        #[cfg(not(feature = "pg15"))]
-        // SAFETY: the cast follows the tag.
-        pg_sys::NodeTag::T_JsonIsPredicate => unsafe {
-            (*expr.0.cast::<pg_sys::JsonIsPredicate>()).item_type
-        },
-        #[cfg(any(feature = "pg17", feature = "pg18"))]
-        // SAFETY: the cast follows the tag.
-        pg_sys::NodeTag::T_JsonExpr => unsafe { (*expr.0.cast::<pg_sys::JsonExpr>()).op },
-        _ => 0,
-    }
-}
-
-/// Whether a role may look up names in a schema.
-pub(in crate::pg) fn may_use_schema(role: pg_sys::Oid, schema: pg_sys::Oid) -> bool {
-    let usage = pg_sys::ACL_USAGE as pg_sys::AclMode;
-    // SAFETY: these look up the catalogs, and raise an error for a missing schema.
-    unsafe {
-        #[cfg(feature = "pg15")]
-        let result = pg_sys::pg_namespace_aclcheck(schema, role, usage);
-        #[cfg(not(feature = "pg15"))]
-        let result = pg_sys::object_aclcheck(pg_sys::NamespaceRelationId, schema, role, usage);
-        result == pg_sys::AclResult::ACLCHECK_OK
-    }
+pub fn json_operation(_expr: Expr) -> u32 {
+    // SAFETY: each cast follows the tag.
+    since!(16: unsafe {
+        use pg_sys::*;
+        match _expr.tag() {
+            NodeTag::T_JsonConstructorExpr => (*_expr.0.cast::<JsonConstructorExpr>()).type_,
+            NodeTag::T_JsonIsPredicate => (*_expr.0.cast::<JsonIsPredicate>()).item_type,
+            #[cfg(not(feature = "pg16"))]
+            NodeTag::T_JsonExpr => (*_expr.0.cast::<JsonExpr>()).op,
+            _ => 0,
+        }
+    }; else 0)
 }

@@ -1,11 +1,8 @@
 //! Finds a statement's pins. Each session keeps all keys and plans until the table changes.
 
-use super::labels::{Labels, STOCK};
-use super::{FORMAT, FORMAT_V1};
+use super::{FORMAT, FORMAT_V1, Labels, STOCK};
 use crate::order_syntax::{self, WrittenOrder};
-use crate::pg::catalog::changes::Moment;
-use crate::pg::catalog::pin_table::{PinTable, Row};
-use crate::pg::{Query, catch_own_panic, lock};
+use crate::pg::{Moment, PinTable, Query, Row, catch_own_panic, lock};
 use rustc_hash::FxHashMap;
 use std::ffi::CStr;
 use std::sync::{Arc, Mutex};

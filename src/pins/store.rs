@@ -1,21 +1,13 @@
 //! Adds and removes pins.
 
 use super::FORMAT;
-use crate::pg::catalog::pin_table::{PinRecord, PinTable, Row};
-use crate::pg::catalog::privileges::{current_role_name, may_call, prevent_if_read_only};
-use crate::pg::parser::Analysed;
-use crate::pg::{Query, catch_own_panic, guc, raise, transaction_start};
+use crate::pg::{
+    GetUserNameFromId, PinRecord, PinTable, Query, Row, Times, catch_own_panic, current_role, guc,
+    may_call, prevent_if_read_only, raise, transaction_start,
+};
 use pgrx::PgSqlErrorCode::*;
 use pgrx::pg_sys::TEXTOID;
-
-/// In milliseconds, as `qjoin.tune` measured them.
-#[derive(Clone, Copy)]
-pub struct Times {
-    pub planning: f64,
-    pub run: f64,
-    /// Planning plus run time without the pin, unless that run was cut short.
-    pub before: Option<f64>,
-}
+use std::ffi::CStr;
 
 /// The table, for a caller who has the right to pin in a transaction that can write.
 pub struct Store(PinTable);
@@ -32,24 +24,18 @@ impl Store {
     }
 
     /// Replaces any pin that the statement has, in either format, and returns the pin's id.
-    pub fn pin(
-        &self,
-        statement: &Analysed,
-        query: Query,
-        plan: &[u8],
-        times: Option<Times>,
-    ) -> i64 {
-        let key = query.fingerprint(Some(statement.text())).key;
+    pub fn pin(&self, text: &CStr, query: Query, plan: &[u8], times: Times) -> i64 {
+        let key = query.fingerprint(Some(text)).key;
         let old_key = catch_own_panic(|| query.fingerprint_v1()).ok();
         let [replaced, others] = self.0.delete(|row| row.key == key || Some(row.key) == old_key);
         let id = replaced.first().copied().unwrap_or_else(|| self.new_id(&others));
         self.0.insert(PinRecord {
             row: Row { key, id, format: FORMAT, plan: plan.to_vec() },
-            query: statement.text().to_bytes().to_vec(),
-            search_path: guc::setting(c"search_path").unwrap_or_default(),
+            query: text.to_bytes().to_vec(),
+            search_path: guc::setting(c"search_path"),
             pinned_at: transaction_start(),
-            pinned_by: current_role_name(),
-            times: times.map_or([None; 3], |own| [Some(own.planning), Some(own.run), own.before]),
+            pinned_by: GetUserNameFromId(current_role(), false),
+            times,
         });
         id
     }

@@ -1,9 +1,9 @@
 //! How often and when each pin has served a run. It writes no table, so it counts on a standby too.
 
-use crate::pg::utils::shmem::{PIN_COUNTERS, PinCounter};
-use crate::pg::{Attachment, current_database, current_timestamp, shmem};
-use pgrx::pg_sys::TimestampTz;
+use crate::pg::shmem::{self, PIN_COUNTERS, PinCounter};
+use crate::pg::{Attachment, TimestampTz, current_database, current_timestamp};
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -12,7 +12,7 @@ const PLACES: usize = 16;
 
 /// The tags of the pins that a plan follows.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Tags(pub Vec<u64>);
+pub struct Tags(pub BTreeSet<u64>);
 
 impl Attachment for Tags {
     const TAG: u8 = b'p';

@@ -1,15 +1,12 @@
 //! What is left to do once PostgreSQL has made the plan.
 
-use super::hedges::stages::Planned;
-use super::paths::joined::{Choice, Joined};
-use super::report::outcome::{PinUse, Search, Skip};
-use super::report::pin_use::account_for_pins;
-use super::report::used_order::FinishedPlan;
-use super::session::Planning;
+use super::{Choice, FinishedPlan, Joined, PinUse, Planned, Planning, Search, Skip, answer};
 use crate::pg::{Statement, catch_own_panic};
-use crate::pins::cache::Origin;
-use crate::report::Reports;
+use crate::pins::{Origin, usage};
+use crate::stats::{self, Event};
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
+use std::time::Duration;
 
 /// When a plan's report can be asked for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -42,9 +39,7 @@ impl Planning {
             return false;
         }
         // The plan is sound even if this fails.
-        let _ = catch_own_panic(|| {
-            self.searches.iter().for_each(|search| hedge(plan, search));
-        });
+        let _ = catch_own_panic(|| self.searches.iter().for_each(|search| hedge(plan, search)));
         if self.labels().has_no_jit {
             plan.compile_as_if(f64::NEG_INFINITY);
         }
@@ -52,7 +47,7 @@ impl Planning {
             pins.add_dependent(plan);
         }
         // A pin's use is counted from the report.
-        if plan_use == PlanUse::Unknown || self.pending.is_some() || self.has_stored_pin() {
+        if plan_use == PlanUse::Unknown || self.request.is_some() || self.has_stored_pin() {
             self.describe(plan);
             return false;
         }
@@ -65,7 +60,9 @@ impl Planning {
             PinUse::Used(Origin::Stored { id, .. }) => Chooser::Pin(id),
             PinUse::Used(Origin::Remembered) => Chooser::Memory,
             _ => match search.outcome.as_deref() {
-                Ok(Joined { choice: Choice::Written, .. }) | Err(Skip::Hinted) => Chooser::User,
+                Ok(Joined { choice: Choice::Written, .. }) | Err(Skip(Some(Event::Hinted), _)) => {
+                    Chooser::User
+                }
                 Ok(_) => Chooser::Search,
                 Err(_) => Chooser::PostgreSQL,
             },
@@ -75,9 +72,7 @@ impl Planning {
 
     /// Whether unique keys prove that each join gives at most one row.
     pub fn joins_single_rows(&self) -> bool {
-        self.searches
-            .iter()
-            .all(|search| search.outcome.as_ref().is_ok_and(|joined| joined.is_one_row()))
+        self.searches.iter().all(|own| own.outcome.as_ref().is_ok_and(|joined| joined.is_one_row()))
     }
 
     /// The plan is sound even if describing it fails.
@@ -85,22 +80,53 @@ impl Planning {
         let _ = catch_own_panic(|| self.attach_reports(plan));
     }
 
+    /// Notes where the pin did not fit, counts its use, and returns the first reason for a misfit.
+    /// Of the pins of several views, only the first tells why it did not fit.
+    fn account_for_pins(&self, searches: &mut [Search], plan: Statement) -> Option<Vec<u8>> {
+        let pinning = self.pinnings.first()?;
+        let (mut first_reason, mut is_used, mut tags) = (None, false, BTreeSet::new());
+        for search in searches {
+            match &search.remarks.pin {
+                &PinUse::Used(origin) => {
+                    is_used = true;
+                    if let Origin::Stored { id, key } = origin {
+                        tags.insert(usage::tag(key, id));
+                    }
+                }
+                PinUse::Misfit(misfit) if pinning.was_meant(misfit) => {
+                    let pin = pinning.pin.id().map_or("the plan".into(), |id| format!("pin {id}"));
+                    let note = [pin.as_bytes(), b" was ignored: ", &misfit.reason].concat();
+                    search.remarks.notes.push(note);
+                    first_reason.get_or_insert_with(|| misfit.reason.clone());
+                }
+                _ => {}
+            }
+        }
+        if !tags.is_empty() {
+            plan.attach(&usage::Tags(tags));
+        }
+        if pinning.pin.id().is_some() && (is_used || first_reason.is_some()) {
+            let event = if first_reason.is_some() { Event::PinIgnored } else { Event::PinUsed };
+            stats::record(event, Duration::ZERO);
+        }
+        first_reason
+    }
+
     fn attach_reports(&mut self, plan: Statement) {
         let finished = FinishedPlan::new(plan);
         let mut searches = std::mem::take(&mut self.searches);
         searches.retain(|search| finished.uses(search));
-        let misfit = account_for_pins(&self.pinnings, &mut searches, plan);
-        if let Some(pending) = &self.pending {
+        let misfit = self.account_for_pins(&mut searches, plan);
+        if self.request.is_some() {
             let layouts = searches.iter().map(|search| finished.layout(search)).collect();
-            let mut answer = pending.answer();
-            (answer.layouts, answer.misfit) = (layouts, misfit);
-            answer.searched_for = Some(plan.top().as_ptr().addr());
+            let found = (layouts, misfit, Some(plan.shape()));
+            answer(|own| (own.layouts, own.misfit, own.searched_for) = found);
         }
         // The outermost search comes last, and is the one that a reader wants first.
         let reports: Vec<_> =
             searches.into_iter().rev().filter_map(|search| finished.report(search)).collect();
         if !reports.is_empty() {
-            plan.attach(&Reports(reports));
+            plan.attach(&reports);
         }
     }
 }

@@ -1,6 +1,6 @@
 //! How much of a search the settings, or a pin, leave to qjoin.
 
-use qjoin_core::options::{CostModel, Options, Solver};
+use qjoin_core::{CostModel, Options, Solver};
 
 /// Each level allows all that the one before it does.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

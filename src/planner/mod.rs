@@ -2,9 +2,9 @@
 //! `inputs`, `estimates`, `hedges`, `graph`, `paths`, `orders`, `report`. [`search`] takes one join through them.
 
 mod estimates;
-pub mod finish;
+mod finish;
 mod freedom;
-mod graph;
+pub mod graph;
 mod hedges;
 mod inputs;
 mod modelling;
@@ -12,11 +12,10 @@ mod ordering;
 mod orders;
 mod paths;
 mod report;
-pub mod request;
+mod request;
 pub mod search;
-pub mod session;
+mod session;
 
-pub use hedges::Hedges;
-pub use orders::lookup::LOOKUP_COST;
-pub use orders::variation::{Observation, Signature, Variation};
-pub use report::layout::{Layout, Shape, Tree};
+pub use search::Neighbours;
+pub use {estimates::*, finish::*, freedom::*, hedges::*, inputs::*, modelling::*, ordering::*};
+pub use {orders::*, paths::*, report::*, request::*, session::*};

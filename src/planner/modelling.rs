@@ -1,18 +1,11 @@
 //! Makes the model of a search's members, and solves it.
 
-use super::estimates::checks::{COST_PER_ROW, Suspects};
-use super::freedom::Freedom;
-use super::graph::{self, Audience};
-use super::hedges::Hedges;
-use super::orders::variation::Observation;
-use super::paths::joined::Member;
-use crate::pg::{Backend, Rel};
+use super::{COST_PER_ROW, Freedom, Hedges, Joined, Member, Seen, Suspects, aliases, graph};
+use crate::pg::{Backend, Rel, quote_identifier, to_utf8};
 use crate::settings;
-use qjoin_core::graph::DisabledHedges;
-use qjoin_core::model::Model;
+use qjoin_core::graph::{DisabledHedges, Graph};
 use qjoin_core::options::{Choice as _, Formulation, Options};
-use qjoin_core::order::Order;
-use qjoin_core::{Error, Solution};
+use qjoin_core::{Error, Model, Order, Solution};
 
 /// Members that one model can order.
 pub struct Modelled {
@@ -22,20 +15,15 @@ pub struct Modelled {
 }
 
 impl Modelled {
-    /// `observations` are row counts that replace estimates, the smallest joins first.
-    pub fn new(
-        members: Vec<Member>,
-        observations: &[(Order, &Observation)],
-        freedom: Freedom,
-        hedges: &Hedges,
-    ) -> Self {
+    /// `seen` are row counts that replace estimates, the smallest joins first.
+    pub fn new(members: Vec<Member>, seen: &[Seen], freedom: Freedom, hedges: &Hedges) -> Self {
         let rels = Member::rels(&members);
-        for (order, observation) in observations {
+        for (order, observation) in seen {
             if let &Order::Relation(member) = order {
                 rels[member].set_rows(observation.rows_for(rels[member].rows()));
             }
         }
-        let mut graph = graph::extract(&rels, Audience::Planner);
+        let mut graph = graph::extract(&rels);
         if let Some(costs) = &mut graph.costs {
             let rules = hedges.model_rules();
             costs.parallel_setup_cost *= rules.worker_start_factor;
@@ -44,11 +32,11 @@ impl Modelled {
                 empty_first: !rules.minds_empty_inputs,
             };
         }
-        let mut model = Model::new(graph, settings::cost_model());
+        let mut model = Model::new(graph, settings::COST_MODEL.get());
         if freedom > Freedom::Paper {
             model.allow_shared_lookups();
         }
-        for (order, observation) in observations {
+        for (order, observation) in seen {
             if matches!(order, Order::Joins(_)) {
                 model.calibrate(order, |estimate| observation.rows_for(estimate));
             }
@@ -76,11 +64,27 @@ pub fn solve(model: &Model, options: &Options) -> qjoin_core::Result<Solution> {
             let factored = Options { formulation: Formulation::Auto, ..*options };
             let mut solution = qjoin_core::solve(model, &factored, &Backend)?;
             let asked = options.formulation.name();
-            solution
-                .notes
-                .push(format!("used the factored form instead of {asked}, because {problem}"));
+            let note = format!("used the factored form instead of {asked}, because {problem}");
+            solution.notes.push(note);
             Ok(solution)
         }
         result => result,
     }
+}
+
+/// The graph that `qjoin.graph` gives its caller.
+pub fn graph_of_search(members: &[Member]) -> Graph {
+    let mut graph = graph::extract(&Member::rels(members));
+    let is_hidden: Vec<_> = members.iter().map(|own| own.rel.hides_statistics()).collect();
+    graph::disclosure::coarsen(&mut graph, &is_hidden);
+    let names = aliases::unique_names(members[0].rel.root());
+    for (relation, member) in graph.relations.iter_mut().zip(members) {
+        relation.name = to_utf8(&match member.leaves(&Joined::first_order) {
+            Order::Relation(leaf) => names[&leaf.relid()].clone(),
+            join => {
+                Order::Joins(vec![join]).render(&|leaf| quote_identifier(&names[&leaf.relid()]))
+            }
+        });
+    }
+    graph
 }

@@ -1,61 +1,47 @@
 //! Orders a search's members with the model: graph, solution, candidates, paths.
 
-use super::estimates::checks::{PageBudget, Suspects};
-use super::estimates::correction::Correction;
-use super::estimates::empty_tables;
-use super::freedom::Freedom;
-use super::inputs::right_sides;
-use super::modelling::{Modelled, cost_at_risk, solve};
-use super::orders::candidates::{self, Shortlist};
-use super::orders::every_join::Ungrouped;
-use super::orders::forced::Names;
-use super::orders::lookup::Lookup;
-use super::orders::variation::{Signature, Variation};
-use super::paths::build::{Guide, build, build_order};
-use super::paths::joined::{Choice, Joined, Member, Solved};
-use super::report::capture::Capture;
-use super::report::outcome::{Remarks, Skip};
-use super::request::Pending;
+use super::{
+    Choice, Correction, Freedom, Guide, Joined, Lookup, Member, Modelled, Names, PageBudget,
+    Remarks, Request, Shortlist, Signature, Skip, Solved, Suspects, Ungrouped, Variation, build,
+    build_order, candidates, cost_at_risk, empty_tables, graph_of_search, right_sides, solve,
+};
 use crate::pg::{Rel, Root};
-use qjoin_core::model::Model;
-use qjoin_core::options::{Options, TreeShape};
-use qjoin_core::order::Order;
+use qjoin_core::{Model, Options, Order, TreeShape};
 use std::rc::Rc;
 
 pub struct Ordering<'a> {
     pub root: Root,
     pub options: Options,
     pub freedom: Freedom,
-    pub pending: Option<&'a Pending>,
+    pub request: Option<&'a Request>,
     /// `None` leaves PostgreSQL's estimates as they are.
     pub budget: Option<&'a mut PageBudget>,
     pub remarks: &'a mut Remarks,
+    /// That of the whole search, once `join` has begun.
+    pub search: Signature,
 }
 
 impl<'a> Ordering<'a> {
     fn variation(&self) -> &'a Variation {
-        self.pending.map_or(&Variation::None, |own| &own.request.variation)
+        self.request.map_or(&Variation::None, |own| &own.variation)
     }
 
     /// By which a variation knows the search. Without one it is not needed.
     fn signature(&self, members: &[Member]) -> Signature {
-        if let Variation::None = self.variation() {
-            Vec::new()
-        } else {
-            Names::new(members).sorted()
-        }
+        let is_varied = !matches!(self.variation(), Variation::None);
+        if is_varied { Names::new(members).sorted() } else { Vec::new() }
     }
 
     pub fn join(&mut self, members: &[Member]) -> Result<Joined, Skip> {
         let root = self.root;
         let rels = Member::rels(members);
-        let may_skip_model = self.freedom == Freedom::Full
-            && !self.pending.is_some_and(|own| own.request.wants_graph);
+        let may_skip_model =
+            self.freedom == Freedom::Full && !self.request.is_some_and(|own| own.wants_graph);
         let lookup = may_skip_model.then(|| Lookup::find(&rels)).flatten();
         let (mut suspects, mut hedged) = (None, Vec::new());
         // Rows that unique keys prove need no check.
         if self.budget.is_some() && !lookup.as_ref().is_some_and(|lookup| lookup.is_one_row) {
-            hedged = self.remarks.hedges.before_joins(root, &rels);
+            hedged = self.remarks.hedges.before_joins(&rels);
             suspects = Suspects::find(&rels);
         }
         let is_trusted = suspects.is_none() && hedged.is_empty();
@@ -63,49 +49,48 @@ impl<'a> Ordering<'a> {
         {
             return Ok(joined);
         }
-        let search = self.signature(members);
+        self.search = self.signature(members);
 
         let checkpoint = root.checkpoint();
-        let mut grouped = self.join_right_sides(members.to_vec(), &search)?;
+        let mut grouped = self.join_right_sides(members.to_vec())?;
         let mut modelled = None;
         if let Some(suspects) = suspects {
             // How much is worth reading depends on the plan's cost, which takes a model. If the reads then
             // correct an estimate, that model and the sub-joins are out of date, and are made again.
-            let first = self.model(grouped.clone(), &search);
+            let first = self.model(grouped.clone());
             let corrections = self.check(&suspects, cost_at_risk(&first, &suspects));
             if corrections.is_empty() {
                 modelled = Some(first);
             } else {
                 self.remarks.hedges.checked.clone_from(&corrections);
                 self.remarks.corrections.extend(corrections);
-                root.roll_back(checkpoint);
+                root.roll_back(&checkpoint);
                 root.forget_match_estimates(&rels);
-                hedged = self.remarks.hedges.before_joins(root, &rels);
-                grouped = self.join_right_sides(members.to_vec(), &search)?;
+                hedged = self.remarks.hedges.before_joins(&rels);
+                grouped = self.join_right_sides(members.to_vec())?;
             }
         }
         self.remarks.corrections.extend(hedged);
 
-        if let Some(pending) = self.pending {
-            pending.offer_graph(members.len(), || Capture::of_search(&grouped, members.len()));
+        if let Some(request) = self.request {
+            request.offer_graph(members.len(), || graph_of_search(&grouped));
         }
-        let ungrouped = Some(Ungrouped { members, checkpoint });
+        let ungrouped = Some(Ungrouped { members, checkpoint: &checkpoint });
         let _limit = root.with_limit_times(self.remarks.hedges.model_rules().limit_factor);
         match modelled {
             Some(modelled) => self.order(modelled, ungrouped),
-            None => self.join_members(grouped, &search, ungrouped),
+            None => self.join_members(grouped, ungrouped),
         }
     }
 
     /// Corrects the estimates as `join` would, and builds nothing.
     pub fn check_only(&mut self, members: &[Member]) {
-        let (root, rels, search) = (self.root, Member::rels(members), Signature::new());
+        let (root, rels) = (self.root, Member::rels(members));
         let Some(suspects) = Suspects::find(&rels) else { return };
         let checkpoint = root.checkpoint();
-        let grouped = self.join_right_sides(members.to_vec(), &search);
-        let cost =
-            grouped.map_or(0.0, |grouped| cost_at_risk(&self.model(grouped, &search), &suspects));
-        root.roll_back(checkpoint);
+        let grouped = self.join_right_sides(members.to_vec());
+        let cost = grouped.map_or(0.0, |grouped| cost_at_risk(&self.model(grouped), &suspects));
+        root.roll_back(&checkpoint);
         let corrections = self.check(&suspects, cost);
         self.remarks.corrections.extend(corrections);
         root.forget_match_estimates(&rels);
@@ -115,8 +100,8 @@ impl<'a> Ordering<'a> {
         self.budget.as_mut().map(|budget| suspects.check(cost_at_risk, budget)).unwrap_or_default()
     }
 
-    fn model(&self, members: Vec<Member>, search: &Signature) -> Modelled {
-        let observations = self.variation().observations(&members, search);
+    fn model(&self, members: Vec<Member>) -> Modelled {
+        let observations = self.variation().observations(&members, &self.search);
         Modelled::new(members, &observations, self.freedom, &self.remarks.hedges)
     }
 
@@ -124,24 +109,19 @@ impl<'a> Ordering<'a> {
     fn join_members(
         &mut self,
         members: Vec<Member>,
-        search: &Signature,
         ungrouped: Option<Ungrouped>,
     ) -> Result<Joined, Skip> {
         if members.len() > 2 || self.freedom < Freedom::Full {
-            return self.order(self.model(members, search), ungrouped);
+            return self.order(self.model(members), ungrouped);
         }
         // Two members have only one join.
         let joined = build_order(&Order::of(&[0, 1]), &members, Guide::None, &self.remarks.hedges);
-        joined.ok_or(Skip::NoLegalOrder)
+        joined.ok_or(Skip::ILLEGAL)
     }
 
     /// A special join's right-hand side of several relations has no place in a left-deep order, so
     /// each is joined first, innermost first, and then counts as one member.
-    fn join_right_sides(
-        &mut self,
-        mut members: Vec<Member>,
-        search: &Signature,
-    ) -> Result<Vec<Member>, Skip> {
+    fn join_right_sides(&mut self, mut members: Vec<Member>) -> Result<Vec<Member>, Skip> {
         for side in right_sides::innermost_first(self.root) {
             let Some(place) = right_sides::place_among(self.root, side, &Member::rels(&members))
             else {
@@ -149,7 +129,8 @@ impl<'a> Ordering<'a> {
             };
             let is_inside = |member: &Member| member.rel.relids().overlaps(side);
             let group = members.extract_if(.., |member| is_inside(member)).collect();
-            members.insert(place, Member::of(Rc::new(self.join_members(group, search, None)?)));
+            let joined = self.join_members(group, None)?;
+            members.insert(place, Member { rel: joined.rel, joined: Some(Rc::new(joined)) });
         }
         Ok(members)
     }
@@ -158,7 +139,7 @@ impl<'a> Ordering<'a> {
         let Modelled { members, rels, mut model } = modelled;
         let (root, options) = (self.root, self.options);
         self.look_for_rows(&rels, &mut model);
-        let mut solution = solve(&model, &options).map_err(|_| Skip::NoLegalOrder)?;
+        let mut solution = solve(&model, &options).map_err(|_| Skip::ILLEGAL)?;
         for note in solution.notes.iter().map(|note| note.as_bytes().to_vec()) {
             if !self.remarks.notes.contains(&note) {
                 self.remarks.notes.push(note);
@@ -196,7 +177,7 @@ impl<'a> Ordering<'a> {
             return Ok(Joined { rel, members, dag, candidates, choice: Choice::Solved(solved) });
         }
         let guide = Guide::Model { model: &solved.model, best_cost: cost_at_risk };
-        let rel = build(&mut dag, &rels, guide, hedges).ok_or(Skip::NoLegalOrder)?;
+        let rel = build(&mut dag, &rels, guide, hedges).ok_or(Skip::ILLEGAL)?;
         if let Variation::IgnoreLimit = self.variation() {
             rel.keep_paths(|own| {
                 Some(own) == rel.cheapest_total_path() || own.param_info().is_some()

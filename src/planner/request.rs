@@ -1,15 +1,13 @@
 //! What one of qjoin's functions wants from the planning of its own statement, and the answers.
 
-use super::orders::variation::Variation;
-use super::report::capture::Capture;
-use super::report::layout::Layout;
-use crate::pg::{Finally, Statement, lock};
-use crate::pins::cache::Pin;
-use crate::pins::labels::Labels;
+use super::{Layout, Variation};
+use crate::pg::{Finally, Setting, Statement, guc, lock};
+use crate::pins::{Labels, Pin};
+use qjoin_core::Graph;
 use std::ffi::CStr;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::Mutex;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Request {
     pub wants_graph: bool,
     pub variation: Variation,
@@ -21,57 +19,50 @@ pub struct Request {
 
 #[derive(Default)]
 pub struct Answer {
-    pub capture: Capture,
+    /// That of the largest search, with its count of relations before any were grouped.
+    pub graph: Option<(Graph, usize)>,
     /// One for each search that has a place in the plan, in the order of planning.
     pub layouts: Vec<Layout>,
-    /// The address of the top node of the plan that qjoin has last seen, if it has searched a join for that.
-    pub searched_for: Option<usize>,
+    /// The shape of the plan that qjoin has last seen, if it has searched a join for that.
+    pub searched_for: Option<u64>,
     /// Why the pin did not fit, if it did not.
     pub misfit: Option<Vec<u8>>,
 }
 
-/// A request while its statement is planned.
-pub struct Pending {
-    /// The address of the statement's text. Statements that are planned on the side, perhaps with other
-    /// privileges, have another text.
-    text: usize,
-    pub request: Request,
-    answer: Mutex<Answer>,
-}
-
-/// Other extensions' hooks lie between the caller and qjoin's, so no argument can carry it.
-static INNERMOST: Mutex<Option<Arc<Pending>>> = Mutex::new(None);
+/// The innermost request, with the address of its statement's text. Statements that are planned on the
+/// side, perhaps with other privileges, have another text. Other extensions' hooks lie between the caller
+/// and qjoin's, so no argument can carry it.
+static PENDING: Mutex<Option<(usize, Request, Answer)>> = Mutex::new(None);
 
 impl Request {
-    /// Runs `work`, which passes this very `text` to the planner, under the request.
-    pub fn during<T>(self, text: &CStr, work: impl FnOnce() -> T) -> (T, Answer) {
-        let pending = Arc::new(Pending {
-            text: text.as_ptr().addr(),
-            request: self,
-            answer: Mutex::default(),
-        });
-        let mut outer = lock(&INNERMOST).replace(pending.clone());
-        let _restore = Finally(|| *lock(&INNERMOST) = outer.take());
-        let result = work();
-        (result, std::mem::take(&mut pending.answer()))
+    /// Runs `work`, which passes this very `text` to the planner, under the request and the settings.
+    pub fn during<T>(
+        self,
+        text: &CStr,
+        settings: &[Setting],
+        work: impl FnOnce() -> T,
+    ) -> (T, Answer) {
+        let mut outer = lock(&PENDING).replace((text.as_ptr().addr(), self, Answer::default()));
+        let _restore = Finally(|| *lock(&PENDING) = outer.take());
+        (guc::with_settings(settings, work), answer(std::mem::take))
     }
-}
 
-impl Pending {
-    pub fn made_for(text: &CStr) -> Option<Arc<Self>> {
-        lock(&INNERMOST).clone().filter(|own| own.text == text.as_ptr().addr())
+    pub(super) fn made_for(text: &CStr) -> Option<Self> {
+        Some(lock(&PENDING).as_ref().filter(|own| own.0 == text.as_ptr().addr())?.1.clone())
     }
 
     /// Keeps the graph of a search of `size` relations, if it is wanted and the largest so far.
-    pub fn offer_graph(&self, size: usize, capture: impl FnOnce() -> Capture) {
-        if self.request.wants_graph && size > self.answer().capture.size {
-            self.answer().capture = capture();
+    pub(super) fn offer_graph(&self, size: usize, make: impl FnOnce() -> Graph) {
+        if self.wants_graph && answer(|own| own.graph.as_ref().is_none_or(|own| size > own.1)) {
+            let graph = make();
+            answer(|own| own.graph = Some((graph, size)));
         }
     }
+}
 
-    pub fn answer(&self) -> MutexGuard<'_, Answer> {
-        lock(&self.answer)
-    }
+/// Works on the answer to the request whose statement is being planned.
+pub(super) fn answer<T>(work: impl FnOnce(&mut Answer) -> T) -> T {
+    work(&mut lock(&PENDING).as_mut().expect("a request is pending").2)
 }
 
 impl Answer {
@@ -83,7 +74,7 @@ impl Answer {
 
     /// Whether another extension has put its own plan in place of the one with the joins.
     pub fn is_replaced(&self, plan: Statement) -> bool {
-        let is_other = |top| top != plan.top().as_ptr().addr() || self.layouts.is_empty();
+        let is_other = |shape| shape != plan.shape() || self.layouts.is_empty();
         self.searched_for.is_some_and(is_other) && self.text_of(plan).is_empty()
     }
 }

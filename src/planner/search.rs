@@ -1,19 +1,15 @@
 //! One join search, from the planner's relations to the joined relation.
 
-use super::freedom::Freedom;
-use super::hedges::Hedges;
-use super::inputs::flatten::{self, Piece};
-use super::ordering::Ordering;
-use super::orders::forced::{self, Names};
-use super::orders::variation::Variation;
-use super::paths::joined::{Joined, Member};
-use super::report::outcome::{PinUse, Remarks, Search, Skip};
-use super::session::Planning;
+use super::{
+    Freedom, Hedges, Joined, Member, Ordering, Piece, PinUse, Planning, Remarks, Search, Skip,
+    Variation, flatten, forced,
+};
 use crate::pg::{OwnPanic, Path, Rel, Root, catch_own_panic, raise};
+use crate::stats::Event;
 use crate::{settings, stats};
 use pgrx::PgSqlErrorCode::ERRCODE_PROGRAM_LIMIT_EXCEEDED;
+use qjoin_core::Options;
 use qjoin_core::graph::MAX_RELATIONS;
-use qjoin_core::options::Options;
 use std::rc::Rc;
 use std::time::Instant;
 
@@ -38,29 +34,29 @@ pub fn join(planning: &mut Planning, root: Root, inputs: &[Rel], hooks: Neighbou
     }
     let started = Instant::now();
     let whole = flatten::open(inputs, &planning.pieces);
-    root.forget_joins(&whole.replaced);
-
-    let members = planning.members(&whole.inputs);
-    let mut remarks =
-        Remarks { corrections: std::mem::take(&mut planning.corrections), ..Remarks::default() };
-    let outcome = attempt(root, || {
-        if hooks.has_hints {
-            return Err(Skip::Hinted);
-        }
-        order(planning, root, &members, &mut remarks)
-    });
-    let joined = outcome.as_ref().ok().map(|joined| joined.rel);
-    if joined.is_none() {
-        root.recall_joins(&whole.replaced);
+    let checkpoint = root.checkpoint();
+    if !whole.replaced.is_empty() {
+        root.roll_back(&Vec::from_iter(
+            checkpoint.iter().copied().filter(|own| !whole.replaced.contains(own)),
+        ));
     }
 
-    let named = planning.request().map(|_| Names::new(&members).one_by_one()).unwrap_or_default();
+    let members = planning.members(&whole.inputs);
+    let corrections = std::mem::take(&mut planning.corrections);
+    let remarks = Remarks { corrections, ..Remarks::default() };
+    let mut searcher = Searcher { planning, members: &members, remarks };
+    let outcome = attempt(|| if hooks.has_hints { Err(Skip::HINTED) } else { searcher.order() });
+    let remarks = searcher.remarks;
+    let joined = outcome.as_ref().ok().map(|joined| joined.rel);
+    if joined.is_none() {
+        root.roll_back(&checkpoint);
+    }
+
     // The planner goes on to free some of the join's paths, so this is the last time to read them.
     let most_cost =
         joined.iter().flat_map(|rel| rel.pathlist()).map(Path::cost).fold(0.0, f64::max);
     let (is_empty, outcome) = (joined.is_some_and(Rel::is_empty), outcome.map(Rc::new));
-    let search =
-        Search { members, named, outcome, is_empty, most_cost, remarks, time: started.elapsed() };
+    let search = Search { members, outcome, is_empty, most_cost, remarks, time: started.elapsed() };
     if let Some(event) = search.event() {
         stats::record(event, search.time);
     }
@@ -72,103 +68,96 @@ pub fn join(planning: &mut Planning, root: Root, inputs: &[Rel], hooks: Neighbou
 fn join_for_now(planning: &mut Planning, root: Root, inputs: &[Rel]) -> Option<Rel> {
     let checkpoint = root.checkpoint();
     let options = Options { effort: 1, ..Options::default() };
-    let freedom = Freedom::of(&options, settings::cost_model(), false);
+    let freedom = Freedom::of(&options, settings::COST_MODEL.get(), false);
     let remarks = &mut Remarks { hedges: Hedges::new(freedom), ..Remarks::default() };
-    let mut ordering = Ordering { root, options, freedom, pending: None, budget: None, remarks };
-    let rel = attempt(root, || ordering.join(&planning.members(inputs))).ok()?.rel;
-    let piece = Piece { rel, inputs: inputs.to_vec(), joins: root.joins_since(checkpoint) };
-    planning.pieces.push(piece);
+    let (request, budget, search) = Default::default();
+    let mut ordering = Ordering { root, options, freedom, request, budget, remarks, search };
+    let joined = attempt(|| ordering.join(&planning.members(inputs)));
+    let rel = joined.inspect_err(|_| root.roll_back(&checkpoint)).ok()?.rel;
+    let joins = root.checkpoint().split_off(checkpoint.len());
+    planning.pieces.push(Piece { rel, inputs: inputs.to_vec(), joins });
     Some(rel)
 }
 
-/// Takes back the joins that `search` has built if it fails, by a bug too.
-fn attempt(root: Root, search: impl FnOnce() -> Result<Joined, Skip>) -> Result<Joined, Skip> {
-    let checkpoint = root.checkpoint();
-    let outcome = catch_own_panic(search).unwrap_or_else(|panic| match panic {
-        OwnPanic::TooDeep => Err(Skip::TooDeep),
-        OwnPanic::Bug(message) => Err(Skip::InternalError(message)),
-    });
-    if outcome.is_err() {
-        root.roll_back(checkpoint);
-    }
-    outcome
+/// A bug is one more reason to leave the search to PostgreSQL.
+fn attempt(search: impl FnOnce() -> Result<Joined, Skip>) -> Result<Joined, Skip> {
+    catch_own_panic(search).unwrap_or_else(|panic| match panic {
+        OwnPanic::TooDeep => Err(Skip::TOO_DEEP),
+        OwnPanic::Bug(message) => Err(Skip(Some(Event::InternalError), message.into())),
+    })
 }
 
-fn order(
-    planning: &mut Planning,
-    root: Root,
-    members: &[Member],
-    remarks: &mut Remarks,
-) -> Result<Joined, Skip> {
-    if matches!(planning.variation(), Variation::Stock) {
-        return Err(Skip::Asked);
-    }
-    if members.len() > MAX_RELATIONS {
-        // PostgreSQL would search for minutes, and leave no graph.
-        if planning.request().is_some_and(|request| request.wants_graph) {
-            let message = format!(
-                "the query joins more than {MAX_RELATIONS} relations, which is the most for a graph"
-            );
-            raise(ERRCODE_PROGRAM_LIMIT_EXCEEDED, message.as_bytes(), None);
-        }
-        return Err(Skip::TooManyRelations);
-    }
-    let is_in_range = members.len() >= settings::min_relations();
-    remarks.hedges = Hedges::new(Freedom::Written);
-    if is_in_range && let Some(joined) = forced::join(members, &remarks.hedges, &mut remarks.notes)
-    {
-        return Ok(joined);
-    }
-    let is_varied = !matches!(planning.variation(), Variation::None);
-    let freedom = Freedom::of(&settings::options(), settings::cost_model(), is_varied);
-    // A pin fixes the joins but not the scans, and a lookup that it asks for may exist only under the
-    // estimates that it was found with. So it gets the same estimates as a search.
-    let lasting = Hedges::new(freedom).begin_search(&Member::rels(members));
-    let joined = follow_pin(planning, root, members, remarks).unwrap_or_else(|| {
-        if !is_in_range {
-            return Err(Skip::TooFewRelations);
-        }
-        remarks.hedges = Hedges::new(freedom);
-        ordering(planning, root, freedom, remarks).join(members)
-    });
-    remarks.hedges.end_search(lasting);
-    joined
-}
-
-/// `None` if the statement has no pin that fits this search.
-fn follow_pin(
-    planning: &mut Planning,
-    root: Root,
-    members: &[Member],
-    remarks: &mut Remarks,
-) -> Option<Result<Joined, Skip>> {
-    if !planning.pinnings.is_empty() && planning.may_check_estimates() {
-        ordering(planning, root, Freedom::Written, remarks).check_only(members);
-    }
-    for (at, pinning) in planning.pinnings.iter_mut().enumerate() {
-        let followed = match pinning.pin.is_stock {
-            true => Ok(Err(Skip::Asked)),
-            false => pinning.join(members, &remarks.hedges).map(Ok),
-        };
-        match followed {
-            Ok(outcome) => {
-                remarks.pin = PinUse::Used(pinning.pin.origin);
-                return Some(outcome);
-            }
-            Err(misfit) if at == 0 => remarks.pin = PinUse::Misfit(misfit),
-            Err(_) => {}
-        }
-    }
-    None
-}
-
-fn ordering<'a>(
+struct Searcher<'a> {
     planning: &'a mut Planning,
-    root: Root,
-    freedom: Freedom,
-    remarks: &'a mut Remarks,
-) -> Ordering<'a> {
-    let budget = (freedom > Freedom::Paper).then_some(&mut planning.budget);
-    let (options, pending) = (settings::options(), planning.pending.as_deref());
-    Ordering { root, options, freedom, pending, budget, remarks }
+    members: &'a [Member],
+    remarks: Remarks,
+}
+
+impl Searcher<'_> {
+    fn order(&mut self) -> Result<Joined, Skip> {
+        let members = self.members;
+        if matches!(self.planning.variation(), Variation::Stock) {
+            return Err(Skip::ASKED);
+        }
+        if members.len() > MAX_RELATIONS {
+            let excess = format!("more than {MAX_RELATIONS} relations");
+            // PostgreSQL would search for minutes, and leave no graph.
+            if self.planning.request.as_ref().is_some_and(|request| request.wants_graph) {
+                let message = format!("the query joins {excess}, which is the most for a graph");
+                raise(ERRCODE_PROGRAM_LIMIT_EXCEEDED, message.as_bytes(), None);
+            }
+            return Err(Skip(Some(Event::TooManyRelations), excess.into()));
+        }
+        let is_in_range = members.len() >= settings::MIN_RELATIONS.get() as usize;
+        self.remarks.hedges = Hedges::new(Freedom::Written);
+        if is_in_range
+            && let Some(joined) =
+                forced::join(members, &self.remarks.hedges, &mut self.remarks.notes)
+        {
+            return Ok(joined);
+        }
+        let is_varied = !matches!(self.planning.variation(), Variation::None);
+        let freedom = Freedom::of(&settings::options(), settings::COST_MODEL.get(), is_varied);
+        // A pin fixes the joins but not the scans, and a lookup that it asks for may exist only under the
+        // estimates that it was found with. So it gets the same estimates as a search.
+        let (joined, acted) = Hedges::new(freedom).around_search(&Member::rels(members), || {
+            self.follow_pin().unwrap_or_else(|| {
+                is_in_range.then_some(()).ok_or(Skip::TOO_FEW)?;
+                self.remarks.hedges = Hedges::new(freedom);
+                self.ordering(freedom).join(members)
+            })
+        });
+        self.remarks.hedges.note_acted(acted);
+        joined
+    }
+
+    /// `None` if the statement has no pin that fits this search.
+    fn follow_pin(&mut self) -> Option<Result<Joined, Skip>> {
+        let members = self.members;
+        if !self.planning.pinnings.is_empty() && self.planning.may_check_estimates() {
+            self.ordering(Freedom::Written).check_only(members);
+        }
+        for (at, pinning) in self.planning.pinnings.iter_mut().enumerate() {
+            let followed = match pinning.pin.is_stock {
+                true => Ok(Err(Skip::ASKED)),
+                false => pinning.join(members, &self.remarks.hedges).map(Ok),
+            };
+            match followed {
+                Ok(outcome) => {
+                    self.remarks.pin = PinUse::Used(pinning.pin.origin);
+                    return Some(outcome);
+                }
+                Err(misfit) if at == 0 => self.remarks.pin = PinUse::Misfit(misfit),
+                Err(_) => {}
+            }
+        }
+        None
+    }
+
+    fn ordering(&mut self, freedom: Freedom) -> Ordering<'_> {
+        let budget = (freedom > Freedom::Paper).then_some(&mut self.planning.budget);
+        let (root, request) = (self.members[0].rel.root(), self.planning.request.as_ref());
+        let (options, remarks) = (settings::options(), &mut self.remarks);
+        Ordering { root, options, freedom, request, budget, remarks, search: Vec::new() }
+    }
 }

@@ -1,26 +1,15 @@
 //! What qjoin knows while one statement is planned.
 
-use super::estimates::checks::{PageBudget, Suspects};
-use super::estimates::correction::Correction;
-use super::inputs::flatten::Piece;
-use super::orders::pinned::Pinning;
-use super::orders::variation::Variation;
-use super::paths::joined::Member;
-use super::report::capture::Capture;
-use super::report::outcome::Search;
-use super::request::{Pending, Request};
-use crate::pg::catalog::pin_table::PinTable;
-use crate::pg::{Query, Rel, catch_own_panic};
-use crate::pins::cache::{self, Pin};
-use crate::pins::labels::Labels;
+use super::{Correction, Member, PageBudget, Piece, Pinning, Request, Search, Suspects, Variation};
+use crate::pg::{PinTable, Query, RTEKind, Rel, catch_own_panic, to_utf8};
+use crate::pins::{Labels, Pin, cache};
 use crate::settings;
-use pgrx::pg_sys::RTEKind;
+use qjoin_core::graph::{Graph, Relation};
 use std::ffi::CStr;
-use std::sync::Arc;
 
 #[derive(Default)]
 pub struct Planning {
-    pub(super) pending: Option<Arc<Pending>>,
+    pub request: Option<Request>,
     pub(super) searches: Vec<Search>,
     pub(super) pieces: Vec<Piece>,
     pub(super) pinnings: Vec<Pinning>,
@@ -48,12 +37,11 @@ impl Planning {
         hints: Hints,
         recall: impl FnOnce() -> Option<Pin>,
     ) -> Self {
-        let pending = text.and_then(Pending::made_for);
-        let request = pending.as_ref().map(|own| &own.request);
-        let mut found = Vec::from_iter(request.and_then(|request| request.pin.clone()));
-        let is_captured = request.is_some_and(|request| request.wants_graph);
+        let mut request = text.and_then(Request::made_for);
+        let mut found = Vec::from_iter(request.as_mut().and_then(|request| request.pin.take()));
+        let is_captured = request.as_ref().is_some_and(|request| request.wants_graph);
         let may_have_pin =
-            found.is_empty() && !is_captured && settings::use_pins() && query.may_join();
+            found.is_empty() && !is_captured && settings::USE_PINS.get() && query.may_join();
         let pins = if may_have_pin { cache::table() } else { None };
         if let Some(table) = pins {
             // A statement is planned as usual even if looking for its pin meets a bug.
@@ -63,11 +51,7 @@ impl Planning {
             found.extend(catch_own_panic(recall).ok().flatten());
         }
         let pinnings = found.into_iter().map(Pinning::new).collect();
-        Self { pending, pinnings, pins, hints, ..Self::default() }
-    }
-
-    pub fn request(&self) -> Option<&Request> {
-        self.pending.as_ref().map(|own| &own.request)
+        Self { request, pinnings, pins, hints, ..Self::default() }
     }
 
     pub fn has_stored_pin(&self) -> bool {
@@ -75,18 +59,18 @@ impl Planning {
     }
 
     pub fn labels(&self) -> Labels {
-        let asked = self.request().map_or_else(Labels::default, |request| request.labels);
+        let asked = self.request.as_ref().map_or_else(Labels::default, |request| request.labels);
         self.pinnings.iter().map(|pinning| pinning.pin.labels).fold(asked, Labels::or)
     }
 
     pub(super) fn variation(&self) -> &Variation {
-        self.request().map_or(&Variation::None, |request| &request.variation)
+        self.request.as_ref().map_or(&Variation::None, |request| &request.variation)
     }
 
     /// The paper's models, a forced order and stock's plan get PostgreSQL's estimates as they are.
     pub(super) fn may_check_estimates(&self) -> bool {
-        settings::options().may_go_beyond_paper(settings::cost_model())
-            && settings::force_order().is_empty()
+        settings::options().may_go_beyond_paper(settings::COST_MODEL.get())
+            && settings::text(&settings::FORCE_ORDER).is_empty()
             && !self.hints.in_text
             && !matches!(self.variation(), Variation::Stock)
             && !self.pinnings.iter().any(|pinning| pinning.pin.is_stock)
@@ -100,10 +84,16 @@ impl Planning {
             let found = catch_own_panic(|| Suspects::find(&[rel]).map(check));
             self.corrections.extend(found.into_iter().flatten().flatten());
         }
-        if let Some(pending) =
-            self.pending.as_ref().filter(|_| rel.entry().kind() != RTEKind::RTE_RESULT)
+        if let Some(request) = &self.request
+            && rel.entry().kind() != RTEKind::RTE_RESULT
         {
-            pending.offer_graph(1, || Capture::of_relation(rel));
+            // A query without joins has no search, but still has a graph.
+            let relation = || Relation {
+                name: to_utf8(&rel.entry().name()),
+                rows: rel.rows(),
+                ..Relation::default()
+            };
+            request.offer_graph(1, || Graph { relations: vec![relation()], ..Graph::default() });
         }
     }
 
@@ -112,9 +102,6 @@ impl Planning {
         let joins = self.searches.iter().rev().filter_map(|search| search.outcome.as_ref().ok());
         let earlier =
             |rel: Rel| joins.clone().take_while(|_| !rel.is_base()).find(|own| own.rel == rel);
-        inputs
-            .iter()
-            .map(|&rel| earlier(rel).cloned().map_or_else(|| Member::new(rel), Member::of))
-            .collect()
+        inputs.iter().map(|&rel| Member { rel, joined: earlier(rel).cloned() }).collect()
     }
 }

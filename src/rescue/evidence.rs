@@ -1,9 +1,7 @@
 //! Measures how far a run has gone past the work that was planned for it.
 
-use crate::alternatives::kinds::Symptoms;
-use crate::pg::executor::watch::NodeWork;
-use crate::pg::{Plan, guc};
-use pgrx::pg_sys::NodeTag;
+use crate::alternatives::Symptoms;
+use crate::pg::{NodeTag, NodeWork, Plan, guc};
 
 /// How many rounds PostgreSQL expects of a recursive query, in `cost_recursive_union`.
 const RECURSION_ROUNDS: f64 = 10.0;

@@ -1,10 +1,8 @@
 //! `qjoin.debug_rescue`: rescues every statement that may be, at a point and by a kind of plan that a seed picks.
 
-use super::outcome::{self, Lesson, plan_rival};
-use crate::alternatives::kinds::KINDS;
-use crate::alternatives::running::Running;
-use crate::pg::executor::watch::{Look, Paused, Referee, RivalOutcome, Verdict};
-use crate::report::Rescue;
+use super::outcome::{Lesson, Win, note_win, plan_rival};
+use crate::alternatives::{KINDS, Running};
+use crate::pg::{Look, Paused, Referee, RivalOutcome, Verdict, watch};
 use std::time::{Duration, Instant};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -33,34 +31,22 @@ impl Referee for Forced {
     }
 
     fn look(&mut self, run: &Paused) -> Verdict {
-        run.start_counting();
-        let abandoned_ms = self.started.elapsed().as_secs_f64() * 1e3;
+        run.count_rows(true);
+        let (abandoned, evidence, lesson) =
+            (self.started.elapsed(), "qjoin.debug_rescue", Lesson::None);
         let picked = &KINDS[(self.random >> 48) as usize % KINDS.len()];
-        let name = picked.in_rescue.map_or(picked.name, |own| own.name);
         for (name, recipe, limit) in [
-            (name, picked.recipe(&[]), LIMIT),
+            (picked.winners_name, picked.recipe(&[]), LIMIT),
             ("the usual plan", self.running.usual(), Duration::MAX),
         ] {
             let Some(rival) = plan_rival(&self.running, recipe) else { continue };
             let started = Instant::now();
-            if let RivalOutcome::Won(winner) = run.race(rival.plan, limit) {
-                let report = Rescue {
-                    winner: name.into(),
-                    evidence: "qjoin.debug_rescue".into(),
-                    abandoned_ms,
-                };
-                outcome::note_win(&self.running, &rival, &report, started.elapsed(), Lesson::None);
+            if let RivalOutcome::Won(winner) = watch::race(run, rival.plan, limit) {
+                let win = Win { name, evidence, abandoned, time: started.elapsed(), lesson };
+                note_win(&self.running, &rival, win);
                 return Verdict::Answer(winner);
             }
         }
         Verdict::GoOn(Look::Never)
-    }
-
-    fn is_in_doubt(&self) -> bool {
-        false
-    }
-
-    fn give_way(&mut self) -> Duration {
-        Duration::ZERO
     }
 }

@@ -7,12 +7,9 @@ mod forced;
 mod outcome;
 mod race;
 
-use crate::alternatives::running::Running;
-use crate::alternatives::source::Source;
-use crate::pg::executor::attempt;
-use crate::pg::executor::watch::{Reading, Referee, cannot_be_left};
-use crate::pg::{Query, Statement, is_serializable};
-use crate::planner::finish::Chooser;
+use crate::alternatives::{Running, Source};
+use crate::pg::{Query, Reading, Referee, Statement, attempt, cannot_be_left, is_serializable};
+use crate::planner::Chooser;
 use crate::settings;
 use std::time::Duration;
 
@@ -39,7 +36,7 @@ pub fn obstacle(
             "it locks rows, or has a sample scan, a foreign scan or another extension's scan"
         }
         _ if is_serializable() => "the transaction is SERIALIZABLE",
-        _ if !attempt::is_possible() || attempt::running().is_some() => {
+        _ if !attempt::can_have_limit() => {
             "it runs inside a parallel query, a COMMIT or another race"
         }
         _ => return None,
@@ -49,8 +46,8 @@ pub fn obstacle(
 
 /// `remembered_time` is what the plan took when it won, if it is a remembered one.
 pub fn referee(running: Running, remembered_time: Option<Duration>) -> Box<dyn Referee> {
-    match settings::debug_rescue() {
-        Some(seed) => Box::new(forced::Forced::new(running, seed)),
-        None => Box::new(race::Judge::new(running, remembered_time)),
+    match settings::DEBUG_RESCUE.get() {
+        0 => Box::new(race::Judge::new(running, remembered_time)),
+        seed => Box::new(forced::Forced::new(running, seed)),
     }
 }

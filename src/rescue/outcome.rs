@@ -1,13 +1,10 @@
 //! Plans a rival, and tells EXPLAIN, the log, the counters and the store how a race has ended.
 
-use crate::alternatives::running::{Running, identity_of};
-use crate::alternatives::subject::{Proposal, Recipe};
-use crate::pg::executor::attempt::Purpose;
-use crate::pg::{current_timestamp, log};
-use crate::pins::cache::Origin;
-use crate::pins::labels::Labels;
-use crate::report::Rescue;
-use crate::statements::record::{LastRace, MOST_PLAN, Remembered, Rescues};
+use crate::alternatives::{Proposal, Recipe, Running, identity_of};
+use crate::pg::{Purpose, current_timestamp, log};
+use crate::pins::{Labels, Origin};
+use crate::report::{Property, Section};
+use crate::statements::{LastRace, MOST_PLAN, Remembered, Rescues};
 use crate::stats::{self, Event};
 use qjoin_core::schedule::gain::Ratio;
 use std::time::Duration;
@@ -52,13 +49,9 @@ fn text_of(running: &Running, winner: &Proposal, time: Duration) -> Option<Vec<u
     let restrained = Labels { is_custom, ..RESTRAINED };
     if !(is_exact || (is_custom && is_like_winner(restrained))) {
         let limit = 2 * (time + running.source.planning_time) + SLACK;
-        let timed = running.subject(Purpose::Trial).time(
-            &recipe(restrained),
-            running.execution.inputs(),
-            limit,
-            &[],
-        );
-        timed.ok()?.filter(|(timing, _)| !timing.is_cut_short)?;
+        let timed =
+            running.subject(Purpose::Trial).time(&recipe(restrained), limit, &mut Vec::new());
+        timed.ok()?.filter(|timing| !timing.is_cut_short)?;
     }
     let free = plan(Labels { is_custom, ..Labels::default() })?;
     let labels =
@@ -66,27 +59,29 @@ fn text_of(running: &Running, winner: &Proposal, time: Duration) -> Option<Vec<u
     Some(labels.added_to(&text))
 }
 
-pub fn note_win(
-    running: &Running,
-    winner: &Proposal,
-    report: &Rescue,
-    time: Duration,
-    lesson: Lesson,
-) {
-    winner.plan.attach(report);
-    let &Rescue { winner: ref name, ref evidence, abandoned_ms } = report;
-    let run_ms = time.as_secs_f64() * 1e3;
-    log(
-        pgrx::pg_sys::DEBUG1,
-        &format!(
-            "qjoin rescued a statement after {abandoned_ms:.1} ms ({evidence}); {name} answered in {run_ms:.1} ms"
-        ),
-    );
-    stats::record(Event::Rescued, Duration::from_secs_f64(abandoned_ms / 1e3));
+/// A rival has answered in `time`, after the first plan had run for `abandoned`.
+pub struct Win<'a> {
+    pub name: &'a str,
+    pub evidence: &'a str,
+    pub abandoned: Duration,
+    pub time: Duration,
+    pub lesson: Lesson,
+}
+
+pub fn note_win(running: &Running, winner: &Proposal, win: Win) {
+    let Win { name, evidence, abandoned, time, lesson } = win;
+    let [abandoned_ms, run_ms] = [abandoned, time].map(|time| time.as_secs_f64() * 1e3);
+    let mut section = Section::default();
+    section.add_text(c"Winner", name);
+    section.add_text(c"Evidence", evidence);
+    section.add(c"Abandoned After", Property::Milliseconds(abandoned_ms));
+    winner.plan.attach(&section);
+    let rescued = format!("qjoin rescued a statement after {abandoned_ms:.1} ms ({evidence})");
+    log(pgrx::pg_sys::DEBUG1, &format!("{rescued}; {name} answered in {run_ms:.1} ms"));
+    stats::record(Event::Rescued, abandoned);
     let (plan, at) = (text_of(running, winner, time), current_timestamp());
     running.enter_store();
-    let (first, abandoned) =
-        (identity_of(running.execution.plan()), Duration::from_secs_f64(abandoned_ms / 1e3));
+    let first = identity_of(running.execution.plan());
     running.entry.change(|record, counters| {
         let is_contested = record.remembered.as_ref().is_some_and(|own| own.is_contested);
         // A remembered plan that needs a rescue has met other values, so its gain does not carry over.

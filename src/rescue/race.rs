@@ -1,20 +1,16 @@
 //! Carries out a race's schedule on a paused run.
 
 use super::evidence::{self, Overrun};
-use super::outcome::{self, Lesson, plan_rival};
-use crate::alternatives::feedback::{self, Extent};
-use crate::alternatives::kinds::{KINDS, Kind};
-use crate::alternatives::running::Running;
-use crate::alternatives::subject::{Proposal, Recipe};
-use crate::pg::executor::trial::Output;
-use crate::pg::executor::watch::{Look, NodeWork, Paused, Referee, RivalOutcome, Verdict, Winner};
-use crate::pg::{Statement, current_timestamp, log, processor_time};
-use crate::pins::cache::Origin;
+use super::outcome::{Lesson, Win, note_race_in_vain, note_win, plan_rival};
+use crate::alternatives::{Extent, KINDS, Kind, Proposal, Recipe, Running, observe};
+use crate::pg::{
+    Look, NodeWork, Paused, Referee, RivalOutcome, Verdict, Winner, current_timestamp, log,
+    processor_time, watch,
+};
+use crate::pins::Origin;
 use crate::planner::Observation;
-use crate::report::Rescue;
-use crate::statements::record::Remembered;
+use crate::statements::Remembered;
 use pgrx::pg_sys::{DEBUG2, TimestampTz};
-use qjoin_core::model::PENALTY;
 use qjoin_core::schedule::race::{
     self, Evidence, FULL_OVERRUN, Forecast, LEAST_OVERRUN, Race, Turn,
 };
@@ -43,21 +39,22 @@ impl Way {
             Self::Contested(_) => "a remembered plan",
             Self::BoundValues => "a plan for the bound values",
             Self::Usual => "the usual plan",
-            Self::Other(kind) => kind.in_rescue.map_or(kind.name, |own| own.name),
+            Self::Other(kind) => kind.winners_name,
         }
     }
 }
 
 pub struct Judge {
     race: Race,
-    field: Field,
-}
-
-/// What a race knows about its run and its rivals.
-struct Field {
     running: Running,
     is_remembered: bool,
     started: Instant,
+    field: Field,
+}
+
+/// What a race has found out about its run and its rivals.
+#[derive(Default)]
+struct Field {
     /// The processor's time when counting first began.
     counted_from: Option<Duration>,
     /// The last counts, what they show, and that in words.
@@ -72,56 +69,30 @@ struct Field {
 }
 
 struct Track<'a> {
+    running: &'a Running,
+    started: Instant,
     field: &'a mut Field,
     run: &'a Paused<'a>,
     winner: Option<Winner>,
 }
 
-/// A disabled node's penalty takes no time.
-fn cost(plan: Statement) -> f64 {
-    plan.top().total_cost() % PENALTY
-}
-
-/// Adds to `seen` what a run of `plan` has shown. `like` is a plan of the same shape.
-fn observe(
-    like: &Proposal,
-    plan: Statement,
-    work: &[NodeWork],
-    extent: Extent,
-    seen: &mut Vec<Observation>,
-) {
-    let outputs =
-        work.iter().map(|node| (node.plan, Output { rows: node.rows, loops: node.loops }));
-    feedback::observe(&like.answer, plan, &outputs.collect(), extent, seen);
-}
-
 impl Judge {
     pub fn new(running: Running, remembered_time: Option<Duration>) -> Self {
-        let field = Field {
-            running,
-            is_remembered: remembered_time.is_some(),
-            started: Instant::now(),
-            counted_from: None,
-            work: Vec::new(),
-            overrun: None,
-            evidence: String::new(),
-            unplanned: VecDeque::new(),
-            rivals: Vec::new(),
-            twin: None,
-            seen: Vec::new(),
-        };
-        Self { race: Race::new(running.source.planning_time, remembered_time), field }
+        let race = Race::new(running.source.planning_time, remembered_time);
+        let (is_remembered, started) = (remembered_time.is_some(), Instant::now());
+        Self { race, running, is_remembered, started, field: Field::default() }
     }
 }
 
 impl Referee for Judge {
     fn begin(&mut self) -> Look {
-        self.field.started = Instant::now();
+        self.started = Instant::now();
         Look::After(self.race.first_look())
     }
 
     fn look(&mut self, run: &Paused) -> Verdict {
-        let mut track = Track { field: &mut self.field, run, winner: None };
+        let (running, started) = (&self.running, self.started);
+        let mut track = Track { running, started, field: &mut self.field, run, winner: None };
         let (rival, time) = match self.race.look(&mut track) {
             race::Verdict::LookAgainAfter(step) => return Verdict::GoOn(Look::After(step)),
             race::Verdict::Won { rival, time } => (rival, time),
@@ -129,14 +100,13 @@ impl Referee for Judge {
         let Track { field, winner, .. } = track;
         let (way, proposal) = &field.rivals[rival];
         let (lesson, evidence) = match way {
-            Way::Usual if field.is_remembered => {
+            Way::Usual if self.is_remembered => {
                 (Lesson::StartAsUsual, "a remembered plan met other values")
             }
             _ => (Lesson::StartWithWinner, &field.evidence[..]),
         };
-        let abandoned_ms = field.started.elapsed().saturating_sub(time).as_secs_f64() * 1e3;
-        let report = Rescue { winner: way.name().into(), evidence: evidence.into(), abandoned_ms };
-        outcome::note_win(&field.running, proposal, &report, time, lesson);
+        let (name, abandoned) = (way.name(), started.elapsed().saturating_sub(time));
+        note_win(running, proposal, Win { name, evidence, abandoned, time, lesson });
         winner.map_or(Verdict::GoOn(Look::Never), Verdict::Answer)
     }
 
@@ -146,18 +116,18 @@ impl Referee for Judge {
 
     fn give_way(&mut self) -> Duration {
         if !self.race.spent_on_evidence().is_zero() {
-            let time = self.field.started.elapsed().saturating_sub(self.race.spent());
-            outcome::note_race_in_vain(&self.field.running, time, self.race.spent());
+            let time = self.started.elapsed().saturating_sub(self.race.spent());
+            note_race_in_vain(&self.running, time, self.race.spent());
         }
         self.race.spent()
     }
 }
 
 impl Field {
-    fn enter(&mut self, way: Way) -> Option<Forecast> {
-        let (running, first) = (&self.running, self.running.execution.plan());
+    fn enter(&mut self, running: &Running, way: Way) -> Option<Forecast> {
+        let first = running.execution.plan();
         if let Some(twin) = &self.twin {
-            observe(twin, first, &self.work, Extent::Middle, &mut self.seen);
+            observe(&twin.answer, (first, &self.work), Extent::Middle, &mut self.seen);
         }
         let recipe = match &way {
             Way::Contested(remembered) => running.following(&remembered.plan, Origin::Trial),
@@ -168,7 +138,7 @@ impl Field {
         let proposal = plan_rival(running, recipe)?;
         let time = match &way {
             Way::Contested(remembered) => remembered.time,
-            _ => Duration::from_secs_f64((cost(proposal.plan) * USUAL_PACE).clamp(3e-4, 1e6)),
+            _ => Duration::from_secs_f64((proposal.plan.cost() * USUAL_PACE).clamp(3e-4, 1e6)),
         };
         let is_best_informed = matches!(&way, Way::Other(kind) if kind.is_observed());
         let (shape, mut rival) = (proposal.plan.shape(), None);
@@ -184,12 +154,12 @@ impl Field {
 
 impl race::Track for Track<'_> {
     fn now(&self) -> Duration {
-        self.field.started.elapsed()
+        self.started.elapsed()
     }
 
     fn count_rows(&mut self, is_on: bool) {
         self.field.counted_from.get_or_insert_with(processor_time);
-        if is_on { self.run.start_counting() } else { self.run.stop_counting() }
+        self.run.count_rows(is_on);
     }
 
     fn evidence(&mut self, spent: Duration) -> Evidence {
@@ -198,7 +168,7 @@ impl race::Track for Track<'_> {
         let Overrun { mut factor, waste, .. } =
             *field.overrun.insert(evidence::overrun(&field.work));
         let busy = processor_time().saturating_sub(field.counted_from.unwrap_or_default() + spent);
-        let pace = busy.as_secs_f64() / cost(field.running.execution.plan());
+        let pace = busy.as_secs_f64() / self.running.execution.plan().cost();
         if factor >= LEAST_OVERRUN {
             field.evidence = format!("{factor:.0} times the planned rows");
         } else if pace > SLOW_PACE {
@@ -209,24 +179,21 @@ impl race::Track for Track<'_> {
     }
 
     fn patience(&mut self) -> Duration {
-        let record = self.field.running.entry.record().unwrap_or_default();
+        let record = self.running.entry.record().unwrap_or_default();
         let last_race = record.last_race.filter(|race| race.at > current_timestamp() - HOUR);
-        self.field
-            .unplanned
-            .extend(record.remembered.filter(|own| own.is_contested).map(Way::Contested));
+        let contested = record.remembered.filter(|own| own.is_contested);
+        self.field.unplanned.extend(contested.map(Way::Contested));
         last_race.map_or(Duration::ZERO, |race| race.time * PATIENCE)
     }
 
     fn queue_rivals(&mut self, is_first_time: bool) -> usize {
-        let Field { running, overrun, unplanned, .. } = &mut *self.field;
+        let Field { overrun, unplanned, .. } = &mut *self.field;
         if is_first_time {
-            unplanned.extend(running.has_unseen_values().then_some(Way::BoundValues));
+            unplanned.extend(self.running.has_unseen_values().then_some(Way::BoundValues));
             unplanned.push_back(Way::Usual);
         }
         let suits = |kind: &Kind| {
-            kind.in_rescue
-                .zip(overrun.as_ref())
-                .is_some_and(|(own, run)| (own.suits)(&run.symptoms))
+            overrun.as_ref().is_some_and(|run| (kind.suits_rescue)(&run.symptoms))
                 && (is_first_time || kind.can_learn())
         };
         unplanned.extend(KINDS.into_iter().filter(suits).map(Way::Other));
@@ -235,16 +202,16 @@ impl race::Track for Track<'_> {
 
     fn plan_next(&mut self) -> Option<Forecast> {
         let way = self.field.unplanned.pop_front()?;
-        self.field.enter(way)
+        self.field.enter(self.running, way)
     }
 
     fn plan_usual(&mut self) -> Option<usize> {
-        self.field.enter(Way::Usual)?.rival
+        self.field.enter(self.running, Way::Usual)?.rival
     }
 
     fn run(&mut self, rival: usize, limit: Duration) -> Turn {
         let (way, proposal) = &self.field.rivals[rival];
-        match self.run.race(proposal.plan, limit) {
+        match watch::race(self.run, proposal.plan, limit) {
             RivalOutcome::Won(winner) => {
                 self.winner = Some(winner);
                 Turn::Won
@@ -252,7 +219,8 @@ impl race::Track for Track<'_> {
             RivalOutcome::Stopped(work) => {
                 let (name, limit_ms) = (way.name(), limit.as_secs_f64() * 1e3);
                 log(DEBUG2, &format!("qjoin stopped {name} after {limit_ms:.1} ms"));
-                observe(proposal, proposal.plan, &work, Extent::Beginning, &mut self.field.seen);
+                let seen = &mut self.field.seen;
+                observe(&proposal.answer, (proposal.plan, &work), Extent::Beginning, seen);
                 Turn::Stopped { has_run_away: evidence::overrun(&work).factor >= FULL_OVERRUN }
             }
             RivalOutcome::Failed => Turn::Failed,

@@ -1,7 +1,6 @@
 //! What a run reads and writes of a statement without an exclusive lock.
 
-use crate::pg::current_database;
-use pgrx::pg_sys::Oid;
+use crate::pg::{Oid, current_database};
 use qjoin_core::schedule::gain::Totals;
 use qjoin_core::table::Slot;
 use std::sync::atomic::AtomicU64;
@@ -44,7 +43,7 @@ pub enum Counter {
 
 /// One statement's counters.
 #[derive(Clone, Copy)]
-pub struct Counters<'a>(pub(super) &'a Slot);
+pub struct Counters<'a>(pub &'a Slot);
 
 impl<'a> Counters<'a> {
     pub fn of(self, counter: Counter) -> &'a AtomicU64 {
@@ -79,10 +78,8 @@ impl<'a> Counters<'a> {
         self.of(Counter::Calls).fetch_add(1, Relaxed);
         self.add_time(Counter::Time, time);
         let before = Some(self.time(Counter::Pace)).filter(|pace| !pace.is_zero() && !is_cancelled);
-        self.set_time(
-            Counter::Pace,
-            (before.unwrap_or(time) * (PACE_INERTIA - 1) + time) / PACE_INERTIA,
-        );
+        let pace = (before.unwrap_or(time) * (PACE_INERTIA - 1) + time) / PACE_INERTIA;
+        self.set_time(Counter::Pace, pace);
         self.set(Counter::Cancels, if is_cancelled { self.get(Counter::Cancels) + 1 } else { 0 });
         self.set(Counter::LastRunAt, now as u64);
     }

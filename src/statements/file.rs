@@ -1,10 +1,10 @@
 //! Carries the store over a clean restart. The file is gone while the server runs, so neither a
 //! backup nor a crash brings back an old one.
 
-use super::{renew_hints, worth};
+use super::{copy_all, renew_hints, worth};
 use crate::pg::{current_timestamp, log, shmem};
 use pgrx::pg_sys::LOG;
-use qjoin_core::table::{COUNTERS, Key};
+use qjoin_core::table::{COUNTERS, Key, Slot};
 use std::fs;
 use std::io::ErrorKind;
 use std::sync::atomic::Ordering::Relaxed;
@@ -18,14 +18,10 @@ const FORMAT: u64 = 1;
 type Saved = Vec<(Key, [u64; COUNTERS], Vec<u8>)>;
 
 pub fn save() {
-    let saved: Option<Saved> = shmem::read_table(|table| {
-        let all = table.slots.iter().map(|slot| {
-            let counters = slot.counters.each_ref().map(|counter| counter.load(Relaxed));
-            (slot.key, counters, table.value(slot).to_vec())
-        });
-        Some(all.collect())
-    });
-    let Some(body) = saved.and_then(|saved| postcard::to_allocvec(&saved).ok()) else { return };
+    let counts = |slot: &Slot| slot.counters.each_ref().map(|counter| counter.load(Relaxed));
+    let saved: Saved =
+        copy_all().into_iter().map(|(own, record)| (own.key, counts(&own), record)).collect();
+    let Ok(body) = postcard::to_allocvec(&saved) else { return };
     let checksum = xxh3_64_with_seed(&body, FORMAT).to_le_bytes();
     if let Err(error) = fs::write(PATH, [&checksum[..], &body].concat()) {
         log(LOG, &format!("qjoin could not write file \"{PATH}\": {error}"));

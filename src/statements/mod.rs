@@ -3,15 +3,16 @@
 //! It has a fixed size and writes no table. An ordinary run only adds to a statement's counters, under a
 //! shared lock. All else is in its [`Record`], which changes only after a race or a trial.
 
-pub mod counters;
+mod counters;
 pub mod file;
-pub mod record;
+mod record;
 
-use crate::pg::utils::shmem::area;
-use crate::pg::{Query, current_database, current_role, current_timestamp, shmem};
-use counters::{Counter, Counters};
-use qjoin_core::table::{Key, Slot, Table};
-use record::Record;
+pub use {counters::*, record::*};
+
+use crate::pg::shmem::{self, area};
+use crate::pg::{Query, current_database, current_role, current_timestamp};
+use qjoin_core::table::{Key, Reader, Slot, Table};
+use rustc_hash::FxHashSet;
 use serde::{Deserialize, Serialize};
 use std::ffi::CStr;
 use std::sync::atomic::Ordering::Relaxed;
@@ -22,13 +23,6 @@ const MOST_TEXT: usize = 16_384;
 const HALF_LIFE: f64 = 86_400e6;
 /// A remembered plan makes it worth this many times as much.
 const WORTH_OF_A_PLAN: f64 = 100.0;
-
-/// What a statement is known by, whatever its values are.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct Identity {
-    fingerprint: [u8; 16],
-    hint: u16,
-}
 
 /// A number that is far quicker to find than the fingerprint, and the same for all statements with one.
 fn hint(query: Query) -> u16 {
@@ -44,28 +38,27 @@ pub fn may_have_plan(query: Query) -> bool {
     area().plan_hints[hint / 64].load(Relaxed) >> (hint % 64) & 1 == 1
 }
 
-impl Identity {
-    pub fn of(query: Query, text: Option<&CStr>) -> Self {
-        Self { fingerprint: query.fingerprint(text).key.to_le_bytes(), hint: hint(query) }
-    }
-
-    pub fn for_current_role(self) -> Entry {
-        let mut key = [0; 24];
-        key[..4].copy_from_slice(&current_database().to_u32().to_le_bytes());
-        key[4..8].copy_from_slice(&current_role().to_u32().to_le_bytes());
-        key[8..].copy_from_slice(&self.fingerprint);
-        Entry { key, hint: self.hint }
-    }
-}
-
-/// The place of one role's statement in the store, which may be empty.
-#[derive(Clone, Copy, PartialEq)]
+/// The place of one role's statement in the store, whatever its values are. It may be empty.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Entry {
+    /// The database, the role and the fingerprint.
     key: Key,
     hint: u16,
 }
 
 impl Entry {
+    pub fn of(query: Query, text: Option<&CStr>) -> Self {
+        let mut key = [0; 24];
+        key[..4].copy_from_slice(&current_database().to_u32().to_le_bytes());
+        key[8..].copy_from_slice(&query.fingerprint(text).key.to_le_bytes());
+        Self { key, hint: hint(query) }.for_current_role()
+    }
+
+    pub fn for_current_role(mut self) -> Self {
+        self.key[4..8].copy_from_slice(&current_role().to_u32().to_le_bytes());
+        self
+    }
+
     pub fn with_counters<T>(self, work: impl FnOnce(Counters) -> T) -> Option<T> {
         shmem::read_table(|table| Some(work(Counters(table.find(&self.key)?))))
     }
@@ -123,22 +116,25 @@ fn renew_hints(table: &Table) {
     area().plan_hints.iter().zip(words).for_each(|(hints, word)| hints.store(word, Relaxed));
 }
 
-/// Makes a row of each statement of the current database. `row` must not call PostgreSQL.
-pub fn list<T>(row: impl Fn(Record, Counters) -> Option<T>) -> Vec<T> {
-    let rows = shmem::read_table(|table| {
-        let own = table.slots.iter().filter(|slot| Counters(slot).is_of_this_database());
-        let row = |slot| row(postcard::from_bytes(table.value(slot)).ok()?, Counters(slot));
-        Some(own.filter_map(row).collect())
-    });
-    rows.unwrap_or_default()
+/// A copy of all statements in the store.
+fn copy_all() -> Vec<(Slot, Vec<u8>)> {
+    let copy = |table: Reader| {
+        Some(table.slots.iter().map(|own| (own.clone(), table.value(own).to_vec())).collect())
+    };
+    shmem::read_table(copy).unwrap_or_default()
+}
+
+/// Those of the current database.
+pub fn list() -> impl Iterator<Item = (Record, Slot)> {
+    let own = copy_all().into_iter().filter(|(slot, _)| Counters(slot).is_of_this_database());
+    own.filter_map(|(slot, record)| Some((postcard::from_bytes(&record).ok()?, slot)))
 }
 
 /// Forgets those statements of the current database that `is_meant` accepts.
 pub fn remove(is_meant: impl Fn(&Record) -> bool) {
-    let mut keys = list(|record, counters| is_meant(&record).then_some(counters.0.key));
-    keys.sort_unstable();
+    let keys: FxHashSet<_> = list().filter(|own| is_meant(&own.0)).map(|own| own.1.key).collect();
     shmem::change_table(|table| {
-        table.retain(|slot| keys.binary_search(&slot.key).is_err());
+        table.retain(|slot| !keys.contains(&slot.key));
         renew_hints(table);
         Some(())
     });

@@ -1,6 +1,6 @@
 //! What the store knows about a statement, beside its counters.
 
-use super::counters::{Counter, Counters};
+use super::{Counter, Counters};
 use pgrx::pg_sys::TimestampTz;
 use qjoin_core::schedule::gain::{Ratio, Totals};
 use qjoin_core::schedule::tuner::Tuner;
@@ -79,9 +79,9 @@ impl Record {
         self.tuner.gain.begin_period(totals, over_displaced);
         self.tuner.restart(loser);
         counters.set_time(Counter::Pace, self.plan_in_use().map_or(Duration::ZERO, |own| own.time));
-        [Counter::DueAt, Counter::DueRuns, Counter::SlowAbove, Counter::Cancels]
-            .into_iter()
-            .for_each(|own| counters.set(own, 0));
+        for own in [Counter::DueAt, Counter::DueRuns, Counter::SlowAbove, Counter::Cancels] {
+            counters.set(own, 0);
+        }
     }
 
     /// The usual plan has beaten the remembered one, whose identity is `loser`.

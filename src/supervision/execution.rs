@@ -1,20 +1,17 @@
 //! One execution of a statement that has a source.
 
 use super::{EVENTS, remembered};
-use crate::alternatives::running::{Running, identity_of};
-use crate::alternatives::subject::Recipe;
-use crate::auto_tune::{self, Occasion};
-use crate::pg::executor::attempt::{self, Purpose};
-use crate::pg::executor::watch::{Portion, Reading, Referee, Supervisor};
-use crate::pg::{Statement, current_timestamp};
-use crate::pins::cache::Origin;
-use crate::pins::labels::{Labels, STOCK};
-use crate::planner::finish::Chooser;
-use crate::statements::counters::{Counter, Counters};
-use crate::stats::{self, Event};
-use crate::{rescue, settings};
+use crate::alternatives::{Recipe, Running, identity_of};
+use crate::auto_tune::Occasion;
+use crate::pg::{
+    Portion, Purpose, Reading, Referee, Statement, Supervisor, attempt, current_timestamp,
+};
+use crate::pins::{Labels, Origin, STOCK};
+use crate::planner::Chooser;
+use crate::statements::{Counter, Counters};
+use crate::stats::Event;
+use crate::{auto_tune, rescue, settings, stats};
 use qjoin_core::schedule::trials::{InUse, Run};
-use std::cell::Cell;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
@@ -38,7 +35,7 @@ pub struct Supervision {
     planning: Duration,
     started: Instant,
     known: Known,
-    progress: Cell<Progress>,
+    progress: Progress,
 }
 
 /// What the store said as the run began.
@@ -123,35 +120,28 @@ impl Supervision {
                 + if is_cached { Duration::ZERO } else { source.planning_time },
             started: Instant::now(),
             known,
-            progress: Cell::new(Progress { is_booked: !is_run, ..Progress::default() }),
+            progress: Progress { is_booked: !is_run, ..Progress::default() },
         }
     }
 
-    pub fn note_executor_started(&self) {
-        self.add_time(self.planning + self.started.elapsed());
-    }
-
-    fn add_time(&self, time: Duration) {
-        self.progress.update(|own| Progress { unbooked: own.unbooked + time, ..own });
+    pub fn note_executor_started(&mut self) {
+        self.progress.unbooked = self.planning + self.started.elapsed();
     }
 
     /// Adds the call to the store. Returns its time if it is followed by trials.
-    fn book(&self, is_cancelled: bool, may_try: bool) -> Option<Duration> {
-        let Progress { unbooked: time, .. } = self.progress.get();
-        self.progress.update(|own| Progress { unbooked: Duration::ZERO, is_booked: true, ..own });
+    fn book(&mut self, is_cancelled: bool, may_try: bool) -> Option<Duration> {
+        let time = std::mem::take(&mut self.progress.unbooked);
+        self.progress.is_booked = true;
         let (entry, chooser) = (self.running.entry, self.running.source.chooser);
         let pin = if let Chooser::Pin(id) = chooser { id as u64 } else { 0 };
         let (hindrance, now) = (auto_tune::hindrance(chooser), current_timestamp());
-        match entry.with_counters(|counters| counters.get(Counter::Pin)) {
-            Some(known) if known == pin => {}
-            _ => {
-                self.running.enter_store();
-                entry.change(|record, counters| {
-                    if counters.of(Counter::Pin).swap(pin, Relaxed) != pin {
-                        record.begin_period(counters, Duration::ZERO, None, None);
-                    }
-                });
-            }
+        if entry.with_counters(|counters| counters.get(Counter::Pin)) != Some(pin) {
+            self.running.enter_store();
+            entry.change(|record, counters| {
+                if counters.of(Counter::Pin).swap(pin, Relaxed) != pin {
+                    record.begin_period(counters, Duration::ZERO, None, None);
+                }
+            });
         }
         let add = |counters: Counters| {
             counters.add_run(time, is_cancelled, now);
@@ -163,18 +153,19 @@ impl Supervision {
 
     /// EXPLAIN ANALYZE would count trials as part of the run. A cursor may be read by another role.
     fn may_try(&self) -> bool {
-        let Running { execution, source, entry, .. } = self.running;
-        auto_tune::can_take_turn()
+        let Running { execution, entry, .. } = self.running;
+        attempt::can_have_limit()
             && !(self.was_instrumented && execution.drops_its_rows())
-            && source.identity.for_current_role() == entry
+            && entry.for_current_role() == entry
     }
 
     fn take_turn(&self, time: Duration, rows: u64, has_counted_rows: bool) {
-        let Progress { raced, rows: rows_given, .. } = self.progress.get();
-        let plan = matches!(self.in_use, InUse::Remembered | InUse::Stock)
-            .then(|| remembered(self.running.entry));
+        let Progress { raced, rows: rows_given, .. } = self.progress;
+        let is_from_store = matches!(self.in_use, InUse::Remembered | InUse::Stock);
+        let plan =
+            is_from_store.then(|| remembered(self.running.entry)).flatten().map(|own| own.plan);
         // Another session has dropped the plan meanwhile.
-        if matches!(plan, Some(None)) {
+        if is_from_store && plan.is_none() {
             return;
         }
         let run = Run {
@@ -187,16 +178,13 @@ impl Supervision {
             is_like_a_trial: rows_given <= FEW_ROWS,
             has_counted_rows,
         };
-        let plan = plan.flatten().map(|own| own.plan);
-        auto_tune::take_turn(
-            &self.running,
-            &Occasion { run, plan, is_cached: self.is_cached, rows },
-        );
+        let occasion = Occasion { run, plan, is_cached: self.is_cached, rows };
+        auto_tune::take_turn(&self.running, &occasion);
     }
 }
 
 impl Supervisor for Supervision {
-    fn begin(&self, reading: Reading) -> Option<Box<dyn Referee>> {
+    fn begin(&mut self, reading: Reading) -> Option<Box<dyn Referee>> {
         let Running { execution, query, source, entry, .. } = self.running;
         if let Some(time) = self.known.time_until_cancel
             && self.may_try()
@@ -209,15 +197,12 @@ impl Supervisor for Supervision {
         obstacle.is_none().then(|| rescue::referee(self.running, self.remembered_time))
     }
 
-    fn has_read(&self, portion: Portion) {
-        self.add_time(portion.time);
-        self.progress.update(|own| Progress {
-            rows: own.rows + portion.rows,
-            is_at_end: own.is_at_end || portion.is_last,
-            raced: own.raced + portion.raced.unwrap_or_default(),
-            ..own
-        });
-        let Progress { rows, is_at_end, is_booked, .. } = self.progress.get();
+    fn has_read(&mut self, portion: Portion) {
+        self.progress.unbooked += portion.time;
+        self.progress.rows += portion.rows;
+        self.progress.is_at_end |= portion.is_last;
+        self.progress.raced += portion.raced.unwrap_or_default();
+        let Progress { rows, is_at_end, is_booked, .. } = self.progress;
         // A cursor may be dropped where no trial can run. So it counts as read once it has given as many
         // rows as it did the last time.
         let is_read = is_at_end || (1..=rows).contains(&self.known.rows_read);
@@ -233,19 +218,19 @@ impl Supervisor for Supervision {
         }
     }
 
-    fn is_cancelled(&self, time: Duration) {
-        if !self.progress.get().is_booked {
-            self.add_time(time);
+    fn is_cancelled(&mut self, time: Duration) {
+        if !self.progress.is_booked {
+            self.progress.unbooked += time;
             self.book(true, false);
         }
     }
 
-    fn end(&self) {
-        let Progress { rows, is_at_end, is_booked, .. } = self.progress.get();
+    fn end(&mut self) {
+        let Progress { rows, is_at_end, is_booked, .. } = self.progress;
         if !is_booked {
             self.book(false, false);
         }
-        let (rows_read, rest) = (if is_at_end { 0 } else { rows }, self.progress.get().unbooked);
+        let (rows_read, rest) = (if is_at_end { 0 } else { rows }, self.progress.unbooked);
         if self.is_run && (rows_read != self.known.rows_read || !rest.is_zero()) {
             self.running.entry.with_counters(|counters| {
                 counters.add_time(Counter::Time, rest);

@@ -9,15 +9,12 @@ mod execution;
 
 pub use execution::Supervision;
 
-use crate::alternatives::source::Source;
+use crate::alternatives::Source;
 use crate::pg::{Query, Statement};
-use crate::pins::cache::{Origin, Pin};
-use crate::planner::LOOKUP_COST;
-use crate::planner::session::Planning;
-use crate::settings;
-use crate::statements::counters::Counter;
-use crate::statements::record::Remembered;
-use crate::statements::{self, Entry, Identity};
+use crate::pins::{Origin, Pin};
+use crate::planner::{LOOKUP_COST, Planning};
+use crate::statements::{Counter, Entry, Remembered};
+use crate::{settings, statements};
 use std::ffi::CStr;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -29,7 +26,7 @@ static EVENTS: AtomicU64 = AtomicU64::new(0);
 
 fn remembered(entry: Entry) -> Option<Remembered> {
     let (may_rescue, may_tune) = (settings::rescue(), settings::auto_tune());
-    ((may_rescue || may_tune) && settings::debug_rescue().is_none()).then_some(())?;
+    ((may_rescue || may_tune) && settings::DEBUG_RESCUE.get() == 0).then_some(())?;
     entry.with_counters(|counters| counters.get(Counter::PlanHint)).filter(|&hint| hint > 0)?;
     entry.record()?.plan_in_use().filter(|own| may_tune || !own.is_from_trials).cloned()
 }
@@ -37,7 +34,7 @@ fn remembered(entry: Entry) -> Option<Remembered> {
 /// The remembered plan of a statement that is about to be planned.
 pub fn recall(query: Query, text: Option<&CStr>) -> Option<Pin> {
     (query.may_join() && statements::may_have_plan(query)).then_some(())?;
-    let known = remembered(Identity::of(query, text).for_current_role())?;
+    let known = remembered(Entry::of(query, text))?;
     Pin::parse(&known.plan, Origin::Remembered).ok()
 }
 
@@ -58,12 +55,12 @@ pub fn attach_source(plan: Statement, planning: &Planning, planned: PlannerCall)
     let PlannerCall { query, text, options: cursor_options, is_generic, runs_once, time } = planned;
     let Some(chooser) = planning.chooser() else { return };
     let is_lookup = plan.top().total_cost() < LOOKUP_COST && planning.joins_single_rows();
-    if is_lookup && settings::debug_rescue().is_none() {
+    if is_lookup && settings::DEBUG_RESCUE.get() == 0 {
         return;
     }
     let may_be_unsafe = !plan.users_functions().is_empty() || query.is_volatile();
     plan.attach(&Source {
-        identity: Identity::of(query, text),
+        entry: Entry::of(query, text),
         chooser,
         cursor_options,
         is_generic,

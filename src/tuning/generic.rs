@@ -1,10 +1,9 @@
 //! The generic plan, which a prepared statement may run in place of a plan for its values.
 
 use super::following;
-use crate::alternatives::subject::{Described, Recipe, Subject};
-use crate::pg::executor::execution::Inputs;
+use crate::alternatives::{Described, Recipe, Subject};
 use crate::pg::{guc, plan_cache_mode};
-use crate::pins::labels::Labels;
+use crate::pins::Labels;
 use pgrx::pg_sys::PlanCacheMode;
 use std::time::Duration;
 
@@ -22,15 +21,9 @@ pub fn is_chosen(generic: &Described, custom: &Described) -> bool {
 }
 
 /// The plan that makes a prepared statement run as the trials of `plan` have, which knew their values.
-pub fn for_prepared_statement(
-    subject: &Subject,
-    plan: &[u8],
-    inputs: Inputs,
-    limit: Duration,
-) -> Vec<u8> {
-    let shape = |is_generic| {
-        Some(subject.describe(&Recipe { is_generic, ..following(plan) }, inputs, limit)?.shape)
-    };
+pub fn for_prepared_statement(subject: &Subject, plan: &[u8], limit: Duration) -> Vec<u8> {
+    let recipe = |is_generic| Recipe { is_generic, ..following(plan) };
+    let shape = |is_generic| Some(subject.describe(&recipe(is_generic), limit)?.shape);
     let is_alike = shape(true).is_some_and(|generic| shape(false) == Some(generic));
     Labels { is_custom: !is_alike, ..Labels::default() }.added_to(plan)
 }

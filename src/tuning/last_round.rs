@@ -1,8 +1,8 @@
 //! The final: the leaders and the current plan run again in turns.
 
+use super::Entrant;
 use super::race::{CURRENT, Race};
-use super::standings::Entrant;
-use crate::alternatives::subject::Timing;
+use crate::alternatives::Timing;
 use qjoin_core::schedule::bouts::{CLEAR_WIN, LEAST_SAVING};
 use std::time::{Duration, Instant};
 
@@ -18,12 +18,9 @@ impl Race<'_> {
     /// Runs the leaders and the current plan in turns, and keeps each one's median times.
     pub(super) fn hold_final(&mut self) -> Option<usize> {
         let best = self.best_time()?;
-        let is_close = |entrant: &Entrant| entrant.total() < best.mul_f64(1.25);
-        let mut finalists: Vec<_> = self
-            .finished()
-            .filter(|&(at, entrant)| at != CURRENT && is_close(entrant))
-            .map(|(at, _)| at)
-            .collect();
+        let is_close = |own: &Entrant| own.has_finished() && own.total() < best.mul_f64(1.25);
+        let others = CURRENT + 1..self.entrants.len();
+        let mut finalists: Vec<_> = others.filter(|&at| is_close(&self.entrants[at])).collect();
         finalists.sort_by_key(|&at| self.entrants[at].total());
         finalists.truncate(if self.remaining() > best * 20 { FINALISTS } else { 1 });
         if finalists.is_empty() {
@@ -45,9 +42,7 @@ impl Race<'_> {
                     let enough =
                         if at == CURRENT { slowest * 2 + LEAST_LIMIT } else { Duration::MAX };
                     let limit = enough.min(self.remaining());
-                    let timed = self.time_once(at, set, limit);
-                    let timing =
-                        timed.unwrap_or_else(|failure| failure.raise()).map(|(timing, _)| timing);
+                    let timing = self.time_once(at, set, limit).unwrap_or_else(|own| own.raise());
                     slowest = timing.map_or(slowest, |timing| slowest.max(timing.total()));
                     by_set[set].extend(timing);
                 }

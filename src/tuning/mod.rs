@@ -3,10 +3,13 @@
 mod generic;
 mod last_round;
 pub mod race;
-pub mod standings;
+mod standings;
 
-use crate::alternatives::subject::{Recipe, Setting};
-use crate::pins::cache::Origin;
+pub use standings::*;
+
+use crate::alternatives::Recipe;
+use crate::pg::Setting;
+use crate::pins::Origin;
 
 /// What every plan but the current one is made under.
 pub const UNHINDERED: &[Setting] =

@@ -2,12 +2,9 @@
 //! the current plan again.
 
 use super::last_round::wins_clearly;
-use super::standings::{Entrant, Standings};
-use super::{UNHINDERED, following, generic};
-use crate::alternatives::kinds::{self, Kind};
-use crate::alternatives::subject::{Described, Recipe, Subject, Timing};
-use crate::pg::executor::execution::Inputs;
-use crate::pg::{Failure, notice};
+use super::{Entrant, Standings, UNHINDERED, following, generic};
+use crate::alternatives::{Described, Kind, Measured, Recipe, Subject, Timing, kinds};
+use crate::pg::notice;
 use crate::planner::{Observation, Variation};
 use crate::settings;
 use qjoin_core::schedule::bouts::CLEAR_WIN;
@@ -28,9 +25,8 @@ const SETS_PLANNED: usize = 3;
 pub(super) const CURRENT: usize = 0;
 
 pub(super) struct Race<'a> {
-    pub subject: &'a Subject,
-    /// At least one.
-    pub sets: &'a [Inputs],
+    /// The statement with each set of values. There is at least one.
+    pub sets: &'a [Subject],
     deadline: Instant,
     /// For a trial of all sets, while no plan has finished.
     limit: Duration,
@@ -46,14 +42,12 @@ pub(super) struct Race<'a> {
 
 /// `None` if the statement has no join.
 pub fn run(
-    subject: &Subject,
-    sets: &[Inputs],
+    sets: &[Subject],
     has_parameters: bool,
     deadline: Instant,
     budget: Duration,
 ) -> Option<Standings> {
     let mut race = Race {
-        subject,
         sets,
         deadline,
         limit: budget.mul_f64(FIRST_LIMIT),
@@ -68,7 +62,7 @@ pub fn run(
     let [current, generic] = [false, true].map(|is_generic| {
         (has_parameters || !is_generic).then_some(())?;
         let recipe = Recipe { variation: as_now.clone(), is_generic, ..Recipe::default() };
-        subject.describe(&recipe.with(&UNHINDERED[..1]), sets[0], race.remaining())
+        sets[0].describe(&recipe.with(&UNHINDERED[..1]), race.remaining())
     });
     let generic = generic.zip(current.as_ref()).filter(|(own, custom)| own.shape != custom.shape);
     let generic = generic.map(|(own, custom)| (generic::is_chosen(&own, custom), own.text));
@@ -77,11 +71,7 @@ pub fn run(
     if plan.as_ref().is_some_and(Vec::is_empty) {
         return None;
     }
-    race.entrants.push(Entrant {
-        name: "current plan".into(),
-        plan: plan.unwrap_or_default(),
-        timings: Vec::new(),
-    });
+    race.entrants.push(Entrant::new("current plan", plan.unwrap_or_default()));
 
     race.trial(CURRENT);
     if !race.entrants[CURRENT].is_cut_short() && race.may_start_trial() {
@@ -92,9 +82,8 @@ pub fn run(
     // The other plans run from their text, but this one runs as the session plans it.
     let followed = race.follow(&race.entrants[CURRENT].plan);
     let is_pinnable = followed.is_some();
-    for neighbour in
-        followed.into_iter().flat_map(|own| own.neighbours).filter(|own| own.has_same_joins)
-    {
+    let neighbours = followed.into_iter().flat_map(|own| own.neighbours);
+    for neighbour in neighbours.filter(|own| own.has_same_joins) {
         race.enter_plan(neighbour.name, neighbour.plan);
     }
     for kind in kinds::all(&searches) {
@@ -111,7 +100,7 @@ pub fn run(
     }
     if let Some(winner) = winner.filter(|_| race.is_generic) {
         let plan = &mut race.entrants[winner].plan;
-        *plan = generic::for_prepared_statement(subject, plan, sets[0], budget);
+        *plan = generic::for_prepared_statement(&sets[0], plan, budget);
     }
     race.entrants.extend(bystander);
     Some(Standings { entrants: race.entrants, winner, is_generic_slow: race.is_generic })
@@ -123,10 +112,7 @@ impl Race<'_> {
     }
 
     pub fn finished(&self) -> impl Iterator<Item = (usize, &Entrant)> {
-        self.entrants
-            .iter()
-            .enumerate()
-            .filter(|(_, entrant)| !entrant.timings.is_empty() && !entrant.is_cut_short())
+        self.entrants.iter().enumerate().filter(|(_, entrant)| entrant.has_finished())
     }
 
     pub fn best_time(&self) -> Option<Duration> {
@@ -138,33 +124,23 @@ impl Race<'_> {
         self.remaining() > self.best_time().map_or(Duration::ZERO, |best| best * 4)
     }
 
-    /// Also returns what is known of the set's rows afterwards.
-    pub fn time_once(
-        &self,
-        at: usize,
-        set: usize,
-        limit: Duration,
-    ) -> Result<Option<(Timing, Vec<Observation>)>, Failure> {
+    pub fn time_once(&mut self, at: usize, set: usize, limit: Duration) -> Measured {
         let recipe = match at {
             CURRENT => Recipe { is_generic: self.is_generic, ..Recipe::default() },
             _ => following(&self.entrants[at].plan),
         };
-        let mut timed = self.subject.time(&recipe, self.sets[set], limit, &self.seen[set])?;
+        let timed = self.sets[set].time(&recipe, limit, &mut self.seen[set])?;
         // A generic plan is made once for many runs.
-        if let Some((timing, _)) = timed.as_mut().filter(|_| recipe.is_generic) {
-            timing.planning = Duration::ZERO;
-        }
-        Ok(timed)
+        let planning = |own: Timing| if recipe.is_generic { Duration::ZERO } else { own.planning };
+        Ok(timed.map(|own| Timing { planning: planning(own), ..own }))
     }
 
     /// Times the generic plan. If a prepared statement gets it and it is clearly the slower, it
     /// becomes the plan to beat. Otherwise it is returned, and only reported.
     fn enter_generic(&mut self, plan: Vec<u8>, is_chosen: bool) -> Option<Entrant> {
         let limit = self.best_time().map_or(self.limit, |best| self.limit.max(best * 2));
-        let custom = std::mem::replace(
-            &mut self.entrants[CURRENT],
-            Entrant { name: "generic plan".into(), plan, timings: Vec::new() },
-        );
+        let custom =
+            std::mem::replace(&mut self.entrants[CURRENT], Entrant::new("generic plan", plan));
         self.is_generic = true;
         self.entrants[CURRENT].timings = self.time(CURRENT, limit).unwrap_or_default();
         self.show(CURRENT);
@@ -191,9 +167,7 @@ impl Race<'_> {
             // Plans from PostgreSQL's own estimates differ more from each other.
             let seen = if kind.is_observed() { &self.seen[set][..] } else { &[] };
             let recipe = kind.recipe(seen).with(UNHINDERED);
-            if let Some(found) =
-                self.subject.describe(&recipe, self.sets[set], self.remaining() / 4)
-            {
+            if let Some(found) = self.sets[set].describe(&recipe, self.remaining() / 4) {
                 has_entered |= self.enter_plan(kind.name, found.text);
             }
         }
@@ -201,12 +175,12 @@ impl Race<'_> {
     }
 
     /// False if it has been tried.
-    fn enter_plan(&mut self, name: &str, plan: Vec<u8>) -> bool {
+    fn enter_plan(&mut self, name: &'static str, plan: Vec<u8>) -> bool {
         let mut tried = self.entrants.iter().map(|entrant| &entrant.plan).chain(&self.refused);
         if plan.is_empty() || tried.any(|other| *other == plan) {
             return false;
         }
-        self.entrants.push(Entrant { name: name.into(), plan, timings: Vec::new() });
+        self.entrants.push(Entrant::new(name, plan));
         let at = self.entrants.len() - 1;
         if !(self.trial(at) && self.is_known_to_fit(at)) {
             self.refused.extend(self.entrants.pop().map(|entrant| entrant.plan));
@@ -222,24 +196,17 @@ impl Race<'_> {
 
     /// What PostgreSQL makes of a plan that may leave methods open.
     fn follow(&self, plan: &[u8]) -> Option<Described> {
-        self.subject.describe(&following(plan), self.sets[0], self.remaining() / 4)
+        self.sets[0].describe(&following(plan), self.remaining() / 4)
     }
 
     /// Changes one join of the leader at a time, and goes on from a plan that is clearly faster.
-    fn improve_leader(&mut self) {
+    fn improve_leader(&mut self) -> Option<()> {
         for _ in 0..IMPROVEMENTS {
-            let Some((_, leader)) = self.finished().min_by_key(|(_, entrant)| entrant.total())
-            else {
-                return;
-            };
+            let leader = self.finished().map(|(_, own)| own).min_by_key(|own| own.total())?;
             let goal = leader.total().mul_f64(IMPROVED);
-            let Some(Described { neighbours, loops, .. }) = self.follow(&leader.plan) else {
-                return;
-            };
+            let Described { neighbours, loops, .. } = self.follow(&leader.plan)?;
             for neighbour in neighbours {
-                if !self.may_start_trial() {
-                    return;
-                }
+                self.may_start_trial().then_some(())?;
                 // One more loop is nearly always a cross product.
                 if let Some(found) =
                     self.follow(&neighbour.plan).filter(|found| found.loops <= loops)
@@ -247,10 +214,9 @@ impl Race<'_> {
                     self.enter_plan(neighbour.name, found.text);
                 }
             }
-            if self.best_time().is_none_or(|best| best > goal) {
-                return;
-            }
+            self.best_time().filter(|&best| best <= goal)?;
         }
+        Some(())
     }
 
     fn enter_from_feedback(&mut self) -> bool {
@@ -265,16 +231,13 @@ impl Race<'_> {
         let (mut timings, mut left) = (Vec::new(), limit);
         for set in 0..sets {
             let own_limit = left.max(limit / sets as u32).min(self.remaining());
-            let timing;
-            (timing, self.seen[set]) = match self.time_once(at, set, own_limit) {
+            let timing = match self.time_once(at, set, own_limit) {
                 Ok(timed) => timed?,
                 Err(failure) if at == CURRENT => failure.raise(),
                 // Another order can run a filter on rows that the current one never shows it.
                 Err(_) => {
-                    notice(
-                        format!("{}: failed, and is left out", self.entrants[at].name).as_bytes(),
-                        None,
-                    );
+                    let message = format!("{}: failed, and is left out", self.entrants[at].name);
+                    notice(message.as_bytes(), None);
                     return None;
                 }
             };

@@ -1,16 +1,24 @@
 //! What a race has measured.
 
-use crate::alternatives::subject::Timing;
+use crate::alternatives::Timing;
 use std::time::Duration;
 
 pub struct Entrant {
-    pub name: String,
+    pub name: &'static str,
     pub plan: Vec<u8>,
     /// One for each set of values.
     pub(super) timings: Vec<Timing>,
 }
 
 impl Entrant {
+    pub(super) fn new(name: &'static str, plan: Vec<u8>) -> Self {
+        Self { name, plan, timings: Vec::new() }
+    }
+
+    pub(super) fn has_finished(&self) -> bool {
+        !self.timings.is_empty() && !self.is_cut_short()
+    }
+
     pub fn is_cut_short(&self) -> bool {
         self.timings.iter().any(|timing| timing.is_cut_short)
     }

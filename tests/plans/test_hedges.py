@@ -11,7 +11,8 @@ from harness.everyday import queries
 from harness.plans import nodes
 
 FOLDER = REPOSITORY / "src/planner/hedges"
-NAMES = re.findall(r"^    &(\w+)::", (FOLDER / "mod.rs").read_text(), re.MULTILINE)
+NAMES = re.findall(r'^    \("(\w+)", Freedom::', (FOLDER / "mod.rs").read_text(), re.MULTILINE)
+assert NAMES
 
 
 def example(name):

@@ -4,22 +4,19 @@
 //! Anything else might run a user's code, take a lock or send a message, as `to_json` calls a user's
 //! cast and `tsquery`'s input complains of stop words.
 
-use crate::pg::catalog::lookups::{
-    get_element_type, get_func_name, get_opcode, get_opname, getBaseType, type_is_enum,
-};
-use crate::pg::nodes::{Expr, Var, View};
 use crate::pg::version::may_execute;
+use crate::pg::{
+    Expr, Var, View, get_element_type, get_func_name, get_opcode, get_opname, getBaseType,
+    type_is_enum,
+};
 use pgrx::pg_sys::NodeTag::*;
 use pgrx::pg_sys::{self, BuiltinOid, Oid};
 
-const TIME_TYPES: [Oid; 6] = [
-    pg_sys::DATEOID,
-    pg_sys::TIMEOID,
-    pg_sys::TIMETZOID,
-    pg_sys::TIMESTAMPOID,
-    pg_sys::TIMESTAMPTZOID,
-    pg_sys::INTERVALOID,
-];
+/// Their arrays pass too, and so do all enums.
+const TYPES: &str = "DATE TIME TIMETZ TIMESTAMP TIMESTAMPTZ INTERVAL BOOL INT2 INT4 INT8 FLOAT4 \
+    FLOAT8 NUMERIC TEXT VARCHAR BPCHAR CHAR NAME BYTEA UUID JSON JSONB JSONPATH INET \
+    CIDR MACADDR BIT VARBIT TSVECTOR TSQUERY POINT BOX INT4RANGE INT8RANGE NUMRANGE \
+    DATERANGE TSRANGE TSTZRANGE";
 
 /// They compute on their arguments alone. At most they read settings, such as the time zone.
 const FUNCTIONS: &str = "abs age array_length array_position array_to_string ascii bit_length btrim \
@@ -53,46 +50,9 @@ pub(super) fn is_pinned(object: Oid) -> bool {
 }
 
 pub(super) fn is_plain_type(given: Oid) -> bool {
-    use BuiltinOid::*;
-    let is_listed = |candidate: Oid| {
-        TIME_TYPES.contains(&candidate)
-            || matches!(
-                BuiltinOid::try_from(candidate),
-                Ok(BOOLOID
-                    | INT2OID
-                    | INT4OID
-                    | INT8OID
-                    | FLOAT4OID
-                    | FLOAT8OID
-                    | NUMERICOID
-                    | TEXTOID
-                    | VARCHAROID
-                    | BPCHAROID
-                    | CHAROID
-                    | NAMEOID
-                    | BYTEAOID
-                    | UUIDOID
-                    | JSONOID
-                    | JSONBOID
-                    | JSONPATHOID
-                    | INETOID
-                    | CIDROID
-                    | MACADDROID
-                    | BITOID
-                    | VARBITOID
-                    | TSVECTOROID
-                    | TSQUERYOID
-                    | POINTOID
-                    | BOXOID
-                    | INT4RANGEOID
-                    | INT8RANGEOID
-                    | NUMRANGEOID
-                    | DATERANGEOID
-                    | TSRANGEOID
-                    | TSTZRANGEOID)
-            )
-    };
-    is_listed(given) || type_is_enum(given) || is_listed(get_element_type(given))
+    let name = |own: BuiltinOid| format!("{own:?}").replace("OID", "").into_bytes();
+    let is_plain = |own: Oid| own.try_into().is_ok_and(|own| is_listed(TYPES, &name(own)));
+    is_plain(given) || type_is_enum(given) || is_plain(get_element_type(given))
 }
 
 /// Whether the node is harmless, if its children are.

@@ -1,15 +1,12 @@
 //! Runs filters on the visible rows of single pages.
 
-use super::harmless::columns_if_harmless;
-use super::source::Source;
-use crate::pg::executor::attempt;
-use crate::pg::nodes::{Clause, Rel, copy_node, make_list};
-use crate::pg::utils::Backend;
-use crate::pg::version;
+use crate::pg::{
+    Clause, Rel, Source, attempt, check_for_interrupts, columns_if_harmless, copy_node, make_list,
+    version,
+};
 use pgrx::itemptr::{item_pointer_get_both, item_pointer_set_all};
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, BlockNumber, Buffer, Datum, HeapTupleData, OffsetNumber};
-use qjoin_core::Host;
 use std::ptr::null_mut;
 
 unsafe extern "C-unwind" {
@@ -165,11 +162,8 @@ impl Reader<'_> {
                 let fork = pg_sys::ForkNumber::MAIN_FORKNUM;
                 (relation, pg_sys::RelationGetNumberOfBlocksInFork(relation, fork))
             };
-            let columns = self
-                .columns
-                .iter()
-                .map(|&column| self.source.rel().same_column(column, rel))
-                .collect();
+            let own_number = |&column: &i16| self.source.rel().same_column(column, rel);
+            let columns = self.columns.iter().map(own_number).collect();
             self.tables[leaf] = Some(Table { relation, blocks, columns });
         }
         self.tables[leaf].as_ref()
@@ -194,7 +188,7 @@ impl Reader<'_> {
         block: BlockNumber,
         offsets: Option<&[OffsetNumber]>,
     ) -> Option<()> {
-        Backend.poll();
+        check_for_interrupts();
         *self.allowance = self.allowance.checked_sub(1)?;
         let relation = self.table(leaf)?.relation;
         // SAFETY: as in `heapgetpage`, the lock covers the tests of visibility, and the pin keeps
@@ -202,14 +196,12 @@ impl Reader<'_> {
         unsafe {
             let buffer = pg_sys::ReadBuffer(relation, block);
             pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
-            let mut page = Page { relation, buffer, block, snapshot: &mut self.snapshot };
+            let last_offset = pg_sys::PageGetMaxOffsetNumber(pg_sys::BufferGetPage(buffer));
+            let (table, snapshot) = ((*relation).rd_id, &mut self.snapshot);
+            let mut page = Page { table, buffer, block, last_offset, snapshot };
             let rows: Vec<_> = match offsets {
-                Some(offsets) => {
-                    offsets.iter().filter_map(|&first| page.visible_version(first)).collect()
-                }
-                None => {
-                    (1..=page.last_offset()).filter_map(|offset| page.visible_row(offset)).collect()
-                }
+                Some(firsts) => firsts.iter().filter_map(|&at| page.visible_version(at)).collect(),
+                None => (1..=last_offset).filter_map(|at| page.visible_row(at)).collect(),
             };
             pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as i32);
             for mut row in rows {
@@ -255,10 +247,8 @@ impl Reader<'_> {
                     let (value, length) = (*slot.tts_values.add(at), attribute.attlen.into());
                     let copy =
                         || pg_guard_ffi_boundary(|| datumCopy(value, attribute.attbyval, length));
-                    Key {
-                        type_id: attribute.atttypid,
-                        value: (!*slot.tts_isnull.add(at)).then(copy),
-                    }
+                    let value = (!*slot.tts_isnull.add(at)).then(copy);
+                    Key { type_id: attribute.atttypid, value }
                 };
                 self.tally.keys.push(self.key_columns.iter().map(copy).collect());
             }
@@ -268,38 +258,32 @@ impl Reader<'_> {
 
 /// A heap page that is pinned and locked.
 struct Page<'a> {
-    relation: pg_sys::Relation,
+    table: pg_sys::Oid,
     buffer: Buffer,
     block: BlockNumber,
+    last_offset: OffsetNumber,
     snapshot: &'a mut pg_sys::SnapshotData,
 }
 
 impl Page<'_> {
-    fn last_offset(&self) -> OffsetNumber {
-        // SAFETY: the page is pinned and locked.
-        unsafe { pg_sys::PageGetMaxOffsetNumber(pg_sys::BufferGetPage(self.buffer)) }
-    }
-
     fn item(&self, offset: OffsetNumber) -> Option<pg_sys::ItemIdData> {
-        let exists = (1..=self.last_offset()).contains(&offset);
+        (1..=self.last_offset).contains(&offset).then_some(())?;
         // SAFETY: the page is pinned and locked, and has this line pointer.
-        exists
-            .then(|| unsafe { *pg_sys::PageGetItemId(pg_sys::BufferGetPage(self.buffer), offset) })
+        Some(unsafe { *pg_sys::PageGetItemId(pg_sys::BufferGetPage(self.buffer), offset) })
     }
 
     fn row(&self, offset: OffsetNumber) -> Option<HeapTupleData> {
         let item = self.item(offset).filter(|item| item.lp_flags() == pg_sys::LP_NORMAL)?;
+        let mut t_self = pg_sys::ItemPointerData::default();
+        item_pointer_set_all(&mut t_self, self.block, offset);
         // SAFETY: a normal line pointer leads to a row on its page.
-        unsafe {
-            let mut row = HeapTupleData {
-                t_len: item.lp_len(),
-                t_tableOid: (*self.relation).rd_id,
-                t_data: pg_sys::BufferGetPage(self.buffer).add(item.lp_off() as usize).cast(),
-                ..Default::default()
-            };
-            item_pointer_set_all(&mut row.t_self, self.block, offset);
-            Some(row)
-        }
+        let data = unsafe { pg_sys::BufferGetPage(self.buffer).add(item.lp_off() as usize) };
+        Some(HeapTupleData {
+            t_len: item.lp_len(),
+            t_self,
+            t_tableOid: self.table,
+            t_data: data.cast(),
+        })
     }
 
     fn visible_row(&mut self, offset: OffsetNumber) -> Option<HeapTupleData> {
@@ -314,7 +298,7 @@ impl Page<'_> {
         let item = self.item(first)?;
         let mut offset =
             if item.lp_flags() == pg_sys::LP_REDIRECT { item.lp_off() as u16 } else { first };
-        for _ in 0..self.last_offset() {
+        for _ in 0..self.last_offset {
             if let Some(row) = self.visible_row(offset) {
                 return Some(row);
             }

@@ -1,15 +1,12 @@
 //! Finds rows through the first column of a B-tree.
 
-use super::harmless::{is_pinned, is_plain_type};
-use super::heap::{Key, Reader};
-use super::source::Source;
-use crate::pg::catalog::lookups::{get_commutator, get_opcode};
-use crate::pg::nodes::{Clause, Index, Rel, Var, View};
-use crate::pg::utils::{Backend, buffer_usage};
-use crate::pg::version;
+use super::{is_pinned, is_plain_type};
+use crate::pg::{
+    Clause, Index, Key, Reader, Rel, Source, Var, View, buffer_usage, check_for_interrupts,
+    get_commutator, get_opcode, version,
+};
 use pgrx::itemptr::item_pointer_get_both;
 use pgrx::pg_sys::{self, BlockNumber, InvalidOid, OffsetNumber, Oid, ScanKeyEntryInitialize};
-use qjoin_core::Host;
 use std::ptr::null_mut;
 
 /// The most entries that one search counts.
@@ -53,13 +50,8 @@ impl Equality {
             && is_pinned(operator)
             && operands.iter().all(|side| is_plain_type(side.type_id()));
         let types = operands.map(|side| side.as_var().map_or(side, Var::node).type_id());
-        (is_plain && column > 0).then(|| Self {
-            rel,
-            column,
-            operator,
-            collation: call.inputcollid(),
-            types,
-        })
+        let collation = call.inputcollid();
+        (is_plain && column > 0).then_some(Self { rel, column, operator, collation, types })
     }
 
     /// `None` for NULL, which equals nothing.
@@ -163,7 +155,7 @@ impl Reader<'_> {
         keys: &mut [pg_sys::ScanKeyData],
         entries: &mut Vec<(usize, BlockNumber, OffsetNumber)>,
     ) -> Option<bool> {
-        Backend.poll();
+        check_for_interrupts();
         let after_descent = self.allowance.checked_sub(descent(index))?;
         *self.allowance = after_descent;
         let table = self.table(leaf)?.relation;
@@ -171,8 +163,8 @@ impl Reader<'_> {
         // locks, and no row is fetched under it.
         unsafe {
             let relation = pg_sys::index_open((*index.0).indexoid, pg_sys::NoLock as i32);
-            let (snapshot, count) = (&raw mut pg_sys::SnapshotAnyData, keys.len() as i32);
-            let scan = version::begin_index_scan(table, relation, snapshot, count);
+            let count = keys.len() as i32;
+            let scan = version::begin_index_scan([table, relation], count);
             // Dead entries would otherwise be passed over unseen, on any number of pages.
             (*scan).ignore_killed_tuples = false;
             pg_sys::index_rescan(scan, keys.as_mut_ptr(), count, null_mut(), 0);

@@ -8,7 +8,4 @@ mod heap;
 mod index;
 mod source;
 
-pub use harmless::columns_if_harmless;
-pub use heap::{Key, Reader, Tally};
-pub use index::{Bound, Equality, Found};
-pub use source::{Source, is_possible};
+pub use {harmless::*, heap::*, index::*, source::*};

@@ -1,15 +1,13 @@
 //! The tables behind one of the planner's relations, and whether they may be read.
 
-use crate::pg::catalog::lookups::{IsCatalogRelationOid, get_rel_namespace};
-use crate::pg::catalog::privileges::may_select;
-use crate::pg::executor::attempt;
-use crate::pg::nodes::{RangeEntry, Rel};
-use crate::pg::utils::current_role;
-use crate::pg::version;
+use crate::pg::{
+    IsCatalogRelationOid, RangeEntry, Rel, attempt, current_role, get_rel_namespace, may_select,
+    version,
+};
 use pgrx::pg_sys::{self, InvalidOid};
 
 /// Whether this statement may read rows while it is planned.
-pub fn is_possible() -> bool {
+pub fn can_read_rows() -> bool {
     // SAFETY: the snapshot is read only if there is one.
     attempt::is_possible()
         && unsafe {
@@ -62,10 +60,11 @@ impl Source {
         // SAFETY: the node is live. A cached plan must not carry what it read to another role.
         unsafe { (*self.rel.root().global().0).dependsOnRole = true };
         let table = self.rel.entry().table();
+        let schema = get_rel_namespace(table);
         let mut roles =
             [current_role(), self.rel.view_owner()].into_iter().filter(|&role| role != InvalidOid);
         self.rel.entry().policies().is_empty()
-            && version::may_use_schema(current_role(), get_rel_namespace(table))
+            && version::has_right(pg_sys::NamespaceRelationId, schema, pg_sys::ACL_USAGE)
             && !columns.is_empty()
             && roles.all(|role| columns.iter().all(|&column| may_select(role, table, column)))
     }

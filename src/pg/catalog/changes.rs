@@ -24,7 +24,7 @@ fn of_relation(relation: Oid) -> &'static AtomicU64 {
 }
 
 /// Called once, when the library is loaded.
-pub fn watch() {
+pub fn subscribe() {
     unsafe extern "C-unwind" fn on_relation(_: Datum, relation: Oid) {
         if relation == InvalidOid {
             RELATIONS.iter().for_each(stamp)

@@ -3,9 +3,10 @@
 //! They must not be volatile, and must be built in or PARALLEL SAFE, which is PostgreSQL's label for
 //! code that may be run that way. An SQL function that can be inlined counts by its body.
 
-use super::lookups::{format_procedure, func_parallel, func_volatile, is_built_in};
-use crate::pg::executor::attempt;
-use crate::pg::nodes::{Expr, List, Query, RangeEntry, View, Wrap, copy_node, make_list};
+use crate::pg::{
+    Expr, List, Query, RangeEntry, View, Wrap, attempt, copy_node, format_procedure, func_parallel,
+    func_volatile, is_built_in, make_list,
+};
 use pgrx::pg_sys::NodeTag::*;
 use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
 use serde::{Deserialize, Serialize};
@@ -130,7 +131,7 @@ fn inline(function: Oid, work: impl FnOnce() -> Option<Expr>) -> Option<Expr> {
 fn inlined_body(call: Expr, function: Oid) -> Option<Expr> {
     // SAFETY: each cast follows the tag, and only the copy is changed.
     unsafe {
-        let copy = Expr(copy_node(call.0));
+        let copy = call.copy();
         let arguments = match call.tag() {
             T_FuncExpr => &mut (*copy.0.cast::<pg_sys::FuncExpr>()).args,
             T_OpExpr => &mut (*copy.0.cast::<pg_sys::OpExpr>()).args,
@@ -142,7 +143,7 @@ fn inlined_body(call: Expr, function: Oid) -> Option<Expr> {
                 return own.0;
             }
             let (kind, modifier) = (own.type_id(), own.type_modifier());
-            pg_sys::makeVar(1, 1, kind, modifier, pg_sys::exprCollation(own.0), 0).cast()
+            pg_sys::makeVar(1, 1, kind, modifier, own.collation(), 0).cast()
         };
         *arguments = make_list(List::<Expr>::wrap(*arguments).map(stand_in));
         let body =

@@ -1,7 +1,7 @@
 //! Facts from the catalogs, under the names that PostgreSQL has for them. For a missing object each
 //! gives an empty result or raises an error.
 
-use crate::pg::nodes::Wrap;
+use crate::pg::Wrap;
 use pgrx::pg_sys::{self, Oid};
 use std::ffi::c_char;
 
@@ -24,6 +24,8 @@ lookups! {
     format_type_be_qualified(type_id: Oid) -> Vec<u8>;
     func_parallel(function: Oid) -> c_char;
     func_volatile(function: Oid) -> c_char;
+    check_enable_rls(table: Oid, role: Oid, is_quiet: bool) -> u32;
+    get_array_type(element_type: Oid) -> Oid;
     get_attname(table: Oid, column: i16, may_be_missing: bool) -> Vec<u8>;
     get_collation_name(collation: Oid) -> Vec<u8>;
     get_commutator(operator: Oid) -> Oid;
@@ -39,7 +41,11 @@ lookups! {
     get_rel_namespace(table: Oid) -> Oid;
     get_typ_typrelid(row_type: Oid) -> Oid;
     getBaseType(type_id: Oid) -> Oid;
+    GetUserNameFromId(role: Oid, may_be_missing: bool) -> Vec<u8>;
+    has_privs_of_role(member: Oid, role: Oid) -> bool;
     IsCatalogRelationOid(table: Oid) -> bool;
+    pg_attribute_aclcheck(table: Oid, column: i16, role: Oid, right: pg_sys::AclMode) -> u32;
+    pg_class_aclcheck(table: Oid, role: Oid, right: pg_sys::AclMode) -> u32;
     type_is_enum(type_id: Oid) -> bool;
     TypeCategory(type_id: Oid) -> c_char;
 }

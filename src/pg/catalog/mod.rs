@@ -1,7 +1,9 @@
 //! The catalogs, and the extension's own table.
 
 pub mod changes;
-pub mod functions;
+mod functions;
 pub mod lookups;
-pub mod pin_table;
-pub mod privileges;
+mod pin_table;
+mod privileges;
+
+pub use {changes::*, functions::*, lookups::*, pin_table::*, privileges::*};

@@ -4,11 +4,12 @@
 //! survives pg_upgrade, but which no publication takes in and no SQL can change. The extension's script
 //! of version 0.2.0 has a table with the same columns instead.
 
-use crate::pg::nodes::{List, Statement, Wrap};
-use crate::pg::utils::{check_for_interrupts, raise};
+use crate::pg::{
+    Argument, List, Statement, Value, Wrap, check_for_interrupts, form_tuple, raise, row, version,
+};
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Datum, InvalidOid, Oid};
-use pgrx::{FromDatum, IntoDatum, PgSqlErrorCode};
+use pgrx::{FromDatum, PgSqlErrorCode};
 use std::ffi::c_int;
 
 const READ_LOCK: c_int = pg_sys::AccessShareLock as c_int;
@@ -30,6 +31,9 @@ pub struct Row {
     pub plan: Vec<u8>,
 }
 
+/// `planning_ms`, `run_ms` and `unpinned_ms`, as `qjoin.tune` measured them.
+pub type Times = [Option<f64>; 3];
+
 /// All the columns. Text is in the server's encoding.
 pub struct PinRecord {
     pub row: Row,
@@ -37,18 +41,26 @@ pub struct PinRecord {
     pub search_path: Vec<u8>,
     pub pinned_at: pg_sys::TimestampTz,
     pub pinned_by: Vec<u8>,
-    /// `planning_ms`, `run_ms` and `unpinned_ms`.
-    pub times: [Option<f64>; 3],
+    pub times: Times,
+}
+
+/// # Safety
+/// The descriptor is live.
+unsafe fn has_own_columns(row: pg_sys::TupleDesc) -> bool {
+    // SAFETY: the caller's promise.
+    unsafe {
+        (0..(*row).natts as usize).map(|at| version::attribute(row, at).atttypid).eq(COLUMN_TYPES)
+    }
 }
 
 impl Row {
     /// # Safety
     /// `column` gives the values of a row with the table's column types, counted from 0.
     unsafe fn read(column: impl Fn(usize) -> Option<Datum>) -> Option<Self> {
-        // SAFETY: the caller's promise. A uuid is passed as a pointer to its bytes.
+        // SAFETY: the caller's promise.
         unsafe {
             Some(Self {
-                key: u128::from_be_bytes(*column(0)?.cast_mut_ptr()),
+                key: u128::read(column(0)?)?,
                 id: i64::from_datum(column(1)?, false)?,
                 format: i32::from_datum(column(2)?, false)?,
                 plan: Vec::from_datum(column(3)?, false)?,
@@ -64,9 +76,7 @@ impl PinRecord {
         // SAFETY: the caller's promise, and the check of the columns' types.
         let record = || unsafe {
             let row = (*slot).tts_tupleDescriptor;
-            let types = (0..(*row).natts as usize)
-                .map(|at| crate::pg::version::attribute(row, at).atttypid);
-            types.eq(COLUMN_TYPES).then_some(())?;
+            has_own_columns(row).then_some(())?;
             pg_sys::slot_getsomeattrs_int(slot, (*row).natts);
             let column = |at| (!*(*slot).tts_isnull.add(at)).then(|| *(*slot).tts_values.add(at));
             let text = |at| Vec::from_datum(column(at)?, false);
@@ -113,17 +123,14 @@ impl PinTable {
 
     /// `None` if another session has locked or dropped the table: planning does not wait.
     pub fn rows(self) -> Option<Vec<Row>> {
-        let mut rows = Vec::new();
         // SAFETY: the relation is locked while it is open.
         unsafe {
             pg_sys::ConditionalLockRelationOid(self.0, READ_LOCK).then_some(())?;
             let table = pg_sys::try_relation_open(self.0, READ_LOCK);
-            if !table.is_null() {
-                scan(table, |row, _| rows.push(row));
-                pg_sys::relation_close(table, READ_LOCK);
-            }
             pg_sys::UnlockRelationOid(self.0, READ_LOCK);
-            (!table.is_null()).then_some(rows)
+            let rows = has_own_columns(table.as_ref()?.rd_att).then(|| scan(table));
+            pg_sys::relation_close(table, READ_LOCK);
+            Some(rows?.into_iter().map(|(row, _)| row).collect())
         }
     }
 
@@ -144,6 +151,7 @@ impl PinTable {
         // SAFETY: the relation is open and locked for the call.
         unsafe {
             let table = pg_sys::relation_open(self.0, WRITE_LOCK);
+            assert!(has_own_columns((*table).rd_att), "qjoin.pin_store has been altered");
             let result = change(table);
             pg_sys::relation_close(table, pg_sys::NoLock as c_int);
             self.announce_change();
@@ -154,39 +162,24 @@ impl PinTable {
 
     /// Deletes the rows that `is_meant` accepts. Returns their ids, and the ids of those that stay.
     pub fn delete(self, is_meant: impl Fn(&Row) -> bool) -> [Vec<i64>; 2] {
-        let (mut deleted, mut kept) = (Vec::new(), Vec::new());
         // SAFETY: the relation is open, and under its lock nobody else changes a row.
         self.change(|table| unsafe {
-            scan(table, |row, mut place| match is_meant(&row) {
-                true => {
-                    pg_sys::CatalogTupleDelete(table, &mut place);
-                    deleted.push(row.id);
-                }
-                false => kept.push(row.id),
-            });
-        });
-        [deleted, kept]
+            let (mut meant, kept): (Vec<_>, _) =
+                scan(table).into_iter().partition(|own| is_meant(&own.0));
+            meant.iter_mut().for_each(|(_, place)| pg_sys::CatalogTupleDelete(table, place));
+            [meant, kept].map(|rows| rows.iter().map(|(row, _)| row.id).collect())
+        })
     }
 
     pub fn insert(self, record: PinRecord) {
-        let PinRecord { row, query, search_path, pinned_at, pinned_by, times } = record;
-        let key = row.key.to_be_bytes();
-        let first = [Some(key.as_ptr().into()), row.id.into_datum(), row.format.into_datum()];
-        let columns: Vec<Option<Datum>> = (first.into_iter())
-            .chain([row.plan, query, search_path].map(IntoDatum::into_datum))
-            .chain([pinned_at.into_datum(), pinned_by.into_datum()])
-            .chain(times.map(IntoDatum::into_datum))
-            .collect();
-        let mut nulls: Vec<_> = columns.iter().map(Option::is_none).collect();
-        let mut values: Vec<_> = columns.iter().map(|value| value.unwrap_or(0.into())).collect();
-        // SAFETY: `find` has checked that the relation has exactly these columns.
+        let PinRecord { row: Row { key, id, format, plan }, query, search_path, .. } = record;
+        let mut row = row![key, id, i64::from(format), plan, query, search_path];
+        row.extend(row![record.pinned_at, record.pinned_by]);
+        row.extend(record.times.map(Value::from));
+        // SAFETY: the relation is open, and has exactly these columns.
         self.change(|table| unsafe {
             check_indexes(table);
-            let (values, nulls) = (values.as_mut_ptr(), nulls.as_mut_ptr());
-            pg_sys::CatalogTupleInsert(
-                table,
-                pg_sys::heap_form_tuple((*table).rd_att, values, nulls),
-            );
+            pg_sys::CatalogTupleInsert(table, form_tuple(&row, (*table).rd_att));
         });
     }
 
@@ -226,12 +219,13 @@ unsafe fn check_indexes(table: pg_sys::Relation) {
     }
 }
 
-/// Visits all that is committed, and this transaction's own changes. Under no isolation level does it
+/// All that is committed, and this transaction's own changes. Under no isolation level does it
 /// take a predicate lock.
 ///
 /// # Safety
 /// The relation is open, and has the table's columns.
-unsafe fn scan(table: pg_sys::Relation, mut visit: impl FnMut(Row, pg_sys::ItemPointerData)) {
+unsafe fn scan(table: pg_sys::Relation) -> Vec<(Row, pg_sys::ItemPointerData)> {
+    let mut rows = Vec::new();
     // SAFETY: the caller's promise.
     unsafe {
         let snapshot = &raw mut pg_sys::SnapshotSelfData;
@@ -245,10 +239,9 @@ unsafe fn scan(table: pg_sys::Relation, mut visit: impl FnMut(Row, pg_sys::ItemP
                     pg_sys::heap_getattr(tuple.as_ptr(), at as c_int + 1, row, &mut is_null);
                 (!is_null).then_some(value)
             };
-            if let Some(row) = Row::read(column) {
-                visit(row, tuple.as_ref().t_self);
-            }
+            rows.extend(Row::read(column).map(|row| (row, tuple.as_ref().t_self)));
         }
         pg_sys::systable_endscan(scan);
     }
+    rows
 }

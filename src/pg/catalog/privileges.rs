@@ -1,26 +1,20 @@
 //! What a role may read.
 
-use crate::pg::executor::attempt;
-use crate::pg::nodes::{Rel, Relids, Root, Var, make_list};
-use crate::pg::utils::{
-    c_string, check_stack_depth, current_role, guc, is_superuser, quote_identifier,
+use crate::pg::{
+    GetUserNameFromId, Rel, Relids, Root, Var, attempt, c_string, check_enable_rls,
+    check_stack_depth, current_role, guc, has_privs_of_role, is_superuser, make_list,
+    pg_attribute_aclcheck, pg_class_aclcheck, quote_identifier,
 };
-use pgrx::pg_sys::{self, AclResult, CheckEnableRlsResult, Oid, RTEKind};
+use pgrx::pg_sys::AclResult::ACLCHECK_OK;
+use pgrx::pg_sys::{self, CheckEnableRlsResult, Oid, RTEKind};
 use std::ffi::CStr;
 
 const WHOLE_ROW: i16 = 0;
 
-pub fn current_role_name() -> Vec<u8> {
-    // SAFETY: the role exists, or the call raises an error.
-    unsafe { CStr::from_ptr(pg_sys::GetUserNameFromId(current_role(), false)) }.to_bytes().to_vec()
-}
-
 /// The rule of `pg_stat_statements`.
 pub fn may_see_statements_of(role: Oid) -> bool {
-    let own = current_role();
-    // SAFETY: it looks up the catalogs.
-    own == role
-        || unsafe { pg_sys::has_privs_of_role(own, Oid::from(pg_sys::ROLE_PG_READ_ALL_STATS)) }
+    current_role() == role
+        || has_privs_of_role(current_role(), pg_sys::ROLE_PG_READ_ALL_STATS.into())
 }
 
 /// Only a superuser gains no right by acting as another role.
@@ -32,8 +26,8 @@ pub fn may_act_as(role: Oid) -> bool {
 /// the same schemas.
 pub fn act_as_until_rollback(role: Oid) {
     assert!(attempt::running().is_some() && may_act_as(role), "only a rollback undoes this");
-    let own = quote_identifier(&current_role_name());
-    let path = guc::setting(c"search_path").unwrap_or_default();
+    let own = quote_identifier(&GetUserNameFromId(current_role(), false));
+    let path = guc::setting(c"search_path");
     let names = path.split(|&byte| byte == b',');
     let names: Vec<_> =
         names.map(|name| if name.trim_ascii() == b"\"$user\"" { &own } else { name }).collect();
@@ -69,22 +63,15 @@ pub fn prevent_if_read_only(what: &CStr) {
 /// Whether `role` could select this column of every row. It is the test that `pg_stats` makes.
 pub fn may_select(role: Oid, table: Oid, column: i16) -> bool {
     let select = pg_sys::ACL_SELECT as pg_sys::AclMode;
-    // SAFETY: these look up the catalogs, and raise an error for a missing object.
-    unsafe {
-        let is_granted = pg_sys::pg_class_aclcheck(table, role, select) == AclResult::ACLCHECK_OK
-            || (column != WHOLE_ROW
-                && pg_sys::pg_attribute_aclcheck(table, column, role, select)
-                    == AclResult::ACLCHECK_OK);
-        let row_security = pg_sys::check_enable_rls(table, role, true);
-        is_granted && row_security != CheckEnableRlsResult::RLS_ENABLED as i32
-    }
+    let has_column =
+        || column != WHOLE_ROW && pg_attribute_aclcheck(table, column, role, select) == ACLCHECK_OK;
+    (pg_class_aclcheck(table, role, select) == ACLCHECK_OK || has_column())
+        && check_enable_rls(table, role, true) != CheckEnableRlsResult::RLS_ENABLED
 }
 
 /// Whether a table has row security, which does not apply to the current role.
 pub fn bypasses_row_security(table: Oid) -> bool {
-    // SAFETY: it looks up the catalogs, and accepts a missing table.
-    let result = unsafe { pg_sys::check_enable_rls(table, pg_sys::InvalidOid, true) };
-    result == CheckEnableRlsResult::RLS_NONE_ENV as i32
+    check_enable_rls(table, pg_sys::InvalidOid, true) == CheckEnableRlsResult::RLS_NONE_ENV
 }
 
 impl Rel {

@@ -1,23 +1,46 @@
 //! One execution of a plan, and what it takes to plan and run its statement again.
 
-use crate::pg::nodes::{Query, Statement, nodes};
-use crate::pg::utils::{Override, new_context};
-use pgrx::pg_sys::{self, ParamListInfo, QueryDesc};
+use crate::pg::{
+    NodeState, NodeWork, Nodes, Query, Statement, copy_node, in_memory, new_context, nodes,
+    overriding,
+};
+use pgrx::pg_sys::{self, None_Receiver, ParamListInfo, QueryDesc};
 use std::ffi::CStr;
 use std::ptr::null_mut;
 use std::time::{Duration, Instant};
 
-nodes! { Execution = QueryDesc { plan: Statement = plannedstmt, instrumentation: i32 = instrument_options } }
+nodes! {
+    Execution = QueryDesc {
+        plan: Statement = plannedstmt, top: Option<NodeState> = planstate,
+        instrumentation: i32 = instrument_options,
+    }
+}
 
 /// What a statement is run with.
 #[derive(Clone, Copy)]
 pub struct Inputs {
     pub(in crate::pg) values: ParamListInfo,
+    pub(in crate::pg) snapshot: pg_sys::Snapshot,
     /// A trigger's transition tables.
     pub(in crate::pg) environment: *mut pg_sys::QueryEnvironment,
     /// How many rows its caller reads, or 0 for all.
     pub rows: u64,
 }
+
+impl Inputs {
+    /// An execution whose rows go nowhere. `options` are of its instrumentation.
+    pub(in crate::pg) fn execution(self, plan: Statement, text: &CStr, options: i32) -> Execution {
+        let Self { values, snapshot, environment, .. } = self;
+        let (create, text) = (pg_sys::CreateQueryDesc, text.as_ptr());
+        // SAFETY: it only stores the pointers, and registers the snapshot.
+        Execution(unsafe {
+            create(plan.0, text, snapshot, null_mut(), None_Receiver, values, environment, options)
+        })
+    }
+}
+
+/// An option of instrumentation.
+pub(in crate::pg) const COUNTING_ROWS: i32 = pg_sys::InstrumentOption::INSTRUMENT_ROWS as i32;
 
 impl Execution {
     /// It may hold other statements too.
@@ -39,7 +62,9 @@ impl Execution {
 
     pub fn inputs(self) -> Inputs {
         // SAFETY: the execution is live.
-        unsafe { Inputs { values: (*self.0).params, environment: (*self.0).queryEnv, rows: 0 } }
+        let &QueryDesc { params: values, snapshot, queryEnv: environment, .. } =
+            unsafe { &*self.0 };
+        Inputs { values, snapshot, environment, rows: 0 }
     }
 
     /// A portal's execution gets its receiver only when it is run.
@@ -51,7 +76,12 @@ impl Execution {
     /// It takes effect only before the executor starts.
     pub fn count_rows(self) {
         // SAFETY: the execution is live.
-        unsafe { (*self.0).instrument_options |= pg_sys::InstrumentOption::INSTRUMENT_ROWS as i32 }
+        unsafe { (*self.0).instrument_options |= COUNTING_ROWS }
+    }
+
+    /// Each node's counts are 0 unless its rows are counted.
+    pub fn work(self) -> Vec<NodeWork> {
+        self.top().map_or_else(Vec::new, |top| Nodes::below(top).work(None))
     }
 
     pub fn has_parameters(self) -> bool {
@@ -64,11 +94,11 @@ impl Execution {
 ///
 /// # Safety
 /// As for `ExecutorStart`.
-pub(super) unsafe fn start_past_hooks(execution: *mut QueryDesc) {
+pub(in crate::pg) unsafe fn start_past_hooks(execution: *mut QueryDesc) {
     // SAFETY: the caller's promise.
     unsafe {
-        let _audit = Override::new(&raw mut pg_sys::ExecutorCheckPerms_hook, None);
-        let _access = Override::new(&raw mut pg_sys::object_access_hook, None);
+        let _audit = overriding(&raw mut pg_sys::ExecutorCheckPerms_hook, None);
+        let _access = overriding(&raw mut pg_sys::object_access_hook, None);
         pg_sys::standard_ExecutorStart(execution, pg_sys::EXEC_FLAG_SKIP_TRIGGERS as i32);
     }
 }
@@ -83,19 +113,17 @@ impl Query {
         inputs: Option<Inputs>,
         is_counted: bool,
     ) -> (Statement, Duration) {
-        let scratch = new_context();
+        let (scratch, values) = (new_context(), inputs.map_or(null_mut(), |own| own.values));
         // SAFETY: the planner gets a copy to scribble on, and its result is copied out of the scratch.
         unsafe {
-            let outer = pg_sys::MemoryContextSwitchTo(scratch);
-            let copy = pg_sys::copyObjectImpl(self.0.cast()).cast::<pg_sys::Query>();
-            if !is_counted {
-                (*copy).queryId = 0;
-            }
-            let (values, started) = (inputs.map_or(null_mut(), |own| own.values), Instant::now());
-            let plan = pg_sys::planner(copy, text.as_ptr(), cursor_options, values);
-            let time = started.elapsed();
-            pg_sys::MemoryContextSwitchTo(outer);
-            let plan = pg_sys::copyObjectImpl(plan.cast()).cast::<pg_sys::PlannedStmt>();
+            let (plan, time) = in_memory(scratch, || {
+                let (copy, started) = (copy_node(self.0), Instant::now());
+                if !is_counted {
+                    (*copy).queryId = 0;
+                }
+                (pg_sys::planner(copy, text.as_ptr(), cursor_options, values), started.elapsed())
+            });
+            let plan = copy_node(plan);
             pg_sys::MemoryContextDelete(scratch);
             (*plan).queryId = (*self.0).queryId;
             (Statement(plan), time)

@@ -1,8 +1,11 @@
 //! Running plans, and explaining them.
 
 pub mod attempt;
-pub mod execution;
-pub mod explain;
-pub mod explain_format;
-pub mod trial;
+mod execution;
+mod explain;
+mod states;
+mod trial;
 pub mod watch;
+
+pub use attempt::{Ended, Purpose};
+pub use {execution::*, explain::*, states::*, trial::*, watch::*};

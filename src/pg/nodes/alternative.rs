@@ -1,8 +1,7 @@
 //! Compares two plans of one statement, and takes from a plan the part that finds its rows.
 
 use super::repeatable::drop_volatile_targets;
-use super::{Plan, PlanView, Statement, TargetEntry, make_node};
-use crate::pg::catalog::changes::Moment;
+use crate::pg::{Moment, Plan, PlanView, Statement, TargetEntry, make_node};
 use pgrx::pg_sys::NodeTag::*;
 use pgrx::pg_sys::{self, CmdType};
 use rustc_hash::{FxHashSet, FxHasher};
@@ -10,6 +9,15 @@ use std::hash::{Hash, Hasher};
 use std::ptr::null_mut;
 
 impl Statement {
+    fn new(fields: pg_sys::PlannedStmt) -> Self {
+        // SAFETY: the node is new, and has this tag.
+        unsafe {
+            let node = make_node(T_PlannedStmt);
+            *node = fields;
+            Self(node)
+        }
+    }
+
     pub fn writes(self) -> bool {
         self.top().tag() == T_ModifyTable
     }
@@ -21,7 +29,7 @@ impl Statement {
 
     /// Every node, each before its inputs.
     pub fn nodes(self) -> impl Iterator<Item = Plan> {
-        let mut unseen: Vec<_> = self.subplans().flatten().chain([self.top()]).collect();
+        let mut unseen: Vec<_> = self.tops().collect();
         std::iter::from_fn(move || unseen.pop().inspect(|node| unseen.extend(node.children())))
     }
 
@@ -99,12 +107,8 @@ impl Statement {
 
     /// A copy that shares its nodes, and that pg_stat_statements passes over.
     pub fn without_query_id(self) -> Self {
-        // SAFETY: the copy is new, and the statement is live.
-        unsafe {
-            let copy = make_node(T_PlannedStmt);
-            *copy = pg_sys::PlannedStmt { queryId: 0, ..*self.0 };
-            Self(copy)
-        }
+        // SAFETY: the statement is live.
+        Self::new(pg_sys::PlannedStmt { queryId: 0, ..unsafe { *self.0 } })
     }
 
     /// A SELECT of the rows that it would write, which shares its nodes. The plan itself is then
@@ -113,21 +117,19 @@ impl Statement {
         if !self.writes() {
             return self;
         }
-        // SAFETY: the statement is new, and the nodes are live.
+        // SAFETY: the nodes are live.
         unsafe {
-            let reading = make_node(T_PlannedStmt);
             let (top, source) = (self.top().0, self.row_source().0);
             let init_plans = std::mem::take(&mut (*top).initPlan);
             (*source).initPlan = pg_sys::list_concat(init_plans, (*source).initPlan);
-            *reading = pg_sys::PlannedStmt {
+            Self::new(pg_sys::PlannedStmt {
                 commandType: CmdType::CMD_SELECT,
                 hasReturning: false,
                 planTree: source,
                 resultRelations: null_mut(),
                 rowMarks: null_mut(),
                 ..*self.0
-            };
-            Self(reading)
+            })
         }
     }
 }

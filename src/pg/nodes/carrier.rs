@@ -4,7 +4,7 @@
 //! that kind, and that parallel workers are not sent. A plan with a join has several entries already, so
 //! EXPLAIN prints the same names with it.
 
-use super::{Query, RangeEntry, Statement, make_node};
+use crate::pg::{Const, List, Query, RangeEntry, Statement, Wrap, make_node};
 use pgrx::pg_sys::{self, NodeTag, RTEKind, RangeTblEntry};
 use pgrx::{FromDatum, IntoDatum};
 use serde::Serialize;
@@ -50,14 +50,11 @@ impl Statement {
     }
 
     pub fn attached<T: Attachment>(self) -> Option<T> {
+        let is_own = |own: &Const| own.modifier() == i32::from(T::TAG);
         // SAFETY: the field is a list of bytea constants.
-        unsafe {
-            let all = self.carrier()?.rows();
-            let own = all
-                .map(|node| &*node.0.cast::<pg_sys::Const>())
-                .find(|own| own.consttypmod == i32::from(T::TAG))?;
-            postcard::from_bytes(<&[u8]>::from_datum(own.constvalue, false)?).ok()
-        }
+        let own = unsafe { List::wrap((*self.carrier()?.0).values_lists) }.find(is_own)?;
+        // SAFETY: as above.
+        postcard::from_bytes(unsafe { <&[u8]>::from_datum(own.value()?, false) }?).ok()
     }
 
     /// Keeps a copy of the query from before planning.

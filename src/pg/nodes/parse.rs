@@ -1,6 +1,6 @@
 //! The nodes of a query, as the parser and the rewriter make them.
 
-use super::{List, Wrap, copy_node, nodes, only};
+use crate::pg::{List, Wrap, copy_node, get_rel_name, nodes, only, readers};
 use pgrx::pg_sys::{self, Datum, NodeTag, Oid, RTEKind};
 use std::ffi::{c_char, c_void};
 
@@ -11,9 +11,12 @@ nodes! {
     Sample = TableSampleClause(T_TableSampleClause) { method: Oid = tsmhandler }
     TableFunc(T_TableFunc) { document: Option<Expr> = docexpr }
     FunctionCall = RangeTblFunction(T_RangeTblFunction) { call: Expr = funcexpr }
-    RowMark = RowMarkClause(T_RowMarkClause) { relid: usize = rti, strength: u32, waiting: u32 = waitPolicy }
+    RowMark = RowMarkClause(T_RowMarkClause) {
+        relid: usize = rti, strength: u32, waiting: u32 = waitPolicy,
+    }
     MergeAction(T_MergeAction) {
-        command: u32 = commandType, condition: Option<Expr> = qual, targets: List<TargetEntry> = targetList,
+        command: u32 = commandType, condition: Option<Expr> = qual,
+        targets: List<TargetEntry> = targetList,
     }
     Cte = CommonTableExpr(T_CommonTableExpr) {
         name: Vec<u8> = ctename, columns: List<Word> = aliascolnames, query: Query = ctequery,
@@ -80,37 +83,46 @@ nodes! {
     RangeTblRef(T_RangeTblRef) { relid: usize = rtindex }
     FromExpr(T_FromExpr) { items: List<Expr> = fromlist, quals: Option<Expr> }
     JoinExpr(T_JoinExpr) { kind: u32 = jointype, larg: Expr, rarg: Expr, quals: Option<Expr> }
-    SetOperation = SetOperationStmt(T_SetOperationStmt) { kind: u32 = op, all: bool, larg: Expr, rarg: Expr }
+    SetOperation = SetOperationStmt(T_SetOperationStmt) {
+        kind: u32 = op, all: bool, larg: Expr, rarg: Expr,
+    }
     OnConflict = OnConflictExpr(T_OnConflictExpr) {
-        action: u32, constraint: Oid, index: Option<Expr> = arbiterElems, predicate: Option<Expr> = arbiterWhere,
-        targets: List<TargetEntry> = onConflictSet, condition: Option<Expr> = onConflictWhere,
+        action: u32, constraint: Oid, index: Option<Expr> = arbiterElems,
+        predicate: Option<Expr> = arbiterWhere, targets: List<TargetEntry> = onConflictSet,
+        condition: Option<Expr> = onConflictWhere,
     }
     /// A simple set has references to targets, and any other has sets.
-    GroupingSet(T_GroupingSet) { kind: u32, references: List<i32> = content, sets: List<Expr> = content }
+    GroupingSet(T_GroupingSet) {
+        kind: u32, references: List<i32> = content, sets: List<Expr> = content,
+    }
     TargetEntry(T_TargetEntry) {
         expr: Expr, number: i16 = resno, name: Vec<u8> = resname, is_junk: bool = resjunk,
         reference: u32 = ressortgroupref,
     }
-    SortKey = SortGroupClause(T_SortGroupClause) { reference: u32 = tleSortGroupRef, sortop: Oid, nulls_first: bool }
+    SortKey = SortGroupClause(T_SortGroupClause) {
+        reference: u32 = tleSortGroupRef, sortop: Oid, nulls_first: bool,
+    }
     Word = String(T_String) { text: Vec<u8> = sval }
 
     Var(T_Var) {
-        varno: i32, number: i16 = varattno, levels_up: u32 = varlevelsup, written_relid: usize = varnosyn,
-        location: i32,
+        varno: i32, number: i16 = varattno, levels_up: u32 = varlevelsup,
+        written_relid: usize = varnosyn, location: i32,
     }
-    Const(T_Const) {}
+    Const(T_Const) { is_null: bool = constisnull, modifier: i32 = consttypmod }
     Param(T_Param) { kind: u32 = paramkind, number: i32 = paramid }
     OpExpr(T_OpExpr) { opno: Oid, inputcollid: Oid, args: List<Expr> }
     DistinctExpr(T_DistinctExpr) { opno: Oid }
     NullIfExpr(T_NullIfExpr) { opno: Oid }
-    ArrayOpExpr = ScalarArrayOpExpr(T_ScalarArrayOpExpr) { opno: Oid, is_any: bool = useOr, args: List<Expr> }
+    ArrayOpExpr = ScalarArrayOpExpr(T_ScalarArrayOpExpr) {
+        opno: Oid, is_any: bool = useOr, args: List<Expr>,
+    }
     RowCompareExpr(T_RowCompareExpr) { opnos: List<Oid> }
     FuncExpr(T_FuncExpr) { funcid: Oid, form: u32 = funcformat, args: List<Expr> }
     NamedArgExpr(T_NamedArgExpr) { name: Vec<u8> }
     WindowFunc(T_WindowFunc) { winfnoid: Oid, winref: u32, args: List<()> }
     Aggref(T_Aggref) {
-        aggfnoid: Oid, levels_up: u32 = agglevelsup, direct_args: List<()> = aggdirectargs, args: List<()>,
-        order: List<()> = aggorder, distinct: List<()> = aggdistinct,
+        aggfnoid: Oid, levels_up: u32 = agglevelsup, direct_args: List<()> = aggdirectargs,
+        args: List<()>, order: List<()> = aggorder, distinct: List<()> = aggdistinct,
     }
     BoolExpr(T_BoolExpr) { kind: u32 = boolop, args: List<Expr> }
     SubLink(T_SubLink) { kind: u32 = subLinkType }
@@ -142,7 +154,8 @@ nodes! {
     ResTarget(T_ResTarget) { val: Expr }
     SortBy(T_SortBy) { key: Expr = node }
     ParamRef(T_ParamRef) { number: i32 }
-    ExplainStmt(T_ExplainStmt) { query: Expr, options: List<Expr> }
+    ExplainStmt(T_ExplainStmt) { query: Expr, options: List<DefElem> }
+    DefElem(T_DefElem) { name: Vec<u8> = defname }
     CreateTableAs = CreateTableAsStmt(T_CreateTableAsStmt) { query: Expr }
     DeclareCursor = DeclareCursorStmt(T_DeclareCursorStmt) { query: Expr, options: i32 }
     CopyStmt(T_CopyStmt) { query: Option<Expr> }
@@ -150,7 +163,9 @@ nodes! {
     ExecuteStmt(T_ExecuteStmt) {}
     SetStmt = VariableSetStmt(T_VariableSetStmt) { is_local: bool }
     TransactionStmt(T_TransactionStmt) { kind: u32 }
-    RefreshStmt = RefreshMatViewStmt(T_RefreshMatViewStmt) { skips_data: bool = skipData, relation: Expr }
+    RefreshStmt = RefreshMatViewStmt(T_RefreshMatViewStmt) {
+        skips_data: bool = skipData, relation: Expr,
+    }
 }
 
 /// The nodes that one of PostgreSQL's tree walkers visits, without going further down.
@@ -166,6 +181,18 @@ fn visited(walk: impl FnOnce(Option<Walker>, *mut c_void) -> bool) -> Vec<Expr> 
 }
 
 type Walker = unsafe extern "C-unwind" fn(*mut pg_sys::Node, *mut c_void) -> bool;
+
+readers!(Expr {
+    type_id: Oid = exprType,
+    type_modifier: i32 = exprTypmod,
+    collation: Oid = exprCollation,
+    /// Its offset in the statement's text, or -1.
+    location: i32 = exprLocation,
+    has_columns: bool = contain_var_clause,
+    is_volatile: bool = contain_volatile_functions,
+    returns_set: bool = expression_returns_set,
+    copy: Expr = copyObjectImpl,
+});
 
 // PostgreSQL's functions on nodes raise an error for a tag that they do not expect.
 impl Expr {
@@ -195,41 +222,11 @@ impl Expr {
         std::iter::from_fn(move || unseen.pop().inspect(|&node| unseen.extend(below(node))))
     }
 
-    pub fn type_id(self) -> Oid {
-        // SAFETY: the node is live.
-        unsafe { pg_sys::exprType(self.0) }
-    }
-
-    pub fn type_modifier(self) -> i32 {
-        // SAFETY: the node is live.
-        unsafe { pg_sys::exprTypmod(self.0) }
-    }
-
-    /// Its offset in the statement's text, or -1.
-    pub fn location(self) -> i32 {
-        // SAFETY: the node is live.
-        unsafe { pg_sys::exprLocation(self.0) }
-    }
-
     /// The column, if the expression is nothing more than one.
     pub fn as_var(self) -> Option<Var> {
         // The planner has merged nested relabellings.
         let operand = if let View::RelabelType(cast) = self.view() { cast.arg() } else { self };
         if let View::Var(var) = operand.view() { Some(var) } else { None }
-    }
-}
-
-impl Var {
-    pub fn relid(self) -> usize {
-        self.varno() as usize
-    }
-}
-
-impl Const {
-    /// `None` for NULL.
-    pub(in crate::pg) fn value(self) -> Option<Datum> {
-        // SAFETY: the node is live.
-        unsafe { (!(*self.0).constisnull).then(|| (*self.0).constvalue) }
     }
 }
 
@@ -278,8 +275,7 @@ impl RangeEntry {
 
     /// Whether a function in FROM can return more than one row.
     pub fn returns_set(self) -> bool {
-        // SAFETY: the expressions are live.
-        self.functions().any(|own| unsafe { pg_sys::expression_returns_set(own.call().0) })
+        self.functions().any(|own| own.call().returns_set())
     }
 
     /// The query that the planner will put in the place of a function in FROM.
@@ -294,9 +290,21 @@ impl RangeEntry {
     /// The name that EXPLAIN starts from, before it makes names unique.
     pub fn name(self) -> Vec<u8> {
         let is_bare_table = self.alias().is_none() && self.kind() == RTEKind::RTE_RELATION;
-        // SAFETY: the lookup returns null or a string.
-        let current =
-            is_bare_table.then(|| unsafe { Vec::wrap(pg_sys::get_rel_name(self.table())) });
+        let current = is_bare_table.then(|| get_rel_name(self.table()));
         current.filter(|name| !name.is_empty()).unwrap_or_else(|| self.eref().name())
+    }
+}
+
+impl Var {
+    pub fn relid(self) -> usize {
+        self.varno() as usize
+    }
+}
+
+impl Const {
+    /// `None` for NULL.
+    pub(in crate::pg) fn value(self) -> Option<Datum> {
+        // SAFETY: the node is live.
+        (!self.is_null()).then(|| unsafe { (*self.0).constvalue })
     }
 }

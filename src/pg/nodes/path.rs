@@ -3,7 +3,7 @@
 //! Paths are the one kind of node that the planner frees as it goes: `add_path` frees those that it
 //! displaces. So each use of a [`Path`] checks that this cannot have happened to it, and panics otherwise.
 
-use super::{Clause, Expr, List, ParamInfo, PathKey, Rel, Relids, Root, Wrap, fields};
+use crate::pg::{Clause, Expr, List, ParamInfo, PathKey, Rel, Relids, Root, Wrap, fields};
 use pgrx::pg_sys::{self, JoinType, NodeTag};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -67,11 +67,8 @@ impl Rel {
 
     pub fn cheapest_total_path(self) -> Option<Path> {
         // SAFETY: the relation is live.
-        self.is_finished().then(|| Path {
-            raw: unsafe { (*self.0).cheapest_total_path },
-            rel: self,
-            is_final: true,
-        })
+        let raw = unsafe { (*self.0).cheapest_total_path };
+        self.is_finished().then_some(Path { raw, rel: self, is_final: true })
     }
 
     /// Whether it has a path that needs no more from outside than its lateral references.
@@ -82,11 +79,8 @@ impl Rel {
     /// Whether the planner has proven that it has no rows.
     pub fn is_empty(self) -> bool {
         // SAFETY: the relation is live, and so is its first path, which is all that this reads.
-        if self.has_lost_its_paths() {
-            self.rows() == 0.0
-        } else {
-            unsafe { pg_sys::is_dummy_rel(self.0) }
-        }
+        let is_dummy = || unsafe { pg_sys::is_dummy_rel(self.0) };
+        if self.has_lost_its_paths() { self.rows() == 0.0 } else { is_dummy() }
     }
 }
 
@@ -136,8 +130,7 @@ impl Path {
     }
 
     fn as_join(self) -> Option<pg_sys::JoinPath> {
-        let is_join =
-            matches!(self.tag(), NodeTag::T_NestPath | NodeTag::T_MergePath | NodeTag::T_HashPath);
+        let is_join = self.is_nested_loop() || self.is_merge_join() || self.is_hash_join();
         // SAFETY: each of these begins with a `JoinPath`.
         is_join.then(|| unsafe { *self.raw.cast() })
     }
@@ -146,10 +139,8 @@ impl Path {
     pub fn sides(self) -> Option<[Path; 2]> {
         let join = self.as_join()?;
         // SAFETY: the sides belong to finished relations.
-        Some(
-            [join.outerjoinpath, join.innerjoinpath]
-                .map(|side| unsafe { self.rel.root().path(side) }),
-        )
+        let side = |raw| unsafe { self.rel.root().path(raw) };
+        Some([join.outerjoinpath, join.innerjoinpath].map(side))
     }
 
     /// This path, its outer side, that one's outer side, and so on.

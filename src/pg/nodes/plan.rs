@@ -1,10 +1,8 @@
 //! Finished plans: their range table and the shape of their joins.
 
-use super::{List, RangeEntry, Relids, TargetEntry, nodes};
-use crate::pg::utils::check_stack_depth;
+use crate::pg::{List, RangeEntry, Relids, TargetEntry, check_stack_depth, nodes};
 use pgrx::pg_sys::NodeTag::*;
 use pgrx::pg_sys::{self, NodeTag, Oid};
-use std::ops::Range;
 
 nodes! {
     Statement = PlannedStmt(T_PlannedStmt) {
@@ -59,19 +57,15 @@ pub enum Method {
     Loop,
 }
 
-/// What a plan scans, in depth-first order, and which stretch of that lies under each join.
-#[derive(Default)]
-pub struct Outline {
-    /// Range table indexes.
-    pub scans: Vec<usize>,
-    pub joins: Vec<Range<usize>>,
-}
-
 impl Statement {
-    pub fn outline(self) -> Outline {
-        let mut outline = Outline::default();
-        self.subplans().flatten().chain([self.top()]).for_each(|plan| outline.visit(plan));
-        outline
+    /// Without the penalties of disabled nodes, which take no time.
+    pub fn cost(self) -> f64 {
+        self.top().total_cost() % qjoin_core::model::PENALTY
+    }
+
+    /// The top nodes of its subplans, and its own.
+    pub fn tops(self) -> impl Iterator<Item = Plan> {
+        self.subplans().flatten().chain([self.top()])
     }
 
     pub fn is_compiled(self) -> bool {
@@ -163,17 +157,5 @@ impl Plan {
         // PostgreSQL's `get_parallel_divisor`.
         let processes = f64::from(workers) + (1.0 - 0.3 * f64::from(workers)).max(0.0);
         Some(self.children().find_map(Plan::joined_rows)? * processes)
-    }
-}
-
-impl Outline {
-    fn visit(&mut self, plan: Plan) {
-        check_stack_depth();
-        let start = self.scans.len();
-        self.scans.extend(plan.scanned());
-        plan.children().for_each(|child| self.visit(child));
-        if plan.is_join() || matches!(plan.tag(), T_ForeignScan | T_CustomScan) {
-            self.joins.push(start..self.scans.len());
-        }
     }
 }

@@ -1,8 +1,8 @@
 //! The planner's own nodes.
 
-use super::{Expr, List, Plan, Query, RangeEntry, Relids, Var, View, Wrap, fields, nodes};
+use crate::pg::{Expr, List, Plan, Query, RangeEntry, Relids, Var, View, Wrap, fields, nodes};
 use pgrx::pg_sys::{self, JoinType, Oid, RTEKind, RelOptKind};
-use qjoin_core::graph::JoinKind;
+use qjoin_core::JoinKind;
 
 nodes! {
     /// The planner's state for one query level.
@@ -24,7 +24,9 @@ nodes! {
         has_having: bool = hasHavingQual,
         range_table_size: usize = simple_rel_array_size,
     }
-    Global = PlannerGlobal(T_PlannerGlobal) { subroots: List<Option<Root>>, subplans: List<Option<Plan>> }
+    Global = PlannerGlobal(T_PlannerGlobal) {
+        subroots: List<Option<Root>>, subplans: List<Option<Plan>>,
+    }
     Target = PathTarget(T_PathTarget) { width: i32, exprs: List<Expr> }
     Partitioning = PartitionSchemeData {}
     ParamInfo = ParamPathInfo(T_ParamPathInfo) {
@@ -75,7 +77,9 @@ nodes! {
         referenced: usize = ref_relid,
         class_columns: i32 = nmatched_ec,
     }
-    ChildLink = AppendRelInfo(T_AppendRelInfo) { parent: usize = parent_relid, child: usize = child_relid }
+    ChildLink = AppendRelInfo(T_AppendRelInfo) {
+        parent: usize = parent_relid, child: usize = child_relid,
+    }
     Index = IndexOptInfo(T_IndexOptInfo) {
         height: i32 = tree_height,
         is_unique: bool = unique,

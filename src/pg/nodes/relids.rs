@@ -1,6 +1,6 @@
 //! Sets of range table indexes.
 
-use super::Wrap;
+use crate::pg::Wrap;
 use pgrx::pg_sys;
 
 #[derive(Clone, Copy)]

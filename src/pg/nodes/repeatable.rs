@@ -1,7 +1,6 @@
 //! Copies of a query, for planning and running it again.
 
-use super::{Expr, List, Query, RangeEntry, TargetEntry, View, copy_node};
-use crate::pg::utils::Failure;
+use crate::pg::{Expr, Failure, List, Query, RangeEntry, TargetEntry, View, copy_node, readers};
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, CmdType, NodeTag};
 use std::ffi::CStr;
@@ -20,6 +19,8 @@ fn unless_too_deep<T>(walk: impl FnOnce() -> T) -> Option<T> {
     }
 }
 
+readers!(Query { copy: Query = copyObjectImpl });
+
 impl Query {
     /// Whether all that it changes or locks is done by the top node of its plan, which is no MERGE.
     pub fn finds_rows_before_it_writes(self) -> bool {
@@ -27,21 +28,13 @@ impl Query {
     }
 
     pub fn is_volatile(self) -> bool {
-        // SAFETY: the query is live.
-        unless_too_deep(|| unsafe { pg_sys::contain_volatile_functions(self.0.cast()) })
-            .unwrap_or(true)
+        unless_too_deep(|| self.node().is_volatile()).unwrap_or(true)
     }
 
     /// Whether the text that it was made from has a constant.
     pub fn has_constants(self) -> bool {
-        self.node()
-            .tree(Expr::parts)
-            .any(|node| node.tag() == NodeTag::T_Const && node.location() >= 0)
-    }
-
-    fn copy(self) -> Self {
-        // SAFETY: the query is live.
-        Self(unsafe { copy_node(self.0) })
+        let is_written = |node: Expr| node.tag() == NodeTag::T_Const && node.location() >= 0;
+        self.node().tree(Expr::parts).any(is_written)
     }
 
     /// The planner makes the join of a MERGE only for that command, so no SELECT can stand in for it.
@@ -145,16 +138,14 @@ impl Query {
 fn null_like(value: Expr) -> *mut pg_sys::Expr {
     let (kind, modifier) = (value.type_id(), value.type_modifier());
     // SAFETY: the expression is live.
-    unsafe { pg_sys::makeNullConst(kind, modifier, pg_sys::exprCollation(value.0)) }.cast()
+    unsafe { pg_sys::makeNullConst(kind, modifier, value.collation()) }.cast()
 }
 
 /// # Safety
 /// The targets may be changed.
 pub(super) unsafe fn drop_volatile_targets(targets: List<TargetEntry>) {
-    // SAFETY: the caller's promise.
-    unsafe {
-        for entry in targets.filter(|entry| pg_sys::contain_volatile_functions(entry.expr().0)) {
-            (*entry.0).expr = null_like(entry.expr());
-        }
+    for entry in targets.filter(|entry| entry.expr().is_volatile()) {
+        // SAFETY: the caller's promise.
+        unsafe { (*entry.0).expr = null_like(entry.expr()) };
     }
 }

@@ -27,10 +27,11 @@ impl<Raw: Plain, T: TryFrom<Raw>> Wrap<Raw> for T {
 }
 
 /// A copy of a string. Null gives an empty one.
-impl Wrap<*mut c_char> for Vec<u8> {
-    unsafe fn wrap(raw: *mut c_char) -> Self {
+impl<Raw> Wrap<*mut Raw> for Vec<u8> {
+    unsafe fn wrap(raw: *mut Raw) -> Self {
         // SAFETY: the caller's promise.
-        if raw.is_null() { Vec::new() } else { unsafe { CStr::from_ptr(raw) }.to_bytes().to_vec() }
+        let text = (!raw.is_null()).then(|| unsafe { CStr::from_ptr(raw.cast()) });
+        text.unwrap_or_default().to_bytes().to_vec()
     }
 }
 
@@ -41,7 +42,7 @@ macro_rules! fields {
             pub fn $method(self) -> $type {
                 let node = self.as_ptr();
                 // SAFETY: the node is live, and so is all that its fields point to.
-                unsafe { $crate::pg::nodes::Wrap::wrap($crate::pg::nodes::fields!(*node, $($field)? $method)) }
+                unsafe { $crate::pg::Wrap::wrap($crate::pg::fields!(*node, $($field)? $method)) }
             }
         )*}
     };
@@ -60,19 +61,19 @@ macro_rules! nodes {
         impl $base {
             pub fn view(self) -> $view {
                 match self.tag() {
-                    $(pg_sys::NodeTag::$tag => $view::$name($name(self.0.cast())),)+
+                    $(pgrx::pg_sys::NodeTag::$tag => $view::$name($name(self.0.cast())),)+
                     _ => $view::Other,
                 }
             }
         }
     };
-    (@raw $raw:ident $($renamed:ident)?) => { pg_sys::$raw };
+    (@raw $raw:ident $($renamed:ident)?) => { pgrx::pg_sys::$raw };
     ($($(#[$doc:meta])* $name:ident $(= $raw:ident)? $(($tag:ident))? { $($fields:tt)* })+) => {$(
         $(#[$doc])*
         #[derive(Clone, Copy, PartialEq, Eq, Hash)]
         pub struct $name(pub(in crate::pg) *mut nodes!(@raw $($raw)? $name));
 
-        $crate::pg::nodes::fields!($name { $($fields)* });
+        $crate::pg::fields!($name { $($fields)* });
 
         #[allow(dead_code)]
         impl $name {
@@ -80,31 +81,44 @@ macro_rules! nodes {
                 self.0
             }
 
-            $(pub fn node(self) -> $crate::pg::nodes::Expr {
-                debug_assert!($crate::pg::nodes::Expr(self.0.cast()).tag() == pg_sys::NodeTag::$tag);
-                $crate::pg::nodes::Expr(self.0.cast())
+            $(pub fn node(self) -> $crate::pg::Expr {
+                debug_assert!($crate::pg::Expr(self.0.cast()).tag() == pgrx::pg_sys::NodeTag::$tag);
+                $crate::pg::Expr(self.0.cast())
             })?
         }
 
-        impl<Raw> $crate::pg::nodes::Wrap<*mut Raw> for $name {
+        impl<Raw> $crate::pg::Wrap<*mut Raw> for $name {
             unsafe fn wrap(raw: *mut Raw) -> Self {
                 assert!(!raw.is_null(), concat!("PostgreSQL gave a null ", stringify!($name)));
-                $(let tag = $crate::pg::nodes::Expr(raw.cast()).tag();
-                assert!(tag == pg_sys::NodeTag::$tag, concat!("a node is no ", stringify!($name)));)?
+                $(let tag = $crate::pg::Expr(raw.cast()).tag();
+                assert!(tag == pgrx::pg_sys::NodeTag::$tag, concat!("a node is no ", stringify!($name)));)?
                 Self(raw.cast())
             }
         }
 
-        impl<Raw> $crate::pg::nodes::Wrap<*mut Raw> for Option<$name> {
+        impl<Raw> $crate::pg::Wrap<*mut Raw> for Option<$name> {
             unsafe fn wrap(raw: *mut Raw) -> Self {
                 // SAFETY: the caller's promise.
-                (!raw.is_null()).then(|| unsafe { $crate::pg::nodes::Wrap::wrap(raw) })
+                (!raw.is_null()).then(|| unsafe { $crate::pg::Wrap::wrap(raw) })
             }
         }
     )+};
 }
 
-pub(in crate::pg) use {fields, nodes};
+/// Gives a wrapper methods that pass its node to a function which takes any node, and changes none.
+macro_rules! readers {
+    ($name:ident { $($(#[$doc:meta])* $method:ident: $type:ty = $function:ident),+ $(,)? }) => {
+        impl $name {$(
+            $(#[$doc])*
+            pub fn $method(self) -> $type {
+                // SAFETY: the node is live, and the function raises an error for a tag that it does not expect.
+                unsafe { $crate::pg::Wrap::wrap(pgrx::pg_sys::$function(self.0.cast())) }
+            }
+        )+}
+    };
+}
+
+pub(in crate::pg) use {fields, nodes, readers};
 
 /// Allocates a zeroed node in the current memory context, like `makeNode`.
 ///

@@ -1,10 +1,8 @@
 //! What stands behind a base relation: partitions, a CTE or a subquery.
 
-use crate::pg::catalog::lookups::get_attname;
-use crate::pg::nodes::{Plan, Query, Rel, Root, only};
-use crate::pg::utils::c_string;
+use crate::pg::{EntryId, Plan, Query, Rel, Root, c_string, get_attname, only};
 use pgrx::pg_sys::{self, CmdType, RTEKind};
-use qjoin_core::graph::Scan;
+use qjoin_core::Scan;
 
 impl Root {
     /// This query level, and those around it.
@@ -20,14 +18,24 @@ impl Root {
 }
 
 impl Rel {
+    pub fn base_relations(self) -> impl Iterator<Item = Rel> {
+        self.root().relations_in(self.relids())
+    }
+
+    /// The range table entries that a plan may scan on its behalf: its own, partitions, a subquery's tables.
+    pub fn footprint(self) -> impl Iterator<Item = EntryId> {
+        let mut unseen: Vec<_> = self.base_relations().flat_map(Rel::family).collect();
+        let below = |own: Rel| own.subquery().into_iter().flat_map(Root::relations);
+        let all =
+            std::iter::from_fn(move || unseen.pop().inspect(|&own| unseen.extend(below(own))));
+        all.map(|own| own.entry().id())
+    }
+
     /// This relation and those of its partitions or branches, each before its own.
     pub fn family(self) -> Vec<Rel> {
-        let all =
-            self.entry().has_children().then(|| self.root().relations()).into_iter().flatten();
-        [self]
-            .into_iter()
-            .chain(all.filter(|child| child.top_parent().contains(self.relid())))
-            .collect()
+        let all = self.entry().has_children().then(|| self.root().relations());
+        let below = all.into_iter().flatten().filter(|own| own.top_parent().contains(self.relid()));
+        [self].into_iter().chain(below).collect()
     }
 
     /// Those of its family that hold rows.
@@ -66,11 +74,8 @@ impl Rel {
 
     /// Whether the statement inserts into this table, which then grows while it is read.
     pub fn is_inserted_into(self) -> bool {
-        let mut inserts = self
-            .root()
-            .levels()
-            .map(Root::query)
-            .filter(|own| own.command() == CmdType::CMD_INSERT);
+        let queries = self.root().levels().map(Root::query);
+        let mut inserts = queries.filter(|own| own.command() == CmdType::CMD_INSERT);
         let target = |query: Query| query.entry(query.result_relation()).table();
         self.is_base() && inserts.any(|query| target(query) == self.entry().table())
     }

@@ -1,10 +1,9 @@
 //! Changes the planner's estimates, and makes a table's paths anew under them.
 
-use super::{Distinct, Rule, Supplied};
-use crate::pg::access::Source;
-use crate::pg::catalog::lookups::clamp_row_est;
-use crate::pg::nodes::{Class, Clause, ForeignKey, Rel, Relids, Root, make_list};
-use crate::pg::utils::Override;
+use crate::pg::{
+    Class, Clause, ForeignKey, Rel, Relids, Root, Source, clamp_row_est, make_list, overriding,
+    with_distinct,
+};
 use pgrx::pg_sys::{self, NodeTag};
 
 /// Marks a clause in its `outer_selec`, where any negative value means "not estimated yet".
@@ -58,11 +57,11 @@ impl Class {
 
 impl Root {
     /// While the result lives, a LIMIT counts as `factor` times its rows.
-    pub fn with_limit_times(self, factor: f64) -> Override<f64> {
+    pub fn with_limit_times(self, factor: f64) -> impl Sized {
         // Under 1, the field is a share of the rows.
         let rows = self.tuple_fraction() * if self.tuple_fraction() < 1.0 { 1.0 } else { factor };
         // SAFETY: the planner's state outlives the search.
-        unsafe { Override::new(&raw mut (*self.0).tuple_fraction, rows) }
+        unsafe { overriding(&raw mut (*self.0).tuple_fraction, rows) }
     }
 
     /// How many rows a semi or anti join matches depends on its right-hand side's rows, and is cached.
@@ -93,6 +92,9 @@ impl Root {
     }
 }
 
+/// The counts of distinct values to plan lookups with, by table and column.
+pub type Distinct = Vec<((Rel, i16), f64)>;
+
 impl Rel {
     /// Sets the rows of a relation whose paths are about to be made anew.
     pub fn resize(self, rows: f64) {
@@ -106,17 +108,20 @@ impl Rel {
     /// Repeats `set_rel_pathlist` for a relation of ordinary tables, none of whose paths is part of a
     /// join. Its rows become those of its leaves. It does nothing if another extension has added a
     /// path, since that one's hook may not expect a second call.
-    pub fn plan_scans_anew(self, distinct: &[Distinct]) {
+    pub fn plan_scans_anew(self, distinct: Distinct) {
         let family = self.family();
         let mut paths = family.iter().flat_map(|each| each.pathlist());
-        if Source::new(self).is_none()
-            || paths.any(|path| path.plan_type() == NodeTag::T_CustomScan)
-        {
+        let is_custom = paths.any(|path| path.plan_type() == NodeTag::T_CustomScan);
+        if is_custom || Source::new(self).is_none() {
             return;
         }
-        let _supplied =
-            (!distinct.is_empty()).then(|| Supplied::new(Rule::Listed(distinct.to_vec())));
-        family.iter().rev().filter(|each| !each.is_empty()).for_each(|each| each.make_paths());
+        let plan =
+            || family.iter().rev().filter(|own| !own.is_empty()).for_each(|own| own.make_paths());
+        if distinct.is_empty() {
+            return plan();
+        }
+        let find = move |asked| Some(distinct.iter().find(|own| own.0 == asked)?.1);
+        with_distinct(Box::new(move |lookup| find((lookup.table, lookup.column))), plan);
     }
 
     fn make_paths(self) {
@@ -127,11 +132,8 @@ impl Rel {
             ((*rel).ppilist, (*rel).cheapest_unique_path) = Default::default();
             if self.entry().has_children() {
                 self.resize(self.children().map(Rel::rows).sum());
-                pg_sys::add_paths_to_append_rel(
-                    root,
-                    rel,
-                    make_list(self.children().map(Rel::as_ptr)),
-                );
+                let children = make_list(self.children().map(Rel::as_ptr));
+                pg_sys::add_paths_to_append_rel(root, rel, children);
             } else {
                 let scan =
                     |workers| pg_sys::create_seqscan_path(root, rel, self.lateral().0, workers);

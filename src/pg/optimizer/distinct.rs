@@ -1,21 +1,12 @@
 //! Gives the planner other counts of distinct values than its statistics have, through
 //! `get_relation_stats_hook`.
 
-use crate::pg::nodes::{Rel, Root};
-use crate::pg::utils::Override;
+use crate::pg::{Rel, Root, overriding, with_pushed};
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{
     self, AttrNumber, RangeTblEntry, VariableStatData, get_relation_stats_hook_type,
 };
 use std::cell::{Cell, RefCell};
-
-/// A count of distinct values to plan a column's lookups with.
-#[derive(Clone, Copy)]
-pub struct Distinct {
-    pub rel: Rel,
-    pub column: i16,
-    pub values: f64,
-}
 
 /// A table's column whose statistics the planner looks up.
 pub struct StatisticsLookup {
@@ -29,56 +20,31 @@ pub struct StatisticsLookup {
     pub is_of_partition: bool,
 }
 
-pub enum Rule {
-    Listed(Vec<Distinct>),
-    Computed(fn(&StatisticsLookup) -> Option<f64>),
-}
+/// It may give a count of distinct values for a lookup.
+pub type DistinctRule = Box<dyn Fn(&StatisticsLookup) -> Option<f64>>;
 
 thread_local! {
     /// Each with whether it has given a count.
-    static RULES: RefCell<Vec<(Rule, bool)>> = const { RefCell::new(Vec::new()) };
+    static RULES: RefCell<Vec<(DistinctRule, bool)>> = const { RefCell::new(Vec::new()) };
     static NEXT_HOOK: Cell<get_relation_stats_hook_type> = const { Cell::new(None) };
 }
 
-/// A rule holds for as long as this lives. The newest that gives a count wins.
-pub struct Supplied {
-    _hook: Override<get_relation_stats_hook_type>,
-}
-
-impl Supplied {
-    pub fn new(rule: Rule) -> Self {
-        // SAFETY: the hook is a variable of the main thread.
-        let hook =
-            unsafe { Override::new(&raw mut pg_sys::get_relation_stats_hook, Some(supply as _)) };
-        // Rules nest, and the hook must not call itself.
-        if RULES.with_borrow(Vec::is_empty) {
-            NEXT_HOOK.set(hook.before);
-        }
-        RULES.with_borrow_mut(|rules| rules.push((rule, false)));
-        Self { _hook: hook }
+/// Runs `work` under a rule, and says whether that has given a count. The newest that gives one wins.
+pub fn with_distinct<T>(rule: DistinctRule, work: impl FnOnce() -> T) -> (T, bool) {
+    let hook = &raw mut pg_sys::get_relation_stats_hook;
+    // SAFETY: the hook is a variable of the main thread.
+    let (before, _hook) = unsafe { (*hook, overriding(hook, Some(supply as _))) };
+    // Rules nest, and the hook must not call itself.
+    if RULES.with_borrow(Vec::is_empty) {
+        NEXT_HOOK.set(before);
     }
-
-    /// Returns whether the rule has given a count.
-    pub fn end(self) -> bool {
-        RULES.with_borrow(|rules| rules.last().is_some_and(|&(_, has_acted)| has_acted))
-    }
-}
-
-impl Drop for Supplied {
-    fn drop(&mut self) {
-        RULES.with_borrow_mut(Vec::pop);
-    }
+    let (result, (_, has_acted)) = with_pushed(&RULES, (rule, false), work);
+    (result, has_acted)
 }
 
 fn count_for(lookup: &StatisticsLookup) -> Option<f64> {
-    let is_asked = |own: &&Distinct| (own.rel, own.column) == (lookup.table, lookup.column);
-    let apply = |(rule, has_acted): &mut (Rule, bool)| {
-        let count = match rule {
-            Rule::Listed(columns) => columns.iter().find(is_asked).map(|own| own.values),
-            Rule::Computed(compute) => compute(lookup),
-        };
-        count.inspect(|_| *has_acted = true)
-    };
+    let apply =
+        |(rule, has_acted): &mut (DistinctRule, bool)| rule(lookup).inspect(|_| *has_acted = true);
     RULES.with_borrow_mut(|rules| rules.iter_mut().rev().find_map(apply))
 }
 
@@ -112,11 +78,8 @@ unsafe extern "C-unwind" fn supply(
         let is_table = (*entry).rtekind == pg_sys::RTEKind::RTE_RELATION && !(*data).rel.is_null();
         let table = level.relations().find(|rel| is_table && rel.entry().0 == entry);
         let Some(table) = table else { return is_supplied };
-        let mut copy = if is_supplied {
-            pg_sys::heap_copytuple((*data).statsTuple)
-        } else {
-            stored(table, column)
-        };
+        let supplied = is_supplied.then(|| pg_sys::heap_copytuple((*data).statsTuple));
+        let mut copy = supplied.unwrap_or_else(|| stored(table, column));
         let leaf = (copy.is_null() && column > 0).then(|| table.only_partition()).flatten();
         if let Some(leaf) = leaf {
             copy = stored(leaf, table.same_column(column, leaf));
@@ -126,13 +89,9 @@ unsafe extern "C-unwind" fn supply(
         }
         let distinct =
             &mut (*pg_sys::GETSTRUCT(copy).cast::<pg_sys::FormData_pg_statistic>()).stadistinct;
-        let lookup = StatisticsLookup {
-            table,
-            column,
-            tuples: (*(*data).rel).tuples,
-            stored: f64::from(*distinct),
-            is_of_partition: leaf.is_some(),
-        };
+        let (tuples, stored, is_of_partition) =
+            ((*(*data).rel).tuples, f64::from(*distinct), leaf.is_some());
+        let lookup = StatisticsLookup { table, column, tuples, stored, is_of_partition };
         let Some(values) = count_for(&lookup) else {
             pg_sys::heap_freetuple(copy);
             return is_supplied;

@@ -1,9 +1,8 @@
 //! Asks the planner for its estimates. None of these calls builds a join relation.
 
-use crate::pg::nodes::{Clause, Expr, List, Path, Rel, Relids, Root, SpecialJoin, Wrap, make_list};
-use crate::pg::version;
-use pgrx::pg_sys::{self, JoinType, NodeTag};
-use qjoin_core::graph::JoinKind;
+use crate::pg::{Clause, Expr, Path, Rel, Relids, Root, SpecialJoin, make_list};
+use pgrx::pg_sys::{self, JoinType, NodeTag, RelOptInfo};
+use qjoin_core::JoinKind;
 use std::ptr::null_mut;
 
 /// Row counts so large that PostgreSQL's rounding to whole rows loses nothing.
@@ -79,18 +78,12 @@ impl Root {
         sides: [Relids; 2],
         join: *mut pg_sys::SpecialJoinInfo,
     ) -> f64 {
-        let stand_in = |relids: Relids| pg_sys::RelOptInfo {
-            relids: relids.0,
-            rows: f64::MAX,
-            ..Default::default()
-        };
-        let mut whole = stand_in(version::join_relids(sides[0].union(sides[1]), SpecialJoin(join)));
+        let stand_in = |Relids(relids)| RelOptInfo { relids, rows: f64::MAX, ..Default::default() };
+        let own: Relids = SpecialJoin(join).relid().into_iter().collect();
+        let mut whole = stand_in(sides[0].union(sides[1]).union(own));
         let mut rels = sides.map(stand_in);
-        let [mut outer, mut inner] = rels.each_mut().map(|parent| pg_sys::Path {
-            parent,
-            rows: MANY_ROWS,
-            ..Default::default()
-        });
+        let path = |parent| pg_sys::Path { parent, rows: MANY_ROWS, ..Default::default() };
+        let [mut outer, mut inner] = rels.each_mut().map(|parent| path(parent));
         let clauses = make_list(clauses.iter().map(|clause| clause.0));
         // SAFETY: the callee reads only `relids`, `rows` and `parent` of the stand-ins, and keeps none.
         unsafe {
@@ -102,13 +95,6 @@ impl Root {
 }
 
 impl Rel {
-    /// The equalities that equivalence classes imply between this relation and those in `outer`.
-    pub fn implied_equalities(self, outer: Relids) -> List<Clause> {
-        let both = outer.union(self.relids());
-        // SAFETY: the sets and the relation are live; the result is a list of clauses.
-        unsafe { Wrap::wrap(version::implied_equalities(self.root().0, both.0, outer.0, self.0)) }
-    }
-
     /// The path that removes duplicates from a semi join's right-hand side, if there can be one.
     pub fn deduplicated(self, join: SpecialJoin) -> Option<Path> {
         let is_semi =

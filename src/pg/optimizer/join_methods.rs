@@ -1,20 +1,21 @@
 //! Builds a join with only some of PostgreSQL's methods.
 
-use super::Spare;
-use crate::pg::nodes::{Clause, Expr, List, Method, Path, Rel, Root, Wrap, make_list};
-use crate::pg::utils::{Override, guarded, with_pushed};
 use crate::pg::version::HIDES_GATED_JOINS;
+use crate::pg::{
+    Clause, Expr, List, Method, Path, Rel, Root, Spare, Wrap, guarded, make_list, overriding,
+    with_pushed,
+};
 use pgrx::pg_sys::{self, JoinType, NodeTag};
 use std::cell::RefCell;
 use std::ptr::null_mut;
 
 /// While the result lives, joins get no merge paths if the other methods are enabled. Costing one
 /// looks up the ends of both sides' keys in their indexes, which is a third of planning a small join.
-pub fn without_merging() -> Override<bool> {
+pub fn without_merging() -> impl Sized {
     // SAFETY: these are the server's settings.
     unsafe {
         let is_needed = !(pg_sys::enable_nestloop && pg_sys::enable_hashjoin);
-        Override::new(&raw mut pg_sys::enable_mergejoin, pg_sys::enable_mergejoin && is_needed)
+        overriding(&raw mut pg_sys::enable_mergejoin, pg_sys::enable_mergejoin && is_needed)
     }
 }
 
@@ -27,11 +28,10 @@ impl Rel {
             let paths = List::<Expr>::wrap(*field).map(|node| inner.root().path(node.0));
             let lookups = paths.filter(|path| path.required_outer().overlaps(self.relids()));
             let _paths =
-                lookups_only.then(|| Override::new(field, make_list(lookups.map(Path::as_ptr))));
-            let _stores =
-                lookups_only.then(|| Override::new(&raw mut pg_sys::enable_material, false));
-            let _hashes = Override::new(&raw mut pg_sys::enable_hashjoin, false);
-            let _merges = Override::new(&raw mut pg_sys::enable_mergejoin, false);
+                lookups_only.then(|| overriding(field, make_list(lookups.map(Path::as_ptr))));
+            let _stores = lookups_only.then(|| overriding(&raw mut pg_sys::enable_material, false));
+            let _hashes = overriding(&raw mut pg_sys::enable_hashjoin, false);
+            let _merges = overriding(&raw mut pg_sys::enable_mergejoin, false);
             self.join(inner)
         }
     }
@@ -43,9 +43,9 @@ impl Rel {
             let hash = only.map_or(pg_sys::enable_hashjoin, |only| only == Method::Hash);
             let merge = only.map_or(pg_sys::enable_mergejoin, |only| only == Method::Merge);
             [
-                Override::new(&raw mut pg_sys::enable_hashjoin, hash),
-                Override::new(&raw mut pg_sys::enable_mergejoin, merge),
-                Override::new(&raw mut pg_sys::enable_nestloop, false),
+                overriding(&raw mut pg_sys::enable_hashjoin, hash),
+                overriding(&raw mut pg_sys::enable_mergejoin, merge),
+                overriding(&raw mut pg_sys::enable_nestloop, false),
             ]
         };
         // PostgreSQL still makes them, with a penalty.
@@ -70,7 +70,7 @@ impl Rel {
         // SAFETY: the relation is live. Nothing frees the paths while they are out of its lists.
         let _own = unsafe {
             [&raw mut (*self.0).pathlist, &raw mut (*self.0).partial_pathlist]
-                .map(|list| Override::new(list, null_mut()))
+                .map(|list| overriding(list, null_mut()))
         };
         outer.join_as(inner, method);
         let accepted = self.plain_paths().filter(accepts).last();
@@ -83,18 +83,22 @@ impl Rel {
     /// paths are taken out of the running as soon as it ends, and only the wanted ones return.
     pub fn join_as(self, inner: Rel, method: Method) -> Option<Rel> {
         // SAFETY: the hook is a variable of the main thread, and the planner's state is live.
-        let (hook, flag) = unsafe {
-            let hook = Override::new(&raw mut pg_sys::set_join_pathlist_hook, Some(set_aside as _));
-            (hook, &raw mut (*self.root().0).hasPseudoConstantQuals)
+        let (before, _hook, flag) = unsafe {
+            let hook = &raw mut pg_sys::set_join_pathlist_hook;
+            (
+                *hook,
+                overriding(hook, Some(set_aside as _)),
+                &raw mut (*self.root().0).hasPseudoConstantQuals,
+            )
         };
         // Before version 17, a join with a one-time filter is hidden from the hook and from foreign
         // servers, since their paths could not apply that filter. This hook adds no path.
         let is_hidden = HIDES_GATED_JOINS && self.foreign_server() == pg_sys::InvalidOid;
         // SAFETY: as above.
-        let _shown = is_hidden.then(|| unsafe { Override::new(flag, false) });
+        let _shown = is_hidden.then(|| unsafe { overriding(flag, false) });
         // Planning can nest, and the hook must not call itself.
         let next_hook =
-            SORTINGS.with_borrow(|stack| stack.first().map_or(hook.before, |own| own.next_hook));
+            SORTINGS.with_borrow(|stack| stack.first().map_or(before, |own| own.next_hook));
         let is_loop = matches!(method, Method::Lookup | Method::Loop);
         let sorting = Sorting { sides: [self, inner], next_hook, wanted: Vec::new() };
         let (join, sorting) = with_pushed(&SORTINGS, sorting, || match is_loop {

@@ -1,13 +1,7 @@
 //! Builds join relations, and takes them back.
 
-use crate::pg::catalog::lookups::clamp_row_est;
-use crate::pg::nodes::{List, Rel, Relids, Root, Wrap, make_list, make_node};
-use crate::pg::version;
+use crate::pg::{Rel, Relids, Root, clamp_row_est, make_list, make_node};
 use pgrx::pg_sys::{self, NodeTag, RelOptKind};
-
-/// The join relations that existed at some point.
-#[derive(Clone, Copy)]
-pub struct Checkpoint(usize);
 
 impl Root {
     fn joins(self) -> impl Iterator<Item = Rel> {
@@ -26,46 +20,22 @@ impl Root {
                 .any(|join| self.relations_in(join.relids()).all(is_input) && is_closed(join));
         }
         // SAFETY: the set is live, and the result is null or a join.
-        unsafe {
-            pg_sys::find_join_rel(self.0, inputs.0)
-                .as_mut()
-                .is_some_and(|raw| is_closed(self.rel(raw)))
-        }
+        unsafe { pg_sys::find_join_rel(self.0, inputs.0).as_mut().map(|raw| self.rel(raw)) }
+            .is_some_and(is_closed)
     }
 
-    pub fn checkpoint(self) -> Checkpoint {
-        // SAFETY: the planner's state is live.
-        Checkpoint(unsafe { List::<()>::wrap((*self.0).join_rel_list) }.len())
+    /// The join relations that exist, in the order of their making.
+    pub fn checkpoint(self) -> Vec<Rel> {
+        self.joins().collect()
     }
 
-    pub fn joins_since(self, checkpoint: Checkpoint) -> Vec<Rel> {
-        self.joins().skip(checkpoint.0).collect()
-    }
-
-    /// Hides finished joins, so that a later search can build the same ones anew.
-    pub fn forget_joins(self, joins: &[Rel]) {
-        if !joins.is_empty() {
-            self.set_joins(self.joins().filter(|join| !joins.contains(join)));
-        }
-    }
-
-    /// Undoes `forget_joins`.
-    pub fn recall_joins(self, joins: &[Rel]) {
-        self.set_joins(
-            self.joins().chain(joins.iter().copied().filter(|join| join.root() == self)),
-        );
-    }
-
-    /// Forgets the joins built since `checkpoint`, so that another search starts clean.
-    /// Their memory stays, because base relations may have cached pointers into it.
-    pub fn roll_back(self, checkpoint: Checkpoint) {
-        self.set_joins(self.joins().take(checkpoint.0));
-    }
-
-    fn set_joins(self, joins: impl Iterator<Item = Rel>) {
+    /// Forgets all other joins, so that a search can build them anew. Their memory stays, because base
+    /// relations may have cached pointers into it.
+    pub fn roll_back(self, checkpoint: &[Rel]) {
+        assert!(checkpoint.iter().all(|join| join.root() == self), "query levels are mixed");
         // SAFETY: `find_join_rel` rebuilds the hash table from the list when it needs one.
         unsafe {
-            (*self.0).join_rel_list = make_list(joins.map(|join| join.0));
+            (*self.0).join_rel_list = make_list(checkpoint.iter().map(|join| join.0));
             (*self.0).join_rel_hash = std::ptr::null_mut();
         }
     }
@@ -98,7 +68,7 @@ impl Rel {
                 return false;
             }
             // The top relation is gathered later, once its target list is known.
-            if may_gather && !version::query_relids(root).is_subset_of(self.relids()) {
+            if may_gather && !root.query_relids().is_subset_of(self.relids()) {
                 pg_sys::generate_useful_gather_paths(root.0, self.0, false);
             }
             pg_sys::set_cheapest(self.0);
@@ -125,17 +95,15 @@ impl Rel {
 
     /// Stands in for the join of `members` until the enclosing search takes them over.
     pub fn postponed(members: &[Rel]) -> Self {
-        assert!(
-            members.iter().all(|rel| rel.root() == members[0].root()),
-            "query levels are mixed"
-        );
+        let root = members[0].root();
+        assert!(members.iter().all(|rel| rel.root() == root), "query levels are mixed");
         // SAFETY: the node is new. No real input of a join search has this kind.
         unsafe {
             let stand_in = make_node::<pg_sys::RelOptInfo>(NodeTag::T_RelOptInfo);
             (*stand_in).reloptkind = RelOptKind::RELOPT_UPPER_REL;
             (*stand_in).relids = members.iter().map(|rel| rel.relids()).collect::<Relids>().0;
             (*stand_in).fdw_private = make_list(members.iter().map(|member| member.0)).cast();
-            members[0].root().rel(stand_in)
+            root.rel(stand_in)
         }
     }
 

@@ -10,4 +10,4 @@ mod paths;
 mod statistics;
 mod unique_keys;
 
-pub use {distinct::*, join_methods::*, joinrels::*, paths::*, statistics::*};
+pub use {corrections::*, distinct::*, join_methods::*, paths::*, statistics::*};

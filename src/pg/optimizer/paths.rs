@@ -1,6 +1,6 @@
 //! Which paths a relation keeps.
 
-use crate::pg::nodes::{Class, Expr, List, Path, PathKey, Rel, Wrap, make_list};
+use crate::pg::{Class, Expr, List, Path, PathKey, Rel, Wrap, make_list};
 use pgrx::pg_sys::{self, NodeTag};
 use std::ptr::null_mut;
 

@@ -1,10 +1,13 @@
 //! What ANALYZE has recorded about a column or an expression.
 
-use crate::pg::access::{Bound, Equality, Key};
-use crate::pg::catalog::lookups::{get_opcode, get_oprrest, getBaseType};
-use crate::pg::nodes::{Clause, Expr, Rel, Root, View, only};
-use crate::pg::utils::has_stack_room;
-use pgrx::pg_sys::{self, Datum, InvalidOid, Oid};
+use crate::pg::{
+    Bound, Clause, Equality, Expr, Key, Rel, Root, View, get_opcode, get_oprrest, getBaseType,
+    has_stack_room, only,
+};
+use pgrx::pg_sys::{
+    self, Datum, F_EQSEL, F_NEQSEL, F_SCALARGESEL, F_SCALARGTSEL, F_SCALARLESEL, F_SCALARLTSEL,
+    FormData_pg_statistic, InvalidOid, Oid,
+};
 use std::slice::from_raw_parts;
 
 /// The planner's `VariableStatData`.
@@ -43,14 +46,10 @@ impl Statistics {
     }
 
     pub fn null_fraction(&self) -> f64 {
-        if !self.exist() {
-            return 0.0;
-        }
         // SAFETY: the tuple is a row of pg_statistic.
-        f64::from(unsafe {
-            (*pg_sys::GETSTRUCT(self.0.statsTuple).cast::<pg_sys::FormData_pg_statistic>())
-                .stanullfrac
-        })
+        let row =
+            || unsafe { &*pg_sys::GETSTRUCT(self.0.statsTuple).cast::<FormData_pg_statistic>() };
+        if self.exist() { row().stanullfrac.into() } else { 0.0 }
     }
 
     /// Calls `read` with the common values, if they are wanted and of this type, and their frequencies.
@@ -102,14 +101,9 @@ impl Statistics {
         self.with_common_values(Some(equality.types[0]), |values, frequencies| unsafe {
             pg_sys::fmgr_info(get_opcode(equality.operator), &mut function);
             let with_frequency = |bound: Bound| {
-                let compare = |&common| {
-                    pg_sys::FunctionCall2Coll(
-                        &mut function,
-                        equality.collation,
-                        common,
-                        bound.value,
-                    )
-                };
+                let (collation, value) = (equality.collation, bound.value);
+                let compare =
+                    |&own| pg_sys::FunctionCall2Coll(&mut function, collation, own, value);
                 let place = values.iter().map(compare).position(|is_equal| is_equal.value() != 0);
                 (bound, place.map(|at| frequencies[at].into()))
             };
@@ -127,14 +121,8 @@ impl Clause {
 }
 
 fn subject(filter: Expr) -> Option<Expr> {
-    const ESTIMATORS: [u32; 6] = [
-        pg_sys::F_EQSEL,
-        pg_sys::F_NEQSEL,
-        pg_sys::F_SCALARLTSEL,
-        pg_sys::F_SCALARLESEL,
-        pg_sys::F_SCALARGTSEL,
-        pg_sys::F_SCALARGESEL,
-    ];
+    let estimators =
+        [F_EQSEL, F_NEQSEL, F_SCALARLTSEL, F_SCALARLESEL, F_SCALARGTSEL, F_SCALARGESEL];
     let (operator, operands) = match filter.view() {
         View::Var(_) => return Some(filter),
         View::NullTest(test) => return Some(test.arg()),
@@ -147,9 +135,8 @@ fn subject(filter: Expr) -> Option<Expr> {
         View::ArrayOpExpr(call) => (call.opno(), call.args()),
         _ => return None,
     };
-    // SAFETY: the operands are live.
-    let with_columns = operands.filter(|operand| unsafe { pg_sys::contain_var_clause(operand.0) });
-    only(with_columns).filter(|_| ESTIMATORS.contains(&get_oprrest(operator).to_u32()))
+    only(operands.filter(|operand| operand.has_columns()))
+        .filter(|_| estimators.contains(&get_oprrest(operator).to_u32()))
 }
 
 impl Rel {

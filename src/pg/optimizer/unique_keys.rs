@@ -1,6 +1,6 @@
 //! What is known to identify a relation's rows.
 
-use crate::pg::nodes::{Clause, Index, Query, Rel, Relids, Root, SortKey, only};
+use crate::pg::{Clause, Index, Query, Rel, Relids, Root, SortKey, only};
 use pgrx::pg_sys::RTEKind;
 
 impl Rel {
@@ -27,12 +27,8 @@ impl Rel {
         if keys.is_empty() {
             return false;
         }
-        let equalities = self.implied_equalities(outer).chain(self.joininfo());
-        self.drop_given_columns(
-            &mut keys,
-            equalities.filter(|clause| clause.is_join_equality()),
-            outer,
-        );
+        let all = self.implied_equalities(outer).chain(self.joininfo());
+        self.drop_given_columns(&mut keys, all.filter(|own| own.is_join_equality()), outer);
         keys.iter().any(Vec::is_empty)
     }
 
@@ -102,12 +98,8 @@ impl Query {
     fn grouping_key(self) -> Option<Vec<u16>> {
         let is_grouped = self.distinct().is_empty();
         let keys = if is_grouped { self.grouping() } else { self.distinct() };
-        if keys.is_empty()
-            || self.has_set_functions()
-            || (is_grouped && !self.grouping_sets().is_empty())
-        {
-            return None;
-        }
+        let has_sets = is_grouped && !self.grouping_sets().is_empty();
+        (!keys.is_empty() && !self.has_set_functions() && !has_sets).then_some(())?;
         let column = |key: SortKey| self.target(key.reference()).filter(|target| !target.is_junk());
         keys.map(|key| Some(column(key)?.number() as u16)).collect()
     }

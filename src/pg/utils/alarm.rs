@@ -1,6 +1,7 @@
 //! Timeouts of qjoin's own, through `utils/timeout.h`.
 
-use super::is_exiting;
+use crate::pg::Finally;
+use crate::pg::version::IS_BEFORE_17;
 use pgrx::pg_sys::TimestampTz;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use std::ffi::c_int;
@@ -9,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 /// Asking for any reason from this one on gets a free one.
-const USER_TIMEOUT: c_int = if cfg!(any(feature = "pg15", feature = "pg16")) { 12 } else { 13 };
+const USER_TIMEOUT: c_int = if IS_BEFORE_17 { 12 } else { 13 };
 const UNREGISTERED: c_int = -1;
 
 unsafe extern "C-unwind" {
@@ -23,26 +24,16 @@ unsafe extern "C-unwind" {
     fn GetCurrentTimestamp() -> TimestampTz;
 }
 
-/// What an alarm does. It runs in a signal handler.
-pub trait Ring {
-    fn ring();
-}
-
 pub struct Alarm {
     id: AtomicI32,
     handler: extern "C" fn(),
 }
 
-/// FATAL unwinds nothing, so an alarm may still be set while the exit frees what it would touch.
-extern "C" fn ring_unless_exiting<R: Ring>() {
-    if !is_exiting() {
-        R::ring();
-    }
-}
-
 impl Alarm {
-    pub const fn new<R: Ring>() -> Self {
-        Self { id: AtomicI32::new(UNREGISTERED), handler: ring_unless_exiting::<R> }
+    /// The handler runs in a signal handler. FATAL unwinds nothing, so it may still be called while the
+    /// exit frees what it would touch, and must then do nothing.
+    pub const fn new(handler: extern "C" fn()) -> Self {
+        Self { id: AtomicI32::new(UNREGISTERED), handler }
     }
 
     /// Rings after `delay`, and then again after each `interval`, unless that is zero.
@@ -53,11 +44,8 @@ impl Alarm {
                 let id = pg_guard_ffi_boundary(|| RegisterTimeout(USER_TIMEOUT, self.handler));
                 self.id.store(id, Relaxed);
             }
-            enable_timeout_every(
-                self.id.load(Relaxed),
-                time_after(delay),
-                interval.as_millis() as c_int,
-            );
+            let interval = interval.as_millis() as c_int;
+            enable_timeout_every(self.id.load(Relaxed), time_after(delay), interval);
         }
     }
 
@@ -83,6 +71,7 @@ pub struct Timeout(c_int);
 impl Timeout {
     pub const LOCK: Self = Self(2);
     pub const STATEMENT: Self = Self(3);
+    const TRANSACTION: Self = Self(8);
 
     /// Whether it has run out, and its error has not been raised yet. It is safe in a signal handler.
     pub fn has_run_out(self) -> bool {
@@ -97,29 +86,16 @@ impl Timeout {
     }
 }
 
-/// While this lives, the clocks of `statement_timeout` and `transaction_timeout` stand still.
-pub struct Intermission(Vec<(c_int, TimestampTz)>);
-
-impl Intermission {
-    pub fn begin() -> Self {
-        let has_transaction_timeout = !cfg!(any(feature = "pg15", feature = "pg16"));
-        let all = [Timeout::STATEMENT.0].into_iter().chain(has_transaction_timeout.then_some(8));
-        // SAFETY: these timeouts are registered, so nothing raises an error.
-        let stop = |id| unsafe {
-            let left = get_timeout_active(id)
-                .then(|| get_timeout_finish_time(id) - GetCurrentTimestamp())?;
-            disable_timeout(id, true);
-            Some((id, left))
-        };
-        Self(all.filter_map(stop).collect())
-    }
-}
-
-impl Drop for Intermission {
-    fn drop(&mut self) {
-        for &(id, left) in &self.0 {
-            // SAFETY: the timeout is registered.
-            unsafe { enable_timeout_at(id, GetCurrentTimestamp() + left) }
-        }
-    }
+/// While the result lives, the clocks of `statement_timeout` and `transaction_timeout` stand still.
+pub fn intermission() -> impl Sized {
+    let all =
+        [Timeout::STATEMENT].into_iter().chain((!IS_BEFORE_17).then_some(Timeout::TRANSACTION));
+    // SAFETY: these timeouts are registered, so nothing raises an error.
+    let stop = |Timeout(id)| unsafe {
+        let left =
+            get_timeout_active(id).then(|| get_timeout_finish_time(id) - GetCurrentTimestamp())?;
+        disable_timeout(id, true);
+        Some(Finally(move || enable_timeout_at(id, GetCurrentTimestamp() + left)))
+    };
+    all.filter_map(stop).collect::<Vec<_>>()
 }

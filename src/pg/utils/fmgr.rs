@@ -3,14 +3,17 @@
 //! `#[pg_extern]` cannot do this here: it takes every server's text for UTF-8, strips the errors
 //! that pass through it, and exports other symbols than the released scripts name.
 
-use super::{Argument, Backend, Value, from_utf8, guarded, raise};
-use pgrx::PgMemoryContexts;
+use crate::pg::{
+    Argument, Value, check_for_interrupts, for_each_arity, from_utf8, guarded, in_memory,
+    new_context, raise,
+};
 use pgrx::PgSqlErrorCode::*;
-use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NullableDatum};
-use qjoin_core::{Error, Host, Result};
+use pgrx::pg_sys::{self, Datum, FunctionCallInfo, HeapTuple, NullableDatum, TupleDesc};
+use qjoin_core::{Error, Result};
+use std::ptr::null_mut;
 
 /// Takes the rows of a table function. Past `work_mem` they go to disk.
-pub type Emit<'a> = &'a mut dyn FnMut(&[Value]);
+pub type Emit<'a> = &'a mut dyn FnMut(Vec<Value>);
 
 /// A function's result, in the form that its declaration promises.
 pub enum Returned {
@@ -26,8 +29,12 @@ impl Returned {
     /// PostgreSQL ignores the datum of a void result, as long as it is not null.
     pub const VOID: Self = Self::Scalar(Value::Bool(false));
 
-    pub fn rows<const N: usize>(rows: Vec<[Value; N]>) -> Self {
-        Self::Table(Box::new(move |emit| rows.iter().for_each(|row| emit(row))))
+    pub fn rows(rows: impl IntoIterator<Item = Vec<Value>> + 'static) -> Self {
+        Self::Table(Box::new(|emit| rows.into_iter().for_each(emit)))
+    }
+
+    pub fn value(value: impl Into<Value>) -> Self {
+        Self::Scalar(value.into())
     }
 }
 
@@ -39,33 +46,21 @@ pub trait Function<Arguments> {
 }
 
 macro_rules! functions_of {
-    ($(($($type:ident $position:literal),*))+) => {$(
+    ($($type:ident)*) => {
         impl<Body, $($type: Argument),*> Function<($($type,)*)> for Body
         where
             Body: FnOnce($(Option<$type>),*) -> Result<Returned>,
         {
-            unsafe fn call(self, _arguments: &[NullableDatum]) -> Result<Returned> {
-                self($(
-                    _arguments.get($position).filter(|argument| !argument.isnull).and_then(
-                        // SAFETY: the caller's promise.
-                        |argument| unsafe { $type::read(argument.value) },
-                    )
-                ),*)
+            unsafe fn call(self, arguments: &[NullableDatum]) -> Result<Returned> {
+                let mut _datums = arguments.iter().map(|own| (!own.isnull).then_some(own.value));
+                // SAFETY: the caller's promise.
+                self($(_datums.next().flatten().and_then(|datum| unsafe { $type::read(datum) })),*)
             }
         }
-    )+};
+    };
 }
 
-functions_of! {
-    ()
-    (A 0)
-    (A 0, B 1)
-    (A 0, B 1, C 2)
-    (A 0, B 1, C 2, D 3)
-    (A 0, B 1, C 2, D 3, E 4)
-    (A 0, B 1, C 2, D 3, E 4, F 5)
-    (A 0, B 1, C 2, D 3, E 4, F 5, G 6, H 7)
-}
+for_each_arity!(functions_of);
 
 /// # Safety
 /// `call` is the function manager's, the script declares the types that `function` takes and
@@ -77,12 +72,14 @@ pub unsafe fn dispatch<A>(call: FunctionCallInfo, function: impl Function<A>) ->
             let arguments = (*call).args.as_slice((*call).nargs as usize);
             match function.call(arguments).unwrap_or_else(|error| refuse(&error)) {
                 Returned::Scalar(value) => value.datum(),
-                Returned::Record(row) => Some(record(call, &row)),
-                Returned::AccessMethod(routine) => Some(std::ptr::from_ref(routine).into()),
-                Returned::Table(rows) => {
-                    store_table(call, rows);
-                    None
+                Returned::Record(row) => {
+                    let mut descriptor = null_mut();
+                    pg_sys::get_call_result_type(call, null_mut(), &mut descriptor);
+                    let tuple = form_tuple(&row, pg_sys::BlessTupleDesc(descriptor));
+                    Some(pg_sys::HeapTupleHeaderGetDatum((*tuple).t_data))
                 }
+                Returned::AccessMethod(routine) => Some(std::ptr::from_ref(routine).into()),
+                Returned::Table(rows) => store_table(call, rows),
             }
         });
         (*call).isnull = result.is_none();
@@ -99,49 +96,32 @@ fn refuse(error: &Error) -> ! {
     raise(code, &from_utf8(&error.to_string()), hint)
 }
 
-/// A row's datums and null flags.
-fn deform(row: &[Value], descriptor: pg_sys::TupleDesc) -> (Vec<Datum>, Vec<bool>) {
-    // SAFETY: the descriptor is live.
-    let columns = unsafe { (*descriptor).natts } as usize;
-    assert_eq!(columns, row.len(), "the installed script does not match the library");
-    row.iter()
-        .map(Value::datum)
-        .map(|datum| (datum.unwrap_or(Datum::from(0)), datum.is_none()))
-        .unzip()
-}
-
-unsafe fn record(call: FunctionCallInfo, row: &[Value]) -> Datum {
-    let mut descriptor = std::ptr::null_mut();
-    // SAFETY: the script declares a record with the row's types; `deform` checks their number.
+/// # Safety
+/// The descriptor is live, and has the row's types if it has as many.
+pub(in crate::pg) unsafe fn form_tuple(row: &[Value], descriptor: TupleDesc) -> HeapTuple {
+    let columns = row.iter().map(Value::datum).map(|own| (own.unwrap_or(0.into()), own.is_none()));
+    let (mut datums, mut nulls): (Vec<_>, Vec<_>) = columns.unzip();
+    // SAFETY: the caller's promise.
     unsafe {
-        pg_sys::get_call_result_type(call, std::ptr::null_mut(), &mut descriptor);
-        let descriptor = pg_sys::BlessTupleDesc(descriptor);
-        let (mut datums, mut nulls) = deform(row, descriptor);
-        let tuple = pg_sys::heap_form_tuple(descriptor, datums.as_mut_ptr(), nulls.as_mut_ptr());
-        pg_sys::HeapTupleHeaderGetDatum((*tuple).t_data)
+        assert!((*descriptor).natts as usize == row.len(), "the script does not match the library");
+        pg_sys::heap_form_tuple(descriptor, datums.as_mut_ptr(), nulls.as_mut_ptr())
     }
 }
 
-unsafe fn store_table(call: FunctionCallInfo, rows: Box<dyn FnOnce(Emit)>) {
-    let mut scratch = PgMemoryContexts::new("qjoin row");
+/// The function's own result is NULL.
+unsafe fn store_table(call: FunctionCallInfo, rows: Box<dyn FnOnce(Emit)>) -> Option<Datum> {
     // SAFETY: `InitMaterializedSRF` sets up the store and the descriptor or raises an error,
     // and the store copies each row out of the scratch context.
     unsafe {
         pg_sys::InitMaterializedSRF(call, 0);
-        let result = (*call).resultinfo.cast::<pg_sys::ReturnSetInfo>();
-        let (store, descriptor) = ((*result).setResult, (*result).setDesc);
+        let (result, scratch) =
+            (&*(*call).resultinfo.cast::<pg_sys::ReturnSetInfo>(), new_context());
         rows(&mut |row| {
-            Backend.poll();
-            let outer = pg_sys::MemoryContextSwitchTo(scratch.value());
-            let (mut datums, mut nulls) = deform(row, descriptor);
-            pg_sys::tuplestore_putvalues(
-                store,
-                descriptor,
-                datums.as_mut_ptr(),
-                nulls.as_mut_ptr(),
-            );
-            pg_sys::MemoryContextSwitchTo(outer);
-            scratch.reset();
+            check_for_interrupts();
+            let tuple = in_memory(scratch, || form_tuple(&row, result.setDesc));
+            pg_sys::tuplestore_puttuple(result.setResult, tuple);
+            pg_sys::MemoryContextReset(scratch);
         });
     }
+    None
 }

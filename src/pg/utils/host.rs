@@ -1,5 +1,6 @@
 //! The backend as the solvers' host: interrupts, stack depth and signals.
 
+use crate::pg::{Finally, unguarded};
 use pgrx::pg_sys;
 use std::mem::MaybeUninit;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -13,23 +14,17 @@ impl qjoin_core::Host for Backend {
 
     /// PostgreSQL's signal handlers must run on the main thread, so new threads block all signals.
     fn around_spawn(&self, spawn: &mut dyn FnMut()) {
-        let mut all = MaybeUninit::uninit();
-        let mut before = RestoreSignals(MaybeUninit::uninit());
-        // SAFETY: `sigfillset` fills `all`, and `pthread_sigmask` fills `before`.
+        let (mut all, mut before) = (MaybeUninit::uninit(), MaybeUninit::uninit());
+        // SAFETY: `sigfillset` fills `all`, and the first change of the mask fills `before`.
         unsafe {
             libc::sigfillset(all.as_mut_ptr());
-            libc::pthread_sigmask(libc::SIG_SETMASK, all.as_ptr(), before.0.as_mut_ptr());
+            libc::pthread_sigmask(libc::SIG_SETMASK, all.as_ptr(), before.as_mut_ptr());
+            let restore = || {
+                _ = libc::pthread_sigmask(libc::SIG_SETMASK, before.as_ptr(), std::ptr::null_mut())
+            };
+            let _restore = Finally(restore);
+            spawn();
         }
-        spawn();
-    }
-}
-
-struct RestoreSignals(MaybeUninit<libc::sigset_t>);
-
-impl Drop for RestoreSignals {
-    fn drop(&mut self) {
-        // SAFETY: `around_spawn` filled the set before anything could drop it.
-        unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, self.0.as_ptr(), std::ptr::null_mut()) };
     }
 }
 
@@ -41,12 +36,6 @@ pub fn check_for_interrupts() {
             pg_sys::ProcessInterrupts();
         }
     }
-}
-
-/// Whether the process has begun its exit. It is safe in a signal handler.
-pub fn is_exiting() -> bool {
-    // SAFETY: a plain read, on the main thread or in its signal handler.
-    unsafe { std::ptr::read_volatile(&raw const pg_sys::proc_exit_inprogress) }
 }
 
 /// The payload of a panic that says that a walk has run out of stack.
@@ -63,12 +52,9 @@ pub fn check_stack_depth() {
 /// It leaves a margin, so that a function of PostgreSQL's on the way does not run out first.
 #[inline(never)]
 pub fn has_stack_room() -> bool {
-    unsafe extern "C" {
-        fn stack_is_too_deep() -> bool;
-    }
     let margin = MaybeUninit::<[u8; 8192]>::uninit();
     // SAFETY: it takes no arguments, and raises no error.
-    let has_room = !unsafe { stack_is_too_deep() };
+    let has_room = !unsafe { unguarded!(stack_is_too_deep()) };
     std::hint::black_box(&margin);
     has_room
 }
@@ -89,6 +75,9 @@ backend_state! {
     current_timestamp() -> pg_sys::TimestampTz = pg_sys::GetCurrentTimestamp();
     current_database() -> pg_sys::Oid = pg_sys::MyDatabaseId;
     current_role() -> pg_sys::Oid = pg_sys::GetUserId();
+    /// It is safe in a signal handler.
+    is_exiting() -> bool = std::ptr::read_volatile(&raw const pg_sys::proc_exit_inprogress);
+    is_standby() -> bool = pg_sys::RecoveryInProgress();
     is_superuser() -> bool = pg_sys::superuser();
     is_serializable() -> bool = pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32;
     is_preloading() -> bool = pg_sys::process_shared_preload_libraries_in_progress;

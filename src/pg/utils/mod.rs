@@ -3,12 +3,13 @@
 pub mod alarm;
 mod fmgr;
 pub mod guc;
+mod hooks;
 mod host;
-mod memory;
-mod overriding;
+mod scoped;
 pub mod shmem;
 mod text;
 mod unwind;
 mod value;
 
-pub use {fmgr::*, host::*, memory::*, overriding::*, text::*, unwind::*, value::*};
+pub use guc::Setting;
+pub use {fmgr::*, hooks::*, host::*, scoped::*, text::*, unwind::*, value::*};

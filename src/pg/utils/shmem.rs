@@ -1,21 +1,20 @@
 //! qjoin's counters and its table of statements: shared if the postmaster loads qjoin, and otherwise the
 //! backend's own. All zeros is the empty state.
 
-use super::is_preloading;
+use crate::pg::{Finally, hooks, is_preloading};
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, LWLock, LWLockMode};
 use qjoin_core::table::{Fill, Reader, Slot, Table};
 use std::alloc::Layout;
 use std::cell::UnsafeCell;
 use std::ffi::{CStr, c_int};
-use std::ptr::null_mut;
-use std::slice::{from_raw_parts, from_raw_parts_mut};
+use std::ptr::{null_mut, slice_from_raw_parts_mut};
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicI64, AtomicPtr, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicPtr, AtomicU64};
 
 const NAME: &CStr = c"qjoin";
-pub const COUNTERS: usize = 64;
+pub const EVENT_COUNTERS: usize = 32;
 pub const PIN_COUNTERS: usize = 16_384;
 /// For the text and the plans of an average statement.
 const BYTES_PER_STATEMENT: usize = 2048;
@@ -23,7 +22,7 @@ const BYTES_PER_STATEMENT: usize = 2048;
 /// The table's slots follow it, and then its bytes.
 pub struct Area {
     /// For `qjoin.stats`.
-    pub counters: [AtomicU64; COUNTERS],
+    pub events: [[AtomicU64; 2]; EVENT_COUNTERS],
     pub pin_counters: [PinCounter; PIN_COUNTERS],
     /// A filter for statements that have a remembered plan.
     pub plan_hints: [AtomicU64; 64],
@@ -47,8 +46,12 @@ pub struct Setup {
 
 static SETUP: OnceLock<Setup> = OnceLock::new();
 static AREA: AtomicPtr<Area> = AtomicPtr::new(null_mut());
-static mut NEXT_REQUEST: pg_sys::shmem_request_hook_type = None;
-static mut NEXT_STARTUP: pg_sys::shmem_startup_hook_type = None;
+static IS_HELD: AtomicBool = AtomicBool::new(false);
+
+hooks! {
+    shmem_request_hook = request, then NEXT_REQUEST: shmem_request_hook_type;
+    shmem_startup_hook = start_up, then NEXT_STARTUP: shmem_startup_hook_type;
+}
 
 fn setup() -> &'static Setup {
     SETUP.get().expect("the library has been loaded")
@@ -69,71 +72,50 @@ pub fn area() -> &'static Area {
     }
 }
 
-/// The lock on the table, and the table's two arrays.
-struct Held {
-    lock: *mut LWLock,
-    slots: *mut Slot,
-    bytes: *mut u8,
-}
-
-impl Held {
-    /// `None` only in the postmaster, which cannot wait. There the holder is a backend that has died.
-    fn take(mode: LWLockMode::Type) -> Option<Self> {
-        let lock = area().lock;
-        // SAFETY: the lock is the area's own, and the arrays lie within its size.
-        unsafe {
-            if !lock.is_null() && pg_sys::IsUnderPostmaster {
-                pg_sys::LWLockAcquire(lock, mode);
-            } else if !lock.is_null() {
-                pg_sys::LWLockConditionalAcquire(lock, mode).then_some(())?;
-            }
-            let slots = AREA.load(Relaxed).add(1).cast::<Slot>();
-            Some(Self { lock, slots, bytes: slots.add(setup().statements).cast() })
+/// Runs `work` on the table's two arrays, under its lock. That fails only in the postmaster, which cannot
+/// wait. There the holder is a backend that has died.
+fn locked<T>(
+    mode: LWLockMode::Type,
+    work: impl FnOnce(*mut [Slot], *mut [u8]) -> Option<T>,
+) -> Option<T> {
+    assert!(!IS_HELD.swap(true, Relaxed), "the table of statements is in use");
+    let _held = Finally(|| IS_HELD.store(false, Relaxed));
+    let (lock, count) = (area().lock, setup().statements);
+    // SAFETY: the lock is the area's own, and the arrays lie within its size.
+    unsafe {
+        if !lock.is_null() && pg_sys::IsUnderPostmaster {
+            pg_sys::LWLockAcquire(lock, mode);
+        } else if !lock.is_null() {
+            pg_sys::LWLockConditionalAcquire(lock, mode).then_some(())?;
         }
+        let _release = (!lock.is_null()).then(|| Finally(|| pg_sys::LWLockRelease(lock)));
+        let slots = AREA.load(Relaxed).add(1).cast::<Slot>();
+        let bytes = slice_from_raw_parts_mut(slots.add(count).cast(), count * BYTES_PER_STATEMENT);
+        work(slice_from_raw_parts_mut(slots, count), bytes)
     }
 }
 
-impl Drop for Held {
-    fn drop(&mut self) {
-        if !self.lock.is_null() {
-            // SAFETY: it was taken above.
-            unsafe { pg_sys::LWLockRelease(self.lock) }
-        }
-    }
-}
-
-/// `read` must not call PostgreSQL, or use the table again.
+/// `read` must not call PostgreSQL.
 pub fn read_table<T>(read: impl FnOnce(Reader) -> Option<T>) -> Option<T> {
-    let (held, count) = (Held::take(LWLockMode::LW_SHARED)?, setup().statements);
     // SAFETY: the lock keeps writers out.
-    read(unsafe {
-        let bytes = from_raw_parts(held.bytes, count * BYTES_PER_STATEMENT);
-        Reader::new(*area().fill.get(), from_raw_parts(held.slots, count), bytes)
+    locked(LWLockMode::LW_SHARED, |slots, bytes| unsafe {
+        read(Reader::new(*area().fill.get(), &*slots, &*bytes))
     })
 }
 
-/// `change` must not call PostgreSQL, or use the table again.
+/// `change` must not call PostgreSQL.
 pub fn change_table<T>(change: impl FnOnce(&mut Table) -> Option<T>) -> Option<T> {
-    let (held, count) = (Held::take(LWLockMode::LW_EXCLUSIVE)?, setup().statements);
     // SAFETY: the lock keeps all others out.
-    change(&mut unsafe {
-        Table {
-            fill: &mut *area().fill.get(),
-            slots: from_raw_parts_mut(held.slots, count),
-            bytes: from_raw_parts_mut(held.bytes, count * BYTES_PER_STATEMENT),
-        }
+    locked(LWLockMode::LW_EXCLUSIVE, |slots, bytes| unsafe {
+        change(&mut Table { fill: &mut *area().fill.get(), slots: &mut *slots, bytes: &mut *bytes })
     })
 }
 
 /// Called once, when the library is loaded.
-pub fn install(setup: Setup) {
+pub fn set_up(setup: Setup) {
     SETUP.get_or_init(|| setup);
     if is_preloading() {
-        // SAFETY: these are variables of the main thread.
-        unsafe {
-            NEXT_REQUEST = (&raw mut pg_sys::shmem_request_hook).replace(Some(request));
-            NEXT_STARTUP = (&raw mut pg_sys::shmem_startup_hook).replace(Some(start_up));
-        }
+        install();
     }
 }
 

@@ -64,3 +64,7 @@ pub fn portable(text: &[u8]) -> Vec<u8> {
         _ => to_utf8(text).into_bytes(),
     }
 }
+
+pub fn find_bytes(text: &[u8], sought: &[u8]) -> Option<usize> {
+    text.windows(sought.len()).position(|window| window == sought)
+}

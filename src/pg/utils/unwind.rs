@@ -3,9 +3,9 @@
 //! pgrx converts between the two, but keeps only part of an error, and reads its text as UTF-8. So
 //! [`guarded`] copies each error as it is raised, and raises that copy once Rust has unwound.
 
-use super::{TooDeep, c_string};
+use crate::pg::{TooDeep, c_string, unguarded};
 use pgrx::PgSqlErrorCode;
-use pgrx::pg_sys::panic::CaughtError;
+use pgrx::pg_sys::panic::{CaughtError, ErrorReportWithLevel};
 use pgrx::pg_sys::{self, ErrorContextCallback, ErrorData, MemoryContext};
 use std::any::Any;
 use std::cell::Cell;
@@ -18,36 +18,16 @@ type Payload = Box<dyn Any + Send>;
 /// A handler may catch other errors before it raises the first one again, so several are kept.
 const ERRORS_KEPT: usize = 8;
 
-#[derive(Clone, Copy)]
-struct Kept {
-    memory: MemoryContext,
-    error: *mut ErrorData,
-}
-
 thread_local! {
-    /// Newest first.
-    static KEPT: Cell<[Kept; ERRORS_KEPT]> =
-        const { Cell::new([Kept { memory: null_mut(), error: null_mut() }; ERRORS_KEPT]) };
+    /// Newest first, each with a memory context of its own.
+    static KEPT: Cell<[(MemoryContext, *mut ErrorData); ERRORS_KEPT]> =
+        const { Cell::new([(null_mut(), null_mut()); ERRORS_KEPT]) };
     static RAISED: Cell<u64> = const { Cell::new(0) };
 }
 
 /// A count that rises with each error below [`guarded`], even one that a function catches.
 pub fn errors_raised() -> u64 {
     RAISED.get()
-}
-
-unsafe extern "C-unwind" {
-    fn ThrowErrorData(_: *mut ErrorData);
-    fn CopyErrorData() -> *mut ErrorData;
-    fn FreeErrorData(_: *mut ErrorData);
-    fn MemoryContextReset(_: MemoryContext);
-    fn AllocSetContextCreateInternal(
-        _: MemoryContext,
-        _: *const std::ffi::c_char,
-        _: usize,
-        _: usize,
-        _: usize,
-    ) -> MemoryContext;
 }
 
 /// Runs Rust code from a hook. A panic, or an error from a pgrx binding, unwinds it and is then
@@ -70,25 +50,18 @@ pub unsafe fn guarded<T>(work: impl FnOnce() -> T) -> T {
             Ok(value) => return value,
             Err(payload) => payload,
         };
-        if payload.is::<TooDeep>() {
+        let hint = c"Increase the configuration parameter \"max_stack_depth\".";
+        let code = PgSqlErrorCode::ERRCODE_STATEMENT_TOO_COMPLEX;
+        let mut too_deep =
+            describe(pg_sys::PGERROR, code, c"stack depth limit exceeded", Some(hint));
+        let own = payload.is::<TooDeep>().then_some(&raw mut too_deep);
+        if let Some(error) = own.or_else(|| original_error(&payload)) {
             drop(payload);
-            let hint = "Increase the configuration parameter \"max_stack_depth\".";
-            let code = PgSqlErrorCode::ERRCODE_STATEMENT_TOO_COMPLEX;
-            return guarded_raise(code, b"stack depth limit exceeded", hint);
-        }
-        if let Some(original) = original_error(&payload) {
-            drop(payload);
-            ThrowErrorData(original);
+            unguarded!(ThrowErrorData(error));
             unreachable!("an ERROR does not return");
         }
         pg_sys::panic::pgrx_extern_c_guard(|| resume_unwind(payload))
     }
-}
-
-/// Not generic in a closure, so that `guarded` can call it.
-unsafe fn guarded_raise<T>(code: PgSqlErrorCode, message: &[u8], hint: &str) -> T {
-    // SAFETY: as for `guarded`.
-    unsafe { guarded(&(|| -> T { raise(code, message, Some(hint)) }) as &dyn Fn() -> T) }
 }
 
 /// An error context callback. Those further in have added their lines by now, and those further
@@ -97,35 +70,41 @@ unsafe extern "C-unwind" fn keep_error(_: *mut c_void) {
     // SAFETY: callbacks run while a message is being built, which is what `CopyErrorData` needs.
     unsafe {
         let mut kept = KEPT.get();
-        let oldest = &mut kept[ERRORS_KEPT - 1];
-        if oldest.memory.is_null() {
+        let (mut memory, parent) = (kept[ERRORS_KEPT - 1].0, pg_sys::TopMemoryContext);
+        if memory.is_null() {
             let name = c"qjoin error".as_ptr();
-            oldest.memory =
-                AllocSetContextCreateInternal(pg_sys::TopMemoryContext, name, 0, 1024, 8192);
+            memory = unguarded!(AllocSetContextCreateInternal(parent, name, 0, 1024, 8192));
         }
-        oldest.error = null_mut();
-        let memory = oldest.memory;
+        kept[ERRORS_KEPT - 1] = (memory, null_mut());
         KEPT.set(kept);
-        MemoryContextReset(memory);
+        unguarded!(MemoryContextReset(memory));
 
         let before = pg_sys::MemoryContextSwitchTo(memory);
-        let error = CopyErrorData();
+        let error = unguarded!(CopyErrorData());
         pg_sys::MemoryContextSwitchTo(before);
         if (*error).elevel == pg_sys::PGERROR as i32 && !(*error).message.is_null() {
             RAISED.set(RAISED.get() + 1);
             kept.rotate_right(1);
-            kept[0].error = error;
+            kept[0].1 = error;
             KEPT.set(kept);
         } else {
-            FreeErrorData(error);
+            unguarded!(FreeErrorData(error));
         }
+    }
+}
+
+fn report_in(payload: &Payload) -> Option<&ErrorReportWithLevel> {
+    if let CaughtError::PostgresError(report) = payload.downcast_ref()? {
+        Some(report)
+    } else {
+        None
     }
 }
 
 /// The whole error behind a panic that pgrx has made of one.
 fn original_error(payload: &Payload) -> Option<*mut ErrorData> {
-    let CaughtError::PostgresError(report) = payload.downcast_ref()? else { return None };
-    let mut errors = KEPT.get().into_iter().map(|kept| kept.error).filter(|error| !error.is_null());
+    let report = report_in(payload)?;
+    let mut errors = KEPT.get().into_iter().map(|kept| kept.1).filter(|error| !error.is_null());
     // SAFETY: a kept error is live and has a message.
     errors.find(|&error| unsafe {
         report.sql_error_code() == (*error).sqlerrcode.into()
@@ -150,37 +129,31 @@ pub fn log(level: u32, message: &str) {
 }
 
 fn report(level: u32, code: PgSqlErrorCode, message: &[u8], hint: Option<&str>) {
-    let message = c_string(message);
-    let hint = hint.map(|hint| c_string(hint.as_bytes()));
-    let mut error = ErrorData {
+    let (message, hint) = (c_string(message), hint.map(|hint| c_string(hint.as_bytes())));
+    // SAFETY: the strings are live, and the callee copies them.
+    unsafe { pg_sys::ThrowErrorData(&mut describe(level, code, &message, hint.as_deref())) }
+}
+
+fn describe(level: u32, code: PgSqlErrorCode, message: &CStr, hint: Option<&CStr>) -> ErrorData {
+    ErrorData {
         elevel: level as i32,
         sqlerrcode: code as i32,
         message: message.as_ptr().cast_mut(),
-        hint: hint.as_ref().map_or(null_mut(), |hint| hint.as_ptr().cast_mut()),
+        hint: hint.map_or(null_mut(), |hint| hint.as_ptr().cast_mut()),
         filename: c"qjoin".as_ptr(),
         ..Default::default()
-    };
-    // SAFETY: the strings are live, and the callee copies them.
-    unsafe { pg_sys::ThrowErrorData(&mut error) }
-}
-
-/// `PG_TRY` and `PG_CATCH`: runs `cleanup` if `call` raises an error, which goes on unchanged.
-///
-/// # Safety
-/// As for [`guarded`], and neither closure may panic.
-pub unsafe fn on_error(call: impl FnOnce() + Copy, cleanup: impl FnOnce() + Copy) {
-    // SAFETY: the caller's promise.
-    unsafe { until_left(call, cleanup) };
+    }
 }
 
 /// What `longjmp` passes for [`leave`]. An error passes 1.
 const LEFT: i32 = 2;
 
-/// Like [`on_error`], and returns true if `call` was ended by [`leave`].
+/// `PG_TRY` and `PG_CATCH`: runs `cleanup` if `call` raises an error, which goes on unchanged. Returns
+/// true if `call` was ended by [`leave`].
 ///
 /// # Safety
-/// As for [`on_error`].
-pub unsafe fn until_left(call: impl FnOnce() + Copy, cleanup: impl FnOnce() + Copy) -> bool {
+/// As for [`guarded`], and neither closure may panic.
+pub unsafe fn on_error(call: impl FnOnce() + Copy, cleanup: impl FnOnce() + Copy) -> bool {
     unsafe extern "C-unwind" {
         fn pg_re_throw() -> !;
     }
@@ -202,7 +175,7 @@ pub unsafe fn until_left(call: impl FnOnce() + Copy, cleanup: impl FnOnce() + Co
     }
 }
 
-/// Jumps out of the innermost [`until_left`].
+/// Jumps out of the innermost [`on_error`].
 ///
 /// # Safety
 /// The handlers are as they were when that call began, and no frame on the way owns anything.
@@ -237,7 +210,8 @@ pub fn catch_own_panic<T>(work: impl FnOnce() -> T) -> Result<T, OwnPanic> {
         let literal = payload.downcast_ref::<&str>().map(|message| (*message).to_owned());
         let message = literal.or_else(|| payload.downcast_ref::<String>().cloned());
         let message = message.unwrap_or_else(|| resume_unwind(payload));
-        log(pg_sys::LOG, &format!("qjoin: internal error: {}", message.escape_default()));
+        let message = format!("internal error: {}", message.escape_default());
+        log(pg_sys::LOG, &format!("qjoin: {message}"));
         OwnPanic::Bug(message)
     })
 }
@@ -253,10 +227,7 @@ impl Failure {
 
     /// `None` for a panic that is no error of PostgreSQL's.
     pub fn code(&self) -> Option<PgSqlErrorCode> {
-        match self.0.downcast_ref()? {
-            CaughtError::PostgresError(report) => Some(report.sql_error_code()),
-            _ => None,
-        }
+        Some(report_in(&self.0)?.sql_error_code())
     }
 
     /// In characters of the statement, from 1.
@@ -266,10 +237,7 @@ impl Failure {
     }
 
     pub fn message(&self) -> String {
-        match self.0.downcast_ref() {
-            Some(CaughtError::PostgresError(report)) => report.message().into(),
-            _ => String::new(),
-        }
+        report_in(&self.0).map_or("", |report| report.message()).into()
     }
 
     pub fn is_bug(&self) -> bool {

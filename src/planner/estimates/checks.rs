@@ -1,13 +1,11 @@
 //! Decides which estimates are worth a look at the data, and keeps the reading within its limits.
 
-use super::correction::{Correction, is_far_off};
 use super::filters::{Count, Question, can_be_counted};
-use super::guesses::{self, GuessedRows};
 use super::probes::{self, Probe};
-use crate::pg::Rel;
-use crate::pg::access::{self, Source};
-use crate::settings;
-use crate::stats::{self, Event};
+use super::{Correction, guesses, is_far_off};
+use crate::pg::{Clause, Rel, Source, can_read_rows};
+use crate::stats::Event;
+use crate::{settings, stats};
 use rustc_hash::FxHashMap;
 use std::time::Instant;
 
@@ -78,7 +76,9 @@ impl PageBudget {
 /// A table whose rows, or whose joins, may be far from their estimates.
 struct Suspect {
     rel: Rel,
-    guessed: GuessedRows,
+    guesses: Vec<Clause>,
+    /// How many times their estimate its rows could be.
+    excess: f64,
     probes: Vec<Probe>,
 }
 
@@ -102,11 +102,11 @@ impl Suspects {
                 && Source::new(rel).is_some_and(|source| can_be_counted(&source, pages));
             let probes = if has_few_keys { probes::find(rel, rels) } else { Vec::new() };
             if guessed.is_some() || !probes.is_empty() {
-                let guessed = guessed.unwrap_or(GuessedRows { guesses: Vec::new(), excess: 1.0 });
-                suspects.push(Suspect { rel, guessed, probes });
+                let (guesses, excess) = guessed.unwrap_or((Vec::new(), 1.0));
+                suspects.push(Suspect { rel, guesses, excess, probes });
             }
         }
-        suspects.sort_by(|a, b| b.guessed.excess.total_cmp(&a.guessed.excess));
+        suspects.sort_by(|a, b| b.excess.total_cmp(&a.excess));
         (!suspects.is_empty()).then(|| Self { rels: rels.to_vec(), suspects })
     }
 
@@ -114,7 +114,7 @@ impl Suspects {
     pub fn excess(&self, rel: Rel) -> f64 {
         let is_inside = |own: Rel| own.relids().overlaps(rel.relids());
         self.suspects.iter().fold(1.0, |excess, suspect| {
-            let own = if is_inside(suspect.rel) { suspect.guessed.excess } else { 1.0 };
+            let own = if is_inside(suspect.rel) { suspect.excess } else { 1.0 };
             let probes = suspect.probes.iter().filter(|probe| is_inside(probe.neighbour.rel()));
             excess * own * probes.map(|probe| probe.skew).fold(1.0, f64::max)
         })
@@ -133,12 +133,11 @@ impl Suspects {
     /// If it corrects anything, joins that were built before are out of date.
     pub fn check(&self, cost_at_risk: f64, budget: &mut PageBudget) -> Vec<Correction> {
         let pages = pages_worth(cost_at_risk);
-        if pages == 0 || settings::sample_pages() == 0 || !access::is_possible() {
+        if pages == 0 || settings::sample_pages() == 0 || !can_read_rows() {
             return Vec::new();
         }
         let (mut corrections, mut changed, mut distinct) = (Vec::new(), Vec::new(), Vec::new());
-        for &Suspect { rel, guessed: GuessedRows { ref guesses, .. }, ref probes } in &self.suspects
-        {
+        for &Suspect { rel, ref guesses, ref probes, .. } in &self.suspects {
             let Some(source) = Source::new(rel) else { continue };
             let key_columns: Vec<_> = probes.iter().map(|probe| probe.own_column).collect();
             let question = Question { source: &source, guesses, key_columns: &key_columns };
@@ -168,7 +167,7 @@ impl Suspects {
                 rel.pathlist().any(|own| own.required_outer().overlaps(other.relids()))
             };
             if changed.contains(&rel) || changed.iter().any(looks_up) {
-                rel.plan_scans_anew(&distinct);
+                rel.plan_scans_anew(distinct.clone());
             }
         }
         corrections

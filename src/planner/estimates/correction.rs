@@ -1,7 +1,6 @@
 //! An estimate that qjoin has changed.
 
 use crate::pg::{EntryId, Rel};
-use crate::report::Source;
 use qjoin_core::sample::TOLERATED_ERROR;
 
 #[derive(Clone, PartialEq)]
@@ -10,13 +9,14 @@ pub struct Correction {
     pub relations: Vec<EntryId>,
     pub before: f64,
     pub after: f64,
-    pub source: Source,
+    /// What has shown it, for EXPLAIN.
+    pub source: &'static str,
     /// The rows lie in one part of their table.
     pub is_clustered: bool,
 }
 
 impl Correction {
-    pub fn new(rels: &[Rel], before: f64, after: f64, source: Source) -> Self {
+    pub fn new(rels: &[Rel], before: f64, after: f64, source: &'static str) -> Self {
         let relations = rels.iter().map(|rel| rel.entry().id()).collect();
         let [before, after] = [before, after].map(|rows| rows.max(1.0));
         Self { relations, before, after, source, is_clustered: false }

@@ -3,15 +3,13 @@
 //! PostgreSQL never estimates less than one row. A plan that reads an empty relation first ends at
 //! once, and one that reads it last may run for seconds.
 
-use super::checks::{PageBudget, pages_worth};
-use super::correction::Correction;
 use super::filters::{Question, can_be_counted};
-use crate::pg::access::{self, Source};
-use crate::pg::{Backend, Rel, Relids, Root, SpecialJoin, check_stack_depth};
-use crate::{report, settings};
-use pgrx::pg_sys::RTEKind;
-use qjoin_core::graph::JoinKind;
-use qjoin_core::model::Model;
+use super::{Correction, PageBudget, pages_worth};
+use crate::pg::{
+    Backend, RTEKind, Rel, Relids, Root, Source, SpecialJoin, can_read_rows, check_stack_depth,
+};
+use crate::settings;
+use qjoin_core::{JoinKind, Model};
 
 /// A table that is estimated at more rows is taken to have some.
 const FEW_ROWS: f64 = 4.0;
@@ -34,10 +32,8 @@ pub fn check(rels: &[Rel], model: &mut Model, budget: &mut PageBudget) -> Option
         }
     }
     let empty = empty?;
-    Some(Correction {
-        after: 0.0,
-        ..Correction::new(&[empty], empty.rows(), 0.0, report::Source::NoRow)
-    })
+    let correction = Correction::new(&[empty], empty.rows(), 0.0, "no row found");
+    Some(Correction { after: 0.0, ..correction })
 }
 
 struct Inspection<'a> {
@@ -110,5 +106,5 @@ fn may_be_found_empty(rel: Rel) -> bool {
 fn pages_worth_reading(model: &Model) -> usize {
     let quick = qjoin_core::search::greedy(model, &Backend);
     let cost_at_risk = quick.map_or(0.0, |quick| model.without_penalties(quick.objective));
-    if access::is_possible() { pages_worth(cost_at_risk * CHANCE_OF_USE) } else { 0 }
+    if can_read_rows() { pages_worth(cost_at_risk * CHANCE_OF_USE) } else { 0 }
 }

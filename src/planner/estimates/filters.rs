@@ -1,8 +1,6 @@
 //! Counts the rows that pass a table's filters, through an index or on a sample of pages.
 
-use crate::pg::access::{Bound, Key, Reader, Source, Tally, columns_if_harmless};
-use crate::pg::{Clause, Expr};
-use crate::report;
+use crate::pg::{Bound, Clause, Expr, Key, Reader, Source, Tally, columns_if_harmless};
 use qjoin_core::sample::{PageSample, Range};
 
 pub struct Count {
@@ -11,7 +9,7 @@ pub struct Count {
     /// It has seen every row that could pass.
     pub is_exact: bool,
     pub is_clustered: bool,
-    pub source: report::Source,
+    pub source: &'static str,
     /// The share of rows that pass each guessed filter.
     rates: Vec<(Clause, f64)>,
     /// The key columns of every row that passes, if all were seen.
@@ -152,7 +150,7 @@ impl Question<'_> {
             rows: rows * root.filter_selectivity(untested),
             is_exact,
             is_clustered,
-            source: if applied.is_empty() { report::Source::Sample } else { report::Source::Index },
+            source: if applied.is_empty() { "sample" } else { "index count" },
             rates,
             keys: (is_exact && tests_all && tally.has_all_keys()).then_some(tally.keys),
         })

@@ -7,15 +7,9 @@ const STALE_GROWTH: f64 = 0.02;
 /// Filters on several columns are doubted if their correlation could multiply the rows by this.
 const CORRELATION_WORTH_A_CHECK: f64 = 5.0;
 
-pub struct GuessedRows {
-    /// The filters whose selectivity is a default, or rests on statistics that lack the value.
-    pub guesses: Vec<Clause>,
-    /// How many times their estimate the other filters allow the rows to be.
-    pub excess: f64,
-}
-
-/// `None` if the relation is no table, or its statistics cover its filters.
-pub fn find(rel: Rel) -> Option<GuessedRows> {
+/// The filters whose selectivity is a default or rests on statistics that lack the value, and how many times
+/// their estimate the other filters allow the rows to be. `None` unless the relation is a table in doubt.
+pub fn find(rel: Rel) -> Option<(Vec<Clause>, f64)> {
     if !rel.is_table() || rel.baserestrictinfo().is_empty() || rel.has_one_row() || rel.is_empty() {
         return None;
     }
@@ -55,5 +49,5 @@ pub fn find(rel: Rel) -> Option<GuessedRows> {
     let shares = known.into_iter().map(|(_, filters)| root.filter_selectivity(filters));
     let most_rows = tuples * shares.fold(1.0, f64::min);
     let is_doubtful = !guesses.is_empty() || most_rows > CORRELATION_WORTH_A_CHECK * rel.rows();
-    is_doubtful.then_some(GuessedRows { guesses, excess: most_rows.max(rel.rows()) / rel.rows() })
+    is_doubtful.then_some((guesses, most_rows.max(rel.rows()) / rel.rows()))
 }

@@ -1,8 +1,10 @@
 //! Checks doubtful estimates against the data.
 
-pub mod checks;
-pub mod correction;
+mod checks;
+mod correction;
 pub mod empty_tables;
 mod filters;
 mod guesses;
 mod probes;
+
+pub use {checks::*, correction::*};

@@ -3,11 +3,12 @@
 //! PostgreSQL gives every key the average number of matches. See Leis et al., *Cardinality
 //! Estimation Done Right*, 2017.
 
-use super::correction::{Correction, is_far_off};
-use crate::pg::access::{Equality, Found, Key, Reader, Source};
-use crate::pg::{Class, Clause, Distinct, Expr, Rel, SpecialJoin, Statistics};
-use crate::report;
-use qjoin_core::graph::JoinKind;
+use super::{Correction, is_far_off};
+use crate::pg::{
+    Class, Clause, Distinct, Equality, Expr, Found, Key, Reader, Rel, Source, SpecialJoin,
+    Statistics,
+};
+use qjoin_core::JoinKind;
 use qjoin_core::sample::Range;
 
 /// A most common value with fewer rows may be an accident of ANALYZE's sample.
@@ -69,7 +70,7 @@ impl Probe {
     }
 
     /// The neighbour's rows that match the keys, before its own filters.
-    pub fn matches(&self, keys: &[Key], allowance: &mut usize) -> Option<(f64, report::Source)> {
+    pub fn matches(&self, keys: &[Key], allowance: &mut usize) -> Option<(f64, &'static str)> {
         let neighbour = &self.neighbour;
         neighbour.may_read(&[self.column.as_var()?.number()]).then_some(())?;
         let mut statistics = Statistics::new(neighbour.rel().root(), self.column);
@@ -99,8 +100,7 @@ impl Probe {
         let each = Range::of_mean(&probed, average).nearest_to(average);
         let rows =
             common + probed.iter().sum::<f64>() + each * (others.len() - probed.len()) as f64;
-        let source =
-            if probed.is_empty() { report::Source::CommonValues } else { report::Source::Probe };
+        let source = if probed.is_empty() { "common values" } else { "index probe" };
         Some((rows, source))
     }
 
@@ -110,8 +110,8 @@ impl Probe {
         &self,
         rel: Rel,
         keys: usize,
-        (matches, source): (f64, report::Source),
-        distinct: &mut Vec<Distinct>,
+        (matches, source): (f64, &'static str),
+        distinct: &mut Distinct,
     ) -> Option<Correction> {
         let (root, neighbour, tuples) = (rel.root(), self.neighbour.rel(), self.neighbour.tuples());
         let sides = [rel.relids(), neighbour.relids()];
@@ -139,7 +139,7 @@ impl Probe {
         }
         for &leaf in self.neighbour.leaves() {
             let column = neighbour.same_column(self.column.as_var()?.number(), leaf);
-            distinct.push(Distinct { rel: leaf, column, values: 1.0 / selectivity });
+            distinct.push(((leaf, column), 1.0 / selectivity));
         }
 
         let pairs = rel.rows() * neighbour.rows();

@@ -53,10 +53,8 @@ impl Extractor<'_> {
         let ordered = least_by(in_order, |scan| scan.startup + SHARE_READ * scan.cost);
 
         // Workers cannot share a join that has parameters.
-        let parallel = rel
-            .partial_pathlist()
-            .next()
-            .filter(|path| path.workers() > 0 && self.given.is_empty());
+        let partial = rel.partial_pathlist().next();
+        let parallel = partial.filter(|path| path.workers() > 0 && self.given.is_empty());
         Access {
             scan,
             width: f64::from(rel.target().width().max(0)),

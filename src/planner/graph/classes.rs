@@ -1,8 +1,7 @@
 //! Equivalence classes: the equalities of inner joins.
 
 use super::{Extractor, positive};
-use crate::pg::{Backend, Clause, Relids, nodes};
-use qjoin_core::Host;
+use crate::pg::{self, Clause, Relids, check_for_interrupts};
 use qjoin_core::graph::{Class, ClassMember, Column, Join};
 use rustc_hash::FxHashMap;
 
@@ -10,21 +9,21 @@ use rustc_hash::FxHashMap;
 const EXACT_PAIRS_PER_MEMBER: usize = 4;
 
 /// For each class and pair of members, the selectivity that a foreign key gives it.
-type ForeignKeys = FxHashMap<(nodes::Class, usize, usize), f64>;
+type ForeignKeys = FxHashMap<(pg::Class, usize, usize), f64>;
 
 impl Extractor<'_> {
     pub(super) fn add_classes(&mut self) {
         let foreign_keys = self.foreign_keys();
         for class in self.root.classes() {
             if class.members().len() > 1 && !class.is_volatile() {
-                Backend.poll();
+                check_for_interrupts();
                 self.add_class(class, &foreign_keys);
             }
         }
     }
 
     /// For each member, the first expression of the class that reads nothing else.
-    fn expressions(&self, class: nodes::Class) -> Vec<(usize, nodes::Expr)> {
+    fn expressions(&self, class: pg::Class) -> Vec<(usize, pg::Expr)> {
         let mut found = Vec::new();
         for candidate in class.members().filter(|candidate| !candidate.is_child()) {
             if let Some(member) = self.sole_member(candidate.relids())
@@ -36,7 +35,7 @@ impl Extractor<'_> {
         found
     }
 
-    fn add_class(&mut self, class: nodes::Class, foreign_keys: &ForeignKeys) {
+    fn add_class(&mut self, class: pg::Class, foreign_keys: &ForeignKeys) {
         let mut found = self.expressions(class);
         if found.len() < 2 {
             return;
@@ -78,7 +77,7 @@ impl Extractor<'_> {
     /// The pairs whose selectivity does not follow from their counts of distinct values.
     fn listed_pairs(
         &self,
-        class: nodes::Class,
+        class: pg::Class,
         members: &[ClassMember],
         has_common_values: &[bool],
         foreign_keys: &ForeignKeys,
@@ -87,7 +86,7 @@ impl Extractor<'_> {
         let corrected = class.corrected_equalities();
         let mut exact_pairs_left = EXACT_PAIRS_PER_MEMBER * members.len();
         for (first, a) in members.iter().enumerate() {
-            Backend.poll();
+            check_for_interrupts();
             for (second, b) in members.iter().enumerate().skip(first + 1) {
                 let (left, right) = (a.relation, b.relation);
                 let foreign_key = foreign_keys.get(&(class, left.min(right), left.max(right)));
@@ -104,12 +103,13 @@ impl Extractor<'_> {
                     }
                     _ => continue,
                 };
+                let (class, foreign_key) = (Some(self.graph.classes.len()), foreign_key.is_some());
                 joins.push(Join {
                     left,
                     right,
                     selectivity,
-                    class: Some(self.graph.classes.len()),
-                    foreign_key: foreign_key.is_some(),
+                    class,
+                    foreign_key,
                     ..Join::default()
                 });
             }
@@ -122,7 +122,7 @@ impl Extractor<'_> {
         (self.rels[right].implied_equalities(sides[0]), sides)
     }
 
-    fn pair_selectivity(&self, class: nodes::Class, left: usize, right: usize) -> f64 {
+    fn pair_selectivity(&self, class: pg::Class, left: usize, right: usize) -> f64 {
         let (clauses, sides) = self.equalities(left, right);
         let own: Vec<_> = clauses.filter(|clause| clause.derived_from() == Some(class)).collect();
         positive(self.root.selectivity(&own, sides))
@@ -132,13 +132,10 @@ impl Extractor<'_> {
     fn foreign_keys(&self) -> ForeignKeys {
         let mut found = ForeignKeys::default();
         for key in self.root.foreign_keys().filter(|key| key.class_columns() > 0) {
-            Backend.poll();
+            check_for_interrupts();
             let member = |relid| self.sole_member(self.root.relation(relid)?.relids());
-            let Some((left, right)) =
-                member(key.referencing()).zip(member(key.referenced())).filter(|(a, b)| a != b)
-            else {
-                continue;
-            };
+            let pair = member(key.referencing()).zip(member(key.referenced()));
+            let Some((left, right)) = pair.filter(|(a, b)| a != b) else { continue };
             let (clauses, sides) = self.equalities(left, right);
             let clauses: Vec<_> = clauses.collect();
             let each =

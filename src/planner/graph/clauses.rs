@@ -2,8 +2,7 @@
 //! joins, inequalities, and anything over three or more relations.
 
 use super::{Extractor, Holders, positive};
-use crate::pg::{Backend, Class, Clause};
-use qjoin_core::Host;
+use crate::pg::{Class, Clause, check_for_interrupts};
 use qjoin_core::graph::{Filter, Join, Operand};
 use rustc_hash::FxHashSet;
 use std::collections::BTreeMap;
@@ -20,14 +19,14 @@ impl Extractor<'_> {
         let placed = self.placed_clauses();
         let mut pairs: BTreeMap<[usize; 2], Vec<Clause>> = BTreeMap::new();
         for Placed { clause, members } in &placed {
-            Backend.poll();
+            check_for_interrupts();
             match self.as_pair(*clause, members) {
                 Some(pair) => pairs.entry(pair).or_default().push(*clause),
                 None => self.add_filter(*clause, members),
             }
         }
         for (pair, clauses) in pairs {
-            Backend.poll();
+            check_for_interrupts();
             self.add_pair(pair, &clauses);
         }
         placed

@@ -4,14 +4,13 @@ mod access;
 mod classes;
 mod clauses;
 mod columns;
-mod disclosure;
+pub mod disclosure;
 mod parameterized;
 mod special;
 
 pub use parameterized::entered_from_outside;
 
-use crate::pg::{Backend, Rel, Relids, Root, SpecialJoin, guc};
-use qjoin_core::Host;
+use crate::pg::{Rel, Relids, Root, SpecialJoin, check_for_interrupts, guc};
 use qjoin_core::graph::{CostSettings, Graph, Relation};
 use rustc_hash::FxHashMap;
 
@@ -43,18 +42,10 @@ struct Holders {
     is_complete: bool,
 }
 
-/// Who gets to see a graph.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Audience {
-    Planner,
-    /// The current role, from which some statistics may be hidden.
-    Caller,
-}
-
-pub fn extract(rels: &[Rel], audience: Audience) -> Graph {
+pub fn extract(rels: &[Rel]) -> Graph {
     let mut extractor = Extractor::new(rels);
     for (member, &rel) in rels.iter().enumerate() {
-        Backend.poll();
+        check_for_interrupts();
         let mut lateral = extractor.members(rel.lateral()).members;
         lateral.retain(|&other| other != member);
         let access = Some(extractor.access(member));
@@ -67,11 +58,6 @@ pub fn extract(rels: &[Rel], audience: Audience) -> Graph {
     let clauses = extractor.add_clauses();
     extractor.add_match_estimates(&clauses);
     extractor.graph.costs = Some(extractor.cost_settings());
-
-    if audience == Audience::Caller {
-        let is_hidden: Vec<_> = rels.iter().map(|&rel| rel.hides_statistics()).collect();
-        disclosure::coarsen(&mut extractor.graph, &is_hidden);
-    }
     extractor.graph
 }
 

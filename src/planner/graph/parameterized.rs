@@ -5,7 +5,7 @@
 
 use super::Extractor;
 use crate::pg::{Rel, Relids};
-use qjoin_core::graph::Graph;
+use qjoin_core::Graph;
 
 /// The most sets of outer relations that get a search of their own.
 const MAX_ENTRIES: usize = 4;

@@ -2,28 +2,21 @@
 
 use super::clauses::Placed;
 use super::{Extractor, Holders, positive};
-use crate::pg::{Backend, Clause, nodes};
-use qjoin_core::Host;
+use crate::pg::{self, Clause, check_for_interrupts};
 use qjoin_core::graph::{Deduplicated, JoinKind, SpecialJoin};
 
-/// The members on each side of a special join.
-struct Sides {
-    left: Vec<usize>,
-    right: usize,
-}
-
 impl Extractor<'_> {
-    /// `None` unless this search makes the join.
-    fn sides(&self, join: nodes::SpecialJoin) -> Option<Sides> {
+    /// The members on its left, and the one on its right. `None` unless this search makes the join.
+    fn sides(&self, join: pg::SpecialJoin) -> Option<(Vec<usize>, usize)> {
         let [right] = self.base_members(join.right()).members[..] else { return None };
         let Holders { members: left, is_complete } = self.base_members(join.left());
-        (is_complete && !left.is_empty() && !left.contains(&right)).then_some(Sides { left, right })
+        (is_complete && !left.is_empty() && !left.contains(&right)).then_some((left, right))
     }
 
     /// Marks the right-hand sides.
     pub(super) fn add_ordering_rules(&mut self) {
         for join in self.root.special_joins() {
-            let Some(Sides { left: after, right }) = self.sides(join) else { continue };
+            let Some((after, right)) = self.sides(join) else { continue };
             let deduplicated = self.rels[right].deduplicated(join);
             self.graph.relations[right].special = Some(SpecialJoin {
                 kind: join.kind(),
@@ -38,17 +31,15 @@ impl Extractor<'_> {
 
     /// Whether a WHERE clause on this member has to wait until an outer join has added its NULLs.
     pub(super) fn is_outer_joined(&self, member: usize) -> bool {
-        self.graph.relations[member]
-            .special
-            .as_ref()
-            .is_some_and(|join| join.kind != JoinKind::Semi)
+        let special = &self.graph.relations[member].special;
+        special.as_ref().is_some_and(|join| join.kind != JoinKind::Semi)
     }
 
     /// Estimates how many left rows each semi and anti join matches.
     pub(super) fn add_match_estimates(&mut self, placed: &[Placed]) {
         for join in self.root.special_joins().filter(|join| join.tests_for_a_match()) {
-            Backend.poll();
-            let Some(Sides { left, right }) = self.sides(join) else { continue };
+            check_for_interrupts();
+            let Some((left, right)) = self.sides(join) else { continue };
             let rel = self.rels[right];
 
             // A semi join's conditions count as WHERE clauses, and an anti join's as ON clauses.
@@ -59,10 +50,8 @@ impl Extractor<'_> {
             };
             let mut clauses: Vec<Clause> =
                 placed.iter().filter(is_own).map(|own| own.clause).collect();
-            let implied = rel.implied_equalities(join.left());
-            clauses.extend(
-                implied.filter(|clause| self.base_members(clause.mentioned()).members.len() == 2),
-            );
+            let is_pair = |own: &Clause| self.base_members(own.mentioned()).members.len() == 2;
+            clauses.extend(rel.implied_equalities(join.left()).filter(is_pair));
 
             let selectivity =
                 positive(self.root.selectivity(&clauses, [join.left(), rel.relids()]));

@@ -9,12 +9,10 @@
 //! Without an index on `name`, PostgreSQL joins all rows and sorts last. This offers it a sorted path for
 //! `orders`, and leaves the choice to its costing.
 
-use super::Hedge;
-use super::stages::{Join, ModelRules, Planned, Unjoined, rows_wanted, top_n};
-use crate::pg::{Method, Path, Plan, Rel};
-use crate::planner::estimates::correction::Correction;
-use pgrx::pg_sys::NodeTag;
-use qjoin_core::graph::Scan;
+use super::{BuiltJoin, Hedge, ModelRules, Planned, Unjoined, rows_wanted, top_n};
+use crate::pg::{Method, NodeTag, Path, Plan, Rel};
+use crate::planner::Correction;
+use qjoin_core::Scan;
 
 /// If the LIMIT is never reached, an early sort may cost this many times as much as sorting last.
 const MOST_REGRET: f64 = 2.0;
@@ -29,11 +27,6 @@ const LEAD_OVER_INDEX: f64 = 2.0;
 pub struct EarlySort;
 
 impl Hedge for EarlySort {
-    /// An order does not say where to sort, so without this a pin could not repeat its plan.
-    fn serves_written_orders(&self) -> bool {
-        true
-    }
-
     /// Offers each table in the order of ORDER BY, unless it has such a path. PostgreSQL does that only
     /// below a Gather Merge.
     fn before_joins(&self, &mut Unjoined { root, rels, offers, .. }: &mut Unjoined) -> bool {
@@ -51,7 +44,7 @@ impl Hedge for EarlySort {
         rules.sorts_early = true;
     }
 
-    fn after_join(&self, join: &mut Join) -> bool {
+    fn after_join(&self, join: &mut BuiltJoin) -> bool {
         if join.is_top {
             drop_doubtful_sorts(join.rel);
         } else if join.sorts_midway || rows_wanted(join.rel.root()).is_some() {
@@ -63,10 +56,9 @@ impl Hedge for EarlySort {
     /// It has acted only if the plan has taken an offer. A merge join would have sorted anyway.
     fn after_planning(&self, &Planned { plan, offers, .. }: &Planned) -> bool {
         let has_taken_one = |join: Plan| {
-            join.method().is_some_and(|method| method != Method::Merge)
-                && join
-                    .outer()
-                    .is_some_and(|outer| outer.tag() == NodeTag::T_Sort && offers.has(outer))
+            let sort =
+                join.outer().filter(|outer| outer.tag() == NodeTag::T_Sort && offers.has(*outer));
+            sort.is_some() && join.method().is_some_and(|method| method != Method::Merge)
         };
         !offers.is_empty() && plan.nodes().any(has_taken_one)
     }

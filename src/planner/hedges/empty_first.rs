@@ -10,13 +10,11 @@
 //! runs. But the executor skips the rest of a join once an input has turned out empty. The model prefers
 //! orders that find that out soon, and this chooses each join's sides and method to match.
 
-use super::Hedge;
-use super::forecast::Forecast;
 use super::no_rescan::{forbids_rescan, rebuilds_too_often};
-use super::stages::{Built, Join, ModelRules, Planned, directions};
+use super::{Built, BuiltJoin, Forecast, Hedge, ModelRules, Planned, directions};
 use crate::pg::{Method, Path, Rel};
-use crate::planner::estimates::correction::Correction;
-use qjoin_core::model::PENALTY;
+use crate::planner::Correction;
+use qjoin_core::PENALTY;
 
 /// A join is built again only for this much expected gain, and this share of its cost.
 const LEAST_GAIN: f64 = 20.0;
@@ -30,7 +28,7 @@ impl Hedge for EmptyFirst {
         rules.minds_empty_inputs = true;
     }
 
-    fn choose_paths(&self, join: &mut Join) -> bool {
+    fn choose_paths(&self, join: &mut BuiltJoin) -> bool {
         prefer_early_end(join.rel, join.inputs, join.forecast)
     }
 

@@ -12,11 +12,9 @@
 //! Rows that a sample has found in one part of their table may lie at the far end too. So they earn no
 //! larger discount than PostgreSQL's own estimate would have.
 
-use super::Hedge;
-use super::forecast::Forecast;
-use super::stages::{Join, ModelRules, top_n};
+use super::{BuiltJoin, Forecast, Hedge, ModelRules, top_n};
 use crate::pg::{Path, Rel};
-use crate::planner::estimates::correction::Correction;
+use crate::planner::Correction;
 
 /// The chance that a join which is estimated at one row has none.
 const CHANCE_OF_NO_ROW: f64 = 0.4;
@@ -30,17 +28,12 @@ const MOST_REGRET: f64 = 2.0;
 pub struct FalseStart;
 
 impl Hedge for FalseStart {
-    /// An order does not say where to sort, so without this a pin could not repeat its plan.
-    fn serves_written_orders(&self) -> bool {
-        true
-    }
-
     fn extend_model(&self, rules: &mut ModelRules, checked: &[Correction]) {
         let clustered = checked.iter().filter(|each| each.is_clustered);
         rules.limit_factor = clustered.map(|each| (each.after / each.before).max(1.0)).product();
     }
 
-    fn after_join(&self, join: &mut Join) -> bool {
+    fn after_join(&self, join: &mut BuiltJoin) -> bool {
         join.is_top && drop_false_starts(join.rel, join.forecast)
     }
 }

@@ -1,8 +1,8 @@
 //! What a path is expected to cost, given that the executor stops at an input without rows.
 
-use super::stages::Built;
+use super::Built;
 use crate::pg::{Path, Rel, check_stack_depth};
-use qjoin_core::graph::Scan;
+use qjoin_core::Scan;
 use qjoin_core::model::Emptiness;
 use rustc_hash::FxHashMap;
 

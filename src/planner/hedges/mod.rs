@@ -8,42 +8,38 @@ mod anti_join_estimate;
 mod early_sort;
 mod empty_first;
 mod false_start;
-pub mod forecast;
-mod matches;
+mod forecast;
 mod no_rescan;
 mod restrain_jit;
-pub mod set;
+mod set;
 mod spare_workers;
-pub mod stages;
+mod stages;
 mod subquery_distinct;
 
-use super::estimates::correction::Correction;
-use crate::pg::{Rel, Rule};
-pub use set::Hedges;
-use stages::{Join, ModelRules, Planned, Unjoined};
+pub use {forecast::*, set::*, stages::*};
+
+use super::{Correction, Freedom};
+use crate::pg::{DistinctRule, Rel};
 
 /// By their names for `qjoin.disabled_hedges` and EXPLAIN. At each stage, they act in this order.
-const HEDGES: &[(&str, &dyn Hedge)] = &[
-    ("anti_join_estimate", &anti_join_estimate::AntiJoinEstimate),
-    ("subquery_distinct", &subquery_distinct::SubqueryDistinct),
-    ("early_sort", &early_sort::EarlySort),
-    ("no_rescan", &no_rescan::NoRescan),
-    ("empty_first", &empty_first::EmptyFirst),
-    ("spare_workers", &spare_workers::SpareWorkers),
-    ("false_start", &false_start::FalseStart),
-    ("restrain_jit", &restrain_jit::RestrainJit),
+/// Each has the least freedom that a search needs for it. A written order does not say where to sort, so
+/// without two of them a pin could not repeat its plan.
+const HEDGES: &[(&str, Freedom, &dyn Hedge)] = &[
+    ("anti_join_estimate", Freedom::Directed, &anti_join_estimate::AntiJoinEstimate),
+    ("subquery_distinct", Freedom::Directed, &subquery_distinct::SubqueryDistinct),
+    ("early_sort", Freedom::Written, &early_sort::EarlySort),
+    ("no_rescan", Freedom::Directed, &no_rescan::NoRescan),
+    ("empty_first", Freedom::Directed, &empty_first::EmptyFirst),
+    ("spare_workers", Freedom::Directed, &spare_workers::SpareWorkers),
+    ("false_start", Freedom::Written, &false_start::FalseStart),
+    ("restrain_jit", Freedom::Directed, &restrain_jit::RestrainJit),
 ];
 
 /// A hedge implements the stages that it needs. They are listed in the order of planning, and one that
 /// returns `true` has acted, which EXPLAIN then shows.
 pub trait Hedge {
-    /// Whether it also applies to a forced or pinned order.
-    fn serves_written_orders(&self) -> bool {
-        false
-    }
-
     /// Gives counts of distinct values until the search of these relations ends. They hold for a pin too.
-    fn count_distinct(&self, _: &[Rel]) -> Option<Rule> {
+    fn count_distinct(&self, _: &[Rel]) -> Option<DistinctRule> {
         None
     }
 
@@ -56,17 +52,17 @@ pub trait Hedge {
     fn extend_model(&self, _: &mut ModelRules, _: &[Correction]) {}
 
     /// PostgreSQL has made the join's paths, but has neither gathered nor ranked them.
-    fn choose_paths(&self, _: &mut Join) -> bool {
+    fn choose_paths(&self, _: &mut BuiltJoin) -> bool {
         false
     }
 
     /// Whether PostgreSQL should not put a Gather over the join's partial paths.
-    fn withholds_workers(&self, _: &mut Join) -> bool {
+    fn withholds_workers(&self, _: &mut BuiltJoin) -> bool {
         false
     }
 
     /// The join is finished, and nothing has been built over it.
-    fn after_join(&self, _: &mut Join) -> bool {
+    fn after_join(&self, _: &mut BuiltJoin) -> bool {
         false
     }
 

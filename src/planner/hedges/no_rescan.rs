@@ -11,10 +11,9 @@
 //! Nor may a nested loop repeat work that PostgreSQL takes to be free: filling a hash table for each of many
 //! rows, or scanning a table that the statement itself fills.
 
-use super::Hedge;
-use super::stages::{Built, Join, ModelRules, directions, rows_wanted};
+use super::{Built, BuiltJoin, Hedge, ModelRules, directions, rows_wanted};
 use crate::pg::{Method, Path, Rel};
-use crate::planner::estimates::correction::Correction;
+use crate::planner::Correction;
 use qjoin_core::model::is_risky_rescan;
 
 pub struct NoRescan;
@@ -24,7 +23,7 @@ impl Hedge for NoRescan {
         rules.avoids_rescans = true;
     }
 
-    fn choose_paths(&self, join: &mut Join) -> bool {
+    fn choose_paths(&self, join: &mut BuiltJoin) -> bool {
         replace_loops(join.rel, join.inputs)
     }
 }
@@ -84,11 +83,8 @@ fn replace_loops(join: Rel, inputs: &[[Built; 2]]) -> bool {
     for [outer, inner] in directions(inputs) {
         if !(has_other_method && rebuilding.contains(&[outer.rel, inner.rel])) {
             let is_lookup = has_other_method && forbids_rescan(outer, inner);
-            join.add_method(
-                outer.rel,
-                inner.rel,
-                if is_lookup { Method::Lookup } else { Method::Loop },
-            );
+            let method = if is_lookup { Method::Lookup } else { Method::Loop };
+            join.add_method(outer.rel, inner.rel, method);
         }
     }
 

@@ -8,8 +8,7 @@
 //! PostgreSQL compiles a plan by its estimated cost alone. That takes up to a second, even if the first
 //! input then has no rows.
 
-use super::Hedge;
-use super::stages::Planned;
+use super::{Hedge, Planned};
 
 /// The share of a plan's cost that counts, if its join is more likely empty than not.
 const IF_LIKELY_EMPTY: f64 = 0.01;
@@ -27,13 +26,8 @@ impl Hedge for RestrainJit {
         if !plan.is_compiled() || planned.most_cost <= MAIN_PART * cost {
             return false;
         }
-        let share = if planned.is_likely_empty {
-            IF_LIKELY_EMPTY
-        } else if planned.has_raised_estimate {
-            IF_RAISED
-        } else {
-            1.0
-        };
+        let raised = if planned.has_raised_estimate { IF_RAISED } else { 1.0 };
+        let share = if planned.is_likely_empty { IF_LIKELY_EMPTY } else { raised };
         plan.compile_as_if(cost * share)
     }
 }

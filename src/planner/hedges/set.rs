@@ -1,11 +1,9 @@
 //! Calls the hedges that one search may use, and notes those that have acted.
 
-use super::stages::{ModelRules, Offers, Unjoined};
-use super::{HEDGES, Hedge};
-use crate::pg::utils::guc::Syntax;
-use crate::pg::{Rel, Root, Supplied};
-use crate::planner::estimates::correction::Correction;
-use crate::planner::freedom::Freedom;
+use super::{HEDGES, Hedge, ModelRules, Offers, Unjoined};
+use crate::pg::guc::Syntax;
+use crate::pg::{Rel, with_distinct};
+use crate::planner::{Correction, Freedom};
 use crate::settings;
 use std::cell::Cell;
 
@@ -23,12 +21,8 @@ pub struct Hedges {
 
 impl Hedges {
     pub fn new(freedom: Freedom) -> Self {
-        let is_suited = |hedge: &dyn Hedge| {
-            freedom > Freedom::Written
-                || (freedom == Freedom::Written && hedge.serves_written_orders())
-        };
-        let suited = bits(|_, hedge| is_suited(hedge));
-        let disabled = parse(&settings::disabled_hedges()).unwrap_or(0);
+        let suited = bits(|_, least| freedom >= least);
+        let disabled = parse(&settings::text(&settings::DISABLED_HEDGES)).unwrap_or(0);
         Self { allowed: suited & !disabled, ..Self::default() }
     }
 
@@ -36,25 +30,27 @@ impl Hedges {
     pub fn apply(&self, mut stage: impl FnMut(&dyn Hedge) -> bool) -> bool {
         let acted = among(self.allowed).filter(|&(_, _, hedge)| stage(hedge));
         let acted = acted.fold(0, |all, (bit, ..)| all | bit);
-        self.acted.set(self.acted.get() | acted);
+        self.note_acted(acted);
         acted != 0
     }
 
-    /// The result must be passed to `end_search`.
-    pub fn begin_search(&self, rels: &[Rel]) -> Vec<(Bits, Supplied)> {
-        let rules =
-            among(self.allowed).filter_map(|(bit, _, own)| Some((bit, own.count_distinct(rels)?)));
-        rules.map(|(bit, rule)| (bit, Supplied::new(rule))).collect()
+    /// Runs a search under the hedges' counts of distinct values, and returns those whose counts it has used.
+    pub fn around_search<T>(mut self, rels: &[Rel], search: impl FnOnce() -> T) -> (T, Bits) {
+        let rule =
+            |(bit, _, hedge): (Bits, _, &dyn Hedge)| Some((bit, hedge.count_distinct(rels)?));
+        let Some((bit, rule)) = among(self.allowed).find_map(rule) else { return (search(), 0) };
+        self.allowed &= !bit;
+        let ((result, others), has_acted) =
+            with_distinct(rule, || self.around_search(rels, search));
+        (result, if has_acted { others | bit } else { others })
     }
 
-    pub fn end_search(&self, supplied: Vec<(Bits, Supplied)>) {
-        for (bit, rule) in supplied.into_iter().rev() {
-            self.acted.set(self.acted.get() | if rule.end() { bit } else { 0 });
-        }
+    pub fn note_acted(&self, acted: Bits) {
+        self.acted.set(self.acted.get() | acted);
     }
 
-    pub fn before_joins(&self, root: Root, rels: &[Rel]) -> Vec<Correction> {
-        let (rules, corrections) = (self.model_rules(), Vec::new());
+    pub fn before_joins(&self, rels: &[Rel]) -> Vec<Correction> {
+        let (root, rules, corrections) = (rels[0].root(), self.model_rules(), Vec::new());
         let mut inputs = Unjoined { root, rels, rules, offers: &self.offers, corrections };
         self.apply(|hedge| hedge.before_joins(&mut inputs));
         inputs.corrections
@@ -80,12 +76,12 @@ impl Syntax for Hedges {
 }
 
 fn among(set: Bits) -> impl Iterator<Item = (Bits, &'static str, &'static dyn Hedge)> {
-    let all = HEDGES.iter().enumerate().map(|(place, &(name, hedge))| (1 << place, name, hedge));
+    let all = HEDGES.iter().enumerate().map(|(place, &(name, _, hedge))| (1 << place, name, hedge));
     all.filter(move |(bit, ..)| set & bit != 0)
 }
 
-fn bits(is_meant: impl Fn(&str, &dyn Hedge) -> bool) -> Bits {
-    among(Bits::MAX).filter(|&(_, name, hedge)| is_meant(name, hedge)).map(|(bit, ..)| bit).sum()
+fn bits(is_meant: impl Fn(&str, Freedom) -> bool) -> Bits {
+    (0..).zip(HEDGES).map(|(place, own)| Bits::from(is_meant(own.0, own.1)) << place).sum()
 }
 
 fn names(set: Bits) -> String {

@@ -12,10 +12,9 @@
 //! A right correction often leads from index lookups to a parallel scan of about their cost. But lookups in
 //! memory are quicker than their cost says, workers take longer to start, and no rescue can follow.
 
-use super::Hedge;
-use super::stages::{Join, ModelRules, Unjoined};
+use super::{BuiltJoin, Hedge, ModelRules, Unjoined};
 use crate::pg::{Rel, guc};
-use crate::planner::estimates::correction::Correction;
+use crate::planner::Correction;
 
 /// The chances in `Emptiness` are cautious on purpose. A join that is graded as likely to be empty is so
 /// about this many times as often.
@@ -43,16 +42,13 @@ impl Hedge for SpareWorkers {
         rules.worker_start_factor > 1.0 && rels.iter().filter(is_spared).count() > 0
     }
 
-    fn withholds_workers(&self, Join { rel: join, forecast, rules, .. }: &mut Join) -> bool {
-        let (Some(serial), Some(partial)) =
-            (join.plain_paths().next(), join.partial_pathlist().next())
-        else {
+    fn withholds_workers(&self, built: &mut BuiltJoin) -> bool {
+        let BuiltJoin { rel: join, forecast, rules, .. } = built;
+        let paths = join.plain_paths().next().zip(join.partial_pathlist().next());
+        // PostgreSQL makes a partitioned join's best paths only while it finishes the join.
+        let Some((serial, partial)) = paths.filter(|_| join.partitioning().is_none()) else {
             return false;
         };
-        // PostgreSQL makes a partitioned join's best paths only while it finishes the join.
-        if join.partitioning().is_some() {
-            return false;
-        }
         let mut skipped = 0.0;
         if forecast.is_likely_empty(*join) {
             let outlook = forecast.of(serial);

@@ -1,9 +1,9 @@
 //! What a hedge is given at each stage of planning.
 
-use super::forecast::Forecast;
+use super::Forecast;
 use crate::pg::{Path, Plan, Rel, Root, Statement, guc};
-use crate::planner::estimates::correction::Correction;
-use qjoin_core::model::Part;
+use crate::planner::Correction;
+use qjoin_core::Part;
 use std::cell::RefCell;
 
 /// What the model and its search take into account.
@@ -43,7 +43,7 @@ impl Built {
     }
 }
 
-pub struct Join<'a> {
+pub struct BuiltJoin<'a> {
     pub rel: Rel,
     /// The pairs that it was built from.
     pub inputs: &'a [[Built; 2]],
@@ -103,9 +103,6 @@ pub fn rows_wanted(root: Root) -> Option<f64> {
 /// For a query level's whole join: those rows, its cheapest path, and the cost of picking them from all.
 pub fn top_n(join: Rel) -> Option<(f64, Path, f64)> {
     let wanted = rows_wanted(join.root()).filter(|_| join.is_whole())?;
-    Some((
-        wanted,
-        join.cheapest_total_path()?,
-        guc::cost_settings().top_n_row_cost(wanted) * join.rows(),
-    ))
+    let sort = guc::cost_settings().top_n_row_cost(wanted) * join.rows();
+    Some((wanted, join.cheapest_total_path()?, sort))
 }

@@ -12,18 +12,17 @@
 //! never analyses it, and PostgreSQL then guesses that each key matches one in 200 of its rows.
 
 use super::Hedge;
-use crate::pg::{Rel, Rule, StatisticsLookup};
-use pgrx::pg_sys::RTEKind;
+use crate::pg::{DistinctRule, RTEKind, Rel, StatisticsLookup};
 
 pub struct SubqueryDistinct;
 
 impl Hedge for SubqueryDistinct {
-    fn count_distinct(&self, rels: &[Rel]) -> Option<Rule> {
+    fn count_distinct(&self, rels: &[Rel]) -> Option<DistinctRule> {
         let is_subquery =
             |rel: Rel| matches!(rel.entry().kind(), RTEKind::RTE_SUBQUERY | RTEKind::RTE_CTE);
         let is_indirect =
             |&rel: &Rel| rel.is_base() && (is_subquery(rel) || rel.only_partition().is_some());
-        rels.iter().any(is_indirect).then_some(Rule::Computed(count_in_table))
+        rels.iter().any(is_indirect).then(|| Box::new(count_in_table) as _)
     }
 }
 

@@ -5,13 +5,12 @@
 //! be restored, and a fallback still has the original pieces to give back. Where another
 //! extension's hook would see the stand-in, the piece is joined for real and taken apart later.
 
-use crate::pg::{Expr, Rel, Root, View, check_stack_depth, collapse_limits};
+use crate::pg::{Expr, JoinType, Rel, Root, View, check_stack_depth, collapse_limits};
 use crate::settings;
-use pgrx::pg_sys::JoinType;
 
 /// Whether `inputs` is a piece that only a collapse limit has cut off.
 pub fn can_postpone(root: Root, inputs: &[Rel]) -> bool {
-    if !settings::flatten() {
+    if !settings::FLATTEN.get() {
         return false;
     }
     let mut in_piece = vec![false; root.range_table_size()];

@@ -3,3 +3,5 @@
 pub mod aliases;
 pub mod flatten;
 pub mod right_sides;
+
+pub use flatten::Piece;

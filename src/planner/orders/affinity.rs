@@ -1,11 +1,9 @@
 //! Orders that keep together what PostgreSQL can join better together: tables of one foreign
 //! server, and tables that are partitioned alike. The model sees neither gain.
 
-use crate::pg::{Backend, Partitioning, Rel};
-use pgrx::pg_sys::{InvalidOid, Oid};
-use qjoin_core::model::Model;
-use qjoin_core::order::Order;
+use crate::pg::{Backend, InvalidOid, Oid, Partitioning, Rel};
 use qjoin_core::search::nearest_legal;
+use qjoin_core::{Model, Order};
 
 /// The most groups that get an order of their own.
 const MAX_LEADING_GROUPS: usize = 2;
@@ -39,14 +37,12 @@ pub fn orders(rels: &[Rel], model: &Model, best: &[usize]) -> Vec<Order> {
     let mut orders: Vec<_> = groups.iter().take(MAX_LEADING_GROUPS).filter_map(leading).collect();
     groups.retain(|group| matches!(affinity(rels[group[0]]), Some(Affinity::Server(_))));
     if !groups.is_empty() {
-        let in_place = Order::of(best).substitute(&mut |relation| match groups
-            .iter()
-            .find(|group| group.contains(relation))
+        let mut in_place = |relation: &usize| match groups.iter().find(|own| own.contains(relation))
         {
             Some(group) => (group[0] == *relation).then(|| Order::of(group)),
             None => Some(Order::Relation(*relation)),
-        });
-        orders.extend(in_place);
+        };
+        orders.extend(Order::of(best).substitute(&mut in_place));
     }
     orders
 }

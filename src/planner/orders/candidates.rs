@@ -2,12 +2,8 @@
 
 use super::{affinity, first_rows};
 use crate::pg::{Backend, Rel, Root};
-use crate::planner::graph;
-use crate::planner::paths::dag::Dag;
-use qjoin_core::model::Model;
-use qjoin_core::options::{Options, TreeShape};
-use qjoin_core::order::Order;
-use qjoin_core::{Candidate, Solution};
+use crate::planner::{Dag, graph};
+use qjoin_core::{Candidate, Model, Options, Order, Solution, TreeShape};
 
 /// An order with more than this times the best energy is no alternative, whatever the model's error.
 const MARGIN: f64 = 3.0;

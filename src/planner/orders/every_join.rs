@@ -1,16 +1,10 @@
 //! Every join that PostgreSQL's exhaustive search would try, for a small and costly search whose
 //! model is known to leave plans out.
 
-use crate::pg::{Checkpoint, Rel, Relids, Root};
-use crate::planner::hedges::Hedges;
-use crate::planner::paths::build::{Guide, build};
-use crate::planner::paths::dag::Dag;
-use crate::planner::paths::joined::{Joined, Member};
-use pgrx::pg_sys::InvalidOid;
-use qjoin_core::graph::JoinKind;
-use qjoin_core::options::Options;
-use qjoin_core::order::Order;
+use crate::pg::{InvalidOid, Rel, Relids, Root};
+use crate::planner::{Dag, Guide, Hedges, Joined, Member, build};
 use qjoin_core::set::{Members, Subset};
+use qjoin_core::{JoinKind, Options, Order};
 use rustc_hash::FxHashSet;
 use std::ops::Range;
 
@@ -27,7 +21,7 @@ const MOST_JOINS: usize = 2000;
 #[derive(Clone, Copy)]
 pub struct Ungrouped<'a> {
     pub members: &'a [Member],
-    pub checkpoint: Checkpoint,
+    pub checkpoint: &'a [Rel],
 }
 
 impl Ungrouped<'_> {
@@ -61,15 +55,15 @@ impl Ungrouped<'_> {
             .for_each(|own| dag.add_pair(own));
         let leaves =
             shortlist.order(|_| true).nest(&mut |&at| grouped[at].leaves(&Joined::first_order));
-        let holder = |relid| rels.iter().position(|rel| rel.relids().contains(relid));
-        let order = leaves.substitute(&mut |leaf| holder(leaf.relid).map(Order::Relation))?;
+        let holder = |leaf: &Rel| rels.iter().position(|rel| rel.relids().contains(leaf.relid()));
+        let order = leaves.substitute(&mut |leaf| holder(leaf).map(Order::Relation))?;
         dag.add(&order.merge_repeats());
 
-        let sub_joins = root.joins_since(self.checkpoint);
+        let with_sub_joins = root.checkpoint();
         root.roll_back(self.checkpoint);
         let rel = build(&mut dag, &rels, Guide::None, hedges);
         if rel.is_none() {
-            root.recall_joins(&sub_joins);
+            root.roll_back(&with_sub_joins);
         }
         Some((rel?, dag))
     }
@@ -84,7 +78,7 @@ impl Ungrouped<'_> {
 }
 
 /// A special join's least sides, as bitsets of members.
-struct Rule {
+struct Sides {
     left: u64,
     right: u64,
     /// A semi join's right-hand side can be made unique, and then be joined like any relation.
@@ -131,8 +125,8 @@ fn holders(rels: &[Rel], relids: Relids) -> u64 {
     holders.fold(0, |bits, (member, _)| bits | 1 << member)
 }
 
-fn rules(root: Root, rels: &[Rel]) -> Vec<Rule> {
-    let rules = root.special_joins().map(|join| Rule {
+fn rules(root: Root, rels: &[Rel]) -> Vec<Sides> {
+    let rules = root.special_joins().map(|join| Sides {
         left: holders(rels, join.left()),
         right: holders(rels, join.right()),
         can_go_early: join.kind() == JoinKind::Semi,
@@ -140,7 +134,7 @@ fn rules(root: Root, rels: &[Rel]) -> Vec<Rule> {
     rules.filter(|rule| rule.left != 0 && rule.right != 0 && rule.left & rule.right == 0).collect()
 }
 
-fn neighbours(rels: &[Rel], member: usize, rules: &[Rule]) -> u64 {
+fn neighbours(rels: &[Rel], member: usize, rules: &[Sides]) -> u64 {
     let rel = rels[member];
     let mut neighbours = holders(rels, rel.lateral());
     for (at, &other) in rels.iter().enumerate() {
@@ -157,9 +151,9 @@ fn neighbours(rels: &[Rel], member: usize, rules: &[Rule]) -> u64 {
 /// Whether `members` hold part of a special join's right-hand side, and also an outside relation, though
 /// that special join cannot be made yet. The only outsiders allowed are the right-hand sides of other
 /// special joins. `make_join_rel` would refuse such a join, and it should not count against the limit.
-fn breaks_a_rule(members: u64, rules: &[Rule]) -> bool {
+fn breaks_a_rule(members: u64, rules: &[Sides]) -> bool {
     let holds = |side: u64| side & !members == 0;
-    let is_made = |rule: &Rule| holds(rule.right) && (holds(rule.left) || rule.can_go_early);
+    let is_made = |rule: &Sides| holds(rule.right) && (holds(rule.left) || rule.can_go_early);
     let made = rules.iter().filter(|rule| is_made(rule)).fold(0, |all, rule| all | rule.right);
     let mut open = rules.iter().filter(|rule| members & rule.right != 0 && !is_made(rule));
     open.any(|rule| members & !(rule.right | made) != 0)

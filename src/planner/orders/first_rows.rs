@@ -2,9 +2,7 @@
 
 use crate::pg::{Backend, Root};
 use qjoin_core::model::{FirstRows, Model, Sorted};
-use qjoin_core::options::{Options, Solver, TreeShape};
-use qjoin_core::order::Order;
-use qjoin_core::{Candidate, search};
+use qjoin_core::{Candidate, Options, Order, Solver, TreeShape, search};
 
 /// A bushy start pays only if less than this share is read.
 const SMALL_SHARE: f64 = 0.5;
@@ -57,9 +55,8 @@ pub fn search(
     let quick =
         Options { solver: Solver::Auto, effort: options.effort.saturating_sub(1), ..*options };
     let sorted = if ordered { Sorted::ByIndex } else { Sorted::No };
-    let left_deep = |model: &Model| match search::search(model, &quick, &Backend) {
-        Ok(solution) => solution.candidates,
-        Err(_) => Vec::new(),
+    let left_deep = |model: &Model| {
+        search::search(model, &quick, &Backend).map_or(Vec::new(), |own| own.candidates)
     };
     let mut ranked = model.for_first_rows(FirstRows { fraction, sorted }, left_deep)?;
 

@@ -1,16 +1,13 @@
 //! Builds an order that a user has written down. One that does not fit is noted, and the search
 //! goes on.
 
-use crate::order_syntax::{self, Name, WrittenOrder};
-use crate::pg::{Rel, Root, clip_identifier, quote_identifier};
-use crate::planner::hedges::Hedges;
-use crate::planner::inputs::aliases;
-use crate::planner::paths::build::{FixedJoin, Guide, build_order};
-use crate::planner::paths::joined::{Joined, Member};
-use crate::settings;
-use qjoin_core::order::Order;
-use qjoin_core::set;
+use crate::order_syntax::{Name, WrittenMethod, WrittenOrder};
+use crate::pg::{Rel, clip_identifier, quote_identifier};
+use crate::planner::{Guide, Hedges, Joined, Member, aliases, build_order};
+use crate::{order_syntax, settings};
+use qjoin_core::{Order, set};
 use rustc_hash::{FxHashMap, FxHashSet};
+use std::ops::Range;
 
 const NAMES_IN_A_NOTE: usize = 5;
 
@@ -22,10 +19,13 @@ struct Relation {
     unique: Name,
 }
 
+/// The member that each name stands for.
+type Matched<'a> = FxHashMap<&'a Name, usize>;
+
 /// The names of a search's base relations.
 pub struct Names {
     relations: Vec<Relation>,
-    members: FxHashMap<Name, usize>,
+    pub members: FxHashMap<Name, usize>,
 }
 
 impl Names {
@@ -33,7 +33,7 @@ impl Names {
         let root = members[0].rel.root();
         let (mut unique_names, mut relations) = (aliases::unique_names(root), Vec::new());
         for (member, each) in members.iter().enumerate() {
-            for rel in root.relations_in(each.rel.relids()) {
+            for rel in each.rel.base_relations() {
                 let (written, unique) = (rel.entry().name(), unique_names.remove(&rel.relid()));
                 relations.extend(unique.map(|unique| Relation { rel, member, written, unique }));
             }
@@ -42,13 +42,9 @@ impl Names {
         Self { relations, members }
     }
 
-    pub fn member(&self, name: &Name) -> Option<usize> {
-        self.members.get(name).copied()
-    }
-
     /// Each base relation by itself.
-    pub fn one_by_one(self) -> Vec<(Name, Member)> {
-        self.relations.into_iter().map(|own| (own.unique, Member::new(own.rel))).collect()
+    pub fn one_by_one(self) -> (Vec<Name>, Vec<Rel>) {
+        self.relations.into_iter().map(|own| (own.unique, own.rel)).unzip()
     }
 
     pub fn count_in(&self, member: usize) -> usize {
@@ -73,12 +69,53 @@ impl Names {
         let (missing, _, _, at) = orders.iter().enumerate().map(rank).min()?;
         Some((at, missing == 0))
     }
+
+    /// The member that each of the search's names stands for, if `listed` has each exactly once.
+    fn matched<'a>(&'a self, listed: &[&'a Name]) -> Result<Matched<'a>, Vec<u8>> {
+        let mut distinct = FxHashSet::default();
+        if let Some(&repeated) = listed.iter().find(|&&name| !distinct.insert(name)) {
+            return Err([b"it repeats ", &list([repeated])[..]].concat());
+        }
+        if self.relations[0].rel.root().level() > 1
+            && listed.iter().any(|name| !self.members.contains_key(*name))
+            && let Some(matched) = self.renumbered(listed)
+        {
+            return Ok(matched);
+        }
+        let own = self.relations.iter().map(|relation| &relation.unique);
+        let missing = list(own.filter(|name| !distinct.contains(name)));
+        if !missing.is_empty() {
+            return Err([b"it does not name ", &missing[..]].concat());
+        }
+        Ok(self.members.iter().map(|(name, &member)| (name, member)).collect())
+    }
+
+    /// In a subquery, EXPLAIN calls `t` by a name like `t_2` if an outer query has a `t` too. Matches
+    /// such names to the relations by the order of their numbers, if they pair up exactly.
+    fn renumbered<'a>(&self, names: &[&'a Name]) -> Option<Matched<'a>> {
+        let is_written =
+            |name: &[u8]| self.relations.iter().any(|relation| relation.written == name);
+        let numbered = |&name: &&'a Name| match aliases::split_suffix(name) {
+            Some((stem, number)) if !is_written(name) => (stem, number, name),
+            _ => (&name[..], 0, name),
+        };
+        (names.len() == self.relations.len()).then_some(())?;
+        let mut names: Vec<_> = names.iter().map(numbered).collect();
+        names.sort_unstable();
+        let mut relations: Vec<_> = self.relations.iter().collect();
+        relations.sort_by_key(|relation| &relation.written);
+        let pair = |((stem, _, name), relation): ((&[u8], usize, &'a Name), &Relation)| {
+            (stem == relation.written).then_some((name, relation.member))
+        };
+        names.into_iter().zip(relations).map(pair).collect()
+    }
 }
 
 /// Applies `qjoin.force_order`.
 pub fn join(members: &[Member], hedges: &Hedges, notes: &mut Vec<Vec<u8>>) -> Option<Joined> {
-    let orders =
-        order_syntax::parse(&settings::force_order()).ok().filter(|all| !all.is_empty())?;
+    let orders = order_syntax::parse(&settings::text(&settings::FORCE_ORDER))
+        .ok()
+        .filter(|all| !all.is_empty())?;
     let names = Names::new(members);
     let (chosen, _) = names.choose(&orders, &[])?;
     follow(members, &names, &orders[chosen], hedges, notes)
@@ -97,8 +134,7 @@ pub fn follow(
 ) -> Result<Joined, Vec<u8>> {
     let wanted = open_sub_joins(&written.order, &names.relations);
     let listed = wanted.relations();
-    let root = members[0].rel.root();
-    let matched = match_names(root, names, &listed)?;
+    let matched = names.matched(&listed)?;
     let order = wanted
         .substitute(&mut |name| matched.get(name).copied().map(Order::Relation))
         .map(|order| order.merge_repeats())
@@ -106,60 +142,26 @@ pub fn follow(
         .ok_or(b"it splits a sub-join that the query fixes, which is illegal")?;
 
     let as_written = written.order.relations();
-    let side = |positions: &std::ops::Range<usize>| {
-        let mut side = set::empty(members.len());
-        for &member in as_written[positions.clone()].iter().filter_map(|name| matched.get(name)) {
-            set::insert(&mut side, member);
-        }
-        side
+    let side = |positions: &Range<usize>| {
+        let names = as_written[positions.clone()].iter();
+        set::of(members.len(), names.filter_map(|name| matched.get(name).copied()))
     };
-    let fixed: Vec<_> = (written.methods.iter())
-        .map(|join| FixedJoin {
-            outer: side(&join.outer),
-            inner: side(&join.inner),
-            method: join.method,
-        })
-        .collect();
+    let fix = |WrittenMethod { outer, inner, method }: &WrittenMethod| {
+        (side(outer), side(inner), *method)
+    };
+    let fixed: Vec<_> = written.methods.iter().map(fix).collect();
 
-    hedges.before_joins(root, &Member::rels(members));
-    let joined = build_order(&order, members, Guide::Fixed(&fixed), hedges).ok_or(
-        match fixed.is_empty() {
-            true => &b"the order is illegal for this query"[..],
-            false => b"the order is illegal for this query, or one of its methods is impossible",
-        },
-    )?;
+    hedges.before_joins(&Member::rels(members));
+    let or_method = if fixed.is_empty() { "" } else { ", or one of its methods is impossible" };
+    let joined = build_order(&order, members, Guide::Fixed(&fixed), hedges);
+    let joined = joined.ok_or_else(|| format!("the order is illegal for this query{or_method}"))?;
 
     let strangers = list(listed.iter().copied().filter(|name| !matched.contains_key(name)));
     if !strangers.is_empty() {
-        notes.push(
-            [b"qjoin.force_order also names ", &strangers[..], b", not part of this join"].concat(),
-        );
+        let note = [b"qjoin.force_order also names ", &strangers[..], b", not part of this join"];
+        notes.push(note.concat());
     }
     Ok(joined)
-}
-
-/// The member that each of the search's names stands for, if `listed` has each exactly once.
-fn match_names<'a>(
-    root: Root,
-    names: &'a Names,
-    listed: &[&'a Name],
-) -> Result<FxHashMap<&'a Name, usize>, Vec<u8>> {
-    let mut distinct = FxHashSet::default();
-    if let Some(&repeated) = listed.iter().find(|&&name| !distinct.insert(name)) {
-        return Err([b"it repeats ", &list([repeated])[..]].concat());
-    }
-    if root.level() > 1
-        && listed.iter().any(|name| names.member(name).is_none())
-        && let Some(matched) = match_renumbered(listed, &names.relations)
-    {
-        return Ok(matched);
-    }
-    let own = names.relations.iter().map(|relation| &relation.unique);
-    let missing = list(own.filter(|name| !distinct.contains(name)));
-    if !missing.is_empty() {
-        return Err([b"it does not name ", &missing[..]].concat());
-    }
-    Ok(names.members.iter().map(|(name, &member)| (name, member)).collect())
 }
 
 fn list<'a>(names: impl IntoIterator<Item = &'a Name>) -> Vec<u8> {
@@ -180,26 +182,4 @@ fn open_sub_joins(wanted: &Order<Name>, relations: &[Relation]) -> Order<Name> {
             is_sub_join.then(|| Some(order_syntax::parse(name).ok()?.pop()?.order)).flatten();
         opened.unwrap_or_else(|| Order::Relation(clip_identifier(name, "")))
     })
-}
-
-/// In a subquery, EXPLAIN calls `t` by a name like `t_2` if an outer query has a `t` too. Matches
-/// such names to the relations by the order of their numbers, if they pair up exactly.
-fn match_renumbered<'a>(
-    names: &[&'a Name],
-    relations: &[Relation],
-) -> Option<FxHashMap<&'a Name, usize>> {
-    let is_written = |name: &[u8]| relations.iter().any(|relation| relation.written == name);
-    let numbered = |&name: &&'a Name| match aliases::split_suffix(name) {
-        Some((stem, number)) if !is_written(name) => (stem, number, name),
-        _ => (&name[..], 0, name),
-    };
-    (names.len() == relations.len()).then_some(())?;
-    let mut names: Vec<_> = names.iter().map(numbered).collect();
-    names.sort_unstable();
-    let mut relations: Vec<_> = relations.iter().collect();
-    relations.sort_by_key(|relation| &relation.written);
-    let pair = |((stem, _, name), relation): ((&[u8], usize, &'a Name), &Relation)| {
-        (stem == relation.written).then_some((name, relation.member))
-    };
-    names.into_iter().zip(relations).map(pair).collect()
 }

@@ -4,9 +4,8 @@
 //! model would take longer than that.
 
 use crate::pg::{Rel, Relids, Root, only, without_merging};
-use crate::planner::paths::dag::Dag;
-use crate::planner::paths::joined::{Choice, Joined, Member};
-use qjoin_core::order::Order;
+use crate::planner::{Choice, Dag, Joined, Member};
+use qjoin_core::Order;
 
 /// A cheaper plan reads a few pages.
 pub const LOOKUP_COST: f64 = 100.0;
@@ -52,7 +51,7 @@ impl Lookup {
             rels.try_fold(first, |joined, next| joined.join(next).filter(|join| join.finish(true)));
         let is_cheap = |rel: &Rel| rel.plain_paths().any(|path| path.cost() < LOOKUP_COST);
         let Some(rel) = built.filter(is_cheap) else {
-            root.roll_back(checkpoint);
+            root.roll_back(&checkpoint);
             return None;
         };
         let dag = Dag::of(&Order::of(&self.order));

@@ -2,9 +2,11 @@
 
 mod affinity;
 pub mod candidates;
-pub mod every_join;
+mod every_join;
 mod first_rows;
 pub mod forced;
-pub mod lookup;
-pub mod pinned;
-pub mod variation;
+mod lookup;
+mod pinned;
+mod variation;
+
+pub use {candidates::*, every_join::*, forced::*, lookup::*, pinned::*, variation::*};

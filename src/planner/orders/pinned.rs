@@ -1,9 +1,8 @@
 //! Applies a statement's pin to its searches.
 
-use super::forced::{Names, follow};
-use crate::pins::cache::Pin;
-use crate::planner::hedges::Hedges;
-use crate::planner::paths::joined::{Joined, Member};
+use super::{Names, follow};
+use crate::pins::Pin;
+use crate::planner::{Hedges, Joined, Member};
 
 /// A pin, while its statement is planned.
 pub struct Pinning {

@@ -1,13 +1,10 @@
 //! The other ways in which `qjoin.tune` has a statement planned.
 
-use super::forced::Names;
+use super::Names;
 use crate::order_syntax::Name;
 use crate::pg::Backend;
-use crate::planner::paths::joined::Member;
-use qjoin_core::model::Model;
-use qjoin_core::options::{Options, Solver};
-use qjoin_core::order::Order;
-use qjoin_core::{Solution, search};
+use crate::planner::Member;
+use qjoin_core::{Model, Options, Order, Solution, Solver, search};
 
 /// The sorted names of a search's relations, by which it is known from one planning to the next.
 pub type Signature = Vec<Name>;
@@ -40,6 +37,9 @@ pub struct Observation {
     pub is_lower_bound: bool,
 }
 
+/// An observation, with its relations as members of a search.
+pub type Seen<'a> = (Order, &'a Observation);
+
 impl Variation {
     /// The one order to build, if this asks for one. `whole` is the signature of the model's members.
     pub fn order(
@@ -66,26 +66,19 @@ impl Variation {
     }
 
     /// The observations of whole members, smallest first. `search` may have more than these.
-    pub fn observations(
-        &self,
-        members: &[Member],
-        search: &Signature,
-    ) -> Vec<(Order, &Observation)> {
+    pub fn observations(&self, members: &[Member], search: &Signature) -> Vec<Seen<'_>> {
         let Self::Observed(observations) = self else { return Vec::new() };
         let names = Names::new(members);
         let mut found = Vec::new();
         for observation in observations.iter().filter(|each| each.search == *search) {
-            let Some(order) =
-                observation.joined.substitute(&mut |name| names.member(name).map(Order::Relation))
-            else {
-                continue;
-            };
-            let order = order.merge_repeats();
-            let covered: usize =
-                order.relations().into_iter().map(|&member| names.count_in(member)).sum();
             let named = observation.joined.relations();
-            if covered == named.len() && named.iter().all(|name| names.member(name).is_some()) {
-                found.push((order, observation));
+            if named.iter().all(|name| names.members.contains_key(*name)) {
+                let mut member = |name: &Name| Order::Relation(names.members[name]);
+                let order = observation.joined.nest(&mut member).merge_repeats();
+                let covered = order.relations().into_iter().map(|&member| names.count_in(member));
+                found.extend(
+                    (covered.sum::<usize>() == named.len()).then_some((order, observation)),
+                );
             }
         }
         found.sort_by_key(|(order, _)| order.relations().len());

@@ -2,17 +2,12 @@
 //!
 //! `add_path` judges between the ways to make a join, so each is finished before another is built over it.
 
-use super::dag::Dag;
-use super::joined::{Choice, Joined, Member};
-use super::sides;
-use crate::pg::{Backend, Method, Path, Rel, Root, guc, without_merging};
-use crate::planner::hedges::forecast::Forecast;
-use crate::planner::hedges::stages::{Built, Join, ModelRules, rows_wanted};
-use crate::planner::hedges::{Hedge, Hedges};
+use super::{Choice, Dag, Joined, Member, sides};
+use crate::pg::{Method, Path, Rel, Root, check_for_interrupts, guc, without_merging};
+use crate::planner::{Built, BuiltJoin, Forecast, Hedge, Hedges, ModelRules, rows_wanted};
 use qjoin_core::model::{Input, Model, Part};
-use qjoin_core::order::Order;
 use qjoin_core::set::{self, Members};
-use qjoin_core::{Host, search};
+use qjoin_core::{Order, search};
 
 const MAX_PARAMETERISED: usize = 12;
 /// Costing a merge join takes long, because it reads the ends of indexes. It is left out for a join that
@@ -20,12 +15,8 @@ const MAX_PARAMETERISED: usize = 12;
 const NEGLIGIBLE_COST: f64 = 50.0;
 const NEGLIGIBLE_SHARE: f64 = 0.05;
 
-/// One join whose sides and method are given. The sides are bitsets of members.
-pub struct FixedJoin {
-    pub outer: Vec<u64>,
-    pub inner: Vec<u64>,
-    pub method: Method,
-}
+/// One join's outer and inner side, as bitsets of members, and its method.
+pub type FixedJoin = (Vec<u64>, Vec<u64>, Method);
 
 /// What decides how each join runs, besides PostgreSQL's costing.
 #[derive(Clone, Copy)]
@@ -39,7 +30,7 @@ pub enum Guide<'a> {
     None,
 }
 
-type Stage = fn(&dyn Hedge, &mut Join) -> bool;
+type Stage = fn(&dyn Hedge, &mut BuiltJoin) -> bool;
 
 struct Builder<'a> {
     root: Root,
@@ -61,11 +52,8 @@ pub fn build_order(
 ) -> Option<Joined> {
     let mut dag = Dag::of(order);
     let rel = build(&mut dag, &Member::rels(members), guide, hedges)?;
-    let choice = if let Guide::Fixed(_) = guide {
-        Choice::Written
-    } else {
-        Choice::Obvious { is_one_row: false }
-    };
+    let is_written = matches!(guide, Guide::Fixed(_));
+    let choice = if is_written { Choice::Written } else { Choice::Obvious { is_one_row: false } };
     Some(Joined { rel, members: members.to_vec(), dag, candidates: 1, choice })
 }
 
@@ -91,7 +79,7 @@ pub fn build(dag: &mut Dag, members: &[Rel], guide: Guide, hedges: &Hedges) -> O
     let top =
         builder.built[builder.dag.top].map(|top| top.rel).filter(|rel| rel.is_self_contained());
     if top.is_none() {
-        root.roll_back(checkpoint);
+        root.roll_back(&checkpoint);
     }
     top
 }
@@ -133,7 +121,7 @@ impl Builder<'_> {
         let (is_top, sorts_midway, rules) =
             (node == self.dag.top, self.dag.sorts_midway, self.rules);
         let (forecast, offers) = (&mut self.forecast, &self.hedges.offers);
-        let mut join = Join { rel, inputs, is_top, sorts_midway, rules, forecast, offers };
+        let mut join = BuiltJoin { rel, inputs, is_top, sorts_midway, rules, forecast, offers };
         self.hedges.apply(|hedge| stage(hedge, &mut join))
     }
 
@@ -141,7 +129,7 @@ impl Builder<'_> {
     fn make_paths(&mut self, node: usize) -> Option<Rel> {
         let (mut joined, mut accepted) = (None, Vec::new());
         for pair in std::mem::take(&mut self.dag.nodes[node].inputs) {
-            Backend.poll();
+            check_for_interrupts();
             let Some(rel) = self.join(pair).filter(|rel| rel.pathlist().next().is_some()) else {
                 continue;
             };
@@ -161,12 +149,9 @@ impl Builder<'_> {
             return;
         }
         let pairs = self.dag.nodes.iter().flat_map(|each| &each.inputs);
-        let partners: Vec<_> = pairs
-            .filter(|pair| pair.contains(&node))
-            .map(|&[left, right]| {
-                &self.dag.nodes[if left == node { right } else { left }].members[..]
-            })
-            .collect();
+        let others =
+            pairs.filter(|pair| pair.contains(&node)).flatten().filter(|&&own| own != node);
+        let partners: Vec<_> = others.map(|&other| &self.dag.nodes[other].members[..]).collect();
         join.take_paths(|path| {
             let is_needed = |(_, member): &(usize, &Rel)| {
                 member.relids().overlaps(path.required_outer())
@@ -187,12 +172,10 @@ impl Builder<'_> {
         let [left, right] = inputs.map(|input| input.rel);
         if let Guide::Fixed(joins) = self.guide {
             let [a, b] = pair.map(|input| &self.dag.nodes[input].members);
-            for fixed in joins {
-                if (&fixed.outer, &fixed.inner) == (a, b) {
-                    let join = left.join_as(right, fixed.method)?;
-                    if join.pathlist().next().is_some() || !self.share_a_constant(left, right) {
-                        return Some(join);
-                    }
+            for &(.., method) in joins.iter().filter(|(outer, inner, _)| (outer, inner) == (a, b)) {
+                let join = left.join_as(right, method)?;
+                if join.pathlist().next().is_some() || !self.share_a_constant(left, right) {
+                    return Some(join);
                 }
             }
         }
@@ -224,9 +207,8 @@ impl Builder<'_> {
             inputs.iter().all(|input| key.class().relids().overlaps(input.rel.relids()))
         });
         let [left, right] = inputs.map(|input| input.part.map_or(0.0, |part| model.energy(&part)));
-        let step = self
-            .part(model, pair)
-            .map_or(f64::INFINITY, |part| model.energy(&part) - left.max(right));
+        let whole = self.part(model, pair).map(|part| model.energy(&part));
+        let step = whole.map_or(f64::INFINITY, |whole| whole - left.max(right));
         gives_order || step > NEGLIGIBLE_COST.max(NEGLIGIBLE_SHARE * best_cost)
     }
 

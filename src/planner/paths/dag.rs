@@ -1,8 +1,7 @@
 //! Several orders as one graph of joins, in which those that they share stand once.
 
 use crate::pg::check_stack_depth;
-use qjoin_core::order::Order;
-use qjoin_core::set;
+use qjoin_core::{Order, set};
 use rustc_hash::FxHashMap;
 
 /// A member of the search, or a join of several. It becomes one `RelOptInfo`.
@@ -14,6 +13,7 @@ pub struct Node {
 }
 
 /// The first nodes are the search's members.
+#[derive(Default)]
 pub struct Dag {
     pub nodes: Vec<Node>,
     positions: FxHashMap<Vec<u64>, usize>,
@@ -22,25 +22,11 @@ pub struct Dag {
     pub sorts_midway: bool,
 }
 
-/// A part of an order, and its node if the graph has one.
-struct Subtree {
-    members: Vec<u64>,
-    node: Option<usize>,
-}
-
 impl Dag {
-    pub fn new(members: usize) -> Self {
-        let single = |member| {
-            let mut members = set::empty(members);
-            set::insert(&mut members, member);
-            Node { members, size: 1, inputs: Vec::new() }
-        };
-        Self {
-            nodes: (0..members).map(single).collect(),
-            positions: FxHashMap::default(),
-            top: 0,
-            sorts_midway: false,
-        }
+    pub fn new(count: usize) -> Self {
+        let single =
+            |member| Node { members: set::of(count, [member]), size: 1, inputs: Vec::new() };
+        Self { nodes: (0..count).map(single).collect(), ..Self::default() }
     }
 
     pub fn of(order: &Order) -> Self {
@@ -57,28 +43,22 @@ impl Dag {
     /// How many joins adding `order` would add.
     pub fn new_joins(&self, order: &Order) -> usize {
         let mut count = 0;
-        let mut leaf = |&member: &usize| {
-            Some(Subtree { members: self.nodes[member].members.clone(), node: Some(member) })
-        };
-        order.try_fold(&mut leaf, &mut |left, right| {
-            let mut members = left.members;
-            set::union_with(&mut members, &right.members);
+        // Each part of the order gives its members, and its node if the graph has one.
+        let mut leaf = |&member: &usize| Some((self.nodes[member].members.clone(), Some(member)));
+        order.try_fold(&mut leaf, &mut |(mut members, left), (more, right)| {
+            set::union_with(&mut members, &more);
             let node = self.positions.get(&members).copied();
-            match (node, left.node, right.node) {
-                (Some(node), Some(left), Some(right)) if self.has_pair(node, left, right) => {}
-                _ => count += 1,
-            }
-            Some(Subtree { members, node })
+            let is_known = || Some(self.has_pair(node?, left?, right?));
+            count += usize::from(is_known() != Some(true));
+            Some((members, node))
         });
         count
     }
 
     /// Adds an order over all members.
     pub fn add(&mut self, order: &Order) {
-        let top = order.try_fold(&mut |&member| Some(member), &mut |left, right| {
-            Some(self.add_join(left, right))
-        });
-        self.top = top.expect("neither closure fails");
+        let mut join = |left, right| Some(self.add_join(left, right));
+        self.top = order.try_fold(&mut |&at| Some(at), &mut join).expect("neither closure fails");
     }
 
     /// Adds the join of two bitsets, each of which is a member or has been added.

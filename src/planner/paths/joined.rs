@@ -1,33 +1,16 @@
 //! The inputs and the result of a search, with what it takes to find them in the finished plan.
 
-use super::dag::Dag;
-use crate::pg::{EntryId, Rel, Root, check_stack_depth};
-use qjoin_core::model::{Model, Part};
-use qjoin_core::order::Order;
-use qjoin_core::{Solution, search};
+use super::Dag;
+use crate::pg::{Rel, check_stack_depth};
+use qjoin_core::{Model, Order, Part, Solution, search};
 use std::rc::Rc;
-
-/// A base relation.
-#[derive(Clone, Copy)]
-pub struct Leaf {
-    pub relid: usize,
-    pub entry: EntryId,
-}
-
-#[derive(Clone)]
-pub enum Contents {
-    /// One base relation, or several that PostgreSQL has joined in an order of its own.
-    Leaves(Vec<Leaf>),
-    Joined(Rc<Joined>),
-}
 
 /// One of the things that a search puts in order.
 #[derive(Clone)]
 pub struct Member {
     pub rel: Rel,
-    pub contents: Contents,
-    /// The range table entries that a plan may scan on its behalf: partitions, a subquery's tables.
-    pub footprint: Vec<EntryId>,
+    /// `None` for a base relation, or for several that PostgreSQL has joined in an order of its own.
+    pub joined: Option<Rc<Joined>>,
 }
 
 /// A finished search.
@@ -77,43 +60,21 @@ impl Solved {
 }
 
 impl Member {
-    pub fn new(rel: Rel) -> Self {
-        let (mut leaves, mut footprint) = (Vec::new(), Vec::new());
-        for base in rel.root().relations_in(rel.relids()) {
-            leaves.push(Leaf { relid: base.relid(), entry: base.entry().id() });
-            let mut unseen = base.family();
-            unseen.reverse();
-            while let Some(own) = unseen.pop() {
-                footprint.push(own.entry().id());
-                unseen.extend(own.subquery().into_iter().flat_map(Root::relations));
-            }
-        }
-        Self { rel, contents: Contents::Leaves(leaves), footprint }
-    }
-
     pub fn rels(members: &[Self]) -> Vec<Rel> {
         members.iter().map(|member| member.rel).collect()
     }
 
-    pub fn of(joined: Rc<Joined>) -> Self {
-        let footprint =
-            joined.members.iter().flat_map(|member| &member.footprint).copied().collect();
-        Self { rel: joined.rel, contents: Contents::Joined(joined), footprint }
-    }
-
     /// Its base relations, in the order that `choose` picks for each search inside it.
-    pub fn leaves(&self, choose: &impl Fn(&Joined) -> Order) -> Order<Leaf> {
-        match &self.contents {
-            Contents::Leaves(leaves) => {
-                Order::left_deep(leaves.iter().copied()).expect("a member has a relation")
-            }
-            Contents::Joined(joined) => joined.leaves(&choose(joined), choose),
+    pub fn leaves(&self, choose: &impl Fn(&Joined) -> Order) -> Order<Rel> {
+        match &self.joined {
+            Some(joined) => joined.leaves(&choose(joined), choose),
+            None => Order::left_deep(self.rel.base_relations()).expect("a member has a relation"),
         }
     }
 }
 
 impl Joined {
-    pub fn leaves(&self, order: &Order, choose: &impl Fn(&Joined) -> Order) -> Order<Leaf> {
+    pub fn leaves(&self, order: &Order, choose: &impl Fn(&Joined) -> Order) -> Order<Rel> {
         check_stack_depth();
         order.nest(&mut |&member| self.members[member].leaves(choose))
     }

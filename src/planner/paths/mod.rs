@@ -1,6 +1,8 @@
 //! Turns orders into PostgreSQL's paths.
 
-pub mod build;
-pub mod dag;
-pub mod joined;
+mod build;
+mod dag;
+mod joined;
 mod sides;
+
+pub use {build::*, dag::*, joined::*};

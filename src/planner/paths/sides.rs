@@ -1,7 +1,7 @@
 //! Which of a join's inputs PostgreSQL gets first. It tries that one as the outer side first, and
 //! what it finds then decides what it keeps later.
 
-use crate::pg::{Path, Rel};
+use crate::pg::{Path, Rel, SpecialJoin};
 
 pub fn in_order([left, right]: [Rel; 2]) -> [Rel; 2] {
     let is_swapped = match entered_rows([left, right]) {
@@ -20,13 +20,8 @@ pub fn in_order([left, right]: [Rel; 2]) -> [Rel; 2] {
 /// If the inputs lie on the right of a special join, the fewest rows that each has for one outer row.
 fn entered_rows(inputs: [Rel; 2]) -> [Option<f64>; 2] {
     let touches = |relids| inputs.iter().any(|input| input.relids().overlaps(relids));
-    let Some(join) = inputs[0]
-        .root()
-        .special_joins()
-        .find(|join| touches(join.min_righthand()) && !touches(join.left()))
-    else {
-        return [None, None];
-    };
+    let is_entered = |join: &SpecialJoin| touches(join.min_righthand()) && !touches(join.left());
+    let Some(join) = inputs[0].root().special_joins().find(is_entered) else { return [None; 2] };
     let enters = |path: &Path| {
         path.param_info().is_some()
             && !path.required_outer().overlaps(join.right())

@@ -1,26 +1,19 @@
 //! Reads a search's joins from a finished plan, whoever ordered them, in the form that a pin takes.
 
 use crate::order_syntax::{Name, keyword};
-use crate::pg::{Method, Plan, Statement, check_stack_depth, quote_identifier};
-use crate::planner::orders::variation::Signature;
-use pgrx::pg_sys::NodeTag;
-use qjoin_core::order::Order;
+use crate::pg::{Method, NodeTag, Plan, Statement, check_stack_depth, quote_identifier};
+use crate::planner::Signature;
+use qjoin_core::Order;
 use rustc_hash::FxHashMap;
+use std::collections::BTreeSet;
 
 /// Where one search's base relations are in a plan.
 pub struct Layout {
     pub names: Vec<Name>,
-    /// By the plan's range table index.
-    pub relation_at: FxHashMap<usize, Scanned>,
+    /// By the plan's range table index. The flag is false for a partition, or a table inside a subquery.
+    pub relation_at: FxHashMap<usize, (usize, bool)>,
     /// Over positions in `names`, if qjoin has ordered the search.
     pub built: Option<Order>,
-}
-
-/// What a range table entry is scanned for.
-pub struct Scanned {
-    pub relation: usize,
-    /// It is that relation, and not a partition or a table inside a subquery.
-    pub is_whole: bool,
 }
 
 #[derive(Clone)]
@@ -50,24 +43,14 @@ impl Tree {
 
     pub fn join(self, inner: Self, method: Option<Method>, node: Option<Plan>) -> Self {
         let relations = [&self.relations[..], &inner.relations].concat();
-        Self {
-            shape: Shape::Join { outer: self.into(), inner: inner.into(), method },
-            relations,
-            node,
-        }
+        let shape = Shape::Join { outer: self.into(), inner: inner.into(), method };
+        Self { shape, relations, node }
     }
 
     /// `order`, which has more relations, with this tree's sides and methods wherever it has the join.
     fn completed(&self, order: &Order) -> Option<Self> {
-        let scanned = |side: &Self| {
-            let mut relations: Vec<_> = side
-                .relations
-                .iter()
-                .copied()
-                .filter(|relation| self.relations.contains(relation))
-                .collect();
-            relations.sort_unstable();
-            relations
+        let scanned = |side: &Self| -> BTreeSet<usize> {
+            side.relations.iter().copied().filter(|own| self.relations.contains(own)).collect()
         };
         let (mut methods, mut unseen) = (FxHashMap::default(), vec![self]);
         while let Some(tree) = unseen.pop() {
@@ -85,6 +68,20 @@ impl Tree {
         })
     }
 
+    /// For a tree that shows only one partition's rows.
+    fn forget_nodes(&mut self) {
+        check_stack_depth();
+        self.node = None;
+        if let Shape::Join { outer, inner, .. } = &mut self.shape {
+            outer.forget_nodes();
+            inner.forget_nodes();
+        }
+    }
+
+    pub fn sides(&self) -> Option<[&Self; 2]> {
+        if let Shape::Join { outer, inner, .. } = &self.shape { Some([outer, inner]) } else { None }
+    }
+
     fn overlaps(&self, other: &Self) -> bool {
         other.relations.iter().any(|relation| self.relations.contains(relation))
     }
@@ -99,8 +96,7 @@ impl Layout {
 
     /// `None` if the plan scans none of the relations.
     pub fn tree(&self, plan: Statement) -> Option<Tree> {
-        let trees =
-            plan.subplans().flatten().chain([plan.top()]).filter_map(|node| self.read(node));
+        let trees = plan.tops().filter_map(|node| self.read(node));
         let mut tree = trees.max_by_key(|tree| tree.relations.len())?;
         // A relation that is known to be empty has no scan, and neither has one made of constants.
         if tree.relations.len() < self.names.len()
@@ -119,7 +115,8 @@ impl Layout {
     fn read(&self, node: Plan) -> Option<Tree> {
         check_stack_depth();
         let scanned = node.scanned().filter_map(|index| self.relation_at.get(&index));
-        let own = scanned.map(|scan| Tree::relation(scan.relation, scan.is_whole.then_some(node)));
+        let own =
+            scanned.map(|&(relation, is_whole)| Tree::relation(relation, is_whole.then_some(node)));
         let own = own.reduce(|a, b| if a.overlaps(&b) { a } else { a.join(b, None, Some(node)) });
         if own.is_some() {
             return own;
@@ -166,18 +163,6 @@ impl Layout {
         match &tree.shape {
             Shape::Relation(relation) => Order::Relation(self.names[*relation].clone()),
             Shape::Join { outer, inner, .. } => self.order(outer).join(self.order(inner)),
-        }
-    }
-}
-
-impl Tree {
-    /// For a tree that shows only one partition's rows.
-    fn forget_nodes(&mut self) {
-        check_stack_depth();
-        self.node = None;
-        if let Shape::Join { outer, inner, .. } = &mut self.shape {
-            outer.forget_nodes();
-            inner.forget_nodes();
         }
     }
 }

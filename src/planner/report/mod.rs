@@ -1,7 +1,7 @@
 //! Tells what the searches did: to EXPLAIN, and to `qjoin.graph`.
 
-pub mod capture;
-pub mod layout;
-pub mod outcome;
-pub mod pin_use;
-pub mod used_order;
+mod layout;
+mod outcome;
+mod used_order;
+
+pub use {layout::*, outcome::*, used_order::*};

@@ -1,21 +1,15 @@
 //! How a search ended.
 
-use crate::order_syntax::Name;
-use crate::pins::cache::Origin;
-use crate::planner::estimates::correction::Correction;
-use crate::planner::hedges::Hedges;
-use crate::planner::orders::pinned::Misfit;
-use crate::planner::paths::joined::{Choice, Joined, Member};
+use crate::pins::Origin;
+use crate::planner::{Choice, Correction, Hedges, Joined, Member, Misfit};
 use crate::stats::Event;
-use qjoin_core::graph::MAX_RELATIONS;
-use qjoin_core::options::Solver;
+use qjoin_core::Solver;
+use std::borrow::Cow;
 use std::rc::Rc;
 use std::time::Duration;
 
 pub struct Search {
     pub members: Vec<Member>,
-    /// Its base relations one by one, if a request may need them.
-    pub named: Vec<(Name, Member)>,
     pub outcome: Result<Rc<Joined>, Skip>,
     /// The join is known to have no rows, so no plan scans its members.
     pub is_empty: bool,
@@ -43,51 +37,34 @@ pub enum PinUse {
     Misfit(Misfit),
 }
 
-/// Why a search went to PostgreSQL instead.
-pub enum Skip {
-    TooFewRelations,
-    TooManyRelations,
-    TooDeep,
-    NoLegalOrder,
-    Hinted,
-    /// A race or the plan `stock` asks for what PostgreSQL does.
-    Asked,
-    InternalError(String),
-}
+/// Why a search went to PostgreSQL instead, for `qjoin.stats` and for EXPLAIN.
+pub struct Skip(pub Option<Event>, pub Cow<'static, str>);
 
 impl Skip {
-    pub fn reason(&self) -> String {
-        match self {
-            Self::TooFewRelations => "fewer relations than qjoin.min_relations".into(),
-            Self::TooManyRelations => format!("more than {MAX_RELATIONS} relations"),
-            Self::TooDeep => "the query nests too deeply for max_stack_depth".into(),
-            Self::NoLegalOrder => "found no order that PostgreSQL accepts".into(),
-            Self::Hinted => "the statement has hints for another extension".into(),
-            Self::Asked => "PostgreSQL's own plan was asked for".into(),
-            Self::InternalError(message) => format!("internal error: {}", message.escape_default()),
-        }
+    pub const TOO_FEW: Self =
+        Self::new(Event::TooFewRelations, "fewer relations than qjoin.min_relations");
+    pub const TOO_DEEP: Self =
+        Self::new(Event::TooDeep, "the query nests too deeply for max_stack_depth");
+    pub const ILLEGAL: Self =
+        Self::new(Event::NoLegalOrder, "found no order that PostgreSQL accepts");
+    pub const HINTED: Self =
+        Self::new(Event::Hinted, "the statement has hints for another extension");
+    /// By a race, or by the plan `stock`.
+    pub const ASKED: Self = Self(None, Cow::Borrowed("PostgreSQL's own plan was asked for"));
+
+    const fn new(event: Event, reason: &'static str) -> Self {
+        Self(Some(event), Cow::Borrowed(reason))
     }
 }
 
 impl Search {
     pub fn event(&self) -> Option<Event> {
-        Some(match &self.outcome {
-            Ok(joined) => match &joined.choice {
-                Choice::Written => Event::Forced,
-                Choice::Obvious { .. } => Event::Exact,
-                Choice::Solved(solved) => match solved.solution.solver {
-                    Solver::Anneal => Event::Anneal,
-                    Solver::Greedy => Event::Greedy,
-                    _ => Event::Exact,
-                },
-            },
-            Err(Skip::TooFewRelations) => Event::TooFewRelations,
-            Err(Skip::TooManyRelations) => Event::TooManyRelations,
-            Err(Skip::TooDeep) => Event::TooDeep,
-            Err(Skip::NoLegalOrder) => Event::NoLegalOrder,
-            Err(Skip::Hinted) => Event::Hinted,
-            Err(Skip::InternalError(_)) => Event::InternalError,
-            Err(Skip::Asked) => return None,
+        Some(match self.outcome.as_ref().map(|joined| &joined.choice) {
+            Err(Skip(event, _)) => return *event,
+            Ok(Choice::Written) => Event::Forced,
+            Ok(Choice::Solved(own)) if own.solution.solver == Solver::Anneal => Event::Anneal,
+            Ok(Choice::Solved(own)) if own.solution.solver == Solver::Greedy => Event::Greedy,
+            Ok(_) => Event::Exact,
         })
     }
 }

@@ -1,124 +1,122 @@
 //! Reads from the finished plan which of the candidate orders PostgreSQL kept.
 
-use super::layout::{Layout, Scanned};
-use super::outcome::{PinUse, Remarks, Search};
+use super::{Layout, PinUse, Search, Skip};
 use crate::pg::version::COUNTS_DISABLED_NODES;
-use crate::pg::{Backend, EntryId, Outline, Statement};
-use crate::pins::cache::Origin;
-use crate::planner::estimates::correction::Correction;
-use crate::planner::graph::{self, Audience};
-use crate::planner::paths::joined::{Choice, Joined, Leaf, Member, Solved};
-use crate::report::{Estimate, ModelReport, Outcome, Report};
-use qjoin_core::model::Model;
+use crate::pg::{
+    Backend, EntryId, NodeTag, Plan, Rel, Statement, check_for_interrupts, check_stack_depth,
+};
+use crate::pins::Origin;
+use crate::planner::{Choice, Correction, Joined, Member, Names, Solved, graph};
+use crate::report::Property::*;
+use crate::report::{Estimate, Section};
 use qjoin_core::options::{Choice as _, CostModel, Options};
-use qjoin_core::order::Order;
-use qjoin_core::{Host, set};
+use qjoin_core::{Model, Order, set};
 use rustc_hash::{FxHashMap, FxHashSet};
+use std::ops::Range;
 
 pub struct FinishedPlan {
-    outline: Outline,
     /// Each entry's index in the plan's range table.
     indexes: FxHashMap<EntryId, usize>,
-    /// For each range table index, its places in `outline.scans`.
-    places: Vec<Vec<usize>>,
+    /// The scans are numbered in depth-first order. These are the numbers by range table index.
+    places: FxHashMap<usize, Vec<usize>>,
+    /// The numbers of the scans below each join.
+    joins: Vec<Range<usize>>,
 }
 
 impl FinishedPlan {
+    pub fn new(plan: Statement) -> Self {
+        let indexes = plan.range_table().map(|entry| entry.id()).zip(1..).collect();
+        let mut finished = Self { indexes, places: FxHashMap::default(), joins: Vec::new() };
+        plan.tops().fold(0, |next, top| finished.visit(next, top));
+        finished
+    }
+
+    /// Numbers the scans of a node and below it from `start` on, and returns the next number.
+    fn visit(&mut self, start: usize, node: Plan) -> usize {
+        check_stack_depth();
+        let mut next = start;
+        for index in node.scanned() {
+            self.places.entry(index).or_default().push(next);
+            next += 1;
+        }
+        let end = node.children().fold(next, |next, child| self.visit(next, child));
+        let is_join =
+            node.is_join() || matches!(node.tag(), NodeTag::T_ForeignScan | NodeTag::T_CustomScan);
+        self.joins.extend(is_join.then_some(start..end));
+        end
+    }
+
+    fn places_of(&self, member: &Member) -> impl Iterator<Item = usize> {
+        let places = |entry| self.places.get(self.indexes.get(&entry)?);
+        member.rel.footprint().filter_map(places).flatten().copied()
+    }
+
     /// PostgreSQL plans some subqueries twice, and an extension may replace the whole plan.
     pub fn uses(&self, search: &Search) -> bool {
-        let mut entries = search.members.iter().flat_map(|member| &member.footprint);
-        search.is_empty
-            || entries.any(|entry| {
-                self.indexes.get(entry).is_some_and(|&index| !self.places[index].is_empty())
-            })
-    }
-
-    pub fn report(&self, search: Search) -> Option<Report> {
-        let outcome = match &search.outcome {
-            Ok(joined) => self.describe(joined)?,
-            Err(skip) => Outcome::Skipped { reason: skip.reason() },
-        };
-        let Remarks { pin, corrections, hedges, notes } = search.remarks;
-        Some(Report {
-            relations: search.members.len(),
-            milliseconds: search.time.as_secs_f64() * 1e3,
-            outcome,
-            pin: if let PinUse::Used(Origin::Stored { id, .. }) = pin { Some(id) } else { None },
-            estimates: corrections.iter().filter_map(|each| self.estimate(each)).collect(),
-            hedges: hedges.acted(),
-            is_remembered: matches!(pin, PinUse::Used(Origin::Remembered)),
-            notes,
-        })
-    }
-
-    pub fn layout(&self, search: &Search) -> Layout {
-        let mut relation_at = FxHashMap::default();
-        for (relation, (_, member)) in search.named.iter().enumerate() {
-            for (position, entry) in member.footprint.iter().enumerate() {
-                if let Some(&index) = self.indexes.get(entry) {
-                    relation_at.insert(index, Scanned { relation, is_whole: position == 0 });
-                }
-            }
-        }
-        let position = |leaf: &Leaf| {
-            search.named.iter().position(|(_, member)| member.rel.relid() == leaf.relid)
-        };
-        let built = search.outcome.as_ref().ok().and_then(|joined| {
-            self.leaves(joined, &self.used_order(joined))
-                .substitute(&mut |leaf| position(leaf).map(Order::Relation))
-        });
-        let names = search.named.iter().map(|(name, _)| name.clone()).collect();
-        Layout { names, relation_at, built }
-    }
-
-    pub fn new(statement: Statement) -> Self {
-        let outline = statement.outline();
-        let indexes: FxHashMap<_, _> =
-            statement.range_table().map(|entry| entry.id()).zip(1..).collect();
-        let mut places = vec![Vec::new(); statement.range_table().len() + 1];
-        for (place, &index) in outline.scans.iter().enumerate() {
-            places[index].push(place);
-        }
-        Self { outline, indexes, places }
+        search.is_empty || search.members.iter().any(|own| self.places_of(own).next().is_some())
     }
 
     /// `None` if the search's relations are not in this plan, as with a rejected min/max index plan.
-    fn describe(&self, joined: &Joined) -> Option<Outcome> {
-        let used = self.used_order(joined);
-        let leaves = self.leaves(joined, &used);
-        let index = |leaf: &Leaf| self.indexes.get(&leaf.entry);
-        leaves.relations().into_iter().all(|leaf| index(leaf).is_some()).then_some(())?;
-        let order = leaves
-            .render(&|leaf| index(leaf).map(usize::to_string).unwrap_or_default().into_bytes());
-        Some(Outcome::Ordered {
-            order: String::from_utf8(order).ok()?,
-            model: model_report(joined, &used),
-        })
-    }
-
-    fn estimate(&self, correction: &Correction) -> Option<Estimate> {
-        let Correction { before, after, source, .. } = *correction;
-        let indexes =
-            correction.relations.iter().map(|entry| self.indexes.get(entry).map(usize::to_string));
-        let relations = indexes.collect::<Option<Vec<_>>>()?.join(", ");
-        Some(Estimate { relations, before, after, source })
-    }
-
-    /// The places in the outline where a search's members are scanned, each with the member.
-    fn scans_of(&self, members: &[Member]) -> Vec<(usize, usize)> {
-        let mut scans = Vec::new();
-        for (position, member) in members.iter().enumerate() {
-            let indexes = member.footprint.iter().filter_map(|entry| self.indexes.get(entry));
-            scans.extend(
-                indexes.flat_map(|&index| &self.places[index]).map(|&place| (place, position)),
-            );
+    pub fn report(&self, search: Search) -> Option<Section> {
+        let Search { outcome, members, remarks, time, .. } = search;
+        let (mut section, mut ordered) = (Section::default(), None);
+        match &outcome {
+            Ok(joined) => {
+                let (_, used) = ordered.insert((joined, self.used_order(joined)));
+                let order =
+                    self.leaves(joined, used).nest(&mut |leaf| Order::Relation(leaf.entry().id()));
+                section.add(c"Order", Relations(self.render(&order)?));
+            }
+            Err(Skip(_, reason)) => section.add_text(c"Skipped", reason.as_bytes()),
         }
-        scans.sort_unstable();
-        scans
+        section.add(c"Relations", Count(members.len() as f64));
+        let has_model =
+            ordered.as_ref().and_then(|(joined, used)| add_model(&mut section, joined, used));
+        match remarks.pin {
+            PinUse::Used(Origin::Remembered) => section.add_text(c"Solver", "remembered"),
+            PinUse::Used(Origin::Stored { id, .. }) => {
+                section.add_text(c"Solver", "pinned");
+                section.add(c"Pin", Count(id as f64));
+            }
+            _ if outcome.is_ok() && has_model.is_none() => section.add_text(c"Solver", "forced"),
+            _ => {}
+        }
+        let estimate = |&Correction { ref relations, before, after, source, .. }| {
+            let relations = self.render(&Order::left_deep(relations.iter().copied())?)?;
+            Some(Estimate { relations, before, after, source: source.into() })
+        };
+        let estimates = remarks.corrections.iter().filter_map(estimate).collect();
+        section.add(c"Corrected Estimates", Estimates(estimates));
+        section.add_text(c"Hedges", remarks.hedges.acted());
+        section.add_text(c"Note", remarks.notes.join(&b"; "[..]));
+        section.add(c"Search Time", Milliseconds(time.as_secs_f64() * 1e3));
+        Some(section)
+    }
+
+    pub fn layout(&self, search: &Search) -> Layout {
+        let (names, rels) = Names::new(&search.members).one_by_one();
+        let mut relation_at = FxHashMap::default();
+        for (relation, rel) in rels.iter().enumerate() {
+            let at =
+                |entry| Some((*self.indexes.get(&entry)?, (relation, entry == rel.entry().id())));
+            relation_at.extend(rel.footprint().filter_map(at));
+        }
+        let mut position =
+            |leaf: &Rel| rels.iter().position(|own| own == leaf).map(Order::Relation);
+        let joined = search.outcome.as_ref().ok();
+        let built = joined
+            .and_then(|own| self.leaves(own, &self.used_order(own)).substitute(&mut position));
+        Layout { names, relation_at, built }
+    }
+
+    /// With the entries' indexes for their names, if the plan has them all.
+    fn render(&self, order: &Order<EntryId>) -> Option<Vec<u8>> {
+        let has_all = order.relations().into_iter().all(|entry| self.indexes.contains_key(entry));
+        has_all.then(|| order.render(&|entry| self.indexes[entry].to_string().into()))
     }
 
     /// The base relations of `order`, with each sub-join in the order that the plan uses.
-    fn leaves(&self, joined: &Joined, order: &Order) -> Order<Leaf> {
+    fn leaves(&self, joined: &Joined, order: &Order) -> Order<Rel> {
         joined.leaves(order, &|inner| self.used_order(inner))
     }
 
@@ -126,35 +124,41 @@ impl FinishedPlan {
         if joined.candidates == 1 {
             return joined.first_order();
         }
-        let scans = self.scans_of(&joined.members);
+        // Each scan's number, with its member.
+        let mut scans = Vec::new();
+        for (position, member) in joined.members.iter().enumerate() {
+            scans.extend(self.places_of(member).map(|place| (place, position)));
+        }
+        scans.sort_unstable();
+        let members_in = |scans: &[(usize, usize)]| {
+            set::of(joined.members.len(), scans.iter().map(|scan| scan.1))
+        };
         let mut seen = FxHashSet::default();
-        for join in &self.outline.joins {
-            Backend.poll();
+        for join in &self.joins {
+            check_for_interrupts();
             let [start, end] =
                 [join.start, join.end].map(|place| scans.partition_point(|scan| scan.0 < place));
             if end - start > 1 {
-                let mut members = set::empty(joined.members.len());
-                scans[start..end].iter().for_each(|&(_, member)| set::insert(&mut members, member));
-                seen.insert(members);
+                seen.insert(members_in(&scans[start..end]));
             }
         }
         // A member that is known to be empty is not scanned, so no join shows it.
-        let mut scanned = set::empty(joined.members.len());
-        scans.iter().for_each(|&(_, member)| set::insert(&mut scanned, member));
+        let scanned = members_in(&scans);
         joined.dag.order(|members| {
             seen.contains(&members.iter().zip(&scanned).map(|(a, b)| a & b).collect::<Vec<_>>())
         })
     }
 }
 
-fn model_report(joined: &Joined, used: &Order) -> Option<ModelReport> {
+/// `None` for an order that has no model.
+fn add_model(section: &mut Section, joined: &Joined, used: &Order) -> Option<()> {
     let made_now;
     let solved: &Solved = match &joined.choice {
         Choice::Written => return None,
         Choice::Solved(solved) => solved,
         Choice::Obvious { .. } => {
             let rels = Member::rels(&joined.members);
-            let model = Model::new(graph::extract(&rels, Audience::Planner), CostModel::Postgres);
+            let model = Model::new(graph::extract(&rels), CostModel::Postgres);
             let mut solution = qjoin_core::solve(&model, &Options::default(), &Backend).ok()?;
             solution.optimal &= rels.iter().all(|rel| rel.is_base());
             made_now = Solved::new(model, solution);
@@ -170,13 +174,13 @@ fn model_report(joined: &Joined, used: &Order) -> Option<ModelReport> {
         true => model.without_penalties(model.objective(&whole)),
         false => model.total(&whole),
     };
-    Some(ModelReport {
-        solver: solution.solver.name().into(),
-        formulation: solution.formulation_name().into(),
-        cost_model: model.cost_model().name().into(),
-        polynomial: solution.expansion.map(|expansion| (expansion.variables, expansion.terms)),
-        candidates: joined.candidates,
-        energy: whole.map(energy).filter(|energy| energy.is_finite()),
-        optimal: solution.optimal && is_best,
-    })
+    section.add_text(c"Solver", solution.solver.name());
+    section.add_text(c"Formulation", solution.formulation_name());
+    section.add(c"Variables", solution.expansion.map(|own| Count(own.variables as f64)));
+    section.add(c"Terms", solution.expansion.map(|own| Count(own.terms as f64)));
+    section.add_text(c"Cost Model", model.cost_model().name());
+    section.add(c"Candidates", Count(joined.candidates as f64));
+    section.add(c"Energy", whole.map(energy).filter(|energy| energy.is_finite()).map(Cost));
+    section.add(c"Proven Optimal", Flag(solution.optimal && is_best));
+    Some(())
 }

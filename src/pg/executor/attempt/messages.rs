@@ -2,8 +2,8 @@
 //!
 //! No setting changes for that, since the work could read it.
 
-use crate::pg::utils::Override;
-use pgrx::pg_sys::{self, ErrorData, emit_log_hook_type};
+use crate::pg::{Finally, hooks, overriding};
+use pgrx::pg_sys::{self, ErrorData};
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicI32, AtomicU64};
@@ -24,7 +24,6 @@ unsafe extern "C" {
     static mut PqCommMethods: *const Connection;
 }
 
-static mut NEXT_HOOK: emit_log_hook_type = None;
 /// The client's connection, and a copy of it that drops notices. They are static, because FATAL
 /// leaves the copy in use.
 static mut CONNECTIONS: Option<[Connection; 2]> = None;
@@ -32,39 +31,24 @@ static mut CONNECTIONS: Option<[Connection; 2]> = None;
 static SILENCED_FROM: AtomicI32 = AtomicI32::new(ERROR);
 static DROPPED: AtomicU64 = AtomicU64::new(0);
 
-/// Called once, when the library is loaded.
-pub fn install() {
-    // SAFETY: these are variables of the main thread.
-    unsafe { NEXT_HOOK = (&raw mut pg_sys::emit_log_hook).replace(Some(filter_log)) }
-}
+hooks! { emit_log_hook = filter_log, then NEXT_HOOK: emit_log_hook_type; }
 
 /// How many messages for the client have been dropped in this session.
 pub fn dropped() -> u64 {
     DROPPED.load(Relaxed)
 }
 
-/// Messages are dropped for as long as this lives. It must not be nested.
-pub struct Silence {
-    _connection: Override<*const Connection>,
-}
-
-impl Silence {
-    /// Level LOG is where pgaudit and auto_explain record the statements inside functions.
-    pub fn begin(includes_level_log: bool) -> Self {
-        let level = if includes_level_log { pg_sys::LOG } else { pg_sys::INFO };
-        SILENCED_FROM.store(level as i32, Relaxed);
-        // SAFETY: these are variables of the main thread, and a process always has the methods.
-        unsafe {
-            let (own, connections) = (*PqCommMethods, &raw mut CONNECTIONS);
-            let [_, quiet] = (*connections).insert([own, Connection { put_message, ..own }]);
-            Self { _connection: Override::new(&raw mut PqCommMethods, quiet) }
-        }
-    }
-}
-
-impl Drop for Silence {
-    fn drop(&mut self) {
-        SILENCED_FROM.store(ERROR, Relaxed);
+/// Messages are dropped for as long as the result lives. It must not be nested.
+/// Level LOG is where pgaudit and auto_explain record the statements inside functions.
+pub fn silence(includes_level_log: bool) -> impl Sized {
+    let level = if includes_level_log { pg_sys::LOG } else { pg_sys::INFO };
+    SILENCED_FROM.store(level as i32, Relaxed);
+    let in_log = Finally(|| SILENCED_FROM.store(ERROR, Relaxed));
+    // SAFETY: these are variables of the main thread, and a process always has the methods.
+    unsafe {
+        let (own, connections) = (*PqCommMethods, &raw mut CONNECTIONS);
+        let [_, quiet] = (*connections).insert([own, Connection { put_message, ..own }]);
+        (in_log, overriding(&raw mut PqCommMethods, quiet))
     }
 }
 

@@ -7,10 +7,11 @@
 mod messages;
 mod signals;
 
-use crate::pg::utils::alarm::Timeout;
-use crate::pg::utils::{Failure, Override, check_for_interrupts, errors_raised, raise};
+use crate::pg::alarm::Timeout;
+use crate::pg::{Failure, Finally, check_for_interrupts, errors_raised, overriding, raise};
 use pgrx::PgSqlErrorCode::{ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, ERRCODE_QUERY_CANCELED};
 use pgrx::pg_sys;
+use pgrx::pg_sys::ProgressCommandType::PROGRESS_COMMAND_INVALID;
 use std::cell::Cell;
 use std::ffi::c_void;
 use std::time::Duration;
@@ -64,7 +65,12 @@ pub fn is_possible() -> bool {
     !IS_COMMITTING.get() && unsafe { pg_sys::IsTransactionState() && !pg_sys::IsInParallelMode() }
 }
 
-/// The purpose of an attempt that is under way further out. Only the outermost can have a limit.
+/// There is one alarm, so only the outermost attempt can have a limit.
+pub fn can_have_limit() -> bool {
+    is_possible() && running().is_none()
+}
+
+/// The purpose of an attempt that is under way further out.
 pub fn running() -> Option<Purpose> {
     PURPOSE.get()
 }
@@ -124,26 +130,20 @@ pub fn run<T>(
         };
     }
 
-    let watch = signals::SignalWatch::begin();
-    // A rollback restores what a function's SET clause has found, so this must outlast the rollback.
-    let running = Confinement::begin(purpose);
-    let result = in_subtransaction(keeps, || {
-        let _alarm = limit.map(|limit| signals::Limit::set(limit, purpose == Purpose::Asked));
-        work()
+    let (result, seen) = signals::watching(|| {
+        // A rollback restores what a function's SET clause has found, so this must outlast the rollback.
+        let _confined = confine(purpose);
+        in_subtransaction(keeps, || {
+            let _alarm = limit.map(|limit| signals::stop_after(limit, purpose == Purpose::Asked));
+            work()
+        })
     });
-    drop(running);
-    let seen = watch.end();
-
-    seen.deliver_conflict();
+    let is_users = seen.has_cancel && !Timeout::STATEMENT.has_run_out();
     let result = match result {
-        Err(failure) if seen.has_cancel && is_cancel(&failure) => {
-            if !Timeout::STATEMENT.has_run_out() {
-                failure.raise();
-            }
+        Err(failure) if failure.is_bug() || (is_users && is_cancel(&failure)) => failure.raise(),
+        Err(failure) if (seen.has_cancel || seen.has_stopped) && is_cancel(&failure) => {
             Err(Ended::Stopped)
         }
-        Err(failure) if seen.has_stopped && is_cancel(&failure) => Err(Ended::Stopped),
-        Err(failure) if failure.is_bug() => failure.raise(),
         result => result.map_err(Ended::Failed),
     };
     if seen.has_cancel {
@@ -156,34 +156,22 @@ pub fn run<T>(
     result
 }
 
-/// What holds inside the outermost attempt.
-struct Confinement {
-    _silence: messages::Silence,
-    _exit_on_error: Override<bool>,
-}
-
-impl Confinement {
-    fn begin(purpose: Purpose) -> Self {
-        PURPOSE.set(Some(purpose));
-        Self {
-            _silence: messages::Silence::begin(purpose == Purpose::Trial),
-            // SAFETY: it is a setting of the server's.
-            _exit_on_error: unsafe { Override::new(&raw mut pg_sys::ExitOnAnyError, false) },
-        }
-    }
-}
-
-impl Drop for Confinement {
-    fn drop(&mut self) {
-        PURPOSE.set(None);
-    }
+/// What holds inside the outermost attempt, until the result is dropped.
+fn confine(purpose: Purpose) -> impl Sized {
+    PURPOSE.set(Some(purpose));
+    // SAFETY: it is a setting of the server's.
+    let survival = unsafe { overriding(&raw mut pg_sys::ExitOnAnyError, false) };
+    (Finally(|| PURPOSE.set(None)), messages::silence(purpose == Purpose::Trial), survival)
 }
 
 fn in_subtransaction<T>(keeps: bool, work: impl FnOnce() -> T) -> Result<T, Failure> {
     // SAFETY: these are the steps of PL/pgSQL's `exec_stmt_block`.
     unsafe {
         let (memory, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
-        let progress = ProgressReport::now();
+        // Only this process writes its entry.
+        let is_reporting =
+            |own: &&pg_sys::PgBackendStatus| own.st_progress_command != PROGRESS_COMMAND_INVALID;
+        let progress = pg_sys::MyBEEntry.as_ref().filter(is_reporting).copied();
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
         pg_sys::MemoryContextSwitchTo(memory);
 
@@ -191,15 +179,13 @@ fn in_subtransaction<T>(keeps: bool, work: impl FnOnce() -> T) -> Result<T, Fail
 
         pg_sys::MemoryContextSwitchTo(memory);
         // A cancel that is still pending must not interrupt the clean-up.
-        let held = Override::new(
-            &raw mut pg_sys::InterruptHoldoffCount,
-            pg_sys::InterruptHoldoffCount + 1,
-        );
+        let count = &raw mut pg_sys::InterruptHoldoffCount;
+        let held = overriding(count, *count + 1);
         if keeps && result.is_ok() {
             pg_sys::ReleaseCurrentSubTransaction();
         } else {
             pg_sys::RollbackAndReleaseCurrentSubTransaction();
-            progress.restore();
+            progress.into_iter().for_each(restore_progress);
         }
         drop(held);
         pg_sys::MemoryContextSwitchTo(memory);
@@ -208,26 +194,14 @@ fn in_subtransaction<T>(keeps: bool, work: impl FnOnce() -> T) -> Result<T, Fail
     }
 }
 
-/// The command that `pg_stat_progress_*` shows for this session. A rollback ends it.
-struct ProgressReport(Option<pg_sys::PgBackendStatus>);
-
-impl ProgressReport {
-    fn now() -> Self {
-        // SAFETY: only this process writes its entry.
-        let entry = unsafe { pg_sys::MyBEEntry.as_ref() };
-        let none = pg_sys::ProgressCommandType::PROGRESS_COMMAND_INVALID;
-        Self(entry.filter(|entry| entry.st_progress_command != none).copied())
-    }
-
-    fn restore(self) {
-        let Some(entry) = self.0 else { return };
-        // SAFETY: each index is one of the entry's own.
-        unsafe {
-            let target = entry.st_progress_command_target;
-            pg_sys::pgstat_progress_start_command(entry.st_progress_command, target);
-            for (index, value) in (0..).zip(entry.st_progress_param) {
-                pg_sys::pgstat_progress_update_param(index, value);
-            }
+/// A rollback ends the command that `pg_stat_progress_*` shows for this session.
+fn restore_progress(entry: pg_sys::PgBackendStatus) {
+    // SAFETY: each index is one of the entry's own.
+    unsafe {
+        let target = entry.st_progress_command_target;
+        pg_sys::pgstat_progress_start_command(entry.st_progress_command, target);
+        for (index, value) in (0..).zip(entry.st_progress_param) {
+            pg_sys::pgstat_progress_update_param(index, value);
         }
     }
 }

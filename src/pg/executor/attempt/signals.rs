@@ -6,8 +6,8 @@
 //! A recovery conflict inside a subtransaction ends the session. So on a standby its signal stops the
 //! attempt, and reaches PostgreSQL's handler only once the subtransaction is gone.
 
-use crate::pg::utils::alarm::{self, Alarm, Ring, Timeout};
-use crate::pg::utils::{check_for_interrupts, is_exiting};
+use crate::pg::alarm::{self, Alarm, Timeout};
+use crate::pg::{Finally, check_for_interrupts, is_exiting, is_standby, unguarded};
 use pgrx::pg_sys;
 use std::ffi::{c_int, c_void};
 use std::ptr::{null_mut, read_volatile, write_volatile};
@@ -18,11 +18,7 @@ use std::time::Duration;
 /// The alarm keeps ringing, to notice a wait for a lock, and because a function can catch the stop.
 const TICK: Duration = Duration::from_millis(5);
 
-unsafe extern "C" {
-    fn GetStartupBufferPinWaitBufId() -> c_int;
-}
-
-static ALARM: Alarm = Alarm::new::<Limit>();
+static ALARM: Alarm = Alarm::new(tick);
 static DEADLINE: AtomicI64 = AtomicI64::new(0);
 static MAY_WAIT_FOR_LOCKS: AtomicBool = AtomicBool::new(false);
 static HAS_STOPPED: AtomicBool = AtomicBool::new(false);
@@ -39,34 +35,21 @@ fn stop() {
     set_cancel_pending(true);
 }
 
-/// Stops the attempt at its limit, unless this is dropped first.
-pub struct Limit;
-
-impl Limit {
-    pub fn set(limit: Duration, may_wait_for_locks: bool) -> Self {
-        DEADLINE.store(alarm::time_after(limit), SeqCst);
-        MAY_WAIT_FOR_LOCKS.store(may_wait_for_locks, SeqCst);
-        // This makes one of the ticks fall on the deadline.
-        ALARM.set(Duration::from_nanos((limit.as_nanos() % TICK.as_nanos()) as u64), TICK);
-        Self
-    }
+/// Stops the attempt at its limit, unless the result is dropped first.
+pub fn stop_after(limit: Duration, may_wait_for_locks: bool) -> impl Sized {
+    DEADLINE.store(alarm::time_after(limit), SeqCst);
+    MAY_WAIT_FOR_LOCKS.store(may_wait_for_locks, SeqCst);
+    // This makes one of the ticks fall on the deadline.
+    ALARM.set(Duration::from_nanos((limit.as_nanos() % TICK.as_nanos()) as u64), TICK);
+    Finally(|| ALARM.clear())
 }
 
-impl Ring for Limit {
-    fn ring() {
-        // SAFETY: a backend has its `MyProc` until it exits.
-        let is_waiting = unsafe { !read_volatile(&raw const (*pg_sys::MyProc).waitLock).is_null() };
-        if alarm::time_after(Duration::ZERO) >= DEADLINE.load(SeqCst)
-            || (is_waiting && !MAY_WAIT_FOR_LOCKS.load(SeqCst))
-        {
-            stop();
-        }
-    }
-}
-
-impl Drop for Limit {
-    fn drop(&mut self) {
-        ALARM.clear();
+extern "C" fn tick() {
+    // SAFETY: a backend has its `MyProc` until it exits.
+    let is_waiting = || unsafe { !read_volatile(&raw const (*pg_sys::MyProc).waitLock).is_null() };
+    let is_late = alarm::time_after(Duration::ZERO) >= DEADLINE.load(SeqCst);
+    if !is_exiting() && (is_late || (is_waiting() && !MAY_WAIT_FOR_LOCKS.load(SeqCst))) {
+        stop();
     }
 }
 
@@ -101,54 +84,33 @@ unsafe extern "C" fn on_sigusr1(signal: c_int, info: *mut libc::siginfo_t, conte
         // The startup process sets one of these before it signals a conflict.
         let is_conflict = || {
             read_volatile(&raw const (*pg_sys::MyProc).recoveryConflictPending)
-                || GetStartupBufferPinWaitBufId() >= 0
+                || unguarded!(GetStartupBufferPinWaitBufId()) >= 0
         };
         // After FATAL this handler stays in place, and the exit gives up `MyProc`.
         if !is_exiting() && is_conflict() {
             HAS_CONFLICT.store(true, SeqCst);
             stop();
-            set_latch(pg_sys::MyLatch);
+            unguarded!(SetLatch(pg_sys::MyLatch));
         } else {
             call(&SIGUSR1_HANDLER, signal, info, context);
         }
     }
-    unsafe extern "C" {
-        #[link_name = "SetLatch"]
-        fn set_latch(_: *mut pg_sys::Latch);
-    }
 }
 
-/// A signal's handler is replaced until this is dropped.
-struct Replaced(c_int, libc::sigaction);
-
-impl Replaced {
-    /// `None` if the process has no handler for the signal.
-    fn new(signal: c_int, original: &AtomicUsize, handler: Handler) -> Option<Self> {
-        // SAFETY: the structs are live, and the original is stored before its replacement can run.
-        unsafe {
-            let mut action: libc::sigaction = std::mem::zeroed();
-            libc::sigaction(signal, null_mut(), &mut action);
-            if matches!(action.sa_sigaction, libc::SIG_DFL | libc::SIG_IGN) {
-                return None;
-            }
-            original.store(action.sa_sigaction, SeqCst);
-            let sa_flags = action.sa_flags | libc::SA_SIGINFO;
-            let own = libc::sigaction { sa_sigaction: handler as usize, sa_flags, ..action };
-            libc::sigaction(signal, &own, null_mut());
-            Some(Self(signal, action))
-        }
+/// Replaces a signal's handler until the result is dropped. `None` if the process has none for it.
+fn replace(signal: c_int, original: &AtomicUsize, handler: Handler) -> Option<impl Sized + use<>> {
+    // SAFETY: the structs are live, and the original is stored before its replacement can run.
+    unsafe {
+        let mut action: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(signal, null_mut(), &mut action);
+        (!matches!(action.sa_sigaction, libc::SIG_DFL | libc::SIG_IGN)).then_some(())?;
+        original.store(action.sa_sigaction, SeqCst);
+        let sa_flags = action.sa_flags | libc::SA_SIGINFO;
+        let own = libc::sigaction { sa_sigaction: handler as usize, sa_flags, ..action };
+        libc::sigaction(signal, &own, null_mut());
+        Some(Finally(move || _ = libc::sigaction(signal, &action, null_mut())))
     }
 }
-
-impl Drop for Replaced {
-    fn drop(&mut self) {
-        // SAFETY: this is the action that the signal had before.
-        unsafe { libc::sigaction(self.0, &self.1, null_mut()) };
-    }
-}
-
-/// The signals are watched until this is ended or dropped.
-pub struct SignalWatch([Option<Replaced>; 2]);
 
 /// What has happened while the signals were watched.
 pub struct Seen {
@@ -156,54 +118,36 @@ pub struct Seen {
     pub has_cancel: bool,
     /// `stop` was called.
     pub has_stopped: bool,
-    has_conflict: bool,
 }
 
-impl SignalWatch {
-    pub fn begin() -> Self {
-        [&HAS_STOPPED, &HAS_CANCEL, &HAS_CONFLICT]
-            .iter()
-            .for_each(|flag| flag.store(false, SeqCst));
-        let sigint = Replaced::new(libc::SIGINT, &SIGINT_HANDLER, on_sigint);
-        // What has arrived before is not the attempt's to sort out.
+/// Watches the signals while `work` runs. It then takes back any cancel that is still pending, for the
+/// caller to raise if it is the user's, and lets PostgreSQL raise the error of a conflict.
+pub fn watching<T>(work: impl FnOnce() -> T) -> (T, Seen) {
+    for flag in [&HAS_STOPPED, &HAS_CANCEL, &HAS_CONFLICT] {
+        flag.store(false, SeqCst);
+    }
+    let sigint = replace(libc::SIGINT, &SIGINT_HANDLER, on_sigint);
+    // What has arrived before is not the attempt's to sort out.
+    check_for_interrupts();
+    let sigusr1 = is_standby().then(|| replace(libc::SIGUSR1, &SIGUSR1_HANDLER, on_sigusr1));
+
+    let result = work();
+
+    // A conflict that arrives from here on stops the attempt, which has ended, and is sent again.
+    if HAS_STOPPED.load(SeqCst) || HAS_CANCEL.load(SeqCst) {
+        set_cancel_pending(false);
+        Timeout::LOCK.clear();
+    }
+    drop(sigusr1);
+    let has_conflict = HAS_CONFLICT.load(SeqCst);
+    if has_conflict {
+        set_cancel_pending(false);
+    }
+    drop(sigint);
+    if has_conflict {
+        // SAFETY: PostgreSQL's handler is back in place, and finds the reason in shared memory.
+        unsafe { libc::raise(libc::SIGUSR1) };
         check_for_interrupts();
-        // SAFETY: it takes no arguments.
-        let is_standby = unsafe { pg_sys::RecoveryInProgress() };
-        let sigusr1 =
-            is_standby.then(|| Replaced::new(libc::SIGUSR1, &SIGUSR1_HANDLER, on_sigusr1));
-        Self([sigusr1.flatten(), sigint])
     }
-
-    /// Takes back any cancel that is still pending. The caller raises the user's.
-    pub fn end(self) -> Seen {
-        let [sigusr1, sigint] = self.0;
-        let was_standby = sigusr1.is_some();
-        // A conflict that arrives from here on stops the attempt, which has ended, and is sent again.
-        if HAS_STOPPED.load(SeqCst) || HAS_CANCEL.load(SeqCst) {
-            set_cancel_pending(false);
-            Timeout::LOCK.clear();
-        }
-        drop(sigusr1);
-        let has_conflict = was_standby && HAS_CONFLICT.load(SeqCst);
-        if has_conflict {
-            set_cancel_pending(false);
-        }
-        drop(sigint);
-        Seen {
-            has_cancel: HAS_CANCEL.load(SeqCst),
-            has_stopped: HAS_STOPPED.load(SeqCst),
-            has_conflict,
-        }
-    }
-}
-
-impl Seen {
-    /// Hands a signal that was held back to PostgreSQL, which raises the conflict's error.
-    pub fn deliver_conflict(&self) {
-        if self.has_conflict {
-            // SAFETY: PostgreSQL's handler is back in place, and finds the reason in shared memory.
-            unsafe { libc::raise(libc::SIGUSR1) };
-            check_for_interrupts();
-        }
-    }
+    (result, Seen { has_cancel: HAS_CANCEL.load(SeqCst), has_stopped: HAS_STOPPED.load(SeqCst) })
 }

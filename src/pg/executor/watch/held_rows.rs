@@ -1,18 +1,13 @@
 //! The first rows of a watched plan. Once one has been passed on, no other plan can answer.
 
-use crate::pg::utils::work_mem_bytes;
-use pgrx::pg_sys::{MinimalTuple, MinimalTupleData, TupleTableSlot};
+use crate::pg::{unguarded, work_mem_bytes};
+use pgrx::pg_sys::{MinimalTuple, TupleTableSlot};
 use std::collections::VecDeque;
 
 /// A plan that has given this many rows without a sign of trouble is left to stream.
 const ENOUGH_ROWS: usize = 1024;
 /// What each row takes beside its own bytes.
 const OVERHEAD: usize = 32;
-
-unsafe extern "C-unwind" {
-    fn ExecFetchSlotMinimalTuple(_: *mut TupleTableSlot, _: *mut bool) -> MinimalTuple;
-    fn palloc(_: usize) -> MinimalTuple;
-}
 
 #[derive(Default)]
 pub struct HeldRows {
@@ -29,10 +24,10 @@ impl HeldRows {
         // SAFETY: the caller's promise. A tuple begins with its length.
         unsafe {
             let mut is_a_copy = false;
-            let mut row: *mut MinimalTupleData = ExecFetchSlotMinimalTuple(slot, &mut is_a_copy);
+            let mut row = unguarded!(ExecFetchSlotMinimalTuple(slot, &mut is_a_copy));
             let length = (*row).t_len as usize;
             if !is_a_copy {
-                let original = std::mem::replace(&mut row, palloc(length));
+                let original = std::mem::replace(&mut row, unguarded!(palloc(length)).cast());
                 row.cast::<u8>().copy_from_nonoverlapping(original.cast(), length);
             }
             self.bytes += length + OVERHEAD;

@@ -7,40 +7,34 @@
 //! then hands the rows to whatever is above: the client, a function, or `ModifyTable`.
 
 mod held_rows;
-mod nodes;
 mod rival;
 mod running;
 
-pub use nodes::NodeWork;
-pub use rival::{RivalOutcome, Winner};
+pub use rival::{RivalOutcome, Winner, race};
 
-use super::execution::Execution;
-use crate::pg::nodes::{Plan, Statement};
-use crate::pg::utils::{catch_own_panic, guarded, on_error};
-use nodes::Nodes;
+use crate::pg::{
+    Execution, NodeState, NodeWork, Nodes, OwnPanic, Plan, Statement, catch_own_panic, guarded,
+    in_memory, on_error, unguarded,
+};
 use pgrx::PgSqlErrorCode::ERRCODE_QUERY_CANCELED;
-use pgrx::pg_sys::{self, CommandDest, EState, PlanState};
+use pgrx::pg_sys::{self, CommandDest, EState};
 use running::WatchedRun;
 use std::cell::{Cell, OnceCell, RefCell};
 use std::ffi::c_void;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-unsafe extern "C" {
-    fn geterrcode() -> i32;
-}
-
 /// Follows one execution.
 pub trait Supervisor {
     /// The first rows are about to be asked for. A referee is returned only if no node of the plan is one
     /// that [`cannot_be_left`].
-    fn begin(&self, reading: Reading) -> Option<Box<dyn Referee>>;
+    fn begin(&mut self, reading: Reading) -> Option<Box<dyn Referee>>;
     /// A call for rows has returned.
-    fn has_read(&self, portion: Portion);
+    fn has_read(&mut self, portion: Portion);
     /// A call for rows has been cancelled after this time. The error is on its way, so this may raise none.
-    fn is_cancelled(&self, time: Duration);
+    fn is_cancelled(&mut self, time: Duration);
     /// The execution ends without an error. Its transaction may have failed, so this must read no catalog.
-    fn end(&self);
+    fn end(&mut self);
 }
 
 /// What one call for rows has given and taken.
@@ -69,10 +63,8 @@ pub enum Reading {
 /// Whether such a node cannot be left halfway, or would not give the same rows again.
 pub fn cannot_be_left(node: Plan) -> bool {
     use pg_sys::NodeTag::*;
-    matches!(
-        node.tag(),
-        T_LockRows | T_ForeignScan | T_CustomScan | T_Gather | T_GatherMerge | T_SampleScan
-    )
+    [T_LockRows, T_ForeignScan, T_CustomScan, T_Gather, T_GatherMerge, T_SampleScan]
+        .contains(&node.tag())
 }
 
 /// Decides when to look at a run, and whether another plan answers.
@@ -81,10 +73,14 @@ pub trait Referee {
     fn begin(&mut self) -> Look;
     fn look(&mut self, run: &Paused) -> Verdict;
     /// Whether it is worth holding back many rows.
-    fn is_in_doubt(&self) -> bool;
+    fn is_in_doubt(&self) -> bool {
+        false
+    }
     /// No other plan has answered, and none can any more. The first has not failed so far.
     /// Returns the time that rivals have had.
-    fn give_way(&mut self) -> Duration;
+    fn give_way(&mut self) -> Duration {
+        Duration::ZERO
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -106,8 +102,8 @@ struct Watch {
     /// The plan that PostgreSQL has passed to the executor, which gets it back at the end.
     given: Statement,
     /// The plan that has been started, and its top node.
-    started: (Statement, *mut PlanState),
-    supervisor: Box<dyn Supervisor>,
+    started: (Statement, NodeState),
+    supervisor: RefCell<Box<dyn Supervisor>>,
     has_begun: Cell<bool>,
     running: OnceCell<WatchedRun>,
     winner: RefCell<Option<Winner>>,
@@ -118,8 +114,17 @@ thread_local! {
     static WATCHES: RefCell<Vec<Rc<Watch>>> = const { RefCell::new(Vec::new()) };
 }
 
-/// The result is good for as long as the executor's memory is.
-fn find<'a>(state: *mut EState) -> Option<&'a Watch> {
+impl Watch {
+    /// Runs a supervisor's or a referee's code. What that allocates is freed with the executor.
+    fn call<T>(&self, work: impl FnOnce() -> T) -> Result<T, OwnPanic> {
+        // SAFETY: they change only the nodes of plans that they have made.
+        unsafe { in_memory((*self.state).es_query_cxt, || catch_own_panic(work)) }
+    }
+}
+
+/// # Safety
+/// The result must not be used once the executor's memory is gone.
+unsafe fn find<'a>(state: *mut EState) -> Option<&'a Watch> {
     let found = |all: &Vec<Rc<Watch>>| all.iter().rfind(|own| own.state == state).map(Rc::as_ptr);
     // SAFETY: only `forget` drops a watch.
     WATCHES.with_borrow(found).map(|watch| unsafe { &*watch })
@@ -129,9 +134,12 @@ unsafe extern "C-unwind" fn forget(state: *mut c_void) {
     WATCHES.with_borrow_mut(|all| all.retain(|own| own.state != state.cast()));
 }
 
-/// Takes charge of an execution that has just started.
-pub fn attach(execution: Execution, given: Statement, supervisor: Box<dyn Supervisor>) {
-    // SAFETY: the executor has started. The callback lives in the context that calls it.
+/// Takes charge of an execution.
+///
+/// # Safety
+/// Its executor has just started.
+pub unsafe fn attach(execution: Execution, given: Statement, supervisor: Box<dyn Supervisor>) {
+    // SAFETY: the caller's promise. The callback lives in the context that calls it.
     unsafe {
         let state = (*execution.0).estate;
         let size = size_of::<pg_sys::MemoryContextCallback>();
@@ -139,16 +147,10 @@ pub fn attach(execution: Execution, given: Statement, supervisor: Box<dyn Superv
             .cast::<pg_sys::MemoryContextCallback>();
         ((*callback).func, (*callback).arg) = (Some(forget as _), state.cast());
         pg_sys::MemoryContextRegisterResetCallback((*state).es_query_cxt, callback);
-        let watch = Watch {
-            execution,
-            state,
-            supervisor,
-            has_begun: Cell::new(false),
-            given,
-            started: (execution.plan(), (*execution.0).planstate),
-            running: OnceCell::new(),
-            winner: RefCell::new(None),
-        };
+        let started = (execution.plan(), NodeState((*execution.0).planstate));
+        let (supervisor, (has_begun, running, winner)) = (supervisor.into(), Default::default());
+        let watch =
+            Watch { execution, state, given, started, supervisor, has_begun, running, winner };
         WATCHES.with_borrow_mut(|all| all.push(Rc::new(watch)));
     }
 }
@@ -160,9 +162,7 @@ pub fn attach(execution: Execution, given: Statement, supervisor: Box<dyn Superv
 pub unsafe fn run(execution: Execution, is_forward: bool, count: u64, run: impl FnOnce() + Copy) {
     // SAFETY: the executor has started.
     unsafe {
-        let Some(watch) = find((*execution.0).estate) else {
-            return run();
-        };
+        let Some(watch) = find((*execution.0).estate) else { return run() };
         let (plan, top) = watch.started;
         let is_fetch = count > 0
             && pg_sys::ActivePortal.as_ref().is_some_and(|own| own.queryDesc == execution.0);
@@ -171,49 +171,39 @@ pub unsafe fn run(execution: Execution, is_forward: bool, count: u64, run: impl 
             _ if is_fetch || !is_forward => Reading::InParts,
             _ => Reading::AtOnce,
         };
-        if !watch.has_begun.replace(true) {
-            guarded(|| {
-                if let Ok(Some(referee)) = catch_own_panic(|| watch.supervisor.begin(reading)) {
-                    let nodes = Nodes::below(if plan.writes() { (*top).lefttree } else { top });
-                    let wanted = Some(count as usize).filter(|&count| count > 0 && !plan.writes());
-                    watch
-                        .running
-                        .get_or_init(|| WatchedRun::new(nodes, referee, wanted))
-                        .take_over();
-                }
-            });
+        let is_first = !watch.has_begun.replace(true);
+        if is_first
+            && let Ok(Some(referee)) =
+                guarded(|| watch.call(|| watch.supervisor.borrow_mut().begin(reading)))
+        {
+            let source = top.outer().filter(|_| plan.writes()).unwrap_or(top);
+            let wanted = Some(count as usize).filter(|&count| count > 0 && !plan.writes());
+            let running = || WatchedRun::new(Nodes::below(source), referee, wanted);
+            guarded(|| watch.running.get_or_init(running).take_over());
         }
         let started = Instant::now();
         on_error(run, || {
-            if geterrcode() == ERRCODE_QUERY_CANCELED as i32 {
-                let _ = catch_own_panic(|| watch.supervisor.is_cancelled(started.elapsed()));
+            if unguarded!(geterrcode()) == ERRCODE_QUERY_CANCELED as i32 {
+                let time = started.elapsed();
+                let _ = catch_own_panic(|| watch.supervisor.borrow_mut().is_cancelled(time));
             }
         });
         guarded(|| {
-            let (time, is_won) = (started.elapsed(), watch.winner.borrow().is_some());
-            let raced =
-                (!is_won).then(|| watch.running.get().map_or(Duration::ZERO, WatchedRun::give_way));
+            let (time, winner) = (started.elapsed(), watch.winner.borrow());
+            let watched = watch.running.get().filter(|_| is_first);
+            let give_way =
+                || watched.map_or(Duration::ZERO, |own| own.referee.borrow_mut().give_way());
             let rows = if is_forward { (*watch.state).es_processed } else { 0 };
             let is_last = is_forward && (count == 0 || rows < count || plan.writes());
-            let _ = catch_own_panic(|| {
-                watch.supervisor.has_read(Portion {
-                    rows,
-                    is_last,
-                    is_whole: count == 0,
-                    time,
-                    raced,
-                })
-            });
+            let (raced, is_whole) = (winner.is_none().then(give_way), count == 0);
+            let portion = Portion { rows, is_last, is_whole, time, raced };
+            let _ = watch.call(|| watch.supervisor.borrow_mut().has_read(portion));
+            // Until the executor ends, EXPLAIN and other extensions find the plan that has answered.
+            if let Some(winner) = winner.as_ref().filter(|_| is_whole) {
+                (*execution.0).planstate = winner.nodes_to_show(top.0);
+                (*execution.0).plannedstmt = winner.plan.0;
+            }
         });
-        // Until the executor ends, EXPLAIN and other extensions find the plan that has answered.
-        if count == 0 && watch.winner.borrow().is_some() {
-            guarded(|| {
-                if let Some(winner) = &*watch.winner.borrow() {
-                    (*execution.0).planstate = winner.nodes_to_show(top);
-                    (*execution.0).plannedstmt = winner.plan.0;
-                }
-            });
-        }
     }
 }
 
@@ -226,12 +216,12 @@ pub unsafe fn end(execution: Execution, end: impl FnOnce()) {
     unsafe {
         let Some(watch) = find((*execution.0).estate) else { return end() };
         let (given, (plan, top)) = (watch.given, watch.started);
-        ((*execution.0).plannedstmt, (*execution.0).planstate) = (plan.0, top);
+        ((*execution.0).plannedstmt, (*execution.0).planstate) = (plan.0, top.0);
         guarded(|| {
             if let Some(winner) = watch.winner.take() {
                 winner.end();
             }
-            watch.supervisor.end();
+            watch.supervisor.borrow_mut().end();
         });
         end();
         (*execution.0).plannedstmt = given.0;
@@ -240,28 +230,16 @@ pub unsafe fn end(execution: Execution, end: impl FnOnce()) {
 
 /// A run that waits between two calls of its nodes. What is allocated meanwhile lasts until it ends.
 pub struct Paused<'a> {
-    pub execution: Execution,
+    execution: Execution,
     running: &'a WatchedRun,
 }
 
 impl Paused<'_> {
-    pub fn start_counting(&self) {
-        self.running.nodes.start_counting();
-    }
-
-    pub fn stop_counting(&self) {
-        self.running.nodes.stop_counting();
+    pub fn count_rows(&self, is_on: bool) {
+        if is_on { self.running.nodes.start_counting() } else { self.running.nodes.stop_counting() }
     }
 
     pub fn work(&self) -> Vec<NodeWork> {
-        self.running.nodes.work(self.running.held_count())
-    }
-
-    pub fn race(&self, plan: Statement, limit: Duration) -> RivalOutcome {
-        if !plan.gives_rows_like(self.execution.plan()) || plan.nodes().any(cannot_be_left) {
-            return RivalOutcome::Failed;
-        }
-        // SAFETY: the run is paused, and the plan fits.
-        unsafe { rival::run(self.execution, plan, limit) }
+        self.running.nodes.work(Some(self.running.held_count()))
     }
 }

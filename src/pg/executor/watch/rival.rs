@@ -3,14 +3,12 @@
 //! The rival's executor is started past the hooks, so other extensions see one execution. It has a
 //! resource owner of its own, so that a winner can outlive its subtransaction and be explained.
 
-use super::nodes::{NodeWork, Nodes};
-use crate::pg::executor::attempt::{self, Ended, Purpose};
-use crate::pg::executor::execution::{Execution, start_past_hooks};
-use crate::pg::executor::trial::for_each_row;
-use crate::pg::nodes::Statement;
-use crate::pg::utils::{Override, new_context};
+use crate::pg::{
+    COUNTING_ROWS, Ended, NodeState, NodeWork, Nodes, Paused, Purpose, Statement, attempt,
+    cannot_be_left, for_each_row, new_context, overriding, start_past_hooks, unguarded,
+};
 use pgrx::pg_sys::ResourceReleasePhase::*;
-use pgrx::pg_sys::{self, PlanState, QueryDesc, ResourceOwner, TupleTableSlot, Tuplestorestate};
+use pgrx::pg_sys::{self, PlanState, QueryDesc, ResourceOwner, Tuplestorestate};
 use std::cell::{Cell, OnceCell};
 use std::ptr::null_mut;
 use std::time::Duration;
@@ -31,15 +29,14 @@ pub enum RivalOutcome {
     Failed,
 }
 
-unsafe extern "C-unwind" {
-    fn tuplestore_puttupleslot(_: *mut Tuplestorestate, _: *mut TupleTableSlot);
-}
-
-/// # Safety
-/// The first execution has started, and is paused. `plan` gives rows like its plan.
-pub(super) unsafe fn run(first: Execution, plan: Statement, limit: Duration) -> RivalOutcome {
+/// Runs a plan in place of the one that is paused, if it fits.
+pub fn race(paused: &Paused, plan: Statement, limit: Duration) -> RivalOutcome {
+    let first = paused.execution;
+    if !plan.gives_rows_like(first.plan()) || plan.nodes().any(cannot_be_left) {
+        return RivalOutcome::Failed;
+    }
     let (nodes, reading) = (OnceCell::new(), plan.without_writing());
-    let (memory, count) = (new_context(), Cell::new(0));
+    let (inputs, memory, count) = (first.inputs(), new_context(), Cell::new(0));
     // SAFETY: these are the executor's steps. On an error the subtransaction releases its resources.
     unsafe {
         let (outer_owner, spilled) =
@@ -48,11 +45,13 @@ pub(super) unsafe fn run(first: Execution, plan: Statement, limit: Duration) -> 
         let result = attempt::run(Purpose::Rival, Some(limit), true, || {
             let owner =
                 pg_sys::ResourceOwnerCreate(pg_sys::CurrentResourceOwner, c"qjoin rival".as_ptr());
-            let _owner = Override::new(&raw mut pg_sys::CurrentResourceOwner, owner);
+            let _owner = overriding(&raw mut pg_sys::CurrentResourceOwner, owner);
             let winner = attempt::in_parallel_mode(|| {
-                let execution = start(&*first.0, reading);
+                let options = first.instrumentation() | COUNTING_ROWS;
+                let execution = inputs.execution(reading, first.source_text(), options).0;
+                start_past_hooks(execution);
                 let top = (*execution).planstate;
-                nodes.get_or_init(|| Nodes::below(top));
+                nodes.get_or_init(|| Nodes::below(NodeState(top)));
                 pg_sys::MemoryContextSwitchTo((*(*execution).estate).es_query_cxt);
                 Winner { plan, execution, owner, rows: store_rows(top, &count) }
             });
@@ -64,33 +63,14 @@ pub(super) unsafe fn run(first: Execution, plan: Statement, limit: Duration) -> 
             winner
         });
         pg_sys::MemoryContextSwitchTo(outer_memory);
+        let work = |nodes: &Nodes| nodes.work(Some(count.get()));
         let outcome = match result {
             Ok(winner) => return RivalOutcome::Won(winner),
-            Err(Ended::Stopped) => RivalOutcome::Stopped(
-                nodes.get().map_or_else(Vec::new, |nodes| nodes.work(count.get())),
-            ),
+            Err(Ended::Stopped) => RivalOutcome::Stopped(nodes.get().map_or_else(Vec::new, work)),
             Err(Ended::Failed(_)) => RivalOutcome::Failed,
         };
         pg_sys::MemoryContextDelete(memory);
         outcome
-    }
-}
-
-unsafe fn start(first: &QueryDesc, plan: Statement) -> *mut QueryDesc {
-    // SAFETY: the first execution's state is live.
-    unsafe {
-        let execution = pg_sys::CreateQueryDesc(
-            plan.0,
-            first.sourceText,
-            first.snapshot,
-            first.crosscheck_snapshot,
-            pg_sys::None_Receiver,
-            first.params,
-            first.queryEnv,
-            first.instrument_options | pg_sys::InstrumentOption::INSTRUMENT_ROWS as i32,
-        );
-        start_past_hooks(execution);
-        execution
     }
 }
 
@@ -99,7 +79,7 @@ unsafe fn store_rows(top: *mut PlanState, count: &Cell<usize>) -> *mut Tuplestor
     unsafe {
         let rows = pg_sys::tuplestore_begin_heap(false, false, pg_sys::work_mem);
         for_each_row(top, |slot| {
-            tuplestore_puttupleslot(rows, slot);
+            unguarded!(tuplestore_puttupleslot(rows, slot));
             count.set(count.get() + 1);
         });
         // The first read writes the last block, which can fail too.
@@ -137,17 +117,13 @@ impl Winner {
     pub(super) fn end(self) {
         // SAFETY: the executor has started, and all that it holds belongs to its owner.
         unsafe {
-            let outer = Override::new(&raw mut pg_sys::CurrentResourceOwner, self.owner);
+            let outer = overriding(&raw mut pg_sys::CurrentResourceOwner, self.owner);
             pg_sys::tuplestore_end(self.rows);
             pg_sys::standard_ExecutorFinish(self.execution);
             pg_sys::standard_ExecutorEnd(self.execution);
             pg_sys::FreeQueryDesc(self.execution);
             drop(outer);
-            for phase in [
-                RESOURCE_RELEASE_BEFORE_LOCKS,
-                RESOURCE_RELEASE_LOCKS,
-                RESOURCE_RELEASE_AFTER_LOCKS,
-            ] {
+            for phase in RESOURCE_RELEASE_BEFORE_LOCKS..=RESOURCE_RELEASE_AFTER_LOCKS {
                 pg_sys::ResourceOwnerRelease(self.owner, phase, true, false);
             }
             pg_sys::ResourceOwnerDelete(self.owner);

@@ -2,12 +2,13 @@
 //! or the end of a race may jump over them.
 
 use super::held_rows::HeldRows;
-use super::nodes::{Nodes, redirect};
-use super::{Look, Paused, Referee, Verdict, Watch, find};
-use crate::pg::executor::trial::is_row;
-use crate::pg::utils::alarm::{Alarm, Ring};
-use crate::pg::utils::{Handlers, Override, catch_own_panic, guarded, leave, until_left};
-use pgrx::pg_sys::{self, MinimalTuple, PlanState, TupleTableSlot, TupleTableSlotOps};
+use super::{Watch, find};
+use crate::pg::alarm::Alarm;
+use crate::pg::{
+    Handlers, Look, Nodes, Paused, Referee, Verdict, guarded, is_exiting, is_row, leave, on_error,
+    redirect, unguarded,
+};
+use pgrx::pg_sys::{self, PlanState, TupleTableSlot};
 use std::cell::{Cell, RefCell};
 use std::ptr::null_mut;
 use std::sync::atomic::AtomicPtr;
@@ -17,52 +18,28 @@ use std::time::{Duration, Instant};
 /// How soon to look again if the plan cannot be left where it has paused.
 const RETRY: Duration = Duration::from_millis(1);
 
-static ALARM: Alarm = Alarm::new::<WatchedRun>();
+static ALARM: Alarm = Alarm::new(ring);
 /// The run that the alarm is set for. A function in one statement can run another.
 static INNERMOST: AtomicPtr<WatchedRun> = AtomicPtr::new(null_mut());
 
-unsafe extern "C-unwind" {
-    fn ExecInitExtraTupleSlot(
-        _: *mut pg_sys::EState,
-        _: pg_sys::TupleDesc,
-        _: *const TupleTableSlotOps,
-    ) -> *mut TupleTableSlot;
-    fn ExecStoreMinimalTuple(
-        _: MinimalTuple,
-        _: *mut TupleTableSlot,
-        frees: bool,
-    ) -> *mut TupleTableSlot;
-    fn tuplestore_gettupleslot(
-        _: *mut pg_sys::Tuplestorestate,
-        is_forward: bool,
-        copies: bool,
-        _: *mut TupleTableSlot,
-    ) -> bool;
-    fn ProcessInterrupts();
-}
-
-pub struct WatchedRun {
+pub(super) struct WatchedRun {
     pub nodes: Nodes,
-    referee: RefCell<Box<dyn Referee>>,
-    has_given_way: Cell<bool>,
+    pub referee: RefCell<Box<dyn Referee>>,
     /// The first plan must compute no more rows than its caller reads.
     rows_wanted: Option<usize>,
     held: RefCell<HeldRows>,
     has_ended: Cell<bool>,
-    due: Cell<Option<Instant>>,
-    calls_left: Cell<Option<u32>>,
+    /// With the time at which it was asked for.
+    next_look: Cell<(Look, Instant)>,
     handlers: Cell<Handlers>,
     /// For the stored rows, and for a write a virtual slot, which suits expressions compiled for any kind.
     slots: Cell<[*mut TupleTableSlot; 2]>,
 }
 
-impl Ring for WatchedRun {
-    fn ring() {
-        // SAFETY: a run is the innermost only while `hold_rows` is on the stack for it.
-        if let Some(running) = unsafe { INNERMOST.load(SeqCst).as_ref() } {
-            running.nodes.intercept(checkpoint, true);
-        }
-    }
+extern "C" fn ring() {
+    // SAFETY: a run is the innermost only while `hold_rows` is on the stack for it, or the process exits.
+    let innermost = (!is_exiting()).then(|| unsafe { INNERMOST.load(SeqCst).as_ref() });
+    innermost.flatten().inspect(|running| running.nodes.intercept(checkpoint, true));
 }
 
 impl WatchedRun {
@@ -70,12 +47,10 @@ impl WatchedRun {
         Self {
             nodes,
             referee: RefCell::new(referee),
-            has_given_way: Cell::new(false),
             rows_wanted,
             held: RefCell::default(),
             has_ended: Cell::new(false),
-            due: Cell::new(None),
-            calls_left: Cell::new(None),
+            next_look: Cell::new((Look::Never, Instant::now())),
             handlers: Cell::new(Handlers::now()),
             slots: Cell::new([null_mut(); 2]),
         }
@@ -84,14 +59,7 @@ impl WatchedRun {
     pub fn take_over(&self) {
         let source = &self.nodes.0[0];
         // SAFETY: the node is live.
-        unsafe { redirect(source.state, source.next_row, hold_rows) }
-    }
-
-    pub fn give_way(&self) -> Duration {
-        match self.has_given_way.replace(true) {
-            true => Duration::ZERO,
-            false => self.referee.borrow_mut().give_way(),
-        }
+        unsafe { redirect(source.state.0, source.next_row, hold_rows) }
     }
 
     pub fn held_count(&self) -> usize {
@@ -99,21 +67,12 @@ impl WatchedRun {
     }
 
     fn schedule(&self, look: Look) {
-        self.due.set(if let Look::After(delay) = look {
-            Some(Instant::now() + delay)
-        } else {
-            None
-        });
-        self.calls_left.set(if let Look::AfterCalls(calls) = look { Some(calls) } else { None });
+        self.next_look.set((look, Instant::now()));
         match look {
             Look::After(delay) => ALARM.set(delay, Duration::ZERO),
             Look::AfterCalls(_) => self.nodes.intercept(checkpoint, true),
             Look::Never => self.nodes.stop_counting(),
         }
-    }
-
-    fn is_watched(&self) -> bool {
-        self.due.get().is_some() || self.calls_left.get().is_some()
     }
 
     /// Gives the alarm back to the run further out.
@@ -122,10 +81,11 @@ impl WatchedRun {
         INNERMOST.store(outer, SeqCst);
         self.nodes.intercept(checkpoint, false);
         // SAFETY: the outer run is still on the stack.
-        if let Some(due) = unsafe { outer.as_ref() }.and_then(|outer| outer.due.get()) {
-            match due.checked_duration_since(Instant::now()) {
+        let outer = unsafe { outer.as_ref() };
+        if let Some((Look::After(delay), since)) = outer.map(|own| own.next_look.get()) {
+            match delay.checked_sub(since.elapsed()) {
                 Some(delay) => ALARM.set(delay, Duration::ZERO),
-                None => Self::ring(),
+                None => ring(),
             }
         }
     }
@@ -137,18 +97,18 @@ impl WatchedRun {
         // SAFETY: the node is live, and so is the slot that it returns.
         unsafe {
             guarded(|| self.schedule(self.referee.borrow_mut().begin()));
-            while self.is_watched()
+            while self.next_look.get().0 != Look::Never
                 && Some(self.held_count()) != self.rows_wanted
                 && self.held.borrow().has_room(|| self.referee.borrow().is_in_doubt())
             {
-                let slot = (source.next_row)(source.state);
+                let slot = (source.next_row)(source.state.0);
                 if !is_row(slot) {
                     self.has_ended.set(true);
                     break;
                 }
                 (*self.held.as_ptr()).add(slot);
             }
-            if self.calls_left.get().is_some() {
+            if let (Look::AfterCalls(_), _) = self.next_look.get() {
                 self.nodes.intercept(checkpoint, false);
                 guarded(|| self.look(watch));
             }
@@ -157,13 +117,9 @@ impl WatchedRun {
 
     /// True if another plan has won.
     fn look(&self, watch: &Watch) -> bool {
-        self.due.set(None);
-        // SAFETY: the executor's memory is live.
-        let _memory = unsafe {
-            Override::new(&raw mut pg_sys::CurrentMemoryContext, (*watch.state).es_query_cxt)
-        };
+        self.next_look.set((Look::Never, Instant::now()));
         let paused = Paused { execution: watch.execution, running: self };
-        match catch_own_panic(|| self.referee.borrow_mut().look(&paused)) {
+        match watch.call(|| self.referee.borrow_mut().look(&paused)) {
             Ok(Verdict::Answer(winner)) => *watch.winner.borrow_mut() = Some(winner),
             Ok(Verdict::GoOn(look)) => self.schedule(look),
             Err(_) => self.schedule(Look::Never),
@@ -188,19 +144,17 @@ unsafe extern "C-unwind" fn hold_rows(source: *mut PlanState) -> *mut TupleTable
         let ((watch, running), state) = (watch_of(source), (*source).state);
         let (memory, direction) = (pg_sys::CurrentMemoryContext, (*state).es_direction);
         let outer = INNERMOST.swap(std::ptr::from_ref(running).cast_mut(), SeqCst);
-        if until_left(|| running.fill(watch), || running.stop(outer)) {
+        if on_error(|| running.fill(watch), || running.stop(outer)) {
             (pg_sys::CurrentMemoryContext, (*state).es_direction) = (memory, direction);
             running.nodes.stop_timers();
         }
         running.stop(outer);
         running.nodes.stop_counting();
 
-        let slot = |kind| ExecInitExtraTupleSlot(state, (*source).ps_ResultTupleDesc, kind);
-        let for_writing = if watch.started.0.writes() {
-            slot(&raw const pg_sys::TTSOpsVirtual)
-        } else {
-            null_mut()
-        };
+        let slot =
+            |kind| unguarded!(ExecInitExtraTupleSlot(state, (*source).ps_ResultTupleDesc, kind));
+        let kind = watch.started.0.writes().then_some(&raw const pg_sys::TTSOpsVirtual);
+        let for_writing = kind.map_or(null_mut(), slot);
         running.slots.set([slot(&raw const pg_sys::TTSOpsMinimalTuple), for_writing]);
         redirect(source, hold_rows, replay);
         replay(source)
@@ -211,16 +165,16 @@ unsafe extern "C-unwind" fn replay(source: *mut PlanState) -> *mut TupleTableSlo
     // SAFETY: the executor calls this for a node that `hold_rows` has redirected. The slots fit its rows.
     unsafe {
         if std::ptr::read_volatile(&raw const pg_sys::InterruptPending) != 0 {
-            ProcessInterrupts();
+            unguarded!(ProcessInterrupts());
         }
         let (watch, running) = watch_of(source);
         let [stored, for_writing] = running.slots.get();
         if let Some(winner) = &*watch.winner.as_ptr() {
-            if !tuplestore_gettupleslot(winner.rows, true, false, stored) {
+            if !unguarded!(tuplestore_gettupleslot(winner.rows, true, false, stored)) {
                 return null_mut();
             }
         } else if let Some(row) = (*running.held.as_ptr()).rows.pop_front() {
-            ExecStoreMinimalTuple(row, stored, true);
+            unguarded!(ExecStoreMinimalTuple(row, stored, true));
         } else if running.has_ended.get() {
             return null_mut();
         } else {
@@ -240,9 +194,10 @@ unsafe extern "C-unwind" fn checkpoint(state: *mut PlanState) -> *mut TupleTable
     // SAFETY: the executor calls this for a node that `intercept` has redirected, inside `fill`.
     unsafe {
         let (watch, running) = watch_of(state);
-        let node = running.nodes.0.iter().find(|node| node.state == state).unwrap_unchecked();
-        if let Some(calls @ 1..) = running.calls_left.get() {
-            running.calls_left.set(Some(calls - 1));
+        let node = running.nodes.0.iter().find(|node| node.state.0 == state).unwrap_unchecked();
+        let (look, since) = running.next_look.get();
+        if let Look::AfterCalls(calls @ 1..) = look {
+            running.next_look.set((Look::AfterCalls(calls - 1), since));
             return (node.next_row)(state);
         }
         running.nodes.intercept(checkpoint, false);
@@ -252,7 +207,7 @@ unsafe extern "C-unwind" fn checkpoint(state: *mut PlanState) -> *mut TupleTable
         let can_leave = Handlers::now() == running.handlers.get()
             && (node.is_in_main_tree || !plan.writes() || running.nodes.has_only_ctes(top));
         if !can_leave {
-            let retry = running.calls_left.get().map_or(Look::After(RETRY), Look::AfterCalls);
+            let retry = if let Look::AfterCalls(_) = look { look } else { Look::After(RETRY) };
             guarded(|| running.schedule(retry));
         } else if guarded(|| running.look(watch)) {
             leave();
