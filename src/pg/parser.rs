@@ -69,9 +69,10 @@ impl Analysed {
 
     /// Reads each text as its parameter's type. A parameter without one is NULL.
     pub fn inputs(&self, texts: &[Option<Vec<u8>>]) -> Inputs {
-        // SAFETY: the list has room for as many parameters as it was asked for. A function call always
-        // has a snapshot, which is registered until its statement ends.
+        // SAFETY: the list has room for as many parameters as it was asked for. The snapshot stays active
+        // until the call from PostgreSQL returns.
         unsafe {
+            assert!(pg_sys::ActiveSnapshotSet(), "a statement needs a snapshot");
             let values = pg_sys::makeParamList(self.parameters.len() as i32);
             for (at, &ptype) in self.parameters.iter().enumerate() {
                 let text =

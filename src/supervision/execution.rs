@@ -62,10 +62,14 @@ impl Supervision {
     pub fn new(running: Running, is_run: bool) -> Self {
         let (source, started) = (running.source, Instant::now());
         let is_cached = EVENTS.fetch_add(1, Relaxed) != source.number && !source.runs_once;
+        let was_instrumented = running.execution.instrumentation() != 0;
         let replace = |recipe, purpose| {
             let plan = running.propose(&recipe, purpose)?.plan;
-            plan.attach(&source);
-            plan.attach_query(running.query);
+            // EXPLAIN ANALYZE needs these for its reason against a rescue.
+            if was_instrumented {
+                plan.attach(&source);
+                plan.attach_query(running.query);
+            }
             Some(plan)
         };
         let can_plan = attempt::is_possible();
@@ -103,8 +107,7 @@ impl Supervision {
             rows_read: counters.get(Counter::RowsRead),
             time_until_cancel: auto_tune::time_until_cancel(counters),
         });
-        let (known, was_instrumented) =
-            (known.unwrap_or_default(), running.execution.instrumentation() != 0);
+        let known = known.unwrap_or_default();
         if known.counts_rows {
             running.execution.count_rows();
         }

@@ -136,8 +136,10 @@ impl PinTable {
 
     /// Makes the plan cache drop a plan when the table changes.
     pub fn add_dependent(self, plan: Statement) {
-        // SAFETY: the plan is live, and was made in the current memory context.
-        unsafe { (*plan.0).relationOids = pg_sys::lappend_oid((*plan.0).relationOids, self.0) }
+        // SAFETY: the plan is live, and the field is a list of OIDs.
+        plan.changing(|| unsafe {
+            (*plan.0).relationOids = pg_sys::lappend_oid((*plan.0).relationOids, self.0)
+        })
     }
 
     /// Tells every session, at commit, that the table has changed. A standby hears of it too.

@@ -84,7 +84,7 @@ impl Statement {
 
     /// A plan that writes nothing, locks no row, and has NULL for each value that a volatile function
     /// would give. The plan itself is then fit only for EXPLAIN.
-    pub fn only_finding_rows(self) -> Self {
+    pub(in crate::pg) fn only_finding_rows(self) -> Self {
         let reading = self.without_writing();
         // SAFETY: the nodes are live, and each cast follows the tag.
         unsafe {
@@ -94,7 +94,7 @@ impl Statement {
                     (*node.0.cast::<pg_sys::LockRows>()).rowMarks = null_mut();
                 }
                 if self.writes() {
-                    drop_volatile_targets(node.targets());
+                    self.changing(|| drop_volatile_targets(node.targets()));
                 }
             }
         }
@@ -113,7 +113,7 @@ impl Statement {
 
     /// A SELECT of the rows that it would write, which shares its nodes. The plan itself is then
     /// fit only for EXPLAIN.
-    pub fn without_writing(self) -> Self {
+    pub(in crate::pg) fn without_writing(self) -> Self {
         if !self.writes() {
             return self;
         }
@@ -121,7 +121,8 @@ impl Statement {
         unsafe {
             let (top, source) = (self.top().0, self.row_source().0);
             let init_plans = std::mem::take(&mut (*top).initPlan);
-            (*source).initPlan = pg_sys::list_concat(init_plans, (*source).initPlan);
+            (*source).initPlan =
+                self.changing(|| pg_sys::list_concat(init_plans, (*source).initPlan));
             Self::new(pg_sys::PlannedStmt {
                 commandType: CmdType::CMD_SELECT,
                 hasReturning: false,

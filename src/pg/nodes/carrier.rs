@@ -4,7 +4,7 @@
 //! that kind, and that parallel workers are not sent. A plan with a join has several entries already, so
 //! EXPLAIN prints the same names with it.
 
-use crate::pg::{Const, List, Query, RangeEntry, Statement, Wrap, make_node};
+use crate::pg::{Const, List, Query, RangeEntry, Statement, Wrap, in_memory, make_node};
 use pgrx::pg_sys::{self, NodeTag, RTEKind, RangeTblEntry};
 use pgrx::{FromDatum, IntoDatum};
 use serde::Serialize;
@@ -25,28 +25,36 @@ impl Statement {
         results.find(|entry| entry.eref().name() == NAME.to_bytes())
     }
 
+    /// Runs a change of the plan in the plan's own memory, which may outlast the current context.
+    pub(in crate::pg) fn changing<T>(self, change: impl FnOnce() -> T) -> T {
+        // SAFETY: the plan is a chunk of a live context, and `change` links only it to what it allocates.
+        unsafe { in_memory(pg_sys::GetMemoryChunkContext(self.0.cast()), change) }
+    }
+
     fn carrier_or_new(self) -> *mut RangeTblEntry {
         // SAFETY: the entry is new, and the plan is live.
-        self.carrier().map(RangeEntry::as_ptr).unwrap_or_else(|| unsafe {
+        let add = || unsafe {
             let entry = make_node::<RangeTblEntry>(NodeTag::T_RangeTblEntry);
             (*entry).rtekind = RTEKind::RTE_RESULT;
             (*entry).eref = pg_sys::makeAlias(NAME.as_ptr(), std::ptr::null_mut());
             (*self.0).rtable = pg_sys::lappend((*self.0).rtable, entry.cast());
             entry
-        })
+        };
+        self.carrier().map_or_else(|| self.changing(add), RangeEntry::as_ptr)
     }
 
     /// It hides any earlier value of its type.
     pub fn attach<T: Attachment>(self, value: &T) {
-        let bytes = postcard::to_allocvec(value).ok().and_then(IntoDatum::into_datum);
-        let (Some(bytes), entry) = (bytes, self.carrier_or_new()) else { return };
-        let (kind, collation) = (pg_sys::BYTEAOID, pg_sys::InvalidOid);
+        let (Ok(bytes), entry) = (postcard::to_allocvec(value), self.carrier_or_new()) else {
+            return;
+        };
+        let (kind, tag, collation) = (pg_sys::BYTEAOID, T::TAG.into(), pg_sys::InvalidOid);
         // SAFETY: the datum is a bytea, and the field is a list of such constants.
-        unsafe {
-            let constant =
-                pg_sys::makeConst(kind, T::TAG.into(), collation, -1, bytes, false, false);
+        self.changing(|| unsafe {
+            let Some(bytes) = bytes.into_datum() else { return };
+            let constant = pg_sys::makeConst(kind, tag, collation, -1, bytes, false, false);
             (*entry).values_lists = pg_sys::lcons(constant.cast(), (*entry).values_lists);
-        }
+        })
     }
 
     pub fn attached<T: Attachment>(self) -> Option<T> {
@@ -59,8 +67,12 @@ impl Statement {
 
     /// Keeps a copy of the query from before planning.
     pub fn attach_query(self, query: Query) {
-        // SAFETY: the entry is live.
-        unsafe { (*self.carrier_or_new()).subquery = query.0 }
+        // SAFETY: the entry is live, and the query lasts as long as the plan.
+        self.changing(|| unsafe {
+            let is_beside =
+                pg_sys::GetMemoryChunkContext(query.0.cast()) == pg_sys::CurrentMemoryContext;
+            (*self.carrier_or_new()).subquery = if is_beside { query } else { query.copy() }.0;
+        })
     }
 
     pub fn query(self) -> Option<Query> {

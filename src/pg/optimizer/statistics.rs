@@ -2,7 +2,7 @@
 
 use crate::pg::{
     Bound, Clause, Equality, Expr, Key, Rel, Root, View, get_opcode, get_oprrest, getBaseType,
-    has_stack_room, only,
+    has_stack_room, only, unguarded,
 };
 use pgrx::pg_sys::{
     self, Datum, F_EQSEL, F_NEQSEL, F_SCALARGESEL, F_SCALARGTSEL, F_SCALARLESEL, F_SCALARLTSEL,
@@ -10,16 +10,14 @@ use pgrx::pg_sys::{
 };
 use std::slice::from_raw_parts;
 
-/// The planner's `VariableStatData`.
+/// The planner's `VariableStatData`. Its row is a copy, since the end of an attempt releases the cache's.
 pub struct Statistics(pg_sys::VariableStatData);
 
 impl Drop for Statistics {
     fn drop(&mut self) {
-        // After an error, the end of the transaction releases the tuple.
-        if let Some(release) = self.0.freefunc.filter(|_| self.exist() && !std::thread::panicking())
-        {
-            // SAFETY: this is `ReleaseVariableStats`.
-            unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| release(self.0.statsTuple)) }
+        if self.exist() {
+            // SAFETY: the copy is this one's own.
+            unsafe { unguarded!(heap_freetuple(self.0.statsTuple)) }
         }
     }
 }
@@ -27,8 +25,15 @@ impl Drop for Statistics {
 impl Statistics {
     pub fn new(root: Root, expr: Expr) -> Self {
         let mut data = pg_sys::VariableStatData::default();
-        // SAFETY: the expression is live, and of this query level.
-        unsafe { pg_sys::examine_variable(root.0, expr.0, 0, &mut data) };
+        // SAFETY: the expression is live, and the row is released as in `ReleaseVariableStats`.
+        unsafe {
+            pg_sys::examine_variable(root.0, expr.0, 0, &mut data);
+            let row = data.statsTuple;
+            data.statsTuple = pg_sys::heap_copytuple(row);
+            if let Some(release) = data.freefunc.filter(|_| !row.is_null()) {
+                pg_sys::ffi::pg_guard_ffi_boundary(|| release(row));
+            }
+        }
         Self(data)
     }
 

@@ -79,7 +79,6 @@ impl Probe {
         let others: Vec<_> =
             frequencies.iter().filter(|own| own.1.is_none()).map(|own| own.0).collect();
         let average = statistics.other_frequency() * neighbour.tuples();
-        drop(statistics);
 
         let pages = others.first().and_then(|first| neighbour.pages_to_search(first));
         let count = pages.map_or(0, |pages| *allowance / (pages + PAGES_PER_KEY)).min(others.len());
