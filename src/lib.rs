@@ -2,7 +2,7 @@
 //!
 //! Imports run one way: from [`entry`], which PostgreSQL calls, down to [`pg`], which calls
 //! PostgreSQL. Only those two touch raw pointers, beside [`found`], which hooks into the parser.
-//! `docs/architecture.md` follows one query through.
+//! `docs/architecture.md` follows one query through, and says why the wrappers are safe.
 
 #![deny(unsafe_code)]
 

@@ -20,7 +20,7 @@ pub struct Trial {
 }
 
 impl Trial {
-    /// Runs the part of a plan that finds its rows, on the active snapshot, and returns how long that
+    /// Runs the part of a plan that finds its rows, on the inputs' snapshot, and returns how long that
     /// took. It must be inside an attempt. Other extensions see only a trial that a user has asked for.
     pub fn find_rows(&self, plan: Statement, text: &CStr, inputs: Inputs) -> Duration {
         let is_asked = attempt::running().expect("a trial is rolled back") == Purpose::Asked;
