@@ -130,7 +130,7 @@ impl Writer<'_> {
                 self.assignments(conflict.targets(), level);
             }
             View::RangeEntry(values) => {
-                self.set("rows", values.rows().map(|row| Step::Node(Some(row), level)))
+                self.set("rows", values.rows().map(|row| Step::Node(row, level)))
             }
             View::Var(var) => self.column(var, level),
             _ => self.expression(node, level),

@@ -123,3 +123,9 @@ def test_a_long_list_of_rows_is_planned_when_a_pin_exists(db, stack, test, lengt
             break
         length = length * 3 // 4
     assert "QJoin" in db.explain_text(query)
+
+
+def test_a_row_of_no_columns_has_a_key(db):
+    db.run("CREATE TABLE bare ()")
+    query = "SELECT count(*) FROM a JOIN b USING (id), bare, LATERAL (VALUES (bare.*), (bare.*)) v"
+    assert pin(db, query, "stock") == pin_used(db, query)

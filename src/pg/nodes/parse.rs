@@ -74,7 +74,7 @@ nodes! {
         functions: List<FunctionCall>,
         has_ordinality: bool = funcordinality,
         table_function: Option<TableFunc> = tablefunc,
-        rows: List<Expr> = values_lists,
+        rows: List<Option<Expr>> = values_lists,
         cte_name: Vec<u8> = ctename,
         cte_levels_up: usize = ctelevelsup,
         is_self_reference: bool = self_reference,
