@@ -278,7 +278,12 @@ def test_a_slow_generic_plan_is_named_and_the_pin_cures_it(db, name, values):
     [verdict] = [row["verdict"] for row in rows if row["verdict"]]
     assert verdict.startswith("winner, pinned as 1; the generic plan is the slow one")
     assert {"generic plan", "current plan"} <= {row["entrant"] for row in rows}
-    assert pin_used(db, case.query) == 1 and work(db, case.query) < 300_000 and rescues(db) == 0
+    assert pin_used(db, case.query) == 1
+    pinned_work = work(db, case.query)
+    assert rescues(db) == 0
+    # Any of several equally fast plans may win, so its work is held against the slow plan's.
+    db.run("SET qjoin.enabled = off")
+    assert pinned_work < work(db, case.query) / 2
 
 
 def test_each_set_of_values_gets_its_own_time(db):
