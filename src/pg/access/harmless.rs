@@ -12,12 +12,6 @@ use crate::pg::{
 use pgrx::pg_sys::NodeTag::*;
 use pgrx::pg_sys::{self, BuiltinOid, Oid};
 
-/// Their arrays pass too, and so do all enums.
-const TYPES: &str = "DATE TIME TIMETZ TIMESTAMP TIMESTAMPTZ INTERVAL BOOL INT2 INT4 INT8 FLOAT4 \
-    FLOAT8 NUMERIC TEXT VARCHAR BPCHAR CHAR NAME BYTEA UUID JSON JSONB JSONPATH INET \
-    CIDR MACADDR BIT VARBIT TSVECTOR TSQUERY POINT BOX INT4RANGE INT8RANGE NUMRANGE \
-    DATERANGE TSRANGE TSTZRANGE";
-
 /// They compute on their arguments alone. At most they read settings, such as the time zone.
 const FUNCTIONS: &str = "abs age array_length array_position array_to_string ascii bit_length btrim \
     cardinality ceil ceiling char_length character_length chr concat concat_ws date date_bin \
@@ -50,9 +44,19 @@ pub(super) fn is_pinned(object: Oid) -> bool {
 }
 
 pub(super) fn is_plain_type(given: Oid) -> bool {
-    let name = |own: BuiltinOid| format!("{own:?}").replace("OID", "").into_bytes();
-    let is_plain = |own: Oid| own.try_into().is_ok_and(|own| is_listed(TYPES, &name(own)));
-    is_plain(given) || type_is_enum(given) || is_plain(get_element_type(given))
+    is_listed_type(given) || type_is_enum(given) || is_listed_type(get_element_type(given))
+}
+
+fn is_listed_type(given: Oid) -> bool {
+    use BuiltinOid::*;
+    matches! { BuiltinOid::try_from(given), Ok(
+        DATEOID | TIMEOID | TIMETZOID | TIMESTAMPOID | TIMESTAMPTZOID | INTERVALOID | BOOLOID
+        | INT2OID | INT4OID | INT8OID | FLOAT4OID | FLOAT8OID | NUMERICOID | TEXTOID | VARCHAROID
+        | BPCHAROID | CHAROID | NAMEOID | BYTEAOID | UUIDOID | JSONOID | JSONBOID | JSONPATHOID
+        | INETOID | CIDROID | MACADDROID | BITOID | VARBITOID | TSVECTOROID | TSQUERYOID
+        | POINTOID | BOXOID | INT4RANGEOID | INT8RANGEOID | NUMRANGEOID | DATERANGEOID
+        | TSRANGEOID | TSTZRANGEOID
+    ) }
 }
 
 /// Whether the node is harmless, if its children are.
