@@ -56,7 +56,7 @@ pub struct Analyser<'a> {
 
 thread_local! {
     /// The analyser for which the parser calls the hooks below.
-static CURRENT: Cell<*const c_void> = const { Cell::new(null()) };
+    static CURRENT: Cell<*const c_void> = const { Cell::new(null()) };
 }
 
 impl<'a> Analyser<'a> {

@@ -109,7 +109,8 @@ pub(super) fn keep(store: &Store, statement: &Analysed, query: Query, plan: &[u8
         let hint = "A statement that joins it to further tables needs a pin of its own.";
         notice(b"this pin also serves other statements that read the view or function", Some(hint));
     }
-    let times = lock(&MEASURED).iter().find(|own| own.0 == (key, plan.to_vec())).map(|own| own.1);
+    let raced = (key, plan.to_vec());
+    let times = lock(&MEASURED).iter().find(|own| own.0 == raced).map(|own| own.1);
     if !settings::enabled() {
         let hint =
             "Pins apply where qjoin.enabled is on. Set it for the application's role or database.";

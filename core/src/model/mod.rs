@@ -315,8 +315,7 @@ impl Model {
     /// How joining `relation` to a stream of `rows` rows of `partner` acts on each row: the rows it
     /// becomes, and what it costs. Ordering rules are taken as met.
     pub fn per_row_effect(&self, partner: usize, relation: usize, rows: f64) -> Option<(f64, f64)> {
-        let mut members = set::empty(self.size());
-        self.prerequisites(relation).chain([partner]).for_each(|r| set::insert(&mut members, r));
+        let members = set::of(self.size(), self.prerequisites(relation).chain([partner]));
         let cost = [0.0; PATH_KINDS];
         let stream = |rows| Part {
             rows,

@@ -114,8 +114,7 @@ impl Beam<'_> {
         let Rank { prefixes, members } = rank_terms;
         let words = model.size().div_ceil(64);
         let members = |at: usize| &members[at * words..][..words];
-        let mut greedy = set::empty(model.size());
-        self.greedy[..rank + 2].iter().for_each(|&relation| set::insert(&mut greedy, relation));
+        let greedy = set::of(model.size(), self.greedy[..rank + 2].iter().copied());
         let energy = |at: usize| model.energy(&prefixes[at].1);
         let coefficient =
             |at: usize| prefixes[at].0.map_or(0.0, |term| terms[term as usize].coefficient);

@@ -16,8 +16,7 @@ impl Root {
         if self.special_joins().any(|join| join.relid().is_some()) {
             let is_input = |rel: Rel| inputs.contains(rel.relid());
             let mut larger = self.joins().filter(|join| inputs.is_subset_of(join.relids()));
-            return larger
-                .any(|join| self.relations_in(join.relids()).all(is_input) && is_closed(join));
+            return larger.any(|join| join.base_relations().all(is_input) && is_closed(join));
         }
         // SAFETY: the set is live, and the result is null or a join.
         unsafe { pg_sys::find_join_rel(self.0, inputs.0).as_mut().map(|raw| self.rel(raw)) }
