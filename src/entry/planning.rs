@@ -101,12 +101,15 @@ unsafe extern "C-unwind" fn plan(
 ) -> *mut PlannedStmt {
     // SAFETY: the arguments go on unchanged, and the planner returns a live statement.
     unsafe {
-        let next =
-            move |flags| unguarded!(NEXT_PLANNER or standard_planner(query, text, flags, params));
-        // pg_stat_statements counts the planning of a query that has an identifier.
-        if attempt::running() == Some(attempt::Purpose::Trial) {
-            (*query).queryId = 0;
-        }
+        let next = move |flags| {
+            // pg_stat_statements passes over the planning of a query without an identifier. The plan
+            // keeps it, because a function may cache that plan for its later calls.
+            let is_trial = attempt::running() == Some(attempt::Purpose::Trial);
+            let hidden = is_trial.then(|| std::mem::take(&mut (*query).queryId));
+            let plan = unguarded!(NEXT_PLANNER or standard_planner(query, text, flags, params));
+            (*plan).queryId = hidden.unwrap_or((*plan).queryId);
+            plan
+        };
         if !settings::enabled() && STACK.with_borrow(Vec::is_empty) {
             return next(options);
         }

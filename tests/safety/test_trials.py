@@ -162,15 +162,16 @@ def test_concurrent_writers_lose_no_update(cluster, db, database):
     assert db.value("SELECT sum(n) FROM big") == 60 * runs == listed(db)["calls"]
 
 
-@pytest.mark.parametrize("is_first", [True, False])
-def test_other_extensions_record_no_trial(is_first):
+@pytest.fixture(params=["qjoin first", "qjoin last"])
+def recorded(request):
+    """A server whose other extensions record every statement, and a session on it."""
     with temporary_folder() as cluster:
         cluster.control("create")
         has_pgaudit = (cluster.server_path("--pkglibdir") / "pgaudit.so").exists()
         others = ["pg_stat_statements", "auto_explain"] + ["pgaudit"] * has_pgaudit
         settings = {
             "shared_preload_libraries": ",".join(
-                ["qjoin", *others] if is_first else [*others, "qjoin"]
+                ["qjoin", *others] if request.param == "qjoin first" else [*others, "qjoin"]
             ),
             "pg_stat_statements.track": "all",
             "pg_stat_statements.track_planning": "on",
@@ -183,17 +184,34 @@ def test_other_extensions_record_no_trial(is_first):
             session.run(
                 f"CREATE EXTENSION qjoin; CREATE EXTENSION pg_stat_statements; {OVERESTIMATED}"
             )
-            logged = len(cluster.log())
-            runs = repeat_until_remembered(session, lambda: session.run(QUERY)) + 1
-            session.run(QUERY)
-            recorded = "SELECT plans, calls, rows FROM pg_stat_statements WHERE "
-            own = f"queryid = {listed(session)['queryid']}"
-            assert session.rows(recorded + own) == [(runs, runs, runs)]
-            inside = session.rows(
-                recorded + "NOT toplevel AND query LIKE 'SELECT generate_series%'"
-            )
-            assert [calls for _, calls, _ in inside] == [runs]
-            log = cluster.log()[logged:].splitlines()
-            for sign, is_loaded in [("Query Text: ", True), ("AUDIT: ", has_pgaudit)]:
-                for text in [QUERY, "SELECT generate_series(1, $1)"]:
-                    assert sum(sign in line and text in line for line in log) == runs * is_loaded
+            yield cluster, session
+
+
+def counts(session, condition):
+    return session.rows(f"SELECT plans, calls, rows FROM pg_stat_statements WHERE {condition}")
+
+
+def test_other_extensions_record_no_trial(recorded):
+    cluster, session = recorded
+    has_pgaudit = "pgaudit" in session.value("SHOW shared_preload_libraries")
+    logged = len(cluster.log())
+    runs = repeat_until_remembered(session, lambda: session.run(QUERY)) + 1
+    session.run(QUERY)
+    assert counts(session, f"queryid = {listed(session)['queryid']}") == [(runs, runs, runs)]
+    inside = counts(session, "NOT toplevel AND query LIKE 'SELECT generate_series%'")
+    assert [calls for _, calls, _ in inside] == [runs]
+    log = cluster.log()[logged:].splitlines()
+    for sign, is_loaded in [("Query Text: ", True), ("AUDIT: ", has_pgaudit)]:
+        for text in [QUERY, "SELECT generate_series(1, $1)"]:
+            assert sum(sign in line and text in line for line in log) == runs * is_loaded
+
+
+def test_a_plan_that_a_function_has_cached_in_a_trial_is_recorded_when_it_runs_for_real(recorded):
+    _, session = recorded
+    session.run("""CREATE FUNCTION lowest() RETURNS int STABLE PARALLEL SAFE LANGUAGE plpgsql
+                   AS 'BEGIN RETURN (SELECT min(id) FROM big); END'""")
+    session.run(IN_RIVAL.format("PERFORM lowest()"))
+    repeat_until_remembered(session, lambda: session.run(WATCHED))
+    session.run("SELECT lowest(), lowest()")
+    # No planning is counted, because the calls use the trial's plan.
+    assert counts(session, "NOT toplevel AND query LIKE '%min(id)%'") == [(0, 2, 2)]
