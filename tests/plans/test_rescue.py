@@ -332,7 +332,7 @@ def test_reading_the_views_runs_no_code_with_the_readers_rights(db):
 
 
 def test_the_views_wait_for_no_lock(cluster, db, database):
-    db.run(f"{runaway()} JOIN d ON d.id < k")
+    db.run(runaway(output="count(*), (SELECT count(*) FROM d)"))
     with cluster.connect(database) as other:
         other.run("BEGIN; LOCK d")
         assert db.value("SELECT count(plan) FROM qjoin.rescues") == 1
