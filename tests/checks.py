@@ -27,6 +27,13 @@ def rescues(session):
     return session.value("SELECT coalesce(sum(rescues), 0) FROM qjoin.rescues")
 
 
+def check_logged(session, log, text, times):
+    """auto_explain has logged the statement this often, and so has pgaudit if it is loaded."""
+    has_pgaudit = "pgaudit" in session.value("SHOW shared_preload_libraries")
+    for sign, is_loaded in [("Query Text: ", True), ("AUDIT: ", has_pgaudit)]:
+        assert sum(sign in line and text in line for line in log.splitlines()) == times * is_loaded
+
+
 def searches(session, query):
     """The reports of a query that qjoin must have planned in full."""
     found = session.explain(query)["QJoin"]

@@ -4,7 +4,7 @@ import os
 import pytest
 
 from harness import data, shapes, snowflake
-from harness.cluster import PRELOADED, pg_config, temporary_cluster
+from harness.cluster import PRELOADED, pg_config, temporary_cluster, temporary_folder
 from harness.everyday import schema
 
 SMALL_TABLES = "".join(
@@ -111,3 +111,22 @@ def plain_server():
     """A running cluster that has qjoin installed but preloads nothing."""
     with temporary_cluster({}) as cluster:
         yield cluster
+
+
+@pytest.fixture(params=["qjoin first", "qjoin last"])
+def recorded(request):
+    """A server and a session with pg_stat_statements, auto_explain and, if it is installed, pgaudit."""
+    with temporary_folder() as cluster:
+        cluster.control("create")
+        has_pgaudit = (cluster.server_path("--pkglibdir") / "pgaudit.so").exists()
+        others = ["pg_stat_statements", "auto_explain"] + ["pgaudit"] * has_pgaudit
+        libraries = ["qjoin", *others] if request.param == "qjoin first" else [*others, "qjoin"]
+        settings = {
+            "shared_preload_libraries": ",".join(libraries),
+            "pg_stat_statements.track": "all",
+            "pg_stat_statements.track_planning": "on",
+        }
+        with cluster.started(settings), cluster.connect() as session:
+            session.run("CREATE EXTENSION qjoin; CREATE EXTENSION pg_stat_statements")
+            session.set({"qjoin.enabled": "on", "auto_explain.log_min_duration": 0})
+            yield cluster, session

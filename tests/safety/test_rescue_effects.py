@@ -4,7 +4,18 @@ from collections import Counter
 
 import psycopg
 import pytest
-from checks import ABC, IN_RIVAL, KEYS, OFF, UNHEDGED, is_waiting, meanwhile, rescues, runaway
+from checks import (
+    ABC,
+    IN_RIVAL,
+    KEYS,
+    OFF,
+    UNHEDGED,
+    check_logged,
+    is_waiting,
+    meanwhile,
+    rescues,
+    runaway,
+)
 from conftest import SMALL_TABLES
 
 from harness import interrupted
@@ -265,50 +276,19 @@ def test_held_rows_obey_work_mem(db):
     assert rescues(db) >= 1 and db.status("VmHWM") - before < 10_000
 
 
-@pytest.mark.parametrize("is_first", [True, False])
-def test_other_extensions_record_a_rescued_statement_once(is_first):
-    with temporary_folder() as cluster:
-        cluster.control("create")
-        has_pgaudit = (cluster.server_path("--pkglibdir") / "pgaudit.so").exists()
-        others = ["pg_stat_statements", "auto_explain"] + ["pgaudit"] * has_pgaudit
-        libraries = ",".join(["qjoin", *others] if is_first else [*others, "qjoin"])
-        settings = {
-            "shared_preload_libraries": libraries,
-            "pg_stat_statements.track_planning": "on",
-        }
-        with (
-            cluster.started({**settings, "pg_stat_statements.track": "all"}),
-            cluster.connect() as session,
-        ):
-            session.run(
-                f"CREATE EXTENSION qjoin; CREATE EXTENSION pg_stat_statements; {SMALL_TABLES}"
-            )
-            session.set(
-                {
-                    "qjoin.enabled": "on",
-                    "pgaudit.log": "read, write",
-                    "auto_explain.log_analyze": "on",
-                }
-            )
-            session.set({"auto_explain.log_min_duration": 0})
-            statements = [
-                f"{ABC} WHERE a.id IS NOT NULL",
-                "UPDATE a SET y = b.y FROM b WHERE b.id = a.x",
-            ]
-            for seed in SEEDS:
-                session.set({"qjoin.debug_rescue": seed})
-                counts = [
-                    session.connection.execute(statement).rowcount for statement in statements
-                ]
-            log = cluster.log().splitlines()
-            assert rescues(session) == 2 * len(SEEDS)
-            for statement, count in zip(statements, counts, strict=True):
-                recorded = session.rows(
-                    "SELECT plans, calls, rows FROM pg_stat_statements WHERE query = %s", statement
-                )
-                assert recorded == [(len(SEEDS), len(SEEDS), len(SEEDS) * count)]
-                for sign, is_loaded in [("Query Text: ", True), ("AUDIT: ", has_pgaudit)]:
-                    assert (
-                        sum(sign in line and statement in line for line in log)
-                        == len(SEEDS) * is_loaded
-                    )
+def test_other_extensions_record_a_rescued_statement_once(recorded):
+    cluster, session = recorded
+    session.run(SMALL_TABLES)
+    session.set({"pgaudit.log": "read, write", "auto_explain.log_analyze": "on"})
+    statements = [f"{ABC} WHERE a.id IS NOT NULL", "UPDATE a SET y = b.y FROM b WHERE b.id = a.x"]
+    for seed in SEEDS:
+        session.set({"qjoin.debug_rescue": seed})
+        counts = [session.connection.execute(statement).rowcount for statement in statements]
+    log = cluster.log()
+    assert rescues(session) == 2 * len(SEEDS)
+    for statement, count in zip(statements, counts, strict=True):
+        counted = session.rows(
+            "SELECT plans, calls, rows FROM pg_stat_statements WHERE query = %s", statement
+        )
+        assert counted == [(len(SEEDS), len(SEEDS), len(SEEDS) * count)]
+        check_logged(session, log, statement, len(SEEDS))

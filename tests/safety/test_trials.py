@@ -8,14 +8,13 @@ from checks import (
     OFF,
     OVERESTIMATED,
     SERIAL,
+    check_logged,
     is_waiting,
     listed,
     meanwhile,
     repeat_until,
     repeat_until_remembered,
 )
-
-from harness.cluster import temporary_folder
 
 QUERY = f"SELECT sum(k + n) FROM {FEW}"
 WATCHED = f"{QUERY} WHERE (SELECT in_rival(1))"
@@ -162,29 +161,12 @@ def test_concurrent_writers_lose_no_update(cluster, db, database):
     assert db.value("SELECT sum(n) FROM big") == 60 * runs == listed(db)["calls"]
 
 
-@pytest.fixture(params=["qjoin first", "qjoin last"])
-def recorded(request):
-    """A server whose other extensions record every statement, and a session on it."""
-    with temporary_folder() as cluster:
-        cluster.control("create")
-        has_pgaudit = (cluster.server_path("--pkglibdir") / "pgaudit.so").exists()
-        others = ["pg_stat_statements", "auto_explain"] + ["pgaudit"] * has_pgaudit
-        settings = {
-            "shared_preload_libraries": ",".join(
-                ["qjoin", *others] if request.param == "qjoin first" else [*others, "qjoin"]
-            ),
-            "pg_stat_statements.track": "all",
-            "pg_stat_statements.track_planning": "on",
-            "auto_explain.log_min_duration": 0,
-            "auto_explain.log_nested_statements": "on",
-            "pgaudit.log": "read",
-            "qjoin.enabled": "on",
-        }
-        with cluster.started({**settings, **EAGER}), cluster.connect() as session:
-            session.run(
-                f"CREATE EXTENSION qjoin; CREATE EXTENSION pg_stat_statements; {OVERESTIMATED}"
-            )
-            yield cluster, session
+@pytest.fixture
+def recorded(recorded):
+    _, session = recorded
+    session.run(OVERESTIMATED)
+    session.set({"auto_explain.log_nested_statements": "on", "pgaudit.log": "read", **EAGER})
+    return recorded
 
 
 def counts(session, condition):
@@ -193,17 +175,14 @@ def counts(session, condition):
 
 def test_other_extensions_record_no_trial(recorded):
     cluster, session = recorded
-    has_pgaudit = "pgaudit" in session.value("SHOW shared_preload_libraries")
     logged = len(cluster.log())
     runs = repeat_until_remembered(session, lambda: session.run(QUERY)) + 1
     session.run(QUERY)
     assert counts(session, f"queryid = {listed(session)['queryid']}") == [(runs, runs, runs)]
     inside = counts(session, "NOT toplevel AND query LIKE 'SELECT generate_series%'")
     assert [calls for _, calls, _ in inside] == [runs]
-    log = cluster.log()[logged:].splitlines()
-    for sign, is_loaded in [("Query Text: ", True), ("AUDIT: ", has_pgaudit)]:
-        for text in [QUERY, "SELECT generate_series(1, $1)"]:
-            assert sum(sign in line and text in line for line in log) == runs * is_loaded
+    for text in [QUERY, "SELECT generate_series(1, $1)"]:
+        check_logged(session, cluster.log()[logged:], text, runs)
 
 
 def test_a_plan_that_a_function_has_cached_in_a_trial_is_recorded_when_it_runs_for_real(recorded):
