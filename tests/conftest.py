@@ -47,17 +47,20 @@ def no_faults(request):
     assert not (shared and shared.new_faults())
 
 
-def new_database(cluster):
+def new_database(cluster, has_trials=False):
+    """Trials go by the clock, and so on a busy machine they may change any repeated statement's plan."""
     name = f"test{next(database_numbers)}"
     with cluster.connect() as admin:
         admin.run(f"CREATE DATABASE {name} STRATEGY file_copy")
+        if not has_trials:
+            admin.run(f"ALTER DATABASE {name} SET qjoin.auto_tune = off")
     return name
 
 
 @pytest.fixture
-def database(cluster):
+def database(cluster, request):
     """A database of the test's own, with the extension and the tables a to e and node."""
-    name = new_database(cluster)
+    name = new_database(cluster, has_trials=bool(request.node.get_closest_marker("trials")))
     yield name
     with cluster.connect() as admin:
         admin.run(f"DROP DATABASE {name} WITH (FORCE)")

@@ -17,6 +17,8 @@ from conftest import SMALL_TABLES
 
 from harness.cluster import PRELOADED, temporary_cluster, temporary_folder
 
+pytestmark = pytest.mark.trials
+
 QUERY = f"SELECT sum(k + n) FROM {FEW}"
 ON = {**PRELOADED, **SERIAL, "qjoin.enabled": "on"}
 

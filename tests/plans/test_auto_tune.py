@@ -21,6 +21,8 @@ from checks import (
 from harness import cases
 from harness.cluster import PRELOADED, temporary_cluster, temporary_folder
 
+pytestmark = pytest.mark.trials
+
 QUERY = f"SELECT sum(k + n) FROM {FEW}"
 
 

@@ -10,14 +10,24 @@ from harness.plans import nodes
 CHAIN = shapes.query("chain", 12)
 
 
-def test_32_pgbench_clients(cluster, db, database):
+def run_32_clients(cluster, db, database):
     db.run(f"ALTER DATABASE {database} SET qjoin.enabled = on; SELECT qjoin.stats_reset()")
     script = f"{CHAIN};\n{shapes.query('tree', 36)};\nEXPLAIN {CHAIN};\n"
     output = cluster.run("pgbench", "-n", "-c32", "-j2", "-t5", "-f-", database, stdin=script)
     assert "processed: 160/160" in output
-    # Trials are planned too.
-    assert db.value("SELECT sum(count) FROM qjoin.stats WHERE kind = 'search'") >= 3 * 160
-    assert db.rows("SELECT calls FROM qjoin.statements") == [(160,), (160,)]
+
+
+def test_32_clients_count_each_search_once(cluster, db, database):
+    # A race would plan its rivals.
+    db.run(f"ALTER DATABASE {database} SET qjoin.rescue = off")
+    run_32_clients(cluster, db, database)
+    assert db.value("SELECT sum(count) FROM qjoin.stats WHERE kind = 'search'") == 3 * 160
+
+
+@pytest.mark.trials
+def test_32_clients_count_each_call_once_beside_trials(cluster, db, database):
+    run_32_clients(cluster, db, database)
+    assert db.rows("SELECT calls, trial_ms > 0 FROM qjoin.statements") == [(160, True)] * 2
 
 
 def test_a_hot_standby():

@@ -16,6 +16,8 @@ from checks import (
     repeat_until_remembered,
 )
 
+pytestmark = pytest.mark.trials
+
 QUERY = f"SELECT sum(k + n) FROM {FEW}"
 WATCHED = f"{QUERY} WHERE (SELECT in_rival(1))"
 EAGER = {**SERIAL, "qjoin.auto_tune_share": 1, "qjoin.auto_tune": "on", "qjoin.rescue": "off"}
