@@ -178,4 +178,10 @@ def repeat_until(has_happened, run):
 
 
 def repeat_until_remembered(session, run):
-    return repeat_until(lambda: listed(session).get("source") == "remembered", run)
+    """Stock's plan does not count, because on a busy machine it can beat a plan that is just like it."""
+
+    def has_won():
+        row = listed(session)
+        return row.get("source") == "remembered" and row["plan"] != "stock"
+
+    return repeat_until(has_won, run)

@@ -204,7 +204,7 @@ def test_stocks_plan_comes_back_where_qjoins_is_slower(db):
     db.set({"qjoin.cost_model": "cout", "qjoin.sample_pages": 0, "qjoin.rescue": "off"})
     assert work(db, query) > 100 * work(db, query, OFF)
     db.set({"qjoin.auto_tune": "on"})
-    repeat_until_remembered(db, lambda: db.run(query))
+    repeat_until(lambda: listed(db)["source"] == "remembered", lambda: db.run(query))
     row = listed(db)
     assert (row["plan"], row["stock_ratio"]) == ("stock", 1) and row["saved_ms"] < 0
     with db.using(OFF):
