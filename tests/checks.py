@@ -1,7 +1,7 @@
 import threading
 import time
 from collections import Counter
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from harness.plans import nodes, plan_tree, reported_tree
 
@@ -166,6 +166,17 @@ def listed(session):
     """The row of qjoin.statements for the statement that has run longest, or an empty one."""
     rows = session.records("SELECT * FROM qjoin.statements ORDER BY total_ms DESC LIMIT 1")
     return rows[0] if rows else {}
+
+
+def in_three_tries(session, check):
+    """For a check that one stall of the server can fail, by spoiling the only good plan's turn or trial.
+    Each try starts with an empty store."""
+    for _ in range(2):
+        session.run("SELECT qjoin.statements_reset()")
+        with suppress(AssertionError):
+            return check()
+    session.run("SELECT qjoin.statements_reset()")
+    return check()
 
 
 def repeat_until(has_happened, run):

@@ -59,7 +59,7 @@ def test_a_winner_must_win_on_every_set(trapped):
     query = SLOW.format("$1", 1).replace("59999", "$2").replace("count(*)", "count(*), rest($3)")
     # With the second set no plan reads a row and each rests as long, so none can win.
     query += " AND $3 = 0"
-    wins, draws = "{1000,60000,0}", "{1000,60000,0.2}"
+    wins, draws = "{1000,60000,0}", "{1000,60000,0.5}"
     verdicts = [row["verdict"] for row in tune(trapped, query, f", '{{{wins}}}', '30 s'")]
     assert any(re.match("winner.*; other values may differ", verdict or "") for verdict in verdicts)
     rows = tune(trapped, query, f", '{{{wins},{draws}}}', '30 s', true")

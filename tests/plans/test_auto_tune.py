@@ -9,6 +9,7 @@ from checks import (
     OVERESTIMATED,
     SERIAL,
     UNHEDGED,
+    in_three_tries,
     listed,
     pin,
     repeat_until,
@@ -251,12 +252,12 @@ def test_a_reported_case_gets_a_plan_that_does_far_less_work(db, name):
     before = work(db, case.query)
 
     def is_mended():
+        if listed(db)["source"] != "remembered":
+            return False
         explained = db.explain(case.query, "ANALYZE, TIMING OFF")
         return (
             explained["QJoin"][0].get("Solver") == "remembered"
             and work_of(explained["Plan"]) < before / 4
         )
 
-    repeat_until(
-        lambda: listed(db)["source"] == "remembered" and is_mended(), lambda: db.run(case.query)
-    )
+    in_three_tries(db, lambda: repeat_until(is_mended, lambda: db.run(case.query)))

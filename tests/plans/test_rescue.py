@@ -1,10 +1,8 @@
 """A plan that runs away is replaced while it runs, and the winner is remembered."""
 
-from contextlib import suppress
-
 import psycopg
 import pytest
-from checks import ABC, KEYS, OFF, SERIAL, UNHEDGED, pin, pin_used, rescues, runaway
+from checks import ABC, KEYS, OFF, SERIAL, UNHEDGED, in_three_tries, pin, pin_used, rescues, runaway
 
 from harness import cases
 from harness.plans import nodes
@@ -30,17 +28,6 @@ def winner(session, query):
 
 def stats(session):
     return dict(session.rows("SELECT name, count FROM qjoin.stats WHERE kind = 'rescue'"))
-
-
-def in_three_tries(session, check):
-    """For a close race. If the server stalls, a rival can lose its turn, or a winner fail the trial that
-    lets it be remembered. Each try starts with an empty store."""
-    for _ in range(2):
-        session.run("SELECT qjoin.rescues_reset()")
-        with suppress(AssertionError):
-            return check()
-    session.run("SELECT qjoin.rescues_reset()")
-    return check()
 
 
 def test_explain_shows_the_plan_that_answered_and_why(db):
@@ -298,7 +285,7 @@ def test_one_tenants_rescue_does_not_slow_the_others(db):
         ALTER TABLE prod ADD PRIMARY KEY (id); CREATE INDEX ON ord (tenant); CREATE INDEX ON line (ord_id);
         ANALYZE; GRANT SELECT ON ord, line, prod TO visitor; ALTER TABLE ord ENABLE ROW LEVEL SECURITY;
         CREATE POLICY own ON ord USING (tenant = (SELECT current_setting('app.tenant')::int));
-        GRANT EXECUTE ON FUNCTION qjoin.rescues_reset TO visitor;
+        GRANT EXECUTE ON FUNCTION qjoin.statements_reset TO visitor;
         SET ROLE visitor; SET qjoin.disabled_hedges = ''""")
     query = """SELECT l.id FROM ord o JOIN line l ON l.ord_id = o.id JOIN prod p ON p.id = l.prod_id
                ORDER BY l.id DESC LIMIT 20"""
