@@ -120,6 +120,10 @@ def pages_read(session, query):
             return max(0, own - touched())
 
 
+def solver(session, query):
+    return session.explain(query)["QJoin"][0].get("Solver")
+
+
 def pin(session, query, plan):
     return session.value("SELECT qjoin.pin(%s, %s)", query, plan)
 

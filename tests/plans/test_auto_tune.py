@@ -15,6 +15,7 @@ from checks import (
     repeat_until,
     repeat_until_remembered,
     runaway,
+    solver,
     work,
     work_of,
 )
@@ -32,10 +33,6 @@ def db(db):
     db.run(OVERESTIMATED)
     db.set(SERIAL)
     return db
-
-
-def solver(session, query):
-    return session.explain(query)["QJoin"][0].get("Solver")
 
 
 def rows_scanned(session, run):

@@ -2,7 +2,19 @@
 
 import psycopg
 import pytest
-from checks import ABC, KEYS, OFF, SERIAL, UNHEDGED, in_three_tries, pin, pin_used, rescues, runaway
+from checks import (
+    ABC,
+    KEYS,
+    OFF,
+    SERIAL,
+    UNHEDGED,
+    in_three_tries,
+    pin,
+    pin_used,
+    rescues,
+    runaway,
+    solver,
+)
 
 from harness import cases
 from harness.plans import nodes
@@ -16,10 +28,6 @@ def db(db, database):
                ALTER DATABASE {database} SET qjoin.disabled_hedges = 'all'""")
     db.set(UNHEDGED)
     return db
-
-
-def solver(session, query):
-    return session.explain(query)["QJoin"][0].get("Solver")
 
 
 def winner(session, query):
@@ -113,6 +121,7 @@ def test_other_values_undo_a_remembered_plan(db):
     # The usual plan reads the CTE up to each key, and the winner reads all of it once.
     query = """WITH RECURSIVE wide AS (SELECT 1 AS id UNION ALL SELECT id + 1 FROM wide WHERE id < 300000)
                SELECT count(*) FROM keys({}) k WHERE EXISTS (SELECT FROM wide WHERE id = k)"""
+    # A wrong result gets no second try.
     counts = set()
 
     def check():

@@ -183,8 +183,9 @@ def test_other_extensions_record_no_trial(recorded):
     assert counts(session, f"queryid = {listed(session)['queryid']}") == [(runs, runs, runs)]
     inside = counts(session, "NOT toplevel AND query LIKE 'SELECT generate_series%'")
     assert [calls for _, calls, _ in inside] == [runs]
+    log = cluster.log()[logged:]
     for text in [QUERY, "SELECT generate_series(1, $1)"]:
-        check_logged(session, cluster.log()[logged:], text, runs)
+        check_logged(session, log, text, runs)
 
 
 def test_a_plan_that_a_function_has_cached_in_a_trial_is_recorded_when_it_runs_for_real(recorded):
