@@ -1,6 +1,9 @@
 //! qjoin's section of EXPLAIN.
 
-use crate::pg::{Group, Output, Reading, Statement, c_string, quote_identifier};
+use crate::pg::executor::explain::{Group, Output};
+use crate::pg::executor::watch::Reading;
+use crate::pg::nodes::plan::Statement;
+use crate::pg::utils::text::{c_string, quote_identifier};
 use crate::report::{Estimate, Property, Section};
 use crate::{rescue, settings};
 use std::ffi::CStr;

@@ -37,13 +37,13 @@ pub extern "C-unwind" fn _PG_init() {
     // Every PostgreSQL error passes through Rust as a panic. With RUST_BACKTRACE set, pgrx's hook
     // would resolve a backtrace for each, which delays a cancel and ends up in the error's detail.
     std::panic::set_hook(Box::new(|_| {}));
-    settings::define::<planner::Hedges>();
-    pg::shmem::set_up(pg::shmem::Setup {
+    settings::define::<planner::hedges::set::Hedges>();
+    pg::utils::shmem::set_up(pg::utils::shmem::Setup {
         statements: settings::MAX_STATEMENTS.get() as usize,
         load: statements::file::load,
         save: statements::file::save,
     });
-    pg::changes::subscribe();
-    pg::attempt::install();
+    pg::catalog::changes::subscribe();
+    pg::executor::attempt::install();
     entry::install_hooks();
 }

@@ -4,8 +4,9 @@
 //! item fixes how it joins, as the inner side. Semicolons separate the orders of several searches.
 //! An array of names, as `join_order` prints, is an order too.
 
-use crate::pg::guc::Syntax;
-use crate::pg::{Method, find_bytes, fold_identifier};
+use crate::pg::nodes::plan::Method;
+use crate::pg::utils::guc::Syntax;
+use crate::pg::utils::text::{find_bytes, fold_identifier};
 use qjoin_core::Order;
 use std::ops::Range;
 

@@ -1,6 +1,6 @@
 //! What a plan keeps for EXPLAIN. It travels inside the plan, so cached plans keep it.
 
-use crate::pg::Attachment;
+use crate::pg::nodes::carrier::Attachment;
 use serde::{Deserialize, Serialize};
 use std::ffi::{CStr, CString};
 

@@ -1,8 +1,8 @@
 //! The `qjoin.*` settings. `docs/settings.md` describes them.
 
 use crate::order_syntax::OrderSyntax;
-use crate::pg::guc::*;
-use crate::pg::is_preloading;
+use crate::pg::utils::guc::*;
+use crate::pg::utils::host::is_preloading;
 use pgrx::guc::GucContext::{Postmaster, Sighup, Suset, Userset};
 use pgrx::guc::GucSetting;
 use qjoin_core::options::*;

@@ -1,6 +1,6 @@
 //! The counters behind the view `qjoin.stats`.
 
-use crate::pg::shmem;
+use crate::pg::utils::shmem;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 

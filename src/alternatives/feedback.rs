@@ -1,7 +1,11 @@
 //! Turns the row counts of a run into what the model can learn from.
 
-use crate::pg::{Method, NodeTag, NodeWork, Plan, Statement};
-use crate::planner::{Answer, Layout, Observation, Shape, Tree};
+use crate::pg::executor::states::NodeWork;
+use crate::pg::nodes::plan::{Method, Plan, Statement};
+use crate::planner::orders::variation::Observation;
+use crate::planner::report::layout::{Layout, Shape, Tree};
+use crate::planner::request::Answer;
+use pgrx::pg_sys::NodeTag;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 /// How much of a run the counts cover.

@@ -1,8 +1,9 @@
 //! The kinds of plan that can be tried in place of the usual one. A new kind is one line of [`KINDS`].
 
-use super::Recipe;
-use crate::pg::{Method, Setting};
-use crate::planner::{Observation, Signature, Variation};
+use crate::alternatives::subject::Recipe;
+use crate::pg::nodes::plan::Method;
+use crate::pg::utils::guc::Setting;
+use crate::planner::orders::variation::{Observation, Signature, Variation};
 
 /// The largest searches that get orders of their own, and how many of each kind.
 pub const SEARCHES_VARIED: usize = 3;

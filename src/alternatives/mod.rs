@@ -5,8 +5,6 @@
 pub mod feedback;
 pub mod kinds;
 pub mod neighbours;
-mod running;
+pub mod running;
 #[allow(unsafe_code)]
-mod subject;
-
-pub use {feedback::*, kinds::*, neighbours::*, running::*, subject::*};
+pub mod subject;

@@ -1,10 +1,11 @@
 //! The plans that differ from a given one in a single respect. The planner's own plans all follow its
 //! estimates, so only these can show that it has the wrong method in just one place.
 
-use super::SEARCHES_VARIED;
-use crate::pg::{Method, Statement, check_stack_depth};
-use crate::pins::Labels;
-use crate::planner::{Layout, Shape, Tree};
+use crate::alternatives::kinds::SEARCHES_VARIED;
+use crate::pg::nodes::plan::{Method, Statement};
+use crate::pg::utils::host::check_stack_depth;
+use crate::pins::labels::Labels;
+use crate::planner::report::layout::{Layout, Shape, Tree};
 use std::collections::VecDeque;
 
 /// The joins nearest the top handle the most rows.

@@ -1,9 +1,16 @@
 //! A statement that the executor is about to run, or is running, and what it takes to plan it again.
 
-use super::{Proposal, Recipe, Subject};
-use crate::pg::{Attachment, Execution, Moment, Purpose, Query, Statement, Unsafe};
-use crate::pins::{Labels, Origin};
-use crate::planner::Chooser;
+use crate::alternatives::subject::{Proposal, Recipe, Subject};
+use crate::pg::catalog::changes::Moment;
+use crate::pg::catalog::functions::Unsafe;
+use crate::pg::executor::attempt::Purpose;
+use crate::pg::executor::execution::Execution;
+use crate::pg::nodes::carrier::Attachment;
+use crate::pg::nodes::parse::Query;
+use crate::pg::nodes::plan::Statement;
+use crate::pins::cache::Origin;
+use crate::pins::labels::Labels;
+use crate::planner::finish::Chooser;
 use crate::statements::Entry;
 use pgrx::pg_sys::{CURSOR_OPT_FAST_PLAN, CURSOR_OPT_HOLD, CURSOR_OPT_SCROLL};
 use serde::{Deserialize, Serialize};

@@ -1,12 +1,22 @@
 //! The statement under test: planned by some recipe, and run for its time.
 
-use super::{Extent, Neighbour, neighbours, observe};
-use crate::pg::{
-    Ended, Execution, Failure, Inputs, Purpose, Query, Setting, Statement, Trial, attempt,
-    buffer_usage, in_scratch_memory, make_read_only,
-};
-use crate::pins::{Labels, Origin, Pin};
-use crate::planner::{Answer, Observation, Request, Signature, Variation};
+use crate::alternatives::feedback::{Extent, observe};
+use crate::alternatives::neighbours;
+use crate::alternatives::neighbours::Neighbour;
+use crate::pg::executor::attempt;
+use crate::pg::executor::attempt::{Ended, Purpose};
+use crate::pg::executor::execution::{Execution, Inputs};
+use crate::pg::executor::trial::{Trial, make_read_only};
+use crate::pg::nodes::parse::Query;
+use crate::pg::nodes::plan::Statement;
+use crate::pg::utils::guc::Setting;
+use crate::pg::utils::host::buffer_usage;
+use crate::pg::utils::scoped::in_scratch_memory;
+use crate::pg::utils::unwind::Failure;
+use crate::pins::cache::{Origin, Pin};
+use crate::pins::labels::Labels;
+use crate::planner::orders::variation::{Observation, Signature, Variation};
+use crate::planner::request::{Answer, Request};
 use std::cell::OnceCell;
 use std::ffi::CString;
 use std::time::{Duration, Instant};

@@ -1,12 +1,15 @@
 //! Plans and runs what the schedule asks for, on the values of one real run.
 
-use super::Occasion;
-use crate::alternatives::{
-    Described, KINDS, Kind, Recipe, Running, Subject, Timing, identity, kinds,
-};
-use crate::pg::{Purpose, log};
-use crate::pins::{Labels, Origin, STOCK};
-use crate::statements::MOST_PLAN;
+use crate::alternatives::kinds;
+use crate::alternatives::kinds::{KINDS, Kind};
+use crate::alternatives::running::{Running, identity};
+use crate::alternatives::subject::{Described, Recipe, Subject, Timing};
+use crate::auto_tune::Occasion;
+use crate::pg::executor::attempt::Purpose;
+use crate::pg::utils::unwind::log;
+use crate::pins::cache::Origin;
+use crate::pins::labels::{Labels, STOCK};
+use crate::statements::record::MOST_PLAN;
 use pgrx::pg_sys::DEBUG2;
 use qjoin_core::PENALTY;
 use qjoin_core::schedule::trials::{Candidate, InUse, Proposal, Proposed, Timed, Trials};

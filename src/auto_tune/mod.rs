@@ -6,15 +6,17 @@
 
 mod bench;
 
-use crate::alternatives::{Running, identity_of};
-use crate::pg::alarm::intermission;
-use crate::pg::{NodeTag, is_serializable};
-use crate::pins::STOCK;
-use crate::planner::Chooser;
-use crate::statements::{Counter, Counters, Record, Remembered};
+use crate::alternatives::running::{Running, identity_of};
+use crate::pg::utils::alarm::intermission;
+use crate::pg::utils::host::is_serializable;
+use crate::pins::labels::STOCK;
+use crate::planner::finish::Chooser;
+use crate::statements::counters::{Counter, Counters};
+use crate::statements::record::{Record, Remembered};
 use crate::stats::Event;
 use crate::{settings, stats};
 use bench::Bench;
+use pgrx::pg_sys::NodeTag;
 use qjoin_core::schedule::gain::Ratio;
 use qjoin_core::schedule::trials::{Run, Winner};
 use std::sync::atomic::Ordering::Relaxed;

@@ -3,10 +3,13 @@
 //! No hook sees that statement's `ExplainState`. So the section is written apart when each plan's
 //! executor ends, and put into the output on its way to the client.
 
-use super::printed::Printed;
-use crate::pg::{
-    ExecuteStmt, Execution, ExplainStmt, Expr, Output, View, guarded, version, with_pushed_in_hook,
-};
+use crate::entry::printed::Printed;
+use crate::pg::executor::execution::Execution;
+use crate::pg::executor::explain::Output;
+use crate::pg::nodes::parse::{ExecuteStmt, ExplainStmt, Expr, View};
+use crate::pg::utils::scoped::with_pushed_in_hook;
+use crate::pg::utils::unwind::guarded;
+use crate::pg::version;
 use pgrx::pg_sys::{self, DestReceiver, TupleDesc, TupleTableSlot};
 use pgrx::{FromDatum, IntoDatum};
 use std::cell::RefCell;

@@ -1,13 +1,18 @@
 //! The executor's hooks, which watch a run and count the use of pins.
 
-use crate::alternatives::Running;
-use crate::pg::{
-    Execution, Purpose, Wrap, attempt, catch_own_panic, guarded, hooks, in_memory, new_context,
-    unguarded, version, watch,
-};
-use crate::pins::usage::{self, Tags};
+use crate::alternatives::running::Running;
+use crate::pg::executor::attempt::Purpose;
+use crate::pg::executor::execution::Execution;
+use crate::pg::executor::{attempt, watch};
+use crate::pg::nodes::wrapper::Wrap;
+use crate::pg::utils::hooks::{hooks, unguarded};
+use crate::pg::utils::scoped::{in_memory, new_context};
+use crate::pg::utils::unwind::{catch_own_panic, guarded};
+use crate::pg::version;
+use crate::pins::usage;
+use crate::pins::usage::Tags;
 use crate::settings;
-use crate::supervision::Supervision;
+use crate::supervision::execution::Supervision;
 use pgrx::pg_sys::{self, MemoryContext, QueryDesc, ScanDirection};
 use std::ffi::c_int;
 

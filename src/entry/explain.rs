@@ -3,8 +3,15 @@
 //! PostgreSQL 18 has a hook for it. Earlier versions call `ExecutorEnd` while a plan's output
 //! group is still open, so qjoin notes which EXPLAIN is running and writes from there.
 
-use crate::pg::{Execution, Output, Statement, Wrap, guarded, hooks, version, with_pushed_in_hook};
-use crate::planner::Planning;
+use crate::pg::executor::execution::Execution;
+use crate::pg::executor::explain::Output;
+use crate::pg::nodes::plan::Statement;
+use crate::pg::nodes::wrapper::Wrap;
+use crate::pg::utils::hooks::hooks;
+use crate::pg::utils::scoped::with_pushed_in_hook;
+use crate::pg::utils::unwind::guarded;
+use crate::pg::version;
+use crate::planner::session::Planning;
 use crate::settings;
 use pgrx::pg_sys::{ExplainState, IntoClause, ParamListInfo, Query, QueryEnvironment};
 use std::cell::RefCell;

@@ -1,13 +1,22 @@
 //! The planner's hooks.
 
-use super::explain;
-use crate::pg::{
-    Rel, Root, Statement, Wrap, attempt, catch_own_panic, find_bytes, guarded, guc, hooks,
-    unguarded, with_pushed_in_hook,
-};
-use crate::planner::{Hints, Neighbours, PlanUse, Planning, search};
+use crate::entry::explain;
+use crate::pg::executor::attempt;
+use crate::pg::nodes::parse;
+use crate::pg::nodes::plan::Statement;
+use crate::pg::nodes::planner::{Rel, Root};
+use crate::pg::nodes::wrapper::Wrap;
+use crate::pg::utils::guc;
+use crate::pg::utils::hooks::{hooks, unguarded};
+use crate::pg::utils::scoped::with_pushed_in_hook;
+use crate::pg::utils::text::find_bytes;
+use crate::pg::utils::unwind::{catch_own_panic, guarded};
+use crate::planner::finish::PlanUse;
+use crate::planner::search;
+use crate::planner::search::Neighbours;
+use crate::planner::session::{Hints, Planning};
 use crate::supervision::PlannerCall;
-use crate::{pg, settings, supervision};
+use crate::{settings, supervision};
 use pgrx::pg_sys::{
     self, MemoryContext, ParamListInfo, PlannedStmt, PlannerInfo, Query, RelOptInfo,
 };
@@ -117,7 +126,7 @@ unsafe extern "C-unwind" fn plan(
         let (runs_once, is_generic) =
             (plan_use != PlanUse::Unknown || !params.is_null(), params.is_null());
         let (given, source) =
-            (pg::Query::wrap(query), text.as_ref().map(|own| CStr::from_ptr(own)));
+            (parse::Query::wrap(query), text.as_ref().map(|own| CStr::from_ptr(own)));
         let (copy, statement) = (Cell::new(None), Cell::new(std::ptr::null_mut()));
         let mut allowed = options;
         let begin = || {

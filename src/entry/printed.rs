@@ -1,6 +1,6 @@
 //! Puts qjoin's sections into what EXPLAIN has printed.
 
-use crate::pg::find_bytes;
+use crate::pg::utils::text::find_bytes;
 use pgrx::pg_sys::ExplainFormat;
 use pgrx::pg_sys::ExplainFormat::*;
 

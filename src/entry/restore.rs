@@ -3,8 +3,10 @@
 //! It is a heap that stays empty: each row goes to the store instead. A trigger cannot do that, since
 //! `pg_restore --disable-triggers` switches it off.
 
-use crate::pg::{PinRecord, Returned, guarded};
-use crate::pins::Store;
+use crate::pg::catalog::pin_table::PinRecord;
+use crate::pg::utils::fmgr::Returned;
+use crate::pg::utils::unwind::guarded;
+use crate::pins::store::Store;
 use pgrx::pg_sys::{self, BulkInsertStateData, CommandId, Relation, TupleTableSlot};
 use std::ffi::c_int;
 use std::sync::LazyLock;

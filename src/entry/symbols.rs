@@ -1,7 +1,7 @@
 //! The symbols that `sql/qjoin--*.sql` name. A released one keeps its arguments and columns.
 
 use crate::functions::{orders, pins, polynomials, queries, tune, views};
-use crate::pg::dispatch;
+use crate::pg::utils::fmgr::dispatch;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
 
 macro_rules! export {

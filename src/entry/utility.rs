@@ -1,8 +1,11 @@
 //! The hook on utility statements, for EXPLAIN EXECUTE, SET, COMMIT and REFRESH.
 
-use crate::pg::{
-    Expr, PinTable, RefreshStmt, View, Wrap, attempt, guarded, hooks, raise, unguarded,
-};
+use crate::pg::catalog::pin_table::PinTable;
+use crate::pg::executor::attempt;
+use crate::pg::nodes::parse::{Expr, RefreshStmt, View};
+use crate::pg::nodes::wrapper::Wrap;
+use crate::pg::utils::hooks::{hooks, unguarded};
+use crate::pg::utils::unwind::{guarded, raise};
 use crate::settings;
 use pgrx::PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED;
 use pgrx::pg_sys::TransactionStmtKind::{TRANS_STMT_COMMIT, TRANS_STMT_PREPARE};

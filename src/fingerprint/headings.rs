@@ -1,9 +1,10 @@
 //! What sets an expression's node apart, besides its children.
 
-use super::names::Text;
-use crate::pg::{
-    Expr, InvalidOid, NodeTag, View, get_attname, get_collation_name, get_typ_typrelid, version,
-};
+use crate::fingerprint::names::Text;
+use crate::pg::catalog::lookups::{get_attname, get_collation_name, get_typ_typrelid};
+use crate::pg::nodes::parse::{Expr, View};
+use crate::pg::version;
+use pgrx::pg_sys::{InvalidOid, NodeTag};
 
 pub fn write(text: &mut Text, expr: Expr) {
     match expr.view() {

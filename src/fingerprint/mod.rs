@@ -10,11 +10,11 @@ mod v1;
 mod values;
 mod writer;
 
-use crate::pg::{
-    CmdType, Expr, List, NodeTag, Oid, Query, RangeEntry, TargetEntry, View,
-    format_procedure_qualified, is_built_in, only,
-};
+use crate::pg::catalog::lookups::{format_procedure_qualified, is_built_in};
+use crate::pg::nodes::parse::{Expr, Query, RangeEntry, TargetEntry, View};
+use crate::pg::nodes::wrapper::{List, only};
 use names::Text;
+use pgrx::pg_sys::{CmdType, NodeTag, Oid};
 use std::ffi::CStr;
 use writer::{Level, Read, Writer};
 use xxhash_rust::xxh3::xxh3_128;

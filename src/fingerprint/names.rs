@@ -1,7 +1,8 @@
 //! The text that a key is a hash of. Objects go by name, so a key outlasts a dump and a restore.
 
-use crate::pg::lookups::*;
-use crate::pg::{Oid, portable};
+use crate::pg::catalog::lookups::*;
+use crate::pg::utils::text::portable;
+use pgrx::pg_sys::Oid;
 
 #[derive(Default)]
 pub struct Text(pub Vec<u8>);

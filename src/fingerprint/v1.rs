@@ -1,13 +1,14 @@
 //! The key of a pin in format 1, which version 0.2.0 stored. What it writes must never change.
 
-use super::headings::write_in_any_format;
-use super::names::Text;
-use super::values::{as_cast, connective};
-use crate::pg::{
-    CmdType, Expr, List, Query, RTEKind, SortKey, TableFunc, TargetEntry, Var, View,
-    check_stack_depth, format_type_be, get_opname,
-};
+use crate::fingerprint::headings::write_in_any_format;
+use crate::fingerprint::names::Text;
+use crate::fingerprint::values::{as_cast, connective};
+use crate::pg::catalog::lookups::{format_type_be, get_opname};
+use crate::pg::nodes::parse::{Expr, Query, SortKey, TableFunc, TargetEntry, Var, View};
+use crate::pg::nodes::wrapper::List;
+use crate::pg::utils::host::check_stack_depth;
 use pgrx::pg_sys::NodeTag::*;
+use pgrx::pg_sys::{CmdType, RTEKind};
 use xxhash_rust::xxh3::xxh3_128;
 
 impl Query {

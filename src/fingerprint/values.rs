@@ -1,6 +1,7 @@
 //! What a key leaves out: values, their casts, and the length of a list of them.
 
-use crate::pg::{Expr, TypeCategory, View, get_opname};
+use crate::pg::catalog::lookups::{TypeCategory, get_opname};
+use crate::pg::nodes::parse::{Expr, View};
 use pgrx::pg_sys::NodeTag::*;
 use pgrx::pg_sys::{BoolExprType, CoercionForm, Oid, ParamKind};
 

@@ -3,13 +3,15 @@
 //! Each node writes what sets it apart and how many children it has, and leaves the children on a list
 //! of steps. So no two statements give the same text, and none is too deep.
 
-use super::headings;
-use super::names::Text;
-use super::values::{self, Test};
-use crate::pg::{
-    Alias, Expr, FunctionCall, GroupingSet, List, Query, RangeEntry, Sample, SortKey, TableFunc,
-    TargetEntry, Var, View, Word, format_type_be_qualified, get_constraint_name, get_opname,
+use crate::fingerprint::names::Text;
+use crate::fingerprint::values::Test;
+use crate::fingerprint::{headings, values};
+use crate::pg::catalog::lookups::{format_type_be_qualified, get_constraint_name, get_opname};
+use crate::pg::nodes::parse::{
+    Alias, Expr, FunctionCall, GroupingSet, Query, RangeEntry, Sample, SortKey, TableFunc,
+    TargetEntry, Var, View, Word,
 };
+use crate::pg::nodes::wrapper::List;
 use pgrx::pg_sys::{self, CmdType, NodeTag, Oid, RTEKind};
 use std::collections::BTreeSet;
 

@@ -5,7 +5,9 @@ mod parameters;
 mod raw;
 mod text;
 
-use crate::pg::{Analysed, attempt, c_string, with_positions_in};
+use crate::pg::executor::attempt;
+use crate::pg::parser::{Analysed, with_positions_in};
+use crate::pg::utils::text::c_string;
 use parameters::Analyser;
 use qjoin_core::{Error, Result};
 

@@ -1,12 +1,14 @@
 //! Finds types for a statement's parameters: from their use, by trying some where that does not say,
 //! and from their values. A name that is no column is taken for a variable of a function.
 
-use super::TextSet;
-use super::raw::RawQuery;
-use crate::pg::{
-    Ended, Expr, List, Query, View, Wrap, attempt, c_string, copy_node, make_node, read_value,
-    to_utf8,
-};
+use crate::found::TextSet;
+use crate::found::raw::RawQuery;
+use crate::pg::executor::attempt;
+use crate::pg::executor::attempt::Ended;
+use crate::pg::nodes::parse::{Expr, Query, View};
+use crate::pg::nodes::wrapper::{List, Wrap, copy_node, make_node};
+use crate::pg::parser::read_value;
+use crate::pg::utils::text::{c_string, to_utf8};
 use pgrx::PgSqlErrorCode;
 use pgrx::PgSqlErrorCode::*;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
@@ -24,7 +26,7 @@ fn types_tried() -> impl Iterator<Item = Oid> {
     let scalars =
         [INT4OID, INT8OID, NUMERICOID, BOOLOID, UUIDOID, DATEOID, TIMESTAMPTZOID, INTERVALOID];
     let elements = [INT4OID, INT8OID, NUMERICOID, UUIDOID, DATEOID, TIMESTAMPTZOID, TEXTOID];
-    let arrays = elements.map(crate::pg::get_array_type);
+    let arrays = elements.map(crate::pg::catalog::lookups::get_array_type);
     scalars.into_iter().chain(arrays).chain([JSONBOID, JSONOID, TSQUERYOID, TEXTOID])
 }
 

@@ -1,10 +1,12 @@
 //! Parses a text in which `$1` may stand wherever a constant did.
 
-use super::text::as_select_of_expression;
-use crate::pg::{
-    Ended, Expr, List, RawStmt, ResTarget, SelectStmt, View, attempt, c_string, not_plannable,
-    only_statement, parse_query, with_positions_in,
-};
+use crate::found::text::as_select_of_expression;
+use crate::pg::executor::attempt;
+use crate::pg::executor::attempt::Ended;
+use crate::pg::nodes::parse::{Expr, RawStmt, ResTarget, SelectStmt, View};
+use crate::pg::nodes::wrapper::List;
+use crate::pg::parser::{not_plannable, only_statement, parse_query, with_positions_in};
+use crate::pg::utils::text::c_string;
 use pgrx::pg_sys::NodeTag::*;
 use pgrx::pg_sys::{self, Oid};
 use qjoin_core::{Error, Result};

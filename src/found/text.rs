@@ -1,6 +1,6 @@
 //! Takes from a text what stands around its statement.
 
-use crate::pg::find_bytes;
+use crate::pg::utils::text::find_bytes;
 
 /// How PostgreSQL 18 shows the rest of a list of constants.
 const SQUASHED: &[u8] = b" /*, ... */";

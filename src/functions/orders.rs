@@ -1,10 +1,12 @@
 //! `qjoin.solve`, `qjoin.decode` and `qjoin.dot`: the functions that return or draw a join order.
 
-use super::arguments::{self, choice, within};
+use crate::functions::arguments;
+use crate::functions::arguments::{choice, within};
 use crate::order_syntax::Name;
-use crate::pg::{
-    Backend, Json, RawText, Returned, Value, from_utf8, quote_identifier, row, to_utf8,
-};
+use crate::pg::utils::fmgr::Returned;
+use crate::pg::utils::host::Backend;
+use crate::pg::utils::text::{from_utf8, quote_identifier, to_utf8};
+use crate::pg::utils::value::{Json, RawText, Value, row};
 use crate::{order_syntax, settings};
 use qjoin_core::options::{Choice, Formulation, Options, Solver, TreeShape};
 use qjoin_core::{Error, Graph, Model, Order, Result, paper};

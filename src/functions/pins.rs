@@ -1,15 +1,27 @@
 //! `qjoin.pin` and `qjoin.unpin`.
 
-use super::arguments::required;
 use crate::fingerprint::Fingerprint;
-use crate::pg::{
-    Analysed, Ended, NodeTag, Oid, Purpose, Query, RawText, Returned, Statement, Times,
-    act_as_until_rollback, attempt, lock, may_act_as, notice, row, to_utf8,
-};
-use crate::pins::{Origin, Pin, Store, cache, usage};
-use crate::planner::Request;
+use crate::functions::arguments::required;
+use crate::pg::catalog::pin_table::Times;
+use crate::pg::catalog::privileges::{act_as_until_rollback, may_act_as};
+use crate::pg::executor::attempt;
+use crate::pg::executor::attempt::{Ended, Purpose};
+use crate::pg::nodes::parse::Query;
+use crate::pg::nodes::plan::Statement;
+use crate::pg::parser::Analysed;
+use crate::pg::utils::fmgr::Returned;
+use crate::pg::utils::host::lock;
+use crate::pg::utils::text::to_utf8;
+use crate::pg::utils::unwind::notice;
+use crate::pg::utils::value::{RawText, row};
+use crate::pins::cache::{Origin, Pin};
+use crate::pins::store::Store;
+use crate::pins::{cache, usage};
+use crate::planner::request::Request;
 use crate::settings;
-use crate::tuning::{Entrant, Standings, UNHINDERED};
+use crate::tuning::UNHINDERED;
+use crate::tuning::standings::{Entrant, Standings};
+use pgrx::pg_sys::{NodeTag, Oid};
 use qjoin_core::{Error, Result};
 use std::sync::Mutex;
 use std::time::Duration;

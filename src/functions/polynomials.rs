@@ -1,7 +1,10 @@
 //! `qjoin.hubo`, `qubo`, `ising` and `qaoa`: the functions that export a model.
 
-use super::arguments::{self, choice, within};
-use crate::pg::{Backend, Json, Returned, row};
+use crate::functions::arguments;
+use crate::functions::arguments::{choice, within};
+use crate::pg::utils::fmgr::Returned;
+use crate::pg::utils::host::Backend;
+use crate::pg::utils::value::{Json, row};
 use qjoin_core::options::{Formulation, Reduction};
 use qjoin_core::paper::Hubo;
 use qjoin_core::polynomial::{MAX_LAYERS, qaoa_circuit};

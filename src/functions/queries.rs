@@ -1,9 +1,12 @@
 //! `qjoin.graph` and `qjoin.compare`: the functions that plan a query.
 
-use super::arguments::required;
-use crate::pg::guc::with_settings;
-use crate::pg::{Analysed, Json, RawText, Returned, Setting, notice, row};
-use crate::planner::Request;
+use crate::functions::arguments::required;
+use crate::pg::parser::Analysed;
+use crate::pg::utils::fmgr::Returned;
+use crate::pg::utils::guc::{Setting, with_settings};
+use crate::pg::utils::unwind::notice;
+use crate::pg::utils::value::{Json, RawText, row};
+use crate::planner::request::Request;
 use crate::settings;
 use qjoin_core::{Error, Result};
 

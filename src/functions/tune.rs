@@ -1,14 +1,19 @@
 //! `qjoin.tune`.
 
-use super::arguments::required;
-use super::pins::{keep, no_join, point_out_variables, remember};
-use crate::alternatives::Subject;
+use crate::alternatives::subject::Subject;
 use crate::found::TextSet;
-use crate::pg::{
-    Analysed, Ended, Interval, Purpose, RawText, Returned, TextRows, Value, attempt,
-    bypasses_row_security, make_read_only, notice, row, to_utf8,
-};
-use crate::pins::Store;
+use crate::functions::arguments::required;
+use crate::functions::pins::{keep, no_join, point_out_variables, remember};
+use crate::pg::catalog::privileges::bypasses_row_security;
+use crate::pg::executor::attempt;
+use crate::pg::executor::attempt::{Ended, Purpose};
+use crate::pg::executor::trial::make_read_only;
+use crate::pg::parser::Analysed;
+use crate::pg::utils::fmgr::Returned;
+use crate::pg::utils::text::to_utf8;
+use crate::pg::utils::unwind::notice;
+use crate::pg::utils::value::{Interval, RawText, TextRows, Value, row};
+use crate::pins::store::Store;
 use crate::tuning::race;
 use qjoin_core::{Error, Result};
 use std::time::{Duration, Instant};

@@ -1,10 +1,13 @@
 //! The rows of `qjoin.statements`, `qjoin.rescues` and `qjoin.stats`, and the functions that reset them.
 
-use super::pins::seems_pinnable;
 use crate::auto_tune::{HINDRANCES, LEAST_PACE};
-use crate::pg::{Returned, Value, may_see_statements_of, row};
+use crate::functions::pins::seems_pinnable;
+use crate::pg::catalog::privileges::may_see_statements_of;
+use crate::pg::utils::fmgr::Returned;
+use crate::pg::utils::value::{Value, row};
 use crate::pins::cache;
-use crate::statements::{Counter, Counters, Record};
+use crate::statements::counters::{Counter, Counters};
+use crate::statements::record::Record;
 use crate::{statements, stats};
 use qjoin_core::Result;
 use std::time::Duration;

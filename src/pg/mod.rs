@@ -4,15 +4,11 @@
 //! A wrapper is a copyable pointer to a node that PostgreSQL owns. It is valid as long as that node's
 //! memory context is.
 
-mod access;
-mod catalog;
-mod executor;
-mod nodes;
-mod optimizer;
-mod parser;
-mod utils;
+pub mod access;
+pub mod catalog;
+pub mod executor;
+pub mod nodes;
+pub mod optimizer;
+pub mod parser;
+pub mod utils;
 pub mod version;
-
-pub use {access::*, catalog::*, executor::*, nodes::*, optimizer::*, parser::*, utils::*};
-
-pub use pgrx::pg_sys::{CmdType, InvalidOid, JoinType, NodeTag, Oid, RTEKind, TimestampTz};

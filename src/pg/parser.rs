@@ -1,6 +1,11 @@
 //! Plans SQL text the way EXPLAIN does, without running it.
 
-use crate::pg::{Inputs, List, Query, RawStmt, Statement, Wrap, c_string, only, overriding};
+use crate::pg::executor::execution::Inputs;
+use crate::pg::nodes::parse::{Query, RawStmt};
+use crate::pg::nodes::plan::Statement;
+use crate::pg::nodes::wrapper::{List, Wrap, only};
+use crate::pg::utils::scoped::overriding;
+use crate::pg::utils::text::c_string;
 use pgrx::pg_sys::{self, CmdType, Oid};
 use qjoin_core::{Error, Result};
 use std::ffi::{CStr, CString, c_void};

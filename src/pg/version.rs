@@ -1,9 +1,11 @@
 //! What differs between PostgreSQL 15, 16, 17 and 18, but for the hooks' signatures.
 
-use crate::pg::{
-    Class, Clause, Expr, List, MergeAction, Path, Query, RangeEntry, Rel, Relids, Root,
-    SpecialJoin, Var, Wrap, fields, unguarded,
-};
+use crate::pg::nodes::parse::{Expr, MergeAction, Query, RangeEntry, Var};
+use crate::pg::nodes::path::Path;
+use crate::pg::nodes::planner::{Class, Clause, Rel, Root, SpecialJoin};
+use crate::pg::nodes::relids::Relids;
+use crate::pg::nodes::wrapper::{List, Wrap, fields};
+use crate::pg::utils::hooks::unguarded;
 use pgrx::pg_sys::{self, FormData_pg_attribute, IndexScanDesc, Oid, Relation, TupleDesc};
 use qjoin_core::{PENALTY, Scan};
 use std::ptr::null_mut;
@@ -119,7 +121,7 @@ pub fn may_execute(function: Oid) -> bool {
 /// For a function or a schema, given with its catalog.
 pub(super) fn has_right(catalog: Oid, object: Oid, right: u32) -> bool {
     use pg_sys::*;
-    let (role, right) = (crate::pg::current_role(), right as AclMode);
+    let (role, right) = (crate::pg::utils::host::current_role(), right as AclMode);
     // SAFETY: these look up the catalogs, and raise an error for a missing object.
     let result = unsafe {
         since!(16: object_aclcheck(catalog, object, role, right); else match catalog == ProcedureRelationId {

@@ -1,8 +1,14 @@
 //! Finds a statement's pins. Each session keeps all keys and plans until the table changes.
 
-use super::{FORMAT, FORMAT_V1, Labels, STOCK};
-use crate::order_syntax::{self, WrittenOrder};
-use crate::pg::{Moment, PinTable, Query, Row, catch_own_panic, lock};
+use crate::order_syntax;
+use crate::order_syntax::WrittenOrder;
+use crate::pg::catalog::changes::Moment;
+use crate::pg::catalog::pin_table::{PinTable, Row};
+use crate::pg::nodes::parse::Query;
+use crate::pg::utils::host::lock;
+use crate::pg::utils::unwind::catch_own_panic;
+use crate::pins::labels::{Labels, STOCK};
+use crate::pins::{FORMAT, FORMAT_V1};
 use rustc_hash::FxHashMap;
 use std::ffi::CStr;
 use std::sync::{Arc, Mutex};

@@ -1,11 +1,9 @@
 //! The stored pins. Planning only ever reads them, through a cache.
 
 pub mod cache;
-mod labels;
-mod store;
+pub mod labels;
+pub mod store;
 pub mod usage;
-
-pub use {cache::*, labels::*, store::*};
 
 /// The version of a new pin: of what goes into its key, and of its plan's syntax.
 pub const FORMAT: i32 = 2;

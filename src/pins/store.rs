@@ -1,10 +1,13 @@
 //! Adds and removes pins.
 
-use super::FORMAT;
-use crate::pg::{
-    GetUserNameFromId, PinRecord, PinTable, Query, Row, Times, catch_own_panic, current_role, guc,
-    may_call, prevent_if_read_only, raise, transaction_start,
-};
+use crate::pg::catalog::lookups::GetUserNameFromId;
+use crate::pg::catalog::pin_table::{PinRecord, PinTable, Row, Times};
+use crate::pg::catalog::privileges::{may_call, prevent_if_read_only};
+use crate::pg::nodes::parse::Query;
+use crate::pg::utils::guc;
+use crate::pg::utils::host::{current_role, transaction_start};
+use crate::pg::utils::unwind::{catch_own_panic, raise};
+use crate::pins::FORMAT;
 use pgrx::PgSqlErrorCode::*;
 use pgrx::pg_sys::TEXTOID;
 use std::ffi::CStr;

@@ -1,7 +1,10 @@
 //! How often and when each pin has served a run. It writes no table, so it counts on a standby too.
 
-use crate::pg::shmem::{self, PIN_COUNTERS, PinCounter};
-use crate::pg::{Attachment, TimestampTz, current_database, current_timestamp};
+use crate::pg::nodes::carrier::Attachment;
+use crate::pg::utils::host::{current_database, current_timestamp};
+use crate::pg::utils::shmem;
+use crate::pg::utils::shmem::{PIN_COUNTERS, PinCounter};
+use pgrx::pg_sys::TimestampTz;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;

@@ -1,9 +1,17 @@
 //! What is left to do once PostgreSQL has made the plan.
 
-use super::{Choice, FinishedPlan, Joined, PinUse, Planned, Planning, Search, Skip, answer};
-use crate::pg::{Statement, catch_own_panic};
-use crate::pins::{Origin, usage};
-use crate::stats::{self, Event};
+use crate::pg::nodes::plan::Statement;
+use crate::pg::utils::unwind::catch_own_panic;
+use crate::pins::cache::Origin;
+use crate::pins::usage;
+use crate::planner::hedges::stages::Planned;
+use crate::planner::paths::joined::{Choice, Joined};
+use crate::planner::report::outcome::{PinUse, Search, Skip};
+use crate::planner::report::used_order::FinishedPlan;
+use crate::planner::request::answer;
+use crate::planner::session::Planning;
+use crate::stats;
+use crate::stats::Event;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 use std::time::Duration;

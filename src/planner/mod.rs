@@ -1,21 +1,17 @@
 //! Plans a statement's joins. A folder is a stage, and each imports only earlier ones:
 //! `inputs`, `estimates`, `hedges`, `graph`, `paths`, `orders`, `report`. [`search`] takes one join through them.
 
-mod estimates;
-mod finish;
-mod freedom;
+pub mod estimates;
+pub mod finish;
+pub mod freedom;
 pub mod graph;
-mod hedges;
-mod inputs;
-mod modelling;
-mod ordering;
-mod orders;
-mod paths;
-mod report;
-mod request;
+pub mod hedges;
+pub mod inputs;
+pub mod modelling;
+pub mod ordering;
+pub mod orders;
+pub mod paths;
+pub mod report;
+pub mod request;
 pub mod search;
-mod session;
-
-pub use search::Neighbours;
-pub use {estimates::*, finish::*, freedom::*, hedges::*, inputs::*, modelling::*, ordering::*};
-pub use {orders::*, paths::*, report::*, request::*, session::*};
+pub mod session;

@@ -1,7 +1,15 @@
 //! Makes the model of a search's members, and solves it.
 
-use super::{COST_PER_ROW, Freedom, Hedges, Joined, Member, Seen, Suspects, aliases, graph};
-use crate::pg::{Backend, Rel, quote_identifier, to_utf8};
+use crate::pg::nodes::planner::Rel;
+use crate::pg::utils::host::Backend;
+use crate::pg::utils::text::{quote_identifier, to_utf8};
+use crate::planner::estimates::checks::{COST_PER_ROW, Suspects};
+use crate::planner::freedom::Freedom;
+use crate::planner::graph;
+use crate::planner::hedges::set::Hedges;
+use crate::planner::inputs::aliases;
+use crate::planner::orders::variation::Seen;
+use crate::planner::paths::joined::{Joined, Member};
 use crate::settings;
 use qjoin_core::graph::{DisabledHedges, Graph};
 use qjoin_core::options::{Choice as _, Formulation, Options};

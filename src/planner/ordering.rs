@@ -1,11 +1,22 @@
 //! Orders a search's members with the model: graph, solution, candidates, paths.
 
-use super::{
-    Choice, Correction, Freedom, Guide, Joined, Lookup, Member, Modelled, Names, PageBudget,
-    Remarks, Request, Shortlist, Signature, Skip, Solved, Suspects, Ungrouped, Variation, build,
-    build_order, candidates, cost_at_risk, empty_tables, graph_of_search, right_sides, solve,
-};
-use crate::pg::{Rel, Root};
+use crate::pg::nodes::planner::{Rel, Root};
+use crate::planner::estimates::checks::{PageBudget, Suspects};
+use crate::planner::estimates::correction::Correction;
+use crate::planner::estimates::empty_tables;
+use crate::planner::freedom::Freedom;
+use crate::planner::inputs::right_sides;
+use crate::planner::modelling::{Modelled, cost_at_risk, graph_of_search, solve};
+use crate::planner::orders::candidates;
+use crate::planner::orders::candidates::Shortlist;
+use crate::planner::orders::every_join::Ungrouped;
+use crate::planner::orders::forced::Names;
+use crate::planner::orders::lookup::Lookup;
+use crate::planner::orders::variation::{Signature, Variation};
+use crate::planner::paths::build::{Guide, build, build_order};
+use crate::planner::paths::joined::{Choice, Joined, Member, Solved};
+use crate::planner::report::outcome::{Remarks, Skip};
+use crate::planner::request::Request;
 use qjoin_core::{Model, Options, Order, TreeShape};
 use std::rc::Rc;
 

@@ -1,8 +1,14 @@
 //! What one of qjoin's functions wants from the planning of its own statement, and the answers.
 
-use super::{Layout, Variation};
-use crate::pg::{Finally, Setting, Statement, guc, lock};
-use crate::pins::{Labels, Pin};
+use crate::pg::nodes::plan::Statement;
+use crate::pg::utils::guc;
+use crate::pg::utils::guc::Setting;
+use crate::pg::utils::host::lock;
+use crate::pg::utils::scoped::Finally;
+use crate::pins::cache::Pin;
+use crate::pins::labels::Labels;
+use crate::planner::orders::variation::Variation;
+use crate::planner::report::layout::Layout;
 use qjoin_core::Graph;
 use std::ffi::CStr;
 use std::sync::Mutex;

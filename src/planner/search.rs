@@ -1,10 +1,18 @@
 //! One join search, from the planner's relations to the joined relation.
 
-use super::{
-    Freedom, Hedges, Joined, Member, Ordering, Piece, PinUse, Planning, Remarks, Search, Skip,
-    Variation, flatten, forced,
-};
-use crate::pg::{OwnPanic, Path, Rel, Root, catch_own_panic, raise};
+use crate::pg::nodes::path::Path;
+use crate::pg::nodes::planner::{Rel, Root};
+use crate::pg::utils::unwind::{OwnPanic, catch_own_panic, raise};
+use crate::planner::freedom::Freedom;
+use crate::planner::hedges::set::Hedges;
+use crate::planner::inputs::flatten;
+use crate::planner::inputs::flatten::Piece;
+use crate::planner::ordering::Ordering;
+use crate::planner::orders::forced;
+use crate::planner::orders::variation::Variation;
+use crate::planner::paths::joined::{Joined, Member};
+use crate::planner::report::outcome::{PinUse, Remarks, Search, Skip};
+use crate::planner::session::Planning;
 use crate::stats::Event;
 use crate::{settings, stats};
 use pgrx::PgSqlErrorCode::ERRCODE_PROGRAM_LIMIT_EXCEEDED;

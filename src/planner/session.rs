@@ -1,9 +1,23 @@
 //! What qjoin knows while one statement is planned.
 
-use super::{Correction, Member, PageBudget, Piece, Pinning, Request, Search, Suspects, Variation};
-use crate::pg::{PinTable, Query, RTEKind, Rel, catch_own_panic, to_utf8};
-use crate::pins::{Labels, Pin, cache};
+use crate::pg::catalog::pin_table::PinTable;
+use crate::pg::nodes::parse::Query;
+use crate::pg::nodes::planner::Rel;
+use crate::pg::utils::text::to_utf8;
+use crate::pg::utils::unwind::catch_own_panic;
+use crate::pins::cache;
+use crate::pins::cache::Pin;
+use crate::pins::labels::Labels;
+use crate::planner::estimates::checks::{PageBudget, Suspects};
+use crate::planner::estimates::correction::Correction;
+use crate::planner::inputs::flatten::Piece;
+use crate::planner::orders::pinned::Pinning;
+use crate::planner::orders::variation::Variation;
+use crate::planner::paths::joined::Member;
+use crate::planner::report::outcome::Search;
+use crate::planner::request::Request;
 use crate::settings;
+use pgrx::pg_sys::RTEKind;
 use qjoin_core::graph::{Graph, Relation};
 use std::ffi::CStr;
 

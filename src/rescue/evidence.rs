@@ -1,7 +1,10 @@
 //! Measures how far a run has gone past the work that was planned for it.
 
-use crate::alternatives::Symptoms;
-use crate::pg::{NodeTag, NodeWork, Plan, guc};
+use crate::alternatives::kinds::Symptoms;
+use crate::pg::executor::states::NodeWork;
+use crate::pg::nodes::plan::Plan;
+use crate::pg::utils::guc;
+use pgrx::pg_sys::NodeTag;
 
 /// How many rounds PostgreSQL expects of a recursive query, in `cost_recursive_union`.
 const RECURSION_ROUNDS: f64 = 10.0;

@@ -1,8 +1,11 @@
 //! `qjoin.debug_rescue`: rescues every statement that may be, at a point and by a kind of plan that a seed picks.
 
-use super::outcome::{Lesson, Win, note_win, plan_rival};
-use crate::alternatives::{KINDS, Running};
-use crate::pg::{Look, Paused, Referee, RivalOutcome, Verdict, watch};
+use crate::alternatives::kinds::KINDS;
+use crate::alternatives::running::Running;
+use crate::pg::executor::watch::rival;
+use crate::pg::executor::watch::rival::RivalOutcome;
+use crate::pg::executor::watch::{Look, Paused, Referee, Verdict};
+use crate::rescue::outcome::{Lesson, Win, note_win, plan_rival};
 use std::time::{Duration, Instant};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -41,7 +44,7 @@ impl Referee for Forced {
         ] {
             let Some(rival) = plan_rival(&self.running, recipe) else { continue };
             let started = Instant::now();
-            if let RivalOutcome::Won(winner) = watch::race(run, rival.plan, limit) {
+            if let RivalOutcome::Won(winner) = rival::race(run, rival.plan, limit) {
                 let win = Win { name, evidence, abandoned, time: started.elapsed(), lesson };
                 note_win(&self.running, &rival, win);
                 return Verdict::Answer(winner);

@@ -7,9 +7,13 @@ mod forced;
 mod outcome;
 mod race;
 
-use crate::alternatives::{Running, Source};
-use crate::pg::{Query, Reading, Referee, Statement, attempt, cannot_be_left, is_serializable};
-use crate::planner::Chooser;
+use crate::alternatives::running::{Running, Source};
+use crate::pg::executor::attempt;
+use crate::pg::executor::watch::{Reading, Referee, cannot_be_left};
+use crate::pg::nodes::parse::Query;
+use crate::pg::nodes::plan::Statement;
+use crate::pg::utils::host::is_serializable;
+use crate::planner::finish::Chooser;
 use crate::settings;
 use std::time::Duration;
 

@@ -1,11 +1,16 @@
 //! Plans a rival, and tells EXPLAIN, the log, the counters and the store how a race has ended.
 
-use crate::alternatives::{Proposal, Recipe, Running, identity_of};
-use crate::pg::{Purpose, current_timestamp, log};
-use crate::pins::{Labels, Origin};
+use crate::alternatives::running::{Running, identity_of};
+use crate::alternatives::subject::{Proposal, Recipe};
+use crate::pg::executor::attempt::Purpose;
+use crate::pg::utils::host::current_timestamp;
+use crate::pg::utils::unwind::log;
+use crate::pins::cache::Origin;
+use crate::pins::labels::Labels;
 use crate::report::{Property, Section};
-use crate::statements::{LastRace, MOST_PLAN, Remembered, Rescues};
-use crate::stats::{self, Event};
+use crate::statements::record::{LastRace, MOST_PLAN, Remembered, Rescues};
+use crate::stats;
+use crate::stats::Event;
 use qjoin_core::schedule::gain::Ratio;
 use std::time::Duration;
 

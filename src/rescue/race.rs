@@ -1,15 +1,21 @@
 //! Carries out a race's schedule on a paused run.
 
-use super::evidence::{self, Overrun};
-use super::outcome::{Lesson, Win, note_race_in_vain, note_win, plan_rival};
-use crate::alternatives::{Extent, KINDS, Kind, Proposal, Recipe, Running, observe};
-use crate::pg::{
-    Look, NodeWork, Paused, Referee, RivalOutcome, Verdict, Winner, current_timestamp, log,
-    processor_time, watch,
-};
-use crate::pins::Origin;
-use crate::planner::Observation;
-use crate::statements::Remembered;
+use crate::alternatives::feedback::{Extent, observe};
+use crate::alternatives::kinds::{KINDS, Kind};
+use crate::alternatives::running::Running;
+use crate::alternatives::subject::{Proposal, Recipe};
+use crate::pg::executor::states::NodeWork;
+use crate::pg::executor::watch::rival;
+use crate::pg::executor::watch::rival::{RivalOutcome, Winner};
+use crate::pg::executor::watch::{Look, Paused, Referee, Verdict};
+use crate::pg::utils::host::{current_timestamp, processor_time};
+use crate::pg::utils::unwind::log;
+use crate::pins::cache::Origin;
+use crate::planner::orders::variation::Observation;
+use crate::rescue::evidence;
+use crate::rescue::evidence::Overrun;
+use crate::rescue::outcome::{Lesson, Win, note_race_in_vain, note_win, plan_rival};
+use crate::statements::record::Remembered;
 use pgrx::pg_sys::{DEBUG2, TimestampTz};
 use qjoin_core::schedule::race::{
     self, Evidence, FULL_OVERRUN, Forecast, LEAST_OVERRUN, Race, Turn,
@@ -211,7 +217,7 @@ impl race::Track for Track<'_> {
 
     fn run(&mut self, rival: usize, limit: Duration) -> Turn {
         let (way, proposal) = &self.field.rivals[rival];
-        match watch::race(self.run, proposal.plan, limit) {
+        match rival::race(self.run, proposal.plan, limit) {
             RivalOutcome::Won(winner) => {
                 self.winner = Some(winner);
                 Turn::Won

@@ -1,6 +1,7 @@
 //! What a run reads and writes of a statement without an exclusive lock.
 
-use crate::pg::{Oid, current_database};
+use crate::pg::utils::host::current_database;
+use pgrx::pg_sys::Oid;
 use qjoin_core::schedule::gain::Totals;
 use qjoin_core::table::Slot;
 use std::sync::atomic::AtomicU64;

@@ -1,8 +1,10 @@
 //! Carries the store over a clean restart. The file is gone while the server runs, so neither a
 //! backup nor a crash brings back an old one.
 
-use super::{copy_all, renew_hints, worth};
-use crate::pg::{current_timestamp, log, shmem};
+use crate::pg::utils::host::current_timestamp;
+use crate::pg::utils::shmem;
+use crate::pg::utils::unwind::log;
+use crate::statements::{copy_all, renew_hints, worth};
 use pgrx::pg_sys::LOG;
 use qjoin_core::table::{COUNTERS, Key, Slot};
 use std::fs;

@@ -3,15 +3,17 @@
 //! It has a fixed size and writes no table. An ordinary run only adds to a statement's counters, under a
 //! shared lock. All else is in its [`Record`], which changes only after a race or a trial.
 
-mod counters;
+pub mod counters;
 pub mod file;
-mod record;
+pub mod record;
 
-pub use {counters::*, record::*};
-
-use crate::pg::shmem::{self, area};
-use crate::pg::{Query, current_database, current_role, current_timestamp};
+use crate::pg::nodes::parse::Query;
+use crate::pg::utils::host::{current_database, current_role, current_timestamp};
+use crate::pg::utils::shmem;
+use crate::pg::utils::shmem::area;
+use counters::{Counter, Counters};
 use qjoin_core::table::{Key, Reader, Slot, Table};
+use record::Record;
 use rustc_hash::FxHashSet;
 use serde::{Deserialize, Serialize};
 use std::ffi::CStr;

@@ -1,6 +1,6 @@
 //! What the store knows about a statement, beside its counters.
 
-use super::{Counter, Counters};
+use crate::statements::counters::{Counter, Counters};
 use pgrx::pg_sys::TimestampTz;
 use qjoin_core::schedule::gain::{Ratio, Totals};
 use qjoin_core::schedule::tuner::Tuner;

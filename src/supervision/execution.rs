@@ -1,15 +1,19 @@
 //! One execution of a statement that has a source.
 
-use super::{EVENTS, remembered};
-use crate::alternatives::{Recipe, Running, identity_of};
+use crate::alternatives::running::{Running, identity_of};
+use crate::alternatives::subject::Recipe;
 use crate::auto_tune::Occasion;
-use crate::pg::{
-    Portion, Purpose, Reading, Referee, Statement, Supervisor, attempt, current_timestamp,
-};
-use crate::pins::{Labels, Origin, STOCK};
-use crate::planner::Chooser;
-use crate::statements::{Counter, Counters};
+use crate::pg::executor::attempt;
+use crate::pg::executor::attempt::Purpose;
+use crate::pg::executor::watch::{Portion, Reading, Referee, Supervisor};
+use crate::pg::nodes::plan::Statement;
+use crate::pg::utils::host::current_timestamp;
+use crate::pins::cache::Origin;
+use crate::pins::labels::{Labels, STOCK};
+use crate::planner::finish::Chooser;
+use crate::statements::counters::{Counter, Counters};
 use crate::stats::Event;
+use crate::supervision::{EVENTS, remembered};
 use crate::{auto_tune, rescue, settings, stats};
 use qjoin_core::schedule::trials::{InUse, Run};
 use std::sync::atomic::Ordering::Relaxed;

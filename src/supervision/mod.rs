@@ -5,15 +5,17 @@
 //! does not, and is replaced as the executor starts. So what is remembered reaches every session's
 //! cached plans, and is forgotten by them, without an invalidation.
 
-mod execution;
+pub mod execution;
 
-pub use execution::Supervision;
-
-use crate::alternatives::Source;
-use crate::pg::{Query, Statement};
-use crate::pins::{Origin, Pin};
-use crate::planner::{LOOKUP_COST, Planning};
-use crate::statements::{Counter, Entry, Remembered};
+use crate::alternatives::running::Source;
+use crate::pg::nodes::parse::Query;
+use crate::pg::nodes::plan::Statement;
+use crate::pins::cache::{Origin, Pin};
+use crate::planner::orders::lookup::LOOKUP_COST;
+use crate::planner::session::Planning;
+use crate::statements::Entry;
+use crate::statements::counters::Counter;
+use crate::statements::record::Remembered;
 use crate::{settings, statements};
 use std::ffi::CStr;
 use std::sync::atomic::AtomicU64;

@@ -1,9 +1,10 @@
 //! The generic plan, which a prepared statement may run in place of a plan for its values.
 
-use super::following;
-use crate::alternatives::{Described, Recipe, Subject};
-use crate::pg::{guc, plan_cache_mode};
-use crate::pins::Labels;
+use crate::alternatives::subject::{Described, Recipe, Subject};
+use crate::pg::utils::guc;
+use crate::pg::utils::host::plan_cache_mode;
+use crate::pins::labels::Labels;
+use crate::tuning::following;
 use pgrx::pg_sys::PlanCacheMode;
 use std::time::Duration;
 

@@ -1,8 +1,8 @@
 //! The final: the leaders and the current plan run again in turns.
 
-use super::Entrant;
-use super::race::{CURRENT, Race};
-use crate::alternatives::Timing;
+use crate::alternatives::subject::Timing;
+use crate::tuning::race::{CURRENT, Race};
+use crate::tuning::standings::Entrant;
 use qjoin_core::schedule::bouts::{CLEAR_WIN, LEAST_SAVING};
 use std::time::{Duration, Instant};
 

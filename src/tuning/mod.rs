@@ -1,15 +1,13 @@
 //! `qjoin.tune`: races a statement's plans, and says whether one wins clearly.
 
-mod generic;
-mod last_round;
+pub mod generic;
+pub mod last_round;
 pub mod race;
-mod standings;
+pub mod standings;
 
-pub use standings::*;
-
-use crate::alternatives::Recipe;
-use crate::pg::Setting;
-use crate::pins::Origin;
+use crate::alternatives::subject::Recipe;
+use crate::pg::utils::guc::Setting;
+use crate::pins::cache::Origin;
 
 /// What every plan but the current one is made under.
 pub const UNHINDERED: &[Setting] =

@@ -1,12 +1,15 @@
 //! The race: each plan runs until it is slower than the best so far, and a leader must then beat
 //! the current plan again.
 
-use super::last_round::wins_clearly;
-use super::{Entrant, Standings, UNHINDERED, following, generic};
-use crate::alternatives::{Described, Kind, Measured, Recipe, Subject, Timing, kinds};
-use crate::pg::notice;
-use crate::planner::{Observation, Variation};
+use crate::alternatives::kinds;
+use crate::alternatives::kinds::Kind;
+use crate::alternatives::subject::{Described, Measured, Recipe, Subject, Timing};
+use crate::pg::utils::unwind::notice;
+use crate::planner::orders::variation::{Observation, Variation};
 use crate::settings;
+use crate::tuning::last_round::wins_clearly;
+use crate::tuning::standings::{Entrant, Standings};
+use crate::tuning::{UNHINDERED, following, generic};
 use qjoin_core::schedule::bouts::CLEAR_WIN;
 use std::time::{Duration, Instant};
 

@@ -1,6 +1,6 @@
 //! What a race has measured.
 
-use crate::alternatives::Timing;
+use crate::alternatives::subject::Timing;
 use std::time::Duration;
 
 pub struct Entrant {

@@ -4,11 +4,11 @@
 //! Anything else might run a user's code, take a lock or send a message, as `to_json` calls a user's
 //! cast and `tsquery`'s input complains of stop words.
 
-use crate::pg::version::may_execute;
-use crate::pg::{
-    Expr, Var, View, get_element_type, get_func_name, get_opcode, get_opname, getBaseType,
-    type_is_enum,
+use crate::pg::catalog::lookups::{
+    get_element_type, get_func_name, get_opcode, get_opname, getBaseType, type_is_enum,
 };
+use crate::pg::nodes::parse::{Expr, Var, View};
+use crate::pg::version::may_execute;
 use pgrx::pg_sys::NodeTag::*;
 use pgrx::pg_sys::{self, BuiltinOid, Oid};
 

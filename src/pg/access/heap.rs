@@ -1,9 +1,12 @@
 //! Runs filters on the visible rows of single pages.
 
-use crate::pg::{
-    Clause, Rel, Source, attempt, check_for_interrupts, columns_if_harmless, copy_node, make_list,
-    version,
-};
+use crate::pg::access::harmless::columns_if_harmless;
+use crate::pg::access::source::Source;
+use crate::pg::executor::attempt;
+use crate::pg::nodes::planner::{Clause, Rel};
+use crate::pg::nodes::wrapper::{copy_node, make_list};
+use crate::pg::utils::host::check_for_interrupts;
+use crate::pg::version;
 use pgrx::itemptr::{item_pointer_get_both, item_pointer_set_all};
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, BlockNumber, Buffer, Datum, HeapTupleData, OffsetNumber};

@@ -1,10 +1,13 @@
 //! Finds rows through the first column of a B-tree.
 
-use super::{is_pinned, is_plain_type};
-use crate::pg::{
-    Clause, Index, Key, Reader, Rel, Source, Var, View, buffer_usage, check_for_interrupts,
-    get_commutator, get_opcode, version,
-};
+use crate::pg::access::harmless::{is_pinned, is_plain_type};
+use crate::pg::access::heap::{Key, Reader};
+use crate::pg::access::source::Source;
+use crate::pg::catalog::lookups::{get_commutator, get_opcode};
+use crate::pg::nodes::parse::{Var, View};
+use crate::pg::nodes::planner::{Clause, Index, Rel};
+use crate::pg::utils::host::{buffer_usage, check_for_interrupts};
+use crate::pg::version;
 use pgrx::itemptr::item_pointer_get_both;
 use pgrx::pg_sys::{self, BlockNumber, InvalidOid, OffsetNumber, Oid, ScanKeyEntryInitialize};
 use std::ptr::null_mut;

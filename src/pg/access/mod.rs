@@ -3,9 +3,7 @@
 //! It pins pages and tests visibility itself, so it takes no lock, not even a predicate lock, and
 //! prunes nothing. Every page counts against a limit, whether or not it holds a live row.
 
-mod harmless;
-mod heap;
-mod index;
-mod source;
-
-pub use {harmless::*, heap::*, index::*, source::*};
+pub mod harmless;
+pub mod heap;
+pub mod index;
+pub mod source;

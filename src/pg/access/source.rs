@@ -1,9 +1,12 @@
 //! The tables behind one of the planner's relations, and whether they may be read.
 
-use crate::pg::{
-    IsCatalogRelationOid, RangeEntry, Rel, attempt, current_role, get_rel_namespace, may_select,
-    version,
-};
+use crate::pg::catalog::lookups::{IsCatalogRelationOid, get_rel_namespace};
+use crate::pg::catalog::privileges::may_select;
+use crate::pg::executor::attempt;
+use crate::pg::nodes::parse::RangeEntry;
+use crate::pg::nodes::planner::Rel;
+use crate::pg::utils::host::current_role;
+use crate::pg::version;
 use pgrx::pg_sys::{self, InvalidOid};
 
 /// Whether this statement may read rows while it is planned.

@@ -3,10 +3,10 @@
 //! They must not be volatile, and must be built in or PARALLEL SAFE, which is PostgreSQL's label for
 //! code that may be run that way. An SQL function that can be inlined counts by its body.
 
-use crate::pg::{
-    Expr, List, Query, RangeEntry, View, Wrap, attempt, copy_node, format_procedure, func_parallel,
-    func_volatile, is_built_in, make_list,
-};
+use crate::pg::catalog::lookups::{format_procedure, func_parallel, func_volatile, is_built_in};
+use crate::pg::executor::attempt;
+use crate::pg::nodes::parse::{Expr, Query, RangeEntry, View};
+use crate::pg::nodes::wrapper::{List, Wrap, copy_node, make_list};
 use pgrx::pg_sys::NodeTag::*;
 use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
 use serde::{Deserialize, Serialize};

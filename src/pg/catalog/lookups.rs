@@ -1,7 +1,7 @@
 //! Facts from the catalogs, under the names that PostgreSQL has for them. For a missing object each
 //! gives an empty result or raises an error.
 
-use crate::pg::Wrap;
+use crate::pg::nodes::wrapper::Wrap;
 use pgrx::pg_sys::{self, Oid};
 use std::ffi::c_char;
 

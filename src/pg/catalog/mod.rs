@@ -1,9 +1,7 @@
 //! The catalogs, and the extension's own table.
 
 pub mod changes;
-mod functions;
+pub mod functions;
 pub mod lookups;
-mod pin_table;
-mod privileges;
-
-pub use {changes::*, functions::*, lookups::*, pin_table::*, privileges::*};
+pub mod pin_table;
+pub mod privileges;

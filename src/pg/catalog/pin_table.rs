@@ -4,9 +4,13 @@
 //! survives pg_upgrade, but which no publication takes in and no SQL can change. The extension's script
 //! of version 0.2.0 has a table with the same columns instead.
 
-use crate::pg::{
-    Argument, List, Statement, Value, Wrap, check_for_interrupts, form_tuple, raise, row, version,
-};
+use crate::pg::nodes::plan::Statement;
+use crate::pg::nodes::wrapper::{List, Wrap};
+use crate::pg::utils::fmgr::form_tuple;
+use crate::pg::utils::host::check_for_interrupts;
+use crate::pg::utils::unwind::raise;
+use crate::pg::utils::value::{Argument, Value, row};
+use crate::pg::version;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Datum, InvalidOid, Oid};
 use pgrx::{FromDatum, PgSqlErrorCode};

@@ -1,10 +1,17 @@
 //! What a role may read.
 
-use crate::pg::{
-    GetUserNameFromId, Rel, Relids, Root, Var, attempt, c_string, check_enable_rls,
-    check_stack_depth, current_role, guc, has_privs_of_role, is_superuser, make_list,
-    pg_attribute_aclcheck, pg_class_aclcheck, quote_identifier,
+use crate::pg::catalog::lookups::{
+    GetUserNameFromId, check_enable_rls, has_privs_of_role, pg_attribute_aclcheck,
+    pg_class_aclcheck,
 };
+use crate::pg::executor::attempt;
+use crate::pg::nodes::parse::Var;
+use crate::pg::nodes::planner::{Rel, Root};
+use crate::pg::nodes::relids::Relids;
+use crate::pg::nodes::wrapper::make_list;
+use crate::pg::utils::guc;
+use crate::pg::utils::host::{check_stack_depth, current_role, is_superuser};
+use crate::pg::utils::text::{c_string, quote_identifier};
 use pgrx::pg_sys::AclResult::ACLCHECK_OK;
 use pgrx::pg_sys::{self, CheckEnableRlsResult, Oid, RTEKind};
 use std::ffi::CStr;

@@ -1,9 +1,10 @@
 //! One execution of a plan, and what it takes to plan and run its statement again.
 
-use crate::pg::{
-    NodeState, NodeWork, Nodes, Query, Statement, copy_node, in_memory, new_context, nodes,
-    overriding,
-};
+use crate::pg::executor::states::{NodeState, NodeWork, Nodes};
+use crate::pg::nodes::parse::Query;
+use crate::pg::nodes::plan::Statement;
+use crate::pg::nodes::wrapper::{copy_node, nodes};
+use crate::pg::utils::scoped::{in_memory, new_context, overriding};
 use pgrx::pg_sys::{self, None_Receiver, ParamListInfo, QueryDesc};
 use std::ffi::CStr;
 use std::ptr::null_mut;

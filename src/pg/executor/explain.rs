@@ -1,6 +1,10 @@
 //! Writes to EXPLAIN's output. PostgreSQL escapes each value for the format in use.
 
-use crate::pg::{Execution, ExplainStmt, List, Statement, Wrap, c_string, nodes};
+use crate::pg::executor::execution::Execution;
+use crate::pg::nodes::parse::ExplainStmt;
+use crate::pg::nodes::plan::Statement;
+use crate::pg::nodes::wrapper::{List, Wrap, nodes};
+use crate::pg::utils::text::c_string;
 use pgrx::pg_sys::{self, ExplainFormat};
 use std::ffi::CStr;
 

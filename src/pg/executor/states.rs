@@ -1,6 +1,8 @@
 //! The nodes of a running plan: how to stop at the next call of one, and to count their rows.
 
-use crate::pg::{COUNTING_ROWS, List, Plan, Wrap, nodes};
+use crate::pg::executor::execution::COUNTING_ROWS;
+use crate::pg::nodes::plan::Plan;
+use crate::pg::nodes::wrapper::{List, Wrap, nodes};
 use pgrx::pg_sys::NodeTag::*;
 use pgrx::pg_sys::{self, NodeTag, PlanState, SubLinkType, TupleTableSlot};
 use std::cell::Cell;

@@ -1,11 +1,14 @@
 //! Runs a plan for its time and its counts of rows alone. It writes nothing, and its rows go nowhere.
 
-use crate::pg::repeatable::UNREAD_CTE;
+use crate::pg::executor::attempt;
+use crate::pg::executor::attempt::Purpose;
+use crate::pg::executor::execution::{COUNTING_ROWS, Execution, Inputs, start_past_hooks};
+use crate::pg::executor::states::{NodeState, NodeWork};
+use crate::pg::nodes::plan::Statement;
+use crate::pg::nodes::repeatable::UNREAD_CTE;
+use crate::pg::utils::hooks::unguarded;
+use crate::pg::utils::scoped::{in_memory, overriding};
 use crate::pg::version::run_executor;
-use crate::pg::{
-    COUNTING_ROWS, Execution, Inputs, NodeState, NodeWork, Purpose, Statement, attempt, in_memory,
-    overriding, start_past_hooks, unguarded,
-};
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, PlanState, QueryDesc, TupleTableSlot};
 use std::cell::{Cell, OnceCell};

@@ -1,7 +1,10 @@
 //! Compares two plans of one statement, and takes from a plan the part that finds its rows.
 
-use super::repeatable::drop_volatile_targets;
-use crate::pg::{Moment, Plan, PlanView, Statement, TargetEntry, make_node};
+use crate::pg::catalog::changes::Moment;
+use crate::pg::nodes::parse::TargetEntry;
+use crate::pg::nodes::plan::{Plan, PlanView, Statement};
+use crate::pg::nodes::repeatable::drop_volatile_targets;
+use crate::pg::nodes::wrapper::make_node;
 use pgrx::pg_sys::NodeTag::*;
 use pgrx::pg_sys::{self, CmdType};
 use rustc_hash::{FxHashSet, FxHasher};

@@ -4,7 +4,10 @@
 //! that kind, and that parallel workers are not sent. A plan with a join has several entries already, so
 //! EXPLAIN prints the same names with it.
 
-use crate::pg::{Const, List, Query, RangeEntry, Statement, Wrap, in_memory, make_node};
+use crate::pg::nodes::parse::{Const, Query, RangeEntry};
+use crate::pg::nodes::plan::Statement;
+use crate::pg::nodes::wrapper::{List, Wrap, make_node};
+use crate::pg::utils::scoped::in_memory;
 use pgrx::pg_sys::{self, NodeTag, RTEKind, RangeTblEntry};
 use pgrx::{FromDatum, IntoDatum};
 use serde::Serialize;

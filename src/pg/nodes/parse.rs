@@ -1,6 +1,7 @@
 //! The nodes of a query, as the parser and the rewriter make them.
 
-use crate::pg::{List, Wrap, copy_node, get_rel_name, nodes, only, readers};
+use crate::pg::catalog::lookups::get_rel_name;
+use crate::pg::nodes::wrapper::{List, Wrap, copy_node, nodes, only, readers};
 use pgrx::pg_sys::{self, Datum, NodeTag, Oid, RTEKind};
 use std::ffi::{c_char, c_void};
 

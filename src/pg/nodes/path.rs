@@ -3,7 +3,10 @@
 //! Paths are the one kind of node that the planner frees as it goes: `add_path` frees those that it
 //! displaces. So each use of a [`Path`] checks that this cannot have happened to it, and panics otherwise.
 
-use crate::pg::{Clause, Expr, List, ParamInfo, PathKey, Rel, Relids, Root, Wrap, fields};
+use crate::pg::nodes::parse::Expr;
+use crate::pg::nodes::planner::{Clause, ParamInfo, PathKey, Rel, Root};
+use crate::pg::nodes::relids::Relids;
+use crate::pg::nodes::wrapper::{List, Wrap, fields};
 use pgrx::pg_sys::{self, JoinType, NodeTag};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]

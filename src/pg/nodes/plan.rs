@@ -1,6 +1,9 @@
 //! Finished plans: their range table and the shape of their joins.
 
-use crate::pg::{List, RangeEntry, Relids, TargetEntry, check_stack_depth, nodes};
+use crate::pg::nodes::parse::{RangeEntry, TargetEntry};
+use crate::pg::nodes::relids::Relids;
+use crate::pg::nodes::wrapper::{List, nodes};
+use crate::pg::utils::host::check_stack_depth;
 use pgrx::pg_sys::NodeTag::*;
 use pgrx::pg_sys::{self, NodeTag, Oid};
 

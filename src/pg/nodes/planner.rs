@@ -1,6 +1,9 @@
 //! The planner's own nodes.
 
-use crate::pg::{Expr, List, Plan, Query, RangeEntry, Relids, Var, View, Wrap, fields, nodes};
+use crate::pg::nodes::parse::{Expr, Query, RangeEntry, Var, View};
+use crate::pg::nodes::plan::Plan;
+use crate::pg::nodes::relids::Relids;
+use crate::pg::nodes::wrapper::{List, Wrap, fields, nodes};
 use pgrx::pg_sys::{self, JoinType, Oid, RTEKind, RelOptKind};
 use qjoin_core::JoinKind;
 

@@ -1,6 +1,6 @@
 //! Sets of range table indexes.
 
-use crate::pg::Wrap;
+use crate::pg::nodes::wrapper::Wrap;
 use pgrx::pg_sys;
 
 #[derive(Clone, Copy)]

@@ -1,6 +1,8 @@
 //! Copies of a query, for planning and running it again.
 
-use crate::pg::{Expr, Failure, List, Query, RangeEntry, TargetEntry, View, copy_node, readers};
+use crate::pg::nodes::parse::{Expr, Query, RangeEntry, TargetEntry, View};
+use crate::pg::nodes::wrapper::{List, copy_node, readers};
+use crate::pg::utils::unwind::Failure;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, CmdType, NodeTag};
 use std::ffi::CStr;

@@ -42,7 +42,7 @@ macro_rules! fields {
             pub fn $method(self) -> $type {
                 let node = self.as_ptr();
                 // SAFETY: the node is live, and so is all that its fields point to.
-                unsafe { $crate::pg::Wrap::wrap($crate::pg::fields!(*node, $($field)? $method)) }
+                unsafe { $crate::pg::nodes::wrapper::Wrap::wrap($crate::pg::nodes::wrapper::fields!(*node, $($field)? $method)) }
             }
         )*}
     };
@@ -73,7 +73,7 @@ macro_rules! nodes {
         #[derive(Clone, Copy, PartialEq, Eq, Hash)]
         pub struct $name(pub(in crate::pg) *mut nodes!(@raw $($raw)? $name));
 
-        $crate::pg::fields!($name { $($fields)* });
+        $crate::pg::nodes::wrapper::fields!($name { $($fields)* });
 
         #[allow(dead_code)]
         impl $name {
@@ -81,25 +81,25 @@ macro_rules! nodes {
                 self.0
             }
 
-            $(pub fn node(self) -> $crate::pg::Expr {
-                debug_assert!($crate::pg::Expr(self.0.cast()).tag() == pgrx::pg_sys::NodeTag::$tag);
-                $crate::pg::Expr(self.0.cast())
+            $(pub fn node(self) -> $crate::pg::nodes::parse::Expr {
+                debug_assert!($crate::pg::nodes::parse::Expr(self.0.cast()).tag() == pgrx::pg_sys::NodeTag::$tag);
+                $crate::pg::nodes::parse::Expr(self.0.cast())
             })?
         }
 
-        impl<Raw> $crate::pg::Wrap<*mut Raw> for $name {
+        impl<Raw> $crate::pg::nodes::wrapper::Wrap<*mut Raw> for $name {
             unsafe fn wrap(raw: *mut Raw) -> Self {
                 assert!(!raw.is_null(), concat!("PostgreSQL gave a null ", stringify!($name)));
-                $(let tag = $crate::pg::Expr(raw.cast()).tag();
+                $(let tag = $crate::pg::nodes::parse::Expr(raw.cast()).tag();
                 assert!(tag == pgrx::pg_sys::NodeTag::$tag, concat!("a node is no ", stringify!($name)));)?
                 Self(raw.cast())
             }
         }
 
-        impl<Raw> $crate::pg::Wrap<*mut Raw> for Option<$name> {
+        impl<Raw> $crate::pg::nodes::wrapper::Wrap<*mut Raw> for Option<$name> {
             unsafe fn wrap(raw: *mut Raw) -> Self {
                 // SAFETY: the caller's promise.
-                (!raw.is_null()).then(|| unsafe { $crate::pg::Wrap::wrap(raw) })
+                (!raw.is_null()).then(|| unsafe { $crate::pg::nodes::wrapper::Wrap::wrap(raw) })
             }
         }
     )+};
@@ -112,7 +112,7 @@ macro_rules! readers {
             $(#[$doc])*
             pub fn $method(self) -> $type {
                 // SAFETY: the node is live, and the function raises an error for a tag that it does not expect.
-                unsafe { $crate::pg::Wrap::wrap(pgrx::pg_sys::$function(self.0.cast())) }
+                unsafe { $crate::pg::nodes::wrapper::Wrap::wrap(pgrx::pg_sys::$function(self.0.cast())) }
             }
         )+}
     };

@@ -1,6 +1,11 @@
 //! What stands behind a base relation: partitions, a CTE or a subquery.
 
-use crate::pg::{EntryId, Plan, Query, Rel, Root, c_string, get_attname, only};
+use crate::pg::catalog::lookups::get_attname;
+use crate::pg::nodes::parse::{EntryId, Query};
+use crate::pg::nodes::plan::Plan;
+use crate::pg::nodes::planner::{Rel, Root};
+use crate::pg::nodes::wrapper::only;
+use crate::pg::utils::text::c_string;
 use pgrx::pg_sys::{self, CmdType, RTEKind};
 use qjoin_core::Scan;
 

@@ -1,9 +1,12 @@
 //! Changes the planner's estimates, and makes a table's paths anew under them.
 
-use crate::pg::{
-    Class, Clause, ForeignKey, Rel, Relids, Root, Source, clamp_row_est, make_list, overriding,
-    with_distinct,
-};
+use crate::pg::access::source::Source;
+use crate::pg::catalog::lookups::clamp_row_est;
+use crate::pg::nodes::planner::{Class, Clause, ForeignKey, Rel, Root};
+use crate::pg::nodes::relids::Relids;
+use crate::pg::nodes::wrapper::make_list;
+use crate::pg::optimizer::distinct::with_distinct;
+use crate::pg::utils::scoped::overriding;
 use pgrx::pg_sys::{self, NodeTag};
 
 /// Marks a clause in its `outer_selec`, where any negative value means "not estimated yet".

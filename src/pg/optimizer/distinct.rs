@@ -1,7 +1,8 @@
 //! Gives the planner other counts of distinct values than its statistics have, through
 //! `get_relation_stats_hook`.
 
-use crate::pg::{Rel, Root, overriding, with_pushed};
+use crate::pg::nodes::planner::{Rel, Root};
+use crate::pg::utils::scoped::{overriding, with_pushed};
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{
     self, AttrNumber, RangeTblEntry, VariableStatData, get_relation_stats_hook_type,

@@ -1,6 +1,10 @@
 //! Asks the planner for its estimates. None of these calls builds a join relation.
 
-use crate::pg::{Clause, Expr, Path, Rel, Relids, Root, SpecialJoin, make_list};
+use crate::pg::nodes::parse::Expr;
+use crate::pg::nodes::path::Path;
+use crate::pg::nodes::planner::{Clause, Rel, Root, SpecialJoin};
+use crate::pg::nodes::relids::Relids;
+use crate::pg::nodes::wrapper::make_list;
 use pgrx::pg_sys::{self, JoinType, NodeTag, RelOptInfo};
 use qjoin_core::JoinKind;
 use std::ptr::null_mut;

@@ -1,10 +1,14 @@
 //! Builds a join with only some of PostgreSQL's methods.
 
+use crate::pg::nodes::parse::Expr;
+use crate::pg::nodes::path::Path;
+use crate::pg::nodes::plan::Method;
+use crate::pg::nodes::planner::{Clause, Rel, Root};
+use crate::pg::nodes::wrapper::{List, Wrap, make_list};
+use crate::pg::optimizer::paths::Spare;
+use crate::pg::utils::scoped::{overriding, with_pushed};
+use crate::pg::utils::unwind::guarded;
 use crate::pg::version::HIDES_GATED_JOINS;
-use crate::pg::{
-    Clause, Expr, List, Method, Path, Rel, Root, Spare, Wrap, guarded, make_list, overriding,
-    with_pushed,
-};
 use pgrx::pg_sys::{self, JoinType, NodeTag};
 use std::cell::RefCell;
 use std::ptr::null_mut;

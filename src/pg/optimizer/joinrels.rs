@@ -1,6 +1,9 @@
 //! Builds join relations, and takes them back.
 
-use crate::pg::{Rel, Relids, Root, clamp_row_est, make_list, make_node};
+use crate::pg::catalog::lookups::clamp_row_est;
+use crate::pg::nodes::planner::{Rel, Root};
+use crate::pg::nodes::relids::Relids;
+use crate::pg::nodes::wrapper::{make_list, make_node};
 use pgrx::pg_sys::{self, NodeTag, RelOptKind};
 
 impl Root {

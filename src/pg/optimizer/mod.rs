@@ -1,13 +1,11 @@
 //! The planner's estimates, paths and join relations.
 
-mod behind;
-mod corrections;
-mod distinct;
-mod estimates;
-mod join_methods;
-mod joinrels;
-mod paths;
-mod statistics;
-mod unique_keys;
-
-pub use {corrections::*, distinct::*, join_methods::*, paths::*, statistics::*};
+pub mod behind;
+pub mod corrections;
+pub mod distinct;
+pub mod estimates;
+pub mod join_methods;
+pub mod joinrels;
+pub mod paths;
+pub mod statistics;
+pub mod unique_keys;

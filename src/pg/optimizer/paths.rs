@@ -1,6 +1,9 @@
 //! Which paths a relation keeps.
 
-use crate::pg::{Class, Expr, List, Path, PathKey, Rel, Wrap, make_list};
+use crate::pg::nodes::parse::Expr;
+use crate::pg::nodes::path::Path;
+use crate::pg::nodes::planner::{Class, PathKey, Rel};
+use crate::pg::nodes::wrapper::{List, Wrap, make_list};
 use pgrx::pg_sys::{self, NodeTag};
 use std::ptr::null_mut;
 

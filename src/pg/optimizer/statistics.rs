@@ -1,9 +1,13 @@
 //! What ANALYZE has recorded about a column or an expression.
 
-use crate::pg::{
-    Bound, Clause, Equality, Expr, Key, Rel, Root, View, get_opcode, get_oprrest, getBaseType,
-    has_stack_room, only, unguarded,
-};
+use crate::pg::access::heap::Key;
+use crate::pg::access::index::{Bound, Equality};
+use crate::pg::catalog::lookups::{get_opcode, get_oprrest, getBaseType};
+use crate::pg::nodes::parse::{Expr, View};
+use crate::pg::nodes::planner::{Clause, Rel, Root};
+use crate::pg::nodes::wrapper::only;
+use crate::pg::utils::hooks::unguarded;
+use crate::pg::utils::host::has_stack_room;
 use pgrx::pg_sys::{
     self, Datum, F_EQSEL, F_NEQSEL, F_SCALARGESEL, F_SCALARGTSEL, F_SCALARLESEL, F_SCALARLTSEL,
     FormData_pg_statistic, InvalidOid, Oid,

@@ -1,6 +1,9 @@
 //! What is known to identify a relation's rows.
 
-use crate::pg::{Clause, Index, Query, Rel, Relids, Root, SortKey, only};
+use crate::pg::nodes::parse::{Query, SortKey};
+use crate::pg::nodes::planner::{Clause, Index, Rel, Root};
+use crate::pg::nodes::relids::Relids;
+use crate::pg::nodes::wrapper::only;
 use pgrx::pg_sys::RTEKind;
 
 impl Rel {

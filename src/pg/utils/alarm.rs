@@ -1,6 +1,6 @@
 //! Timeouts of qjoin's own, through `utils/timeout.h`.
 
-use crate::pg::Finally;
+use crate::pg::utils::scoped::Finally;
 use crate::pg::version::IS_BEFORE_17;
 use pgrx::pg_sys::TimestampTz;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;

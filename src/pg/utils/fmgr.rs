@@ -3,10 +3,12 @@
 //! `#[pg_extern]` cannot do this here: it takes every server's text for UTF-8, strips the errors
 //! that pass through it, and exports other symbols than the released scripts name.
 
-use crate::pg::{
-    Argument, Value, check_for_interrupts, for_each_arity, from_utf8, guarded, in_memory,
-    new_context, raise,
-};
+use crate::pg::utils::hooks::for_each_arity;
+use crate::pg::utils::host::check_for_interrupts;
+use crate::pg::utils::scoped::{in_memory, new_context};
+use crate::pg::utils::text::from_utf8;
+use crate::pg::utils::unwind::{guarded, raise};
+use crate::pg::utils::value::{Argument, Value};
 use pgrx::PgSqlErrorCode::*;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, HeapTuple, NullableDatum, TupleDesc};
 use qjoin_core::{Error, Result};

@@ -1,6 +1,9 @@
 //! Settings: reading and changing the server's, and defining qjoin's own.
 
-use crate::pg::{Wrap, c_string, guarded, work_mem_bytes};
+use crate::pg::nodes::wrapper::Wrap;
+use crate::pg::utils::host::work_mem_bytes;
+use crate::pg::utils::text::c_string;
+use crate::pg::utils::unwind::guarded;
 use pgrx::guc::GucContext::{self, Sighup, Userset};
 use pgrx::guc::{GucFlags, GucRegistry, GucSetting};
 use pgrx::pg_sys;

@@ -22,14 +22,14 @@ macro_rules! unguarded {
     ($hook:ident or $name:ident($($argument:expr),*)) => {
         match $hook {
             Some(hook) => hook($($argument),*),
-            None => $crate::pg::unguarded!($name($($argument),*)),
+            None => $crate::pg::utils::hooks::unguarded!($name($($argument),*)),
         }
     };
     ($name:ident($($argument:expr),*)) => {{
         unsafe extern "C-unwind" { fn $name(); }
-        let binding: unsafe fn($($crate::pg::unguarded!(@inferred $argument)),*) -> _ =
+        let binding: unsafe fn($($crate::pg::utils::hooks::unguarded!(@inferred $argument)),*) -> _ =
             pgrx::pg_sys::$name;
-        $crate::pg::Binding::typed(binding, $name)($($argument),*)
+        $crate::pg::utils::hooks::Binding::typed(binding, $name)($($argument),*)
     }};
 }
 

@@ -1,6 +1,7 @@
 //! The backend as the solvers' host: interrupts, stack depth and signals.
 
-use crate::pg::{Finally, unguarded};
+use crate::pg::utils::hooks::unguarded;
+use crate::pg::utils::scoped::Finally;
 use pgrx::pg_sys;
 use std::mem::MaybeUninit;
 use std::sync::{Mutex, MutexGuard, PoisonError};

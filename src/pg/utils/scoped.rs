@@ -1,6 +1,6 @@
 //! Temporary changes to variables and to the memory context, which an error cannot leave behind.
 
-use crate::pg::on_error;
+use crate::pg::utils::unwind::on_error;
 use pgrx::pg_sys::{self, CurrentMemoryContext, MemoryContext};
 use std::cell::RefCell;
 use std::thread::LocalKey;

@@ -1,7 +1,9 @@
 //! qjoin's counters and its table of statements: shared if the postmaster loads qjoin, and otherwise the
 //! backend's own. All zeros is the empty state.
 
-use crate::pg::{Finally, hooks, is_preloading};
+use crate::pg::utils::hooks::hooks;
+use crate::pg::utils::host::is_preloading;
+use crate::pg::utils::scoped::Finally;
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, LWLock, LWLockMode};
 use qjoin_core::table::{Fill, Reader, Slot, Table};

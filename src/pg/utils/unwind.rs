@@ -3,7 +3,9 @@
 //! pgrx converts between the two, but keeps only part of an error, and reads its text as UTF-8. So
 //! [`guarded`] copies each error as it is raised, and raises that copy once Rust has unwound.
 
-use crate::pg::{TooDeep, c_string, unguarded};
+use crate::pg::utils::hooks::unguarded;
+use crate::pg::utils::host::TooDeep;
+use crate::pg::utils::text::c_string;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::panic::{CaughtError, ErrorReportWithLevel};
 use pgrx::pg_sys::{self, ErrorContextCallback, ErrorData, MemoryContext};

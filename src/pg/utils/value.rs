@@ -1,6 +1,6 @@
 //! The arguments and results of SQL functions, with text converted from and to the server's encoding.
 
-use crate::pg::{c_string, from_utf8, to_utf8};
+use crate::pg::utils::text::{c_string, from_utf8, to_utf8};
 use pgrx::pg_sys::{self, Datum};
 use pgrx::{FromDatum, IntoDatum};
 use std::ffi::CStr;
@@ -102,7 +102,7 @@ impl<T: Into<Value>> From<Option<T>> for Value {
 }
 
 macro_rules! row {
-    ($($value:expr),+ $(,)?) => { vec![$($crate::pg::Value::from($value)),+] };
+    ($($value:expr),+ $(,)?) => { vec![$($crate::pg::utils::value::Value::from($value)),+] };
 }
 
 pub(crate) use row;

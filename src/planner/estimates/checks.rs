@@ -1,9 +1,11 @@
 //! Decides which estimates are worth a look at the data, and keeps the reading within its limits.
 
-use super::filters::{Count, Question, can_be_counted};
-use super::probes::{self, Probe};
-use super::{Correction, guesses, is_far_off};
-use crate::pg::{Clause, Rel, Source, can_read_rows};
+use crate::pg::access::source::{Source, can_read_rows};
+use crate::pg::nodes::planner::{Clause, Rel};
+use crate::planner::estimates::correction::{Correction, is_far_off};
+use crate::planner::estimates::filters::{Count, Question, can_be_counted};
+use crate::planner::estimates::probes::Probe;
+use crate::planner::estimates::{guesses, probes};
 use crate::stats::Event;
 use crate::{settings, stats};
 use rustc_hash::FxHashMap;

@@ -1,6 +1,7 @@
 //! An estimate that qjoin has changed.
 
-use crate::pg::{EntryId, Rel};
+use crate::pg::nodes::parse::EntryId;
+use crate::pg::nodes::planner::Rel;
 use qjoin_core::sample::TOLERATED_ERROR;
 
 #[derive(Clone, PartialEq)]

@@ -3,12 +3,15 @@
 //! PostgreSQL never estimates less than one row. A plan that reads an empty relation first ends at
 //! once, and one that reads it last may run for seconds.
 
-use super::filters::{Question, can_be_counted};
-use super::{Correction, PageBudget, pages_worth};
-use crate::pg::{
-    Backend, RTEKind, Rel, Relids, Root, Source, SpecialJoin, can_read_rows, check_stack_depth,
-};
+use crate::pg::access::source::{Source, can_read_rows};
+use crate::pg::nodes::planner::{Rel, Root, SpecialJoin};
+use crate::pg::nodes::relids::Relids;
+use crate::pg::utils::host::{Backend, check_stack_depth};
+use crate::planner::estimates::checks::{PageBudget, pages_worth};
+use crate::planner::estimates::correction::Correction;
+use crate::planner::estimates::filters::{Question, can_be_counted};
 use crate::settings;
+use pgrx::pg_sys::RTEKind;
 use qjoin_core::{JoinKind, Model};
 
 /// A table that is estimated at more rows is taken to have some.

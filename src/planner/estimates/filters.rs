@@ -1,6 +1,11 @@
 //! Counts the rows that pass a table's filters, through an index or on a sample of pages.
 
-use crate::pg::{Bound, Clause, Expr, Key, Reader, Source, Tally, columns_if_harmless};
+use crate::pg::access::harmless::columns_if_harmless;
+use crate::pg::access::heap::{Key, Reader, Tally};
+use crate::pg::access::index::Bound;
+use crate::pg::access::source::Source;
+use crate::pg::nodes::parse::Expr;
+use crate::pg::nodes::planner::Clause;
 use qjoin_core::sample::{PageSample, Range};
 
 pub struct Count {

@@ -1,6 +1,7 @@
 //! Which tables' row estimates rest on a guess.
 
-use crate::pg::{Clause, Rel, Statistics};
+use crate::pg::nodes::planner::{Clause, Rel};
+use crate::pg::optimizer::statistics::Statistics;
 
 /// A table that has grown by this share may hold many values that its statistics lack.
 const STALE_GROWTH: f64 = 0.02;

@@ -1,10 +1,8 @@
 //! Checks doubtful estimates against the data.
 
-mod checks;
-mod correction;
+pub mod checks;
+pub mod correction;
 pub mod empty_tables;
-mod filters;
-mod guesses;
-mod probes;
-
-pub use {checks::*, correction::*};
+pub mod filters;
+pub mod guesses;
+pub mod probes;

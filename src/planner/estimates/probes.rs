@@ -3,11 +3,14 @@
 //! PostgreSQL gives every key the average number of matches. See Leis et al., *Cardinality
 //! Estimation Done Right*, 2017.
 
-use super::{Correction, is_far_off};
-use crate::pg::{
-    Class, Clause, Distinct, Equality, Expr, Found, Key, Reader, Rel, Source, SpecialJoin,
-    Statistics,
-};
+use crate::pg::access::heap::{Key, Reader};
+use crate::pg::access::index::{Equality, Found};
+use crate::pg::access::source::Source;
+use crate::pg::nodes::parse::Expr;
+use crate::pg::nodes::planner::{Class, Clause, Rel, SpecialJoin};
+use crate::pg::optimizer::corrections::Distinct;
+use crate::pg::optimizer::statistics::Statistics;
+use crate::planner::estimates::correction::{Correction, is_far_off};
 use qjoin_core::JoinKind;
 use qjoin_core::sample::Range;
 

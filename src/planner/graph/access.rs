@@ -1,7 +1,10 @@
 //! A member's scans and index lookups, from the paths that PostgreSQL has already costed.
 
-use super::{Extractor, Owner};
-use crate::pg::{Clause, ParamInfo, Path, Rel, Relids, enable_memoize};
+use crate::pg::nodes::path::Path;
+use crate::pg::nodes::planner::{Clause, ParamInfo, Rel};
+use crate::pg::nodes::relids::Relids;
+use crate::pg::utils::host::enable_memoize;
+use crate::planner::graph::{Extractor, Owner};
 use qjoin_core::graph::{Access, Lookup, ParallelScan, Scan};
 use qjoin_core::model::LIKELY_EMPTY;
 

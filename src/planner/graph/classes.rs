@@ -1,7 +1,11 @@
 //! Equivalence classes: the equalities of inner joins.
 
-use super::{Extractor, positive};
-use crate::pg::{self, Clause, Relids, check_for_interrupts};
+use crate::pg::nodes::parse::Expr;
+use crate::pg::nodes::planner;
+use crate::pg::nodes::planner::Clause;
+use crate::pg::nodes::relids::Relids;
+use crate::pg::utils::host::check_for_interrupts;
+use crate::planner::graph::{Extractor, positive};
 use qjoin_core::graph::{Class, ClassMember, Column, Join};
 use rustc_hash::FxHashMap;
 
@@ -9,7 +13,7 @@ use rustc_hash::FxHashMap;
 const EXACT_PAIRS_PER_MEMBER: usize = 4;
 
 /// For each class and pair of members, the selectivity that a foreign key gives it.
-type ForeignKeys = FxHashMap<(pg::Class, usize, usize), f64>;
+type ForeignKeys = FxHashMap<(planner::Class, usize, usize), f64>;
 
 impl Extractor<'_> {
     pub(super) fn add_classes(&mut self) {
@@ -23,7 +27,7 @@ impl Extractor<'_> {
     }
 
     /// For each member, the first expression of the class that reads nothing else.
-    fn expressions(&self, class: pg::Class) -> Vec<(usize, pg::Expr)> {
+    fn expressions(&self, class: planner::Class) -> Vec<(usize, Expr)> {
         let mut found = Vec::new();
         for candidate in class.members().filter(|candidate| !candidate.is_child()) {
             if let Some(member) = self.sole_member(candidate.relids())
@@ -35,7 +39,7 @@ impl Extractor<'_> {
         found
     }
 
-    fn add_class(&mut self, class: pg::Class, foreign_keys: &ForeignKeys) {
+    fn add_class(&mut self, class: planner::Class, foreign_keys: &ForeignKeys) {
         let mut found = self.expressions(class);
         if found.len() < 2 {
             return;
@@ -77,7 +81,7 @@ impl Extractor<'_> {
     /// The pairs whose selectivity does not follow from their counts of distinct values.
     fn listed_pairs(
         &self,
-        class: pg::Class,
+        class: planner::Class,
         members: &[ClassMember],
         has_common_values: &[bool],
         foreign_keys: &ForeignKeys,
@@ -122,7 +126,7 @@ impl Extractor<'_> {
         (self.rels[right].implied_equalities(sides[0]), sides)
     }
 
-    fn pair_selectivity(&self, class: pg::Class, left: usize, right: usize) -> f64 {
+    fn pair_selectivity(&self, class: planner::Class, left: usize, right: usize) -> f64 {
         let (clauses, sides) = self.equalities(left, right);
         let own: Vec<_> = clauses.filter(|clause| clause.derived_from() == Some(class)).collect();
         positive(self.root.selectivity(&own, sides))

@@ -1,8 +1,9 @@
 //! The join conditions that are not simple members of an equivalence class: ON clauses of outer
 //! joins, inequalities, and anything over three or more relations.
 
-use super::{Extractor, Holders, positive};
-use crate::pg::{Class, Clause, check_for_interrupts};
+use crate::pg::nodes::planner::{Class, Clause};
+use crate::pg::utils::host::check_for_interrupts;
+use crate::planner::graph::{Extractor, Holders, positive};
 use qjoin_core::graph::{Filter, Join, Operand};
 use rustc_hash::FxHashSet;
 use std::collections::BTreeMap;

@@ -1,7 +1,9 @@
 //! The statistics of a column that is one side of an equality.
 
-use super::Extractor;
-use crate::pg::{Class, Expr, Rel, Statistics};
+use crate::pg::nodes::parse::Expr;
+use crate::pg::nodes::planner::{Class, Rel};
+use crate::pg::optimizer::statistics::Statistics;
+use crate::planner::graph::Extractor;
 use qjoin_core::graph::Column;
 
 impl Extractor<'_> {

@@ -1,16 +1,17 @@
 //! From the planner's state to a query graph. Relations are left unnamed.
 
-mod access;
-mod classes;
-mod clauses;
-mod columns;
+pub mod access;
+pub mod classes;
+pub mod clauses;
+pub mod columns;
 pub mod disclosure;
-mod parameterized;
-mod special;
+pub mod parameterized;
+pub mod special;
 
-pub use parameterized::entered_from_outside;
-
-use crate::pg::{Rel, Relids, Root, SpecialJoin, check_for_interrupts, guc};
+use crate::pg::nodes::planner::{Rel, Root, SpecialJoin};
+use crate::pg::nodes::relids::Relids;
+use crate::pg::utils::guc;
+use crate::pg::utils::host::check_for_interrupts;
 use qjoin_core::graph::{CostSettings, Graph, Relation};
 use rustc_hash::FxHashMap;
 

@@ -3,8 +3,9 @@
 //! PostgreSQL makes such a parameterised path (see `param_source_rels` in `joinpath.c`) only for an
 //! order that lets it enter by index, which need not be the best order for reading the whole.
 
-use super::Extractor;
-use crate::pg::{Rel, Relids};
+use crate::pg::nodes::planner::Rel;
+use crate::pg::nodes::relids::Relids;
+use crate::planner::graph::Extractor;
 use qjoin_core::Graph;
 
 /// The most sets of outer relations that get a search of their own.

@@ -1,13 +1,15 @@
 //! Outer, semi and anti joins, as ordering rules on the member that is their right-hand side.
 
-use super::clauses::Placed;
-use super::{Extractor, Holders, positive};
-use crate::pg::{self, Clause, check_for_interrupts};
+use crate::pg::nodes::planner;
+use crate::pg::nodes::planner::Clause;
+use crate::pg::utils::host::check_for_interrupts;
+use crate::planner::graph::clauses::Placed;
+use crate::planner::graph::{Extractor, Holders, positive};
 use qjoin_core::graph::{Deduplicated, JoinKind, SpecialJoin};
 
 impl Extractor<'_> {
     /// The members on its left, and the one on its right. `None` unless this search makes the join.
-    fn sides(&self, join: pg::SpecialJoin) -> Option<(Vec<usize>, usize)> {
+    fn sides(&self, join: planner::SpecialJoin) -> Option<(Vec<usize>, usize)> {
         let [right] = self.base_members(join.right()).members[..] else { return None };
         let Holders { members: left, is_complete } = self.base_members(join.left());
         (is_complete && !left.is_empty() && !left.contains(&right)).then_some((left, right))

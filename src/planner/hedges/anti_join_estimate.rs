@@ -7,9 +7,14 @@
 //! PostgreSQL counts only the NULLs that `name` has in its table, and so often expects one row. This
 //! adds the rows that find no match.
 
-use super::{Hedge, Unjoined};
-use crate::pg::{Clause, Expr, Rel, Relids, Root, SpecialJoin, Statistics, check_stack_depth};
-use crate::planner::{Correction, is_far_off};
+use crate::pg::nodes::parse::Expr;
+use crate::pg::nodes::planner::{Clause, Rel, Root, SpecialJoin};
+use crate::pg::nodes::relids::Relids;
+use crate::pg::optimizer::statistics::Statistics;
+use crate::pg::utils::host::check_stack_depth;
+use crate::planner::estimates::correction::{Correction, is_far_off};
+use crate::planner::hedges::Hedge;
+use crate::planner::hedges::stages::Unjoined;
 use qjoin_core::JoinKind;
 
 /// The least share of rows without a match: whoever writes a LEFT JOIN expects some.

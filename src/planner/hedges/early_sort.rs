@@ -9,9 +9,15 @@
 //! Without an index on `name`, PostgreSQL joins all rows and sorts last. This offers it a sorted path for
 //! `orders`, and leaves the choice to its costing.
 
-use super::{BuiltJoin, Hedge, ModelRules, Planned, Unjoined, rows_wanted, top_n};
-use crate::pg::{Method, NodeTag, Path, Plan, Rel};
-use crate::planner::Correction;
+use crate::pg::nodes::path::Path;
+use crate::pg::nodes::plan::{Method, Plan};
+use crate::pg::nodes::planner::Rel;
+use crate::planner::estimates::correction::Correction;
+use crate::planner::hedges::Hedge;
+use crate::planner::hedges::stages::{
+    BuiltJoin, ModelRules, Planned, Unjoined, rows_wanted, top_n,
+};
+use pgrx::pg_sys::NodeTag;
 use qjoin_core::Scan;
 
 /// If the LIMIT is never reached, an early sort may cost this many times as much as sorting last.

@@ -10,10 +10,14 @@
 //! runs. But the executor skips the rest of a join once an input has turned out empty. The model prefers
 //! orders that find that out soon, and this chooses each join's sides and method to match.
 
-use super::no_rescan::{forbids_rescan, rebuilds_too_often};
-use super::{Built, BuiltJoin, Forecast, Hedge, ModelRules, Planned, directions};
-use crate::pg::{Method, Path, Rel};
-use crate::planner::Correction;
+use crate::pg::nodes::path::Path;
+use crate::pg::nodes::plan::Method;
+use crate::pg::nodes::planner::Rel;
+use crate::planner::estimates::correction::Correction;
+use crate::planner::hedges::Hedge;
+use crate::planner::hedges::forecast::Forecast;
+use crate::planner::hedges::no_rescan::{forbids_rescan, rebuilds_too_often};
+use crate::planner::hedges::stages::{Built, BuiltJoin, ModelRules, Planned, directions};
 use qjoin_core::PENALTY;
 
 /// A join is built again only for this much expected gain, and this share of its cost.

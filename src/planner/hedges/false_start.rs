@@ -12,9 +12,12 @@
 //! Rows that a sample has found in one part of their table may lie at the far end too. So they earn no
 //! larger discount than PostgreSQL's own estimate would have.
 
-use super::{BuiltJoin, Forecast, Hedge, ModelRules, top_n};
-use crate::pg::{Path, Rel};
-use crate::planner::Correction;
+use crate::pg::nodes::path::Path;
+use crate::pg::nodes::planner::Rel;
+use crate::planner::estimates::correction::Correction;
+use crate::planner::hedges::Hedge;
+use crate::planner::hedges::forecast::Forecast;
+use crate::planner::hedges::stages::{BuiltJoin, ModelRules, top_n};
 
 /// The chance that a join which is estimated at one row has none.
 const CHANCE_OF_NO_ROW: f64 = 0.4;

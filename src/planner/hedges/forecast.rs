@@ -1,7 +1,9 @@
 //! What a path is expected to cost, given that the executor stops at an input without rows.
 
-use super::Built;
-use crate::pg::{Path, Rel, check_stack_depth};
+use crate::pg::nodes::path::Path;
+use crate::pg::nodes::planner::Rel;
+use crate::pg::utils::host::check_stack_depth;
+use crate::planner::hedges::stages::Built;
 use qjoin_core::Scan;
 use qjoin_core::model::Emptiness;
 use rustc_hash::FxHashMap;

@@ -4,22 +4,23 @@
 //! them all through [`Hedges`], and names none. A hedge may change a row estimate before joins are
 //! costed from it, or choose among paths. It never changes a path's cost.
 
-mod anti_join_estimate;
-mod early_sort;
-mod empty_first;
-mod false_start;
-mod forecast;
-mod no_rescan;
-mod restrain_jit;
-mod set;
-mod spare_workers;
-mod stages;
-mod subquery_distinct;
+pub mod anti_join_estimate;
+pub mod early_sort;
+pub mod empty_first;
+pub mod false_start;
+pub mod forecast;
+pub mod no_rescan;
+pub mod restrain_jit;
+pub mod set;
+pub mod spare_workers;
+pub mod stages;
+pub mod subquery_distinct;
 
-pub use {forecast::*, set::*, stages::*};
-
-use super::{Correction, Freedom};
-use crate::pg::{DistinctRule, Rel};
+use crate::pg::nodes::planner::Rel;
+use crate::pg::optimizer::distinct::DistinctRule;
+use crate::planner::estimates::correction::Correction;
+use crate::planner::freedom::Freedom;
+use stages::{BuiltJoin, ModelRules, Planned, Unjoined};
 
 /// By their names for `qjoin.disabled_hedges` and EXPLAIN. At each stage, they act in this order.
 /// Each has the least freedom that a search needs for it. A written order does not say where to sort, so

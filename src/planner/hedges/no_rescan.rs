@@ -11,9 +11,12 @@
 //! Nor may a nested loop repeat work that PostgreSQL takes to be free: filling a hash table for each of many
 //! rows, or scanning a table that the statement itself fills.
 
-use super::{Built, BuiltJoin, Hedge, ModelRules, directions, rows_wanted};
-use crate::pg::{Method, Path, Rel};
-use crate::planner::Correction;
+use crate::pg::nodes::path::Path;
+use crate::pg::nodes::plan::Method;
+use crate::pg::nodes::planner::Rel;
+use crate::planner::estimates::correction::Correction;
+use crate::planner::hedges::Hedge;
+use crate::planner::hedges::stages::{Built, BuiltJoin, ModelRules, directions, rows_wanted};
 use qjoin_core::model::is_risky_rescan;
 
 pub struct NoRescan;

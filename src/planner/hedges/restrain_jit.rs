@@ -8,7 +8,8 @@
 //! PostgreSQL compiles a plan by its estimated cost alone. That takes up to a second, even if the first
 //! input then has no rows.
 
-use super::{Hedge, Planned};
+use crate::planner::hedges::Hedge;
+use crate::planner::hedges::stages::Planned;
 
 /// The share of a plan's cost that counts, if its join is more likely empty than not.
 const IF_LIKELY_EMPTY: f64 = 0.01;

@@ -1,9 +1,12 @@
 //! Calls the hedges that one search may use, and notes those that have acted.
 
-use super::{HEDGES, Hedge, ModelRules, Offers, Unjoined};
-use crate::pg::guc::Syntax;
-use crate::pg::{Rel, with_distinct};
-use crate::planner::{Correction, Freedom};
+use crate::pg::nodes::planner::Rel;
+use crate::pg::optimizer::distinct::with_distinct;
+use crate::pg::utils::guc::Syntax;
+use crate::planner::estimates::correction::Correction;
+use crate::planner::freedom::Freedom;
+use crate::planner::hedges::stages::{ModelRules, Offers, Unjoined};
+use crate::planner::hedges::{HEDGES, Hedge};
 use crate::settings;
 use std::cell::Cell;
 

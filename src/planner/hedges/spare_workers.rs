@@ -12,9 +12,11 @@
 //! A right correction often leads from index lookups to a parallel scan of about their cost. But lookups in
 //! memory are quicker than their cost says, workers take longer to start, and no rescue can follow.
 
-use super::{BuiltJoin, Hedge, ModelRules, Unjoined};
-use crate::pg::{Rel, guc};
-use crate::planner::Correction;
+use crate::pg::nodes::planner::Rel;
+use crate::pg::utils::guc;
+use crate::planner::estimates::correction::Correction;
+use crate::planner::hedges::Hedge;
+use crate::planner::hedges::stages::{BuiltJoin, ModelRules, Unjoined};
 
 /// The chances in `Emptiness` are cautious on purpose. A join that is graded as likely to be empty is so
 /// about this many times as often.

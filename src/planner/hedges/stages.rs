@@ -1,8 +1,11 @@
 //! What a hedge is given at each stage of planning.
 
-use super::Forecast;
-use crate::pg::{Path, Plan, Rel, Root, Statement, guc};
-use crate::planner::Correction;
+use crate::pg::nodes::path::Path;
+use crate::pg::nodes::plan::{Plan, Statement};
+use crate::pg::nodes::planner::{Rel, Root};
+use crate::pg::utils::guc;
+use crate::planner::estimates::correction::Correction;
+use crate::planner::hedges::forecast::Forecast;
 use qjoin_core::Part;
 use std::cell::RefCell;
 

@@ -11,8 +11,10 @@
 //! A partitioned table gets the counts of its one partition that is read, if it has none itself. Autovacuum
 //! never analyses it, and PostgreSQL then guesses that each key matches one in 200 of its rows.
 
-use super::Hedge;
-use crate::pg::{DistinctRule, RTEKind, Rel, StatisticsLookup};
+use crate::pg::nodes::planner::Rel;
+use crate::pg::optimizer::distinct::{DistinctRule, StatisticsLookup};
+use crate::planner::hedges::Hedge;
+use pgrx::pg_sys::RTEKind;
 
 pub struct SubqueryDistinct;
 

@@ -1,6 +1,7 @@
 //! The names of a query level's relations, before there is a plan to take them from.
 
-use crate::pg::{Root, clip_identifier};
+use crate::pg::nodes::planner::Root;
+use crate::pg::utils::text::clip_identifier;
 use rustc_hash::FxHashMap;
 
 /// Each base relation's name by range table index. As in EXPLAIN, a second `t` becomes `t_1`.

@@ -5,8 +5,11 @@
 //! be restored, and a fallback still has the original pieces to give back. Where another
 //! extension's hook would see the stand-in, the piece is joined for real and taken apart later.
 
-use crate::pg::{Expr, JoinType, Rel, Root, View, check_stack_depth, collapse_limits};
+use crate::pg::nodes::parse::{Expr, View};
+use crate::pg::nodes::planner::{Rel, Root};
+use crate::pg::utils::host::{check_stack_depth, collapse_limits};
 use crate::settings;
+use pgrx::pg_sys::JoinType;
 
 /// Whether `inputs` is a piece that only a collapse limit has cut off.
 pub fn can_postpone(root: Root, inputs: &[Rel]) -> bool {

@@ -3,5 +3,3 @@
 pub mod aliases;
 pub mod flatten;
 pub mod right_sides;
-
-pub use flatten::Piece;

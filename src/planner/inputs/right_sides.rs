@@ -1,6 +1,7 @@
 //! The right-hand sides of outer, semi and anti joins that consist of several relations.
 
-use crate::pg::{Rel, Relids, Root};
+use crate::pg::nodes::planner::{Rel, Root};
+use crate::pg::nodes::relids::Relids;
 
 pub fn innermost_first(root: Root) -> Vec<Relids> {
     let mut sides: Vec<_> = root.special_joins().map(|join| join.right()).collect();

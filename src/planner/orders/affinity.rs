@@ -1,7 +1,9 @@
 //! Orders that keep together what PostgreSQL can join better together: tables of one foreign
 //! server, and tables that are partitioned alike. The model sees neither gain.
 
-use crate::pg::{Backend, InvalidOid, Oid, Partitioning, Rel};
+use crate::pg::nodes::planner::{Partitioning, Rel};
+use crate::pg::utils::host::Backend;
+use pgrx::pg_sys::{InvalidOid, Oid};
 use qjoin_core::search::nearest_legal;
 use qjoin_core::{Model, Order};
 

@@ -1,8 +1,10 @@
 //! Chooses the few orders that PostgreSQL's costing gets to judge.
 
-use super::{affinity, first_rows};
-use crate::pg::{Backend, Rel, Root};
-use crate::planner::{Dag, graph};
+use crate::pg::nodes::planner::{Rel, Root};
+use crate::pg::utils::host::Backend;
+use crate::planner::graph::parameterized::entered_from_outside;
+use crate::planner::orders::{affinity, first_rows};
+use crate::planner::paths::dag::Dag;
 use qjoin_core::{Candidate, Model, Options, Order, Solution, TreeShape};
 
 /// An order with more than this times the best energy is no alternative, whatever the model's error.
@@ -132,7 +134,7 @@ fn orders_for_one_outer_row(rels: &[Rel], whole: &Model, options: &Options) -> V
         let solution = qjoin_core::solve(&model, options, &Backend).ok()?;
         Some(solution.best().order.clone())
     };
-    graph::entered_from_outside(rels, whole.graph()).into_iter().filter_map(solve).collect()
+    entered_from_outside(rels, whole.graph()).into_iter().filter_map(solve).collect()
 }
 
 /// A join keeps the row estimate of the first order that builds it. Left-deep orders go first, so

@@ -1,8 +1,13 @@
 //! Every join that PostgreSQL's exhaustive search would try, for a small and costly search whose
 //! model is known to leave plans out.
 
-use crate::pg::{InvalidOid, Rel, Relids, Root};
-use crate::planner::{Dag, Guide, Hedges, Joined, Member, build};
+use crate::pg::nodes::planner::{Rel, Root};
+use crate::pg::nodes::relids::Relids;
+use crate::planner::hedges::set::Hedges;
+use crate::planner::paths::build::{Guide, build};
+use crate::planner::paths::dag::Dag;
+use crate::planner::paths::joined::{Joined, Member};
+use pgrx::pg_sys::InvalidOid;
 use qjoin_core::set::{Members, Subset};
 use qjoin_core::{JoinKind, Options, Order};
 use rustc_hash::FxHashSet;

@@ -1,6 +1,7 @@
 //! A second search, for queries that read only the first rows of the join or want them sorted.
 
-use crate::pg::{Backend, Root};
+use crate::pg::nodes::planner::Root;
+use crate::pg::utils::host::Backend;
 use qjoin_core::model::{FirstRows, Model, Sorted};
 use qjoin_core::{Candidate, Options, Order, Solver, TreeShape, search};
 

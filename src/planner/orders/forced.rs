@@ -2,8 +2,12 @@
 //! goes on.
 
 use crate::order_syntax::{Name, WrittenMethod, WrittenOrder};
-use crate::pg::{Rel, clip_identifier, quote_identifier};
-use crate::planner::{Guide, Hedges, Joined, Member, aliases, build_order};
+use crate::pg::nodes::planner::Rel;
+use crate::pg::utils::text::{clip_identifier, quote_identifier};
+use crate::planner::hedges::set::Hedges;
+use crate::planner::inputs::aliases;
+use crate::planner::paths::build::{Guide, build_order};
+use crate::planner::paths::joined::{Joined, Member};
 use crate::{order_syntax, settings};
 use qjoin_core::{Order, set};
 use rustc_hash::{FxHashMap, FxHashSet};

@@ -3,8 +3,12 @@
 //! Each of those joins has one row, so no other order can save more than a few index probes. Making the
 //! model would take longer than that.
 
-use crate::pg::{Rel, Relids, Root, only, without_merging};
-use crate::planner::{Choice, Dag, Joined, Member};
+use crate::pg::nodes::planner::{Rel, Root};
+use crate::pg::nodes::relids::Relids;
+use crate::pg::nodes::wrapper::only;
+use crate::pg::optimizer::join_methods::without_merging;
+use crate::planner::paths::dag::Dag;
+use crate::planner::paths::joined::{Choice, Joined, Member};
 use qjoin_core::Order;
 
 /// A cheaper plan reads a few pages.

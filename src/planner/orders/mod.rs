@@ -1,12 +1,10 @@
 //! Chooses the orders that PostgreSQL gets to build.
 
-mod affinity;
+pub mod affinity;
 pub mod candidates;
-mod every_join;
-mod first_rows;
+pub mod every_join;
+pub mod first_rows;
 pub mod forced;
-mod lookup;
-mod pinned;
-mod variation;
-
-pub use {candidates::*, every_join::*, forced::*, lookup::*, pinned::*, variation::*};
+pub mod lookup;
+pub mod pinned;
+pub mod variation;

@@ -1,8 +1,9 @@
 //! Applies a statement's pin to its searches.
 
-use super::{Names, follow};
-use crate::pins::Pin;
-use crate::planner::{Hedges, Joined, Member};
+use crate::pins::cache::Pin;
+use crate::planner::hedges::set::Hedges;
+use crate::planner::orders::forced::{Names, follow};
+use crate::planner::paths::joined::{Joined, Member};
 
 /// A pin, while its statement is planned.
 pub struct Pinning {

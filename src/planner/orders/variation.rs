@@ -1,9 +1,9 @@
 //! The other ways in which `qjoin.tune` has a statement planned.
 
-use super::Names;
 use crate::order_syntax::Name;
-use crate::pg::Backend;
-use crate::planner::Member;
+use crate::pg::utils::host::Backend;
+use crate::planner::orders::forced::Names;
+use crate::planner::paths::joined::Member;
 use qjoin_core::{Model, Options, Order, Solution, Solver, search};
 
 /// The sorted names of a search's relations, by which it is known from one planning to the next.

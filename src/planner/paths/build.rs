@@ -2,9 +2,19 @@
 //!
 //! `add_path` judges between the ways to make a join, so each is finished before another is built over it.
 
-use super::{Choice, Dag, Joined, Member, sides};
-use crate::pg::{Method, Path, Rel, Root, check_for_interrupts, guc, without_merging};
-use crate::planner::{Built, BuiltJoin, Forecast, Hedge, Hedges, ModelRules, rows_wanted};
+use crate::pg::nodes::path::Path;
+use crate::pg::nodes::plan::Method;
+use crate::pg::nodes::planner::{Rel, Root};
+use crate::pg::optimizer::join_methods::without_merging;
+use crate::pg::utils::guc;
+use crate::pg::utils::host::check_for_interrupts;
+use crate::planner::hedges::Hedge;
+use crate::planner::hedges::forecast::Forecast;
+use crate::planner::hedges::set::Hedges;
+use crate::planner::hedges::stages::{Built, BuiltJoin, ModelRules, rows_wanted};
+use crate::planner::paths::dag::Dag;
+use crate::planner::paths::joined::{Choice, Joined, Member};
+use crate::planner::paths::sides;
 use qjoin_core::model::{Input, Model, Part};
 use qjoin_core::set::{self, Members};
 use qjoin_core::{Order, search};

@@ -1,6 +1,6 @@
 //! Several orders as one graph of joins, in which those that they share stand once.
 
-use crate::pg::check_stack_depth;
+use crate::pg::utils::host::check_stack_depth;
 use qjoin_core::{Order, set};
 use rustc_hash::FxHashMap;
 

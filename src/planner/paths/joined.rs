@@ -1,7 +1,8 @@
 //! The inputs and the result of a search, with what it takes to find them in the finished plan.
 
-use super::Dag;
-use crate::pg::{Rel, check_stack_depth};
+use crate::pg::nodes::planner::Rel;
+use crate::pg::utils::host::check_stack_depth;
+use crate::planner::paths::dag::Dag;
 use qjoin_core::{Model, Order, Part, Solution, search};
 use std::rc::Rc;
 

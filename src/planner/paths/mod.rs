@@ -1,8 +1,6 @@
 //! Turns orders into PostgreSQL's paths.
 
-mod build;
-mod dag;
-mod joined;
-mod sides;
-
-pub use {build::*, dag::*, joined::*};
+pub mod build;
+pub mod dag;
+pub mod joined;
+pub mod sides;

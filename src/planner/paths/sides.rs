@@ -1,7 +1,8 @@
 //! Which of a join's inputs PostgreSQL gets first. It tries that one as the outer side first, and
 //! what it finds then decides what it keeps later.
 
-use crate::pg::{Path, Rel, SpecialJoin};
+use crate::pg::nodes::path::Path;
+use crate::pg::nodes::planner::{Rel, SpecialJoin};
 
 pub fn in_order([left, right]: [Rel; 2]) -> [Rel; 2] {
     let is_swapped = match entered_rows([left, right]) {

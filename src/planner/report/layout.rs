@@ -1,8 +1,11 @@
 //! Reads a search's joins from a finished plan, whoever ordered them, in the form that a pin takes.
 
 use crate::order_syntax::{Name, keyword};
-use crate::pg::{Method, NodeTag, Plan, Statement, check_stack_depth, quote_identifier};
-use crate::planner::Signature;
+use crate::pg::nodes::plan::{Method, Plan, Statement};
+use crate::pg::utils::host::check_stack_depth;
+use crate::pg::utils::text::quote_identifier;
+use crate::planner::orders::variation::Signature;
+use pgrx::pg_sys::NodeTag;
 use qjoin_core::Order;
 use rustc_hash::FxHashMap;
 use std::collections::BTreeSet;

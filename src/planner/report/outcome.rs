@@ -1,7 +1,10 @@
 //! How a search ended.
 
-use crate::pins::Origin;
-use crate::planner::{Choice, Correction, Hedges, Joined, Member, Misfit};
+use crate::pins::cache::Origin;
+use crate::planner::estimates::correction::Correction;
+use crate::planner::hedges::set::Hedges;
+use crate::planner::orders::pinned::Misfit;
+use crate::planner::paths::joined::{Choice, Joined, Member};
 use crate::stats::Event;
 use qjoin_core::Solver;
 use std::borrow::Cow;

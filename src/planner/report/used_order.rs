@@ -1,14 +1,20 @@
 //! Reads from the finished plan which of the candidate orders PostgreSQL kept.
 
-use super::{Layout, PinUse, Search, Skip};
+use crate::pg::nodes::parse::EntryId;
+use crate::pg::nodes::plan::{Plan, Statement};
+use crate::pg::nodes::planner::Rel;
+use crate::pg::utils::host::{Backend, check_for_interrupts, check_stack_depth};
 use crate::pg::version::COUNTS_DISABLED_NODES;
-use crate::pg::{
-    Backend, EntryId, NodeTag, Plan, Rel, Statement, check_for_interrupts, check_stack_depth,
-};
-use crate::pins::Origin;
-use crate::planner::{Choice, Correction, Joined, Member, Names, Solved, graph};
+use crate::pins::cache::Origin;
+use crate::planner::estimates::correction::Correction;
+use crate::planner::graph;
+use crate::planner::orders::forced::Names;
+use crate::planner::paths::joined::{Choice, Joined, Member, Solved};
+use crate::planner::report::layout::Layout;
+use crate::planner::report::outcome::{PinUse, Search, Skip};
 use crate::report::Property::*;
 use crate::report::{Estimate, Section};
+use pgrx::pg_sys::NodeTag;
 use qjoin_core::options::{Choice as _, CostModel, Options};
 use qjoin_core::{Model, Order, set};
 use rustc_hash::{FxHashMap, FxHashSet};

@@ -2,7 +2,8 @@
 //!
 //! No setting changes for that, since the work could read it.
 
-use crate::pg::{Finally, hooks, overriding};
+use crate::pg::utils::hooks::hooks;
+use crate::pg::utils::scoped::{Finally, overriding};
 use pgrx::pg_sys::{self, ErrorData};
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::sync::atomic::Ordering::Relaxed;

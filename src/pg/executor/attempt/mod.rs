@@ -4,11 +4,13 @@
 //! `statement_timeout` and a recovery conflict end the statement, as they do outside. It sends no
 //! notice, and the session's progress report goes on.
 
-mod messages;
-mod signals;
+pub mod messages;
+pub mod signals;
 
-use crate::pg::alarm::Timeout;
-use crate::pg::{Failure, Finally, check_for_interrupts, errors_raised, overriding, raise};
+use crate::pg::utils::alarm::Timeout;
+use crate::pg::utils::host::check_for_interrupts;
+use crate::pg::utils::scoped::{Finally, overriding};
+use crate::pg::utils::unwind::{Failure, errors_raised, raise};
 use pgrx::PgSqlErrorCode::{ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, ERRCODE_QUERY_CANCELED};
 use pgrx::pg_sys;
 use pgrx::pg_sys::ProgressCommandType::PROGRESS_COMMAND_INVALID;

@@ -6,8 +6,11 @@
 //! A recovery conflict inside a subtransaction ends the session. So on a standby its signal stops the
 //! attempt, and reaches PostgreSQL's handler only once the subtransaction is gone.
 
-use crate::pg::alarm::{self, Alarm, Timeout};
-use crate::pg::{Finally, check_for_interrupts, is_exiting, is_standby, unguarded};
+use crate::pg::utils::alarm;
+use crate::pg::utils::alarm::{Alarm, Timeout};
+use crate::pg::utils::hooks::unguarded;
+use crate::pg::utils::host::{check_for_interrupts, is_exiting, is_standby};
+use crate::pg::utils::scoped::Finally;
 use pgrx::pg_sys;
 use std::ffi::{c_int, c_void};
 use std::ptr::{null_mut, read_volatile, write_volatile};

@@ -1,6 +1,7 @@
 //! The first rows of a watched plan. Once one has been passed on, no other plan can answer.
 
-use crate::pg::{unguarded, work_mem_bytes};
+use crate::pg::utils::hooks::unguarded;
+use crate::pg::utils::host::work_mem_bytes;
 use pgrx::pg_sys::{MinimalTuple, TupleTableSlot};
 use std::collections::VecDeque;
 

@@ -6,18 +6,19 @@
 //! jumps back to `hold_rows`, and the nodes that it leaves are only ever ended. Either way `replay`
 //! then hands the rows to whatever is above: the client, a function, or `ModifyTable`.
 
-mod held_rows;
-mod rival;
-mod running;
+pub mod held_rows;
+pub mod rival;
+pub mod running;
 
-pub use rival::{RivalOutcome, Winner, race};
-
-use crate::pg::{
-    Execution, NodeState, NodeWork, Nodes, OwnPanic, Plan, Statement, catch_own_panic, guarded,
-    in_memory, on_error, unguarded,
-};
+use crate::pg::executor::execution::Execution;
+use crate::pg::executor::states::{NodeState, NodeWork, Nodes};
+use crate::pg::nodes::plan::{Plan, Statement};
+use crate::pg::utils::hooks::unguarded;
+use crate::pg::utils::scoped::in_memory;
+use crate::pg::utils::unwind::{OwnPanic, catch_own_panic, guarded, on_error};
 use pgrx::PgSqlErrorCode::ERRCODE_QUERY_CANCELED;
 use pgrx::pg_sys::{self, CommandDest, EState};
+use rival::Winner;
 use running::WatchedRun;
 use std::cell::{Cell, OnceCell, RefCell};
 use std::ffi::c_void;

@@ -3,10 +3,15 @@
 //! The rival's executor is started past the hooks, so other extensions see one execution. It has a
 //! resource owner of its own, so that a winner can outlive its subtransaction and be explained.
 
-use crate::pg::{
-    COUNTING_ROWS, Ended, NodeState, NodeWork, Nodes, Paused, Purpose, Statement, attempt,
-    cannot_be_left, for_each_row, new_context, overriding, start_past_hooks, unguarded,
-};
+use crate::pg::executor::attempt;
+use crate::pg::executor::attempt::{Ended, Purpose};
+use crate::pg::executor::execution::{COUNTING_ROWS, start_past_hooks};
+use crate::pg::executor::states::{NodeState, NodeWork, Nodes};
+use crate::pg::executor::trial::for_each_row;
+use crate::pg::executor::watch::{Paused, cannot_be_left};
+use crate::pg::nodes::plan::Statement;
+use crate::pg::utils::hooks::unguarded;
+use crate::pg::utils::scoped::{new_context, overriding};
 use pgrx::pg_sys::ResourceReleasePhase::*;
 use pgrx::pg_sys::{self, PlanState, QueryDesc, ResourceOwner, Tuplestorestate};
 use std::cell::{Cell, OnceCell};

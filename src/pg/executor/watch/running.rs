@@ -1,13 +1,14 @@
 //! The functions that a watched plan's nodes are redirected to. Their frames own nothing, so an error
 //! or the end of a race may jump over them.
 
-use super::held_rows::HeldRows;
-use super::{Watch, find};
-use crate::pg::alarm::Alarm;
-use crate::pg::{
-    Handlers, Look, Nodes, Paused, Referee, Verdict, guarded, is_exiting, is_row, leave, on_error,
-    redirect, unguarded,
-};
+use crate::pg::executor::states::{Nodes, redirect};
+use crate::pg::executor::trial::is_row;
+use crate::pg::executor::watch::held_rows::HeldRows;
+use crate::pg::executor::watch::{Look, Paused, Referee, Verdict, Watch, find};
+use crate::pg::utils::alarm::Alarm;
+use crate::pg::utils::hooks::unguarded;
+use crate::pg::utils::host::is_exiting;
+use crate::pg::utils::unwind::{Handlers, guarded, leave, on_error};
 use pgrx::pg_sys::{self, PlanState, TupleTableSlot};
 use std::cell::{Cell, RefCell};
 use std::ptr::null_mut;
