@@ -28,7 +28,7 @@ pub fn beam_width(given: Option<i32>) -> Result<usize> {
 pub fn model(graph: &str, cost_model: Option<String>) -> Result<Model> {
     let graph = Graph::from_json(graph)?;
     let is_named = cost_model.is_some();
-    let cost_model = choice(cost_model, settings::COST_MODEL.get())?;
+    let cost_model = choice(cost_model, settings::cost_model())?;
     if is_named && cost_model == CostModel::Postgres && !graph.has_physical_costs() {
         let problem = "\"postgres\" needs a graph with physical costs, as from qjoin.graph";
         return Err(Error::invalid("cost_model", problem));

@@ -40,7 +40,7 @@ impl Modelled {
                 empty_first: !rules.minds_empty_inputs,
             };
         }
-        let mut model = Model::new(graph, settings::COST_MODEL.get());
+        let mut model = Model::new(graph, settings::cost_model());
         if freedom > Freedom::Paper {
             model.allow_shared_lookups();
         }

@@ -76,7 +76,7 @@ pub fn join(planning: &mut Planning, root: Root, inputs: &[Rel], hooks: Neighbou
 fn join_for_now(planning: &mut Planning, root: Root, inputs: &[Rel]) -> Option<Rel> {
     let checkpoint = root.checkpoint();
     let options = Options { effort: 1, ..Options::default() };
-    let freedom = Freedom::of(&options, settings::COST_MODEL.get(), false);
+    let freedom = Freedom::of(&options, settings::cost_model(), false);
     let remarks = &mut Remarks { hedges: Hedges::new(freedom), ..Remarks::default() };
     let (request, budget, search) = Default::default();
     let mut ordering = Ordering { root, options, freedom, request, budget, remarks, search };
@@ -125,7 +125,7 @@ impl Searcher<'_> {
             return Ok(joined);
         }
         let is_varied = !matches!(self.planning.variation(), Variation::None);
-        let freedom = Freedom::of(&settings::options(), settings::COST_MODEL.get(), is_varied);
+        let freedom = Freedom::of(&settings::options(), settings::cost_model(), is_varied);
         // A pin fixes the joins but not the scans, and a lookup that it asks for may exist only under the
         // estimates that it was found with. So it gets the same estimates as a search.
         let (joined, acted) = Hedges::new(freedom).around_search(&Member::rels(members), || {

@@ -83,7 +83,7 @@ impl Planning {
 
     /// The paper's models, a forced order and stock's plan get PostgreSQL's estimates as they are.
     pub(super) fn may_check_estimates(&self) -> bool {
-        settings::options().may_go_beyond_paper(settings::COST_MODEL.get())
+        settings::options().may_go_beyond_paper(settings::cost_model())
             && settings::text(&settings::FORCE_ORDER).is_empty()
             && !self.hints.in_text
             && !matches!(self.variation(), Variation::Stock)

@@ -2,73 +2,53 @@
 
 use crate::pg::nodes::wrapper::Wrap;
 use crate::pg::utils::host::work_mem_bytes;
-use crate::pg::utils::text::c_string;
 use crate::pg::utils::unwind::guarded;
-use pgrx::guc::GucContext::{self, Sighup, Userset};
-use pgrx::guc::{GucFlags, GucRegistry, GucSetting};
+use pgrx::guc::{GucContext, GucEnum, GucFlags, GucRegistry, GucSetting};
 use pgrx::pg_sys;
 use pgrx::pg_sys::GucContext::PGC_USERSET;
 use qjoin_core::graph::CostSettings;
-use std::ffi::{CStr, CString, c_char, c_void};
-use std::ops::RangeInclusive;
-use std::ptr::null;
+use std::ffi::{CStr, CString, c_char, c_int, c_void};
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicI32};
 
 /// A setting's name and a value for it.
 pub type Setting = (&'static CStr, &'static CStr);
-type Stored<T> = &'static GucSetting<T>;
-/// A setting's name and its description.
-type Label = [&'static CStr; 2];
 
-/// An enum setting. The first of the values that it offers is its default.
-pub struct OneOf<T: 'static> {
-    offered: &'static [T],
-    /// PostgreSQL writes it.
-    position: AtomicI32,
+/// An enum setting that accepts several spellings of one value.
+pub trait Synonyms: GucEnum {
+    /// The spelling that SHOW prints.
+    fn canonical(self) -> Self;
 }
 
-impl<T: Copy> OneOf<T> {
-    pub const fn new(offered: &'static [T]) -> Self {
-        Self { offered, position: AtomicI32::new(0) }
-    }
-
-    pub fn get(&self) -> T {
-        self.offered[self.position.load(Relaxed) as usize]
-    }
-}
-
-/// `spellings` gives a value's name, and any others that are accepted for it after spaces.
-pub fn define_choice<T: Copy>(
-    setting: &'static OneOf<T>,
-    label: Label,
-    spellings: fn(T) -> &'static str,
+/// Defines an enum setting that any user may change, and that stores each value's canonical spelling.
+pub fn define_enum_with_synonyms<T: Synonyms>(
+    name: &'static CStr,
+    description: &'static CStr,
+    setting: &'static GucSetting<T>,
 ) {
-    let mut entries = Vec::new();
-    for (val, &value) in (0..).zip(setting.offered) {
-        for (at, name) in spellings(value).split(' ').enumerate() {
-            let name = c_string(name.as_bytes()).into_raw();
-            entries.push(pg_sys::config_enum_entry { name, val, hidden: at > 0 });
-        }
+    unsafe extern "C-unwind" fn make_canonical<T: Synonyms>(
+        value: *mut c_int,
+        _: *mut *mut c_void,
+        _: pg_sys::GucSource::Type,
+    ) -> bool {
+        // SAFETY: PostgreSQL passes the number of one of the enum's values, and lets a check change it.
+        unsafe { *value = T::from_ordinal(*value).canonical().to_ordinal() };
+        true
     }
-    entries.push(Default::default());
-    let ([name, text], entries) = (label.map(CStr::as_ptr), entries.leak().as_ptr());
-    let (define, at) = (pg_sys::DefineCustomEnumVariable, setting.position.as_ptr());
-    // SAFETY: all pointers live as long as the process, and a null name ends the entries.
-    unsafe { define(name, text, null(), at, 0, entries, PGC_USERSET, 0, None, None, None) }
-}
-
-pub fn define_flag(setting: Stored<bool>, [name, text]: Label) {
-    GucRegistry::define_bool_guc(name, text, c"", setting, Userset, GucFlags::default());
-}
-
-pub fn define_number(own: Stored<i32>, label: Label, range: RangeInclusive<i32>, who: GucContext) {
-    let ([name, text], (least, most)) = (label, range.into_inner());
-    GucRegistry::define_int_guc(name, text, c"", own, least, most, who, GucFlags::default());
-}
-
-pub fn define_share(setting: Stored<f64>, [name, text]: Label) {
-    GucRegistry::define_float_guc(name, text, c"", setting, 0.0, 1.0, Userset, GucFlags::default());
+    // SAFETY: the hook cannot panic, and calls nothing of PostgreSQL's.
+    unsafe {
+        GucRegistry::define_enum_guc_with_hooks(
+            name,
+            description,
+            c"",
+            setting,
+            GucContext::Userset,
+            GucFlags::default(),
+            Some(make_canonical::<T>),
+            None,
+            None,
+        )
+    }
 }
 
 /// A check on a string setting. The error becomes the DETAIL of the refusal.
@@ -76,7 +56,12 @@ pub trait Syntax {
     fn check(text: &[u8]) -> Result<(), String>;
 }
 
-pub fn define_list<S: Syntax>(setting: Stored<Option<CString>>, [name, text]: Label) {
+/// Defines a list that any user may change, and that refuses text which `S` does not accept.
+pub fn define_checked_list<S: Syntax>(
+    name: &'static CStr,
+    description: &'static CStr,
+    setting: &'static GucSetting<Option<CString>>,
+) {
     unsafe extern "C-unwind" fn check<S: Syntax>(
         value: *mut *mut c_char,
         _: *mut *mut c_void,
@@ -93,9 +78,20 @@ pub fn define_list<S: Syntax>(setting: Stored<Option<CString>>, [name, text]: La
         }
     }
     let flags = GucFlags::from_bits_retain(pg_sys::GUC_LIST_INPUT as i32);
-    let define = GucRegistry::define_string_guc_with_hooks;
     // SAFETY: the hook guards itself.
-    unsafe { define(name, text, c"", setting, Userset, flags, Some(check::<S>), None, None) }
+    unsafe {
+        GucRegistry::define_string_guc_with_hooks(
+            name,
+            description,
+            c"",
+            setting,
+            GucContext::Userset,
+            flags,
+            Some(check::<S>),
+            None,
+            None,
+        )
+    }
 }
 
 /// Makes a misspelt setting under the prefix an error.
@@ -125,19 +121,29 @@ pub(in crate::pg) fn set_locally(name: &CStr, value: &CStr) {
     unsafe { pg_sys::set_config_option(name, value, PGC_USERSET, source, action, true, 0, false) };
 }
 
+/// The server's settings that the cost model needs.
 pub fn cost_settings() -> CostSettings {
-    macro_rules! by_name {
-        ($($name:ident),+) => { CostSettings { $($name: pg_sys::$name,)+ ..Default::default() } };
-    }
     let work_mem = work_mem_bytes() as f64;
     // SAFETY: plain reads on the main thread.
     unsafe {
-        let others = by_name! {
-            cpu_tuple_cost, cpu_operator_cost, seq_page_cost, random_page_cost, parallel_setup_cost,
-            parallel_tuple_cost, parallel_leader_participation, enable_hashjoin, enable_mergejoin,
-            enable_nestloop, enable_material, enable_sort, enable_parallel_hash
-        };
-        CostSettings { work_mem, hash_mem: work_mem * pg_sys::hash_mem_multiplier, ..others }
+        CostSettings {
+            cpu_tuple_cost: pg_sys::cpu_tuple_cost,
+            cpu_operator_cost: pg_sys::cpu_operator_cost,
+            seq_page_cost: pg_sys::seq_page_cost,
+            random_page_cost: pg_sys::random_page_cost,
+            parallel_setup_cost: pg_sys::parallel_setup_cost,
+            parallel_tuple_cost: pg_sys::parallel_tuple_cost,
+            parallel_leader_participation: pg_sys::parallel_leader_participation,
+            enable_hashjoin: pg_sys::enable_hashjoin,
+            enable_mergejoin: pg_sys::enable_mergejoin,
+            enable_nestloop: pg_sys::enable_nestloop,
+            enable_material: pg_sys::enable_material,
+            enable_sort: pg_sys::enable_sort,
+            enable_parallel_hash: pg_sys::enable_parallel_hash,
+            work_mem,
+            hash_mem: work_mem * pg_sys::hash_mem_multiplier,
+            ..CostSettings::default()
+        }
     }
 }
 
@@ -158,7 +164,11 @@ pub fn setting(name: &CStr) -> Vec<u8> {
 }
 
 /// A switch that only the configuration files set. Flipping it drops every session's cached plans.
-pub fn define_server_switch(setting: Stored<bool>, [name, text]: Label) {
+pub fn define_server_switch(
+    name: &'static CStr,
+    description: &'static CStr,
+    setting: &'static GucSetting<bool>,
+) {
     unsafe extern "C-unwind" fn assign(is_on: bool, _: *mut c_void) {
         // A reload assigns every setting in the files again, whether or not it has changed.
         static WAS_ON: AtomicBool = AtomicBool::new(false);
@@ -167,7 +177,18 @@ pub fn define_server_switch(setting: Stored<bool>, [name, text]: Label) {
             unsafe { guarded(|| pg_sys::ResetPlanCache()) }
         }
     }
-    let (define, flags) = (GucRegistry::define_bool_guc_with_hooks, GucFlags::default());
     // SAFETY: the hook guards itself.
-    unsafe { define(name, text, c"", setting, Sighup, flags, None, Some(assign), None) }
+    unsafe {
+        GucRegistry::define_bool_guc_with_hooks(
+            name,
+            description,
+            c"",
+            setting,
+            GucContext::Sighup,
+            GucFlags::default(),
+            None,
+            Some(assign),
+            None,
+        )
+    }
 }
