@@ -21,7 +21,7 @@ pub fn write(plan: Statement, output: Output) {
     if let Some(rescue) = plan.attached() {
         output.group(c"QJoin Rescue", Group::Object, || writer.section(&rescue, Some(c"Rescue")));
     } else if let Some((query, source)) =
-        plan.query().zip(plan.attached()).filter(|_| output.has_run())
+        plan.query().zip(plan.attached()).filter(|_| output.has_run() && settings::rescue())
         && let Some(reason) = rescue::obstacle(plan, query, source, Reading::AtOnce)
     {
         output.text(c"QJoin No Rescue", &reason);

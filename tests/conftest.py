@@ -47,20 +47,24 @@ def no_faults(request):
     assert not (shared and shared.new_faults())
 
 
-def new_database(cluster, has_trials=False):
-    """Trials go by the clock, and so on a busy machine they may change any repeated statement's plan."""
+def new_database(cluster, settings=()):
     name = f"test{next(database_numbers)}"
     with cluster.connect() as admin:
         admin.run(f"CREATE DATABASE {name} STRATEGY file_copy")
-        if not has_trials:
-            admin.run(f"ALTER DATABASE {name} SET qjoin.auto_tune = off")
+        for setting in settings:
+            admin.run(f"ALTER DATABASE {name} SET {setting}")
     return name
 
 
 @pytest.fixture
 def database(cluster, request):
     """A database of the test's own, with the extension and the tables a to e and node."""
-    name = new_database(cluster, has_trials=bool(request.node.get_closest_marker("trials")))
+    settings = []
+    if request.node.get_closest_marker("trials"):
+        settings = ["qjoin.rescue = on"]
+    elif request.node.get_closest_marker("rescue"):
+        settings = ["qjoin.rescue = on", "qjoin.auto_tune = off"]
+    name = new_database(cluster, settings)
     yield name
     with cluster.connect() as admin:
         admin.run(f"DROP DATABASE {name} WITH (FORCE)")

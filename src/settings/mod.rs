@@ -41,7 +41,7 @@ static EFFORT: GucSetting<i32> = GucSetting::<i32>::new(5);
 static SEED: GucSetting<i32> = GucSetting::<i32>::new(0);
 static WORKERS: GucSetting<i32> = GucSetting::<i32>::new(2);
 
-static RESCUE: GucSetting<bool> = GucSetting::<bool>::new(true);
+static RESCUE: GucSetting<bool> = GucSetting::<bool>::new(false);
 static AUTO_TUNE: GucSetting<AutoTune> = GucSetting::<AutoTune>::new(AutoTune::Auto);
 pub static AUTO_TUNE_SHARE: GucSetting<f64> = GucSetting::<f64>::new(0.1);
 pub static DEBUG_RESCUE: GucSetting<i32> = GucSetting::<i32>::new(0);

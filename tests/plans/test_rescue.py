@@ -19,6 +19,8 @@ from checks import (
 from harness import cases
 from harness.plans import nodes
 
+pytestmark = pytest.mark.rescue
+
 
 @pytest.fixture
 def db(db, database):

@@ -22,6 +22,8 @@ from harness import interrupted
 from harness.cluster import PRELOADED, temporary_cluster, temporary_folder
 from harness.plans import nodes
 
+pytestmark = pytest.mark.rescue
+
 FORCED = {"qjoin.debug_rescue": 1}
 SEEDS = range(1, 13)
 WATCHED = f"{ABC} WHERE in_rival(a.id)"

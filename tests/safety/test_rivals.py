@@ -9,6 +9,8 @@ from checks import IN_RIVAL, KEYS, OFF, UNHEDGED, is_waiting, meanwhile, rescues
 
 from harness.cluster import temporary_cluster
 
+pytestmark = pytest.mark.rescue
+
 SAFE = "STABLE PARALLEL SAFE LANGUAGE plpgsql"
 
 
