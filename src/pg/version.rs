@@ -1,4 +1,7 @@
 //! What differs between PostgreSQL 15, 16, 17 and 18, but for the hooks' signatures.
+//!
+//! A build has one of the features `pg15` to `pg18`. Where C would test `PG_VERSION_NUM`, a statement
+//! or a function is written once for each side of the change, under `#[cfg]`.
 
 use crate::pg::nodes::parse::{Expr, MergeAction, Query, RangeEntry, Var};
 use crate::pg::nodes::path::Path;
@@ -6,9 +9,9 @@ use crate::pg::nodes::planner::{Class, Clause, Rel, Root, SpecialJoin};
 use crate::pg::nodes::relids::Relids;
 use crate::pg::nodes::wrapper::{List, Wrap, fields};
 use crate::pg::utils::hooks::unguarded;
+use crate::pg::utils::host::current_role;
 use pgrx::pg_sys::{self, FormData_pg_attribute, IndexScanDesc, Oid, Relation, TupleDesc};
 use qjoin_core::{PENALTY, Scan};
-use std::ptr::null_mut;
 
 /// Whether disabled nodes are counted apart from a plan's cost.
 pub const COUNTS_DISABLED_NODES: bool = cfg!(feature = "pg18");
@@ -18,74 +21,106 @@ pub const HAS_PER_PLAN_HOOK: bool = cfg!(feature = "pg18");
 pub const HIDES_GATED_JOINS: bool = IS_BEFORE_17;
 pub const IS_BEFORE_17: bool = cfg!(any(feature = "pg15", feature = "pg16"));
 
-/// The first expression from this version on, and the second before it.
-macro_rules! since {
-    (16: $new:expr; else $old:expr) => {
-        cfg_select! { feature = "pg15" => $old, _ => $new }
-    };
-    (17: $new:expr; else $old:expr) => {
-        cfg_select! { any(feature = "pg15", feature = "pg16") => $old, _ => $new }
-    };
-    (18: $new:expr; else $old:expr) => {
-        cfg_select! { feature = "pg18" => $new, _ => $old }
-    };
-}
-
 impl Path {
+    /// The total cost, as [`Path::scan`] gives it.
     pub fn cost(self) -> f64 {
         self.scan().cost
     }
 
-    /// Its costs, with disabled nodes charged as before version 18.
+    /// The start-up and total cost. Version 18 counts disabled nodes apart from the cost. They are
+    /// charged here as earlier versions charge them, so that one number ranks paths in all versions.
     pub fn scan(self) -> Scan {
         // SAFETY: the path is live.
         let path = unsafe { &*self.as_ptr() };
-        let penalty = PENALTY * since!(18: f64::from(path.disabled_nodes); else 0.0);
+
+        #[cfg(feature = "pg18")]
+        let disabled_nodes = f64::from(path.disabled_nodes);
+        #[cfg(not(feature = "pg18"))]
+        let disabled_nodes = 0.0;
+
+        let penalty = PENALTY * disabled_nodes;
         let cost = path.total_cost.max(0.0) + penalty;
-        Scan { startup: (path.startup_cost + penalty).clamp(0.0, cost), cost }
+        let startup = (path.startup_cost + penalty).clamp(0.0, cost);
+        Scan { startup, cost }
     }
 }
 
-// From version 16 an outer join has a relid, and a clause has a form for each order of them.
-impl Root {
-    pub fn query_relids(self) -> Relids {
-        // SAFETY: the planner's state is live.
-        Relids(unsafe { since!(16: (*self.0).all_query_rels; else (*self.0).all_baserels) })
-    }
-}
+// `query_relids` is the set that a query level's topmost join has. From version 16 it holds the
+// outer joins as well as the base relations.
+#[cfg(feature = "pg15")]
+fields!(Root { query_relids: Relids = all_baserels });
+#[cfg(not(feature = "pg15"))]
+fields!(Root { query_relids: Relids = all_query_rels });
+
+// `derived` lists the equalities that the planner has made from a class so far.
+#[cfg(feature = "pg18")]
+fields!(Class { derived: List<Clause> = ec_derives_list });
+#[cfg(not(feature = "pg18"))]
+fields!(Class { derived: List<Clause> = ec_derives });
 
 impl SpecialJoin {
+    /// The join's own range table index. From version 16 an outer join has one, but a semi join has
+    /// none.
+    #[cfg(not(feature = "pg15"))]
     pub fn relid(self) -> Option<usize> {
         // SAFETY: the join is live.
-        Some(since!(16: unsafe { (*self.0).ojrelid as usize }; else 0)).filter(|&relid| relid != 0)
+        let relid = unsafe { (*self.as_ptr()).ojrelid };
+        if relid == 0 { None } else { Some(relid as usize) }
+    }
+
+    #[cfg(feature = "pg15")]
+    pub fn relid(self) -> Option<usize> {
+        None
     }
 }
 
 impl Clause {
-    /// The same for all forms of one condition.
+    /// A number that is the same for all forms of one condition. From version 16 a condition has a
+    /// form for each order in which the outer joins around it may be done.
+    #[cfg(not(feature = "pg15"))]
     pub fn identity(self) -> usize {
         // SAFETY: the clause is live.
-        since!(16: unsafe { (*self.0).rinfo_serial as usize }; else self.0.addr())
+        unsafe { (*self.as_ptr()).rinfo_serial as usize }
+    }
+
+    #[cfg(feature = "pg15")]
+    pub fn identity(self) -> usize {
+        self.as_ptr().addr()
     }
 }
 
 impl Rel {
-    /// The equalities that equivalence classes imply between this relation and those in `outer`.
+    /// The equalities that equivalence classes imply for an inner join of this relation to those in
+    /// `outer`.
     pub fn implied_equalities(self, outer: Relids) -> List<Clause> {
-        use pg_sys::generate_join_implied_equalities as generate;
-        let (root, both, outer) = (self.root().0, outer.union(self.relids()).0, outer.0);
-        // SAFETY: the sets and the relation are live, and a null join means an inner join.
+        let root = self.root().as_ptr();
+        let joined = outer.union(self.relids());
+        let inner = self.as_ptr();
+        // SAFETY: the sets and the relation are live, and the result is a list of clauses.
         unsafe {
-            List::wrap(since!(16: generate(root, both, outer, self.0, null_mut());
-                else generate(root, both, outer, self.0)))
+            #[cfg(feature = "pg15")]
+            let list = pg_sys::generate_join_implied_equalities(root, joined.0, outer.0, inner);
+            #[cfg(not(feature = "pg15"))]
+            let list = {
+                let no_outer_join = std::ptr::null_mut();
+                pg_sys::generate_join_implied_equalities(
+                    root,
+                    joined.0,
+                    outer.0,
+                    inner,
+                    no_outer_join,
+                )
+            };
+            List::wrap(list)
         }
     }
 }
 
-/// Plans and explains a query as PostgreSQL does without a hook. Before version 17 that is not exported.
+/// Plans and explains a query as PostgreSQL does without a hook.
 ///
 /// # Safety
 /// The arguments are those of `ExplainOneQuery_hook`. Errors jump over the caller's frame.
+#[cfg(not(any(feature = "pg15", feature = "pg16")))]
 pub unsafe fn explain(
     query: *mut pg_sys::Query,
     options: i32,
@@ -97,19 +132,46 @@ pub unsafe fn explain(
 ) {
     // SAFETY: the caller's promise.
     unsafe {
-        since!(17: unguarded!(
-            standard_ExplainOneQuery(query, options, into, state, text, params, environment)
-        ); else {
-            use pg_sys::{instr_time, pgBufferUsage};
-            let (before, started) = (pgBufferUsage, std::time::Instant::now());
-            let plan = unguarded!(pg_plan_query(query, text, options, params));
-            let (time, mut buffers) = (started.elapsed(), pg_sys::BufferUsage::default());
-            let time = since!(16: instr_time { ticks: time.as_nanos() as i64 };
-                else instr_time { tv_sec: time.as_secs() as _, tv_nsec: time.subsec_nanos() as _ });
-            unguarded!(BufferUsageAccumDiff(&mut buffers, &raw const pgBufferUsage, &before));
-            let buffers = if (*state).buffers { &raw const buffers } else { std::ptr::null() };
-            unguarded!(ExplainOnePlan(plan, into, state, text, params, environment, &time, buffers))
-        })
+        unguarded!(standard_ExplainOneQuery(query, options, into, state, text, params, environment))
+    }
+}
+
+/// Before version 17 there is no `standard_ExplainOneQuery`, so this repeats the steps of
+/// `ExplainOneQuery`.
+///
+/// # Safety
+/// The arguments are those of `ExplainOneQuery_hook`. Errors jump over the caller's frame.
+#[cfg(any(feature = "pg15", feature = "pg16"))]
+pub unsafe fn explain(
+    query: *mut pg_sys::Query,
+    options: i32,
+    into: *mut pg_sys::IntoClause,
+    state: *mut pg_sys::ExplainState,
+    text: *const std::ffi::c_char,
+    params: pg_sys::ParamListInfo,
+    environment: *mut pg_sys::QueryEnvironment,
+) {
+    // SAFETY: the caller's promise, and this frame owns nothing either.
+    unsafe {
+        let usage_before = pg_sys::pgBufferUsage;
+        let started = std::time::Instant::now();
+        let plan = unguarded!(pg_plan_query(query, text, options, params));
+        let elapsed = started.elapsed();
+
+        #[cfg(feature = "pg15")]
+        let time = pg_sys::instr_time {
+            tv_sec: elapsed.as_secs() as _,
+            tv_nsec: elapsed.subsec_nanos() as _,
+        };
+        #[cfg(feature = "pg16")]
+        let time = pg_sys::instr_time { ticks: elapsed.as_nanos() as i64 };
+
+        let mut usage = pg_sys::BufferUsage::default();
+        let usage_after = &raw const pg_sys::pgBufferUsage;
+        unguarded!(BufferUsageAccumDiff(&mut usage, usage_after, &usage_before));
+        let buffers = if (*state).buffers { &raw const usage } else { std::ptr::null() };
+
+        unguarded!(ExplainOnePlan(plan, into, state, text, params, environment, &time, buffers))
     }
 }
 
@@ -118,43 +180,57 @@ pub fn may_execute(function: Oid) -> bool {
     has_right(pg_sys::ProcedureRelationId, function, pg_sys::ACL_EXECUTE)
 }
 
-/// For a function or a schema, given with its catalog.
+/// Whether the current role has a right on a function or a schema. `catalog` says which of the two
+/// the object is.
 pub(super) fn has_right(catalog: Oid, object: Oid, right: u32) -> bool {
-    use pg_sys::*;
-    let (role, right) = (crate::pg::utils::host::current_role(), right as AclMode);
-    // SAFETY: these look up the catalogs, and raise an error for a missing object.
-    let result = unsafe {
-        since!(16: object_aclcheck(catalog, object, role, right); else match catalog == ProcedureRelationId {
-            true => pg_proc_aclcheck(object, role, right),
-            false => pg_namespace_aclcheck(object, role, right),
-        })
-    };
-    result == AclResult::ACLCHECK_OK
+    let role = current_role();
+    let right = right as pg_sys::AclMode;
+    // SAFETY: these take no pointer, and raise an error for a missing object.
+    unsafe {
+        #[cfg(not(feature = "pg15"))]
+        let result = pg_sys::object_aclcheck(catalog, object, role, right);
+        #[cfg(feature = "pg15")]
+        let result = if catalog == pg_sys::ProcedureRelationId {
+            pg_sys::pg_proc_aclcheck(object, role, right)
+        } else {
+            pg_sys::pg_namespace_aclcheck(object, role, right)
+        };
+        result == pg_sys::AclResult::ACLCHECK_OK
+    }
 }
 
-/// `TupleDescAttr`.
+/// `TupleDescAttr`. Positions count from 0.
 ///
 /// # Safety
 /// The descriptor is live, and has this position.
 pub(super) unsafe fn attribute<'a>(row: TupleDesc, at: usize) -> &'a FormData_pg_attribute {
     // SAFETY: the caller's promise.
     unsafe {
-        &*since!(18: pg_sys::TupleDescAttr(row, at as i32); else (*row).attrs.as_ptr().add(at))
+        #[cfg(feature = "pg18")]
+        let attribute = pg_sys::TupleDescAttr(row, at as i32);
+        #[cfg(not(feature = "pg18"))]
+        let attribute = (*row).attrs.as_ptr().add(at);
+        &*attribute
     }
 }
 
+/// Begins an index scan under `SnapshotAny`, with room for so many keys.
+///
 /// # Safety
 /// As for `index_beginscan`.
 pub(super) unsafe fn begin_index_scan([table, index]: [Relation; 2], keys: i32) -> IndexScanDesc {
-    let (begin, any) = (pg_sys::index_beginscan, &raw mut pg_sys::SnapshotAnyData);
-    // SAFETY: the caller's promise.
+    let snapshot = &raw mut pg_sys::SnapshotAnyData;
+    // SAFETY: the caller's promise. The instrumentation of version 18 may be null.
     unsafe {
-        since!(18: begin(table, index, any, null_mut(), keys, 0);
-            else begin(table, index, any, keys, 0))
+        #[cfg(feature = "pg18")]
+        let scan = pg_sys::index_beginscan(table, index, snapshot, std::ptr::null_mut(), keys, 0);
+        #[cfg(not(feature = "pg18"))]
+        let scan = pg_sys::index_beginscan(table, index, snapshot, keys, 0);
+        scan
     }
 }
 
-/// Runs for so many rows, or for all if that is 0.
+/// Runs an executor for so many rows, or for all if that is 0.
 ///
 /// # Safety
 /// The executor has been started.
@@ -162,69 +238,107 @@ pub(super) unsafe fn run_executor(raw: *mut pg_sys::QueryDesc, rows: u64, uses_h
     let forward = pg_sys::ScanDirection::ForwardScanDirection;
     let run = if uses_hooks { pg_sys::ExecutorRun } else { pg_sys::standard_ExecutorRun };
     // SAFETY: the caller's promise.
-    unsafe { since!(18: run(raw, forward, rows); else run(raw, forward, rows, true)) }
+    unsafe {
+        #[cfg(feature = "pg18")]
+        run(raw, forward, rows);
+        // The last argument is `execute_once`.
+        #[cfg(not(feature = "pg18"))]
+        run(raw, forward, rows, true);
+    }
 }
 
-#[cfg(feature = "pg18")]
-fields!(Class { derived: List<Clause> = ec_derives_list });
-#[cfg(not(feature = "pg18"))]
-fields!(Class { derived: List<Clause> = ec_derives });
-
 impl Query {
-    /// Its WHERE clause, or a MERGE's ON clause, which version 17 moved out of its place.
+    /// Its WHERE clause, or a MERGE's ON clause, which version 17 moved to a field of its own.
     pub fn condition(self) -> Option<Expr> {
-        let quals = self.join_tree().quals();
-        // SAFETY: the field is null or an expression.
-        let on = since!(17: unsafe { Wrap::wrap((*self.0).mergeJoinCondition) }; else quals);
-        if self.command() == pg_sys::CmdType::CMD_MERGE { on } else { quals }
+        #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+        if self.command() == pg_sys::CmdType::CMD_MERGE {
+            // SAFETY: the field is null or an expression.
+            return unsafe { Wrap::wrap((*self.as_ptr()).mergeJoinCondition) };
+        }
+        self.join_tree().quals()
     }
 }
 
 impl RangeEntry {
     /// The view that the rewriter has replaced by this subquery.
     pub fn replaced_view(self) -> Option<Oid> {
-        let subquery = self.subquery().filter(|_| self.kind() == pg_sys::RTEKind::RTE_SUBQUERY)?;
-        // Version 15 keeps the view only as the subquery's first entry. A view that the subquery
-        // reads is a subquery by now.
+        let subquery = self.subquery()?;
+        if self.kind() != pg_sys::RTEKind::RTE_SUBQUERY {
+            return None;
+        }
+        // Version 15 keeps the view only as the subquery's first entry. That cannot be mistaken for
+        // a view that the subquery reads, since such a one is a subquery by now.
         let entry = if cfg!(feature = "pg15") { subquery.range_table().next()? } else { self };
         let is_view = entry.relkind() as u8 == pg_sys::RELKIND_VIEW;
-        Some(entry.table()).filter(|&view| is_view && view != pg_sys::InvalidOid)
+        if is_view && entry.table() != pg_sys::InvalidOid { Some(entry.table()) } else { None }
     }
 
-    /// From version 18, what is grouped by is read from a range table entry of its own.
+    /// One of the expressions of GROUP BY, counted from 0. From version 18, a query reads them as
+    /// columns of a range table entry of their own.
+    #[cfg(feature = "pg18")]
     pub fn grouped_expression(self, position: usize) -> Option<Expr> {
         // SAFETY: the field is a list of expressions, and empty in any other kind of entry.
-        unsafe { List::wrap(since!(18: (*self.0).groupexprs; else null_mut())) }.nth(position)
+        let mut expressions = unsafe { List::<Expr>::wrap((*self.as_ptr()).groupexprs) };
+        expressions.nth(position)
+    }
+
+    #[cfg(not(feature = "pg18"))]
+    pub fn grouped_expression(self, _position: usize) -> Option<Expr> {
+        None
     }
 }
 
 impl MergeAction {
-    /// Which rows it is for, numbered as from version 17.
+    /// Which rows the action is for, as a `MergeMatchKind` of version 17.
+    #[cfg(not(any(feature = "pg15", feature = "pg16")))]
     pub fn match_kind(self) -> u32 {
         // SAFETY: the node is live.
-        unsafe { since!(17: (*self.0).matchKind; else if (*self.0).matched { 0 } else { 2 }) }
+        unsafe { (*self.as_ptr()).matchKind }
+    }
+
+    #[cfg(any(feature = "pg15", feature = "pg16"))]
+    pub fn match_kind(self) -> u32 {
+        const MERGE_WHEN_MATCHED: u32 = 0;
+        const MERGE_WHEN_NOT_MATCHED_BY_TARGET: u32 = 2;
+        // SAFETY: the node is live.
+        let is_matched = unsafe { (*self.as_ptr()).matched };
+        if is_matched { MERGE_WHEN_MATCHED } else { MERGE_WHEN_NOT_MATCHED_BY_TARGET }
     }
 }
 
 impl Var {
     /// Whether a column in RETURNING is written `old.name` or `new.name`, as version 18 allows.
+    #[cfg(feature = "pg18")]
     pub fn is_old_or_new(self) -> bool {
         // SAFETY: the node is live.
-        since!(18: unsafe { (*self.0).varreturningtype } != 0; else false)
+        let returning_type = unsafe { (*self.as_ptr()).varreturningtype };
+        returning_type != pg_sys::VarReturningType::VAR_RETURNING_DEFAULT
+    }
+
+    #[cfg(not(feature = "pg18"))]
+    pub fn is_old_or_new(self) -> bool {
+        false
     }
 }
 
-/// Which of the SQL/JSON operations of versions 16 and 17 a node is. 0 for any other node.
-pub fn json_operation(_expr: Expr) -> u32 {
+/// Which of the SQL/JSON operations of versions 16 and 17 a node is. It is 0 for any other node.
+#[cfg(not(feature = "pg15"))]
+pub fn json_operation(expr: Expr) -> u32 {
+    use pg_sys::NodeTag;
+    let node = expr.as_ptr();
     // SAFETY: each cast follows the tag.
-    since!(16: unsafe {
-        use pg_sys::*;
-        match _expr.tag() {
-            NodeTag::T_JsonConstructorExpr => (*_expr.0.cast::<JsonConstructorExpr>()).type_,
-            NodeTag::T_JsonIsPredicate => (*_expr.0.cast::<JsonIsPredicate>()).item_type,
+    unsafe {
+        match expr.tag() {
+            NodeTag::T_JsonConstructorExpr => (*node.cast::<pg_sys::JsonConstructorExpr>()).type_,
+            NodeTag::T_JsonIsPredicate => (*node.cast::<pg_sys::JsonIsPredicate>()).item_type,
             #[cfg(not(feature = "pg16"))]
-            NodeTag::T_JsonExpr => (*_expr.0.cast::<JsonExpr>()).op,
+            NodeTag::T_JsonExpr => (*node.cast::<pg_sys::JsonExpr>()).op,
             _ => 0,
         }
-    }; else 0)
+    }
+}
+
+#[cfg(feature = "pg15")]
+pub fn json_operation(_expr: Expr) -> u32 {
+    0
 }

@@ -1,20 +1,21 @@
-//! Finished plans: their range table and the shape of their joins.
+//! Finished plans, as in `plannodes.h`: their range table and the shape of their joins.
 
 use crate::pg::nodes::parse::{RangeEntry, TargetEntry};
 use crate::pg::nodes::relids::Relids;
 use crate::pg::nodes::wrapper::{List, nodes};
 use crate::pg::utils::host::check_stack_depth;
-use pgrx::pg_sys::NodeTag::*;
 use pgrx::pg_sys::{self, NodeTag, Oid};
 
 nodes! {
     Statement = PlannedStmt(T_PlannedStmt) {
         range_table: List<RangeEntry> = rtable,
         top: Plan = planTree,
+        /// The planner leaves a gap for a subplan that it has not used.
         subplans: List<Option<Plan>>,
         row_marks: List<PlanRowMark> = rowMarks,
         result_relations: List<i32> = resultRelations,
         relations: List<Oid> = relationOids,
+        /// What the plan depends on beside relations: functions and domains that are not built in.
         users_functions: List<()> = invalItems,
         is_parallel: bool = parallelModeNeeded,
         jit_flags: i32 = jitFlags,
@@ -22,6 +23,7 @@ nodes! {
         length: i32 = stmt_len,
     }
     PlanRowMark(T_PlanRowMark) { relid: usize = rti, id: u32 = rowmarkId, kind: u32 = markType }
+    /// Any node of a plan. `view` tells which.
     Plan {
         tag: NodeTag = type_,
         startup_cost: f64,
@@ -50,6 +52,7 @@ nodes! {
     ModifyTable(T_ModifyTable) { returning: List<()> = returningLists }
 }
 
+/// How a join is done.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Method {
     Hash,
@@ -61,92 +64,122 @@ pub enum Method {
 }
 
 impl Statement {
-    /// Without the penalties of disabled nodes, which take no time.
+    /// The plan's total cost, without the `disable_cost` of each disabled node, which takes no time.
     pub fn cost(self) -> f64 {
         self.top().total_cost() % qjoin_core::model::PENALTY
     }
 
-    /// The top nodes of its subplans, and its own.
+    /// The top nodes of its subplans, and then its own.
     pub fn tops(self) -> impl Iterator<Item = Plan> {
         self.subplans().flatten().chain([self.top()])
     }
 
+    /// Whether the executor will use JIT compilation.
     pub fn is_compiled(self) -> bool {
         self.jit_flags() != 0
     }
 
-    /// Takes back the steps of JIT compilation that `standard_planner` would not choose for `cost`.
+    /// Takes back the steps of JIT compilation that `standard_planner` would not choose for a plan
+    /// of this cost. It never adds a step. Returns whether anything has changed.
     pub fn compile_as_if(self, cost: f64) -> bool {
-        // SAFETY: the statement is live, and these are the server's settings.
+        let before = self.jit_flags();
+        let mut flags = before;
+        // SAFETY: the settings are variables of the main thread, and the statement is live.
         unsafe {
-            let before = (*self.0).jitFlags;
-            let steps = [
-                (pg_sys::jit_above_cost, u32::MAX),
-                (pg_sys::jit_optimize_above_cost, pg_sys::PGJIT_OPT3),
-                (pg_sys::jit_inline_above_cost, pg_sys::PGJIT_INLINE),
-            ];
-            for (_, flags) in steps.into_iter().filter(|&(threshold, _)| cost <= threshold) {
-                (*self.0).jitFlags &= !flags as i32;
+            if cost <= pg_sys::jit_above_cost {
+                flags = pg_sys::PGJIT_NONE as i32;
             }
-            (*self.0).jitFlags != before
+            if cost <= pg_sys::jit_optimize_above_cost {
+                flags &= !(pg_sys::PGJIT_OPT3 as i32);
+            }
+            if cost <= pg_sys::jit_inline_above_cost {
+                flags &= !(pg_sys::PGJIT_INLINE as i32);
+            }
+            (*self.as_ptr()).jitFlags = flags;
         }
+        flags != before
     }
 }
 
 impl Plan {
     pub fn is_join(self) -> bool {
-        matches!(self.tag(), T_NestLoop | T_MergeJoin | T_HashJoin)
+        matches!(self.tag(), NodeTag::T_NestLoop | NodeTag::T_MergeJoin | NodeTag::T_HashJoin)
     }
 
+    /// `None` for a node that is no join.
     pub fn method(self) -> Option<Method> {
+        if let PlanView::NestLoop(join) = self.view() {
+            let passes_values = !join.parameters().is_empty();
+            return Some(if passes_values { Method::Lookup } else { Method::Loop });
+        }
         match self.tag() {
-            T_HashJoin => Some(Method::Hash),
-            T_MergeJoin => Some(Method::Merge),
-            _ if let PlanView::NestLoop(join) = self.view() => {
-                Some(if join.parameters().is_empty() { Method::Loop } else { Method::Lookup })
-            }
+            NodeTag::T_HashJoin => Some(Method::Hash),
+            NodeTag::T_MergeJoin => Some(Method::Merge),
             _ => None,
         }
     }
 
-    /// Whether parallel workers share its rows, rather than each make them all.
+    /// Whether parallel workers share its rows, rather than each make them all. That is so if its
+    /// outer sides lead to a parallel-aware node, with no Gather on the way.
     pub fn is_partial(self) -> bool {
-        let spine = std::iter::successors(Some(self), |node| node.children().next());
-        let mut below_gather =
-            spine.take_while(|node| !matches!(node.tag(), T_Gather | T_GatherMerge));
-        below_gather.any(Plan::is_parallel_aware)
+        let mut next = Some(self);
+        while let Some(node) = next {
+            if matches!(node.tag(), NodeTag::T_Gather | NodeTag::T_GatherMerge) {
+                return false;
+            }
+            if node.is_parallel_aware() {
+                return true;
+            }
+            next = node.children().next();
+        }
+        false
     }
 
-    /// The plans that feed this one, the outer side first.
+    /// The plans that feed this one, the outer side first. Subplans in expressions are not among them.
     pub fn children(self) -> impl Iterator<Item = Plan> {
-        let (outer, listed) = match self.view() {
-            PlanView::Append(append) => (None, Some(append.plans())),
-            PlanView::MergeAppend(append) => (None, Some(append.plans())),
-            PlanView::CustomScan(scan) => (self.outer(), Some(scan.plans())),
-            PlanView::SubqueryScan(scan) => (Some(scan.subplan()), None),
+        let outer = match self.view() {
+            PlanView::Append(_) | PlanView::MergeAppend(_) => None,
+            PlanView::SubqueryScan(scan) => Some(scan.subplan()),
             // Its child is only a local plan for rechecking rows.
-            PlanView::ForeignScan(_) => (None, None),
-            _ => (self.outer(), None),
+            PlanView::ForeignScan(_) => None,
+            _ => self.outer(),
+        };
+        let listed = match self.view() {
+            PlanView::Append(append) => Some(append.plans()),
+            PlanView::MergeAppend(append) => Some(append.plans()),
+            PlanView::CustomScan(scan) => Some(scan.plans()),
+            _ => None,
         };
         outer.into_iter().chain(self.inner()).chain(listed.into_iter().flatten())
     }
 
-    /// The range table indexes that this node itself scans.
+    /// The range table indexes that this node itself scans. A foreign or custom scan may stand for a
+    /// join of several.
     pub fn scanned(self) -> impl Iterator<Item = usize> {
         let several = match self.view() {
             PlanView::ForeignScan(scan) => scan.relids(),
             PlanView::CustomScan(scan) => scan.relids(),
             _ => Relids::EMPTY,
         };
-        // The tags of the scans follow each other, and each of their structs begins with a `Scan`.
-        let is_scan = (T_SeqScan as u32..T_ForeignScan as u32).contains(&(self.tag() as u32))
-            && self.tag() != T_BitmapIndexScan;
-        // SAFETY: the cast follows the tag.
-        let one = is_scan.then(|| unsafe { (*self.0.cast::<pg_sys::Scan>()).scanrelid } as usize);
-        one.into_iter().chain(several.iter())
+        self.scan_relid().into_iter().chain(several.iter())
     }
 
-    /// The estimated rows of the topmost join, over all workers.
+    /// The `scanrelid` of any scan but a foreign or custom one. A bitmap index scan is left out too,
+    /// since the heap scan above it names the same relation.
+    fn scan_relid(self) -> Option<usize> {
+        // The tags of the scans follow each other, and end with the foreign and the custom scan.
+        let scan_tags = NodeTag::T_SeqScan as u32..NodeTag::T_ForeignScan as u32;
+        let tag = self.tag();
+        if !scan_tags.contains(&(tag as u32)) || tag == NodeTag::T_BitmapIndexScan {
+            return None;
+        }
+        // SAFETY: the struct of each of those tags begins with a `Scan`.
+        let relid = unsafe { (*self.as_ptr().cast::<pg_sys::Scan>()).scanrelid };
+        Some(relid as usize)
+    }
+
+    /// The estimated rows of the topmost join at or below this node. Below a Gather, estimates are
+    /// for one process, and this gives the rows of all together.
     pub fn joined_rows(self) -> Option<f64> {
         check_stack_depth();
         if self.is_join() {
@@ -157,8 +190,15 @@ impl Plan {
             PlanView::GatherMerge(gather) => gather.num_workers(),
             _ => 0,
         };
-        // PostgreSQL's `get_parallel_divisor`.
-        let processes = f64::from(workers) + (1.0 - 0.3 * f64::from(workers)).max(0.0);
-        Some(self.children().find_map(Plan::joined_rows)? * processes)
+        let rows = self.children().find_map(Plan::joined_rows)?;
+        Some(rows * parallel_divisor(workers))
     }
+}
+
+/// PostgreSQL's `get_parallel_divisor`, for a leader that takes part: the workers, and what is left
+/// of the leader, of whose time each worker takes 30%.
+fn parallel_divisor(workers: i32) -> f64 {
+    let workers = f64::from(workers);
+    let leader_share = (1.0 - 0.3 * workers).max(0.0);
+    workers + leader_share
 }

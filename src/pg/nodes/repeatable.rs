@@ -1,7 +1,7 @@
 //! Copies of a query, for planning and running it again.
 
 use crate::pg::nodes::parse::{Expr, Query, RangeEntry, TargetEntry, View};
-use crate::pg::nodes::wrapper::{List, copy_node, readers};
+use crate::pg::nodes::wrapper::{List, Wrap, copy_node};
 use crate::pg::utils::unwind::Failure;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, CmdType, NodeTag};
@@ -21,9 +21,13 @@ fn unless_too_deep<T>(walk: impl FnOnce() -> T) -> Option<T> {
     }
 }
 
-readers!(Query { copy: Query = copyObjectImpl });
-
 impl Query {
+    /// A deep copy in the current memory context.
+    pub fn copy(self) -> Query {
+        // SAFETY: the query is live, and so is its copy.
+        unsafe { Query::wrap(copy_node(self.as_ptr())) }
+    }
+
     /// Whether all that it changes or locks is done by the top node of its plan, which is no MERGE.
     pub fn finds_rows_before_it_writes(self) -> bool {
         self.command() != CmdType::CMD_MERGE && !self.has_modifying_cte() && !self.has_for_update()

@@ -1,4 +1,9 @@
 //! How PostgreSQL's pointers and lists become safe values.
+//!
+//! A wrapper is a copyable pointer to a node, with a method for each field that qjoin reads. The
+//! macros [`nodes!`] and [`fields!`] declare them. They are macros so that no field can be read
+//! without the checks of [`Wrap`]: that a pointer is not null, that a node has the expected tag, and
+//! that a number fits its type.
 
 use pgrx::pg_sys::{self, ListCell, NodeTag, Oid};
 use std::ffi::{CStr, c_char, c_void};
@@ -11,114 +16,158 @@ pub trait Wrap<Raw> {
     unsafe fn wrap(raw: Raw) -> Self;
 }
 
-/// A field that is no pointer.
+/// The type of a field that is no pointer.
 trait Plain {}
 
-macro_rules! plain {
-    ($($type:ty),+) => { $(impl Plain for $type {})+ };
-}
+impl Plain for bool {}
+impl Plain for c_char {}
+impl Plain for i16 {}
+impl Plain for i32 {}
+impl Plain for u32 {}
+impl Plain for f64 {}
+impl Plain for Oid {}
+impl Plain for NodeTag {}
 
-plain!(bool, c_char, i16, i32, u32, f64, Oid, NodeTag);
-
+/// A plain field may be read as any type that holds its value, such as an `Index` as `usize`.
 impl<Raw: Plain, T: TryFrom<Raw>> Wrap<Raw> for T {
     unsafe fn wrap(raw: Raw) -> Self {
         T::try_from(raw).ok().expect("a field is out of range")
     }
 }
 
-/// A copy of a string. Null gives an empty one.
+/// A C string is read as a copy of its bytes. Null gives an empty one.
 impl<Raw> Wrap<*mut Raw> for Vec<u8> {
     unsafe fn wrap(raw: *mut Raw) -> Self {
-        // SAFETY: the caller's promise.
-        let text = (!raw.is_null()).then(|| unsafe { CStr::from_ptr(raw.cast()) });
-        text.unwrap_or_default().to_bytes().to_vec()
+        if raw.is_null() {
+            return Vec::new();
+        }
+        // SAFETY: the caller's promise, and the pointer is not null.
+        let text = unsafe { CStr::from_ptr(raw.cast()) };
+        text.to_bytes().to_vec()
     }
 }
 
-/// Gives a wrapper a method for each field that qjoin reads. `name: Type = field` renames one.
+/// Gives a wrapper a method for each field that qjoin reads. The wrapper must have `as_ptr`.
+///
+/// ```text
+/// fields!(Rel {
+///     rows: f64,                   // rel.rows() reads the field `rows`
+///     target: Target = reltarget,  // rel.target() reads the field `reltarget`
+/// });
+/// ```
 macro_rules! fields {
-    ($name:ident { $($method:ident: $type:ty $(= $field:ident)?),* $(,)? }) => {
-        impl $name {$(
+    ($wrapper:ident {
+        $($(#[$doc:meta])* $method:ident: $type:ty $(= $field:ident)?),* $(,)?
+    }) => {
+        impl $wrapper {$(
+            $(#[$doc])*
             pub fn $method(self) -> $type {
+                use $crate::pg::nodes::wrapper::{self, Wrap};
                 let node = self.as_ptr();
                 // SAFETY: the node is live, and so is all that its fields point to.
-                unsafe { $crate::pg::nodes::wrapper::Wrap::wrap($crate::pg::nodes::wrapper::fields!(*node, $($field)? $method)) }
+                unsafe { Wrap::wrap(wrapper::fields!(@read node, $($field)? $method)) }
             }
         )*}
     };
-    ($node:expr, $field:ident $($renamed:ident)?) => { $node.$field };
+
+    // Reads the first name that it is given: the field's if there is one, or else the method's.
+    (@read $node:ident, $field:ident $($unused:ident)?) => { (*$node).$field };
 }
 
-/// Declares wrappers, each as `Name = PostgreSQL's name(tag) { fields }`. Given a tag, wrapping checks it.
-/// With `View of Base;` first, `base.view()` gives the wrapper that a node's tag stands for.
+/// Declares wrappers.
+///
+/// ```text
+/// nodes! {
+///     Cte = CommonTableExpr(T_CommonTableExpr) { name: Vec<u8> = ctename }
+/// }
+/// ```
+///
+/// This makes `Cte` a pointer to a `CommonTableExpr`, with fields as in [`fields!`]. The struct's
+/// name may be left out if it is the wrapper's. If a tag is given, wrapping a pointer checks it,
+/// and `node()` gives the same node as an `Expr`. A field of type `Cte` must not be null, whereas one
+/// of type `Option<Cte>` may be.
+///
+/// If the list begins with `View of Expr;`, it also declares the enum `View`, which has a variant
+/// for each of the wrappers. `match expr.view()` then takes the place of `switch (nodeTag(expr))`
+/// and its casts.
 macro_rules! nodes {
-    ($view:ident of $base:ident; $($(#[$doc:meta])* $name:ident $(= $raw:ident)?($tag:ident) $fields:tt)+) => {
-        nodes! { $($(#[$doc])* $name $(= $raw)?($tag) $fields)+ }
+    // A list of wrappers with an enum over them.
+    (
+        $view:ident of $base:ident;
+        $($(#[$doc:meta])* $wrapper:ident $(= $struct:ident)?($tag:ident) $fields:tt)+
+    ) => {
+        nodes! { $($(#[$doc])* $wrapper $(= $struct)?($tag) $fields)+ }
 
         #[allow(dead_code)]
-        pub enum $view { $($name($name),)+ Other }
+        pub enum $view {
+            $($wrapper($wrapper),)+
+            Other,
+        }
 
         impl $base {
+            /// The wrapper that this node's tag stands for.
             pub fn view(self) -> $view {
                 match self.tag() {
-                    $(pgrx::pg_sys::NodeTag::$tag => $view::$name($name(self.0.cast())),)+
+                    $(pgrx::pg_sys::NodeTag::$tag => $view::$wrapper($wrapper(self.0.cast())),)+
                     _ => $view::Other,
                 }
             }
         }
     };
-    (@raw $raw:ident $($renamed:ident)?) => { pgrx::pg_sys::$raw };
-    ($($(#[$doc:meta])* $name:ident $(= $raw:ident)? $(($tag:ident))? { $($fields:tt)* })+) => {$(
+
+    // Takes the first name that it is given: the struct's if there is one, or else the wrapper's.
+    (@struct $struct:ident $($unused:ident)?) => { pgrx::pg_sys::$struct };
+
+    // A plain list of wrappers.
+    ($(
+        $(#[$doc:meta])* $wrapper:ident $(= $struct:ident)? $(($tag:ident))? { $($fields:tt)* }
+    )+) => {$(
         $(#[$doc])*
         #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-        pub struct $name(pub(in crate::pg) *mut nodes!(@raw $($raw)? $name));
+        pub struct $wrapper(pub(in crate::pg) *mut nodes!(@struct $($struct)? $wrapper));
 
-        $crate::pg::nodes::wrapper::fields!($name { $($fields)* });
+        $crate::pg::nodes::wrapper::fields!($wrapper { $($fields)* });
 
         #[allow(dead_code)]
-        impl $name {
-            pub fn as_ptr(self) -> *mut nodes!(@raw $($raw)? $name) {
+        impl $wrapper {
+            pub fn as_ptr(self) -> *mut nodes!(@struct $($struct)? $wrapper) {
                 self.0
             }
 
-            $(pub fn node(self) -> $crate::pg::nodes::parse::Expr {
-                debug_assert!($crate::pg::nodes::parse::Expr(self.0.cast()).tag() == pgrx::pg_sys::NodeTag::$tag);
-                $crate::pg::nodes::parse::Expr(self.0.cast())
-            })?
+            $(
+                pub fn node(self) -> $crate::pg::nodes::parse::Expr {
+                    let node = $crate::pg::nodes::parse::Expr(self.0.cast());
+                    debug_assert!(node.tag() == pgrx::pg_sys::NodeTag::$tag);
+                    node
+                }
+            )?
         }
 
-        impl<Raw> $crate::pg::nodes::wrapper::Wrap<*mut Raw> for $name {
+        impl<Raw> $crate::pg::nodes::wrapper::Wrap<*mut Raw> for $wrapper {
             unsafe fn wrap(raw: *mut Raw) -> Self {
-                assert!(!raw.is_null(), concat!("PostgreSQL gave a null ", stringify!($name)));
-                $(let tag = $crate::pg::nodes::parse::Expr(raw.cast()).tag();
-                assert!(tag == pgrx::pg_sys::NodeTag::$tag, concat!("a node is no ", stringify!($name)));)?
+                assert!(!raw.is_null(), concat!("PostgreSQL gave a null ", stringify!($wrapper)));
+                $(
+                    let node = $crate::pg::nodes::parse::Expr(raw.cast());
+                    let has_tag = node.tag() == pgrx::pg_sys::NodeTag::$tag;
+                    assert!(has_tag, concat!("a node is no ", stringify!($wrapper)));
+                )?
                 Self(raw.cast())
             }
         }
 
-        impl<Raw> $crate::pg::nodes::wrapper::Wrap<*mut Raw> for Option<$name> {
+        impl<Raw> $crate::pg::nodes::wrapper::Wrap<*mut Raw> for Option<$wrapper> {
             unsafe fn wrap(raw: *mut Raw) -> Self {
+                if raw.is_null() {
+                    return None;
+                }
                 // SAFETY: the caller's promise.
-                (!raw.is_null()).then(|| unsafe { $crate::pg::nodes::wrapper::Wrap::wrap(raw) })
+                Some(unsafe { $crate::pg::nodes::wrapper::Wrap::wrap(raw) })
             }
         }
     )+};
 }
 
-/// Gives a wrapper methods that pass its node to a function which takes any node, and changes none.
-macro_rules! readers {
-    ($name:ident { $($(#[$doc:meta])* $method:ident: $type:ty = $function:ident),+ $(,)? }) => {
-        impl $name {$(
-            $(#[$doc])*
-            pub fn $method(self) -> $type {
-                // SAFETY: the node is live, and the function raises an error for a tag that it does not expect.
-                unsafe { $crate::pg::nodes::wrapper::Wrap::wrap(pgrx::pg_sys::$function(self.0.cast())) }
-            }
-        )+}
-    };
-}
-
-pub(in crate::pg) use {fields, nodes, readers};
+pub(in crate::pg) use {fields, nodes};
 
 /// Allocates a zeroed node in the current memory context, like `makeNode`.
 ///
@@ -128,25 +177,27 @@ pub unsafe fn make_node<T>(tag: NodeTag) -> *mut T {
     // SAFETY: every node begins with its tag, and palloc0 returns enough room or raises an error.
     unsafe {
         let node = pg_sys::palloc0(size_of::<T>());
-        *node.cast() = tag;
+        *node.cast::<NodeTag>() = tag;
         node.cast()
     }
 }
 
-/// `copyObject`.
+/// `copyObject`: a deep copy in the current memory context.
 ///
 /// # Safety
 /// The node is null or live.
 pub unsafe fn copy_node<T>(node: *mut T) -> *mut T {
     // SAFETY: the caller's promise.
-    unsafe { pg_sys::copyObjectImpl(node.cast()) }.cast()
+    let copy = unsafe { pg_sys::copyObjectImpl(node.cast()) };
+    copy.cast()
 }
 
-/// A `List`, as an iterator. It reads the cells afresh, so the list may grow meanwhile.
-/// A `List<()>` may hold anything, and can only be counted.
+/// A `List`, as an iterator. Like `foreach`, it reads the cells afresh at each step, so the list may
+/// grow meanwhile. A `List<()>` may hold anything, and can only be counted.
 #[derive(Clone)]
 pub struct List<T> {
     raw: *mut pg_sys::List,
+    /// The position of the cell that `next` will read.
     next: usize,
     item: PhantomData<T>,
 }
@@ -162,9 +213,13 @@ impl<T> List<T> {
         self.raw
     }
 
+    /// The length of the whole list, however much of it has been read.
     pub fn len(&self) -> usize {
-        // SAFETY: a list is null when empty, and live otherwise.
-        unsafe { self.raw.as_ref() }.map_or(0, |list| list.length as usize)
+        if self.raw.is_null() {
+            return 0;
+        }
+        // SAFETY: a list that is not NIL is live.
+        unsafe { (*self.raw).length as usize }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -174,6 +229,7 @@ impl<T> List<T> {
 
 /// What a list can hold.
 pub trait Item {
+    /// The tag of a list of such items.
     const LIST: NodeTag;
 
     /// # Safety
@@ -181,23 +237,34 @@ pub trait Item {
     unsafe fn read(cell: ListCell) -> Self;
 }
 
-macro_rules! items {
-    ($($item:ty $(where $any:ident)?: $list:ident, $field:ident;)+) => {$(
-        impl$(<$any: Wrap<*mut c_void>>)? Item for $item {
-            const LIST: NodeTag = NodeTag::$list;
+/// `lfirst`.
+impl<T: Wrap<*mut c_void>> Item for T {
+    const LIST: NodeTag = NodeTag::T_List;
 
-            unsafe fn read(cell: ListCell) -> Self {
-                // SAFETY: the caller's promise.
-                unsafe { Wrap::wrap(cell.$field) }
-            }
-        }
-    )+};
+    unsafe fn read(cell: ListCell) -> Self {
+        // SAFETY: the caller's promise.
+        unsafe { T::wrap(cell.ptr_value) }
+    }
 }
 
-items! {
-    T where T: T_List, ptr_value;
-    Oid: T_OidList, oid_value;
-    i32: T_IntList, int_value;
+/// `lfirst_oid`.
+impl Item for Oid {
+    const LIST: NodeTag = NodeTag::T_OidList;
+
+    unsafe fn read(cell: ListCell) -> Self {
+        // SAFETY: the caller's promise.
+        unsafe { cell.oid_value }
+    }
+}
+
+/// `lfirst_int`.
+impl Item for i32 {
+    const LIST: NodeTag = NodeTag::T_IntList;
+
+    unsafe fn read(cell: ListCell) -> Self {
+        // SAFETY: the caller's promise.
+        unsafe { cell.int_value }
+    }
 }
 
 impl<T: Item> Iterator for List<T> {
@@ -207,24 +274,37 @@ impl<T: Item> Iterator for List<T> {
         self.nth(0)
     }
 
+    /// Goes straight to the cell, like `list_nth`.
     fn nth(&mut self, skipped: usize) -> Option<T> {
-        self.next = self.next.saturating_add(skipped).saturating_add(1);
-        // SAFETY: the list is live, and the cell is within its length.
-        (self.next <= self.len()).then(|| unsafe {
+        let position = self.next.saturating_add(skipped);
+        self.next = position.saturating_add(1);
+        if position >= self.len() {
+            return None;
+        }
+        // SAFETY: the list is live, the cell is within its length, and its kind is checked.
+        unsafe {
             assert!((*self.raw).type_ == T::LIST, "a list holds cells of another kind");
-            T::read(*(*self.raw).elements.add(self.next - 1))
-        })
+            let cell = *(*self.raw).elements.add(position);
+            Some(T::read(cell))
+        }
     }
 }
 
 /// The item of an iterator that has exactly one.
 pub fn only<T>(mut items: impl Iterator<Item = T>) -> Option<T> {
-    items.next().filter(|_| items.next().is_none())
+    let first = items.next()?;
+    if items.next().is_some() {
+        return None;
+    }
+    Some(first)
 }
 
 /// A new `List` of pointers in the current memory context.
 pub(in crate::pg) fn make_list<T>(items: impl IntoIterator<Item = *mut T>) -> *mut pg_sys::List {
-    // SAFETY: lappend takes a null or live list, and only stores the pointer.
-    let append = |list, item: *mut T| unsafe { pg_sys::lappend(list, item.cast()) };
-    items.into_iter().fold(std::ptr::null_mut(), append)
+    let mut list = std::ptr::null_mut();
+    for item in items {
+        // SAFETY: the list is NIL or this function's own, and `lappend` only stores the pointer.
+        list = unsafe { pg_sys::lappend(list, item.cast()) };
+    }
+    list
 }

@@ -1,11 +1,20 @@
-//! The backend as the solvers' host: interrupts, stack depth and signals.
+//! The backend that qjoin runs in: its interrupts, its stack, and the state of its session.
+//!
+//! The solvers may start threads, but only the main thread calls anything in this file.
 
 use crate::pg::utils::hooks::unguarded;
 use crate::pg::utils::scoped::Finally;
 use pgrx::pg_sys;
 use std::mem::MaybeUninit;
+use std::ptr::{null_mut, read_volatile};
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
+/// The bytes of stack that must be left for a recursion to go on, so that a function of
+/// PostgreSQL's that is called on the way does not run out first.
+const STACK_MARGIN: usize = 8192;
+
+/// What the solvers, which know nothing of PostgreSQL, need from the backend.
 pub struct Backend;
 
 impl qjoin_core::Host for Backend {
@@ -13,19 +22,21 @@ impl qjoin_core::Host for Backend {
         check_for_interrupts();
     }
 
-    /// PostgreSQL's signal handlers must run on the main thread, so new threads block all signals.
+    /// PostgreSQL's signal handlers must run on the main thread. A new thread inherits its parent's
+    /// signal mask, so all signals are blocked while threads are started.
     fn around_spawn(&self, spawn: &mut dyn FnMut()) {
-        let (mut all, mut before) = (MaybeUninit::uninit(), MaybeUninit::uninit());
-        // SAFETY: `sigfillset` fills `all`, and the first change of the mask fills `before`.
+        let mut all_signals = MaybeUninit::uninit();
+        let mut old_mask = MaybeUninit::uninit();
+        // SAFETY: `sigfillset` fills `all_signals` before it is read, and `old_mask` is only written.
         unsafe {
-            libc::sigfillset(all.as_mut_ptr());
-            libc::pthread_sigmask(libc::SIG_SETMASK, all.as_ptr(), before.as_mut_ptr());
-            let restore = || {
-                _ = libc::pthread_sigmask(libc::SIG_SETMASK, before.as_ptr(), std::ptr::null_mut())
-            };
-            let _restore = Finally(restore);
-            spawn();
+            libc::sigfillset(all_signals.as_mut_ptr());
+            libc::pthread_sigmask(libc::SIG_SETMASK, all_signals.as_ptr(), old_mask.as_mut_ptr());
         }
+        let _restore_mask = Finally(|| {
+            // SAFETY: the call above has filled `old_mask`.
+            unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, old_mask.as_ptr(), null_mut()) };
+        });
+        spawn();
     }
 }
 
@@ -33,7 +44,7 @@ impl qjoin_core::Host for Backend {
 pub fn check_for_interrupts() {
     // SAFETY: signal handlers write the flag, hence the volatile read. Only the main thread polls.
     unsafe {
-        if std::ptr::read_volatile(&raw const pg_sys::InterruptPending) != 0 {
+        if read_volatile(&raw const pg_sys::InterruptPending) != 0 {
             pg_sys::ProcessInterrupts();
         }
     }
@@ -42,63 +53,120 @@ pub fn check_for_interrupts() {
 /// The payload of a panic that says that a walk has run out of stack.
 pub struct TooDeep;
 
-/// Every recursion over a query calls this. Unlike PostgreSQL's error, its panic can be caught without
-/// a subtransaction, so that PostgreSQL can plan the query instead.
+/// Panics with [`TooDeep`] if the stack is nearly used up. Every recursion over a query calls this.
+///
+/// Unlike the error of PostgreSQL's `check_stack_depth`, the panic can be caught without a
+/// subtransaction, so that PostgreSQL can plan the query instead.
 pub fn check_stack_depth() {
     if !has_stack_room() {
         std::panic::resume_unwind(Box::new(TooDeep));
     }
 }
 
-/// It leaves a margin, so that a function of PostgreSQL's on the way does not run out first.
+/// Whether the stack is at least [`STACK_MARGIN`] short of `max_stack_depth`.
+///
+/// `stack_is_too_deep` knows no margin, so this function asks it from a frame of that size.
 #[inline(never)]
 pub fn has_stack_room() -> bool {
-    let margin = MaybeUninit::<[u8; 8192]>::uninit();
+    let margin = MaybeUninit::<[u8; STACK_MARGIN]>::uninit();
     // SAFETY: it takes no arguments, and raises no error.
-    let has_room = !unsafe { unguarded!(stack_is_too_deep()) };
+    let is_too_deep = unsafe { unguarded!(stack_is_too_deep()) };
+    // Without this use, the compiler would leave the margin out.
     std::hint::black_box(&margin);
-    has_room
+    !is_too_deep
 }
 
-/// Declares functions that read one of the backend's variables, or call a function without arguments.
-macro_rules! backend_state {
-    ($($(#[$doc:meta])* $name:ident() -> $type:ty = $value:expr;)+) => {$(
-        $(#[$doc])*
-        pub fn $name() -> $type {
-            // SAFETY: it takes no pointer, and only the main thread calls it.
-            unsafe { $value }
-        }
-    )+};
+pub fn transaction_start() -> pg_sys::TimestampTz {
+    // SAFETY: it takes no arguments.
+    unsafe { pg_sys::GetCurrentTransactionStartTimestamp() }
 }
 
-backend_state! {
-    transaction_start() -> pg_sys::TimestampTz = pg_sys::GetCurrentTransactionStartTimestamp();
-    current_timestamp() -> pg_sys::TimestampTz = pg_sys::GetCurrentTimestamp();
-    current_database() -> pg_sys::Oid = pg_sys::MyDatabaseId;
-    current_role() -> pg_sys::Oid = pg_sys::GetUserId();
-    /// It is safe in a signal handler.
-    is_exiting() -> bool = std::ptr::read_volatile(&raw const pg_sys::proc_exit_inprogress);
-    is_standby() -> bool = pg_sys::RecoveryInProgress();
-    is_superuser() -> bool = pg_sys::superuser();
-    is_serializable() -> bool = pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32;
-    is_preloading() -> bool = pg_sys::process_shared_preload_libraries_in_progress;
-    /// `from_collapse_limit` and `join_collapse_limit`.
-    collapse_limits() -> (i32, i32) = (pg_sys::from_collapse_limit, pg_sys::join_collapse_limit);
-    plan_cache_mode() -> u32 = pg_sys::plan_cache_mode as u32;
-    enable_memoize() -> bool = pg_sys::enable_memoize;
-    work_mem_bytes() -> usize = pg_sys::work_mem as usize * 1024;
-    buffer_usage() -> pg_sys::BufferUsage = pg_sys::pgBufferUsage;
+pub fn current_timestamp() -> pg_sys::TimestampTz {
+    // SAFETY: it takes no arguments.
+    unsafe { pg_sys::GetCurrentTimestamp() }
+}
+
+pub fn current_database() -> pg_sys::Oid {
+    // SAFETY: it is a variable of the main thread.
+    unsafe { pg_sys::MyDatabaseId }
+}
+
+/// The role whose privileges apply now: `current_user`.
+pub fn current_role() -> pg_sys::Oid {
+    // SAFETY: it takes no arguments.
+    unsafe { pg_sys::GetUserId() }
+}
+
+/// Whether the process has begun its exit. A signal handler may call this.
+pub fn is_exiting() -> bool {
+    // SAFETY: it is a variable of the main thread. The read is volatile for a signal handler's sake.
+    unsafe { read_volatile(&raw const pg_sys::proc_exit_inprogress) }
+}
+
+pub fn is_standby() -> bool {
+    // SAFETY: it takes no arguments.
+    unsafe { pg_sys::RecoveryInProgress() }
+}
+
+/// Whether the current role is a superuser.
+pub fn is_superuser() -> bool {
+    // SAFETY: it takes no arguments.
+    unsafe { pg_sys::superuser() }
+}
+
+/// Whether the transaction's isolation level is SERIALIZABLE.
+pub fn is_serializable() -> bool {
+    // SAFETY: it is a variable of the main thread.
+    unsafe { pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32 }
+}
+
+/// Whether the libraries in `shared_preload_libraries` are being loaded right now.
+pub fn is_preloading() -> bool {
+    // SAFETY: it is a variable of the main thread.
+    unsafe { pg_sys::process_shared_preload_libraries_in_progress }
+}
+
+/// `from_collapse_limit` and `join_collapse_limit`.
+pub fn collapse_limits() -> (i32, i32) {
+    // SAFETY: these are variables of the main thread.
+    unsafe { (pg_sys::from_collapse_limit, pg_sys::join_collapse_limit) }
+}
+
+/// The setting of that name, as a `PlanCacheMode`.
+pub fn plan_cache_mode() -> u32 {
+    // SAFETY: it is a variable of the main thread.
+    unsafe { pg_sys::plan_cache_mode as u32 }
+}
+
+pub fn enable_memoize() -> bool {
+    // SAFETY: it is a variable of the main thread.
+    unsafe { pg_sys::enable_memoize }
+}
+
+pub fn work_mem_bytes() -> usize {
+    // SAFETY: it is a variable of the main thread.
+    let kilobytes = unsafe { pg_sys::work_mem };
+    kilobytes as usize * 1024
+}
+
+/// The buffer manager's running counts for this backend.
+pub fn buffer_usage() -> pg_sys::BufferUsage {
+    // SAFETY: it is a variable of the main thread.
+    unsafe { pg_sys::pgBufferUsage }
 }
 
 /// The processor time that this thread has used. Waits for locks and for the disk are no part of it.
-pub fn processor_time() -> std::time::Duration {
+pub fn processor_time() -> Duration {
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
     // SAFETY: it fills the struct.
     unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
-    std::time::Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
-/// Only the main thread takes such a lock. It is there so that a static can hold no wrapper of a node.
+/// Locks some of the backend's own state, even if an error has unwound an earlier holder.
+///
+/// Only the main thread takes such a lock. The state is in a `Mutex` because that demands `Send`,
+/// and so keeps wrappers of nodes out of statics, where they would outlive their memory.
 pub fn lock<T>(state: &Mutex<T>) -> MutexGuard<'_, T> {
     state.lock().unwrap_or_else(PoisonError::into_inner)
 }
