@@ -6,7 +6,7 @@ use crate::pg::nodes::planner::Rel;
 use crate::pg::utils::text::{clip_identifier, quote_identifier};
 use crate::planner::hedges::set::Hedges;
 use crate::planner::inputs::aliases;
-use crate::planner::paths::build::{Guide, build_order};
+use crate::planner::paths::build::{FixedJoin, Guide, build_order};
 use crate::planner::paths::joined::{Joined, Member};
 use crate::{order_syntax, settings};
 use qjoin_core::{Order, set};
@@ -150,8 +150,10 @@ pub fn follow(
         let names = as_written[positions.clone()].iter();
         set::of(members.len(), names.filter_map(|name| matched.get(name).copied()))
     };
-    let fix = |WrittenMethod { outer, inner, method }: &WrittenMethod| {
-        (side(outer), side(inner), *method)
+    let fix = |WrittenMethod { outer, inner, method }: &WrittenMethod| FixedJoin {
+        outer: side(outer),
+        inner: side(inner),
+        method: *method,
     };
     let fixed: Vec<_> = written.methods.iter().map(fix).collect();
 

@@ -1,8 +1,8 @@
 //! Has PostgreSQL build a graph of joins, from small to large like `standard_join_search`.
 //!
-//! `add_path` judges between the ways to make a join, so each is finished before another is built over it.
+//! `add_path` judges between the ways to make a join, and frees the paths that lose. So each join is finished
+//! before another is built over it.
 
-use crate::pg::nodes::path::Path;
 use crate::pg::nodes::plan::Method;
 use crate::pg::nodes::planner::{Rel, Root};
 use crate::pg::optimizer::join_methods::without_merging;
@@ -15,33 +15,47 @@ use crate::planner::hedges::stages::{Built, BuiltJoin, ModelRules, rows_wanted};
 use crate::planner::paths::dag::Dag;
 use crate::planner::paths::joined::{Choice, Joined, Member};
 use crate::planner::paths::sides;
+use crate::planner::paths::thinning::thin_parameterized_paths;
 use qjoin_core::model::{Input, Model, Part};
-use qjoin_core::set::{self, Members};
-use qjoin_core::{Order, search};
+use qjoin_core::{Order, search, set};
 
-const MAX_PARAMETERISED: usize = 12;
-/// Costing a merge join takes long, because it reads the ends of indexes. It is left out for a join that
-/// adds less than this cost, or this share of the plan's, since it could not save more than that.
+/// No merge join is costed for a join that adds at most this cost. Costing one takes long, because it reads the
+/// ends of indexes, and it cannot save more than the join adds. The value is a judgement: a lower one slows the
+/// planning of short queries, and a higher one lets them miss a merge join that matters.
 const NEGLIGIBLE_COST: f64 = 50.0;
+/// Nor is one costed for a join that adds at most this share of the whole plan's cost. This is the most that a
+/// plan can lose at one join, and is well within the error of the estimates. A lower share would have large
+/// searches cost merge joins that make no difference to them.
 const NEGLIGIBLE_SHARE: f64 = 0.05;
 
-/// One join's outer and inner side, as bitsets of members, and its method.
-pub type FixedJoin = (Vec<u64>, Vec<u64>, Method);
+/// A join whose sides and method a user or a pin has written down.
+pub struct FixedJoin {
+    /// The outer side, as a bitset of members.
+    pub outer: Vec<u64>,
+    /// The inner side, likewise.
+    pub inner: Vec<u64>,
+    pub method: Method,
+}
 
 /// What decides how each join runs, besides PostgreSQL's costing.
 #[derive(Clone, Copy)]
 pub enum Guide<'a> {
+    /// The order is written down, and these of its joins have a method too.
     Fixed(&'a [FixedJoin]),
-    /// The model says which row estimates not to trust.
+    /// The model says which row estimates not to trust, and which joins cost too little to matter.
     Model {
         model: &'a Model,
+        /// What the best order costs in that model.
         best_cost: f64,
     },
     None,
 }
 
+/// Calls one of the methods that a hedge has for a join.
 type Stage = fn(&dyn Hedge, &mut BuiltJoin) -> bool;
 
+/// The state of `build`. A `node` is a position in `dag.nodes`, and a `pair` is the two nodes that a join is
+/// made from.
 struct Builder<'a> {
     root: Root,
     guide: Guide<'a>,
@@ -49,11 +63,12 @@ struct Builder<'a> {
     rules: ModelRules,
     dag: &'a mut Dag,
     members: &'a [Rel],
+    /// The finished relation of each node. `None` before its turn, and if PostgreSQL has refused it.
     built: Vec<Option<Built>>,
     forecast: Forecast,
 }
 
-/// Builds the one order that was written down, or that is obvious.
+/// Builds the one order that was written down, or that is obvious. `None` if PostgreSQL refuses it.
 pub fn build_order(
     order: &Order,
     members: &[Member],
@@ -62,192 +77,250 @@ pub fn build_order(
 ) -> Option<Joined> {
     let mut dag = Dag::of(order);
     let rel = build(&mut dag, &Member::rels(members), guide, hedges)?;
-    let is_written = matches!(guide, Guide::Fixed(_));
-    let choice = if is_written { Choice::Written } else { Choice::Obvious { is_one_row: false } };
+    let choice = match guide {
+        Guide::Fixed(_) => Choice::Written,
+        Guide::Model { .. } | Guide::None => Choice::Obvious { is_one_row: false },
+    };
     Some(Joined { rel, members: members.to_vec(), dag, candidates: 1, choice })
 }
 
-/// Builds every join that PostgreSQL accepts, and drops the others from the graph.
-/// If none reaches the top, it leaves the planner as it was.
+/// Builds every join of `dag` that PostgreSQL accepts, drops the others from it, and returns the join of all
+/// the `members`. If no order reaches the top, it returns `None` and leaves the planner as it was.
 pub fn build(dag: &mut Dag, members: &[Rel], guide: Guide, hedges: &Hedges) -> Option<Rel> {
     let root = members[0].root();
     let checkpoint = root.checkpoint();
-    let (mut built, mut forecast) = (vec![None; dag.nodes.len()], Forecast::default());
+
+    // The first nodes are the members, whose paths are there already.
+    let mut built = vec![None; dag.nodes.len()];
+    let mut forecast = Forecast::default();
     for (member, &rel) in members.iter().enumerate() {
-        let part =
-            if let Guide::Model { model, .. } = guide { Some(*model.start(member)) } else { None };
-        forecast.note(Built { rel, part });
-        built[member] = Some(Built { rel, part });
+        let part = match guide {
+            Guide::Model { model, .. } => Some(*model.start(member)),
+            Guide::Fixed(_) | Guide::None => None,
+        };
+        let input = Built { rel, part };
+        forecast.note(input);
+        built[member] = Some(input);
     }
 
-    let mut builder =
-        Builder { root, guide, hedges, rules: hedges.model_rules(), dag, members, built, forecast };
+    let rules = hedges.model_rules();
+    let mut builder = Builder { root, guide, hedges, rules, dag, members, built, forecast };
     for node in builder.dag.joins_by_size() {
         builder.built[node] = builder.build_node(node);
     }
 
-    let top =
-        builder.built[builder.dag.top].map(|top| top.rel).filter(|rel| rel.is_self_contained());
-    if top.is_none() {
-        root.roll_back(&checkpoint);
+    if let Some(top) = builder.built[builder.dag.top]
+        && top.rel.is_self_contained()
+    {
+        return Some(top.rel);
     }
-    top
+    root.roll_back(&checkpoint);
+    None
 }
 
 impl Builder<'_> {
+    /// Makes the paths of one join, lets the hedges act on them, and finishes it. Every smaller node must
+    /// have had its turn. `None` if the join is illegal, or is left without a path.
     fn build_node(&mut self, node: usize) -> Option<Built> {
         let rel = self.make_paths(node)?;
-        let inputs: Vec<_> =
-            self.dag.nodes[node].inputs.iter().filter_map(|&pair| self.inputs(pair)).collect();
-        // A hedge that rules out a nested loop falls back on a hash join.
-        if guc::cost_settings().enable_hashjoin {
-            let mut pairs = self.dag.nodes[node].inputs.iter().zip(&inputs);
-            let may_merge = pairs.any(|(&pair, &inputs)| self.may_gain_by_merging(pair, inputs));
-            let _without_merging = (!may_merge).then(without_merging);
-            self.hedge(node, rel, &inputs, |hedge, join| hedge.choose_paths(join));
-        }
-        let part = self.part_of(node);
-        self.forecast.note(Built { rel, part });
-        self.thin_parameterised_paths(node, rel);
+        let pairs = &self.dag.nodes[node].inputs;
+        let inputs: Vec<_> = pairs.iter().filter_map(|&pair| self.inputs(pair)).collect();
 
-        let is_serial = self.hedge(node, rel, &inputs, |hedge, join| hedge.withholds_workers(join));
-        // Any other join keeps its partial paths, since those above it may have enough work for the workers.
+        self.let_hedges_choose_paths(node, rel, &inputs);
+        let part = self.part_of_node(node);
+        self.forecast.note(Built { rel, part });
+        thin_parameterized_paths(self.dag, self.members, node, rel);
+
+        // A join without workers gets no Gather. Only the top one also loses its partial paths, since the joins
+        // above any other may have enough work for the workers.
+        let is_serial =
+            self.run_hedges(node, rel, &inputs, |hedge, join| hedge.withholds_workers(join));
         if is_serial && node == self.dag.top {
-            let partial: Vec<_> = rel.partial_pathlist().collect();
-            rel.take_paths(|path| partial.contains(&path));
+            let partial_paths: Vec<_> = rel.partial_pathlist().collect();
+            rel.take_paths(|path| partial_paths.contains(&path));
         }
-        rel.finish(!is_serial).then_some(())?;
-        if let (Guide::Model { model, .. }, Some(part)) = (self.guide, part)
+        let may_gather = !is_serial;
+        let is_finished = rel.finish(may_gather);
+        if !is_finished {
+            return None;
+        }
+
+        // A calibrated model knows rows that an earlier run has seen. The joins above are costed from those.
+        if let Guide::Model { model, .. } = self.guide
+            && let Some(part) = part
             && model.is_calibrated()
         {
             rel.set_rows(part.rows);
         }
-        self.hedge(node, rel, &inputs, |hedge, join| hedge.after_join(join));
+        self.run_hedges(node, rel, &inputs, |hedge, join| hedge.after_join(join));
         Some(Built { rel, part })
     }
 
-    /// Runs one stage of the hedges on a join.
-    fn hedge(&mut self, node: usize, rel: Rel, inputs: &[[Built; 2]], stage: Stage) -> bool {
-        let (is_top, sorts_midway, rules) =
-            (node == self.dag.top, self.dag.sorts_midway, self.rules);
-        let (forecast, offers) = (&mut self.forecast, &self.hedges.offers);
-        let mut join = BuiltJoin { rel, inputs, is_top, sorts_midway, rules, forecast, offers };
+    /// Lets the hedges drop and add paths of a join that is not finished yet.
+    fn let_hedges_choose_paths(&mut self, node: usize, rel: Rel, inputs: &[[Built; 2]]) {
+        // A hedge that rules out a nested loop falls back on a hash join.
+        if !guc::cost_settings().enable_hashjoin {
+            return;
+        }
+        // A hedge may make the join again, and should then cost no merge join that `join_by_cost` left out.
+        let mut pairs = self.dag.nodes[node].inputs.iter().zip(inputs);
+        let may_merge = pairs.any(|(&pair, &inputs)| self.may_gain_by_merging(pair, inputs));
+        let _merging_off = if may_merge { None } else { Some(without_merging()) };
+        self.run_hedges(node, rel, inputs, |hedge, join| hedge.choose_paths(join));
+    }
+
+    /// Runs one stage of the hedges on a join, and returns whether any of them acted.
+    fn run_hedges(&mut self, node: usize, rel: Rel, inputs: &[[Built; 2]], stage: Stage) -> bool {
+        let mut join = BuiltJoin {
+            rel,
+            inputs,
+            is_top: node == self.dag.top,
+            sorts_midway: self.dag.sorts_midway,
+            rules: self.rules,
+            forecast: &mut self.forecast,
+            offers: &self.hedges.offers,
+        };
         self.hedges.apply(|hedge| stage(hedge, &mut join))
     }
 
-    /// Joins each of the node's pairs, and leaves it those that PostgreSQL accepts.
+    /// Joins each of the node's pairs, and leaves the node only those that PostgreSQL accepts. Returns the
+    /// unfinished join relation, unless it accepts none.
     fn make_paths(&mut self, node: usize) -> Option<Rel> {
-        let (mut joined, mut accepted) = (None, Vec::new());
-        for pair in std::mem::take(&mut self.dag.nodes[node].inputs) {
+        let pairs = std::mem::take(&mut self.dag.nodes[node].inputs);
+        let mut first_rel = None;
+        let mut accepted = Vec::new();
+        for pair in pairs {
             check_for_interrupts();
-            let Some(rel) = self.join(pair).filter(|rel| rel.pathlist().next().is_some()) else {
+            let Some(rel) = self.join(pair) else {
                 continue;
             };
-            // Outer joins that commute can make two relations of the same members.
-            if *joined.get_or_insert(rel) == rel {
+            if !has_path(rel) {
+                continue;
+            }
+            if first_rel.is_none() {
+                first_rel = Some(rel);
+            }
+            // Outer joins that commute can make two relations of the same members. The node is the first.
+            if first_rel == Some(rel) {
                 accepted.push(pair);
             }
         }
         self.dag.nodes[node].inputs = accepted;
-        joined
+        first_rel
     }
 
-    /// In a dense graph, parameterized paths multiply with each join until planning takes minutes.
-    /// Past a limit, a path stays only if one of the next joins supplies all its parameters.
-    fn thin_parameterised_paths(&self, node: usize, join: Rel) {
-        if join.pathlist().filter(|path| path.param_info().is_some()).count() <= MAX_PARAMETERISED {
-            return;
-        }
-        let pairs = self.dag.nodes.iter().flat_map(|each| &each.inputs);
-        let others =
-            pairs.filter(|pair| pair.contains(&node)).flatten().filter(|&&own| own != node);
-        let partners: Vec<_> = others.map(|&other| &self.dag.nodes[other].members[..]).collect();
-        join.take_paths(|path| {
-            let is_needed = |(_, member): &(usize, &Rel)| {
-                member.relids().overlaps(path.required_outer())
-                    && !member.relids().overlaps(join.lateral())
-            };
-            let needed = || self.members.iter().enumerate().filter(is_needed);
-            needed().next().is_some()
-                && !partners.iter().any(|partner| needed().all(|(at, _)| partner.has(at)))
-        });
-    }
-
+    /// The finished relations of a pair. `None` if PostgreSQL has refused either.
     fn inputs(&self, [left, right]: [usize; 2]) -> Option<[Built; 2]> {
         Some([self.built[left]?, self.built[right]?])
     }
 
+    /// Adds the paths for one pair to its join relation, by the written method if there is one. Returns `None`
+    /// if the join is illegal. If the written method is impossible, the result has no path.
     fn join(&self, pair: [usize; 2]) -> Option<Rel> {
         let inputs = self.inputs(pair)?;
-        let [left, right] = inputs.map(|input| input.rel);
-        if let Guide::Fixed(joins) = self.guide {
-            let [a, b] = pair.map(|input| &self.dag.nodes[input].members);
-            for &(.., method) in joins.iter().filter(|(outer, inner, _)| (outer, inner) == (a, b)) {
-                let join = left.join_as(right, method)?;
-                if join.pathlist().next().is_some() || !self.share_a_constant(left, right) {
+        if let Guide::Fixed(fixed_joins) = self.guide {
+            let [outer, inner] = inputs.map(|input| input.rel);
+            let [outer_members, inner_members] = pair.map(|input| &self.dag.nodes[input].members);
+            for fixed in fixed_joins {
+                if fixed.outer != *outer_members || fixed.inner != *inner_members {
+                    continue;
+                }
+                let join = outer.join_as(inner, fixed.method)?;
+                // `IN (7)` where the pin had `IN (1, 2)` can turn the join's condition into a filter on each
+                // side. That leaves nothing to hash, merge or look up. The order still holds, so in that one
+                // case the method is given up.
+                if has_path(join) || !self.share_a_constant(outer, inner) {
                     return Some(join);
                 }
             }
         }
-        let [first, second] = sides::in_order([left, right]);
+        self.join_by_cost(pair, inputs)
+    }
+
+    /// Joins a pair by whatever sides and methods PostgreSQL finds cheapest. To plan faster, it leaves out
+    /// merge joins where they have little to gain.
+    fn join_by_cost(&self, pair: [usize; 2], inputs: [Built; 2]) -> Option<Rel> {
+        let [first, second] = sides::in_order(inputs.map(|input| input.rel));
         if self.may_gain_by_merging(pair, inputs) {
             return first.join(second);
         }
-        let unmerged = without_merging();
-        let join = first.join(second)?;
-        drop(unmerged);
+        let join = {
+            let _merging_off = without_merging();
+            first.join(second)?
+        };
+
         // Some equalities can be merged but not hashed. Such a join would be left with a loop that
         // compares all pairs of rows, so it is made again with merging.
-        let compares_all_pairs =
-            |path: Path| path.rescan().is_some() && path.needless_rescan().is_none();
-        let is_one_row = inputs.iter().any(|input| input.is_one_row());
-        match !is_one_row && join.plain_paths().next().is_none_or(compares_all_pairs) {
-            true => first.join(second),
-            false => Some(join),
+        let has_one_row_input = inputs.iter().any(|input| input.is_one_row());
+        if !has_one_row_input && lacks_a_fast_path(join) {
+            return first.join(second);
         }
+        Some(join)
     }
 
+    /// Whether a merge join of a pair could gain enough to be worth the time that costing it takes.
     fn may_gain_by_merging(&self, pair: [usize; 2], inputs: [Built; 2]) -> bool {
         // With a single outer row, a nested loop reads its inner side once, which no merge join beats.
         if inputs.iter().any(|input| input.is_one_row()) {
             return false;
         }
-        let Guide::Model { model, best_cost } = self.guide else { return true };
-        let gives_order = self.root.query_pathkeys().next().is_some_and(|key| {
-            inputs.iter().all(|input| key.class().relids().overlaps(input.rel.relids()))
-        });
-        let [left, right] = inputs.map(|input| input.part.map_or(0.0, |part| model.energy(&part)));
-        let whole = self.part(model, pair).map(|part| model.energy(&part));
-        let step = whole.map_or(f64::INFINITY, |whole| whole - left.max(right));
-        gives_order || step > NEGLIGIBLE_COST.max(NEGLIGIBLE_SHARE * best_cost)
+        // Only a model tells beforehand what the join costs.
+        let Guide::Model { model, best_cost } = self.guide else {
+            return true;
+        };
+
+        // A merge join on the query's first sort key may also save the final sort.
+        if let Some(sort_key) = self.root.query_pathkeys().next()
+            && inputs.iter().all(|input| sort_key.class().relids().overlaps(input.rel.relids()))
+        {
+            return true;
+        }
+
+        let [left_cost, right_cost] =
+            inputs.map(|input| input.part.map_or(0.0, |part| model.energy(&part)));
+        let added_cost = match self.part_of_pair(model, pair) {
+            Some(join) => model.energy(&join) - left_cost.max(right_cost),
+            None => f64::INFINITY,
+        };
+        added_cost > NEGLIGIBLE_COST.max(NEGLIGIBLE_SHARE * best_cost)
     }
 
-    /// `IN (7)` where the pin had `IN (1, 2)` can turn the join's condition into a filter on each
-    /// side. That leaves nothing to hash, merge or look up, but the order still holds.
+    /// Whether an equivalence class makes a column of each relation equal to the same constant.
     fn share_a_constant(&self, left: Rel, right: Rel) -> bool {
         self.root.classes().any(|class| {
             class.has_constant()
-                && [left, right].iter().all(|rel| class.relids().overlaps(rel.relids()))
+                && class.relids().overlaps(left.relids())
+                && class.relids().overlaps(right.relids())
         })
     }
 
-    /// The model's view of a join, from the first pair that builds it.
-    fn part_of(&self, node: usize) -> Option<Part> {
-        let Guide::Model { model, .. } = self.guide else { return None };
+    /// The model's view of a join, if there is a model. Like PostgreSQL's row estimate, it comes from the first
+    /// pair that builds the join, so the node must have one.
+    fn part_of_node(&self, node: usize) -> Option<Part> {
+        let Guide::Model { model, .. } = self.guide else {
+            return None;
+        };
         let pairs = &self.dag.nodes[node].inputs;
-        let mut part = self.part(model, pairs[0])?;
+        let mut part = self.part_of_pair(model, pairs[0])?;
+
         // The join is empty if any way to it meets an empty input.
-        let others = pairs[1..].iter().filter_map(|&pair| self.part(model, pair));
-        part.emptiness = others.map(|other| other.emptiness).fold(part.emptiness, Ord::max);
+        for &pair in &pairs[1..] {
+            if let Some(other) = self.part_of_pair(model, pair) {
+                part.emptiness = part.emptiness.max(other.emptiness);
+            }
+        }
+        // A plan for a LIMIT counts on finding rows, so there the ways that were not built count too.
         if node == self.dag.top && rows_wanted(self.root).is_some() {
             part.emptiness = part.emptiness.max(search::emptiness(model));
         }
         Some(part)
     }
 
-    fn part(&self, model: &Model, pair: [usize; 2]) -> Option<Part> {
+    /// The model's view of the join of one pair. `None` if the model's rules forbid it, or one of its inputs.
+    fn part_of_pair(&self, model: &Model, pair: [usize; 2]) -> Option<Part> {
         let [left, right] = self.inputs(pair)?;
-        let [left_members, right_members] = pair.map(|input| &self.dag.nodes[input].members[..]);
+        let [left_members, right_members] =
+            pair.map(|input| self.dag.nodes[input].members.as_slice());
         let right_relations: Vec<_> = set::iter(right_members.iter().copied()).collect();
         model.join(
             Input { part: &left.part?, members: left_members },
@@ -255,4 +328,17 @@ impl Builder<'_> {
             &right_relations,
         )
     }
+}
+
+fn has_path(rel: Rel) -> bool {
+    rel.pathlist().next().is_some()
+}
+
+/// Whether a join has no unparameterized path, or the cheapest is a nested loop that compares all pairs of rows
+/// for want of a clause to hash.
+fn lacks_a_fast_path(join: Rel) -> bool {
+    let Some(cheapest) = join.plain_paths().next() else {
+        return true;
+    };
+    cheapest.rescan().is_some() && cheapest.needless_rescan().is_none()
 }

@@ -6,57 +6,76 @@ use crate::planner::paths::dag::Dag;
 use qjoin_core::{Model, Order, Part, Solution, search};
 use std::rc::Rc;
 
-/// One of the things that a search puts in order.
+/// One of the things that a search puts in order: a base relation, or a sub-join that was built before.
 #[derive(Clone)]
 pub struct Member {
     pub rel: Rel,
-    /// `None` for a base relation, or for several that PostgreSQL has joined in an order of its own.
+    /// The search that built it. `None` for a base relation, or for several that PostgreSQL has joined in an
+    /// order of its own.
     pub joined: Option<Rc<Joined>>,
 }
 
-/// A finished search.
+/// The result of a search.
 pub struct Joined {
+    /// The join of all the members.
     pub rel: Rel,
     pub members: Vec<Member>,
     /// The joins that were built, over positions in `members`.
     pub dag: Dag,
+    /// How many orders PostgreSQL was given to choose from.
     pub candidates: usize,
     pub choice: Choice,
 }
 
 /// How the order was chosen.
 pub enum Choice {
+    /// It is forced, pinned or remembered.
     Written,
     /// There is only one, or it is a lookup's. The model is made only if EXPLAIN asks for it.
     Obvious {
+        /// Unique keys prove that the join has at most one row.
         is_one_row: bool,
     },
+    /// It comes from a model.
     Solved(Box<Solved>),
 }
 
+/// A model, and the orders that its solver has found.
 pub struct Solved {
     pub model: Model,
     pub solution: Solution,
-    /// If the model's sub-joins were opened again, its relation for each of the members.
+    /// For each member, the model's relation that holds it. This is `None` if they are the same, which they
+    /// are unless the model's sub-joins were taken apart again.
     pub relation_of: Option<Vec<usize>>,
+    /// The join is more likely to have no rows than some.
     pub is_likely_empty: bool,
+    /// Unique keys prove that the best order gives at most one row.
     is_one_row: bool,
 }
 
 impl Solved {
     pub fn new(model: Model, solution: Solution) -> Self {
         let best = model.evaluate(&solution.best().order);
+        // The best order need not pass through the join that shows the result to be empty.
         let is_likely_empty = best.is_some_and(|whole| whole.emptiness.is_likely())
             || search::emptiness(&model).is_likely();
         let is_one_row = best.is_some_and(|whole| whole.is_one_row);
         Self { model, solution, relation_of: None, is_likely_empty, is_one_row }
     }
 
-    /// The model's view of an order over the members. `None` if it breaks a rule or a sub-join.
+    /// The model's view of an order over the members. `None` if the order breaks one of the model's rules, or
+    /// splits one of its sub-joins.
     pub fn evaluate(&self, order: &Order) -> Option<Part> {
-        let Some(relation_of) = &self.relation_of else { return self.model.evaluate(order) };
-        let order = order.nest(&mut |&member| Order::Relation(relation_of[member])).merge_repeats();
-        (order.relations().len() == self.model.size()).then(|| self.model.evaluate(&order))?
+        let Some(relation_of) = &self.relation_of else {
+            return self.model.evaluate(order);
+        };
+        let with_repeats = order.nest(&mut |&member| Order::Relation(relation_of[member]));
+        let model_order = with_repeats.merge_repeats();
+        // A sub-join that is split is still there more than once.
+        if model_order.relations().len() != self.model.size() {
+            return None;
+        }
+        self.model.evaluate(&model_order)
     }
 }
 
@@ -65,7 +84,7 @@ impl Member {
         members.iter().map(|member| member.rel).collect()
     }
 
-    /// Its base relations, in the order that `choose` picks for each search inside it.
+    /// The member's base relations, in the order that `choose` picks for each search inside it.
     pub fn leaves(&self, choose: &impl Fn(&Joined) -> Order) -> Order<Rel> {
         match &self.joined {
             Some(joined) => joined.leaves(&choose(joined), choose),
@@ -75,22 +94,28 @@ impl Member {
 }
 
 impl Joined {
+    /// Turns `order`, which is over the members, into an order over base relations. `choose` picks the order
+    /// of each sub-join.
     pub fn leaves(&self, order: &Order, choose: &impl Fn(&Joined) -> Order) -> Order<Rel> {
         check_stack_depth();
         order.nest(&mut |&member| self.members[member].leaves(choose))
     }
 
-    /// Whether unique keys prove that it has at most one row.
+    /// Whether unique keys prove that the join has at most one row.
     pub fn is_one_row(&self) -> bool {
         match &self.choice {
             Choice::Written => false,
-            Choice::Obvious { is_one_row, .. } => *is_one_row,
+            Choice::Obvious { is_one_row } => *is_one_row,
             Choice::Solved(solved) => solved.is_one_row && self.rel.rows() <= 1.0,
         }
     }
 
+    /// Whether the join is more likely to have no rows than some. Only a model can tell.
     pub fn is_likely_empty(&self) -> bool {
-        matches!(&self.choice, Choice::Solved(solved) if solved.is_likely_empty)
+        match &self.choice {
+            Choice::Written | Choice::Obvious { .. } => false,
+            Choice::Solved(solved) => solved.is_likely_empty,
+        }
     }
 
     /// The first candidate that was built.

@@ -4,3 +4,4 @@ pub mod build;
 pub mod dag;
 pub mod joined;
 pub mod sides;
+mod thinning;

@@ -12,29 +12,41 @@ use std::collections::BTreeSet;
 
 /// Where one search's base relations are in a plan.
 pub struct Layout {
+    /// The name of each base relation. A relation is known by its position here.
     pub names: Vec<Name>,
-    /// By the plan's range table index. The flag is false for a partition, or a table inside a subquery.
-    pub relation_at: FxHashMap<usize, (usize, bool)>,
-    /// Over positions in `names`, if qjoin has ordered the search.
+    /// What a scan reads, by its index in the plan's range table.
+    pub relation_at: FxHashMap<usize, ScannedRelation>,
+    /// The order that qjoin built, over positions in `names`. `None` if PostgreSQL ordered the search.
     pub built: Option<Order>,
 }
 
+/// The relation on whose behalf a range table entry is scanned.
+#[derive(Clone, Copy)]
+pub struct ScannedRelation {
+    /// A position in `Layout::names`.
+    pub relation: usize,
+    /// False if the entry is only a part of the relation: a partition, or a table inside a subquery.
+    pub is_whole: bool,
+}
+
+/// Some of a search's relations, as the plan joins them.
 #[derive(Clone)]
 pub struct Tree {
     pub shape: Shape,
-    /// Positions in `Layout::names`.
+    /// All the relations in the tree, as positions in `Layout::names`.
     relations: Vec<usize>,
-    /// The node that gives its rows, where that is known.
+    /// The plan node that gives the tree's rows, where that is known.
     pub node: Option<Plan>,
 }
 
 #[derive(Clone)]
 pub enum Shape {
+    /// A position in `Layout::names`.
     Relation(usize),
-    /// A foreign server's join has no method.
     Join {
         outer: Box<Tree>,
         inner: Box<Tree>,
+        /// `None` for a foreign server's join, and for one that the plan does not show.
         method: Option<Method>,
     },
 }
@@ -44,34 +56,61 @@ impl Tree {
         Self { shape: Shape::Relation(relation), relations: vec![relation], node }
     }
 
+    /// Makes the join that has this tree as its outer side.
     pub fn join(self, inner: Self, method: Option<Method>, node: Option<Plan>) -> Self {
-        let relations = [&self.relations[..], &inner.relations].concat();
-        let shape = Shape::Join { outer: self.into(), inner: inner.into(), method };
+        let relations = [self.relations.as_slice(), inner.relations.as_slice()].concat();
+        let shape = Shape::Join { outer: Box::new(self), inner: Box::new(inner), method };
         Self { shape, relations, node }
     }
 
-    /// `order`, which has more relations, with this tree's sides and methods wherever it has the join.
-    fn completed(&self, order: &Order) -> Option<Self> {
-        let scanned = |side: &Self| -> BTreeSet<usize> {
-            side.relations.iter().copied().filter(|own| self.relations.contains(own)).collect()
-        };
-        let (mut methods, mut unseen) = (FxHashMap::default(), vec![self]);
-        while let Some(tree) = unseen.pop() {
-            if let Shape::Join { outer, inner, method } = &tree.shape {
-                methods.insert([scanned(outer), scanned(inner)], *method);
-                unseen.extend([&**outer, inner]);
-            }
+    /// The outer and the inner side, if this is a join.
+    pub fn sides(&self) -> Option<[&Self; 2]> {
+        match &self.shape {
+            Shape::Relation(_) => None,
+            Shape::Join { outer, inner, .. } => Some([outer, inner]),
         }
-        order.try_fold(&mut |&relation| Some(Self::relation(relation, None)), &mut |a, b| {
-            let method = |outer, inner| methods.get(&[scanned(outer), scanned(inner)]).copied();
-            Some(match (method(&a, &b), method(&b, &a)) {
-                (None, Some(method)) => b.join(a, method, None),
-                (method, _) => a.join(b, method.flatten(), None),
-            })
-        })
     }
 
-    /// For a tree that shows only one partition's rows.
+    fn overlaps(&self, other: &Self) -> bool {
+        other.relations.iter().any(|relation| self.relations.contains(relation))
+    }
+
+    /// Turns `order`, which has more relations than this tree, into a tree. Wherever this tree has the same
+    /// join, apart from the relations that it lacks, it decides which side is the outer one, and the method.
+    fn completed(&self, order: &Order) -> Option<Self> {
+        let mut methods = FxHashMap::default();
+        let mut unvisited = vec![self];
+        while let Some(tree) = unvisited.pop() {
+            if let Shape::Join { outer, inner, method } = &tree.shape {
+                methods.insert([self.shared_with(outer), self.shared_with(inner)], *method);
+                unvisited.push(outer);
+                unvisited.push(inner);
+            }
+        }
+
+        let mut make_leaf = |&relation: &usize| Some(Self::relation(relation, None));
+        let mut make_join = |left: Self, right: Self| {
+            let mut sides = [self.shared_with(&left), self.shared_with(&right)];
+            if let Some(&method) = methods.get(&sides) {
+                return Some(left.join(right, method, None));
+            }
+            sides.reverse();
+            if let Some(&method) = methods.get(&sides) {
+                return Some(right.join(left, method, None));
+            }
+            Some(left.join(right, None, None))
+        };
+        order.try_fold(&mut make_leaf, &mut make_join)
+    }
+
+    /// The relations that are in both trees.
+    fn shared_with(&self, other: &Self) -> BTreeSet<usize> {
+        let relations = other.relations.iter().copied();
+        relations.filter(|relation| self.relations.contains(relation)).collect()
+    }
+
+    /// Drops the plan nodes from the whole tree. This is for a tree whose nodes give only one partition's
+    /// rows, which must not be taken for those of the relations.
     fn forget_nodes(&mut self) {
         check_stack_depth();
         self.node = None;
@@ -80,28 +119,24 @@ impl Tree {
             inner.forget_nodes();
         }
     }
-
-    pub fn sides(&self) -> Option<[&Self; 2]> {
-        if let Shape::Join { outer, inner, .. } = &self.shape { Some([outer, inner]) } else { None }
-    }
-
-    fn overlaps(&self, other: &Self) -> bool {
-        other.relations.iter().any(|relation| self.relations.contains(relation))
-    }
 }
 
 impl Layout {
+    /// The key by which this search is known in another planning of the statement.
     pub fn signature(&self) -> Signature {
         let mut names = self.names.clone();
         names.sort();
         names
     }
 
-    /// `None` if the plan scans none of the relations.
+    /// Reads from `plan` how all the search's relations are joined. `None` if it scans none of them.
     pub fn tree(&self, plan: Statement) -> Option<Tree> {
-        let trees = plan.tops().filter_map(|node| self.read(node));
+        // The search may belong to the main plan or to any subplan.
+        let trees = plan.tops().filter_map(|top| self.read(top));
         let mut tree = trees.max_by_key(|tree| tree.relations.len())?;
-        // A relation that is known to be empty has no scan, and neither has one made of constants.
+
+        // A relation that is known to be empty has no scan, and neither has one made of constants. An order
+        // must still name it: where qjoin had put it, or else last.
         if tree.relations.len() < self.names.len()
             && let Some(built) = &self.built
         {
@@ -115,29 +150,16 @@ impl Layout {
         Some(tree)
     }
 
+    /// The tree of the search's relations that are scanned at `node` or below it, if there are any.
     fn read(&self, node: Plan) -> Option<Tree> {
         check_stack_depth();
-        let scanned = node.scanned().filter_map(|index| self.relation_at.get(&index));
-        let own =
-            scanned.map(|&(relation, is_whole)| Tree::relation(relation, is_whole.then_some(node)));
-        let own = own.reduce(|a, b| if a.overlaps(&b) { a } else { a.join(b, None, Some(node)) });
-        if own.is_some() {
-            return own;
+        if let Some(tree) = self.read_scan(node) {
+            return Some(tree);
         }
 
-        let mut below = node.children().filter_map(|child| {
-            let mut tree = self.read(child)?;
-            // A subquery may have no node of its own, and a stored inner side is read more often.
-            if node.is_join()
-                && matches!(tree.shape, Shape::Relation(_))
-                && (tree.node.is_none() || child.tag() == NodeTag::T_Material)
-            {
-                tree.node = Some(child);
-            }
-            Some(tree)
-        });
-        let mut first = below.next()?;
-        for next in below {
+        let mut trees_below = node.children().filter_map(|child| self.read_child(node, child));
+        let mut first = trees_below.next()?;
+        for next in trees_below {
             if node.is_join() && !first.overlaps(&next) {
                 return Some(first.join(next, node.method(), Some(node)));
             }
@@ -147,20 +169,65 @@ impl Layout {
         Some(first)
     }
 
-    /// As `order_syntax` reads it.
+    /// The tree of the search's relations that `node` itself scans. A foreign or custom scan may read
+    /// several, and does not say how it joins them.
+    fn read_scan(&self, node: Plan) -> Option<Tree> {
+        let mut tree: Option<Tree> = None;
+        for index in node.scanned() {
+            let Some(scanned) = self.relation_at.get(&index) else {
+                continue;
+            };
+            let leaf_node = if scanned.is_whole { Some(node) } else { None };
+            let leaf = Tree::relation(scanned.relation, leaf_node);
+            tree = match tree {
+                None => Some(leaf),
+                Some(earlier) if earlier.overlaps(&leaf) => Some(earlier),
+                Some(earlier) => Some(earlier.join(leaf, None, Some(node))),
+            };
+        }
+        tree
+    }
+
+    /// Like `read`, for a child of `parent`.
+    ///
+    /// Where a join's input is a single relation, the input's top node may stand in for the scan. A subquery
+    /// may have no node of its own, and a Material node is read more often than the scan below it.
+    fn read_child(&self, parent: Plan, child: Plan) -> Option<Tree> {
+        let mut tree = self.read(child)?;
+        if parent.is_join()
+            && matches!(tree.shape, Shape::Relation(_))
+            && (tree.node.is_none() || child.tag() == NodeTag::T_Material)
+        {
+            tree.node = Some(child);
+        }
+        Some(tree)
+    }
+
+    /// Writes `tree` with its join methods, in the syntax that `order_syntax` reads.
     pub fn text(&self, tree: &Tree) -> Vec<u8> {
         check_stack_depth();
         match &tree.shape {
             Shape::Relation(relation) => quote_identifier(&self.names[*relation]),
             Shape::Join { outer, inner, method } => {
-                let method = method.map_or(String::new(), |method| format!("{} ", keyword(method)));
-                let (open, close) = if inner.relations.len() > 1 { ("(", ")") } else { ("", "") };
-                let middle = format!(", {method}{open}");
-                [&self.text(outer), middle.as_bytes(), &self.text(inner), close.as_bytes()].concat()
+                let mut text = self.text(outer);
+                text.extend_from_slice(b", ");
+                if let Some(method) = *method {
+                    text.extend_from_slice(keyword(method).as_bytes());
+                    text.push(b' ');
+                }
+                if inner.relations.len() > 1 {
+                    text.push(b'(');
+                    text.extend(self.text(inner));
+                    text.push(b')');
+                } else {
+                    text.extend(self.text(inner));
+                }
+                text
             }
         }
     }
 
+    /// The order of `tree` over the relations' names, without the join methods.
     pub fn order(&self, tree: &Tree) -> Order<Name> {
         check_stack_depth();
         match &tree.shape {

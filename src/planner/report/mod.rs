@@ -2,4 +2,5 @@
 
 pub mod layout;
 pub mod outcome;
+mod section;
 pub mod used_order;

@@ -1,4 +1,4 @@
-//! How a search ended.
+//! How a search ended. This is kept until planning is over, when the report is written from it.
 
 use crate::pins::cache::Origin;
 use crate::planner::estimates::correction::Correction;
@@ -11,14 +11,17 @@ use std::borrow::Cow;
 use std::rc::Rc;
 use std::time::Duration;
 
+/// One join search that has ended.
 pub struct Search {
     pub members: Vec<Member>,
+    /// The join that qjoin built, or why it left the search to PostgreSQL.
     pub outcome: Result<Rc<Joined>, Skip>,
     /// The join is known to have no rows, so no plan scans its members.
     pub is_empty: bool,
-    /// Of its dearest path.
+    /// The total cost of the join's dearest path.
     pub most_cost: f64,
     pub remarks: Remarks,
+    /// How long the search took.
     pub time: Duration,
 }
 
@@ -28,10 +31,11 @@ pub struct Remarks {
     pub pin: PinUse,
     pub corrections: Vec<Correction>,
     pub hedges: Hedges,
-    /// In the server's encoding, since they may quote aliases.
+    /// Sentences for EXPLAIN. They are in the server's encoding, since they may quote aliases.
     pub notes: Vec<Vec<u8>>,
 }
 
+/// What became of the statement's pin, or of its remembered plan, in one search.
 #[derive(Default)]
 pub enum PinUse {
     #[default]
@@ -40,7 +44,8 @@ pub enum PinUse {
     Misfit(Misfit),
 }
 
-/// Why a search went to PostgreSQL instead, for `qjoin.stats` and for EXPLAIN.
+/// Why a search went to PostgreSQL instead: the event that `qjoin.stats` counts, if any, and the reason
+/// that EXPLAIN shows.
 pub struct Skip(pub Option<Event>, pub Cow<'static, str>);
 
 impl Skip {
@@ -52,7 +57,7 @@ impl Skip {
         Self::new(Event::NoLegalOrder, "found no order that PostgreSQL accepts");
     pub const HINTED: Self =
         Self::new(Event::Hinted, "the statement has hints for another extension");
-    /// By a race, or by the plan `stock`.
+    /// A race has asked for it, or the statement is pinned to the plan `stock`. This is not counted.
     pub const ASKED: Self = Self(None, Cow::Borrowed("PostgreSQL's own plan was asked for"));
 
     const fn new(event: Event, reason: &'static str) -> Self {
@@ -61,13 +66,21 @@ impl Skip {
 }
 
 impl Search {
+    /// The event under which `qjoin.stats` counts this search, if it counts it.
     pub fn event(&self) -> Option<Event> {
-        Some(match self.outcome.as_ref().map(|joined| &joined.choice) {
+        let joined = match &self.outcome {
+            Ok(joined) => joined,
             Err(Skip(event, _)) => return *event,
-            Ok(Choice::Written) => Event::Forced,
-            Ok(Choice::Solved(own)) if own.solution.solver == Solver::Anneal => Event::Anneal,
-            Ok(Choice::Solved(own)) if own.solution.solver == Solver::Greedy => Event::Greedy,
-            Ok(_) => Event::Exact,
-        })
+        };
+        let event = match &joined.choice {
+            Choice::Written => Event::Forced,
+            Choice::Obvious { .. } => Event::Exact,
+            Choice::Solved(solved) => match solved.solution.solver {
+                Solver::Anneal => Event::Anneal,
+                Solver::Greedy => Event::Greedy,
+                _ => Event::Exact,
+            },
+        };
+        Some(event)
     }
 }

@@ -1,192 +1,155 @@
 //! Reads from the finished plan which of the candidate orders PostgreSQL kept.
+//!
+//! A plan node does not say which join relation it was made from. So the plan's scans are numbered in
+//! depth-first order, and a scan's number is called its place. The scans below a join then have a range of
+//! places, which tells which of a search's members the join holds.
 
 use crate::pg::nodes::parse::EntryId;
 use crate::pg::nodes::plan::{Plan, Statement};
 use crate::pg::nodes::planner::Rel;
-use crate::pg::utils::host::{Backend, check_for_interrupts, check_stack_depth};
-use crate::pg::version::COUNTS_DISABLED_NODES;
-use crate::pins::cache::Origin;
-use crate::planner::estimates::correction::Correction;
-use crate::planner::graph;
+use crate::pg::utils::host::{check_for_interrupts, check_stack_depth};
 use crate::planner::orders::forced::Names;
-use crate::planner::paths::joined::{Choice, Joined, Member, Solved};
-use crate::planner::report::layout::Layout;
-use crate::planner::report::outcome::{PinUse, Search, Skip};
-use crate::report::Property::*;
-use crate::report::{Estimate, Section};
+use crate::planner::paths::joined::{Joined, Member};
+use crate::planner::report::layout::{Layout, ScannedRelation};
+use crate::planner::report::outcome::Search;
 use pgrx::pg_sys::NodeTag;
-use qjoin_core::options::{Choice as _, CostModel, Options};
-use qjoin_core::{Model, Order, set};
+use qjoin_core::{Order, set};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::ops::Range;
 
+/// The scans and joins of a statement's plan and of all its subplans.
 pub struct FinishedPlan {
     /// Each entry's index in the plan's range table.
     indexes: FxHashMap<EntryId, usize>,
-    /// The scans are numbered in depth-first order. These are the numbers by range table index.
+    /// For each range table index, the places at which it is scanned.
     places: FxHashMap<usize, Vec<usize>>,
-    /// The numbers of the scans below each join.
+    /// For each join, the places of the scans below it.
     joins: Vec<Range<usize>>,
+}
+
+/// A scan of one of a search's members, or of a part of one. These sort by place.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct MemberScan {
+    place: usize,
+    member: usize,
 }
 
 impl FinishedPlan {
     pub fn new(plan: Statement) -> Self {
+        // Range table indexes begin at 1.
         let indexes = plan.range_table().map(|entry| entry.id()).zip(1..).collect();
         let mut finished = Self { indexes, places: FxHashMap::default(), joins: Vec::new() };
-        plan.tops().fold(0, |next, top| finished.visit(next, top));
+        let mut next_place = 0;
+        for top in plan.tops() {
+            next_place = finished.visit(next_place, top);
+        }
         finished
     }
 
-    /// Numbers the scans of a node and below it from `start` on, and returns the next number.
-    fn visit(&mut self, start: usize, node: Plan) -> usize {
+    /// Records the scans and joins at `node` and below it. The scans get the places from `first_place` on,
+    /// and the next free place is returned.
+    fn visit(&mut self, first_place: usize, node: Plan) -> usize {
         check_stack_depth();
-        let mut next = start;
+        let mut next_place = first_place;
         for index in node.scanned() {
-            self.places.entry(index).or_default().push(next);
-            next += 1;
+            self.places.entry(index).or_default().push(next_place);
+            next_place += 1;
         }
-        let end = node.children().fold(next, |next, child| self.visit(next, child));
-        let is_join =
-            node.is_join() || matches!(node.tag(), NodeTag::T_ForeignScan | NodeTag::T_CustomScan);
-        self.joins.extend(is_join.then_some(start..end));
-        end
+        for child in node.children() {
+            next_place = self.visit(next_place, child);
+        }
+        // A foreign or custom scan may do the work of a join.
+        if node.is_join() || matches!(node.tag(), NodeTag::T_ForeignScan | NodeTag::T_CustomScan) {
+            self.joins.push(first_place..next_place);
+        }
+        next_place
     }
 
+    /// The index of `entry` in the plan's range table, if it is there.
+    pub(super) fn index_of(&self, entry: EntryId) -> Option<usize> {
+        self.indexes.get(&entry).copied()
+    }
+
+    /// The places of all the scans that read `member`, its partitions, or the tables of its subqueries.
     fn places_of(&self, member: &Member) -> impl Iterator<Item = usize> {
-        let places = |entry| self.places.get(self.indexes.get(&entry)?);
-        member.rel.footprint().filter_map(places).flatten().copied()
+        let indexes = member.rel.footprint().filter_map(|entry| self.index_of(entry));
+        indexes.filter_map(|index| self.places.get(&index)).flatten().copied()
     }
 
-    /// PostgreSQL plans some subqueries twice, and an extension may replace the whole plan.
+    /// Whether the result of `search` is part of this plan. It need not be: PostgreSQL plans some subqueries
+    /// twice, and an extension may replace the whole plan.
     pub fn uses(&self, search: &Search) -> bool {
-        search.is_empty || search.members.iter().any(|own| self.places_of(own).next().is_some())
+        let is_scanned = |member: &Member| self.places_of(member).next().is_some();
+        search.is_empty || search.members.iter().any(is_scanned)
     }
 
-    /// `None` if the search's relations are not in this plan, as with a rejected min/max index plan.
-    pub fn report(&self, search: Search) -> Option<Section> {
-        let Search { outcome, members, remarks, time, .. } = search;
-        let (mut section, mut ordered) = (Section::default(), None);
-        match &outcome {
-            Ok(joined) => {
-                let (_, used) = ordered.insert((joined, self.used_order(joined)));
-                let order =
-                    self.leaves(joined, used).nest(&mut |leaf| Order::Relation(leaf.entry().id()));
-                section.add(c"Order", Relations(self.render(&order)?));
-            }
-            Err(Skip(_, reason)) => section.add_text(c"Skipped", reason.as_bytes()),
-        }
-        section.add(c"Relations", Count(members.len() as f64));
-        let has_model =
-            ordered.as_ref().and_then(|(joined, used)| add_model(&mut section, joined, used));
-        match remarks.pin {
-            PinUse::Used(Origin::Remembered) => section.add_text(c"Solver", "remembered"),
-            PinUse::Used(Origin::Stored { id, .. }) => {
-                section.add_text(c"Solver", "pinned");
-                section.add(c"Pin", Count(id as f64));
-            }
-            _ if outcome.is_ok() && has_model.is_none() => section.add_text(c"Solver", "forced"),
-            _ => {}
-        }
-        let estimate = |&Correction { ref relations, before, after, source, .. }| {
-            let relations = self.render(&Order::left_deep(relations.iter().copied())?)?;
-            Some(Estimate { relations, before, after, source: source.into() })
-        };
-        let estimates = remarks.corrections.iter().filter_map(estimate).collect();
-        section.add(c"Corrected Estimates", Estimates(estimates));
-        section.add_text(c"Hedges", remarks.hedges.acted());
-        section.add_text(c"Note", remarks.notes.join(&b"; "[..]));
-        section.add(c"Search Time", Milliseconds(time.as_secs_f64() * 1e3));
-        Some(section)
-    }
-
+    /// Notes where the base relations of `search` are in this plan. The result has no pointer into the
+    /// planner's memory, so it can be used after planning.
     pub fn layout(&self, search: &Search) -> Layout {
         let (names, rels) = Names::new(&search.members).one_by_one();
+
         let mut relation_at = FxHashMap::default();
         for (relation, rel) in rels.iter().enumerate() {
-            let at =
-                |entry| Some((*self.indexes.get(&entry)?, (relation, entry == rel.entry().id())));
-            relation_at.extend(rel.footprint().filter_map(at));
+            for entry in rel.footprint() {
+                if let Some(index) = self.index_of(entry) {
+                    let is_whole = entry == rel.entry().id();
+                    relation_at.insert(index, ScannedRelation { relation, is_whole });
+                }
+            }
         }
-        let mut position =
-            |leaf: &Rel| rels.iter().position(|own| own == leaf).map(Order::Relation);
-        let joined = search.outcome.as_ref().ok();
-        let built = joined
-            .and_then(|own| self.leaves(own, &self.used_order(own)).substitute(&mut position));
+
+        let mut built = None;
+        if let Ok(joined) = &search.outcome {
+            let leaves = self.leaves(joined, &self.used_order(joined));
+            built = leaves.substitute(&mut |leaf| {
+                let position = rels.iter().position(|rel| rel == leaf)?;
+                Some(Order::Relation(position))
+            });
+        }
         Layout { names, relation_at, built }
     }
 
-    /// With the entries' indexes for their names, if the plan has them all.
-    fn render(&self, order: &Order<EntryId>) -> Option<Vec<u8>> {
-        let has_all = order.relations().into_iter().all(|entry| self.indexes.contains_key(entry));
-        has_all.then(|| order.render(&|entry| self.indexes[entry].to_string().into()))
+    /// Turns `order`, which is over the members of `joined`, into an order over base relations. Each sub-join
+    /// gets the order that the plan uses for it.
+    pub(super) fn leaves(&self, joined: &Joined, order: &Order) -> Order<Rel> {
+        joined.leaves(order, &|sub_join| self.used_order(sub_join))
     }
 
-    /// The base relations of `order`, with each sub-join in the order that the plan uses.
-    fn leaves(&self, joined: &Joined, order: &Order) -> Order<Rel> {
-        joined.leaves(order, &|inner| self.used_order(inner))
-    }
-
-    fn used_order(&self, joined: &Joined) -> Order {
+    /// The order of the members of `joined`, among those that were built, that fits the plan's joins best.
+    pub(super) fn used_order(&self, joined: &Joined) -> Order {
         if joined.candidates == 1 {
             return joined.first_order();
         }
-        // Each scan's number, with its member.
+
         let mut scans = Vec::new();
         for (position, member) in joined.members.iter().enumerate() {
-            scans.extend(self.places_of(member).map(|place| (place, position)));
-        }
-        scans.sort_unstable();
-        let members_in = |scans: &[(usize, usize)]| {
-            set::of(joined.members.len(), scans.iter().map(|scan| scan.1))
-        };
-        let mut seen = FxHashSet::default();
-        for join in &self.joins {
-            check_for_interrupts();
-            let [start, end] =
-                [join.start, join.end].map(|place| scans.partition_point(|scan| scan.0 < place));
-            if end - start > 1 {
-                seen.insert(members_in(&scans[start..end]));
+            for place in self.places_of(member) {
+                scans.push(MemberScan { place, member: position });
             }
         }
+        scans.sort_unstable();
+        let members_of = |scans: &[MemberScan]| {
+            set::of(joined.members.len(), scans.iter().map(|scan| scan.member))
+        };
+
+        // The set of members below each join of the plan.
+        let mut plan_joins = FxHashSet::default();
+        for join in &self.joins {
+            check_for_interrupts();
+            let start = scans.partition_point(|scan| scan.place < join.start);
+            let end = scans.partition_point(|scan| scan.place < join.end);
+            let scans_below = &scans[start..end];
+            if scans_below.len() > 1 {
+                plan_joins.insert(members_of(scans_below));
+            }
+        }
+
         // A member that is known to be empty is not scanned, so no join shows it.
-        let scanned = members_in(&scans);
+        let scanned = members_of(&scans);
         joined.dag.order(|members| {
-            seen.contains(&members.iter().zip(&scanned).map(|(a, b)| a & b).collect::<Vec<_>>())
+            let words = members.iter().zip(&scanned);
+            let visible: Vec<u64> = words.map(|(word, mask)| word & mask).collect();
+            plan_joins.contains(&visible)
         })
     }
-}
-
-/// `None` for an order that has no model.
-fn add_model(section: &mut Section, joined: &Joined, used: &Order) -> Option<()> {
-    let made_now;
-    let solved: &Solved = match &joined.choice {
-        Choice::Written => return None,
-        Choice::Solved(solved) => solved,
-        Choice::Obvious { .. } => {
-            let rels = Member::rels(&joined.members);
-            let model = Model::new(graph::extract(&rels), CostModel::Postgres);
-            let mut solution = qjoin_core::solve(&model, &Options::default(), &Backend).ok()?;
-            solution.optimal &= rels.iter().all(|rel| rel.is_base());
-            made_now = Solved::new(model, solution);
-            &made_now
-        }
-    };
-    let Solved { model, solution, .. } = solved;
-    let whole = solved.evaluate(used);
-    let is_best = whole
-        .is_some_and(|whole| model.objective(&whole) <= solution.best().objective * (1.0 + 1e-9));
-    // It stands beside the plan's cost, so it counts disabled nodes as that does.
-    let energy = |whole| match COUNTS_DISABLED_NODES && model.has_penalty(model.objective(&whole)) {
-        true => model.without_penalties(model.objective(&whole)),
-        false => model.total(&whole),
-    };
-    section.add_text(c"Solver", solution.solver.name());
-    section.add_text(c"Formulation", solution.formulation_name());
-    section.add(c"Variables", solution.expansion.map(|own| Count(own.variables as f64)));
-    section.add(c"Terms", solution.expansion.map(|own| Count(own.terms as f64)));
-    section.add_text(c"Cost Model", model.cost_model().name());
-    section.add(c"Candidates", Count(joined.candidates as f64));
-    section.add(c"Energy", whole.map(energy).filter(|energy| energy.is_finite()).map(Cost));
-    section.add(c"Proven Optimal", Flag(solution.optimal && is_best));
-    Some(())
 }
