@@ -11,11 +11,13 @@ use crate::pg::utils::host::{check_stack_depth, collapse_limits};
 use crate::settings;
 use pgrx::pg_sys::JoinType;
 
-/// Whether `inputs` is a piece that only a collapse limit has cut off.
+/// Whether `inputs` is a piece that only a collapse limit has cut off. It is not if it is the whole join, or if
+/// the query demands that these relations are joined on their own.
 pub fn can_postpone(root: Root, inputs: &[Rel]) -> bool {
     if !settings::FLATTEN.get() {
         return false;
     }
+    // From PostgreSQL 16 an input's relids also have outer joins, which are not counted.
     let mut in_piece = vec![false; root.range_table_size()];
     for relid in inputs.iter().flat_map(|input| input.relids().iter()) {
         in_piece[relid] = root.base_relids().contains(relid);
@@ -31,20 +33,23 @@ pub fn can_postpone(root: Root, inputs: &[Rel]) -> bool {
 
 /// A piece that has been joined for real.
 pub struct Piece {
+    /// The join of all its inputs.
     pub rel: Rel,
     pub inputs: Vec<Rel>,
     /// The join relations that were built for it.
     pub joins: Vec<Rel>,
 }
 
+/// A join whose pieces have all been opened.
 #[derive(Default)]
 pub struct Whole {
+    /// The relations to join, in the order in which the query has them.
     pub inputs: Vec<Rel>,
     /// The joins of the real pieces that were taken apart.
     pub replaced: Vec<Rel>,
 }
 
-/// Replaces each stand-in, and each of `pieces`, by its inputs.
+/// Replaces each stand-in among `inputs`, and each of `pieces`, by its own inputs, at any depth.
 pub fn open(inputs: &[Rel], pieces: &[Piece]) -> Whole {
     let mut whole = Whole::default();
     let mut unopened: Vec<Rel> = inputs.to_vec();
@@ -58,6 +63,7 @@ pub fn open(inputs: &[Rel], pieces: &[Piece]) -> Whole {
             whole.inputs.push(rel);
         }
     }
+    // They were taken from the end.
     whole.inputs.reverse();
     whole
 }
@@ -65,45 +71,60 @@ pub fn open(inputs: &[Rel], pieces: &[Piece]) -> Whole {
 /// Looks for a part of the join tree that is exactly one piece.
 struct Walk {
     root: Root,
+    /// For each range table index, whether it is a base relation of the piece.
     in_piece: Vec<bool>,
+    /// How many base relations the piece has.
     size: usize,
     /// The query itself demands that the piece's relations are joined on their own.
     is_fixed: bool,
 }
 
+/// The base relations in a part of the join tree.
 #[derive(Default)]
 struct Relations {
-    relations: usize,
+    all: usize,
     in_piece: usize,
 }
 
 impl Walk {
-    /// A FULL JOIN fixes itself and its sides. A limit of 1 fixes the sides of what it governs.
+    /// Counts the relations in `tree`, and notes if it or a part of it is exactly the piece and is fixed.
+    ///
+    /// `is_fixed` says that the node above demands that `tree` is joined on its own. A FULL JOIN demands that of
+    /// itself and of its sides. A collapse limit of 1 is how a user asks for the written order, so it demands
+    /// that of the items that it governs.
     fn count(&mut self, tree: Expr, mut is_fixed: bool) -> Relations {
         check_stack_depth();
-        let (from_limit, join_limit) = collapse_limits();
-        let mut count = Relations::default();
-        let (children, fixes_children) = match tree.view() {
+        let (from_collapse_limit, join_collapse_limit) = collapse_limits();
+        let mut relations = Relations::default();
+        let mut children = Vec::new();
+        let mut fixes_children = false;
+        match tree.view() {
             View::RangeTblRef(item) if self.root.base_relids().contains(item.relid()) => {
-                count = Relations { relations: 1, in_piece: self.in_piece[item.relid()].into() };
-                (Vec::new(), false)
+                relations.all = 1;
+                relations.in_piece = usize::from(self.in_piece[item.relid()]);
             }
             View::FromExpr(from) => {
-                (from.items().collect(), from_limit == 1 && from.items().len() > 1)
+                children = from.items().collect();
+                fixes_children = from_collapse_limit == 1 && children.len() > 1;
             }
             View::JoinExpr(join) => {
                 let is_full = join.kind() == JoinType::JOIN_FULL;
                 is_fixed |= is_full;
-                (vec![join.larg(), join.rarg()], is_full || join_limit == 1)
+                children = vec![join.larg(), join.rarg()];
+                fixes_children = is_full || join_collapse_limit == 1;
             }
-            _ => (Vec::new(), false),
-        };
+            _ => {}
+        }
+
         for child in children {
             let below = self.count(child, fixes_children);
-            count.relations += below.relations;
-            count.in_piece += below.in_piece;
+            relations.all += below.all;
+            relations.in_piece += below.in_piece;
         }
-        self.is_fixed |= is_fixed && count.relations == self.size && count.in_piece == self.size;
-        count
+        let is_the_piece = relations.all == self.size && relations.in_piece == self.size;
+        if is_fixed && is_the_piece {
+            self.is_fixed = true;
+        }
+        relations
     }
 }
