@@ -2,8 +2,11 @@
 
 use crate::pg::access::source::{Source, can_read_rows};
 use crate::pg::nodes::planner::{Clause, Rel};
+use crate::pg::optimizer::corrections::Distinct;
 use crate::planner::estimates::correction::{Correction, is_far_off};
-use crate::planner::estimates::filters::{Count, Question, can_be_counted};
+use crate::planner::estimates::count::Count;
+use crate::planner::estimates::filters::{Question, can_be_counted};
+use crate::planner::estimates::guesses::Doubt;
 use crate::planner::estimates::probes::Probe;
 use crate::planner::estimates::{guesses, probes};
 use crate::stats::Event;
@@ -11,51 +14,66 @@ use crate::{settings, stats};
 use rustc_hash::FxHashMap;
 use std::time::Instant;
 
-/// One statement reads at most this many times `qjoin.sample_pages`.
+// These values are judgements. They weigh the time for reading against wrong estimates that stay.
+
+/// One statement reads at most this many times `qjoin.sample_pages`. Few statements have more tables in doubt. For
+/// one that has, this bounds the planning time, and the least doubtful tables go unchecked.
 const RELATIONS_PER_STATEMENT: usize = 8;
-/// Each page read must guard this much cost. Reading and testing it takes about a tenth of that.
+/// Each page that is read must guard this much cost. Reading and testing a page takes about a tenth of that. With a
+/// lower value, short queries would be slowed by checks that find nothing wrong. With a higher one, dearer queries
+/// would keep their guesses.
 const COST_AT_RISK_PER_PAGE: f64 = 30.0;
-/// Fewer pages show too little to be worth starting.
+/// Nothing is read unless this many pages are justified. Fewer show too little to pay for the subtransaction that
+/// a read needs. So a query with under 240 of cost at risk, such as a point lookup, reads nothing.
 const LEAST_PAGES: usize = 8;
-/// A table with more rows than this is not worth reading for its keys alone.
+/// A table that is estimated at more rows than this is not read for its keys alone. A probe needs all the keys, and
+/// a read keeps at most `heap::MAX_KEYS`, so this stays a little below that. With a much lower value, short lists of
+/// keys would go unchecked.
 const FEW_ROWS: f64 = 200.0;
 
-/// What a wrong estimate costs for each row that it adds to a join: about one cached lookup.
+/// What a wrong estimate costs for each row that it adds to a join. It is about the cost of one cached index
+/// lookup, which is what a nested loop that was planned for a few rows spends on each further row.
 pub const COST_PER_ROW: f64 = 0.5;
 
-/// How many pages the `cost_at_risk` justifies reading.
+/// How many pages of a relation the `cost_at_risk` justifies reading.
 pub(super) fn pages_worth(cost_at_risk: f64) -> usize {
     let pages = (cost_at_risk / COST_AT_RISK_PER_PAGE) as usize;
     if pages < LEAST_PAGES { 0 } else { pages }
 }
 
-/// The pages that a statement has read.
+/// The pages that the planning of one statement has read.
 #[derive(Default)]
 pub struct PageBudget {
     pub(super) total: usize,
     by_relation: FxHashMap<Rel, usize>,
-    /// For the tables that were read in full, whether no row passed their filters.
+    /// For the tables that were counted exactly, whether no row passed their filters.
     pub(super) is_empty: FxHashMap<Rel, bool>,
 }
 
 impl PageBudget {
-    /// Answers a question from at most so many pages, and keeps whether the table is empty if that shows.
+    /// Answers a question from at most so many pages. If that shows whether the table is empty, it is remembered,
+    /// so that the table need not be read again to find out.
     pub(super) fn count(&mut self, question: &Question, pages: usize) -> Option<Count> {
         let rel = question.source.rel();
         let count =
             self.spend(rel, pages, Event::Sample, |allowance| question.answer(allowance))?;
-        self.is_empty.extend(count.is_exact.then_some((rel, count.rows == 0.0)));
+        if count.is_exact {
+            self.is_empty.insert(rel, count.rows == 0.0);
+        }
         Some(count)
     }
 
     /// How many of `worthwhile` pages of a relation the limits still allow.
     pub(super) fn allowance(&self, rel: Rel, worthwhile: usize) -> usize {
-        let (limit, spent) = (settings::sample_pages(), self.by_relation.get(&rel).unwrap_or(&0));
-        let left = (limit * RELATIONS_PER_STATEMENT).saturating_sub(self.total);
-        worthwhile.min(limit.saturating_sub(*spent)).min(left)
+        let limit = settings::sample_pages();
+        let spent_on_relation = self.by_relation.get(&rel).copied().unwrap_or(0);
+        let left_for_relation = limit.saturating_sub(spent_on_relation);
+        let left_for_statement = (limit * RELATIONS_PER_STATEMENT).saturating_sub(self.total);
+        worthwhile.min(left_for_relation).min(left_for_statement)
     }
 
-    /// Gives `read` that allowance, and books what it uses.
+    /// Calls `read` with an allowance of at most `pages` pages of `rel`, from which it must take off those that it
+    /// reads. They are booked, and if there are any, `event` is counted in `qjoin.stats`.
     fn spend<T>(
         &mut self,
         rel: Rel,
@@ -64,13 +82,16 @@ impl PageBudget {
         read: impl FnOnce(&mut usize) -> T,
     ) -> T {
         let granted = self.allowance(rel, pages);
-        let (mut left, started) = (granted, Instant::now());
+        let started = Instant::now();
+        let mut left = granted;
         let result = read(&mut left);
-        if left < granted {
+
+        let spent = granted - left;
+        if spent > 0 {
             stats::record(event, started.elapsed());
         }
-        *self.by_relation.entry(rel).or_default() += granted - left;
-        self.total += granted - left;
+        *self.by_relation.entry(rel).or_default() += spent;
+        self.total += spent;
         result
     }
 }
@@ -78,100 +99,160 @@ impl PageBudget {
 /// A table whose rows, or whose joins, may be far from their estimates.
 struct Suspect {
     rel: Rel,
+    /// Its filters whose selectivity is a guess.
     guesses: Vec<Clause>,
     /// How many times their estimate its rows could be.
     excess: f64,
+    /// Its joins that can be sized from its keys.
     probes: Vec<Probe>,
 }
 
+/// The tables of one search that are in doubt.
 pub struct Suspects {
+    /// All the search's members.
     rels: Vec<Rel>,
-    /// The most doubtful first.
+    /// The most doubtful first, so that those get the pages.
     suspects: Vec<Suspect>,
 }
 
+/// What the checks of one search have changed so far.
+#[derive(Default)]
+struct Findings {
+    corrections: Vec<Correction>,
+    /// The relations whose paths are out of date.
+    changed: Vec<Rel>,
+    /// The counts of distinct values that their lookups must be planned with.
+    distinct: Distinct,
+}
+
 impl Suspects {
-    /// `None` if all the estimates can be trusted.
+    /// Finds the tables in doubt among `rels`, without reading any. `None` if all the estimates can be trusted.
     pub fn find(rels: &[Rel]) -> Option<Self> {
-        let (mut suspects, pages) = (Vec::new(), settings::sample_pages());
-        // Without a filter, a table's keys say something only if it is a short list of wanted ones.
-        let is_a_list = |rel: Rel| rel.pages() == 1 && !rel.is_referenced();
-        let may_select = |rel: &&Rel| !rel.baserestrictinfo().is_empty() || is_a_list(**rel);
-        for &rel in rels.iter().filter(|rel| rel.is_base()).filter(may_select) {
-            let guessed = guesses::find(rel);
-            let has_few_keys = (guessed.is_some() || rel.rows() <= FEW_ROWS)
-                && pages > 0
-                && Source::new(rel).is_some_and(|source| can_be_counted(&source, pages));
-            let probes = if has_few_keys { probes::find(rel, rels) } else { Vec::new() };
-            if guessed.is_some() || !probes.is_empty() {
-                let (guesses, excess) = guessed.unwrap_or((Vec::new(), 1.0));
-                suspects.push(Suspect { rel, guesses, excess, probes });
-            }
+        let mut suspects: Vec<_> = rels.iter().filter_map(|&rel| Suspect::new(rel, rels)).collect();
+        if suspects.is_empty() {
+            return None;
         }
         suspects.sort_by(|a, b| b.excess.total_cmp(&a.excess));
-        (!suspects.is_empty()).then(|| Self { rels: rels.to_vec(), suspects })
+        Some(Self { rels: rels.to_vec(), suspects })
     }
 
     /// How many times its estimate a join could grow by taking in `rel`, which may be a sub-join.
     pub fn excess(&self, rel: Rel) -> f64 {
-        let is_inside = |own: Rel| own.relids().overlaps(rel.relids());
-        self.suspects.iter().fold(1.0, |excess, suspect| {
-            let own = if is_inside(suspect.rel) { suspect.excess } else { 1.0 };
+        let is_inside = |table: Rel| table.relids().overlaps(rel.relids());
+        let mut excess = 1.0;
+        for suspect in &self.suspects {
+            if is_inside(suspect.rel) {
+                excess *= suspect.excess;
+            }
             let probes = suspect.probes.iter().filter(|probe| is_inside(probe.neighbour.rel()));
-            excess * own * probes.map(|probe| probe.skew).fold(1.0, f64::max)
-        })
+            let greatest_skew = probes.map(|probe| probe.skew).fold(1.0, f64::max);
+            excess *= greatest_skew;
+        }
+        excess
     }
 
-    /// What wrong estimates can cost where the only relation is read by others that are not planned yet.
+    /// What wrong estimates can cost in a query level without a join, such as a CTE of one table. The joins that
+    /// read it are not planned yet, so this counts the rows that it could give them, up to the cost of its scan.
     pub fn cost_at_risk_alone(&self) -> f64 {
-        let of = |&rel: &Rel| {
-            let scan = rel.plain_paths().map(|path| path.cost()).fold(f64::INFINITY, f64::min);
-            scan.min(rel.rows() * self.excess(rel) * COST_PER_ROW)
+        let cost_at_risk = |&rel: &Rel| {
+            let scan_cost = rel.plain_paths().map(|path| path.cost()).fold(f64::INFINITY, f64::min);
+            let most_rows = rel.rows() * self.excess(rel);
+            scan_cost.min(most_rows * COST_PER_ROW)
         };
-        self.rels.iter().map(of).sum()
+        self.rels.iter().map(cost_at_risk).sum()
     }
 
-    /// Reads as much as the `cost_at_risk` justifies.
-    /// If it corrects anything, joins that were built before are out of date.
+    /// Reads as much as the `cost_at_risk` justifies, corrects the estimates that are far off, and plans the scans
+    /// that depend on them anew. If it returns any correction, the joins that were built before are out of date.
     pub fn check(&self, cost_at_risk: f64, budget: &mut PageBudget) -> Vec<Correction> {
         let pages = pages_worth(cost_at_risk);
         if pages == 0 || settings::sample_pages() == 0 || !can_read_rows() {
             return Vec::new();
         }
-        let (mut corrections, mut changed, mut distinct) = (Vec::new(), Vec::new(), Vec::new());
-        for &Suspect { rel, ref guesses, ref probes, .. } in &self.suspects {
-            let Some(source) = Source::new(rel) else { continue };
-            let key_columns: Vec<_> = probes.iter().map(|probe| probe.own_column).collect();
-            let question = Question { source: &source, guesses, key_columns: &key_columns };
-            let Some(count) = budget.count(&question, pages) else { continue };
-            if is_far_off(rel.rows(), count.rows) {
-                let correction = Correction::new(&[rel], rel.rows(), count.rows, count.source);
-                corrections.push(Correction { is_clustered: count.is_clustered, ..correction });
-                count.apply(&source, guesses);
-                changed.push(rel);
-            }
-            let Some(rows) = count.keys.filter(|rows| !rows.is_empty()) else { continue };
-            for (column, probe) in probes.iter().enumerate() {
-                let keys: Vec<_> = rows.iter().map(|row| row[column]).collect();
-                let read = |allowance: &mut usize| probe.matches(&keys, allowance);
-                if let Some(found) = budget.spend(probe.neighbour.rel(), pages, Event::Probe, read)
-                    && let Some(correction) = probe.apply(rel, keys.len(), found, &mut distinct)
-                {
-                    corrections.push(correction);
-                    changed.push(probe.neighbour.rel());
-                }
-            }
+        let mut findings = Findings::default();
+        for suspect in &self.suspects {
+            suspect.check(pages, budget, &mut findings);
         }
 
         // A lookup's cost depends on how often it is repeated, and so on its partners' rows.
         for &rel in &self.rels {
-            let looks_up = |other: &Rel| {
-                rel.pathlist().any(|own| own.required_outer().overlaps(other.relids()))
+            let is_looked_up_by = |partner: &Rel| {
+                rel.pathlist().any(|path| path.required_outer().overlaps(partner.relids()))
             };
-            if changed.contains(&rel) || changed.iter().any(looks_up) {
-                rel.plan_scans_anew(distinct.clone());
+            if findings.changed.contains(&rel) || findings.changed.iter().any(is_looked_up_by) {
+                rel.plan_scans_anew(findings.distinct.clone());
             }
         }
-        corrections
+        findings.corrections
+    }
+}
+
+impl Suspect {
+    /// `None` unless `rel`, which is one of `rels`, has a doubtful estimate or a join that can be probed.
+    fn new(rel: Rel, rels: &[Rel]) -> Option<Self> {
+        if !rel.is_base() {
+            return None;
+        }
+        // Without a filter, a table's keys say something only if it is a short list of wanted ones. A table that a
+        // foreign key leads to is no such list, since it has all the keys.
+        if rel.baserestrictinfo().is_empty() && (rel.pages() != 1 || rel.is_referenced()) {
+            return None;
+        }
+
+        // A probe needs the keys of all the rows that pass. A guess may hide that those are few.
+        let doubt = guesses::find(rel);
+        let pages = settings::sample_pages();
+        let may_have_few_rows = doubt.is_some() || rel.rows() <= FEW_ROWS;
+        let can_list_keys = may_have_few_rows
+            && pages > 0
+            && Source::new(rel).is_some_and(|source| can_be_counted(&source, pages));
+        let probes = if can_list_keys { probes::find(rel, rels) } else { Vec::new() };
+
+        match doubt {
+            Some(Doubt { guesses, excess }) => Some(Self { rel, guesses, excess, probes }),
+            None if probes.is_empty() => None,
+            None => Some(Self { rel, guesses: Vec::new(), excess: 1.0, probes }),
+        }
+    }
+
+    /// Counts the table's rows, and if that yields all their keys, probes its joins. Each relation is read for at
+    /// most `pages` pages at a time.
+    fn check(&self, pages: usize, budget: &mut PageBudget, findings: &mut Findings) {
+        let rel = self.rel;
+        let Some(source) = Source::new(rel) else {
+            return;
+        };
+        let key_columns: Vec<_> = self.probes.iter().map(|probe| probe.own_column).collect();
+        let question =
+            Question { source: &source, guesses: &self.guesses, key_columns: &key_columns };
+        let Some(count) = budget.count(&question, pages) else {
+            return;
+        };
+        if is_far_off(rel.rows(), count.rows) {
+            let mut correction = Correction::new(&[rel], rel.rows(), count.rows, count.source);
+            correction.is_clustered = count.is_clustered;
+            findings.corrections.push(correction);
+            count.apply(&source, &self.guesses);
+            findings.changed.push(rel);
+        }
+
+        // Each of these rows has one key for each probe.
+        let rows = count.keys.unwrap_or_default();
+        if rows.is_empty() {
+            return;
+        }
+        for (position, probe) in self.probes.iter().enumerate() {
+            let neighbour = probe.neighbour.rel();
+            let keys: Vec<_> = rows.iter().map(|row| row[position]).collect();
+            let read = |allowance: &mut usize| probe.matches(&keys, allowance);
+            let Some(matches) = budget.spend(neighbour, pages, Event::Probe, read) else {
+                continue;
+            };
+            if let Some(correction) = probe.apply(rel, keys.len(), matches, &mut findings.distinct)
+            {
+                findings.corrections.push(correction);
+                findings.changed.push(neighbour);
+            }
+        }
     }
 }

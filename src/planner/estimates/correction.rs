@@ -4,11 +4,14 @@ use crate::pg::nodes::parse::EntryId;
 use crate::pg::nodes::planner::Rel;
 use qjoin_core::sample::TOLERATED_ERROR;
 
+/// The record of a change, for EXPLAIN and for the hedges. Making one changes nothing in the planner.
 #[derive(Clone, PartialEq)]
 pub struct Correction {
     /// One relation, or two for their join.
     pub relations: Vec<EntryId>,
+    /// The rows that PostgreSQL had estimated.
     pub before: f64,
+    /// The rows that qjoin expects.
     pub after: f64,
     /// What has shown it, for EXPLAIN.
     pub source: &'static str,
@@ -17,14 +20,22 @@ pub struct Correction {
 }
 
 impl Correction {
+    /// Both counts are raised to one row, as PostgreSQL's estimates are.
     pub fn new(rels: &[Rel], before: f64, after: f64, source: &'static str) -> Self {
-        let relations = rels.iter().map(|rel| rel.entry().id()).collect();
-        let [before, after] = [before, after].map(|rows| rows.max(1.0));
-        Self { relations, before, after, source, is_clustered: false }
+        Self {
+            relations: rels.iter().map(|rel| rel.entry().id()).collect(),
+            before: before.max(1.0),
+            after: after.max(1.0),
+            source,
+            is_clustered: false,
+        }
     }
 }
 
+/// Whether an estimate is so far from the rows found, in either direction, that it should be corrected. Less than
+/// one row counts as one.
 pub fn is_far_off(estimate: f64, found: f64) -> bool {
-    let (estimate, found) = (estimate.max(1.0), found.max(1.0));
+    let estimate = estimate.max(1.0);
+    let found = found.max(1.0);
     estimate.max(found) >= TOLERATED_ERROR * estimate.min(found)
 }

@@ -1,10 +1,11 @@
 //! Sizes a join from the keys of a table's few rows, where the neighbour has many rows for a key.
 //!
-//! PostgreSQL gives every key the average number of matches. See Leis et al., *Cardinality
-//! Estimation Done Right*, 2017.
+//! In `country JOIN customer ... WHERE country.name = 'India'`, PostgreSQL does not know which key the one country
+//! has, and gives it the average number of customers. A probe takes the key, and finds its matches among the
+//! neighbour's most common values or in its index. See Leis et al., *Cardinality Estimation Done Right*, 2017.
 
 use crate::pg::access::heap::{Key, Reader};
-use crate::pg::access::index::{Equality, Found};
+use crate::pg::access::index::{Bound, Equality};
 use crate::pg::access::source::Source;
 use crate::pg::nodes::parse::Expr;
 use crate::pg::nodes::planner::{Class, Clause, Rel, SpecialJoin};
@@ -14,137 +15,235 @@ use crate::planner::estimates::correction::{Correction, is_far_off};
 use qjoin_core::JoinKind;
 use qjoin_core::sample::Range;
 
-/// A most common value with fewer rows may be an accident of ANALYZE's sample.
+/// A neighbour is probed only if its most common value has at least this many rows. One with fewer may be an
+/// accident of ANALYZE's sample, and no key can then add many rows. The value is a judgement: a lower one probes
+/// joins that are even, and a higher one misses the skew in small tables.
 const COMMON_ROWS: f64 = 100.0;
-/// The heap pages that are read for each key, to see how many of its entries are dead.
+/// The heap pages that are read for each key, to see how many of its entries are dead. That share is taken over all
+/// the keys together, so the least will do, and leaves pages for more keys.
 const PAGES_PER_KEY: usize = 1;
 
 /// An equality between a column of a table with few rows, and a column of a neighbour.
 pub struct Probe {
+    /// The number of the column that has the keys, in the table with few rows.
     pub own_column: i16,
     pub neighbour: Source,
-    /// How many times its estimate the join could be.
+    /// How many times its estimate the join could be, if every key were the most common one.
     pub skew: f64,
+    /// The neighbour's side of the equality.
     column: Expr,
     equality: Equality,
-    /// The forms in which the planner has the equality.
+    /// The forms in which the planner has the equality. Each caches a selectivity of its own.
     clauses: Vec<Clause>,
+    /// The equivalence class that it comes from, unless it is an outer join's condition.
     class: Option<Class>,
 }
 
-/// The probes that the keys of `rel` allow, into the other `rels`.
+/// The neighbour's rows that match some keys, before its own filters.
+pub struct Matches {
+    rows: f64,
+    /// How they were counted, for EXPLAIN.
+    source: &'static str,
+}
+
+/// The probes that the keys of `rel` allow, into the other `rels`. Nothing is read yet.
 pub fn find(rel: Rel, rels: &[Rel]) -> Vec<Probe> {
     let mut probes = Vec::new();
     for &neighbour in rels {
         if neighbour == rel || !neighbour.is_base() || !rel.may_be_joined_to(neighbour) {
             continue;
         }
-        let pair = rel.relids().union(neighbour.relids());
-        let mut clauses: Vec<_> = neighbour.implied_equalities(rel.relids()).collect();
-        let loose =
-            rel.joininfo().filter(|clause| !clause.is_pushed_down() && clause.is_join_equality());
-        clauses.extend(loose.filter(|clause| clause.left().union(clause.right()) == pair));
-        // Several equalities are no better known from one of them.
-        if let [clause] = clauses[..] {
-            probes.extend(Probe::new(rel, neighbour, clause));
+        // A join on several equalities is no better known from one of them.
+        if let [clause] = equalities_between(rel, neighbour)[..]
+            && let Some(probe) = Probe::new(rel, neighbour, clause)
+        {
+            probes.push(probe);
         }
     }
     probes
 }
 
+/// The equalities that join two base relations: those from equivalence classes, and those of outer joins.
+fn equalities_between(rel: Rel, neighbour: Rel) -> Vec<Clause> {
+    let both = rel.relids().union(neighbour.relids());
+    let mut clauses: Vec<_> = neighbour.implied_equalities(rel.relids()).collect();
+    for clause in rel.joininfo() {
+        if !clause.is_pushed_down()
+            && clause.is_join_equality()
+            && clause.left().union(clause.right()) == both
+        {
+            clauses.push(clause);
+        }
+    }
+    clauses
+}
+
 impl Probe {
+    /// `None` unless `clause` equates a column of `rel` with one of `neighbour` that has a very common value.
     fn new(rel: Rel, neighbour: Rel, clause: Clause) -> Option<Self> {
-        let (root, [own, column]) = (rel.root(), clause.operands_from(rel)?);
-        let own_column = own.as_var().map(|var| var.number()).filter(|&number| number > 0)?;
+        let root = rel.root();
+        let [key, column] = clause.operands_from(rel)?;
+        let own_column = key.as_var()?.number();
+        // That is a system column, or the whole row.
+        if own_column <= 0 {
+            return None;
+        }
 
         let mut statistics = Statistics::new(root, column);
-        let top = statistics.top_frequency();
-        let source = (top > 0.0).then(|| Source::new(neighbour))??;
-        (top * source.tuples() >= COMMON_ROWS).then_some(())?;
-        let skew = top * statistics.distinct().max(Statistics::new(root, own).distinct());
+        let top_frequency = statistics.top_frequency();
+        let has_common_values = top_frequency > 0.0;
+        if !has_common_values {
+            return None;
+        }
+        let source = Source::new(neighbour)?;
+        if top_frequency * source.tuples() < COMMON_ROWS {
+            return None;
+        }
+        // PostgreSQL's selectivity is about one over the larger count of distinct values.
+        let distinct = statistics.distinct().max(Statistics::new(root, key).distinct());
+        let skew = top_frequency * distinct;
 
         let mut clauses = vec![clause];
+        let mut class = None;
         if clause.is_pushed_down() {
+            // A class may derive another clause for the join the other way round.
             clauses.extend(rel.implied_equalities(neighbour.relids()));
+            class = clause.left_class().map(Class::current);
         }
-        let class = clause.left_class().map(Class::current).filter(|_| clause.is_pushed_down());
         let equality = Equality::new(clause, neighbour)?;
         Some(Self { own_column, neighbour: source, skew, column, equality, clauses, class })
     }
 
-    /// The neighbour's rows that match the keys, before its own filters.
-    pub fn matches(&self, keys: &[Key], allowance: &mut usize) -> Option<(f64, &'static str)> {
+    /// Estimates the neighbour's rows that match `keys`. It reads at most `allowance` pages, and takes those that it
+    /// reads off it. `None` if the neighbour's column may not be read.
+    pub fn matches(&self, keys: &[Key], allowance: &mut usize) -> Option<Matches> {
         let neighbour = &self.neighbour;
-        neighbour.may_read(&[self.column.as_var()?.number()]).then_some(())?;
-        let mut statistics = Statistics::new(neighbour.rel().root(), self.column);
-        let frequencies = statistics.frequencies(self.equality, keys);
-        let common = frequencies.iter().filter_map(|own| own.1).sum::<f64>() * neighbour.tuples();
-        let others: Vec<_> =
-            frequencies.iter().filter(|own| own.1.is_none()).map(|own| own.0).collect();
-        let average = statistics.other_frequency() * neighbour.tuples();
-
-        let pages = others.first().and_then(|first| neighbour.pages_to_search(first));
-        let count = pages.map_or(0, |pages| *allowance / (pages + PAGES_PER_KEY)).min(others.len());
-        let chosen = (0..count).map(|step| others[step * others.len() / count]);
-        let probe = |reader: &mut Reader| {
-            let found = chosen.map_while(|bound| reader.search(&[bound], PAGES_PER_KEY));
-            let found: Vec<_> = found.collect();
-            let read: usize = found.iter().map(|found| found.entries_read).sum();
-            let live = reader.tally.visible as f64 / read.max(1) as f64;
-            let rows = |found: &Found| match found.is_complete {
-                true => live * found.entries as f64,
-                false => average.max(live * found.entries as f64),
-            };
-            Some(found.iter().map(rows).collect::<Vec<_>>())
-        };
-        let probed = (count > 0).then(|| neighbour.read(&[], &[], allowance, probe)).flatten();
-        let probed = probed.unwrap_or_default();
-        let each = Range::of_mean(&probed, average).nearest_to(average);
-        let rows =
-            common + probed.iter().sum::<f64>() + each * (others.len() - probed.len()) as f64;
-        let source = if probed.is_empty() { "common values" } else { "index probe" };
-        Some((rows, source))
-    }
-
-    /// Corrects the join if `matches` for `keys` rows show it to be far off. Lookups into the
-    /// neighbour must then be planned with the counts that are added to `distinct`.
-    pub fn apply(
-        &self,
-        rel: Rel,
-        keys: usize,
-        (matches, source): (f64, &'static str),
-        distinct: &mut Distinct,
-    ) -> Option<Correction> {
-        let (root, neighbour, tuples) = (rel.root(), self.neighbour.rel(), self.neighbour.tuples());
-        let sides = [rel.relids(), neighbour.relids()];
-        let estimated = root.selectivity(&self.clauses[..1], sides);
-        let per_key = matches.max(1.0) / keys as f64;
-        let selectivity = per_key / tuples;
-        if !is_far_off(estimated * tuples * keys as f64, matches) {
+        let column_number = self.column.as_var()?.number();
+        if !neighbour.may_read(&[column_number]) {
             return None;
         }
 
-        let is_on_right = |join: SpecialJoin| sides.iter().any(|side| side.overlaps(join.right()));
-        let is_anti =
-            root.special_joins().any(|join| join.kind() == JoinKind::Anti && is_on_right(join));
-        for clause in &self.clauses {
-            clause.correct_equality(selectivity);
-            if !clause.is_pushed_down() && !is_anti {
-                clause.set_outer_selectivity(selectivity);
+        // The statistics know the rows of the common values.
+        let mut statistics = Statistics::new(neighbour.rel().root(), self.column);
+        let mut common_frequency = 0.0;
+        let mut other_keys = Vec::new();
+        for (bound, frequency) in statistics.frequencies(self.equality, keys) {
+            match frequency {
+                Some(frequency) => common_frequency += frequency,
+                None => other_keys.push(bound),
             }
         }
-        root.forget_foreign_keys(sides[0].union(sides[1]));
-        if let Some(class) = self.class {
-            // Else an order could join the neighbour to a third member first, and escape the correction.
-            class.prefer(neighbour);
-            class.prefer(rel);
+        let common_rows = common_frequency * neighbour.tuples();
+
+        // Some of the other keys are looked up. The rest get the average, as far as those lookups bear it out.
+        let average = statistics.other_frequency() * neighbour.tuples();
+        let probed = self.look_up_some(&other_keys, average, allowance);
+        let probed_rows: f64 = probed.iter().sum();
+        let rows_per_unprobed_key = Range::of_mean(&probed, average).nearest_to(average);
+        let unprobed_rows = rows_per_unprobed_key * (other_keys.len() - probed.len()) as f64;
+
+        Some(Matches {
+            rows: common_rows + probed_rows + unprobed_rows,
+            source: if probed.is_empty() { "common values" } else { "index probe" },
+        })
+    }
+
+    /// Looks up as many of `keys` in the neighbour's index as the allowance pays for, and returns the rows of each.
+    /// `average` is what the statistics expect for one. The result is empty if there is no index, or the read fails.
+    fn look_up_some(&self, keys: &[Bound], average: f64, allowance: &mut usize) -> Vec<f64> {
+        let Some(index_pages) = keys.first().and_then(|key| self.neighbour.pages_to_search(key))
+        else {
+            return Vec::new();
+        };
+        let affordable = *allowance / (index_pages + PAGES_PER_KEY);
+        let count = affordable.min(keys.len());
+        if count == 0 {
+            return Vec::new();
         }
+        let read = |reader: &mut Reader| Some(look_up(reader, keys, count, average));
+        self.neighbour.read(&[], &[], allowance, read).unwrap_or_default()
+    }
+
+    /// Corrects the selectivity of the join with `rel`, if the `matches` of its `key_count` rows show it to be far
+    /// off. Lookups into the neighbour must then be planned anew, with the counts that are added to `distinct`.
+    pub fn apply(
+        &self,
+        rel: Rel,
+        key_count: usize,
+        matches: Matches,
+        distinct: &mut Distinct,
+    ) -> Option<Correction> {
+        let root = rel.root();
+        let neighbour = self.neighbour.rel();
+        let tuples = self.neighbour.tuples();
+        let estimated = root.selectivity(&self.clauses[..1], [rel.relids(), neighbour.relids()]);
+        let estimated_matches = estimated * tuples * key_count as f64;
+        if !is_far_off(estimated_matches, matches.rows) {
+            return None;
+        }
+
+        let matches_per_key = matches.rows.max(1.0) / key_count as f64;
+        let selectivity = matches_per_key / tuples;
+        self.set_selectivity(rel, selectivity);
+        // PostgreSQL sizes a lookup from the column's count of distinct values, and not from the join's clause.
         for &leaf in self.neighbour.leaves() {
             let column = neighbour.same_column(self.column.as_var()?.number(), leaf);
             distinct.push(((leaf, column), 1.0 / selectivity));
         }
 
         let pairs = rel.rows() * neighbour.rows();
-        Some(Correction::new(&[rel, neighbour], pairs * estimated, pairs * selectivity, source))
+        let rows_before = pairs * estimated;
+        let rows_after = pairs * selectivity;
+        Some(Correction::new(&[rel, neighbour], rows_before, rows_after, matches.source))
     }
+
+    /// Makes the planner use `selectivity` for the join of `rel` and the neighbour, in whatever order it is built.
+    fn set_selectivity(&self, rel: Rel, selectivity: f64) {
+        let root = rel.root();
+        let neighbour = self.neighbour.rel();
+        // For an anti join, a clause's outer selectivity is the share of rows with a match, which was not measured.
+        let has_either_on_right = |join: SpecialJoin| {
+            rel.relids().overlaps(join.right()) || neighbour.relids().overlaps(join.right())
+        };
+        let is_anti = root
+            .special_joins()
+            .any(|join| join.kind() == JoinKind::Anti && has_either_on_right(join));
+        for clause in &self.clauses {
+            clause.correct_equality(selectivity);
+            if !clause.is_pushed_down() && !is_anti {
+                clause.set_outer_selectivity(selectivity);
+            }
+        }
+
+        // PostgreSQL would take a foreign key's selectivity in place of the clause's.
+        root.forget_foreign_keys(rel.relids().union(neighbour.relids()));
+        // Else an order could join the neighbour to a third member of the class first, and escape the correction.
+        if let Some(class) = self.class {
+            class.prefer(neighbour);
+            class.prefer(rel);
+        }
+    }
+}
+
+/// Looks up `count` of `keys`, spread evenly over them, and returns the live rows of each. There are fewer results
+/// if the pages run out. `average` is what the statistics expect for one key.
+fn look_up(reader: &mut Reader, keys: &[Bound], count: usize, average: f64) -> Vec<f64> {
+    let mut searches = Vec::new();
+    for step in 0..count {
+        let key = keys[step * keys.len() / count];
+        let Some(found) = reader.search(&[key], PAGES_PER_KEY) else {
+            break;
+        };
+        searches.push(found);
+    }
+
+    let entries_read: usize = searches.iter().map(|found| found.entries_read).sum();
+    let live_share = reader.tally.visible as f64 / entries_read.max(1) as f64;
+    let mut rows_by_key = Vec::new();
+    for found in searches {
+        let live_rows = live_share * found.entries as f64;
+        // A search that was cut short gives only a lower bound.
+        rows_by_key.push(if found.is_complete { live_rows } else { average.max(live_rows) });
+    }
+    rows_by_key
 }
