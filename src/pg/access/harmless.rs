@@ -7,12 +7,12 @@
 use crate::pg::catalog::lookups::{
     get_element_type, get_func_name, get_opcode, get_opname, getBaseType, type_is_enum,
 };
-use crate::pg::nodes::parse::{Expr, Var, View};
+use crate::pg::nodes::parse::{Expr, FuncExpr, View};
 use crate::pg::version::may_execute;
-use pgrx::pg_sys::NodeTag::*;
-use pgrx::pg_sys::{self, BuiltinOid, Oid};
+use pgrx::pg_sys::{self, CoercionForm, NodeTag, Oid};
 
-/// They compute on their arguments alone. At most they read settings, such as the time zone.
+/// The names of the functions that may run, with a space between them. They compute on their arguments
+/// alone. At most they read settings, such as the time zone.
 const FUNCTIONS: &str = "abs age array_length array_position array_to_string ascii bit_length btrim \
     cardinality ceil ceiling char_length character_length chr concat concat_ws date date_bin \
     date_part date_trunc decode div encode extract floor host initcap is_normalized isempty isfinite \
@@ -23,74 +23,138 @@ const FUNCTIONS: &str = "abs age array_length array_position array_to_string asc
     rpad rtrim sign similar_to_escape split_part sqrt starts_with string_to_array strpos substr \
     substring timezone to_char to_date to_timestamp translate trunc upper upper_inf \
     daterange int4range int8range numrange tsrange tstzrange";
+
+/// The same for operators.
 const OPERATORS: &str = "= <> < <= > >= + - * / % ^ & | # << >> <<= >>= || ~ ~* !~ !~* ~~ ~~* !~~ \
     !~~* ~<~ ~<=~ ~>=~ ~>~ ^@ -> ->> #> #>> ? ?| ?& @> <@ && &< &> -|- @ @? @@ <->";
-/// Their input functions parse a language of their own.
+
+/// The types that a filter may compute with, beside enums and arrays of these.
+const TYPES: &[Oid] = &[
+    pg_sys::DATEOID,
+    pg_sys::TIMEOID,
+    pg_sys::TIMETZOID,
+    pg_sys::TIMESTAMPOID,
+    pg_sys::TIMESTAMPTZOID,
+    pg_sys::INTERVALOID,
+    pg_sys::BOOLOID,
+    pg_sys::INT2OID,
+    pg_sys::INT4OID,
+    pg_sys::INT8OID,
+    pg_sys::FLOAT4OID,
+    pg_sys::FLOAT8OID,
+    pg_sys::NUMERICOID,
+    pg_sys::TEXTOID,
+    pg_sys::VARCHAROID,
+    pg_sys::BPCHAROID,
+    pg_sys::CHAROID,
+    pg_sys::NAMEOID,
+    pg_sys::BYTEAOID,
+    pg_sys::UUIDOID,
+    pg_sys::JSONOID,
+    pg_sys::JSONBOID,
+    pg_sys::JSONPATHOID,
+    pg_sys::INETOID,
+    pg_sys::CIDROID,
+    pg_sys::MACADDROID,
+    pg_sys::BITOID,
+    pg_sys::VARBITOID,
+    pg_sys::TSVECTOROID,
+    pg_sys::TSQUERYOID,
+    pg_sys::POINTOID,
+    pg_sys::BOXOID,
+    pg_sys::INT4RANGEOID,
+    pg_sys::INT8RANGEOID,
+    pg_sys::NUMRANGEOID,
+    pg_sys::DATERANGEOID,
+    pg_sys::TSRANGEOID,
+    pg_sys::TSTZRANGEOID,
+];
+
+/// The types that no cast may make from text. Their input functions parse a language of their own.
 const NOT_READ_FROM_TEXT: [Oid; 3] = [pg_sys::TSQUERYOID, pg_sys::TSVECTOROID, pg_sys::JSONPATHOID];
 
-/// The columns that a filter reads, or `None` if it must not be run.
+/// The columns that a filter reads, perhaps with repeats, or `None` if it must not be run.
 pub fn columns_if_harmless(filter: Expr) -> Option<Vec<i16>> {
     let mut columns = Vec::new();
     for node in filter.tree(Expr::children) {
-        is_harmless(node).then_some(())?;
-        columns.extend(node.as_var().map(Var::number));
+        if !is_harmless(node) {
+            return None;
+        }
+        if let Some(var) = node.as_var() {
+            columns.push(var.number());
+        }
     }
     Some(columns)
 }
 
-/// Whether it is part of the server itself, and cannot be dropped.
+/// Whether an object is part of the server itself, and cannot be dropped.
 pub(super) fn is_pinned(object: Oid) -> bool {
     object.to_u32() < pg_sys::FirstUnpinnedObjectId
 }
 
-pub(super) fn is_plain_type(given: Oid) -> bool {
-    is_listed_type(given) || type_is_enum(given) || is_listed_type(get_element_type(given))
-}
-
-fn is_listed_type(given: Oid) -> bool {
-    use BuiltinOid::*;
-    matches! { BuiltinOid::try_from(given), Ok(
-        DATEOID | TIMEOID | TIMETZOID | TIMESTAMPOID | TIMESTAMPTZOID | INTERVALOID | BOOLOID
-        | INT2OID | INT4OID | INT8OID | FLOAT4OID | FLOAT8OID | NUMERICOID | TEXTOID | VARCHAROID
-        | BPCHAROID | CHAROID | NAMEOID | BYTEAOID | UUIDOID | JSONOID | JSONBOID | JSONPATHOID
-        | INETOID | CIDROID | MACADDROID | BITOID | VARBITOID | TSVECTOROID | TSQUERYOID
-        | POINTOID | BOXOID | INT4RANGEOID | INT8RANGEOID | NUMRANGEOID | DATERANGEOID
-        | TSRANGEOID | TSTZRANGEOID
-    ) }
+/// Whether it is a listed type, an enum, or an array of a listed type.
+pub(super) fn is_plain_type(type_id: Oid) -> bool {
+    TYPES.contains(&type_id) || type_is_enum(type_id) || TYPES.contains(&get_element_type(type_id))
 }
 
 /// Whether the node is harmless, if its children are.
 fn is_harmless(expr: Expr) -> bool {
-    use pg_sys::CoercionForm::{COERCE_EXPLICIT_CAST, COERCE_IMPLICIT_CAST};
-    let is_allowed = match expr.view() {
-        // Reading a domain's value checks no constraint.
-        View::Var(var) => return var.number() > 0 && is_plain_type(getBaseType(expr.type_id())),
-        View::FuncExpr(call) => {
-            let is_cast = matches!(call.form(), COERCE_EXPLICIT_CAST | COERCE_IMPLICIT_CAST);
-            (is_cast || is_listed(FUNCTIONS, &get_func_name(call.funcid())))
-                && is_plain_function(call.funcid())
-        }
+    // These only hold other nodes, and have no type.
+    if matches!(expr.tag(), NodeTag::T_List | NodeTag::T_CaseWhen) {
+        return true;
+    }
+    // A column may be of a domain, since reading a domain's value checks no constraint.
+    if let View::Var(var) = expr.view() {
+        let is_user_column = var.number() > 0;
+        return is_user_column && is_plain_type(getBaseType(expr.type_id()));
+    }
+    is_plain_operation(expr) && is_plain_type(expr.type_id())
+}
+
+/// Whether what the node does is on the list, whatever type it returns.
+fn is_plain_operation(expr: Expr) -> bool {
+    match expr.view() {
+        View::FuncExpr(call) => is_plain_call(call),
         View::OpExpr(call) => is_plain_operator(call.opno()),
         View::DistinctExpr(call) => is_plain_operator(call.opno()),
         View::NullIfExpr(call) => is_plain_operator(call.opno()),
         View::ArrayOpExpr(call) => is_plain_operator(call.opno()),
         View::CoerceViaIo(_) => !NOT_READ_FROM_TEXT.contains(&expr.type_id()),
         View::Subscripting(subscript) => subscript.assigned().is_none(),
-        _ => match expr.tag() {
-            T_List | T_CaseWhen => return true,
-            T_Const | T_BoolExpr | T_RelabelType | T_ArrayCoerceExpr | T_CaseExpr
-            | T_CaseTestExpr | T_ArrayExpr | T_CoalesceExpr | T_MinMaxExpr | T_NullTest
-            | T_BooleanTest | T_SQLValueFunction => true,
-            _ => false,
-        },
-    };
-    is_allowed && is_plain_type(expr.type_id())
+        _ => matches!(
+            expr.tag(),
+            NodeTag::T_Const
+                | NodeTag::T_BoolExpr
+                | NodeTag::T_RelabelType
+                | NodeTag::T_ArrayCoerceExpr
+                | NodeTag::T_CaseExpr
+                | NodeTag::T_CaseTestExpr
+                | NodeTag::T_ArrayExpr
+                | NodeTag::T_CoalesceExpr
+                | NodeTag::T_MinMaxExpr
+                | NodeTag::T_NullTest
+                | NodeTag::T_BooleanTest
+                | NodeTag::T_SQLValueFunction
+        ),
+    }
 }
 
+/// Whether a name is in [`FUNCTIONS`] or [`OPERATORS`].
 fn is_listed(list: &str, name: &[u8]) -> bool {
     list.split(' ').any(|listed| name == listed.as_bytes())
 }
 
+/// Whether it calls a built-in function that is a cast, or has a listed name.
+fn is_plain_call(call: FuncExpr) -> bool {
+    let is_cast = matches!(
+        call.form(),
+        CoercionForm::COERCE_EXPLICIT_CAST | CoercionForm::COERCE_IMPLICIT_CAST
+    );
+    let is_allowed = is_cast || is_listed(FUNCTIONS, &get_func_name(call.funcid()));
+    is_allowed && is_plain_function(call.funcid())
+}
+
+/// Whether an operator has a listed name, and a built-in function behind it.
 fn is_plain_operator(operator: Oid) -> bool {
     let function = get_opcode(operator);
     // `text @@` runs the dictionaries of a text search configuration.
@@ -98,12 +162,15 @@ fn is_plain_operator(operator: Oid) -> bool {
     is_listed(OPERATORS, &get_opname(operator)) && !is_text_search && is_plain_function(function)
 }
 
-/// A built-in function in SQL that the planner has not inlined may look up a user's cast.
+/// Whether a function is compiled into the server, and the current role may call it. Being built in is
+/// not enough: one that is written in SQL, and that the planner has not inlined, may look up a user's cast.
 fn is_plain_function(function: Oid) -> bool {
-    let mut info = pg_sys::FmgrInfo::default();
-    is_pinned(function) && may_execute(function) && {
-        // SAFETY: it fills the struct, and marks only functions in the server's own code as never tracked.
-        unsafe { pg_sys::fmgr_info(function, &mut info) };
-        info.fn_stats == pg_sys::TrackFunctionsLevel::TRACK_FUNC_ALL as u8
+    if !is_pinned(function) || !may_execute(function) {
+        return false;
     }
+    let mut info = pg_sys::FmgrInfo::default();
+    // SAFETY: it fills the struct.
+    unsafe { pg_sys::fmgr_info(function, &mut info) };
+    // `fmgr_info` gives this value, which means "never tracked", only to the server's own code.
+    info.fn_stats == pg_sys::TrackFunctionsLevel::TRACK_FUNC_ALL as u8
 }

@@ -7,18 +7,23 @@ use crate::pg::nodes::parse::RangeEntry;
 use crate::pg::nodes::planner::Rel;
 use crate::pg::utils::host::current_role;
 use crate::pg::version;
-use pgrx::pg_sys::{self, InvalidOid};
+use pgrx::pg_sys::{self, InvalidOid, SnapshotType};
 
-/// Whether this statement may read rows while it is planned.
+/// Whether this statement may read rows while it is planned. That takes a subtransaction to catch errors
+/// in, and an ordinary snapshot. Logical decoding has one under which only the catalogs can be read.
 pub fn can_read_rows() -> bool {
+    if !attempt::is_possible() {
+        return false;
+    }
     // SAFETY: the snapshot is read only if there is one.
-    attempt::is_possible()
-        && unsafe {
-            pg_sys::ActiveSnapshotSet()
-                && (*pg_sys::GetActiveSnapshot()).snapshot_type
-                    == pg_sys::SnapshotType::SNAPSHOT_MVCC
-                && !pg_sys::HistoricSnapshotActive()
+    unsafe {
+        if !pg_sys::ActiveSnapshotSet() {
+            return false;
         }
+        let snapshot = pg_sys::GetActiveSnapshot();
+        (*snapshot).snapshot_type == SnapshotType::SNAPSHOT_MVCC
+            && !pg_sys::HistoricSnapshotActive()
+    }
 }
 
 /// A table, or the partitions of one that pruning has left.
@@ -27,16 +32,24 @@ pub struct Source {
     leaves: Vec<Rel>,
 }
 
+/// Whether an entry reads all of a table or materialized view that is no system catalog.
+fn is_ordinary_table(entry: RangeEntry) -> bool {
+    matches!(entry.relkind() as u8, pg_sys::RELKIND_RELATION | pg_sys::RELKIND_MATVIEW)
+        && entry.sample().is_none()
+        && !IsCatalogRelationOid(entry.table())
+}
+
 impl Source {
     /// `None` unless the relation consists of ordinary tables.
     pub fn new(rel: Rel) -> Option<Self> {
-        let leaves = (rel.is_table() && !rel.is_empty()).then(|| rel.leaves())?;
-        let is_ordinary = |entry: RangeEntry| {
-            matches!(entry.relkind() as u8, pg_sys::RELKIND_RELATION | pg_sys::RELKIND_MATVIEW)
-                && entry.sample().is_none()
-                && !IsCatalogRelationOid(entry.table())
-        };
-        leaves.iter().all(|leaf| is_ordinary(leaf.entry())).then_some(Self { rel, leaves })
+        if !rel.is_table() || rel.is_empty() {
+            return None;
+        }
+        let leaves = rel.leaves();
+        if !leaves.iter().all(|leaf| is_ordinary_table(leaf.entry())) {
+            return None;
+        }
+        Some(Self { rel, leaves })
     }
 
     pub fn rel(&self) -> Rel {
@@ -52,23 +65,41 @@ impl Source {
         self.leaves.iter().map(|leaf| u64::from(leaf.pages())).sum()
     }
 
-    /// The planner's count of rows before any filter.
+    /// The planner's count of rows before any filter. It is at least 1.
     pub fn tuples(&self) -> f64 {
-        self.leaves.iter().map(|leaf| leaf.tuples()).sum::<f64>().max(1.0)
+        let tuples: f64 = self.leaves.iter().map(|leaf| leaf.tuples()).sum();
+        tuples.max(1.0)
     }
 
     /// Whether these columns of every row are open both to the current role, and to the owner of a
-    /// view that the query reads them through. The executor has not checked either yet.
+    /// view that the query reads them through. The executor has not checked either yet, and an estimate
+    /// in EXPLAIN would give away something of what was read.
+    ///
+    /// Asking ties the plan to the current role, so that a cached plan does not carry that to another.
     pub fn may_read(&self, columns: &[i16]) -> bool {
-        // SAFETY: the node is live. A cached plan must not carry what it read to another role.
-        unsafe { (*self.rel.root().global().0).dependsOnRole = true };
-        let table = self.rel.entry().table();
+        let global = self.rel.root().global();
+        // SAFETY: the node is live.
+        unsafe { (*global.as_ptr()).dependsOnRole = true };
+
+        let entry = self.rel.entry();
+        let table = entry.table();
         let schema = get_rel_namespace(table);
-        let mut roles =
-            [current_role(), self.rel.view_owner()].into_iter().filter(|&role| role != InvalidOid);
-        self.rel.entry().policies().is_empty()
-            && version::has_right(pg_sys::NamespaceRelationId, schema, pg_sys::ACL_USAGE)
-            && !columns.is_empty()
-            && roles.all(|role| columns.iter().all(|&column| may_select(role, table, column)))
+        if !entry.policies().is_empty() {
+            return false;
+        }
+        if !version::has_right(pg_sys::NamespaceRelationId, schema, pg_sys::ACL_USAGE) {
+            return false;
+        }
+        // With no column to check, the loop below would check no privilege at all.
+        if columns.is_empty() {
+            return false;
+        }
+        for role in [current_role(), self.rel.view_owner()] {
+            if role != InvalidOid && !columns.iter().all(|&column| may_select(role, table, column))
+            {
+                return false;
+            }
+        }
+        true
     }
 }

@@ -2,6 +2,9 @@
 //!
 //! Paths are the one kind of node that the planner frees as it goes: `add_path` frees those that it
 //! displaces. So each use of a [`Path`] checks that this cannot have happened to it, and panics otherwise.
+//!
+//! A relation is *finished* once `set_cheapest` has run for it. From then on joins may be built over its
+//! paths, and `add_path` is not called for it again.
 
 use crate::pg::nodes::parse::Expr;
 use crate::pg::nodes::planner::{Clause, ParamInfo, PathKey, Rel, Root};
@@ -13,12 +16,13 @@ use pgrx::pg_sys::{self, JoinType, NodeTag};
 pub struct Path {
     raw: *mut pg_sys::Path,
     rel: Rel,
-    /// Its relation was finished when this was made, and so gets no path through `add_path` any more.
+    /// Its relation was finished when this wrapper was made, so `add_path` cannot free it.
     is_final: bool,
 }
 
 fields!(Path {
     tag: NodeTag = type_,
+    /// The tag of the plan node that it would become.
     plan_type: NodeTag = pathtype,
     param_info: Option<ParamInfo>,
     rows: f64,
@@ -26,52 +30,83 @@ fields!(Path {
     pathkeys: List<PathKey>,
 });
 
+/// One of a relation's two lists of paths.
+#[derive(Clone, Copy)]
+enum PathList {
+    Complete,
+    Partial,
+}
+
 impl Rel {
+    /// Whether `set_cheapest` has run for it.
     pub fn is_finished(self) -> bool {
         // SAFETY: the relation is live.
-        unsafe { !(*self.0).cheapest_total_path.is_null() }
+        unsafe { !(*self.as_ptr()).cheapest_total_path.is_null() }
     }
 
-    /// The steps above a query level's join offer its paths to relations of their own, which free some
-    /// and leave them in its lists.
+    /// Whether its lists may hold freed paths, because its query level has been planned to the end.
+    ///
+    /// The steps above a query level's topmost join offer that join's paths to upper relations. Those
+    /// free the paths that they reject, but leave them in the join's lists. The same befalls the
+    /// partitions of the topmost relation.
     fn has_lost_its_paths(self) -> bool {
-        let last = pg_sys::UpperRelationKind::UPPERREL_FINAL as usize;
+        let root = self.root();
+        let final_stage = pg_sys::UpperRelationKind::UPPERREL_FINAL as usize;
         // SAFETY: the planner's state is live.
-        let is_planned = unsafe { !(*self.root().0).upper_rels[last].is_null() };
-        is_planned && (self.is_whole() || self.root().base_relids().is_subset_of(self.top_parent()))
+        let final_rels = unsafe { (*root.as_ptr()).upper_rels[final_stage] };
+        if final_rels.is_null() {
+            return false;
+        }
+        self.is_whole() || root.base_relids().is_subset_of(self.top_parent())
     }
 
-    fn path_lists(self) -> [List<Expr>; 2] {
+    fn assert_has_its_paths(self) {
         assert!(!self.has_lost_its_paths(), "a path is used after its query level was planned");
-        // SAFETY: the relation is live, and its lists hold only live paths.
-        unsafe { [(*self.0).pathlist, (*self.0).partial_pathlist].map(|list| List::wrap(list)) }
     }
 
-    /// `add_path` may free a list too, so each step reads it afresh.
-    fn paths(self, list: usize) -> impl Iterator<Item = Path> + Clone {
-        let path =
-            move |node: Expr| Path { raw: node.0.cast(), rel: self, is_final: self.is_finished() };
-        (0..).map_while(move |at| self.path_lists()[list].nth(at)).map(path)
+    /// The list as it is now. Only after `assert_has_its_paths` may its nodes be read.
+    fn path_nodes(self, list: PathList) -> List<Expr> {
+        // SAFETY: the relation is live, and so are its lists.
+        unsafe {
+            match list {
+                PathList::Complete => List::wrap((*self.as_ptr()).pathlist),
+                PathList::Partial => List::wrap((*self.as_ptr()).partial_pathlist),
+            }
+        }
     }
 
-    /// The cheapest comes first until the relation is finished.
+    /// `add_path` may free a list too, so each step fetches the list from the relation again.
+    fn paths(self, list: PathList) -> impl Iterator<Item = Path> + Clone {
+        (0..).map_while(move |position| {
+            self.assert_has_its_paths();
+            let node = self.path_nodes(list).nth(position)?;
+            Some(Path { raw: node.as_ptr().cast(), rel: self, is_final: self.is_finished() })
+        })
+    }
+
+    /// The paths that give all of its rows. The cheapest comes first until the relation is finished.
     pub fn pathlist(self) -> impl Iterator<Item = Path> + Clone {
-        self.paths(0)
+        self.paths(PathList::Complete)
     }
 
+    /// The paths that give one parallel worker's share of its rows.
     pub fn partial_pathlist(self) -> impl Iterator<Item = Path> + Clone {
-        self.paths(1)
+        self.paths(PathList::Partial)
     }
 
-    /// The paths that need no other relation.
+    /// The complete paths that are not parameterized, and so need no other relation.
     pub fn plain_paths(self) -> impl Iterator<Item = Path> {
         self.pathlist().filter(|path| path.param_info().is_none())
     }
 
+    /// `None` until the relation is finished.
     pub fn cheapest_total_path(self) -> Option<Path> {
+        if !self.is_finished() {
+            return None;
+        }
         // SAFETY: the relation is live.
-        let raw = unsafe { (*self.0).cheapest_total_path };
-        self.is_finished().then_some(Path { raw, rel: self, is_final: true })
+        let raw = unsafe { (*self.as_ptr()).cheapest_total_path };
+        Some(Path { raw, rel: self, is_final: true })
     }
 
     /// Whether it has a path that needs no more from outside than its lateral references.
@@ -81,13 +116,19 @@ impl Rel {
 
     /// Whether the planner has proven that it has no rows.
     pub fn is_empty(self) -> bool {
+        // `is_dummy_rel` reads the first path, which may be gone. No other relation is estimated at
+        // less than one row.
+        if self.has_lost_its_paths() {
+            return self.rows() == 0.0;
+        }
         // SAFETY: the relation is live, and so is its first path, which is all that this reads.
-        let is_dummy = || unsafe { pg_sys::is_dummy_rel(self.0) };
-        if self.has_lost_its_paths() { self.rows() == 0.0 } else { is_dummy() }
+        unsafe { pg_sys::is_dummy_rel(self.as_ptr()) }
     }
 }
 
 impl Root {
+    /// Wraps a path of any kind.
+    ///
     /// # Safety
     /// The node is a live path of this query level.
     pub(in crate::pg) unsafe fn path<T>(self, raw: *mut T) -> Path {
@@ -99,19 +140,29 @@ impl Root {
 }
 
 impl Path {
+    /// The node. This panics if it may have been freed. Every field is read through here.
     pub(in crate::pg) fn as_ptr(self) -> *mut pg_sys::Path {
-        let is_listed = |mut list: List<Expr>| list.any(|node| node.0.cast() == self.raw);
-        let lists = self.rel.path_lists();
-        assert!(self.is_final || lists.into_iter().any(is_listed), "a displaced path is used");
+        self.rel.assert_has_its_paths();
+        let is_live =
+            self.is_final || self.is_in(PathList::Complete) || self.is_in(PathList::Partial);
+        assert!(is_live, "a displaced path is used");
         self.raw
+    }
+
+    fn is_in(self, list: PathList) -> bool {
+        self.rel.path_nodes(list).any(|node| node.as_ptr().cast() == self.raw)
     }
 
     pub fn rel(self) -> Rel {
         self.rel
     }
 
+    /// `PATH_REQ_OUTER`: the relations whose current rows it takes values from.
     pub fn required_outer(self) -> Relids {
-        self.param_info().map_or(Relids::EMPTY, ParamInfo::required_outer)
+        match self.param_info() {
+            Some(param_info) => param_info.required_outer(),
+            None => Relids::EMPTY,
+        }
     }
 
     pub fn is_nested_loop(self) -> bool {
@@ -126,86 +177,119 @@ impl Path {
         self.tag() == NodeTag::T_HashPath
     }
 
-    /// Whether its rows come in this order.
-    pub fn begins_with(self, keys: List<PathKey>) -> bool {
-        self.pathkeys().len() >= keys.len()
-            && self.pathkeys().zip(keys).all(|(own, key)| own == key)
+    /// Whether its rows come in this order, as in `pathkeys_contained_in`.
+    pub fn begins_with(self, wanted: List<PathKey>) -> bool {
+        let keys = self.pathkeys();
+        if keys.len() < wanted.len() {
+            return false;
+        }
+        // Path keys are canonical, so equal keys are the same node.
+        keys.zip(wanted).all(|(key, wanted_key)| key == wanted_key)
     }
 
+    /// A copy of the fields that all joins have.
     fn as_join(self) -> Option<pg_sys::JoinPath> {
         let is_join = self.is_nested_loop() || self.is_merge_join() || self.is_hash_join();
-        // SAFETY: each of these begins with a `JoinPath`.
-        is_join.then(|| unsafe { *self.raw.cast() })
+        if !is_join {
+            return None;
+        }
+        // SAFETY: reading the tag has shown that the path is live, and each of these begins with a
+        // `JoinPath`.
+        Some(unsafe { *self.raw.cast::<pg_sys::JoinPath>() })
     }
 
     /// A join's outer and inner path.
     pub fn sides(self) -> Option<[Path; 2]> {
         let join = self.as_join()?;
-        // SAFETY: the sides belong to finished relations.
-        let side = |raw| unsafe { self.rel.root().path(raw) };
-        Some([join.outerjoinpath, join.innerjoinpath].map(side))
+        let root = self.rel.root();
+        // SAFETY: the sides belong to finished relations, whose paths `add_path` does not free.
+        unsafe { Some([root.path(join.outerjoinpath), root.path(join.innerjoinpath)]) }
     }
 
     /// This path, its outer side, that one's outer side, and so on.
     pub fn outer_sides(self) -> impl Iterator<Item = Path> {
-        std::iter::successors(Some(self), |path| Some(path.sides()?[0]))
+        std::iter::successors(Some(self), |path| {
+            let [outer, _] = path.sides()?;
+            Some(outer)
+        })
     }
 
     /// The path whose rows it sorts, stores, deduplicates or gathers.
     pub fn input(self) -> Option<Path> {
-        // SAFETY: each cast follows the node's tag.
+        // SAFETY: each cast follows the node's tag, and a live path's input is live.
         unsafe {
-            Some(self.rel.root().path(match self.tag() {
+            let subpath = match self.tag() {
                 NodeTag::T_MaterialPath => (*self.raw.cast::<pg_sys::MaterialPath>()).subpath,
                 NodeTag::T_SortPath => (*self.raw.cast::<pg_sys::SortPath>()).subpath,
                 NodeTag::T_GatherPath => (*self.raw.cast::<pg_sys::GatherPath>()).subpath,
                 NodeTag::T_UniquePath => (*self.raw.cast::<pg_sys::UniquePath>()).subpath,
                 _ => return None,
-            }))
+            };
+            Some(self.rel.root().path(subpath))
         }
     }
 
     /// For a join's outer and inner side, whether the join gives nothing if that side is empty.
     pub fn needs_rows_of(self) -> [bool; 2] {
-        match self.as_join().map(|join| join.jointype) {
-            Some(JoinType::JOIN_LEFT | JoinType::JOIN_ANTI) => [true, false],
-            Some(JoinType::JOIN_FULL) | None => [false, false],
-            Some(JoinType::JOIN_INNER | JoinType::JOIN_SEMI) => [true, true],
+        let Some(join) = self.as_join() else {
+            return [false, false];
+        };
+        match join.jointype {
+            JoinType::JOIN_INNER | JoinType::JOIN_SEMI => [true, true],
+            JoinType::JOIN_LEFT | JoinType::JOIN_ANTI => [true, false],
+            JoinType::JOIN_FULL => [false, false],
             // The right joins, of which later versions have more.
-            Some(_) => [false, true],
+            _ => [false, true],
         }
     }
 
-    /// Whether a rescan is spared the start-up cost, as in `cost_rescan`.
+    /// Whether it is a hash join of one batch. `cost_rescan` takes such a join to keep its hash table,
+    /// and so charges no start-up cost for a rescan.
     pub fn keeps_hash_table(self) -> bool {
-        // SAFETY: a hash join's path is a `HashPath`.
-        self.is_hash_join() && unsafe { (*self.raw.cast::<pg_sys::HashPath>()).num_batches } == 1
+        if !self.is_hash_join() {
+            return false;
+        }
+        // SAFETY: the cast follows the tag.
+        let batches = unsafe { (*self.raw.cast::<pg_sys::HashPath>()).num_batches };
+        batches == 1
     }
 
-    /// What each rescan spends on hash tables that are filled from the outer row's values. Those are
-    /// built anew, although `cost_rescan` takes them to be kept.
+    /// What each rescan costs beyond what `cost_rescan` charges. A hash table that is filled from a
+    /// parameterized path is built anew for each outer row, although `cost_rescan` takes it to be kept.
     pub fn uncharged_rebuilding(self) -> f64 {
         if !self.keeps_hash_table() {
             return 0.0;
         }
-        let hash_joins = self.outer_sides().filter(|path| path.is_hash_join());
-        let hashed = hash_joins.filter_map(|join| Some(join.sides()?[1]));
-        hashed.filter(|side| side.param_info().is_some()).map(|side| side.cost()).sum()
+        let mut cost = 0.0;
+        for path in self.outer_sides() {
+            if path.is_hash_join()
+                && let Some([_, hashed]) = path.sides()
+                && hashed.param_info().is_some()
+            {
+                cost += hashed.cost();
+            }
+        }
+        cost
     }
 
     /// A nested loop's outer and inner path, if it reads the whole inner side again for each outer row.
     pub fn rescan(self) -> Option<[Path; 2]> {
-        let is_whole =
-            |[outer, inner]: &[Path; 2]| !inner.required_outer().overlaps(outer.rel().relids());
-        self.sides().filter(|_| self.is_nested_loop()).filter(is_whole)
+        if !self.is_nested_loop() {
+            return None;
+        }
+        let [outer, inner] = self.sides()?;
+        let is_lookup = inner.required_outer().overlaps(outer.rel().relids());
+        if is_lookup { None } else { Some([outer, inner]) }
     }
 
-    /// The same, if it could hash the inner side instead.
+    /// Like [`Path::rescan`], but only if the join has a clause by which it could hash instead.
     pub fn needless_rescan(self) -> Option<[Path; 2]> {
         let [outer, inner] = self.rescan()?;
+        let join = self.as_join()?;
         // SAFETY: the field is a list of clauses.
-        let mut clauses = unsafe { List::<Clause>::wrap(self.as_join()?.joinrestrictinfo) };
-        let sides = [outer, inner].map(|side| side.rel().relids());
-        clauses.any(|clause| clause.can_hash(sides)).then_some([outer, inner])
+        let mut clauses = unsafe { List::<Clause>::wrap(join.joinrestrictinfo) };
+        let sides = [outer.rel().relids(), inner.rel().relids()];
+        let could_hash = clauses.any(|clause| clause.can_hash(sides));
+        if could_hash { Some([outer, inner]) } else { None }
     }
 }

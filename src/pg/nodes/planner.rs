@@ -1,10 +1,11 @@
-//! The planner's own nodes.
+//! The planner's own nodes, as in `pathnodes.h`. Paths are in `path.rs`, and `wrapper.rs` explains
+//! the notation.
 
 use crate::pg::nodes::parse::{Expr, Query, RangeEntry, Var, View};
 use crate::pg::nodes::plan::Plan;
 use crate::pg::nodes::relids::Relids;
 use crate::pg::nodes::wrapper::{List, Wrap, fields, nodes};
-use pgrx::pg_sys::{self, JoinType, Oid, RTEKind, RelOptKind};
+use pgrx::pg_sys::{self, InvalidOid, JoinType, Oid, RTEKind, RelOptKind};
 use qjoin_core::JoinKind;
 
 nodes! {
@@ -22,13 +23,17 @@ nodes! {
         cte_plan_ids: List<i32>,
         query_pathkeys: List<PathKey>,
         tuple_fraction: f64,
+        /// One item for each transition state. Several aggregates may share one.
         aggregates: List<()> = aggtransinfos,
         has_serial_aggregates: bool = hasNonPartialAggs,
         has_having: bool = hasHavingQual,
+        /// One more than the highest range table index.
         range_table_size: usize = simple_rel_array_size,
     }
+    /// The planner's state for the whole statement.
     Global = PlannerGlobal(T_PlannerGlobal) {
-        subroots: List<Option<Root>>, subplans: List<Option<Plan>>,
+        subroots: List<Option<Root>>,
+        subplans: List<Option<Plan>>,
     }
     Target = PathTarget(T_PathTarget) { width: i32, exprs: List<Expr> }
     Partitioning = PartitionSchemeData {}
@@ -39,6 +44,7 @@ nodes! {
     PathKey(T_PathKey) { class: Class = pk_eclass }
     /// An outer, semi or anti join.
     SpecialJoin = SpecialJoinInfo(T_SpecialJoinInfo) {
+        /// The relations that its left side must have.
         left: Relids = min_lefthand,
         min_righthand: Relids,
         syn_righthand: Relids,
@@ -67,7 +73,9 @@ nodes! {
         is_pushed_down: bool,
         is_pseudoconstant: bool = pseudoconstant,
         can_join: bool,
+        /// The cached selectivity in an inner join. It is negative until it is estimated.
         norm_selec: f64,
+        /// The same in an outer, semi or anti join.
         outer_selec: f64,
         merge_families: List<()> = mergeopfamilies,
         hash_operator: Oid = hashjoinoperator,
@@ -78,10 +86,13 @@ nodes! {
     ForeignKey = ForeignKeyOptInfo(T_ForeignKeyOptInfo) {
         referencing: usize = con_relid,
         referenced: usize = ref_relid,
+        /// How many of its columns the query joins through an equivalence class.
         class_columns: i32 = nmatched_ec,
     }
+    /// Links a partition, an inheritance child or a branch of UNION ALL to its direct parent.
     ChildLink = AppendRelInfo(T_AppendRelInfo) {
-        parent: usize = parent_relid, child: usize = child_relid,
+        parent: usize = parent_relid,
+        child: usize = child_relid,
     }
     Index = IndexOptInfo(T_IndexOptInfo) {
         height: i32 = tree_height,
@@ -92,34 +103,46 @@ nodes! {
 }
 
 impl Root {
-    fn slot<T>(self, array: *mut *mut T, relid: usize) -> *mut T {
-        let is_inside = relid < self.range_table_size();
-        // SAFETY: both of the planner's arrays have `range_table_size` slots.
-        if is_inside { unsafe { *array.add(relid) } } else { std::ptr::null_mut() }
-    }
-
+    /// Wraps a relation.
+    ///
     /// # Safety
     /// The node is a live relation of this query level.
     pub unsafe fn rel(self, raw: *mut pg_sys::RelOptInfo) -> Rel {
         Rel(raw, self)
     }
 
+    /// Wraps a list of relations.
+    ///
     /// # Safety
-    /// The list is null, or holds such relations.
+    /// The list is null, or holds live relations of this query level.
     pub unsafe fn rels(self, list: *mut pg_sys::List) -> impl Iterator<Item = Rel> {
         // SAFETY: the caller's promise.
-        unsafe { List::<Expr>::wrap(list) }.map(move |node| Rel(node.0.cast(), self))
+        let nodes = unsafe { List::<Expr>::wrap(list) };
+        nodes.map(move |node| Rel(node.as_ptr().cast(), self))
     }
 
+    /// The relation for a range table index. Some have none, such as a join or a flattened subquery.
     pub fn relation(self, relid: usize) -> Option<Rel> {
-        // SAFETY: the planner's state is live.
-        let raw = self.slot(unsafe { (*self.0).simple_rel_array }, relid);
-        (!raw.is_null()).then_some(Rel(raw, self))
+        if relid >= self.range_table_size() {
+            return None;
+        }
+        // SAFETY: the array has `range_table_size` slots.
+        let raw = unsafe { *(*self.as_ptr()).simple_rel_array.add(relid) };
+        if raw.is_null() { None } else { Some(Rel(raw, self)) }
     }
 
+    /// `planner_rt_fetch`. It panics for an index that has no entry.
     pub fn entry(self, relid: usize) -> RangeEntry {
-        // SAFETY: a slot is null, which `wrap` refuses, or a live entry.
-        unsafe { Wrap::wrap(self.slot((*self.0).simple_rte_array, relid)) }
+        // SAFETY: the array has `range_table_size` slots. Each is a live entry, or null, which `wrap`
+        // refuses.
+        unsafe {
+            let raw = if relid < self.range_table_size() {
+                *(*self.as_ptr()).simple_rte_array.add(relid)
+            } else {
+                std::ptr::null_mut()
+            };
+            RangeEntry::wrap(raw)
+        }
     }
 
     /// The base relations and their children.
@@ -134,24 +157,37 @@ impl Root {
 
     /// The rows that this query level's LIMIT lets through, if that is a constant.
     pub fn limit(self) -> Option<f64> {
-        let View::Const(limit) = self.query().limit()?.view() else { return None };
-        Some(limit.value()?.value() as i64 as f64)
+        let View::Const(constant) = self.query().limit()?.view() else {
+            return None;
+        };
+        // The parser has cast the count to bigint. NULL means that there is no limit.
+        let datum = constant.value()?;
+        let count = datum.value() as i64;
+        Some(count as f64)
     }
 
     /// The bytes that a column takes up in joins, if the query needs it for nothing else.
     pub fn join_only_width(self, var: Var) -> Option<f64> {
-        let raw = self.relation(var.relid())?.0;
-        // SAFETY: both arrays have a slot for each attribute from `min_attr` to `max_attr`.
+        let rel = self.relation(var.relid())?;
+        // SAFETY: the relation is live, and both arrays have a slot for each attribute from `min_attr`
+        // to `max_attr`.
         unsafe {
-            let is_known = ((*raw).min_attr..=(*raw).max_attr).contains(&var.number());
-            let slot = is_known.then(|| (var.number() - (*raw).min_attr) as usize)?;
-            let is_output = Relids(*(*raw).attr_needed.add(slot)).contains(0);
-            (!is_output).then(|| f64::from(*(*raw).attr_widths.add(slot)))
+            let rel = &*rel.as_ptr();
+            if var.number() < rel.min_attr || var.number() > rel.max_attr {
+                return None;
+            }
+            let slot = (var.number() - rel.min_attr) as usize;
+            // In this set, 0 stands for the query level's target list.
+            let needed_by = Relids(*rel.attr_needed.add(slot));
+            if needed_by.contains(0) {
+                return None;
+            }
+            Some(f64::from(*rel.attr_widths.add(slot)))
         }
     }
 }
 
-/// A base relation or a join, with its query level.
+/// A `RelOptInfo`, which is a base relation, a child of one or a join, together with its query level.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Rel(pub(in crate::pg) *mut pg_sys::RelOptInfo, Root);
 
@@ -160,6 +196,7 @@ fields!(Rel {
     relids: Relids,
     relid: usize,
     pages: u32,
+    /// The rows of a table before its filters.
     tuples: f64,
     rows: f64,
     target: Target = reltarget,
@@ -169,7 +206,9 @@ fields!(Rel {
     baserestrictinfo: List<Clause>,
     joininfo: List<Clause>,
     subquery: Option<Root> = subroot,
+    /// For a partition or a branch, the relation that the query names. Otherwise it is empty.
     top_parent: Relids = top_parent_relids,
+    /// The role whose privileges count, or `InvalidOid` for the current role.
     view_owner: Oid = userid,
     foreign_server: Oid = serverid,
     partitioning: Option<Partitioning> = part_scheme,
@@ -185,7 +224,7 @@ impl Rel {
         self.1
     }
 
-    /// A join has none.
+    /// Its range table entry. It panics for a join, which has none.
     pub fn entry(self) -> RangeEntry {
         self.root().entry(self.relid())
     }
@@ -204,22 +243,26 @@ impl Rel {
         self.root().base_relids().is_subset_of(self.relids())
     }
 
-    /// Whether some condition or class mentions both relations.
+    /// Whether some condition or equivalence class mentions both relations, much as in
+    /// `have_relevant_joinclause`.
     pub fn may_be_joined_to(self, other: Rel) -> bool {
+        let root = self.root().as_ptr();
         // SAFETY: the relations are live.
-        let in_class =
-            unsafe { pg_sys::have_relevant_eclass_joinclause(self.root().0, self.0, other.0) };
-        in_class || self.joininfo().any(|clause| clause.required().overlaps(other.relids()))
+        let shares_class =
+            unsafe { pg_sys::have_relevant_eclass_joinclause(root, self.as_ptr(), other.as_ptr()) };
+        shares_class || self.joininfo().any(|clause| clause.required().overlaps(other.relids()))
     }
 }
 
 impl Var {
+    /// Whether it is a column of this base relation or child.
     pub fn is_of(self, rel: Rel) -> bool {
         self.relid() == rel.relid()
     }
 }
 
 impl SpecialJoin {
+    /// The planner has turned each right join into a left join by now.
     pub fn kind(self) -> JoinKind {
         match self.join_type() {
             JoinType::JOIN_FULL => JoinKind::Full,
@@ -229,56 +272,78 @@ impl SpecialJoin {
         }
     }
 
+    /// Whether it only asks if a left row has a match, and returns nothing of the right side.
     pub fn tests_for_a_match(self) -> bool {
         matches!(self.kind(), JoinKind::Semi | JoinKind::Anti)
     }
 
-    /// The relations to join first and treat as one. Deduplicating needs all of a semi join's.
+    /// The relations of its right side that must be joined first and then treated as one.
+    ///
+    /// A semi join may be done as an inner join to its deduplicated right side, and PostgreSQL
+    /// deduplicates only the whole of that side as it was written.
     pub fn right(self) -> Relids {
         if self.kind() == JoinKind::Semi { self.syn_righthand() } else { self.min_righthand() }
     }
 }
 
 impl Class {
-    /// The class that this one has become part of, or itself.
+    /// The class that this one has been merged into, or itself if it has not been merged.
     pub fn current(self) -> Self {
-        std::iter::successors(Some(self), |class| class.merged_into()).last().unwrap_or(self)
+        let mut class = self;
+        while let Some(merged) = class.merged_into() {
+            class = merged;
+        }
+        class
     }
 }
 
 impl Clause {
-    /// The operands of a binary operator.
+    /// The left and the right operand, if the clause is a call of a binary operator.
     pub fn operands(self) -> Option<[Expr; 2]> {
-        let View::OpExpr(call) = self.expr().view() else { return None };
+        let View::OpExpr(call) = self.expr().view() else {
+            return None;
+        };
         let mut args = call.args();
-        Some([args.next()?, args.next()?])
+        let left = args.next()?;
+        let right = args.next()?;
+        Some([left, right])
     }
 
-    /// The operand of `IS NULL`.
+    /// The operand, if the clause is `operand IS NULL`.
     pub fn tested_for_null(self) -> Option<Expr> {
-        let View::NullTest(test) = self.expr().view() else { return None };
-        (test.kind() == pg_sys::NullTestType::IS_NULL).then(|| test.arg())
+        match self.expr().view() {
+            View::NullTest(test) if test.kind() == pg_sys::NullTestType::IS_NULL => {
+                Some(test.arg())
+            }
+            _ => None,
+        }
     }
 
-    /// The operand that is a column of `rel`, and then the other one.
+    /// The operand that is a column of `rel`, and then the other one. If both are, the left comes first.
     pub fn operands_from(self, rel: Rel) -> Option<[Expr; 2]> {
         let [left, right] = self.operands()?;
-        [[left, right], [right, left]]
-            .into_iter()
-            .find(|[own, _]| own.as_var().is_some_and(|var| var.is_of(rel)))
+        let is_column_of_rel = |operand: Expr| operand.as_var().is_some_and(|var| var.is_of(rel));
+        if is_column_of_rel(left) {
+            Some([left, right])
+        } else if is_column_of_rel(right) {
+            Some([right, left])
+        } else {
+            None
+        }
     }
 
-    /// Whether a hash join of these two sides could use it.
-    pub fn can_hash(self, [a, b]: [Relids; 2]) -> bool {
-        let spans = |a, b| self.left().is_subset_of(a) && self.right().is_subset_of(b);
-        self.can_join()
-            && self.hash_operator() != pg_sys::InvalidOid
-            && (spans(a, b) || spans(b, a))
+    /// Whether a hash join of these two sides could use it, by the tests of `hash_inner_and_outer`.
+    pub fn can_hash(self, [outer, inner]: [Relids; 2]) -> bool {
+        if !self.can_join() || self.hash_operator() == InvalidOid {
+            return false;
+        }
+        (self.left().is_subset_of(outer) && self.right().is_subset_of(inner))
+            || (self.left().is_subset_of(inner) && self.right().is_subset_of(outer))
     }
 
+    /// Whether it is an equality between two sets of relations that a hash or merge join could use.
     pub fn is_join_equality(self) -> bool {
-        let has_method =
-            self.hash_operator() != pg_sys::InvalidOid || !self.merge_families().is_empty();
-        self.can_join() && has_method
+        let is_hashable = self.hash_operator() != InvalidOid;
+        self.can_join() && (is_hashable || !self.merge_families().is_empty())
     }
 }

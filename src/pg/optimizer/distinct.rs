@@ -1,11 +1,13 @@
-//! Gives the planner other counts of distinct values than its statistics have, through
-//! `get_relation_stats_hook`.
+//! Gives the planner other counts of distinct values than its statistics have.
+//!
+//! While [`with_distinct`] runs, `get_relation_stats_hook` hands the planner a copy of a column's row
+//! of `pg_statistic`, with another `stadistinct`. The catalog and its cache are never changed.
 
 use crate::pg::nodes::planner::{Rel, Root};
 use crate::pg::utils::scoped::{overriding, with_pushed};
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{
-    self, AttrNumber, RangeTblEntry, VariableStatData, get_relation_stats_hook_type,
+    self, AttrNumber, HeapTuple, RangeTblEntry, VariableStatData, get_relation_stats_hook_type,
 };
 use std::cell::{Cell, RefCell};
 
@@ -13,7 +15,8 @@ use std::cell::{Cell, RefCell};
 pub struct StatisticsLookup {
     pub table: Rel,
     pub column: i16,
-    /// Of the relation whose column it estimates. That may be a subquery which reads the table.
+    /// The rows of the relation whose column the planner estimates. That may be a subquery which reads
+    /// the table.
     pub tuples: f64,
     /// `stadistinct`. A negative number is a share of the rows.
     pub stored: f64,
@@ -21,87 +24,133 @@ pub struct StatisticsLookup {
     pub is_of_partition: bool,
 }
 
-/// It may give a count of distinct values for a lookup.
+/// Gives a count of distinct values for a lookup, or `None` to leave the lookup alone.
 pub type DistinctRule = Box<dyn Fn(&StatisticsLookup) -> Option<f64>>;
 
+struct ActiveRule {
+    rule: DistinctRule,
+    has_given_count: bool,
+}
+
 thread_local! {
-    /// Each with whether it has given a count.
-    static RULES: RefCell<Vec<(DistinctRule, bool)>> = const { RefCell::new(Vec::new()) };
+    /// The rules of the calls of `with_distinct` that are under way, the innermost last.
+    static RULES: RefCell<Vec<ActiveRule>> = const { RefCell::new(Vec::new()) };
+    /// The hook that was set before the outermost of those calls.
     static NEXT_HOOK: Cell<get_relation_stats_hook_type> = const { Cell::new(None) };
 }
 
-/// Runs `work` under a rule, and says whether that has given a count. The newest that gives one wins.
+/// Runs `work` under a rule. Returns its result, and whether the rule has given a count.
+///
+/// Calls may nest. The innermost rule that gives a count then wins.
 pub fn with_distinct<T>(rule: DistinctRule, work: impl FnOnce() -> T) -> (T, bool) {
-    let hook = &raw mut pg_sys::get_relation_stats_hook;
-    // SAFETY: the hook is a variable of the main thread.
-    let (before, _hook) = unsafe { (*hook, overriding(hook, Some(supply as _))) };
-    // Rules nest, and the hook must not call itself.
+    // In a nested call the hook is already `supply_statistics`, which must not call itself.
     if RULES.with_borrow(Vec::is_empty) {
-        NEXT_HOOK.set(before);
+        // SAFETY: the hook is a variable of the main thread.
+        NEXT_HOOK.set(unsafe { pg_sys::get_relation_stats_hook });
     }
-    let (result, (_, has_acted)) = with_pushed(&RULES, (rule, false), work);
-    (result, has_acted)
+    let hook: get_relation_stats_hook_type = Some(supply_statistics);
+    // SAFETY: the hook is a static variable of the main thread.
+    let _restore_hook = unsafe { overriding(&raw mut pg_sys::get_relation_stats_hook, hook) };
+
+    let active = ActiveRule { rule, has_given_count: false };
+    let (result, active) = with_pushed(&RULES, active, work);
+    (result, active.has_given_count)
 }
 
+/// Asks the rules, from the innermost outwards.
 fn count_for(lookup: &StatisticsLookup) -> Option<f64> {
-    let apply =
-        |(rule, has_acted): &mut (DistinctRule, bool)| rule(lookup).inspect(|_| *has_acted = true);
-    RULES.with_borrow_mut(|rules| rules.iter_mut().rev().find_map(apply))
+    RULES.with_borrow_mut(|rules| {
+        for active in rules.iter_mut().rev() {
+            if let Some(count) = (active.rule)(lookup) {
+                active.has_given_count = true;
+                return Some(count);
+            }
+        }
+        None
+    })
 }
 
-/// A copy of a column's row in `pg_statistic`, or null.
-fn stored(table: Rel, column: i16) -> pg_sys::HeapTuple {
+/// A copy of a column's row in `pg_statistic`, or null. This is the lookup that
+/// `examine_simple_variable` makes.
+fn copy_stored_row(table: Rel, column: i16) -> HeapTuple {
     let cache = pg_sys::SysCacheIdentifier::STATRELATTINH as i32;
-    let (oid, is_inherited) = (table.entry().table().into(), table.entry().has_children().into());
-    // SAFETY: these are the cache's keys.
-    unsafe { pg_sys::SearchSysCacheCopy(cache, oid, column.into(), is_inherited, 0.into()) }
+    let oid = table.entry().table();
+    let is_inherited = table.entry().has_children();
+    // SAFETY: these are the cache's three keys, and the fourth is unused.
+    unsafe {
+        pg_sys::SearchSysCacheCopy(cache, oid.into(), column.into(), is_inherited.into(), 0.into())
+    }
 }
 
+/// The `freefunc` for a row that `supply_statistics` has handed out.
 #[pgrx::pg_guard]
-unsafe extern "C-unwind" fn release(copy: pg_sys::HeapTuple) {
-    // SAFETY: it is the copy that `supply` has made.
+unsafe extern "C-unwind" fn free_copy(copy: HeapTuple) {
+    // SAFETY: it is the copy that `supply_statistics` has made.
     unsafe { pg_sys::heap_freetuple(copy) }
 }
 
+/// The `get_relation_stats_hook`. It returns true if it, or the hook before it, has filled in `data`.
 #[pgrx::pg_guard]
-unsafe extern "C-unwind" fn supply(
+unsafe extern "C-unwind" fn supply_statistics(
     root: *mut pg_sys::PlannerInfo,
     entry: *mut RangeTblEntry,
     column: AttrNumber,
     data: *mut VariableStatData,
 ) -> bool {
-    // SAFETY: this is the lookup that `examine_simple_variable` makes, and only a copy is changed.
+    // SAFETY: the arguments are the planner's, and live. Only a copy of a row is changed, and that is
+    // either freed here or handed over together with the function that frees it.
     unsafe {
-        let is_supplied = NEXT_HOOK
-            .get()
-            .is_some_and(|next| pg_guard_ffi_boundary(|| next(root, entry, column, data)));
-        let level = Root(root);
-        let is_table = (*entry).rtekind == pg_sys::RTEKind::RTE_RELATION && !(*data).rel.is_null();
-        let table = level.relations().find(|rel| is_table && rel.entry().0 == entry);
-        let Some(table) = table else { return is_supplied };
-        let supplied = is_supplied.then(|| pg_sys::heap_copytuple((*data).statsTuple));
-        let mut copy = supplied.unwrap_or_else(|| stored(table, column));
-        let leaf = (copy.is_null() && column > 0).then(|| table.only_partition()).flatten();
-        if let Some(leaf) = leaf {
-            copy = stored(leaf, table.same_column(column, leaf));
+        let is_supplied = match NEXT_HOOK.get() {
+            Some(next) => pg_guard_ffi_boundary(|| next(root, entry, column, data)),
+            None => false,
+        };
+
+        if (*entry).rtekind != pg_sys::RTEKind::RTE_RELATION || (*data).rel.is_null() {
+            return is_supplied;
+        }
+        let Some(table) = Root(root).relations().find(|rel| rel.entry().as_ptr() == entry) else {
+            return is_supplied;
+        };
+
+        // Start from the row that the planner would otherwise get.
+        let mut copy = if is_supplied {
+            pg_sys::heap_copytuple((*data).statsTuple)
+        } else {
+            copy_stored_row(table, column)
+        };
+        // Autovacuum analyses partitions, but never their parent.
+        let mut is_of_partition = false;
+        if copy.is_null()
+            && column > 0
+            && let Some(partition) = table.only_partition()
+        {
+            copy = copy_stored_row(partition, table.same_column(column, partition));
+            is_of_partition = true;
         }
         if copy.is_null() {
             return is_supplied;
         }
-        let distinct =
-            &mut (*pg_sys::GETSTRUCT(copy).cast::<pg_sys::FormData_pg_statistic>()).stadistinct;
-        let (tuples, stored, is_of_partition) =
-            ((*(*data).rel).tuples, f64::from(*distinct), leaf.is_some());
-        let lookup = StatisticsLookup { table, column, tuples, stored, is_of_partition };
-        let Some(values) = count_for(&lookup) else {
+
+        let row = pg_sys::GETSTRUCT(copy).cast::<pg_sys::FormData_pg_statistic>();
+        let lookup = StatisticsLookup {
+            table,
+            column,
+            tuples: (*(*data).rel).tuples,
+            stored: f64::from((*row).stadistinct),
+            is_of_partition,
+        };
+        let Some(count) = count_for(&lookup) else {
             pg_sys::heap_freetuple(copy);
             return is_supplied;
         };
-        *distinct = values.max(1.0) as f32;
-        if let Some(free) = (*data).freefunc.filter(|_| is_supplied) {
-            pg_guard_ffi_boundary(|| free((*data).statsTuple));
+        (*row).stadistinct = count.max(1.0) as f32;
+
+        // The copy takes the place of the other hook's row, which the planner will now never release.
+        if is_supplied && let Some(release) = (*data).freefunc {
+            pg_guard_ffi_boundary(|| release((*data).statsTuple));
         }
-        ((*data).statsTuple, (*data).freefunc) = (copy, Some(release as _));
+        (*data).statsTuple = copy;
+        (*data).freefunc = Some(free_copy);
     }
     true
 }
