@@ -2,10 +2,13 @@
 
 use crate::options::{Choice, Formulation, Solver};
 use crate::order::Order;
+use std::cmp::Ordering;
 
+/// The note for an answer that may not be the best because of rounding.
 pub const PRECISION_NOTE: &str =
     "the coefficients span too wide a range for float8 to tell all plans apart";
 
+/// An order of any shape that a solver proposes.
 #[derive(Clone, Debug)]
 pub struct Candidate {
     pub order: Order,
@@ -13,7 +16,14 @@ pub struct Candidate {
     pub objective: f64,
 }
 
-/// How an expanded formulation was solved.
+impl Candidate {
+    /// The comparison that sorts the best candidate first.
+    pub(crate) fn by_objective(&self, other: &Self) -> Ordering {
+        self.objective.total_cmp(&other.objective)
+    }
+}
+
+/// How one of the paper's polynomials was solved, with all its terms listed.
 #[derive(Clone, Copy, Debug)]
 pub struct Expansion {
     pub formulation: Formulation,
@@ -31,10 +41,11 @@ pub struct Solution {
     pub bushy: Vec<Candidate>,
     /// The solver that ran, which is never `Auto`.
     pub solver: Solver,
-    /// `None` for the factored form.
+    /// `None` if no polynomial was listed.
     pub expansion: Option<Expansion>,
     /// No order of the shape asked for has less energy.
     pub optimal: bool,
+    /// What the user should know about the answer, such as that another solver took over.
     pub notes: Vec<String>,
 }
 
@@ -50,12 +61,20 @@ impl Solution {
         }
     }
 
+    /// The cheapest order of any shape. A left-deep one wins a tie.
     pub fn best(&self) -> &Candidate {
         let left_deep = &self.candidates[0];
-        self.bushy.first().filter(|tree| tree.objective < left_deep.objective).unwrap_or(left_deep)
+        match self.bushy.first() {
+            Some(tree) if tree.objective < left_deep.objective => tree,
+            _ => left_deep,
+        }
     }
 
+    /// The formulation as users are shown it.
     pub fn formulation_name(&self) -> &'static str {
-        self.expansion.map_or("factored", |expansion| expansion.formulation.name())
+        match self.expansion {
+            Some(expansion) => expansion.formulation.name(),
+            None => "factored",
+        }
     }
 }

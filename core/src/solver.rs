@@ -5,7 +5,7 @@ use crate::host::Host;
 use crate::model::Model;
 use crate::options::{Formulation, Options, Solver};
 use crate::paper;
-use crate::search;
+use crate::search::{self, reshape};
 use crate::solution::Solution;
 
 /// Finds a join order. The paper's baselines need no polynomial, so they ignore the formulation.
@@ -16,6 +16,6 @@ pub fn solve(model: &Model, options: &Options, host: &dyn Host) -> Result<Soluti
     } else {
         paper::solve(model, options, host)?
     };
-    search::add_bushy_trees(model, &mut solution, options, host);
+    reshape::add_bushy_trees(model, &mut solution, options, host);
     Ok(solution)
 }

@@ -1,11 +1,13 @@
 //! Which conditions apply when two parts are joined, and how selective they are together.
 
 use super::part::{greater, lesser};
-use crate::graph::{Class, ClassMember, Column, Filter, Graph};
+use super::rules::{LEFT, RIGHT};
+use crate::graph::{Class, Column, Filter, Graph, Join};
 use crate::set::Members;
 
-/// A member's largest selectivity is with a member that has few distinct values, so a large class
-/// need not compare all pairs.
+/// Under C_out, a member of a class needs its largest selectivity with any other. That is usually
+/// with a member that has few distinct values, so only this many of those are compared. It is exact
+/// for a class of ordinary size, and keeps the work for a huge one from growing with its square.
 const PARTNERS_COMPARED: usize = 16;
 
 /// All the conditions between two parts. Arrays hold the left part's value, then the right's.
@@ -13,6 +15,7 @@ pub(super) struct Link {
     pub selectivity: f64,
     /// Selectivity of the conditions that an outer join applies after adding its NULL rows.
     pub afterwards: f64,
+    /// How many conditions the join checks.
     pub conditions: u16,
     /// How many of the conditions can be hashed or merged.
     pub equalities: u16,
@@ -20,14 +23,18 @@ pub(super) struct Link {
     pub other_cost: f64,
     /// What the equated expressions cost for one row.
     pub key_cost: [f64; 2],
+    /// The bytes that each row sheds, of columns that were needed only for this join.
     pub spent_width: f64,
+    /// The least `Column::bucket` of the equated columns.
     pub bucket: [f64; 2],
     /// The equated columns, as `column_bit`s.
     pub columns: [u64; 2],
+    /// The least `Column::sorted_cost` of the equated columns.
     pub sorted_cost: [f64; 2],
 }
 
-/// Column numbers past 63 share bits, which at worst makes a join look unique.
+/// A column's bit in a set of columns. An expression, which has the number 0, gets none. Numbers
+/// past 63 share bits, which at worst makes a join look unique.
 #[inline]
 pub(super) fn column_bit(number: u16) -> u64 {
     if number == 0 { 0 } else { 1 << (number % 64) }
@@ -47,13 +54,17 @@ impl Link {
         sorted_cost: [f64::INFINITY; 2],
     };
 
+    /// Counts a condition that can be neither hashed nor merged.
     #[inline]
-    fn add(&mut self, columns: Option<[&Column; 2]>, cost: f64) {
+    fn add_other(&mut self, cost: f64) {
         self.conditions = self.conditions.saturating_add(1);
-        let Some(columns) = columns else {
-            self.other_cost += cost;
-            return;
-        };
+        self.other_cost += cost;
+    }
+
+    /// Counts an equality between a column of the left part and one of the right.
+    #[inline]
+    fn add_equality(&mut self, columns: [&Column; 2]) {
+        self.conditions = self.conditions.saturating_add(1);
         self.equalities = self.equalities.saturating_add(1);
         for (side, column) in columns.into_iter().enumerate() {
             self.bucket[side] = lesser(self.bucket[side], column.bucket);
@@ -66,27 +77,68 @@ impl Link {
     }
 }
 
+/// Another member of a class, and the selectivity that the graph lists for the pair.
+#[derive(Clone, Copy)]
+struct Partner {
+    relation: usize,
+    selectivity: f64,
+}
+
 /// A relation's place in an equivalence class.
 struct Membership {
+    /// The position in `Graph::classes`.
     class: usize,
+    /// The position in `Class::members`.
     position: usize,
-    /// Other members' relations, with a selectivity that the graph lists for the pair.
-    listed: Vec<(usize, f64)>,
-    foreign_keys: Vec<(usize, f64)>,
+    /// In ascending order of their relations.
+    partners: Vec<Partner>,
+    /// Those of the partners that a foreign key leads to or from.
+    foreign_keys: Vec<Partner>,
+}
+
+/// A condition between two relations, as one of them sees it.
+struct IncidentJoin {
+    other_relation: usize,
+    /// The position in `Graph::joins`.
+    index: usize,
 }
 
 /// The conditions that mention one relation.
 #[derive(Default)]
 struct Incident {
-    /// The other relation, and the position in `Graph::joins`.
-    joins: Vec<(usize, usize)>,
+    /// Those that belong to no class.
+    joins: Vec<IncidentJoin>,
+    /// In ascending order of their classes.
     classes: Vec<Membership>,
+    /// Positions in `Graph::filters`.
     filters: Vec<usize>,
+    /// Positions in `Conditions::corrections`.
     corrections: Vec<usize>,
 }
 
+impl Incident {
+    /// Records the join at `index`, which leads from this relation to `other_relation`.
+    fn add_join(&mut self, index: usize, join: &Join, other_relation: usize) {
+        let Some(class) = join.class else {
+            self.joins.push(IncidentJoin { other_relation, index });
+            return;
+        };
+        // A class with a constant has no memberships.
+        let Ok(place) = self.classes.binary_search_by_key(&class, |member| member.class) else {
+            return;
+        };
+        let membership = &mut self.classes[place];
+        let partner = Partner { relation: other_relation, selectivity: join.selectivity };
+        membership.partners.push(partner);
+        if join.foreign_key {
+            membership.foreign_keys.push(partner);
+        }
+    }
+}
+
+/// What is computed once for each equivalence class.
 struct ClassSummary {
-    /// The same for every join on the class, so that a set's width has no order.
+    /// Every join on the class sheds the same, so that a set's width does not depend on its order.
     spent_width: f64,
     /// Under C_out, each member's largest selectivity with any other.
     weights: Vec<f64>,
@@ -98,66 +150,32 @@ struct Correction {
     factor: f64,
 }
 
+/// The graph's conditions, indexed so that a join looks only at those of its smaller input.
 pub(super) struct Conditions {
     corrections: Vec<Correction>,
+    /// One for each relation.
     incident: Vec<Incident>,
+    /// One for each of `Graph::classes`.
     classes: Vec<ClassSummary>,
     is_physical: bool,
 }
 
 impl Conditions {
     pub fn new(graph: &Graph, is_physical: bool) -> Self {
-        let size = graph.relations.len();
-        let mut built = Self {
-            incident: (0..size).map(|_| Incident::default()).collect(),
-            classes: Vec::new(),
+        let mut conditions = Self {
+            incident: incident_conditions(graph),
+            classes: Vec::with_capacity(graph.classes.len()),
             corrections: Vec::new(),
             is_physical,
         };
-        built.index_conditions(graph);
-        built.classes =
-            (0..graph.classes.len()).map(|class| built.summarise(graph, class)).collect();
-        built
-    }
-
-    fn index_conditions(&mut self, graph: &Graph) {
         for (index, class) in graph.classes.iter().enumerate() {
-            if class.constant {
-                continue;
-            }
-            for (position, member) in class.members.iter().enumerate() {
-                self.incident[member.relation].classes.push(Membership {
-                    class: index,
-                    position,
-                    listed: Vec::new(),
-                    foreign_keys: Vec::new(),
-                });
-            }
+            let summary = conditions.summarise(class, index);
+            conditions.classes.push(summary);
         }
-        for (index, join) in graph.joins.iter().enumerate() {
-            for (own, other) in [(join.left, join.right), (join.right, join.left)] {
-                let incident = &mut self.incident[own];
-                let Some(class) = join.class else {
-                    incident.joins.push((other, index));
-                    continue;
-                };
-                if let Ok(at) = incident.classes.binary_search_by_key(&class, |own| own.class) {
-                    let own = &mut incident.classes[at];
-                    own.listed.push((other, join.selectivity));
-                    if join.foreign_key {
-                        own.foreign_keys.push((other, join.selectivity));
-                    }
-                }
-            }
-        }
-        for (index, filter) in graph.filters.iter().enumerate() {
-            filter.relations.iter().for_each(|&r| self.incident[r].filters.push(index));
-        }
-        for own in self.incident.iter_mut().flat_map(|incident| &mut incident.classes) {
-            own.listed.sort_by_key(|&(other, _)| other);
-        }
+        conditions
     }
 
+    /// Multiplies the rows of every join that holds all of `relations` by `factor`.
     pub fn add_correction(&mut self, relations: Vec<usize>, factor: f64) {
         for &relation in &relations {
             self.incident[relation].corrections.push(self.corrections.len());
@@ -169,29 +187,40 @@ impl Conditions {
         !self.corrections.is_empty()
     }
 
-    fn summarise(&self, graph: &Graph, index: usize) -> ClassSummary {
-        let class = &graph.classes[index];
-        let members = &class.members;
-        let mut fewest_values: Vec<usize> = (0..members.len()).collect();
-        fewest_values
-            .sort_by(|&a, &b| members[a].column.distinct.total_cmp(&members[b].column.distinct));
-        fewest_values.truncate(PARTNERS_COMPARED);
-        let weight = |(position, member): (usize, &ClassMember)| {
-            let classes = &self.incident[member.relation].classes;
-            let own = &classes[classes.partition_point(|own| own.class < index)];
-            let others = fewest_values.iter().copied().filter(|&other| other != position);
-            others.map(|other| pair_selectivity(class, own, other)).fold(0.0, f64::max)
-        };
-        let spent: f64 = members.iter().map(|member| member.column.spent_width).sum();
+    fn summarise(&self, class: &Class, index: usize) -> ClassSummary {
+        let spent_width: f64 = class.members.iter().map(|member| member.column.spent_width).sum();
+        let joins = class.members.len() - 1;
+        let needs_weights = !self.is_physical && !class.constant;
         ClassSummary {
-            spent_width: spent / (members.len() - 1) as f64,
-            weights: match self.is_physical || class.constant {
-                true => Vec::new(),
-                false => members.iter().enumerate().map(weight).collect(),
-            },
+            spent_width: spent_width / joins as f64,
+            weights: if needs_weights { self.weights(class, index) } else { Vec::new() },
         }
     }
 
+    /// For each member of the class at `index`, its largest selectivity with any other.
+    fn weights(&self, class: &Class, index: usize) -> Vec<f64> {
+        let distinct = |position: usize| class.members[position].column.distinct;
+        let mut fewest_values: Vec<usize> = (0..class.members.len()).collect();
+        fewest_values.sort_by(|&a, &b| distinct(a).total_cmp(&distinct(b)));
+        fewest_values.truncate(PARTNERS_COMPARED);
+
+        let mut weights = Vec::with_capacity(class.members.len());
+        for (position, member) in class.members.iter().enumerate() {
+            let memberships = &self.incident[member.relation].classes;
+            let place = memberships.partition_point(|membership| membership.class < index);
+            let mut largest: f64 = 0.0;
+            for &other in &fewest_values {
+                if other != position {
+                    largest = largest.max(pair_selectivity(class, &memberships[place], other));
+                }
+            }
+            weights.push(largest);
+        }
+        weights
+    }
+
+    /// Gathers the conditions that the join of `left` and `right` checks, like
+    /// `build_joinrel_restrictlist`. `right_relations` lists the members of `right`.
     #[inline]
     pub fn link<L, R>(&self, graph: &Graph, left: &L, right: &R, right_relations: &[usize]) -> Link
     where
@@ -201,28 +230,26 @@ impl Conditions {
         let mut link = Link::NONE;
         for &relation in right_relations {
             let incident = &self.incident[relation];
-            for &(_, index) in incident.joins.iter().filter(|(other, _)| left.has(*other)) {
-                let join = &graph.joins[index];
-                link.selectivity *= join.selectivity;
-                if self.is_physical {
-                    let columns = join.columns.as_ref();
-                    link.spent_width += columns.map_or(0.0, |[a, b]| a.spent_width + b.spent_width);
-                    let facing =
-                        columns.map(|[a, b]| if join.right == relation { [a, b] } else { [b, a] });
-                    link.add(facing, join.cost);
+            for join in &incident.joins {
+                if left.has(join.other_relation) {
+                    self.link_join(&mut link, &graph.joins[join.index], relation);
                 }
             }
-            for own in &incident.classes {
-                let class = &graph.classes[own.class];
-                let earlier = &class.members[..own.position];
-                if right_relations.len() == 1 || !earlier.iter().any(|m| right.has(m.relation)) {
-                    self.link_class(&mut link, class, own, left, right);
+            for membership in &incident.classes {
+                // A class counts once, for its first member on the right.
+                let class = &graph.classes[membership.class];
+                let earlier = &class.members[..membership.position];
+                let is_first = right_relations.len() == 1
+                    || !earlier.iter().any(|member| right.has(member.relation));
+                if is_first {
+                    self.link_class(&mut link, class, membership, left, right);
                 }
             }
             for &index in &incident.filters {
                 link_filter(&mut link, &graph.filters[index], relation, left, right);
             }
-            for correction in incident.corrections.iter().map(|&index| &self.corrections[index]) {
+            for &index in &incident.corrections {
+                let correction = &self.corrections[index];
                 if completes(&correction.relations, relation, left, right) {
                     link.afterwards *= correction.factor;
                 }
@@ -231,13 +258,30 @@ impl Conditions {
         link
     }
 
-    /// Applies one equality of a class. `own` is its first member on the right.
+    /// Applies a condition between `right_relation` and a relation on the left.
+    #[inline]
+    fn link_join(&self, link: &mut Link, join: &Join, right_relation: usize) {
+        link.selectivity *= join.selectivity;
+        if !self.is_physical {
+            return;
+        }
+        let Some([first, second]) = &join.columns else {
+            link.add_other(join.cost);
+            return;
+        };
+        link.spent_width += first.spent_width + second.spent_width;
+        let columns = if join.right == right_relation { [first, second] } else { [second, first] };
+        link.add_equality(columns);
+    }
+
+    /// Applies one equality of a class, if the left has a member of it too. `on_right` is its first
+    /// member on the right.
     #[inline]
     fn link_class<L, R>(
         &self,
         link: &mut Link,
         class: &Class,
-        own: &Membership,
+        on_right: &Membership,
         left: &L,
         right: &R,
     ) where
@@ -245,38 +289,82 @@ impl Conditions {
         R: Members + ?Sized,
     {
         let members = &class.members;
-        let Some(first) = members.iter().position(|member| left.has(member.relation)) else {
+        let Some(on_left) = members.iter().position(|member| left.has(member.relation)) else {
             return;
         };
-        let summary = &self.classes[own.class];
+        let summary = &self.classes[on_right.class];
+
         if self.is_physical {
-            link.spent_width += summary.spent_width;
-            link.add(Some([&members[first].column, &members[own.position].column]), 0.0);
             // PostgreSQL equates the first member of each side, so its estimate depends on the order.
-            let foreign_key = own.foreign_keys.iter().find(|(other, _)| left.has(*other));
-            link.selectivity *=
-                foreign_key.map_or_else(|| pair_selectivity(class, own, first), |key| key.1);
+            link.spent_width += summary.spent_width;
+            link.add_equality([&members[on_left].column, &members[on_right.position].column]);
+            let foreign_key = on_right.foreign_keys.iter().find(|key| left.has(key.relation));
+            link.selectivity *= match foreign_key {
+                Some(key) => key.selectivity,
+                None => pair_selectivity(class, on_right, on_left),
+            };
             return;
         }
-        // A set pays every member's weight but the largest, so its size has no order.
+
+        // Under C_out a set's size must not depend on its order. So a set is multiplied by every
+        // member's weight but the largest, and a join adds the lesser of its sides' largest.
         let mut largest = [0.0; 2];
         for (member, &weight) in members.iter().zip(&summary.weights) {
             if left.has(member.relation) {
-                largest[0] = greater(largest[0], weight);
+                largest[LEFT] = greater(largest[LEFT], weight);
             } else if right.has(member.relation) {
-                largest[1] = greater(largest[1], weight);
+                largest[RIGHT] = greater(largest[RIGHT], weight);
             }
         }
-        link.selectivity *= lesser(largest[0], largest[1]);
+        link.selectivity *= lesser(largest[LEFT], largest[RIGHT]);
     }
 }
 
+/// For each relation, the conditions of the graph that mention it.
+fn incident_conditions(graph: &Graph) -> Vec<Incident> {
+    let mut incident = Vec::new();
+    incident.resize_with(graph.relations.len(), Incident::default);
+
+    for (index, class) in graph.classes.iter().enumerate() {
+        // The scans filter on the constant, which leaves nothing for a join to check.
+        if class.constant {
+            continue;
+        }
+        for (position, member) in class.members.iter().enumerate() {
+            incident[member.relation].classes.push(Membership {
+                class: index,
+                position,
+                partners: Vec::new(),
+                foreign_keys: Vec::new(),
+            });
+        }
+    }
+    for (index, join) in graph.joins.iter().enumerate() {
+        incident[join.left].add_join(index, join, join.right);
+        incident[join.right].add_join(index, join, join.left);
+    }
+    for (index, filter) in graph.filters.iter().enumerate() {
+        for &relation in &filter.relations {
+            incident[relation].filters.push(index);
+        }
+    }
+
+    for conditions in &mut incident {
+        for membership in &mut conditions.classes {
+            membership.partners.sort_by_key(|partner| partner.relation);
+        }
+    }
+    incident
+}
+
+/// The selectivity between one member of a class and the member at `other_position`: the one that
+/// the graph lists, or else one from the columns' statistics.
 #[inline]
-fn pair_selectivity(class: &Class, own: &Membership, other: usize) -> f64 {
-    let other = &class.members[other];
-    match own.listed.binary_search_by_key(&other.relation, |&(relation, _)| relation) {
-        Ok(at) => own.listed[at].1,
-        Err(_) => class.members[own.position].column.selectivity(&other.column),
+fn pair_selectivity(class: &Class, membership: &Membership, other_position: usize) -> f64 {
+    let other = &class.members[other_position];
+    match membership.partners.binary_search_by_key(&other.relation, |partner| partner.relation) {
+        Ok(place) => membership.partners[place].selectivity,
+        Err(_) => class.members[membership.position].column.selectivity(&other.column),
     }
 }
 
@@ -288,9 +376,9 @@ where
     L: Members + ?Sized,
     R: Members + ?Sized,
 {
-    relations.iter().all(|&r| left.has(r) || right.has(r))
-        && relations.iter().any(|&r| left.has(r))
-        && relations.iter().find(|&&r| right.has(r)) == Some(&relation)
+    relations.iter().all(|&needed| left.has(needed) || right.has(needed))
+        && left.has_any(relations)
+        && relations.iter().find(|&&needed| right.has(needed)) == Some(&relation)
 }
 
 /// Applies a filter, if this join completes it.
@@ -308,11 +396,14 @@ where
         link.afterwards *= filter.selectivity;
     }
 
-    let columns = filter.operands.as_ref().and_then(|[a, b]| {
-        [[a, b], [b, a]].into_iter().find(|[on_left, on_right]| {
-            on_left.relations.iter().all(|&r| left.has(r))
-                && on_right.relations.iter().all(|&r| right.has(r))
-        })
-    });
-    link.add(columns.map(|operands| operands.map(|operand| &operand.column)), filter.cost);
+    // An equality can be hashed only if each input supplies one whole operand.
+    if let Some([first, second]) = &filter.operands {
+        for [on_left, on_right] in [[first, second], [second, first]] {
+            if left.has_all(&on_left.relations) && right.has_all(&on_right.relations) {
+                link.add_equality([&on_left.column, &on_right.column]);
+                return;
+            }
+        }
+    }
+    link.add_other(filter.cost);
 }

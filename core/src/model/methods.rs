@@ -4,24 +4,48 @@
 use super::conditions::{Link, column_bit};
 use super::part::{Input, Part, greater, lesser};
 use super::path_kinds::{PATH_KINDS, PathKinds, SERIAL, STREAMING, Sorted, serial_only};
-use super::rules::{LEFT, RIGHT, Shape};
-use crate::graph::{CostSettings, Deduplicated, Graph, JoinKind, Lookup};
+use super::rules::{LEFT, RIGHT, Shape, opposite};
+use crate::graph::{Access, CostSettings, Deduplicated, Graph, JoinKind, Lookup};
 use crate::set::Members;
 
+/// PostgreSQL's default `BLCKSZ`.
 pub(super) const PAGE_BYTES: f64 = 8192.0;
+/// `MAXALIGN(SizeofHeapTupleHeader)`, which `relation_byte_size` adds to each row.
 const TUPLE_HEADER_BYTES: f64 = 24.0;
 
 /// The least cost of a join so far, on each kind of path.
 pub(super) type Best = [f64; PATH_KINDS];
 
+/// What one relation's indexes offer to a join.
 struct Indexes {
+    /// Cheapest first.
     lookups: Vec<Lookup>,
+    /// Each key's columns, as `column_bit`s.
     unique_keys: Vec<u64>,
 }
 
+impl Indexes {
+    fn new(access: &Access) -> Self {
+        let mut lookups = access.lookups.clone();
+        lookups.sort_by(|a, b| a.scan.cost.total_cmp(&b.scan.cost));
+
+        let mut unique_keys = Vec::with_capacity(access.unique_keys.len());
+        for key in &access.unique_keys {
+            let mut columns = 0;
+            for &number in key {
+                columns |= column_bit(number);
+            }
+            unique_keys.push(columns);
+        }
+        Self { lookups, unique_keys }
+    }
+}
+
+/// The physical cost model. `loops`, `hashing` and `merging` each add one method of joining to it.
 pub(super) struct Physical {
     pub settings: CostSettings,
     pub path_kinds: PathKinds,
+    /// One for each relation.
     indexes: Vec<Indexes>,
 }
 
@@ -40,6 +64,7 @@ pub(super) struct Sides<'a> {
     pub may_memoize: bool,
 }
 
+/// How much a join saves by stopping at each outer row's first match.
 #[derive(Clone, Copy)]
 pub(super) struct EarlyExit {
     /// The share of outer rows with a match.
@@ -51,57 +76,70 @@ pub(super) struct EarlyExit {
 }
 
 impl EarlyExit {
-    /// PostgreSQL's `compute_semi_anti_join_factors`.
+    /// PostgreSQL's `compute_semi_anti_join_factors`, for a join with this inner side.
     #[inline]
-    fn new(matched: f64, matches_per_row: f64, kind: JoinKind) -> Self {
-        let scanned = 2.0 / (greater(1.0, matches_per_row / matched) + 1.0);
-        Self {
-            matched,
-            scanned,
-            emitted: if kind == JoinKind::Anti { 1.0 - matched } else { matched },
-        }
-    }
-
-    /// The average share of the inner side that an outer row reads.
-    #[inline]
-    pub fn read_share(exit: Option<Self>) -> f64 {
-        exit.map_or(1.0, |exit| exit.matched * exit.scanned + 1.0 - exit.matched)
+    fn new(matched: f64, inner: &Part, link: &Link, kind: JoinKind) -> Self {
+        let matches_per_outer_row = link.selectivity * inner.rows;
+        let match_count = greater(1.0, matches_per_outer_row / matched);
+        // Evenly spread matches would be found after half of this. The factor of 2 is PostgreSQL's.
+        let scanned = 2.0 / (match_count + 1.0);
+        let emitted = if kind == JoinKind::Anti { 1.0 - matched } else { matched };
+        Self { matched, scanned, emitted }
     }
 }
 
+impl Sides<'_> {
+    /// The average share of the inner side that an outer row reads. One without a match reads all.
+    #[inline]
+    pub fn read_share(&self) -> f64 {
+        match self.early_exit {
+            Some(exit) => exit.matched * exit.scanned + 1.0 - exit.matched,
+            None => 1.0,
+        }
+    }
+}
+
+/// The bytes that a row takes when it is stored. The width of a join may come out below zero, since
+/// the columns that it sheds are only estimated.
 #[inline]
 pub(super) fn row_bytes(width: f64) -> f64 {
     greater(0.0, width) + TUPLE_HEADER_BYTES
 }
 
 impl Physical {
+    /// Assumes that `graph.has_physical_costs()`.
     pub fn new(graph: &Graph) -> Self {
         let settings = graph.costs.unwrap_or_default();
-        let indexes = graph.relations.iter().filter_map(|r| r.access.as_ref()).map(|access| {
-            let mut lookups = access.lookups.clone();
-            lookups.sort_by(|a, b| a.scan.cost.total_cmp(&b.scan.cost));
-            let bits =
-                |key: &Vec<u16>| key.iter().fold(0, |bits, &number| bits | column_bit(number));
-            Indexes { lookups, unique_keys: access.unique_keys.iter().map(bits).collect() }
-        });
+        let accesses = graph.relations.iter().filter_map(|relation| relation.access.as_ref());
         Self {
             path_kinds: PathKinds::for_whole_result(graph, &settings),
-            indexes: indexes.collect(),
+            indexes: accesses.map(Indexes::new).collect(),
             settings,
         }
     }
 
+    /// What passing one row through a join costs, on the kind of path where it counts least.
     #[inline]
     pub fn typical_row_cost(&self) -> f64 {
-        self.settings.cpu_tuple_cost * self.path_kinds.share.into_iter().fold(1.0, lesser)
+        let least_share = self.path_kinds.share.into_iter().fold(1.0, lesser);
+        self.settings.cpu_tuple_cost * least_share
     }
 
     /// Whether the equated columns identify a row of a single relation: `innerrel_is_unique`.
     #[inline]
     pub fn is_unique(&self, part: &Part, equated: u64) -> bool {
-        part.single.is_some_and(|relation| {
-            self.indexes[usize::from(relation)].unique_keys.iter().any(|key| key & !equated == 0)
-        })
+        let Some(relation) = part.single else { return false };
+        let keys = &self.indexes[usize::from(relation)].unique_keys;
+        keys.iter().any(|key_columns| key_columns & !equated == 0)
+    }
+
+    /// The lookups into a part, cheapest first. Only a single relation has any.
+    #[inline]
+    fn lookups(&self, part: &Part) -> &[Lookup] {
+        match part.single {
+            Some(relation) => &self.indexes[usize::from(relation)].lookups,
+            None => &[],
+        }
     }
 
     /// Sets `joined.cost` to the cheapest method on each kind of path: `populate_joinrel_with_paths`.
@@ -134,7 +172,7 @@ impl Physical {
         }
     }
 
-    /// The cost of delivering the result.
+    /// The cost of delivering the result. If any sort will do, that may be one at the very end.
     #[inline]
     pub fn finish(&self, whole: &Part) -> f64 {
         let cost = self.path_kinds.finish(whole, &self.settings);
@@ -155,14 +193,12 @@ impl Physical {
         inner_side: usize,
         best: &mut Best,
     ) {
-        if shape.is_lateral[1 - inner_side] {
+        // A side that reads the other's columns cannot be the outer one.
+        if shape.is_lateral[opposite(inner_side)] {
             return;
         }
         let special_is_inner = shape.special_side == inner_side;
-        let lookups = inner.single.map_or(&[][..], |own| &self.indexes[usize::from(own)].lookups);
-        let exit = |matched, inner: &Part| {
-            Some(EarlyExit::new(matched, link.selectivity * inner.rows, shape.kind))
-        };
+        let lookups = self.lookups(inner);
         let mut sides = Sides {
             outer: outer.part,
             inner,
@@ -174,18 +210,20 @@ impl Physical {
         };
         if link.equalities > 0 && self.is_unique(inner, link.columns[inner_side]) {
             // For a unique inner side PostgreSQL takes the join's selectivity as the matched share.
-            sides.early_exit = exit(link.selectivity, inner);
+            sides.early_exit = Some(EarlyExit::new(link.selectivity, inner, link, shape.kind));
         }
 
         // A semi join's right-hand side without duplicates joins like any other relation.
         if let Some(deduplicated) = shape.deduplicated {
             if special_is_inner {
-                let inner = &without_duplicates(inner, deduplicated);
-                let early_exit = exit(shape.matched_share(link), inner);
-                self.try_methods(&Sides { inner, early_exit, ..sides }, &[], outer.members, best);
+                let unique = without_duplicates(inner, deduplicated);
+                let exit = EarlyExit::new(shape.matched_share(link), &unique, link, shape.kind);
+                let unique_inner = Sides { inner: &unique, early_exit: Some(exit), ..sides };
+                self.try_methods(&unique_inner, &[], outer.members, best);
             } else {
-                let unique = &without_duplicates(outer.part, deduplicated);
-                self.try_methods(&Sides { outer: unique, ..sides }, lookups, outer.members, best);
+                let unique = without_duplicates(outer.part, deduplicated);
+                let unique_outer = Sides { outer: &unique, ..sides };
+                self.try_methods(&unique_outer, lookups, outer.members, best);
             }
         }
 
@@ -197,7 +235,8 @@ impl Physical {
                 if !special_is_inner || shape.must_deduplicate {
                     return;
                 }
-                sides.early_exit = exit(shape.matched_share(link), inner);
+                let matched = shape.matched_share(link);
+                sides.early_exit = Some(EarlyExit::new(matched, inner, link, shape.kind));
                 sides.may_memoize = false;
             }
         }
@@ -213,6 +252,7 @@ impl Physical {
         }
     }
 
+    /// Tries nested loops, hash joins and a merge join, as far as each can run this join.
     #[inline]
     fn try_methods<M: Members + ?Sized>(
         &self,
@@ -226,33 +266,34 @@ impl Physical {
             self.plain_loop(sides, best);
         }
         if sides.link.equalities > 0 && !self.path_kinds.must_keep_order() {
-            let in_order = best[STREAMING];
+            let streaming_by_loop = best[STREAMING];
             if self.settings.enable_hashjoin {
                 self.hash_joins(sides, best);
             }
             if self.settings.enable_mergejoin {
                 self.merge_join(sides, best);
             }
+            // These two methods lose the order, which the streaming kind of path must keep.
             if self.path_kinds.sorted() == Sorted::Anyhow {
-                best[STREAMING] = in_order;
+                best[STREAMING] = streaming_by_loop;
             }
         }
     }
 
-    /// Records a method that pays `fixed` in full, and each kind of path's share of `divisible`.
+    /// Keeps a method on each kind of path where it is the cheapest so far, like `add_path`. On top
+    /// of the outer side's cost, it pays `fixed` in full and the kind's share of `divisible`.
     #[inline]
     pub fn offer(&self, sides: &Sides, fixed: f64, divisible: f64, best: &mut Best) {
-        let path_kinds =
-            if sides.is_right_join && self.path_kinds.is_parallel() { 1 } else { PATH_KINDS };
-        for (kind, best) in best.iter_mut().enumerate().take(path_kinds) {
-            *best = lesser(
-                *best,
-                sides.outer.cost[kind] + fixed + divisible * self.path_kinds.share[kind],
-            );
+        let is_serial_only = sides.is_right_join && self.path_kinds.is_parallel();
+        let open_kinds = if is_serial_only { SERIAL + 1 } else { PATH_KINDS };
+        for (kind, least) in best.iter_mut().enumerate().take(open_kinds) {
+            let cost = sides.outer.cost[kind] + fixed + divisible * self.path_kinds.share[kind];
+            *least = lesser(*least, cost);
         }
     }
 }
 
+/// A semi join's right-hand side after `create_unique_path`. Its indexes are of no more use.
 fn without_duplicates(part: &Part, deduplicated: Deduplicated) -> Part {
     Part {
         rows: greater(1.0, deduplicated.rows),

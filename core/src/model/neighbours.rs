@@ -3,13 +3,16 @@
 use crate::graph::{Graph, Lookup, MAX_RELATIONS};
 use crate::set;
 
-/// A lookup by several relations is worth crossing them if it is this much cheaper than any by fewer.
+/// A lookup by several relations is worth a cross product of them only if every lookup by just some
+/// of them costs at least this many times as much. Nearer to 1, almost any index of several columns
+/// would add neighbours, and each widens the search. Much higher, the plans that PostgreSQL finds
+/// for a star schema would be missed.
 const CLEAR_GAIN: f64 = 1.25;
 
 pub(super) struct Neighbours {
     /// One bitset for each relation, back to back.
     bitsets: Vec<u64>,
-    /// The relations without any neighbour.
+    /// The bitset of the relations that no condition or ordering rule ties to another.
     pub isolated: Vec<u64>,
 }
 
@@ -17,40 +20,42 @@ impl Neighbours {
     /// Relations are neighbours if a condition or an ordering rule mentions both.
     pub fn new(graph: &Graph) -> Self {
         let size = graph.relations.len();
-        let mut built =
-            Self { bitsets: vec![0; size * size.div_ceil(64)], isolated: set::empty(size) };
+        let mut neighbours =
+            Self { bitsets: vec![0; size * set::words_for(size)], isolated: set::empty(size) };
+
         for class in &graph.classes {
-            built.connect(class.members.iter().map(|member| member.relation));
+            neighbours.connect(class.members.iter().map(|member| member.relation));
         }
         for join in &graph.joins {
-            built.connect([join.left, join.right].into_iter());
+            neighbours.connect([join.left, join.right].into_iter());
         }
         for filter in &graph.filters {
-            built.connect(filter.relations.iter().copied());
+            neighbours.connect(filter.relations.iter().copied());
         }
         for (index, relation) in graph.relations.iter().enumerate() {
-            let after = relation.special.iter().flat_map(|special| &special.after);
-            built.connect(after.chain(&relation.lateral).copied().chain([index]));
+            let left_hand_side = relation.special.iter().flat_map(|special| &special.after);
+            let predecessors = left_hand_side.chain(&relation.lateral).copied();
+            neighbours.connect(predecessors.chain([index]));
         }
 
         for relation in 0..size {
-            if built.of(relation).iter().all(|&word| word == 0) {
-                set::insert(&mut built.isolated, relation);
+            if neighbours.of(relation).iter().all(|&word| word == 0) {
+                set::insert(&mut neighbours.isolated, relation);
             }
         }
-        built
+        neighbours
     }
 
-    /// Also connects the relations that feed one index together, like `allow_star_schema_join`.
+    /// Also connects the relations that supply the keys of one index together, for the sake of the
+    /// plans that `allow_star_schema_join` allows.
     pub fn connect_lookups(&mut self, graph: &Graph) {
-        for access in graph.relations.iter().filter_map(|relation| relation.access.as_ref()) {
-            for lookup in access.lookups.iter().filter(|lookup| lookup.requires.len() > 1) {
-                let is_rival = |other: &Lookup| {
-                    other.requires.len() < lookup.requires.len()
-                        && other.requires.iter().all(|relation| lookup.requires.contains(relation))
-                        && other.scan.cost < CLEAR_GAIN * lookup.scan.cost
-                };
-                if !access.lookups.iter().any(is_rival) {
+        for relation in &graph.relations {
+            let Some(access) = &relation.access else { continue };
+            for lookup in &access.lookups {
+                if lookup.requires.len() <= 1 {
+                    continue;
+                }
+                if !access.lookups.iter().any(|other| does_as_well_with_fewer(other, lookup)) {
                     self.connect(lookup.requires.iter().copied());
                 }
             }
@@ -59,19 +64,29 @@ impl Neighbours {
 
     /// Makes all the given relations neighbours of each other.
     fn connect(&mut self, relations: impl Iterator<Item = usize> + Clone) {
+        let mut group = [0; set::words_for(MAX_RELATIONS)];
+        for relation in relations.clone() {
+            set::insert(&mut group, relation);
+        }
         let words = self.isolated.len();
-        let mut all = [0; MAX_RELATIONS.div_ceil(64)];
-        relations.clone().for_each(|relation| set::insert(&mut all, relation));
         for relation in relations {
-            let own = &mut self.bitsets[relation * words..][..words];
-            set::union_with(own, &all);
-            own[relation / 64] &= !(1 << (relation % 64));
+            let bitset = &mut self.bitsets[relation * words..][..words];
+            set::union_with(bitset, &group);
+            set::remove(bitset, relation);
         }
     }
 
+    /// The bitset of a relation's neighbours.
     #[inline]
     pub fn of(&self, relation: usize) -> &[u64] {
         let words = self.isolated.len();
         &self.bitsets[relation * words..][..words]
     }
+}
+
+/// Whether `rival` needs only some of the relations that `lookup` needs, and is not clearly dearer.
+fn does_as_well_with_fewer(rival: &Lookup, lookup: &Lookup) -> bool {
+    rival.requires.len() < lookup.requires.len()
+        && rival.requires.iter().all(|relation| lookup.requires.contains(relation))
+        && rival.scan.cost < CLEAR_GAIN * lookup.scan.cost
 }

@@ -1,16 +1,32 @@
-//! The few kinds of path that the model keeps for each prefix, as PostgreSQL keeps several paths for
-//! each relation. The first runs in one process to the end. The others do only a share of the work for
-//! each row, because workers divide it or because the query stops early.
+//! The kinds of path that the model keeps a cost for, as PostgreSQL keeps several paths for each
+//! relation.
+//!
+//! The first kind runs in one process to the end. The others count only a share of the work for each
+//! row, because workers divide it or because the query stops early. A kind of path that a part does
+//! not have is *closed*, and costs infinity.
 
 use super::part::{Part, lesser};
 use crate::graph::{Access, CostSettings, Graph, Scan};
+use std::ops::Range;
 
+/// Every step of a search prices each kind, so they are few. Two parallel kinds let a plan that is
+/// led by a large table, with many workers, be told from one that is led by a smaller table.
 pub(super) const PATH_KINDS: usize = 3;
 pub(super) const SERIAL: usize = 0;
+
+/// The other kinds when the whole result is wanted. They are PostgreSQL's partial paths.
 const FEWER_WORKERS: usize = 1;
 const MOST_WORKERS: usize = 2;
+pub(super) const PARALLEL_KINDS: Range<usize> = FEWER_WORKERS..PATH_KINDS;
+
+/// The other kind when only the first rows are wanted. Such a search has no parallel kinds, so it
+/// uses the place of one.
 pub(super) const STREAMING: usize = 1;
 
+/// The share of the leader's time that each worker takes up, in `get_parallel_divisor`.
+const LEADER_TIME_PER_WORKER: f64 = 0.3;
+
+/// The costs of a part that has only a serial path.
 pub(super) const fn serial_only(cost: f64) -> [f64; PATH_KINDS] {
     [cost, f64::INFINITY, f64::INFINITY]
 }
@@ -35,56 +51,81 @@ pub enum Sorted {
 }
 
 impl FirstRows {
+    /// The kinds of path for this goal: a serial one, and a streaming one that stops early.
     pub(super) fn path_kinds(self) -> PathKinds {
-        PathKinds {
-            share: [1.0, self.fraction, 1.0],
-            workers: [0; PATH_KINDS],
-            first_rows: Some(self),
+        let mut share = [1.0; PATH_KINDS];
+        share[STREAMING] = self.fraction;
+        PathKinds { share, workers: [0; PATH_KINDS], first_rows: Some(self) }
+    }
+
+    /// The least cost of the first rows of one relation, in the order that is wanted.
+    fn scan_cost(self, access: &Access) -> f64 {
+        let scans: [Option<Scan>; 3] = match self.sorted {
+            Sorted::No => [Some(access.scan), access.fast_start, access.ordered],
+            Sorted::ByIndex | Sorted::Anyhow => [access.ordered, None, None],
+        };
+        let mut least = f64::INFINITY;
+        for scan in scans.into_iter().flatten() {
+            least = lesser(least, scan.startup + (scan.cost - scan.startup) * self.fraction);
         }
+        least
     }
 }
 
+/// What each kind of path means in the search at hand.
 pub(super) struct PathKinds {
-    /// The part of the per-row work that counts.
+    /// For each kind, the share of the work for each row that counts.
     pub share: [f64; PATH_KINDS],
-    pub workers: [u16; PATH_KINDS],
+    workers: [u16; PATH_KINDS],
     first_rows: Option<FirstRows>,
+}
+
+/// The share of the rows that one process handles: the inverse of `get_parallel_divisor`.
+fn parallel_share(workers: u16, settings: &CostSettings) -> f64 {
+    let workers = f64::from(workers);
+    let mut divisor = workers;
+    if settings.parallel_leader_participation {
+        divisor += (1.0 - LEADER_TIME_PER_WORKER * workers).max(0.0);
+    }
+    1.0 / divisor.max(1.0)
 }
 
 impl PathKinds {
     /// One parallel kind of path for the largest tables, and one for all that get fewer workers.
     pub fn for_whole_result(graph: &Graph, settings: &CostSettings) -> Self {
-        let scans = graph.relations.iter().filter_map(|r| r.access.as_ref()?.parallel);
-        let counts = scans.map(|scan| scan.workers);
-        let most = counts.clone().max().unwrap_or(0);
-        let workers = [0, counts.filter(|&count| count < most).max().unwrap_or(0), most];
-        // PostgreSQL's `get_parallel_divisor`.
-        let share = workers.map(f64::from).map(|workers| {
-            let leader = f64::from(settings.parallel_leader_participation) * (1.0 - 0.3 * workers);
-            1.0 / (workers + leader.max(0.0)).max(1.0)
-        });
+        let accesses = graph.relations.iter().filter_map(|relation| relation.access.as_ref());
+        let worker_counts = accesses.filter_map(|access| access.parallel).map(|scan| scan.workers);
+        let most = worker_counts.clone().max().unwrap_or(0);
+        let second_most = worker_counts.filter(|&count| count < most).max().unwrap_or(0);
+
+        let mut workers = [0; PATH_KINDS];
+        workers[FEWER_WORKERS] = second_most;
+        workers[MOST_WORKERS] = most;
+        let share = workers.map(|count| parallel_share(count, settings));
         Self { share, workers, first_rows: None }
     }
 
+    /// What reading one relation costs on each kind of path.
     pub fn scan_costs(&self, access: &Access) -> [f64; PATH_KINDS] {
         let mut costs = serial_only(access.scan.cost);
         if let Some(goal) = self.first_rows {
-            let early = |scan: Scan| scan.startup + (scan.cost - scan.startup) * goal.fraction;
-            let scans = match goal.sorted {
-                Sorted::No => [Some(access.scan), access.fast_start, access.ordered],
-                Sorted::ByIndex | Sorted::Anyhow => [access.ordered, None, None],
-            };
-            costs[STREAMING] = scans.into_iter().flatten().map(early).fold(f64::INFINITY, lesser);
+            costs[STREAMING] = goal.scan_cost(access);
         } else if let Some(scan) = access.parallel {
-            let has_most = scan.workers == self.workers[MOST_WORKERS];
-            costs[if has_most { MOST_WORKERS } else { FEWER_WORKERS }] = scan.cost;
+            let has_most = scan.workers == self.most_workers();
+            let kind = if has_most { MOST_WORKERS } else { FEWER_WORKERS };
+            costs[kind] = scan.cost;
         }
         costs
     }
 
     #[inline]
+    pub fn most_workers(&self) -> u16 {
+        self.workers[MOST_WORKERS]
+    }
+
+    #[inline]
     pub fn is_parallel(&self) -> bool {
-        self.workers[MOST_WORKERS] > 0
+        self.most_workers() > 0
     }
 
     #[inline]
@@ -97,11 +138,13 @@ impl PathKinds {
         self.first_rows.map_or(Sorted::No, |goal| goal.sorted)
     }
 
+    /// Whether every join must keep the order of the first relation's scan.
     #[inline]
     pub fn must_keep_order(&self) -> bool {
         self.sorted() == Sorted::ByIndex
     }
 
+    /// Whether a single relation can be read in the order that the joins must keep, if there is one.
     pub fn can_lead(&self, start: &Part) -> bool {
         !self.must_keep_order() || start.cost[STREAMING] < f64::INFINITY
     }
@@ -119,12 +162,12 @@ impl PathKinds {
                 cost[FEWER_WORKERS] = f64::INFINITY;
             }
             let gather = settings.parallel_setup_cost + settings.parallel_tuple_cost * part.rows;
-            cost[SERIAL] =
-                lesser(cost[SERIAL], lesser(cost[FEWER_WORKERS], cost[MOST_WORKERS]) + gather);
+            let in_workers = lesser(cost[FEWER_WORKERS], cost[MOST_WORKERS]);
+            cost[SERIAL] = lesser(cost[SERIAL], in_workers + gather);
         }
     }
 
-    /// The cost of delivering the result.
+    /// The cost of a part that holds every relation, with what the query spends on its rows.
     #[inline]
     pub fn finish(&self, whole: &Part, settings: &CostSettings) -> f64 {
         if self.first_rows.is_some() {
@@ -136,6 +179,7 @@ impl PathKinds {
         if !settings.parallel_result {
             return consume(SERIAL);
         }
+        // Workers reduce the rows before the Gather, so only starting them is charged.
         let in_workers = lesser(consume(FEWER_WORKERS), consume(MOST_WORKERS));
         lesser(consume(SERIAL), in_workers + settings.parallel_setup_cost)
     }

@@ -1,27 +1,40 @@
-//! Which joins are allowed: PostgreSQL's `join_is_legal`, for right-hand sides of one relation,
-//! and the rule that keeps cross products out of the search.
+//! Which joins are allowed: PostgreSQL's `join_is_legal`.
+//!
+//! The rules are simpler here, because the right-hand side of a *special* join (an outer, semi or
+//! anti join) is always one relation of the graph. That relation *waits* until it is joined to a
+//! part that holds the join's left-hand side.
 
 use super::Model;
 use super::conditions::Link;
 use super::part::{Input, Part, lesser};
 use crate::graph::{Deduplicated, JoinKind, SpecialJoin};
-use crate::set::{self, Members};
+use crate::set::Members;
 
-/// The positions of a join's inputs in arrays that hold a value for each.
+/// The positions of a join's inputs in arrays that hold a value for each. They say nothing about
+/// which input becomes the outer side.
 pub(super) const LEFT: usize = 0;
 pub(super) const RIGHT: usize = 1;
+
+/// `LEFT` for `RIGHT`, and the reverse.
+#[inline]
+pub(super) fn opposite(side: usize) -> usize {
+    1 - side
+}
 
 /// How two parts must be joined.
 pub(super) struct Shape {
     pub kind: JoinKind,
     /// The side that holds the special join's right-hand side.
     pub special_side: usize,
+    /// See `SpecialJoin::keys`.
     keys: f64,
+    /// Set if a semi join may run as an inner join with its right-hand side made unique.
     pub deduplicated: Option<Deduplicated>,
     /// The semi join's left-hand side is incomplete, so only the deduplicated form will do.
     pub must_deduplicate: bool,
     /// Whether each side reads the other's columns, and so must be a nested loop's inner side.
     pub is_lateral: [bool; 2],
+    /// The relation that still waits after this join.
     pub waiting: Option<u16>,
 }
 
@@ -43,35 +56,38 @@ impl Shape {
     }
 }
 
-fn holds_all<M: Members + ?Sized>(members: &M, relations: &[usize]) -> bool {
-    relations.iter().all(|&relation| members.has(relation))
-}
-
 impl Model {
+    /// The special join that a part waits for.
     fn waiting_join(&self, part: &Part) -> Option<&SpecialJoin> {
-        self.graph.relations[usize::from(part.waiting?)].special.as_ref()
+        let relation = usize::from(part.waiting?);
+        self.graph.relations[relation].special.as_ref()
     }
 
-    /// Joins never leave a lateral reference open, so only a single relation can have one.
+    /// The relations whose columns a part reads. No join leaves such a reference open, so only a
+    /// single relation can have any.
     fn lateral_references(&self, part: &Part) -> &[usize] {
-        part.single.map_or(&[], |relation| &self.graph.relations[usize::from(relation)].lateral)
+        match part.single {
+            Some(relation) => &self.graph.relations[usize::from(relation)].lateral,
+            None => &[],
+        }
     }
 
+    /// How two disjoint parts must be joined, or `None` if they may not be.
     pub(super) fn legal_shape<L, R>(&self, left: &Input<L>, right: &Input<R>) -> Option<Shape>
     where
         L: Members + ?Sized,
         R: Members + ?Sized,
     {
-        let references = [left.part, right.part].map(|part| self.lateral_references(part));
-        if !holds_all(right.members, references[LEFT])
-            || !holds_all(left.members, references[RIGHT])
-        {
+        let left_reads = self.lateral_references(left.part);
+        let right_reads = self.lateral_references(right.part);
+        if !right.members.has_all(left_reads) || !left.members.has_all(right_reads) {
             return None;
         }
-        let is_lateral = references.map(|relations| !relations.is_empty());
-        if is_lateral == [true; 2] {
+        let is_lateral = [!left_reads.is_empty(), !right_reads.is_empty()];
+        if is_lateral[LEFT] && is_lateral[RIGHT] {
             return None;
         }
+
         if left.part.waiting.is_none() && right.part.waiting.is_none() {
             return Some(Shape { is_lateral, ..Shape::INNER });
         }
@@ -79,7 +95,7 @@ impl Model {
             .or_else(|| self.special_shape(right, left, LEFT, is_lateral))
     }
 
-    /// The special join that `special` waits for, if it can be made with `preserved`.
+    /// The shape of the special join that `special` waits for, if it can be made with `preserved`.
     fn special_shape<P, S>(
         &self,
         preserved: &Input<P>,
@@ -92,92 +108,49 @@ impl Model {
         S: Members + ?Sized,
     {
         let join = self.waiting_join(special.part)?;
-        let deduplicated = join.deduplicated.filter(|_| !is_lateral[special_side]);
-        let complete = holds_all(preserved.members, &join.after);
+
+        // A lateral relation gives other rows for each outer row, so it cannot be made unique once.
+        let deduplicated = if is_lateral[special_side] { None } else { join.deduplicated };
+        let has_left_hand_side = preserved.members.has_all(&join.after);
         let can_go_early = join.kind == JoinKind::Semi && deduplicated.is_some();
-        if !(complete || can_go_early) || is_lateral[1 - special_side] {
+        if !has_left_hand_side && !can_go_early {
             return None;
         }
-        if let Some(outer) = self.waiting_join(preserved.part) {
-            // a LEFT JOIN b LEFT JOIN c may run as a LEFT JOIN (b LEFT JOIN c), if it is strict.
-            let commutes = [outer.kind, join.kind] == [JoinKind::Left; 2] && join.strict;
-            let overlaps = outer.after.iter().any(|&relation| special.members.has(relation));
-            if !commutes || overlaps || is_lateral[special_side] {
+        if is_lateral[opposite(special_side)] {
+            return None;
+        }
+
+        // If the preserved side waits too, this join would move inside another's right-hand side.
+        // Only identity 3 of the optimizer's README allows that: `a LEFT JOIN b LEFT JOIN c` may
+        // run as `a LEFT JOIN (b LEFT JOIN c)` if the condition between b and c is strict.
+        if let Some(enclosing) = self.waiting_join(preserved.part) {
+            let commutes =
+                enclosing.kind == JoinKind::Left && join.kind == JoinKind::Left && join.strict;
+            let takes_its_left_hand_side = special.members.has_any(&enclosing.after);
+            if !commutes || takes_its_left_hand_side || is_lateral[special_side] {
                 return None;
             }
         }
+
         Some(Shape {
             kind: join.kind,
             special_side,
             keys: join.keys.unwrap_or(special.part.rows),
             deduplicated,
-            must_deduplicate: !complete,
+            must_deduplicate: !has_left_hand_side,
             is_lateral,
             waiting: preserved.part.waiting,
         })
     }
 
-    /// The relations that must precede `relation`, unless it is deduplicated or comes first.
+    /// The relations that must precede `relation` in a left-deep order, unless it comes first: those
+    /// that it reads, and the left-hand side of its special join if it cannot be deduplicated.
     pub fn prerequisites(&self, relation: usize) -> impl Iterator<Item = usize> {
         let relation = &self.graph.relations[relation];
-        let special = relation.special.iter().filter(|join| join.deduplicated.is_none());
-        special.flat_map(|join| &join.after).chain(&relation.lateral).copied()
-    }
-
-    /// Whether joining `relation` to the bitset `members` is no avoidable cross product.
-    /// A relation without any condition may come anywhere, as in PostgreSQL.
-    #[inline]
-    pub fn attaches(&self, members: &[u64], relation: usize) -> bool {
-        let (mut shared, mut any) = (0, 0);
-        for (neighbours, members) in self.neighbours(relation).iter().zip(members) {
-            shared |= neighbours & members;
-            any |= neighbours;
-        }
-        shared != 0 || any == 0
-    }
-
-    /// Whether `relation` may follow a prefix: it attaches, or no relation with a condition can.
-    #[inline]
-    pub fn may_follow(&self, prefix: &Part, members: &[u64], relation: usize) -> bool {
-        self.attaches(members, relation) || self.is_stuck(prefix, members)
-    }
-
-    fn is_stuck(&self, prefix: &Part, members: &[u64]) -> bool {
-        let outside = set::iter(members.iter().map(|word| !word));
-        !outside.take_while(|&relation| relation < self.size()).any(|relation| {
-            let connected = self.neighbours(relation).iter().zip(members).any(|(a, b)| a & b != 0);
-            let right = Input { part: self.start(relation), members: &relation };
-            connected && self.legal_shape(&Input { part: prefix, members }, &right).is_some()
-        })
-    }
-
-    /// Calls `visit` with every relation that may follow a prefix, and the longer prefix.
-    /// `reach` is the union of the members' neighbours.
-    #[inline]
-    pub fn successors(
-        &self,
-        prefix: &Part,
-        members: &[u64],
-        reach: &[u64],
-        mut visit: impl FnMut(usize, Part),
-    ) {
-        let isolated = &self.neighbours.isolated[..];
-        let nearby = (0..members.len()).map(|word| (reach[word] | isolated[word]) & !members[word]);
-        let mut advanced = false;
-        for relation in set::iter(nearby) {
-            if let Some(part) = self.extend(prefix, members, relation) {
-                advanced |= !isolated.has(relation);
-                visit(relation, part);
-            }
-        }
-        if advanced || !self.is_stuck(prefix, members) {
-            return;
-        }
-        let far = |&r: &usize| !members.has(r) && !reach.has(r) && !isolated.has(r);
-        for relation in (0..self.size()).filter(far) {
-            if let Some(part) = self.extend(prefix, members, relation) {
-                visit(relation, part);
-            }
-        }
+        let left_hand_side: &[usize] = match &relation.special {
+            Some(join) if join.deduplicated.is_none() => &join.after,
+            _ => &[],
+        };
+        left_hand_side.iter().chain(&relation.lateral).copied()
     }
 }

@@ -3,35 +3,38 @@
 use super::Model;
 use crate::set;
 use petgraph::graph::{NodeIndex, UnGraph};
-use petgraph::visit::{Bfs, VisitMap};
+use petgraph::visit::{Bfs, VisitMap, Visitable};
 
 impl Model {
-    /// A node for each relation, and an edge for each pair of neighbours that `is_kept` accepts.
-    /// The edges are numbered in ascending order of their pairs.
+    /// Builds a graph with a node for each relation, and an edge for each pair of neighbours that
+    /// `is_kept` accepts. The edges are numbered in ascending order of their pairs.
     pub fn topology(&self, is_kept: impl Fn(usize, usize) -> bool) -> UnGraph<(), ()> {
         let mut topology = UnGraph::with_capacity(self.size(), self.size());
-        (0..self.size()).for_each(|_| _ = topology.add_node(()));
-        for a in 0..self.size() {
-            for b in
-                set::iter(self.neighbours(a).iter().copied()).filter(|&b| a < b && is_kept(a, b))
-            {
-                topology.add_edge(NodeIndex::new(a), NodeIndex::new(b), ());
+        for _ in 0..self.size() {
+            topology.add_node(());
+        }
+        for relation in 0..self.size() {
+            for neighbour in set::iter(self.neighbours(relation).iter().copied()) {
+                if relation < neighbour && is_kept(relation, neighbour) {
+                    topology.add_edge(NodeIndex::new(relation), NodeIndex::new(neighbour), ());
+                }
             }
         }
         topology
     }
 
-    /// The components of two or more relations that the accepted pairs form, each in a connected
-    /// order that begins with its earliest in `sequence`.
+    /// The groups of two or more relations that the pairs accepted by `is_kept` connect. Each group
+    /// begins with its earliest relation in `sequence`, and goes on without a cross product.
     pub fn groups(
         &self,
         sequence: &[usize],
         is_kept: impl Fn(usize, usize) -> bool,
     ) -> Vec<Vec<usize>> {
         let topology = self.topology(is_kept);
-        let mut grouped = petgraph::visit::Visitable::visit_map(&topology);
+        let mut grouped = topology.visit_map();
         let mut groups = Vec::new();
-        for first in sequence.iter().copied().map(NodeIndex::new) {
+        for &relation in sequence {
+            let first = NodeIndex::new(relation);
             if grouped.is_visited(&first) {
                 continue;
             }
@@ -41,9 +44,10 @@ impl Model {
                 grouped.visit(node);
                 group.push(node.index());
             }
-            groups.push(group);
+            if group.len() > 1 {
+                groups.push(group);
+            }
         }
-        groups.retain(|group| group.len() > 1);
         groups
     }
 }

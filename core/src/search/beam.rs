@@ -1,14 +1,21 @@
-//! Beam search, a start for the annealer.
+//! Beam search, a start for the annealer. It is the exact solver's search, but keeps only a few
+//! promising prefixes of each length.
 
 use super::layers::{Entry, Limits, sweep};
 use super::prefix::Sequence;
 use crate::host::Host;
 use crate::model::Model;
 
-/// The beam has room for at least this many first relations.
+/// The beam is shared out so that it has room for this many first relations. With no quota, variants
+/// of one beginning would fill it. The planner's usual beam is just this wide, and so keeps one prefix
+/// for each. A larger number would make a wide beam do the same, and never compare two variants.
 const LEADERS: usize = 4;
 
-/// Keeps `width` prefixes of each length, and returns nothing if that takes more than `steps`.
+/// This bounds the memory for the prefixes of one length, before they are thinned, to about 10 MB.
+const MAX_PREFIXES: usize = 100_000;
+
+/// Searches with `width` prefixes of each length. Returns `None` if that takes more than `steps`, or
+/// finds no order as good as the objective `known`.
 pub fn beam(
     model: &Model,
     width: usize,
@@ -16,19 +23,22 @@ pub fn beam(
     steps: usize,
     host: &dyn Host,
 ) -> Option<Sequence> {
-    let per_leader = width.div_ceil(LEADERS);
-    let mut led = vec![0; model.size()];
-    let thin = |entries: &mut Vec<Entry>, remaining: usize| {
-        let score = |entry: &Entry| model.outlook(&entry.part, remaining);
-        entries.sort_by(|a, b| score(a).total_cmp(&score(b)));
-        // Without a quota, variants of one beginning fill the beam.
-        led.fill(0);
+    let quota = width.div_ceil(LEADERS);
+    let mut prefixes_led_by = vec![0; model.size()];
+    let keep_most_promising = |entries: &mut Vec<Entry>, remaining_joins: usize| {
+        let outlook = |entry: &Entry| model.outlook(&entry.part, remaining_joins);
+        entries.sort_by(|a, b| outlook(a).total_cmp(&outlook(b)));
+
+        prefixes_led_by.fill(0);
         entries.retain(|entry| {
-            led[usize::from(entry.first)] += 1;
-            led[usize::from(entry.first)] <= per_leader
+            let count = &mut prefixes_led_by[usize::from(entry.first)];
+            *count += 1;
+            *count <= quota
         });
         entries.truncate(width);
     };
-    let limits = Limits { energy: known, steps, prefixes: 100_000, cross_products: false };
-    sweep(model, &limits, host, thin).ok()?.into_iter().next()
+
+    let limits = Limits { energy: known, steps, prefixes: MAX_PREFIXES, cross_products: false };
+    let orders = sweep(model, &limits, host, keep_most_promising).ok()?;
+    orders.into_iter().next()
 }

@@ -1,4 +1,11 @@
-//! Solvers for the factored model.
+//! Solvers that search the model for a good order, without listing the polynomial's terms.
+//!
+//! 1. `greedy` and `ikkbz` quickly find some good left-deep orders, called *starts*.
+//! 2. If the join is small, `exact` finds the best left-deep order.
+//! 3. If not, `beam` adds one more start, and `replicas` has `anneal` improve the best of them.
+//! 4. `reshape` looks for a cheaper bushy tree, by `subsets` if the join is small, else by `splits`.
+//!
+//! `budget` says how much work each may do.
 
 mod anneal;
 mod beam;
@@ -9,16 +16,17 @@ mod ikkbz;
 mod layers;
 mod moves;
 mod prefix;
+mod relinearise;
 mod replicas;
-mod reshape;
+pub(crate) mod reshape;
 mod smallest;
 mod splits;
 mod starts;
 mod subsets;
+mod threads;
 
 pub use greedy::greedy;
 pub use prefix::{Sequence, nearest_legal};
-pub(crate) use reshape::add_bushy_trees;
 pub use reshape::best_small_tree;
 pub use smallest::emptiness;
 pub use starts::{from_each_first, starts};
@@ -33,47 +41,43 @@ use budget::Budget;
 
 /// Finds left-deep orders with the solver that `options` asks for.
 pub fn search(model: &Model, options: &Options, host: &dyn Host) -> Result<Solution> {
-    let greedy = greedy(model, host).ok_or(Error::NoLegalOrder)?;
+    let greedy_order = greedy(model, host).ok_or(Error::NoLegalOrder)?;
     let mut solution = Solution::new(options.solver);
     let mut found = if options.solver == Solver::Greedy {
-        vec![greedy]
+        vec![greedy_order]
     } else {
-        improve(model, greedy, options, &mut solution, host)
+        improve(model, greedy_order, options, &mut solution, host)
     };
     found.dedup_by(|a, b| a.relations == b.relations);
-    let candidate = |found: &Sequence| Candidate {
-        order: Order::of(&found.relations),
-        objective: found.objective,
-    };
-    solution.candidates = found.iter().map(candidate).collect();
+    for sequence in &found {
+        let order = Order::of(&sequence.relations);
+        solution.candidates.push(Candidate { order, objective: sequence.objective });
+    }
     Ok(solution)
 }
 
 /// Returns good orders, best first, and notes in `solution` how they were found.
+///
+/// The budget is worked out afresh for each stage, because a better order leaves less to gain.
 fn improve(
     model: &Model,
-    greedy: Sequence,
+    greedy_order: Sequence,
     options: &Options,
     solution: &mut Solution,
     host: &dyn Host,
 ) -> Vec<Sequence> {
-    let budget = Budget::new(model, options, greedy.objective);
-    let mut found = starts::quick_starts(model, greedy, &budget, host);
+    let budget = Budget::new(model, options, greedy_order.objective);
+    let mut found = starts::quick_starts(model, greedy_order, &budget, host);
+
     let known = found[0].objective;
     let budget = Budget::new(model, options, known);
-
-    let exact_steps = match options.solver {
-        Solver::Exact | Solver::Dp | Solver::DpCross => Some(exact::MAX_STEPS),
-        Solver::Auto if exact::connected_subsets(model) <= budget.exact_subsets as f64 => {
-            Some(budget.exact_steps)
-        }
-        _ => None,
-    };
     let cross_products = options.solver == Solver::DpCross;
-    if let Some(steps) = exact_steps
+    if let Some(steps) = steps_for_exact_solver(model, options, &budget)
         && let Ok(best) = exact::exact(model, known, steps, cross_products, host)
     {
-        found.splice(..0, best);
+        if let Some(best) = best {
+            found.insert(0, best);
+        }
         if options.solver == Solver::Auto {
             solution.solver = Solver::Exact;
         }
@@ -89,8 +93,21 @@ fn improve(
     }
     solution.solver = Solver::Anneal;
     starts::add_beam(model, &mut found, &budget, host);
-    let steps = Budget::new(model, options, found[0].objective).anneal_steps;
-    found.extend(replicas::tournament(model, &found, steps, options, host));
-    found.sort_by(|a, b| a.objective.total_cmp(&b.objective));
+
+    let budget = Budget::new(model, options, found[0].objective);
+    let annealed = replicas::tournament(model, &found, budget.anneal_steps, options, host);
+    found.extend(annealed);
+    found.sort_by(Sequence::by_objective);
     found
+}
+
+/// How many steps the exact solver may take, or `None` if it is not to be tried.
+fn steps_for_exact_solver(model: &Model, options: &Options, budget: &Budget) -> Option<usize> {
+    match options.solver {
+        Solver::Exact | Solver::Dp | Solver::DpCross => Some(exact::MAX_STEPS),
+        Solver::Auto if exact::connected_subsets(model) <= budget.exact_subsets as f64 => {
+            Some(budget.exact_steps)
+        }
+        Solver::Auto | Solver::Anneal | Solver::Greedy => None,
+    }
 }

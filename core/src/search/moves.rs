@@ -1,18 +1,30 @@
-//! The annealer's moves. Each rearranges one window of the order, and tries to keep it connected.
+//! The annealer's moves. Each rearranges one *window* of the order, and tries to keep it connected.
+//!
+//! A *pull* brings a block of relations towards the front, and a *push* sends one towards the end.
+//! Most blocks could not move alone without making a cross product, so a move carries along the
+//! relations that the block needs, or that need it.
 
 use crate::model::Model;
-use crate::set;
+use crate::set::{self, Members};
 use rand::Rng;
 
-/// How often each kind of move is drawn. The rest are pushes.
+/// How often each kind of move is drawn. The remaining half are pushes, so that relations move
+/// forward as often as back. A new first relation changes every prefix, which makes it dear to price
+/// and seldom accepted, but without enough of them a replica would stay with the one it started from.
 const NEW_FIRST_PERCENT: u32 = 12;
 const PULL_PERCENT: u32 = 38;
+
+/// One move in this many may take a block of several relations. Blocks get past orders that no move
+/// of one relation improves, but they also break up more of what is good.
+const BLOCK_ONE_IN: u32 = 3;
 
 /// A new arrangement of the positions from `start` on. Its buffers are reused for every move.
 pub(super) struct Move {
     pub start: usize,
     pub window: Vec<usize>,
+    /// The relations that travel.
     carried: Vec<usize>,
+    /// In a push, the bitset of the relations that stay ahead of the block.
     members: Vec<u64>,
 }
 
@@ -24,25 +36,27 @@ pub(super) struct Current<'a> {
 }
 
 impl Current<'_> {
-    /// The first position that `relation` can attach to.
+    /// The position that `relation` must come after: that of its last prerequisite if it has any,
+    /// or else that of its first neighbour.
     fn anchor(&self, relation: usize) -> Option<usize> {
         let position = |relation: usize| self.position_of[relation];
+        if let Some(last) = self.model.prerequisites(relation).map(position).max() {
+            return Some(last);
+        }
         let neighbours = set::iter(self.model.neighbours(relation).iter().copied());
-        self.model
-            .prerequisites(relation)
-            .map(position)
-            .max()
-            .or_else(|| neighbours.map(position).min())
+        neighbours.map(position).min()
     }
 }
 
-/// A number from 1 to `most`, with each power of two about as likely as the next.
+/// A number from 1 to `most`, with each power of two about as likely as the next. Short moves are
+/// cheap to price and the likeliest to be accepted, but long ones must happen too.
 fn short_distance(rng: &mut impl Rng, most: usize) -> usize {
     let scale = rng.random_range(1..=most.ilog2() + 1);
     rng.random_range(1..=most.min(1 << scale))
 }
 
 impl Move {
+    /// Makes the buffers for orders of `size` relations.
     pub fn with_capacity(size: usize) -> Self {
         Self {
             start: 0,
@@ -55,80 +69,102 @@ impl Move {
     /// Draws a move on an order of at least three relations. It may leave the window empty.
     pub fn draw(&mut self, current: &Current, rng: &mut impl Rng) {
         let size = current.order.len();
-        self.window.clear();
-        self.carried.clear();
         let kind = rng.random_range(0..100);
-        let from = rng.random_range(1..size);
-        let extra = if rng.random_ratio(1, 3) { short_distance(rng, size - from) - 1 } else { 0 };
+        let position = rng.random_range(1..size);
+        let is_block = rng.random_ratio(1, BLOCK_ONE_IN);
+        let length = if is_block { short_distance(rng, size - position) } else { 1 };
+
         if kind < NEW_FIRST_PERCENT {
-            self.pull(current, from, from + 1, 0);
+            self.pull(current, position, position + 1, 0);
         } else if kind < NEW_FIRST_PERCENT + PULL_PERCENT {
-            self.pull(current, from, from + 1 + extra, from - short_distance(rng, from));
+            let to = position - short_distance(rng, position);
+            self.pull(current, position, position + length, to);
         } else {
-            let end = from + extra;
-            self.push(current, from - 1, end, end + short_distance(rng, size - end));
+            // The first relation can be pushed but the last cannot, so the block starts one earlier.
+            let from = position - 1;
+            let end = from + length;
+            let to = end + short_distance(rng, size - end);
+            self.push(current, from, end, to);
         }
     }
 
-    /// Makes a random move, legal or not. Many send a branch to the very end, where it can become
-    /// one side of the topmost join.
+    /// Makes a random move in `order`, legal or not. Half of them send a branch to the very end,
+    /// where it can become one side of a bushy tree's topmost join.
     pub fn shake(&mut self, model: &Model, order: &mut [usize], rng: &mut impl Rng) {
-        let current = Current { model, order, position_of: &set::positions(order) };
-        if rng.random() {
+        let position_of = set::positions(order);
+        let current = Current { model, order, position_of: &position_of };
+        let is_ordinary_move: bool = rng.random();
+        if is_ordinary_move {
             self.draw(&current, rng);
         } else {
             let from = rng.random_range(1..order.len());
-            self.window.clear();
-            self.carried.clear();
             self.push(&current, from, from + 1, order.len());
         }
-        order[self.start..][..self.window.len()].copy_from_slice(&self.window);
+        let end = self.start + self.window.len();
+        order[self.start..end].copy_from_slice(&self.window);
     }
 
-    /// Moves the block `from..end` up to `to`, with the relations it needs to attach there.
-    /// At position 0 this changes the first relation, and the old first attaches to the new.
+    /// Starts a new move, whose window begins at `start`.
+    fn begin_at(&mut self, start: usize) {
+        self.start = start;
+        self.window.clear();
+        self.carried.clear();
+    }
+
+    /// Moves the block `from..end` forward to `to`, with the relations that it needs to attach there.
     fn pull(&mut self, current: &Current, from: usize, end: usize, to: usize) {
         let order = current.order;
+        let block = &order[from..end];
+        self.begin_at(to);
+
+        // Follow the anchors from the block until one lies before `to`. They are found last first.
         let mut position = from;
-        while let Some(anchor) =
-            current.anchor(order[position]).filter(|at| (to..position).contains(at))
+        while let Some(anchor) = current.anchor(order[position])
+            && (to..position).contains(&anchor)
         {
             self.carried.push(order[anchor]);
             position = anchor;
         }
-        self.start = to;
+
         if to == 0 {
-            self.window.extend(order[from..end].iter().chain(&self.carried));
+            // The block leads, and its anchors form the path from it to the old first relation.
+            self.window.extend_from_slice(block);
+            self.window.extend_from_slice(&self.carried);
         } else {
-            self.window.extend(self.carried.iter().rev().chain(&order[from..end]));
+            self.window.extend(self.carried.iter().rev());
+            self.window.extend_from_slice(block);
         }
+
+        // The relations that were overtaken follow in their old order.
         for &relation in &order[to..from] {
-            if self.carried.pop_if(|carried| *carried == relation).is_none() {
+            if self.carried.last() == Some(&relation) {
+                self.carried.pop();
+            } else {
                 self.window.push(relation);
             }
         }
     }
 
-    /// Moves the block `from..end` down to just before `to`, with the relations that hang on it.
+    /// Moves the block `from..end` back to just before `to`, with the relations that hang on it.
+    /// The window stays empty if no relation can overtake the block.
     fn push(&mut self, current: &Current, from: usize, end: usize, to: usize) {
         let Current { model, order, .. } = *current;
-        self.members.fill(0);
-        order[..from].iter().for_each(|&relation| set::insert(&mut self.members, relation));
-        self.carried.extend(&order[from..end]);
+        self.begin_at(from);
+        set::assign(&mut self.members, &order[..from]);
+        self.carried.extend_from_slice(&order[from..end]);
+
         for &relation in &order[end..to] {
-            let leads = from == 0 && self.window.is_empty();
-            let ready =
-                model.prerequisites(relation).all(|r| set::Members::has(&self.members[..], r));
-            if ready && (leads || model.attaches(&self.members, relation)) {
+            let would_lead = from == 0 && self.window.is_empty();
+            let is_ready = model.prerequisites(relation).all(|needed| self.members.has(needed));
+            if is_ready && (would_lead || model.attaches(&self.members, relation)) {
                 set::insert(&mut self.members, relation);
                 self.window.push(relation);
             } else {
                 self.carried.push(relation);
             }
         }
-        self.start = from;
         if !self.window.is_empty() {
-            self.window.extend(&self.carried);
+            self.window.extend_from_slice(&self.carried);
         }
     }
 }

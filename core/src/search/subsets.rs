@@ -9,51 +9,77 @@ use crate::set::{self, Subset};
 use crate::solution::Candidate;
 use rustc_hash::FxHashMap;
 
-/// Testing whether two subsets fit takes about this fraction of a step.
+/// A subset is one word.
+const MOST_RELATIONS: usize = 64;
+
+/// Testing whether two subsets fit takes a few instructions, and this many tests count as a step. If
+/// they were free, a join in which few pairs fit, such as a star, could overrun its budget.
 const TESTS_PER_STEP: usize = 64;
+
+/// Where a tree is kept: its number of relations, and its place among the trees of that size.
+#[derive(Clone, Copy)]
+struct TreeId {
+    size: u8,
+    place: u32,
+}
+
+impl TreeId {
+    fn new(size: usize, place: usize) -> Self {
+        Self { size: size as u8, place: place as u32 }
+    }
+}
 
 #[derive(Clone, Copy)]
 struct Tree {
     subset: Subset,
     part: Part,
-    /// The larger side, then the smaller, each as a size and a place among the trees of that size.
-    sides: [(u8, u32); 2],
+    /// The larger side, then the smaller. They mean nothing for a single relation.
+    sides: [TreeId; 2],
 }
 
-/// The trees of one size. A subset keeps each that no other dominates.
+/// The trees of one size, while they are being found. A subset keeps each that no other dominates.
 #[derive(Default)]
 struct Level {
+    /// `None` where a tree has been dropped.
     trees: Vec<Option<Tree>>,
-    /// For each subset its newest tree, and for each tree the one before.
+    /// For each subset, the place of its newest tree.
     newest: FxHashMap<u64, usize>,
+    /// For each place, the one before it that belongs to the same subset.
     earlier: Vec<Option<usize>>,
 }
 
 impl Level {
+    /// Keeps `tree` unless another of its subset dominates it, and drops those that it dominates.
     fn offer(&mut self, tree: Tree) {
-        let mut next = self.newest.get(&tree.subset.members).copied();
         let mut vacant = None;
-        while let Some(at) = next {
-            match &self.trees[at] {
-                Some(known) if known.part.dominates(&tree.part) => return,
-                Some(known) if !tree.part.dominates(&known.part) => {}
-                _ => {
-                    self.trees[at] = None;
-                    vacant = Some(at);
+        let mut next = self.newest.get(&tree.subset.members).copied();
+        while let Some(place) = next {
+            if let Some(known) = &self.trees[place] {
+                if known.part.dominates(&tree.part) {
+                    return;
+                }
+                if tree.part.dominates(&known.part) {
+                    self.trees[place] = None;
                 }
             }
-            next = self.earlier[at];
+            if self.trees[place].is_none() {
+                vacant = Some(place);
+            }
+            next = self.earlier[place];
         }
-        if let Some(at) = vacant {
-            self.trees[at] = Some(tree);
+
+        if let Some(place) = vacant {
+            self.trees[place] = Some(tree);
         } else {
-            self.earlier.push(self.newest.insert(tree.subset.members, self.trees.len()));
+            let previous = self.newest.insert(tree.subset.members, self.trees.len());
+            self.earlier.push(previous);
             self.trees.push(Some(tree));
         }
     }
 }
 
-/// `known` is the objective of an order already found. Returns nothing if no tree beats it.
+/// Finds the best tree in at most `limit` steps. `known` is the objective of an order already found.
+/// Returns `None` if no tree beats it.
 pub fn best_tree(
     model: &Model,
     known: f64,
@@ -61,85 +87,138 @@ pub fn best_tree(
     host: &dyn Host,
 ) -> Result<Option<Candidate>, OverLimit> {
     let size = model.size();
-    if size > 64 {
+    if size > MOST_RELATIONS {
         return Err(OverLimit);
     }
-    let single = |relation: usize| Tree {
-        subset: Subset { members: 1 << relation, reach: model.neighbours(relation)[0] },
-        part: *model.start(relation),
-        sides: [(0, 0); 2],
+
+    let single_relations = (0..size).map(|relation| leaf(model, relation)).collect();
+    let mut search = Search {
+        model,
+        known,
+        limit,
+        steps: 0,
+        by_size: vec![Vec::new(), single_relations],
+        smaller_relations: Vec::with_capacity(size),
     };
-    let mut by_size: Vec<Vec<Tree>> = vec![Vec::new(), (0..size).map(single).collect()];
-    let mut steps = 0;
-    let mut relations = Vec::with_capacity(size);
     for joined_size in 2..=size {
         let mut level = Level::default();
-        let mut offer = |large: &Tree, small: &Tree, sides, part: Part| {
-            let is_whole = joined_size == size;
-            if (if is_whole { model.objective(&part) } else { model.energy(&part) }) < known {
-                level.offer(Tree { subset: large.subset.union(small.subset), part, sides });
-            }
-        };
-
-        for (place, large) in by_size[joined_size - 1].iter().enumerate() {
-            model.successors(
-                &large.part,
-                &[large.subset.members],
-                &[large.subset.reach],
-                |relation, part| {
-                    steps += 1;
-                    let sides = [(joined_size as u8 - 1, place as u32), (1, relation as u32)];
-                    offer(large, &by_size[1][relation], sides, part);
-                },
-            );
-            if steps > limit {
-                return Err(OverLimit);
-            }
-        }
-
+        search.add_single_relations(joined_size - 1, &mut level)?;
         for small_size in 2..=joined_size / 2 {
-            let large_size = joined_size - small_size;
-            for (small_place, small) in by_size[small_size].iter().enumerate() {
-                host.poll();
-                relations.clear();
-                relations.extend(set::iter([small.subset.members]));
-                // Of two sides of one size, only one need be tried as the smaller.
-                let skipped = if large_size == small_size { small_place + 1 } else { 0 };
-                for (place, large) in by_size[large_size].iter().enumerate().skip(skipped) {
-                    if !large.subset.may_join(small.subset) {
-                        continue;
-                    }
-                    steps += 1;
-                    let [left, right] = [large, small]
-                        .map(|side| Input { part: &side.part, members: &side.subset.members });
-                    if let Some(part) = model.join(left, right, &relations) {
-                        let sides = [
-                            (large_size as u8, place as u32),
-                            (small_size as u8, small_place as u32),
-                        ];
-                        offer(large, small, sides, part);
-                    }
-                }
-                steps += by_size[large_size].len() / TESTS_PER_STEP;
-                if steps > limit {
-                    return Err(OverLimit);
-                }
-            }
+            search.join_pairs(joined_size - small_size, small_size, &mut level, host)?;
         }
-        by_size.push(level.trees.into_iter().flatten().collect());
+        search.by_size.push(level.trees.into_iter().flatten().collect());
     }
 
     let objective = |tree: &Tree| model.objective(&tree.part);
-    let best = by_size[size].iter().min_by(|a, b| objective(a).total_cmp(&objective(b)));
-    Ok(best.map(|tree| Candidate { order: retrace(&by_size, tree), objective: objective(tree) }))
+    let best = search.by_size[size].iter().min_by(|a, b| objective(a).total_cmp(&objective(b)));
+    Ok(best.map(|tree| Candidate { order: search.retrace(tree), objective: objective(tree) }))
 }
 
-fn retrace(by_size: &[Vec<Tree>], tree: &Tree) -> Order {
-    if tree.subset.members.is_power_of_two() {
-        return Order::Relation(tree.subset.members.trailing_zeros() as usize);
+/// The tree that is one relation.
+fn leaf(model: &Model, relation: usize) -> Tree {
+    Tree {
+        subset: Subset { members: 1 << relation, reach: model.neighbours(relation)[0] },
+        part: *model.start(relation),
+        sides: [TreeId::new(0, 0); 2],
     }
-    let [large, small] = tree
-        .sides
-        .map(|(size, place)| retrace(by_size, &by_size[usize::from(size)][place as usize]));
-    large.join(small)
+}
+
+struct Search<'a> {
+    model: &'a Model,
+    /// The objective to beat.
+    known: f64,
+    limit: usize,
+    steps: usize,
+    /// For each size that is finished, its trees, like `join_rel_level`.
+    by_size: Vec<Vec<Tree>>,
+    /// A buffer for the members of a join's smaller side.
+    smaller_relations: Vec<usize>,
+}
+
+impl Search<'_> {
+    /// Joins each tree of `large_size` relations to each single relation that may follow it.
+    fn add_single_relations(
+        &mut self,
+        large_size: usize,
+        level: &mut Level,
+    ) -> Result<(), OverLimit> {
+        for (place, large) in self.by_size[large_size].iter().enumerate() {
+            let Subset { members, reach } = large.subset;
+            let mut joins = 0;
+            self.model.successors(&large.part, &[members], &[reach], |relation, part| {
+                joins += 1;
+                if self.may_beat_known(&part, large_size + 1) {
+                    let subset = large.subset.union(self.by_size[1][relation].subset);
+                    let sides = [TreeId::new(large_size, place), TreeId::new(1, relation)];
+                    level.offer(Tree { subset, part, sides });
+                }
+            });
+            self.steps += joins;
+            if self.steps > self.limit {
+                return Err(OverLimit);
+            }
+        }
+        Ok(())
+    }
+
+    /// Joins each tree of `large_size` relations to each tree of `small_size` that fits it.
+    fn join_pairs(
+        &mut self,
+        large_size: usize,
+        small_size: usize,
+        level: &mut Level,
+        host: &dyn Host,
+    ) -> Result<(), OverLimit> {
+        let large_trees = &self.by_size[large_size];
+        for (small_place, small) in self.by_size[small_size].iter().enumerate() {
+            host.poll();
+            self.smaller_relations.clear();
+            self.smaller_relations.extend(set::iter([small.subset.members]));
+
+            // Of two sides of one size, only one need be tried as the smaller.
+            let skipped = if large_size == small_size { small_place + 1 } else { 0 };
+            for (large_place, large) in large_trees.iter().enumerate().skip(skipped) {
+                if !large.subset.may_join(small.subset) {
+                    continue;
+                }
+                self.steps += 1;
+                let left = Input { part: &large.part, members: &large.subset.members };
+                let right = Input { part: &small.part, members: &small.subset.members };
+                if let Some(part) = self.model.join(left, right, &self.smaller_relations)
+                    && self.may_beat_known(&part, large_size + small_size)
+                {
+                    let sides = [
+                        TreeId::new(large_size, large_place),
+                        TreeId::new(small_size, small_place),
+                    ];
+                    level.offer(Tree { subset: large.subset.union(small.subset), part, sides });
+                }
+            }
+
+            self.steps += large_trees.len() / TESTS_PER_STEP;
+            if self.steps > self.limit {
+                return Err(OverLimit);
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether a join of `size` relations is still cheaper than the known order.
+    #[inline]
+    fn may_beat_known(&self, part: &Part, size: usize) -> bool {
+        let is_whole = size == self.model.size();
+        let cost = if is_whole { self.model.objective(part) } else { self.model.energy(part) };
+        cost < self.known
+    }
+
+    /// Writes a tree out as an order, with the larger side of each join first.
+    fn retrace(&self, tree: &Tree) -> Order {
+        let members = tree.subset.members;
+        if members.count_ones() == 1 {
+            return Order::Relation(members.trailing_zeros() as usize);
+        }
+        let [large, small] =
+            tree.sides.map(|side| &self.by_size[usize::from(side.size)][side.place as usize]);
+        self.retrace(large).join(self.retrace(small))
+    }
 }
