@@ -1,6 +1,9 @@
+//! The errors of this crate. The extension turns each into a PostgreSQL error.
+
 /// Why a graph, sample or request was refused.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum Error {
+    /// An argument, or a field of one, has a value that it may not have.
     #[error("invalid {field}: {problem}")]
     Invalid { field: String, problem: String },
     /// The request is past a documented limit.

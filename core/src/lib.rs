@@ -1,5 +1,10 @@
-//! Join ordering as higher-order binary optimisation, without PostgreSQL.
+//! Join ordering as higher-order binary optimisation (HUBO), without PostgreSQL.
 //!
+//! A [`graph::Graph`] describes a query, and compiles to a [`model::Model`], which can price any
+//! join. "The paper" writes those prices as the coefficients of a polynomial: see `docs/paper.md`.
+//! [`search`] minimises that polynomial without listing its terms, and is what the planner normally
+//! uses. [`paper`] does list them, as a [`polynomial::Polynomial`]. [`solve`] chooses between the two.
+
 //! A [`graph::Graph`] compiles to a [`model::Model`]: the rule for every coefficient of the HUBO.
 //! [`search`] minimises it without listing its terms. [`paper`] lists them, as a
 //! [`polynomial::Polynomial`]. [`solve`] chooses between the two.
@@ -22,6 +27,7 @@ mod solution;
 mod solver;
 pub mod table;
 
+// The names that most callers need. Everything else is imported from its module.
 pub use error::{Error, Result};
 pub use graph::{Graph, JoinKind, Scan};
 pub use host::{Host, Standalone};

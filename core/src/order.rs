@@ -1,5 +1,6 @@
 //! Join trees, in the form that EXPLAIN prints: a left-deep list whose items may be sub-joins.
 
+/// A join tree. `T` says which relation a leaf is, by default as its position in the graph.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Order<T = usize> {
     Relation(T),
@@ -8,14 +9,17 @@ pub enum Order<T = usize> {
 }
 
 impl<T> Order<T> {
+    /// Joins the relations one by one. `None` if there are none.
     pub fn left_deep(relations: impl IntoIterator<Item = T>) -> Option<Self> {
         Self::join_all(relations.into_iter().map(Self::Relation))
     }
 
+    /// Joins the items one by one. `None` if there are none.
     pub fn join_all(items: impl IntoIterator<Item = Self>) -> Option<Self> {
         items.into_iter().reduce(Self::join)
     }
 
+    /// Joins `next` to this tree's result. If `next` is a join itself, it becomes a sub-join.
     pub fn join(self, next: Self) -> Self {
         match self {
             Self::Joins(mut items) => {
@@ -39,14 +43,15 @@ impl<T> Order<T> {
         found
     }
 
-    /// Computes a value bottom-up. `None` from either closure ends it.
+    /// Computes a value bottom-up: `relation` gives a leaf's value, and `join` combines those of a
+    /// join's two sides. `None` from either closure ends it.
     pub fn try_fold<V>(
         &self,
         relation: &mut impl FnMut(&T) -> Option<V>,
         join: &mut impl FnMut(V, V) -> Option<V>,
     ) -> Option<V> {
         match self {
-            Self::Relation(own) => relation(own),
+            Self::Relation(leaf) => relation(leaf),
             Self::Joins(items) => {
                 let mut value = items.first()?.try_fold(relation, join)?;
                 for item in &items[1..] {
@@ -66,7 +71,8 @@ impl<T> Order<T> {
         }
     }
 
-    /// Replaces each relation by an order of its own, or by nothing.
+    /// Replaces each relation by an order of its own, or by nothing. Unlike with `nest`, an order
+    /// that comes first in a list merges into that list.
     pub fn substitute<U>(&self, with: &mut impl FnMut(&T) -> Option<Order<U>>) -> Option<Order<U>> {
         match self {
             Self::Relation(relation) => with(relation),
@@ -78,14 +84,25 @@ impl<T> Order<T> {
 
     /// Writes `a, b, (c, d)`. Names are bytes because a server's encoding need not be UTF-8.
     pub fn render(&self, name: &impl Fn(&T) -> Vec<u8>) -> Vec<u8> {
-        let item = |item: &Self| match item {
-            Self::Relation(_) => item.render(name),
-            Self::Joins(_) => [b"(", &item.render(name)[..], b")"].concat(),
+        let items = match self {
+            Self::Relation(relation) => return name(relation),
+            Self::Joins(items) => items,
         };
-        match self {
-            Self::Relation(relation) => name(relation),
-            Self::Joins(items) => items.iter().map(item).collect::<Vec<_>>().join(&b", "[..]),
+        let mut text = Vec::new();
+        for (position, item) in items.iter().enumerate() {
+            if position > 0 {
+                text.extend_from_slice(b", ");
+            }
+            match item {
+                Self::Relation(relation) => text.extend(name(relation)),
+                Self::Joins(_) => {
+                    text.push(b'(');
+                    text.extend(item.render(name));
+                    text.push(b')');
+                }
+            }
         }
+        text
     }
 }
 
@@ -103,6 +120,7 @@ impl Order {
         Self::join_all(merged).expect("a join has items")
     }
 
+    /// The relations from left to right.
     pub fn sequence(&self) -> Vec<usize> {
         self.relations().into_iter().copied().collect()
     }

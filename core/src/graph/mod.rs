@@ -6,6 +6,7 @@
 mod dot;
 pub(crate) mod json;
 mod physical;
+mod rename;
 mod validate;
 
 pub use physical::{
@@ -16,6 +17,7 @@ use serde::{Deserialize, Serialize};
 /// The most relations in one graph. Adjacency and search state grow with its square.
 pub const MAX_RELATIONS: usize = 2000;
 
+/// The relations of one join problem, and the conditions between them.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(expecting = "a graph object", bound(deserialize = "R: Deserialize<'de>"))]
 pub struct Graph<R = usize> {
@@ -30,10 +32,12 @@ pub struct Graph<R = usize> {
     pub costs: Option<CostSettings>,
 }
 
+/// A table, or anything else that is joined as a whole, such as a subquery or a sub-join.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(expecting = "a relation object", bound(deserialize = "R: Deserialize<'de>"))]
 pub struct Relation<R = usize> {
     pub name: String,
+    /// After its own filters.
     pub rows: f64,
     /// Relations whose columns this one reads, and which must therefore come first.
     #[serde(default = "Vec::new", skip_serializing_if = "Vec::is_empty")]
@@ -93,7 +97,8 @@ pub struct Join<R = usize> {
     pub cost: f64,
 }
 
-/// Columns that are all equal. Pairs that `Graph::joins` leaves out get `Column::selectivity`.
+/// An equivalence class: columns that are all equal. Pairs that `Graph::joins` leaves out get
+/// `Column::selectivity`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(expecting = "a class object")]
 pub struct Class<R = usize> {
@@ -127,6 +132,7 @@ pub struct Filter<R = usize> {
     pub cost: f64,
 }
 
+/// One side of a filter that is an equality, with the relations that it reads.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(expecting = "an operand object")]
 pub struct Operand<R = usize> {
@@ -135,29 +141,29 @@ pub struct Operand<R = usize> {
     pub column: Column,
 }
 
+/// Two relations with the lower first, so that a pair is the same either way round.
+pub(crate) fn ordered_pair(a: usize, b: usize) -> (usize, usize) {
+    (a.min(b), a.max(b))
+}
+
+/// JSON leaves out the fields for which this holds.
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 
 impl Graph {
-    /// The paper's kind of graph, with relations named `r0`, `r1` and so on.
+    /// The paper's kind of graph, with relations named `r0`, `r1` and so on. An edge is two
+    /// relations and their selectivity.
     pub fn from_edges(rows: &[f64], edges: &[(usize, usize, f64)]) -> Self {
-        let relation = |(index, &rows): (usize, &f64)| Relation {
-            name: format!("r{index}"),
-            rows,
-            ..Relation::default()
-        };
-        let join = |&(left, right, selectivity): &(usize, usize, f64)| Join {
-            left,
-            right,
-            selectivity,
-            ..Join::default()
-        };
-        Self {
-            relations: rows.iter().enumerate().map(relation).collect(),
-            joins: edges.iter().map(join).collect(),
-            ..Self::default()
+        let mut graph = Self::default();
+        for (index, &rows) in rows.iter().enumerate() {
+            let name = format!("r{index}");
+            graph.relations.push(Relation { name, rows, ..Relation::default() });
         }
+        for &(left, right, selectivity) in edges {
+            graph.joins.push(Join { left, right, selectivity, ..Join::default() });
+        }
+        graph
     }
 
     /// Visits each side of every equality, with the relations that it reads.
@@ -168,32 +174,41 @@ impl Graph {
                 visit(right, &[join.right]);
             }
         }
-        for member in self.classes.iter_mut().flat_map(|class| &mut class.members) {
-            visit(&mut member.column, &[member.relation]);
+        for class in &mut self.classes {
+            for member in &mut class.members {
+                visit(&mut member.column, &[member.relation]);
+            }
         }
-        for operand in self.filters.iter_mut().flat_map(|filter| &mut filter.operands).flatten() {
-            visit(&mut operand.column, &operand.relations);
+        for filter in &mut self.filters {
+            for operand in filter.operands.iter_mut().flatten() {
+                visit(&mut operand.column, &operand.relations);
+            }
         }
     }
 
     /// Whether it has more pairs of joined relations than a tree. A class counts as a chain.
     pub fn is_cyclic(&self) -> bool {
-        let plain = self
-            .joins
-            .iter()
-            .filter(|join| join.class.is_none())
-            .map(|join| (join.left, join.right));
-        let classes = self.classes.iter().filter(|class| !class.constant);
-        let chains = classes
-            .flat_map(|class| class.members.windows(2))
-            .map(|pair| (pair[0].relation, pair[1].relation));
-        let mut pairs: Vec<_> = plain.chain(chains).map(|(a, b)| (a.min(b), a.max(b))).collect();
+        let mut pairs = Vec::new();
+        for join in &self.joins {
+            if join.class.is_none() {
+                pairs.push(ordered_pair(join.left, join.right));
+            }
+        }
+        for class in &self.classes {
+            if class.constant {
+                continue;
+            }
+            for adjacent in class.members.windows(2) {
+                pairs.push(ordered_pair(adjacent[0].relation, adjacent[1].relation));
+            }
+        }
         pairs.sort_unstable();
         pairs.dedup();
         pairs.len() >= self.relations.len()
     }
 
+    /// Whether it has all that the `postgres` cost model needs.
     pub fn has_physical_costs(&self) -> bool {
-        self.costs.is_some() && self.relations.iter().all(|r| r.access.is_some())
+        self.costs.is_some() && self.relations.iter().all(|relation| relation.access.is_some())
     }
 }

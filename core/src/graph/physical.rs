@@ -27,6 +27,7 @@ pub struct Access<R = usize> {
     /// Its filters keep so small a share that an estimate of a few rows may mean none.
     #[serde(default, skip_serializing_if = "is_default")]
     pub is_selective: bool,
+    /// The cheapest read that workers can share.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub parallel: Option<ParallelScan>,
     /// Parallel workers may not read it.
@@ -39,6 +40,7 @@ pub struct Access<R = usize> {
     pub unique_keys: Vec<Vec<u16>>,
 }
 
+/// A path's startup cost and total cost.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(expecting = "a scan object")]
 pub struct Scan {
@@ -47,6 +49,7 @@ pub struct Scan {
     pub cost: f64,
 }
 
+/// A partial path.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(expecting = "a parallel scan object")]
 pub struct ParallelScan {
@@ -55,10 +58,12 @@ pub struct ParallelScan {
     pub workers: u16,
 }
 
-/// A read that is repeated for each row of other relations, usually through an index.
+/// A parameterized path: a read that is repeated for each row of other relations, usually through
+/// an index.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(expecting = "a lookup object")]
 pub struct Lookup<R = usize> {
+    /// The relations that supply its parameters.
     pub requires: Vec<R>,
     /// For one repetition, like `rows`.
     pub scan: Scan,
@@ -79,6 +84,7 @@ impl Lookup {
     pub const SUB_JOIN: u16 = u16::MAX;
 }
 
+/// A semi join's right-hand side once it is made unique, as by `create_unique_path`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(expecting = "an object with rows and cost")]
 pub struct Deduplicated {
@@ -107,7 +113,8 @@ pub struct Column {
 }
 
 impl Default for Column {
-    /// PostgreSQL's guesses for a column without statistics.
+    /// PostgreSQL's guesses for a column without statistics: `DEFAULT_NUM_DISTINCT`, and the bucket
+    /// of `estimate_hash_bucket_stats`.
     fn default() -> Self {
         Self {
             number: 0,
@@ -122,10 +129,12 @@ impl Default for Column {
 }
 
 impl Column {
-    /// PostgreSQL's `eqjoinsel`, unless both columns have lists of common values.
+    /// The selectivity of an equality between two columns. It is what PostgreSQL's `eqjoinsel` gives
+    /// unless both have lists of common values, except that it is never zero.
     pub fn selectivity(&self, other: &Column) -> f64 {
         let not_null = (1.0 - self.null_fraction) * (1.0 - other.null_fraction);
-        (not_null / self.distinct.max(other.distinct).max(1.0)).max(f64::MIN_POSITIVE)
+        let distinct = self.distinct.max(other.distinct).max(1.0);
+        (not_null / distinct).max(f64::MIN_POSITIVE)
     }
 }
 
@@ -183,6 +192,7 @@ impl CostSettings {
 }
 
 impl Default for CostSettings {
+    /// PostgreSQL's default settings.
     fn default() -> Self {
         Self {
             cpu_tuple_cost: 0.01,

@@ -1,6 +1,12 @@
 //! The checks that a graph from outside must pass before the solvers trust it.
+//!
+//! Each check is given the path of its field in the JSON, such as `joins[3].cost`, for its error. A
+//! path is formatted only if there is one.
 
-use super::{Access, Column, CostSettings, Graph, JoinKind, MAX_RELATIONS, Relation, Scan};
+use super::{
+    Access, Class, Column, CostSettings, Filter, Graph, Join, JoinKind, Lookup, MAX_RELATIONS,
+    Relation, Scan, SpecialJoin,
+};
 use crate::error::{Error, Result};
 use rustc_hash::FxHashSet;
 use std::fmt::Arguments;
@@ -8,98 +14,181 @@ use std::fmt::Arguments;
 /// Keeps sums and products of costs finite.
 const MAX_COST: f64 = 1e150;
 
-fn require(holds: bool, field: Arguments, problem: Arguments) -> Result<()> {
-    match holds {
-        true => Ok(()),
-        false => Err(Error::invalid(field.to_string(), problem.to_string())),
+/// A class's position, and a relation that has a member in it.
+type Memberships = FxHashSet<(usize, usize)>;
+
+impl Graph {
+    /// Reports the first fault. It assumes that every reference is to a relation of the graph.
+    pub(super) fn validate(&self) -> Result<()> {
+        let count = self.relations.len();
+        if count == 0 {
+            return Err(Error::invalid("relations", "is empty"));
+        }
+        if count > MAX_RELATIONS {
+            return Err(Error::TooLarge {
+                problem: format!("the graph has {count} relations; the limit is {MAX_RELATIONS}"),
+                hint: "Use a smaller query.",
+            });
+        }
+
+        for (index, relation) in self.relations.iter().enumerate() {
+            check_relation(relation, index, format_args!("relations[{index}]"))?;
+        }
+        let mut memberships = Memberships::default();
+        for (index, class) in self.classes.iter().enumerate() {
+            check_class(class, format_args!("classes[{index}]"))?;
+            for member in &class.members {
+                memberships.insert((index, member.relation));
+            }
+        }
+        for (index, join) in self.joins.iter().enumerate() {
+            check_join(join, self, &memberships, format_args!("joins[{index}]"))?;
+        }
+        for (index, filter) in self.filters.iter().enumerate() {
+            check_filter(filter, format_args!("filters[{index}]"))?;
+        }
+        if let Some(costs) = &self.costs {
+            check_cost_settings(costs)?;
+        }
+        Ok(())
     }
 }
 
-fn amount(value: f64, field: Arguments) -> Result<()> {
-    let problem = format_args!("must be between 0 and {MAX_COST:e}, not {value:?}");
-    require((0.0..=MAX_COST).contains(&value), field, problem)
-}
-
-fn selectivity(value: f64, field: Arguments) -> Result<()> {
-    let problem = format_args!("must be above 0 and at most 1, not {value:?}");
-    require(value > 0.0 && value <= 1.0, field, problem)
-}
-
-fn scan(scan: &Scan, field: Arguments) -> Result<()> {
-    amount(scan.cost, format_args!("{field}.cost"))?;
-    let within = (0.0..=scan.cost).contains(&scan.startup);
-    require(within, format_args!("{field}.startup"), format_args!("must be between 0 and cost"))
-}
-
-fn column(column: &Column, field: Arguments) -> Result<()> {
-    amount(column.distinct, format_args!("{field}.distinct"))?;
-    amount(column.spent_width, format_args!("{field}.spent_width"))?;
-    amount(column.cost, format_args!("{field}.cost"))?;
-    amount(column.sorted_cost.unwrap_or(0.0), format_args!("{field}.sorted_cost"))?;
-    for (name, share) in [("null_fraction", column.null_fraction), ("bucket", column.bucket)] {
-        let problem = format_args!("must be between 0 and 1, not {share:?}");
-        require((0.0..=1.0).contains(&share), format_args!("{field}.{name}"), problem)?;
+/// `index` is the relation's position in the graph, here and in the checks of its parts.
+fn check_relation(relation: &Relation, index: usize, path: Arguments) -> Result<()> {
+    if relation.name.is_empty() {
+        return Err(Error::invalid(format!("{path}.name"), "is empty"));
     }
-    Ok(())
-}
-
-fn distinct_relations(relations: &[usize], least: usize, field: Arguments) -> Result<()> {
-    let distinct = relations.iter().collect::<FxHashSet<_>>().len();
-    require(distinct == relations.len(), field, format_args!("names a relation twice"))?;
-    require(distinct >= least, field, format_args!("needs at least {least} relations"))
-}
-
-fn other_relations(relations: &[usize], own: usize, field: Arguments) -> Result<()> {
-    require(!relations.contains(&own), field, format_args!("names the relation itself"))?;
-    distinct_relations(relations, 0, field)
-}
-
-fn access(access: &Access, own: usize, field: Arguments) -> Result<()> {
-    scan(&access.scan, format_args!("{field}.scan"))?;
-    scan(&access.fast_start.unwrap_or_default(), format_args!("{field}.fast_start"))?;
-    scan(&access.ordered.unwrap_or_default(), format_args!("{field}.ordered"))?;
-    amount(access.width, format_args!("{field}.width"))?;
-    if let Some(parallel) = access.parallel {
-        amount(parallel.cost, format_args!("{field}.parallel.cost"))?;
-        let workers = format_args!("{field}.parallel.workers");
-        require(parallel.workers > 0, workers, format_args!("must be at least 1"))?;
+    if relation.rows < 0.0 || relation.rows.is_nan() {
+        let problem = format!("must not be negative, but is {:?}", relation.rows);
+        return Err(Error::invalid(format!("{path}.rows"), problem));
     }
-    for (at, lookup) in access.lookups.iter().enumerate() {
-        let field = format_args!("{field}.lookups[{at}]");
-        scan(&lookup.scan, format_args!("{field}.scan"))?;
-        amount(lookup.setup, format_args!("{field}.setup"))?;
-        amount(lookup.rows, format_args!("{field}.rows"))?;
-        amount(lookup.distinct.unwrap_or(0.0), format_args!("{field}.distinct"))?;
-        other_relations(&lookup.requires, own, format_args!("{field}.requires"))?;
-    }
-    Ok(())
-}
-
-fn relation(relation: &Relation, at: usize) -> Result<()> {
-    let field = format_args!("relations[{at}]");
-    require(!relation.name.is_empty(), format_args!("{field}.name"), format_args!("is empty"))?;
-    let problem = format_args!("must not be negative, but is {:?}", relation.rows);
-    require(relation.rows >= 0.0, format_args!("{field}.rows"), problem)?;
-    other_relations(&relation.lateral, at, format_args!("{field}.lateral"))?;
+    check_other_relations(&relation.lateral, index, format_args!("{path}.lateral"))?;
     if let Some(special) = &relation.special {
-        let field = format_args!("{field}.special");
-        let kinds = format_args!("must be left, full, semi or anti");
-        require(special.kind != JoinKind::Inner, format_args!("{field}.kind"), kinds)?;
-        let after = format_args!("{field}.after");
-        require(!special.after.is_empty(), after, format_args!("is empty"))?;
-        other_relations(&special.after, at, after)?;
-        amount(special.keys.unwrap_or(0.0), format_args!("{field}.keys"))?;
-        let deduplicated = special.deduplicated.unwrap_or_default();
-        amount(deduplicated.rows, format_args!("{field}.deduplicated.rows"))?;
-        amount(deduplicated.cost, format_args!("{field}.deduplicated.cost"))?;
+        check_special_join(special, index, format_args!("{path}.special"))?;
     }
-    match &relation.access {
-        Some(ways) => access(ways, at, format_args!("{field}.access")),
-        None => Ok(()),
+    if let Some(access) = &relation.access {
+        check_access(access, index, format_args!("{path}.access"))?;
     }
+    Ok(())
 }
 
-fn cost_settings(costs: &CostSettings) -> Result<()> {
+fn check_special_join(special: &SpecialJoin, index: usize, path: Arguments) -> Result<()> {
+    if special.kind == JoinKind::Inner {
+        return Err(Error::invalid(format!("{path}.kind"), "must be left, full, semi or anti"));
+    }
+    if special.after.is_empty() {
+        return Err(Error::invalid(format!("{path}.after"), "is empty"));
+    }
+    check_other_relations(&special.after, index, format_args!("{path}.after"))?;
+    if let Some(keys) = special.keys {
+        check_amount(keys, format_args!("{path}.keys"))?;
+    }
+    if let Some(deduplicated) = special.deduplicated {
+        check_amount(deduplicated.rows, format_args!("{path}.deduplicated.rows"))?;
+        check_amount(deduplicated.cost, format_args!("{path}.deduplicated.cost"))?;
+    }
+    Ok(())
+}
+
+fn check_access(access: &Access, index: usize, path: Arguments) -> Result<()> {
+    check_scan(&access.scan, format_args!("{path}.scan"))?;
+    if let Some(scan) = &access.fast_start {
+        check_scan(scan, format_args!("{path}.fast_start"))?;
+    }
+    if let Some(scan) = &access.ordered {
+        check_scan(scan, format_args!("{path}.ordered"))?;
+    }
+    check_amount(access.width, format_args!("{path}.width"))?;
+    if let Some(parallel) = access.parallel {
+        check_amount(parallel.cost, format_args!("{path}.parallel.cost"))?;
+        if parallel.workers == 0 {
+            return Err(Error::invalid(format!("{path}.parallel.workers"), "must be at least 1"));
+        }
+    }
+    for (position, lookup) in access.lookups.iter().enumerate() {
+        check_lookup(lookup, index, format_args!("{path}.lookups[{position}]"))?;
+    }
+    Ok(())
+}
+
+fn check_lookup(lookup: &Lookup, index: usize, path: Arguments) -> Result<()> {
+    check_scan(&lookup.scan, format_args!("{path}.scan"))?;
+    check_amount(lookup.setup, format_args!("{path}.setup"))?;
+    check_amount(lookup.rows, format_args!("{path}.rows"))?;
+    if let Some(distinct) = lookup.distinct {
+        check_amount(distinct, format_args!("{path}.distinct"))?;
+    }
+    check_other_relations(&lookup.requires, index, format_args!("{path}.requires"))
+}
+
+fn check_scan(scan: &Scan, path: Arguments) -> Result<()> {
+    check_amount(scan.cost, format_args!("{path}.cost"))?;
+    if !(0.0..=scan.cost).contains(&scan.startup) {
+        return Err(Error::invalid(format!("{path}.startup"), "must be between 0 and cost"));
+    }
+    Ok(())
+}
+
+fn check_class(class: &Class, path: Arguments) -> Result<()> {
+    let relations: Vec<usize> = class.members.iter().map(|member| member.relation).collect();
+    check_several_relations(&relations, format_args!("{path}.members"))?;
+    for (position, member) in class.members.iter().enumerate() {
+        check_column(&member.column, format_args!("{path}.members[{position}].column"))?;
+    }
+    Ok(())
+}
+
+fn check_join(
+    join: &Join,
+    graph: &Graph,
+    memberships: &Memberships,
+    path: Arguments,
+) -> Result<()> {
+    if join.left == join.right {
+        let name = &graph.relations[join.left].name;
+        return Err(Error::invalid(
+            path.to_string(),
+            format!("left and right are both \"{name}\""),
+        ));
+    }
+    check_selectivity(join.selectivity, format_args!("{path}.selectivity"))?;
+    check_amount(join.cost, format_args!("{path}.cost"))?;
+    for (side, column) in join.columns.iter().flatten().enumerate() {
+        check_column(column, format_args!("{path}.columns[{side}]"))?;
+    }
+    if let Some(class) = join.class {
+        let is_member = |relation: usize| memberships.contains(&(class, relation));
+        if !is_member(join.left) || !is_member(join.right) {
+            let problem = format!("classes[{class}] does not hold both relations");
+            return Err(Error::invalid(format!("{path}.class"), problem));
+        }
+    }
+    Ok(())
+}
+
+fn check_filter(filter: &Filter, path: Arguments) -> Result<()> {
+    check_several_relations(&filter.relations, format_args!("{path}.relations"))?;
+    check_selectivity(filter.selectivity, format_args!("{path}.selectivity"))?;
+    check_amount(filter.cost, format_args!("{path}.cost"))?;
+    for (side, operand) in filter.operands.iter().flatten().enumerate() {
+        check_column(&operand.column, format_args!("{path}.operands[{side}].column"))?;
+    }
+    Ok(())
+}
+
+fn check_column(column: &Column, path: Arguments) -> Result<()> {
+    check_amount(column.distinct, format_args!("{path}.distinct"))?;
+    check_amount(column.spent_width, format_args!("{path}.spent_width"))?;
+    check_amount(column.cost, format_args!("{path}.cost"))?;
+    if let Some(cost) = column.sorted_cost {
+        check_amount(cost, format_args!("{path}.sorted_cost"))?;
+    }
+    check_share(column.null_fraction, format_args!("{path}.null_fraction"))?;
+    check_share(column.bucket, format_args!("{path}.bucket"))
+}
+
+fn check_cost_settings(costs: &CostSettings) -> Result<()> {
     let numbers = [
         ("cpu_tuple_cost", costs.cpu_tuple_cost),
         ("cpu_operator_cost", costs.cpu_operator_cost),
@@ -111,71 +200,56 @@ fn cost_settings(costs: &CostSettings) -> Result<()> {
         ("hash_mem", costs.hash_mem),
         ("result_row_cost", costs.result_row_cost),
     ];
-    numbers.iter().try_for_each(|(name, value)| amount(*value, format_args!("costs.{name}")))
+    for (name, value) in numbers {
+        check_amount(value, format_args!("costs.{name}"))?;
+    }
+    Ok(())
 }
 
-impl Graph {
-    pub(super) fn validate(&self) -> Result<()> {
-        let count = self.relations.len();
-        require(count > 0, format_args!("relations"), format_args!("is empty"))?;
-        if count > MAX_RELATIONS {
-            return Err(Error::TooLarge {
-                problem: format!("the graph has {count} relations; the limit is {MAX_RELATIONS}"),
-                hint: "Use a smaller query.",
-            });
-        }
-        self.relations.iter().enumerate().try_for_each(|(at, r)| relation(r, at))?;
-        self.validate_classes()?;
-        self.validate_joins()?;
-        self.validate_filters()?;
-        self.costs.as_ref().map_or(Ok(()), cost_settings)
+/// Checks the relations that the one at `index` refers to.
+fn check_other_relations(relations: &[usize], index: usize, path: Arguments) -> Result<()> {
+    if relations.contains(&index) {
+        return Err(Error::invalid(path.to_string(), "names the relation itself"));
     }
+    check_no_repeats(relations, path)
+}
 
-    fn validate_classes(&self) -> Result<()> {
-        for (at, class) in self.classes.iter().enumerate() {
-            let field = format_args!("classes[{at}].members");
-            let relations: Vec<_> = class.members.iter().map(|member| member.relation).collect();
-            distinct_relations(&relations, 2, field)?;
-            for (index, member) in class.members.iter().enumerate() {
-                column(&member.column, format_args!("{field}[{index}].column"))?;
-            }
-        }
-        Ok(())
+/// Checks the relations of a class or a filter.
+fn check_several_relations(relations: &[usize], path: Arguments) -> Result<()> {
+    check_no_repeats(relations, path)?;
+    if relations.len() < 2 {
+        return Err(Error::invalid(path.to_string(), "needs at least 2 relations"));
     }
+    Ok(())
+}
 
-    fn validate_joins(&self) -> Result<()> {
-        let memberships: FxHashSet<_> = (self.classes.iter().enumerate())
-            .flat_map(|(at, class)| class.members.iter().map(move |member| (at, member.relation)))
-            .collect();
-        for (at, join) in self.joins.iter().enumerate() {
-            let field = format_args!("joins[{at}]");
-            let name = &self.relations[join.left].name;
-            let problem = format_args!("left and right are both \"{name}\"");
-            require(join.left != join.right, field, problem)?;
-            selectivity(join.selectivity, format_args!("{field}.selectivity"))?;
-            amount(join.cost, format_args!("{field}.cost"))?;
-            for (side, each) in join.columns.iter().flatten().enumerate() {
-                column(each, format_args!("{field}.columns[{side}]"))?;
-            }
-            if let Some(class) = join.class {
-                let holds = [join.left, join.right].map(|r| memberships.contains(&(class, r)));
-                let problem = format_args!("classes[{class}] does not hold both relations");
-                require(holds == [true; 2], format_args!("{field}.class"), problem)?;
-            }
-        }
-        Ok(())
+fn check_no_repeats(relations: &[usize], path: Arguments) -> Result<()> {
+    let distinct: FxHashSet<&usize> = relations.iter().collect();
+    if distinct.len() < relations.len() {
+        return Err(Error::invalid(path.to_string(), "names a relation twice"));
     }
+    Ok(())
+}
 
-    fn validate_filters(&self) -> Result<()> {
-        for (at, filter) in self.filters.iter().enumerate() {
-            let field = format_args!("filters[{at}]");
-            distinct_relations(&filter.relations, 2, format_args!("{field}.relations"))?;
-            selectivity(filter.selectivity, format_args!("{field}.selectivity"))?;
-            amount(filter.cost, format_args!("{field}.cost"))?;
-            for (side, operand) in filter.operands.iter().flatten().enumerate() {
-                column(&operand.column, format_args!("{field}.operands[{side}].column"))?;
-            }
-        }
-        Ok(())
+/// Checks a cost, a count or a size.
+fn check_amount(value: f64, path: Arguments) -> Result<()> {
+    if (0.0..=MAX_COST).contains(&value) {
+        return Ok(());
     }
+    let problem = format!("must be between 0 and {MAX_COST:e}, not {value:?}");
+    Err(Error::invalid(path.to_string(), problem))
+}
+
+fn check_share(value: f64, path: Arguments) -> Result<()> {
+    if (0.0..=1.0).contains(&value) {
+        return Ok(());
+    }
+    Err(Error::invalid(path.to_string(), format!("must be between 0 and 1, not {value:?}")))
+}
+
+fn check_selectivity(value: f64, path: Arguments) -> Result<()> {
+    if value > 0.0 && value <= 1.0 {
+        return Ok(());
+    }
+    Err(Error::invalid(path.to_string(), format!("must be above 0 and at most 1, not {value:?}")))
 }
