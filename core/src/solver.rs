@@ -4,7 +4,7 @@ use crate::error::Result;
 use crate::host::Host;
 use crate::model::Model;
 use crate::options::{Formulation, Options, Solver};
-use crate::paper;
+use crate::paper::minimise;
 use crate::search::{self, reshape};
 use crate::solution::Solution;
 
@@ -14,7 +14,7 @@ pub fn solve(model: &Model, options: &Options, host: &dyn Host) -> Result<Soluti
     let mut solution = if options.formulation == Formulation::Auto || is_baseline {
         search::search(model, options, host)?
     } else {
-        paper::solve(model, options, host)?
+        minimise::solve(model, options, host)?
     };
     reshape::add_bushy_trees(model, &mut solution, options, host);
     Ok(solution)

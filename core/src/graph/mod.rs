@@ -142,7 +142,7 @@ pub struct Operand<R = usize> {
 }
 
 /// Two relations with the lower first, so that a pair is the same either way round.
-pub(crate) fn ordered_pair(a: usize, b: usize) -> (usize, usize) {
+fn ordered_pair(a: usize, b: usize) -> (usize, usize) {
     (a.min(b), a.max(b))
 }
 

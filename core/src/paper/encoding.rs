@@ -4,6 +4,7 @@ use crate::error::{Error, Result};
 use crate::model::Model;
 use crate::options::Formulation;
 use crate::polynomial::{Variable, check_size};
+use crate::set;
 use petgraph::algo::{connected_components, is_cyclic_undirected};
 use petgraph::graph::{NodeIndex, UnGraph};
 use petgraph::visit::{DfsEvent, EdgeRef, depth_first_search};
@@ -19,10 +20,47 @@ pub enum Shape {
     Cyclic,
 }
 
+impl Shape {
+    /// The shape of a connected graph.
+    fn of(topology: &UnGraph<(), ()>) -> Self {
+        let degrees = topology.node_indices().map(|node| topology.neighbors(node).count());
+        let most_neighbours = degrees.max().unwrap_or(0);
+        if is_cyclic_undirected(topology) {
+            if most_neighbours == 2 { Self::Cycle } else { Self::Cyclic }
+        } else if most_neighbours + 1 == topology.node_count() {
+            Self::Star
+        } else if most_neighbours == 2 {
+            Self::Chain
+        } else {
+            Self::Tree
+        }
+    }
+}
+
+/// Two relations that are neighbours. All the conditions between them share one edge.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Edge {
+    pub lower: usize,
+    pub higher: usize,
+}
+
+impl Edge {
+    fn between(a: usize, b: usize) -> Self {
+        Self { lower: a.min(b), higher: a.max(b) }
+    }
+}
+
+/// An edge of a tree, and the next edge on its path to some other.
+pub struct PathStep {
+    pub edge: usize,
+    pub nearer: usize,
+}
+
+/// What each variable of a polynomial means.
 pub struct Encoding {
     pub relations: usize,
-    /// The pairs of neighbours, in ascending order. Parallel conditions share one.
-    pub edges: Vec<(usize, usize)>,
+    /// In ascending order. Everywhere else, an edge is its place in this list.
+    pub edges: Vec<Edge>,
     pub shape: Shape,
     /// A join stays selected at all later ranks. Otherwise each rank selects one join.
     pub is_cumulative: bool,
@@ -31,36 +69,32 @@ pub struct Encoding {
 }
 
 impl Encoding {
+    /// Fails unless the graph is connected, has only inner joins, and is within the size limit.
     pub fn new(model: &Model, formulation: Formulation) -> Result<Self> {
         if model.has_ordering_rules() {
             return Err(inexpressible("outer, semi, anti or lateral joins"));
         }
         // Counting comes first, so that a huge graph is refused unbuilt.
         let relations = model.size();
-        let words = (0..relations).flat_map(|relation| model.neighbours(relation));
-        let edge_count = words.map(|word| word.count_ones() as usize).sum::<usize>() / 2;
-        check_size((edge_count * (relations - 1)) as f64, 0.0)?;
+        let edge_ends: usize =
+            (0..relations).map(|relation| set::count(model.neighbours(relation))).sum();
+        let variables = edge_ends / 2 * (relations - 1);
+        check_size(variables as f64, 0.0)?;
 
         let topology = model.topology(|_, _| true);
         if connected_components(&topology) > 1 {
             return Err(inexpressible("a disconnected graph"));
         }
-        let degrees = topology.node_indices().map(|node| topology.neighbors(node).count());
-        let shape = match (is_cyclic_undirected(&topology), degrees.max().unwrap_or(0)) {
-            (false, widest) if widest + 1 == relations => Shape::Star,
-            (false, 2) => Shape::Chain,
-            (false, _) => Shape::Tree,
-            (true, 2) => Shape::Cycle,
-            (true, _) => Shape::Cyclic,
-        };
-        let edges = topology
-            .edge_references()
-            .map(|edge| (edge.source().index(), edge.target().index()))
-            .collect();
+        let shape = Shape::of(&topology);
+        let mut edges = Vec::with_capacity(topology.edge_count());
+        for edge in topology.edge_references() {
+            edges.push(Edge::between(edge.source().index(), edge.target().index()));
+        }
         let is_cumulative = formulation == Formulation::Precise2 && shape != Shape::Cyclic;
         Ok(Self { relations, edges, shape, is_cumulative, topology })
     }
 
+    /// The number of joins in a plan.
     pub fn ranks(&self) -> usize {
         self.relations - 1
     }
@@ -69,28 +103,29 @@ impl Encoding {
         self.ranks() * self.edges.len()
     }
 
+    /// The variable that is 1 if `edge` is selected at `rank`.
     pub fn variable(&self, edge: usize, rank: usize) -> Variable {
         (rank * self.edges.len() + edge) as Variable
     }
 
+    /// The edge between two relations, if they are neighbours.
     pub fn edge(&self, a: usize, b: usize) -> Option<usize> {
-        self.edges.binary_search(&(a.min(b), a.max(b))).ok()
+        self.edges.binary_search(&Edge::between(a, b)).ok()
     }
 
-    /// The edges at each relation.
+    /// For each relation, its edges in ascending order.
     pub fn incident_edges(&self) -> Vec<Vec<usize>> {
-        let at = |node| {
-            let mut edges: Vec<_> =
-                self.topology.edges(node).map(|edge| edge.id().index()).collect();
-            edges.sort_unstable();
-            edges
-        };
-        self.topology.node_indices().map(at).collect()
+        let mut incident = vec![Vec::new(); self.relations];
+        for (index, edge) in self.edges.iter().enumerate() {
+            incident[edge.lower].push(index);
+            incident[edge.higher].push(index);
+        }
+        incident
     }
 
     /// On a tree: each edge but `first`, with the next edge on its path to `first`.
-    pub fn paths_to(&self, first: usize) -> Vec<(usize, usize)> {
-        let (root, other) = self.edges[first];
+    pub fn paths_to(&self, first: usize) -> Vec<PathStep> {
+        let Edge { lower: root, higher: other } = self.edges[first];
         // The edge by which each relation is reached.
         let mut reached_by = vec![first; self.relations];
         let mut steps = Vec::new();
@@ -100,7 +135,7 @@ impl Encoding {
                 && let Some(edge) = self.edge(near.index(), far.index())
             {
                 reached_by[far.index()] = edge;
-                steps.push((edge, reached_by[near.index()]));
+                steps.push(PathStep { edge, nearer: reached_by[near.index()] });
             }
         });
         steps
@@ -113,37 +148,48 @@ impl Encoding {
         if let Some(added) = variable.checked_sub(self.variables()) {
             return format!("y{added}");
         }
-        let (a, b) = self.edges[variable % self.edges.len()];
-        format!("x{}_{a}_{b}", variable / self.edges.len())
+        let rank = variable / self.edges.len();
+        let Edge { lower, higher } = self.edges[variable % self.edges.len()];
+        format!("x{rank}_{lower}_{higher}")
     }
 
     /// The inverse of `name`.
     pub fn parse_name(&self, name: &str) -> Option<Variable> {
-        let numbers: Option<Vec<Variable>> =
-            name.get(1..)?.split('_').map(|part| part.parse().ok()).collect();
-        let variable = match numbers?[..] {
+        let after_letter = name.get(1..)?;
+        let mut numbers: Vec<Variable> = Vec::new();
+        for digits in after_letter.split('_') {
+            numbers.push(digits.parse().ok()?);
+        }
+        let variable = match numbers[..] {
             [added] => added.checked_add(self.variables() as Variable)?,
-            [rank, a, b] => self.variable(self.edge(a as usize, b as usize)?, rank as usize),
+            [rank, a, b] => {
+                let edge = self.edge(a as usize, b as usize)?;
+                self.variable(edge, rank as usize)
+            }
             _ => return None,
         };
-        (self.name(variable) == name).then_some(variable)
+        // Writing the name again checks all the rest: the letter, the rank and the spelling.
+        if self.name(variable) == name { Some(variable) } else { None }
     }
 
-    /// The variables that are 1 when the ranks add the joins `plan`, which has none twice.
-    pub fn ones(&self, plan: &[usize]) -> impl Iterator<Item = Variable> {
-        plan.iter()
-            .enumerate()
-            .flat_map(|(first, &edge)| {
-                let end = if self.is_cumulative { self.ranks() } else { first + 1 };
-                (first..end).map(move |rank| (edge, rank))
-            })
-            .map(|(edge, rank)| self.variable(edge, rank))
+    /// The variables that are 1 when the ranks add the edges of `plan`, which has none twice.
+    pub fn ones(&self, plan: &[usize]) -> Vec<Variable> {
+        let mut ones = Vec::with_capacity(plan.len());
+        for (added_at, &edge) in plan.iter().enumerate() {
+            let end = if self.is_cumulative { self.ranks() } else { added_at + 1 };
+            for rank in added_at..end {
+                ones.push(self.variable(edge, rank));
+            }
+        }
+        ones
     }
 
-    /// The same as an assignment.
+    /// The same as a value for every variable.
     pub fn assignment(&self, plan: &[usize]) -> Vec<bool> {
         let mut bits = vec![false; self.variables()];
-        self.ones(plan).for_each(|variable| bits[variable as usize] = true);
+        for variable in self.ones(plan) {
+            bits[variable as usize] = true;
+        }
         bits
     }
 }

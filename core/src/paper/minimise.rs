@@ -1,7 +1,7 @@
-//! Solves an expanded model and decodes the answer.
+//! Solves one of the paper's polynomials, and decodes the answer.
 
-use super::Hubo;
 use super::anneal::Annealer;
+use super::hubo::Hubo;
 use crate::error::{Error, Result};
 use crate::host::Host;
 use crate::model::Model;
@@ -13,13 +13,20 @@ use crate::solution::{Candidate, Expansion, PRECISION_NOTE, Solution};
 use rand::SeedableRng;
 use rand_xoshiro::Xoshiro256PlusPlus;
 
+/// A run may end invalid or in a local minimum, so there are many, as on a quantum annealer. With
+/// few, the reported share of valid runs would say little. The time grows with their number.
 const ANNEALING_RUNS: usize = 32;
 
+/// An order within this factor of greedy's cost differs from it only by rounding.
+const AS_CHEAP: f64 = 1.0 + 1e-12;
+
+/// Builds the polynomial that `options` asks for, and minimises it. The answer is never dearer than
+/// greedy's order.
 pub fn solve(model: &Model, options: &Options, host: &dyn Host) -> Result<Solution> {
     let hubo = Hubo::new(model, options.formulation, options.beam_width, host)?;
-    let is_heuristic = options.formulation == Formulation::Heuristic;
     let anneals = options.solver == Solver::Anneal;
     let mut solution = Solution::new(if anneals { Solver::Anneal } else { Solver::Exact });
+
     let samples = if anneals {
         anneal(&hubo, options, host)
     } else if let Some(bits) = hubo.polynomial.minimise(host) {
@@ -32,38 +39,51 @@ pub fn solve(model: &Model, options: &Options, host: &dyn Host) -> Result<Soluti
         vec![best_valid_assignment(&hubo)]
     };
 
-    let decode = |bits: &Vec<bool>| nearest_legal(model, &hubo.sequence(bits).ok()?, host);
-    let valid: Vec<Sequence> = samples.iter().filter_map(decode).collect();
+    let mut valid = Vec::new();
+    for bits in &samples {
+        if let Ok(sequence) = hubo.sequence(bits)
+            && let Some(priced) = nearest_legal(model, &sequence, host)
+        {
+            valid.push(priced);
+        }
+    }
+    let valid_share = valid.len() as f64 / samples.len() as f64;
     solution.expansion = Some(Expansion {
         formulation: options.formulation,
         variables: hubo.polynomial.variables(),
         terms: hubo.polynomial.terms().count(),
-        valid_share: anneals.then(|| valid.len() as f64 / samples.len() as f64),
+        valid_share: if anneals { Some(valid_share) } else { None },
     });
 
-    let greedy = greedy(model, host).ok_or(Error::NoLegalOrder)?;
-    let best = valid.into_iter().min_by(|a, b| a.objective.total_cmp(&b.objective));
-    let best = best
-        .filter(|best| best.objective <= greedy.objective * (1.0 + 1e-12))
-        .unwrap_or_else(|| {
-            solution.notes.push(
-                "no sample was both valid and as cheap as greedy's order, so that is used".into(),
-            );
-            greedy
-        });
+    let greedy_order = greedy(model, host).ok_or(Error::NoLegalOrder)?;
+    let best = match valid.into_iter().min_by(Sequence::by_objective) {
+        Some(best) if best.objective <= greedy_order.objective * AS_CHEAP => best,
+        _ => {
+            let note = "no sample was both valid and as cheap as greedy's order, so that is used";
+            solution.notes.push(note.into());
+            greedy_order
+        }
+    };
+
     let resolves = hubo.resolves && model.resolves(&best.relations);
-    solution.notes.extend((!resolves).then(|| PRECISION_NOTE.into()));
-    solution.optimal = resolves && !anneals && !is_heuristic;
-    solution
-        .candidates
-        .push(Candidate { order: Order::of(&best.relations), objective: best.objective });
+    if !resolves {
+        solution.notes.push(PRECISION_NOTE.into());
+    }
+    solution.optimal = resolves && !anneals && options.formulation != Formulation::Heuristic;
+    let order = Order::of(&best.relations);
+    solution.candidates.push(Candidate { order, objective: best.objective });
     Ok(solution)
 }
 
-/// An invalid assignment pays at least C and a valid one at most C, so the minimum is among these.
+/// The assignment of the cheapest plan. An invalid assignment pays at least C and a valid one at most
+/// C, so this is the polynomial's minimum too.
 fn best_valid_assignment(hubo: &Hubo) -> Vec<bool> {
-    let best = hubo.costs.plans.iter().min_by(|a, b| a.1.total_cmp(&b.1));
-    hubo.encoding.assignment(&best.map_or_else(Vec::new, |&(term, _)| hubo.costs.edges(term)))
+    let cheapest = hubo.costs.plans.iter().min_by(|a, b| a.objective.total_cmp(&b.objective));
+    let edges = match cheapest {
+        Some(plan) => hubo.costs.edges(plan.term),
+        None => Vec::new(),
+    };
+    hubo.encoding.assignment(&edges)
 }
 
 /// The assignment that each of several annealing runs ends with.
@@ -71,5 +91,9 @@ pub fn anneal(hubo: &Hubo, options: &Options, host: &dyn Host) -> Vec<Vec<bool>>
     let mut annealer = Annealer::new(hubo, host);
     let moves = options.scaled(annealer.usual_moves());
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(options.seed);
-    (0..ANNEALING_RUNS).map(|_| annealer.run(moves, &mut rng, host)).collect()
+    let mut samples = Vec::with_capacity(ANNEALING_RUNS);
+    for _ in 0..ANNEALING_RUNS {
+        samples.push(annealer.run(moves, &mut rng, host));
+    }
+    samples
 }

@@ -1,13 +1,14 @@
 //! The validity constraints. Each is 0 on a valid assignment, and together they are at least 1 on
 //! any other. `docs/paper.md` says where they differ from the printed ones.
 
-use super::encoding::{Encoding, Shape};
+use super::encoding::{Edge, Encoding, PathStep, Shape};
 use crate::host::Host;
 use crate::polynomial::{Polynomial, Variable};
 
 /// The count outweighs the connection constraint of chains and cycles, which can reach −1.
 const COUNT_WEIGHT: f64 = 2.0;
 
+/// Adds the constraints to a polynomial.
 pub struct Penalties<'a> {
     pub encoding: &'a Encoding,
     pub polynomial: &'a mut Polynomial,
@@ -16,20 +17,31 @@ pub struct Penalties<'a> {
     pub host: &'a dyn Host,
 }
 
-fn square_terms(products: usize) -> f64 {
+/// An upper bound on what some constraints add to a polynomial.
+pub struct Size {
+    pub terms: f64,
+    pub factors: f64,
+}
+
+/// The terms of a penalty on the count of this many products: one for each pair, one for each
+/// product, and a constant.
+fn count_penalty_terms(products: usize) -> f64 {
     products as f64 * (products as f64 + 1.0) / 2.0 + 1.0
 }
 
-/// The terms and factors that `Penalties::cost_dependent` adds, at most.
-pub fn cost_dependent_size(encoding: &Encoding, plans: usize) -> (f64, f64) {
+/// The size of `Penalties::cost_dependent`, for this many complete plans.
+pub fn cost_dependent_size(encoding: &Encoding, plans: usize) -> Size {
     let ranks = encoding.ranks() as f64;
-    let counting = ranks * square_terms(encoding.edges.len());
-    (square_terms(plans) + counting, 2.0 * (ranks * square_terms(plans) + counting))
+    let plan_terms = count_penalty_terms(plans);
+    let join_terms = ranks * count_penalty_terms(encoding.edges.len());
+    // A term multiplies up to two plans, of one variable for each rank, or up to two joins.
+    Size { terms: plan_terms + join_terms, factors: 2.0 * (ranks * plan_terms + join_terms) }
 }
 
-/// The terms and factors that `Penalties::cost_independent` adds, at most.
-pub fn cost_independent_size(encoding: &Encoding) -> (f64, f64) {
-    let (ranks, edges) = (encoding.ranks() as f64, encoding.edges.len() as f64);
+/// The size of `Penalties::cost_independent`.
+pub fn cost_independent_size(encoding: &Encoding) -> Size {
+    let ranks = encoding.ranks() as f64;
+    let edges = encoding.edges.len() as f64;
     let incident = encoding.incident_edges();
     let degree = |relation: usize| incident[relation].len() as f64;
     let connection = match encoding.shape {
@@ -37,12 +49,16 @@ pub fn cost_independent_size(encoding: &Encoding) -> (f64, f64) {
         Shape::Chain | Shape::Cycle => ranks * (2.0 * edges + 1.0),
         Shape::Tree => 2.0 * ranks * edges * edges,
         Shape::Cyclic => {
-            let pairs: f64 = encoding.edges.iter().map(|&(a, b)| degree(a) * degree(b)).sum();
+            let adjacent_pairs = |edge: &Edge| degree(edge.lower) * degree(edge.higher);
+            let pairs: f64 = encoding.edges.iter().map(adjacent_pairs).sum();
             pairs * ranks.powi(3) / 3.0
         }
     };
-    let terms = ranks * (square_terms(encoding.edges.len()) + 2.0 * edges) + connection;
-    (terms, 3.0 * terms)
+    let counting = count_penalty_terms(encoding.edges.len());
+    let keeping = 2.0 * edges;
+    let terms = ranks * (counting + keeping) + connection;
+    // No term is more than cubic.
+    Size { terms, factors: 3.0 * terms }
 }
 
 impl Penalties<'_> {
@@ -52,6 +68,7 @@ impl Penalties<'_> {
         self.count_joins();
     }
 
+    /// The constraints of `precise2`, which depend only on the graph's shape.
     pub fn cost_independent(&mut self) {
         self.count_joins();
         if self.encoding.is_cumulative {
@@ -66,6 +83,7 @@ impl Penalties<'_> {
         }
     }
 
+    /// Adds the product of some variables, each given as an edge and a rank, times the weight.
     fn add(&mut self, joins: &[(usize, usize)], coefficient: f64) {
         self.host.poll();
         let factors: Vec<_> =
@@ -79,17 +97,14 @@ impl Penalties<'_> {
         for rank in 0..encoding.ranks() {
             let joins: Vec<_> =
                 (0..encoding.edges.len()).map(|edge| vec![encoding.variable(edge, rank)]).collect();
-            let (target, weight) =
-                if encoding.is_cumulative { (rank + 1, COUNT_WEIGHT) } else { (1, 1.0) };
-            self.polynomial.add_count_penalty(
-                &joins,
-                target as f64,
-                self.weight * weight,
-                self.host,
-            );
+            let target = if encoding.is_cumulative { rank + 1 } else { 1 };
+            let weight =
+                if encoding.is_cumulative { self.weight * COUNT_WEIGHT } else { self.weight };
+            self.polynomial.add_count_penalty(&joins, target as f64, weight, self.host);
         }
     }
 
+    /// A join that one rank selects must be selected by the next: x · (1 − next x) is 0.
     fn keep_earlier_joins(&mut self) {
         for rank in 1..self.encoding.ranks() {
             for edge in 0..self.encoding.edges.len() {
@@ -104,9 +119,13 @@ impl Penalties<'_> {
         let incident = self.encoding.incident_edges();
         for rank in 1..self.encoding.ranks() {
             self.add(&[], -1.0);
-            (0..self.encoding.edges.len()).for_each(|edge| self.add(&[(edge, rank)], 1.0));
-            for edges in incident.iter().filter(|edges| edges.len() == 2) {
-                self.add(&[(edges[0], rank), (edges[1], rank)], -1.0);
+            for edge in 0..self.encoding.edges.len() {
+                self.add(&[(edge, rank)], 1.0);
+            }
+            for edges in &incident {
+                if let [first, second] = edges[..] {
+                    self.add(&[(first, rank), (second, rank)], -1.0);
+                }
             }
         }
     }
@@ -115,7 +134,7 @@ impl Penalties<'_> {
     fn stay_linked_to_first_join(&mut self) {
         let encoding = self.encoding;
         for first in 0..encoding.edges.len() {
-            for (edge, nearer) in encoding.paths_to(first) {
+            for PathStep { edge, nearer } in encoding.paths_to(first) {
                 if nearer == first {
                     continue;
                 }
@@ -133,14 +152,16 @@ impl Penalties<'_> {
         let encoding = self.encoding;
         let incident = encoding.incident_edges();
         for rank in 1..encoding.ranks() {
-            let earlier = |relation: usize| {
-                incident[relation]
-                    .iter()
-                    .flat_map(move |&edge| (0..rank).map(move |before| (edge, before)))
+            // The variables that would bring a relation in before this rank.
+            let earlier_joins_of = |relation: usize| {
+                let edges = incident[relation].iter();
+                edges.flat_map(move |&edge| (0..rank).map(move |before| (edge, before)))
             };
-            for (edge, &(a, b)) in encoding.edges.iter().enumerate() {
-                for with_a in earlier(a) {
-                    earlier(b).for_each(|with_b| self.add(&[with_a, with_b, (edge, rank)], 1.0));
+            for (edge, &Edge { lower, higher }) in encoding.edges.iter().enumerate() {
+                for with_lower in earlier_joins_of(lower) {
+                    for with_higher in earlier_joins_of(higher) {
+                        self.add(&[with_lower, with_higher, (edge, rank)], 1.0);
+                    }
                 }
             }
         }

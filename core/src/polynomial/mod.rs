@@ -18,7 +18,8 @@ use hashbrown::HashTable;
 use rustc_hash::FxBuildHasher;
 use std::hash::BuildHasher;
 
-/// The most terms in a polynomial, counted before like terms merge.
+/// The most terms in a polynomial, counted before like terms merge. A polynomial grows exponentially
+/// with its relations, so this and `MAX_FACTORS` keep one call from using up a backend's memory.
 pub const MAX_TERMS: usize = 500_000;
 /// The most factors in all its terms together.
 pub const MAX_FACTORS: usize = 8_000_000;
@@ -38,21 +39,39 @@ pub fn check_size(terms: f64, factors: f64) -> Result<()> {
     Err(Error::TooLarge { problem, hint })
 }
 
+/// Variables are numbered from 0.
 pub type Variable = u32;
 
+/// An entry of the table that finds a term by its factors. It keeps the hash value, so that growing
+/// the table need not read the factors again.
+#[derive(Clone, Copy, Debug)]
+struct Slot {
+    hash: u32,
+    term: u32,
+}
+
+/// The table takes some bits from each end of a 64-bit hash value, so the half that is kept goes in
+/// both.
+fn widen(hash: u32) -> u64 {
+    (u64::from(hash) << 32) | u64::from(hash)
+}
+
+/// A sum of terms, each a coefficient times a product of variables, called its factors.
+///
 /// Terms are stored flat, so that even the largest polynomial is freed at once on a cancel.
 #[derive(Clone, Debug, Default)]
 pub struct Polynomial {
     variables: usize,
+    /// The factors of all terms, back to back. Each term's are in ascending order.
     factors: Vec<Variable>,
     /// Where each term's factors end.
     ends: Vec<u32>,
     coefficients: Vec<f64>,
-    /// Each term's hash and position.
-    table: HashTable<(u32, u32)>,
+    table: HashTable<Slot>,
 }
 
 impl Polynomial {
+    /// The polynomial 0, over this many variables.
     pub fn new(variables: usize) -> Self {
         Self { variables, ..Self::default() }
     }
@@ -62,50 +81,54 @@ impl Polynomial {
     }
 
     fn add_variable(&mut self) -> Variable {
+        let added = self.variables as Variable;
         self.variables += 1;
-        self.variables as Variable - 1
+        added
     }
 
-    fn term(&self, index: usize) -> (&[Variable], f64) {
-        let start = index.checked_sub(1).map_or(0, |previous| self.ends[previous]);
-        (&self.factors[start as usize..self.ends[index] as usize], self.coefficients[index])
+    /// The number of terms, with those that have cancelled out.
+    fn stored_terms(&self) -> usize {
+        self.ends.len()
     }
 
-    /// The terms that have not cancelled out, in the order they were first added.
+    fn factors_of(&self, term: usize) -> &[Variable] {
+        let start = if term == 0 { 0 } else { self.ends[term - 1] };
+        let end = self.ends[term];
+        &self.factors[start as usize..end as usize]
+    }
+
+    /// The factors and the coefficient of each term that has not cancelled out, in the order in which
+    /// they were first added.
     pub fn terms(&self) -> impl Iterator<Item = (&[Variable], f64)> {
-        (0..self.ends.len()).map(|index| self.term(index)).filter(|term| term.1 != 0.0)
-    }
-
-    fn polled_terms<'a>(
-        &'a self,
-        host: &'a dyn Host,
-    ) -> impl Iterator<Item = (&'a [Variable], f64)> {
-        self.terms().enumerate().map(|(index, term)| {
-            if index % TERMS_BETWEEN_POLLS == 0 {
-                host.poll();
-            }
-            term
-        })
+        let all =
+            (0..self.stored_terms()).map(|term| (self.factors_of(term), self.coefficients[term]));
+        all.filter(|&(_, coefficient)| coefficient != 0.0)
     }
 
     /// Adds to the coefficient of a product. Factors may repeat, since x·x = x.
     pub fn add(&mut self, factors: &[Variable], coefficient: f64) {
-        if !factors.is_sorted_by(|a, b| a < b) {
-            let mut sorted = factors.to_vec();
-            sorted.sort_unstable();
-            sorted.dedup();
-            return self.add(&sorted, coefficient);
-        }
-        let spread = |hash: u32| u64::from(hash) << 32 | u64::from(hash);
-        let hash = FxBuildHasher.hash_one(factors) as u32;
-        let same =
-            |&(other, index): &(u32, u32)| other == hash && self.term(index as usize).0 == factors;
-        if let Some(&(_, index)) = self.table.find(spread(hash), same) {
-            self.coefficients[index as usize] += coefficient;
+        if factors.is_sorted_by(|a, b| a < b) {
+            self.add_sorted(factors, coefficient);
             return;
         }
-        self.table
-            .insert_unique(spread(hash), (hash, self.ends.len() as u32), |entry| spread(entry.0));
+        let mut sorted = factors.to_vec();
+        sorted.sort_unstable();
+        sorted.dedup();
+        self.add_sorted(&sorted, coefficient);
+    }
+
+    /// The same for factors in strictly ascending order.
+    fn add_sorted(&mut self, factors: &[Variable], coefficient: f64) {
+        let hash = FxBuildHasher.hash_one(factors) as u32;
+        let is_same =
+            |slot: &Slot| slot.hash == hash && self.factors_of(slot.term as usize) == factors;
+        if let Some(slot) = self.table.find(widen(hash), is_same) {
+            self.coefficients[slot.term as usize] += coefficient;
+            return;
+        }
+
+        let added = Slot { hash, term: self.stored_terms() as u32 };
+        self.table.insert_unique(widen(hash), added, |slot| widen(slot.hash));
         self.factors.extend_from_slice(factors);
         self.ends.push(self.factors.len() as u32);
         self.coefficients.push(coefficient);
@@ -119,6 +142,7 @@ impl Polynomial {
         weight: f64,
         host: &dyn Host,
     ) {
+        // The square is multiplied out. A product of binary variables is its own square.
         self.add(&[], weight * target * target);
         for (index, product) in products.iter().enumerate() {
             host.poll();
@@ -129,8 +153,17 @@ impl Polynomial {
         }
     }
 
+    /// The polynomial's value, given a value for every variable.
     pub fn energy(&self, bits: &[bool]) -> f64 {
-        let active = self.terms().filter(|(factors, _)| factors.iter().all(|&v| bits[v as usize]));
+        let is_one = |factors: &[Variable]| factors.iter().all(|&factor| bits[factor as usize]);
+        let active = self.terms().filter(|(factors, _)| is_one(factors));
         active.map(|(_, coefficient)| coefficient).sum()
+    }
+}
+
+/// Polls the host now and then, in a loop that has done `count` small things so far.
+fn poll_now_and_then(count: usize, host: &dyn Host) {
+    if count.is_multiple_of(TERMS_BETWEEN_POLLS) {
+        host.poll();
     }
 }

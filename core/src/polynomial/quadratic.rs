@@ -1,13 +1,25 @@
-//! HUBO to QUBO. For any values of the original variables, the least energy over the added
-//! variables is the original energy.
+//! Makes a polynomial quadratic (a QUBO), by adding variables. For any values of the original
+//! variables, the least energy over the added ones is the original energy.
 
-use super::{Polynomial, Variable, check_size};
+use super::{Polynomial, Variable, check_size, poll_now_and_then};
 use crate::error::Result;
 use crate::host::Host;
 use crate::options::Reduction;
 use rustc_hash::FxHashMap;
 
+/// The terms that `add_product_penalty` adds.
+const TERMS_PER_PENALTY: usize = 4;
+
+/// An added variable that stands for the product of two others.
+struct StandIn {
+    variable: Variable,
+    pair: [Variable; 2],
+    /// The most that a wrong value could gain: the sizes of the coefficients that rely on it.
+    at_stake: f64,
+}
+
 impl Polynomial {
+    /// Fails if the result would pass the size limit.
     pub fn reduce(self, reduction: Reduction, host: &dyn Host) -> Result<Self> {
         match reduction {
             Reduction::Substitution => self.substitute(host),
@@ -20,73 +32,113 @@ impl Polynomial {
     /// beginning share those variables.
     fn substitute(&self, host: &dyn Host) -> Result<Self> {
         let mut quadratic = Self::new(self.variables);
-        let mut known: FxHashMap<[Variable; 2], Variable> = FxHashMap::default();
-        // For each new variable: its pair, and the weight of the terms that rely on it.
-        let mut products: Vec<([Variable; 2], f64)> = Vec::new();
-        for (count, (factors, coefficient)) in self.polled_terms(host).enumerate() {
-            check_size((count + 4 * products.len()) as f64, 0.0)?;
+        let mut stand_ins: Vec<StandIn> = Vec::new();
+        let mut place_of_pair: FxHashMap<[Variable; 2], usize> = FxHashMap::default();
+
+        for (count, (factors, coefficient)) in self.terms().enumerate() {
+            poll_now_and_then(count, host);
+            check_size((count + TERMS_PER_PENALTY * stand_ins.len()) as f64, 0.0)?;
             let [first, middle @ .., last] = factors else {
                 quadratic.add(factors, coefficient);
                 continue;
             };
-            let product = middle.iter().fold(*first, |product, &next| {
-                let stand_in = *known.entry([product, next]).or_insert_with(|| {
-                    products.push(([product, next], 0.0));
-                    quadratic.add_variable()
-                });
-                products[stand_in as usize - self.variables].1 += coefficient.abs();
-                stand_in
-            });
+
+            let mut product = *first;
+            for &factor in middle {
+                let pair = [product, factor];
+                let place = *place_of_pair.entry(pair).or_insert(stand_ins.len());
+                if place == stand_ins.len() {
+                    let variable = quadratic.add_variable();
+                    stand_ins.push(StandIn { variable, pair, at_stake: 0.0 });
+                }
+                stand_ins[place].at_stake += coefficient.abs();
+                product = stand_ins[place].variable;
+            }
             quadratic.add(&[*last, product], coefficient);
         }
-        for (stand_in, ([x, y], at_stake)) in (self.variables as Variable..).zip(products) {
+
+        for stand_in in &stand_ins {
             host.poll();
-            // Rosenberg's penalty: 0 if the stand-in equals xy, else more than cheating can gain.
-            let weight = 2.0 * at_stake;
-            quadratic.add(&[x, y], weight);
-            quadratic.add(&[x, stand_in], -2.0 * weight);
-            quadratic.add(&[y, stand_in], -2.0 * weight);
-            quadratic.add(&[stand_in], 3.0 * weight);
+            quadratic.add_product_penalty(stand_in);
         }
         Ok(quadratic)
     }
 
-    /// Freedman and Drineas's identity for negative coefficients, and Ishikawa's for positive ones.
+    /// Adds Rosenberg's penalty. It is 0 if the stand-in equals its product, and otherwise at least
+    /// twice what a wrong value could gain.
+    fn add_product_penalty(&mut self, stand_in: &StandIn) {
+        let [x, y] = stand_in.pair;
+        let weight = 2.0 * stand_in.at_stake;
+        self.add(&[x, y], weight);
+        self.add(&[x, stand_in.variable], -2.0 * weight);
+        self.add(&[y, stand_in.variable], -2.0 * weight);
+        self.add(&[stand_in.variable], 3.0 * weight);
+    }
+
+    /// Replaces each higher-order term by quadratic ones whose minimum over new variables equals it.
     fn select_minimum(&self, host: &dyn Host) -> Result<Self> {
-        let size = |(factors, coefficient): (&[Variable], f64)| match factors.len() {
-            0..=2 => 1,
-            degree if coefficient < 0.0 => degree + 1,
-            degree => degree * (degree - 1) / 2 + (degree - 1) / 2 * (degree + 1),
-        };
-        check_size(self.terms().map(size).sum::<usize>() as f64, 0.0)?;
+        let mut terms = 0;
+        for (factors, coefficient) in self.terms() {
+            terms += terms_after_selection(factors.len(), coefficient);
+        }
+        check_size(terms as f64, 0.0)?;
+
         let mut quadratic = Self::new(self.variables);
         for (factors, coefficient) in self.terms() {
             host.poll();
-            let degree = factors.len();
-            if degree <= 2 {
+            if factors.len() <= 2 {
                 quadratic.add(factors, coefficient);
             } else if coefficient < 0.0 {
-                quadratic.add_selector(factors, coefficient, -coefficient * (degree - 1) as f64);
+                quadratic.add_negative_product(factors, coefficient);
             } else {
-                for (index, &factor) in factors.iter().enumerate() {
-                    factors[..index]
-                        .iter()
-                        .for_each(|&other| quadratic.add(&[other, factor], coefficient));
-                }
-                for index in 1..=(degree - 1) / 2 {
-                    let slope = if 2 * index + 1 == degree { 1.0 } else { 2.0 };
-                    let offset = slope * 2.0 * index as f64 - 1.0;
-                    quadratic.add_selector(factors, -coefficient * slope, coefficient * offset);
-                }
+                quadratic.add_positive_product(factors, coefficient);
             }
         }
         Ok(quadratic)
     }
 
-    /// Adds `w · (slope · Σ factors + offset)` for a new variable w.
+    /// Freedman and Drineas's identity: one selector, which pays off only if every factor is 1.
+    fn add_negative_product(&mut self, factors: &[Variable], coefficient: f64) {
+        let all_but_one = (factors.len() - 1) as f64;
+        self.add_selector(factors, coefficient, -coefficient * all_but_one);
+    }
+
+    /// Ishikawa's identity: every pair of factors, and selectors that take the excess away again.
+    fn add_positive_product(&mut self, factors: &[Variable], coefficient: f64) {
+        for (index, &factor) in factors.iter().enumerate() {
+            for &earlier in &factors[..index] {
+                self.add(&[earlier, factor], coefficient);
+            }
+        }
+        let degree = factors.len();
+        for selector in 1..=(degree - 1) / 2 {
+            let is_last_of_odd_degree = 2 * selector + 1 == degree;
+            let slope = if is_last_of_odd_degree { 1.0 } else { 2.0 };
+            let offset = slope * 2.0 * selector as f64 - 1.0;
+            self.add_selector(factors, -coefficient * slope, coefficient * offset);
+        }
+    }
+
+    /// Adds `w · (slope · Σ factors + offset)` for a new variable w, the selector.
     fn add_selector(&mut self, factors: &[Variable], slope: f64, offset: f64) {
         let selector = self.add_variable();
-        factors.iter().for_each(|&factor| self.add(&[factor, selector], slope));
+        for &factor in factors {
+            self.add(&[factor, selector], slope);
+        }
         self.add(&[selector], offset);
     }
+}
+
+/// How many terms `select_minimum` makes of one.
+fn terms_after_selection(degree: usize, coefficient: f64) -> usize {
+    if degree <= 2 {
+        return 1;
+    }
+    let terms_per_selector = degree + 1;
+    if coefficient < 0.0 {
+        return terms_per_selector;
+    }
+    let pairs = degree * (degree - 1) / 2;
+    let selectors = (degree - 1) / 2;
+    pairs + selectors * terms_per_selector
 }

@@ -1,49 +1,68 @@
 //! The energy of an assignment with few ones, without a look at the terms that it leaves at zero.
 
-use super::{Polynomial, TERMS_BETWEEN_POLLS, Variable};
+use super::{Polynomial, Variable, poll_now_and_then};
 use crate::host::Host;
 
-/// The terms in dictionary order, so that those with one beginning stand together.
+struct Term<'a> {
+    factors: &'a [Variable],
+    coefficient: f64,
+}
+
+/// The terms in dictionary order, so that those with one beginning stand together, as in a trie.
 pub struct SortedTerms<'a> {
-    terms: Vec<(&'a [Variable], f64)>,
+    terms: Vec<Term<'a>>,
+}
+
+/// Some terms that begin with the same `depth` factors, all of which are ones.
+struct Branch<'a> {
+    terms: &'a [Term<'a>],
+    depth: usize,
+    /// The ones that come after those factors.
+    ones: &'a [Variable],
 }
 
 impl<'a> SortedTerms<'a> {
     pub fn new(polynomial: &'a Polynomial, host: &dyn Host) -> Self {
-        let mut terms: Vec<_> = polynomial.terms().collect();
+        let mut terms: Vec<Term> = polynomial
+            .terms()
+            .map(|(factors, coefficient)| Term { factors, coefficient })
+            .collect();
         let mut comparisons = 0;
         terms.sort_unstable_by(|a, b| {
             comparisons += 1;
-            if comparisons % TERMS_BETWEEN_POLLS == 0 {
-                host.poll();
-            }
-            a.0.cmp(b.0)
+            poll_now_and_then(comparisons, host);
+            a.factors.cmp(b.factors)
         });
         Self { terms }
     }
 
-    /// The same as `Polynomial::energy`. `ones` is in ascending order.
+    /// The same as `Polynomial::energy`. `ones` lists the variables that are 1, in ascending order.
     pub fn energy(&self, ones: &[Variable]) -> f64 {
         let mut sum = Sum::default();
-        // Each entry is some terms whose first `depth` factors are ones, and the ones after those.
-        let mut unread = vec![(&self.terms[..], 0, ones)];
-        while let Some((mut terms, depth, mut ones)) = unread.pop() {
-            if let [(factors, coefficient), longer @ ..] = terms
-                && factors.len() == depth
+        let mut unread = vec![Branch { terms: &self.terms, depth: 0, ones }];
+        while let Some(Branch { mut terms, depth, mut ones }) = unread.pop() {
+            // A term that has no further factor is active. It sorts first.
+            if let [shortest, longer @ ..] = terms
+                && shortest.factors.len() == depth
             {
-                sum.add(*coefficient);
+                sum.add(shortest.coefficient);
                 terms = longer;
             }
-            while let (Some((factors, _)), Some(&one)) = (terms.first(), ones.first()) {
-                if factors[depth] > one {
-                    ones = &ones[ones.partition_point(|&each| each < factors[depth])..];
-                } else if factors[depth] < one {
-                    terms = &terms[terms.partition_point(|(each, _)| each[depth] < one)..];
+
+            // Merge the terms' next factors with the ones. Each match is a branch to read later.
+            while let (Some(first), Some(&one)) = (terms.first(), ones.first()) {
+                let factor = first.factors[depth];
+                if factor > one {
+                    let skipped = ones.partition_point(|&variable| variable < factor);
+                    ones = &ones[skipped..];
+                } else if factor < one {
+                    let skipped = terms.partition_point(|term| term.factors[depth] < one);
+                    terms = &terms[skipped..];
                 } else {
-                    let (with_it, rest) =
-                        terms.split_at(terms.partition_point(|(each, _)| each[depth] == one));
-                    unread.push((with_it, depth + 1, &ones[1..]));
-                    (terms, ones) = (rest, &ones[1..]);
+                    let matching = terms.partition_point(|term| term.factors[depth] == one);
+                    ones = &ones[1..];
+                    unread.push(Branch { terms: &terms[..matching], depth: depth + 1, ones });
+                    terms = &terms[matching..];
                 }
             }
         }
@@ -55,14 +74,18 @@ impl<'a> SortedTerms<'a> {
 #[derive(Default)]
 struct Sum {
     total: f64,
+    /// What rounding has dropped from `total`.
     lost: f64,
 }
 
 impl Sum {
     fn add(&mut self, value: f64) {
-        let (large, small) =
-            if self.total.abs() >= value.abs() { (self.total, value) } else { (value, self.total) };
-        self.total = large + small;
-        self.lost += (large - self.total) + small;
+        let total = self.total + value;
+        if self.total.abs() >= value.abs() {
+            self.lost += (self.total - total) + value;
+        } else {
+            self.lost += (value - total) + self.total;
+        }
+        self.total = total;
     }
 }
