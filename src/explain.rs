@@ -1,5 +1,7 @@
 //! qjoin's section of EXPLAIN.
 
+use crate::alternatives::source::Obstacles;
+use crate::pg::catalog::repeatable::obstacle::Obstacle;
 use crate::pg::executor::explain::{Group, Output};
 use crate::pg::executor::watch::Reading;
 use crate::pg::nodes::plan::Statement;
@@ -20,9 +22,11 @@ pub fn write(plan: Statement, output: Output) {
     }
     if let Some(rescue) = plan.attached() {
         output.group(c"QJoin Rescue", Group::Object, || writer.section(&rescue, Some(c"Rescue")));
-    } else if let Some((query, source)) =
-        plan.query().zip(plan.attached()).filter(|_| output.has_run() && settings::rescue())
-        && let Some(reason) = rescue::obstacle(plan, query, source, Reading::AtOnce)
+    } else if output.has_run()
+        && settings::rescue()
+        && let Some(source) = plan.attached()
+        && let Some(Obstacle(reason)) =
+            rescue::obstacle(plan, source, Obstacles::of(plan), Reading::AtOnce)
     {
         output.text(c"QJoin No Rescue", &reason);
     }

@@ -4,18 +4,14 @@ from collections import Counter
 from contextlib import contextmanager, suppress
 
 from harness.plans import nodes, plan_tree, reported_tree
+from harness.stunts import counting
 
 OFF = {"qjoin.enabled": "off"}
 ABC = "SELECT * FROM a JOIN b ON b.id = a.x JOIN c ON c.id = b.x"
 
 
 # The planner believes ROWS 1, and so compares each of thousands of keys with each of the others.
-KEYS = """CREATE FUNCTION keys(int) RETURNS SETOF int STABLE PARALLEL SAFE ROWS 1 LANGUAGE plpgsql
-          AS 'BEGIN RETURN QUERY SELECT generate_series(1, $1); END'"""
-# It acts only in a rival or a trial, since only those run in a subtransaction.
-IN_RIVAL = """CREATE FUNCTION in_rival(int) RETURNS bool STABLE PARALLEL SAFE LANGUAGE plpgsql AS $$ BEGIN
-                  IF EXISTS (SELECT FROM pg_backend_memory_contexts WHERE name = 'CurTransactionContext')
-                  THEN {}; END IF; RETURN true; END $$"""
+KEYS = counting("keys", 1)
 UNHEDGED = {"qjoin.disabled_hedges": "all"}
 
 
@@ -156,9 +152,8 @@ def is_waiting(observer, session, event):
 
 
 # The planner believes ROWS 50000, and so reads all of `big` for a few keys. That is no runaway.
-OVERESTIMATED = """
-CREATE FUNCTION few(int) RETURNS SETOF int STABLE PARALLEL SAFE ROWS 50000 LANGUAGE plpgsql
-AS 'BEGIN RETURN QUERY SELECT generate_series(1, $1); END';
+OVERESTIMATED = f"""
+{counting("few", 50_000)};
 CREATE TABLE big AS SELECT id, 0 AS n FROM generate_series(1, 150000) id ORDER BY md5(id::text);
 ALTER TABLE big ADD PRIMARY KEY (id); ANALYZE big;
 """

@@ -124,7 +124,7 @@ def plain_server():
 def recorded(request):
     """A server and a session with pg_stat_statements, auto_explain and, if it is installed, pgaudit."""
     with temporary_folder() as cluster:
-        cluster.control("create")
+        cluster.create()
         has_pgaudit = (cluster.server_path("--pkglibdir") / "pgaudit.so").exists()
         others = ["pg_stat_statements", "auto_explain"] + ["pgaudit"] * has_pgaudit
         libraries = ["qjoin", *others] if request.param == "qjoin first" else [*others, "qjoin"]

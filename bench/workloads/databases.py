@@ -28,7 +28,7 @@ SERVER = {
 def bench_cluster() -> Iterator[Cluster]:
     default = f"/tmp/qjoin-bench-{os.getuid()}-{os.environ['PG_MAJOR']}"
     cluster = Cluster(Path(os.environ.get("QJOIN_BENCH_DIR", default)))
-    cluster.control("create")
+    cluster.create()
     with cluster.started(SERVER):
         yield cluster
 

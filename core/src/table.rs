@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 pub type Key = [u8; 24];
-pub const COUNTERS: usize = 15;
+pub const COUNTERS: usize = 16;
 /// A full table drops this share of its keys at once, so that few insertions pay for finding them.
 const EVICTED_SHARE: usize = 20;
 

@@ -6,5 +6,6 @@ pub mod feedback;
 pub mod kinds;
 pub mod neighbours;
 pub mod running;
+pub mod source;
 #[allow(unsafe_code)]
 pub mod subject;

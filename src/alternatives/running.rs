@@ -1,22 +1,19 @@
-//! A statement that the executor is about to run, or is running, and what it takes to plan it again.
+//! A statement that the executor is about to run, or is running, and the one way to plan it again.
 
-use crate::alternatives::subject::{Proposal, Recipe, Subject};
-use crate::pg::catalog::changes::Moment;
-use crate::pg::catalog::functions::Unsafe;
+use crate::alternatives::source::{Obstacles, Source};
+use crate::alternatives::subject::{Proposal, Recipe, Subject, Unplanned};
 use crate::pg::executor::attempt::Purpose;
 use crate::pg::executor::execution::Execution;
-use crate::pg::nodes::carrier::Attachment;
-use crate::pg::nodes::parse::Query;
+use crate::pg::nodes::carrier::Queries;
 use crate::pg::nodes::plan::Statement;
+use crate::pg::nodes::query::unless_too_deep;
 use crate::pins::cache::Origin;
 use crate::pins::labels::Labels;
-use crate::planner::finish::Chooser;
 use crate::statements::Entry;
-use pgrx::pg_sys::{CURSOR_OPT_FAST_PLAN, CURSOR_OPT_HOLD, CURSOR_OPT_SCROLL};
-use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
-/// Planning may take this many times what it took at first, and this long in any case.
+/// Where no race sets the limit, planning may take this many times what it took at first, and this long in
+/// any case. Such a planning follows an order that is given, so the limit only guards against the unforeseen.
 const PLANNING_FACTOR: u32 = 20;
 const LEAST_PLANNING_LIMIT: Duration = Duration::from_secs(1);
 
@@ -24,20 +21,18 @@ const LEAST_PLANNING_LIMIT: Duration = Duration::from_secs(1);
 pub struct Running {
     pub execution: Execution,
     pub source: Source,
-    pub query: Query,
+    /// That of the role which runs it.
     pub entry: Entry,
-    /// The plan that PostgreSQL has passed to the executor, and when.
+    /// The plan that PostgreSQL has passed to the executor.
     pub given: Statement,
-    given_at: Moment,
 }
 
 impl Running {
     /// `None` if the plan has no join, or is a cheap lookup.
     pub fn new(execution: Execution) -> Option<Self> {
         let given = execution.plan();
-        let (source, query): (Source, _) = (given.attached()?, given.query()?);
-        let entry = source.entry.for_current_role();
-        Some(Self { execution, source, query, entry, given, given_at: Moment::now() })
+        let source: Source = given.attached()?;
+        Some(Self { execution, source, entry: source.entry.for_current_role(), given })
     }
 
     /// Whether a plan for this run's values could differ from the given one.
@@ -52,30 +47,76 @@ impl Running {
 
     /// The recipe that a pin of this plan would lead to.
     pub fn following(&self, plan: &[u8], origin: Origin) -> Recipe {
-        let is_generic = self.source.is_generic && !Labels::split(plan).0.is_custom;
+        let (labels, _) = Labels::split(plan);
+        let is_generic = self.source.is_generic && !labels.is_custom;
         Recipe { is_generic, ..Recipe::following(plan, origin) }
     }
 
-    pub fn subject(&self, purpose: Purpose) -> Subject {
-        let (text, inputs) = (self.execution.source_text().into(), self.execution.inputs());
-        let cursor_options = self.source.cursor_options;
-        Subject { query: self.query, text, cursor_options, inputs, purpose, is_counted: false }
+    /// The trees that the given plan carries. `None` if a catalog has changed under them since its planning.
+    pub fn current_queries(&self) -> Option<Queries> {
+        let queries = self.given.queries()?;
+        let planned_at = self.source.planned_at;
+        let is_current = planned_at.holds_for_plan(self.given)
+            && unless_too_deep(|| planned_at.holds_for_query(queries.whole)) == Some(true);
+        if !is_current {
+            // PostgreSQL may see no reason to drop a cached plan, which would then stay too old for good.
+            self.entry.expiry().expire_in_this_session();
+            return None;
+        }
+        Some(queries)
     }
 
-    /// `None` if planning fails, or gives a plan that could not answer for the given one.
-    pub fn propose(&self, recipe: &Recipe, purpose: Purpose) -> Option<Proposal> {
-        let limit = LEAST_PLANNING_LIMIT.max(self.source.planning_time * PLANNING_FACTOR);
-        let proposal = self.subject(purpose).propose(recipe, limit)?;
-        proposal.plan.may_replace(self.given, self.given_at).then_some(proposal)
+    /// What to plan for this purpose: for a trial the SELECT that finds the rows, and otherwise the statement.
+    /// `None` if it may not be planned again.
+    ///
+    /// Only a pin asks for a planning. Without that, the statement must qualify at least for trials. Whatever
+    /// else it has then computes the values that it writes, and planning may call no user's function for those.
+    pub fn subject(&self, purpose: Purpose) -> Option<Subject> {
+        if purpose != Purpose::Asked && Obstacles::of(self.given).of_finding.is_some() {
+            return None;
+        }
+        let queries = self.current_queries()?;
+        Some(Subject {
+            written: queries.whole,
+            query: if purpose == Purpose::Trial { queries.finding } else { queries.whole },
+            text: self.execution.source_text().into(),
+            cursor_options: self.source.cursor_options,
+            inputs: self.execution.inputs(),
+            purpose,
+            is_counted: false,
+        })
     }
 
-    pub fn is_catalog_unchanged(&self) -> bool {
-        self.given.may_replace(self.given, self.given_at)
+    /// A plan that could answer for the given one, if it can be made within `limit`.
+    pub fn propose(
+        &self,
+        recipe: &Recipe,
+        purpose: Purpose,
+        limit: Duration,
+    ) -> Result<Proposal, Unplanned> {
+        let subject = self.subject(purpose).ok_or(Unplanned::Failed)?;
+        let proposal = subject.propose(recipe, limit)?;
+        if proposal.plan.may_replace(self.given, self.source.planned_at) {
+            Ok(proposal)
+        } else {
+            Err(Unplanned::Failed)
+        }
+    }
+
+    /// The limit for a planning that is no part of a race.
+    pub fn ample_planning_time(&self) -> Duration {
+        LEAST_PLANNING_LIMIT.max(self.source.planning_time * PLANNING_FACTOR)
+    }
+
+    /// The statement's own text. It is empty if that may not be shown.
+    pub fn text(&self) -> &[u8] {
+        let whole_text = self.execution.source_text().to_bytes();
+        self.source.span.map_or(&[], |span| span.of(whole_text))
     }
 
     /// Puts the statement into the store, unless it is there.
     pub fn enter_store(&self) {
-        self.entry.create(self.execution.statement_text(), self.execution.query_id());
+        self.entry.create(self.text(), self.execution.query_id());
     }
 }
 
@@ -86,35 +127,4 @@ pub fn identity(shape: u64, is_compiled: bool) -> u64 {
 
 pub fn identity_of(plan: Statement) -> u64 {
     identity(plan.shape(), plan.is_compiled())
-}
-
-/// What a plan carries beside a copy of its query, on which the planner scribbles. Parsing the text again
-/// would not do: names, `'now'` and a function's variables may mean something else by then.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct Source {
-    /// That of the role which has planned it.
-    pub entry: Entry,
-    pub chooser: Chooser,
-    pub cursor_options: i32,
-    /// The planner had no values for any parameters.
-    pub is_generic: bool,
-    /// A pin wants a plan for each run's values in place of this one.
-    pub needs_custom_plan: bool,
-    /// PostgreSQL does not cache it, so it could follow a remembered plan when it was made.
-    pub runs_once: bool,
-    /// It tells this planning from the session's others.
-    pub number: u64,
-    pub planning_time: Duration,
-    pub unsafe_function: Option<Unsafe>,
-}
-
-impl Attachment for Source {
-    const TAG: u8 = b's';
-}
-
-impl Source {
-    pub fn is_for_cursor(self) -> bool {
-        self.cursor_options as u32 & (CURSOR_OPT_FAST_PLAN | CURSOR_OPT_SCROLL | CURSOR_OPT_HOLD)
-            != 0
-    }
 }

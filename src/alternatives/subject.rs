@@ -9,14 +9,17 @@ use crate::pg::executor::execution::{Execution, Inputs};
 use crate::pg::executor::trial::{Trial, make_read_only};
 use crate::pg::nodes::parse::Query;
 use crate::pg::nodes::plan::Statement;
+use crate::pg::utils::guc;
 use crate::pg::utils::guc::Setting;
 use crate::pg::utils::host::buffer_usage;
 use crate::pg::utils::scoped::in_scratch_memory;
 use crate::pg::utils::unwind::Failure;
+use crate::pins::cache;
 use crate::pins::cache::{Origin, Pin};
 use crate::pins::labels::Labels;
 use crate::planner::orders::variation::{Observation, Signature, Variation};
 use crate::planner::request::{Answer, Request};
+use pgrx::pg_sys::CURSOR_OPT_PARALLEL_OK;
 use std::cell::OnceCell;
 use std::ffi::CString;
 use std::time::{Duration, Instant};
@@ -45,6 +48,9 @@ impl Recipe {
 }
 
 pub struct Subject {
+    /// The statement as it was written, by which its pins are found.
+    pub written: Query,
+    /// What is planned. Only a query that writes and locks nothing may be timed.
     pub query: Query,
     pub text: CString,
     pub cursor_options: i32,
@@ -52,6 +58,15 @@ pub struct Subject {
     pub purpose: Purpose,
     /// Whether pg_stat_statements counts each planning.
     pub is_counted: bool,
+}
+
+/// Why a recipe has given no plan.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Unplanned {
+    /// It needs more time.
+    Stopped,
+    /// Planning has raised an error, or the plan does not fit.
+    Failed,
 }
 
 /// A plan, with what it takes to describe it.
@@ -97,22 +112,58 @@ impl Timing {
 pub type Measured = Result<Option<Timing>, Failure>;
 
 impl Subject {
-    /// `None` if the recipe has a plan that does not fit.
-    fn plan(&self, recipe: &Recipe) -> Option<Proposal> {
-        let pin = recipe.plan.as_ref().map(|(plan, origin)| Pin::parse(plan, *origin));
-        let (pin, variation) = (pin.transpose().ok()?, recipe.variation.clone());
-        let labels = pin.iter().map(|pin| pin.labels).fold(recipe.labels, Labels::or);
-        let request = Request { pin, variation, labels, wants_graph: false };
-        let (inputs, text) = ((!recipe.is_generic).then_some(self.inputs), &self.text);
-        let plan = || self.query.plan_again(text, self.cursor_options, inputs, self.is_counted);
-        let ((plan, planning_time), answer) = request.during(text, &recipe.settings, plan);
-        let fits = recipe.plan.is_none() || answer.misfit.is_none();
-        fits.then_some(Proposal { plan, answer, labels, planning_time })
+    /// The plan that the recipe names, or else the statement's stored pins. `None` if the plan cannot be read.
+    fn pins_for(&self, recipe: &Recipe) -> Option<Vec<Pin>> {
+        if let Some((plan, origin)) = &recipe.plan {
+            return Some(vec![Pin::parse(plan, *origin).ok()?]);
+        }
+        let stored = cache::table_for(self.written)
+            .map(|table| cache::find(table, self.written, Some(&self.text)));
+        Some(stored.unwrap_or_default())
     }
 
-    /// A plan that may be run for real. `None` if planning fails, or takes longer than `limit`.
-    pub fn propose(&self, recipe: &Recipe, limit: Duration) -> Option<Proposal> {
-        attempt::run(self.purpose, Some(limit), true, || self.plan(recipe)).ok()?
+    /// The SELECT that stands in for a write gets no workers, since the write would get none.
+    fn planner_options(&self) -> i32 {
+        let stands_in = self.query != self.written;
+        if stands_in {
+            self.cursor_options & !(CURSOR_OPT_PARALLEL_OK as i32)
+        } else {
+            self.cursor_options
+        }
+    }
+
+    /// `None` if the recipe has a plan that does not fit.
+    fn plan(&self, recipe: &Recipe) -> Option<Proposal> {
+        guc::with_settings(&recipe.settings, || self.plan_under_settings(recipe))
+    }
+
+    fn plan_under_settings(&self, recipe: &Recipe) -> Option<Proposal> {
+        let pins = self.pins_for(recipe)?;
+        let labels = pins.iter().map(|pin| pin.labels).fold(recipe.labels, Labels::or);
+        let request =
+            Request { pins, labels, variation: recipe.variation.clone(), ..Request::default() };
+        let inputs = if recipe.is_generic { None } else { Some(self.inputs) };
+        let ((plan, planning_time), answer) = request.during(|request_option| {
+            self.query.plan_again(
+                &self.text,
+                self.planner_options() | request_option,
+                inputs,
+                self.is_counted,
+            )
+        });
+        if recipe.plan.is_some() && answer.misfit.is_some() {
+            return None;
+        }
+        Some(Proposal { plan, answer, labels, planning_time })
+    }
+
+    /// A plan that may be run for real.
+    pub fn propose(&self, recipe: &Recipe, limit: Duration) -> Result<Proposal, Unplanned> {
+        match attempt::run(self.purpose, Some(limit), true, || self.plan(recipe)) {
+            Ok(Some(proposal)) => Ok(proposal),
+            Err(Ended::Stopped) => Err(Unplanned::Stopped),
+            Ok(None) | Err(Ended::Failed(_)) => Err(Unplanned::Failed),
+        }
     }
 
     /// Plans without running, and keeps nothing but the description.
@@ -126,7 +177,14 @@ impl Subject {
     pub fn observe(&self, recipe: &Recipe, limit: Duration, run: Execution) -> Vec<Observation> {
         let mut seen = Vec::new();
         let learn = || {
-            let twin = self.plan(recipe).filter(|own| own.plan.shape() == run.plan().shape())?;
+            let mut twin =
+                self.plan(recipe).filter(|twin| twin.plan.shape() == run.plan().shape())?;
+            if self.query != self.written {
+                twin.answer
+                    .layouts
+                    .iter_mut()
+                    .for_each(|layout| layout.move_to(twin.plan, run.plan()));
+            }
             let extent = if self.inputs.rows == 0 { Extent::Whole } else { Extent::Beginning };
             observe(&twin.answer, (run.plan(), &run.work()), extent, &mut seen);
             Some(())
@@ -143,7 +201,7 @@ impl Subject {
             let (fetched, started) = (buffer_usage().shared_blks_read, Instant::now());
             let result = self.discarding(limit, || {
                 let proposal = planned.get_or_init(|| self.plan(recipe)).as_ref()?;
-                Some(trial.find_rows(proposal.plan, &self.text, self.inputs))
+                Some(trial.run(proposal.plan, &self.text, self.inputs))
             });
             let elapsed = started.elapsed();
             let (finished, extent) = match result {

@@ -5,14 +5,13 @@ use crate::alternatives::kinds::{KINDS, Kind};
 use crate::alternatives::running::{Running, identity};
 use crate::alternatives::subject::{Described, Recipe, Subject, Timing};
 use crate::auto_tune::Occasion;
-use crate::pg::executor::attempt::Purpose;
 use crate::pg::utils::unwind::log;
 use crate::pins::cache::Origin;
 use crate::pins::labels::{Labels, STOCK};
 use crate::statements::record::MOST_PLAN;
 use pgrx::pg_sys::DEBUG2;
 use qjoin_core::PENALTY;
-use qjoin_core::schedule::trials::{Candidate, InUse, Proposal, Proposed, Timed, Trials};
+use qjoin_core::schedule::trials::{Candidate, Proposal, Proposed, Timed, Trials};
 use std::cell::OnceCell;
 use std::time::{Duration, Instant};
 
@@ -32,20 +31,10 @@ pub struct Bench<'a> {
 }
 
 impl<'a> Bench<'a> {
-    pub fn new(running: &'a Running, occasion: &'a Occasion) -> Self {
-        let mut subject = running.subject(Purpose::Trial);
-        subject.query = subject.query.with_reading_ctes();
+    pub fn new(running: &'a Running, occasion: &'a Occasion, mut subject: Subject) -> Self {
         subject.inputs.rows = occasion.rows;
         let (current, followed) = Default::default();
         Self { running, occasion, subject, started: Instant::now(), current, followed }
-    }
-
-    /// `None` if another plan is in use, or if it has not been planned yet and `may_plan` is false.
-    pub fn usual_plan(&self, may_plan: bool) -> Option<Vec<u8>> {
-        let run = self.occasion.run;
-        (run.in_use == InUse::Usual && (may_plan || self.current.get().is_some())).then_some(())?;
-        let text = &self.current(run.time)?.text;
-        (1..=MOST_PLAN).contains(&text.len()).then(|| text.clone())
     }
 
     /// Empty text stands for the usual plan, and none for the one in use.

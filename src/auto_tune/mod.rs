@@ -7,7 +7,10 @@
 mod bench;
 
 use crate::alternatives::running::{Running, identity_of};
-use crate::pg::utils::alarm::intermission;
+use crate::alternatives::source::Obstacles;
+use crate::pg::catalog::repeatable::obstacle::Obstacle;
+use crate::pg::executor::attempt::Purpose;
+use crate::pg::utils::alarm::Intermission;
 use crate::pg::utils::host::is_serializable;
 use crate::pins::labels::STOCK;
 use crate::planner::finish::Chooser;
@@ -16,7 +19,6 @@ use crate::statements::record::{Record, Remembered};
 use crate::stats::Event;
 use crate::{settings, stats};
 use bench::Bench;
-use pgrx::pg_sys::NodeTag;
 use qjoin_core::schedule::gain::Ratio;
 use qjoin_core::schedule::trials::{Run, Winner};
 use std::sync::atomic::Ordering::Relaxed;
@@ -33,6 +35,10 @@ const SLOWDOWN: u32 = 3;
 /// Other sessions leave the trials to one for this many runs, in case that one is terminated.
 const CLAIMED_RUNS: u32 = 30;
 
+/// Trials get one of this many parts of the time that is left until a timeout. The rest is for a trial that is
+/// slow to stop, and for the real run if that is still to come.
+const PARTS_OF_TIMEOUT: u32 = 2;
+
 /// A reason, and the test of whether it holds.
 type Hindrance = (&'static str, fn(Chooser) -> bool);
 
@@ -48,20 +54,6 @@ pub const HINDRANCES: [Hindrance; 5] = [
 /// A value for `Counter::Hindrance`.
 pub fn hindrance(chooser: Chooser) -> u64 {
     HINDRANCES.iter().zip(1..).find(|((_, holds), _)| holds(chooser)).map_or(0, |(_, place)| place)
-}
-
-/// Why no run of the statement can have a trial, in the server's encoding.
-fn obstacle(running: &Running) -> Option<Vec<u8>> {
-    let plan = running.given;
-    if plan.has_foreign_table() || plan.nodes().any(|node| node.tag() == NodeTag::T_CustomScan) {
-        return Some("it has a foreign scan or another extension's scan".into());
-    }
-    if running.query.has_merge_in_cte() {
-        return Some("it has a MERGE in a WITH clause".into());
-    }
-    // A function that only computes a written value is left out of trials.
-    running.source.unsafe_function?;
-    Some(running.query.with_reading_ctes().as_run_in_trials().unsafe_function()?.reason())
 }
 
 /// Whether the run that is about to start should count its rows, for the trial that follows it.
@@ -109,18 +101,20 @@ pub struct Occasion {
 }
 
 /// Takes the turn that `claim_turn` has granted.
-pub fn take_turn(running: &Running, occasion: &Occasion) {
-    let (entry, run) = (running.entry, &occasion.run);
+pub fn take_turn(running: &Running, mut occasion: Occasion) {
+    let entry = running.entry;
     let state = |counters: Counters| {
         let calls = counters.get(Counter::Calls);
         (calls, counters.time(Counter::Time), counters.time(Counter::Pace), has_slowed(counters))
     };
     let Some((calls, total, pace, has_slowed)) = entry.with_counters(state) else { return };
-    let (obstacle, share) = (obstacle(running), settings::AUTO_TUNE_SHARE.get());
+    let obstacle = Obstacles::of(running.given).of_finding.map(|Obstacle(reason)| reason);
+    let share = settings::AUTO_TUNE_SHARE.get();
     // A remembered plan must be checked however quick it is.
     let is_quick = pace < LEAST_PACE && occasion.plan.is_none();
-    if obstacle.is_some() || calls < LEAST_CALLS || is_quick {
-        // A later look finds a function that has been labelled, or a statement that has grown.
+    let is_ready = calls >= LEAST_CALLS && !is_quick;
+    let Some(subject) = is_ready.then(|| running.subject(Purpose::Trial)).flatten() else {
+        // A later look finds a function that has been replaced, or a statement that has grown.
         let wait = if calls < LEAST_CALLS { Duration::ZERO } else { total / 8 };
         return entry.change(|record, counters| {
             record.obstacle = obstacle;
@@ -128,19 +122,18 @@ pub fn take_turn(running: &Running, occasion: &Occasion) {
             counters.set(Counter::DueRuns, 0);
             counters.set_time(Counter::SlowAbove, LEAST_PACE.max(pace) * SLOWDOWN);
         });
-    }
-    let Some(Record { mut tuner, period, usual_plan, .. }) = entry.record() else { return };
+    };
+    let Some(Record { mut tuner, period, .. }) = entry.record() else { return };
     tuner.earn(total, share);
     if has_slowed {
         tuner.note_slowdown();
     }
 
-    let (started, _intermission) = (Instant::now(), intermission());
-    let mut bench = Bench::new(running, occasion);
-    // Only `qjoin.statements` needs it, so it is made once unless the trials need it too.
-    let first = usual_plan.or_else(|| bench.usual_plan(true));
-    let winner = tuner.take_turn(run, &mut bench);
-    let usual_plan = bench.usual_plan(false).or(first);
+    let started = Instant::now();
+    let intermission = Intermission::begin();
+    occasion.run.time_left = intermission.time_left() / PARTS_OF_TIMEOUT;
+    let run = &occasion.run;
+    let winner = tuner.take_turn(run, &mut Bench::new(running, &occasion, subject));
     let spent = started.elapsed();
     stats::record(Event::Tried, spent);
     let displaced = identity_of(running.execution.plan());
@@ -155,7 +148,8 @@ pub fn take_turn(running: &Running, occasion: &Occasion) {
         counters.set(Counter::DueRuns, (due.runs * 1000.0) as u64);
         counters
             .set_time(Counter::SlowAbove, counters.time(Counter::SlowAbove).max(pace * SLOWDOWN));
-        (record.tuner, record.usual_plan, record.obstacle) = (tuner, usual_plan, None);
+        record.tuner = tuner;
+        record.obstacle = None;
         if let Some(winner) = winner {
             adopt(record, counters, winner, displaced);
         }

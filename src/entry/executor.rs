@@ -1,7 +1,7 @@
 //! The executor's hooks, which watch a run and count the use of pins.
 
 use crate::alternatives::running::Running;
-use crate::pg::executor::attempt::Purpose;
+use crate::entry::utility;
 use crate::pg::executor::execution::Execution;
 use crate::pg::executor::{attempt, watch};
 use crate::pg::nodes::wrapper::Wrap;
@@ -19,6 +19,7 @@ use std::ffi::c_int;
 hooks! {
     ExecutorStart_hook = start, then NEXT_START: ExecutorStart_hook_type;
     ExecutorRun_hook = run, then NEXT_RUN: ExecutorRun_hook_type;
+    ExecutorFinish_hook = finish, then NEXT_FINISH: ExecutorFinish_hook_type;
     ExecutorEnd_hook = end, then NEXT_END: ExecutorEnd_hook_type;
 }
 
@@ -28,15 +29,10 @@ unsafe extern "C-unwind" fn start(raw: *mut QueryDesc, flags: c_int) {
         let next = move || unguarded!(NEXT_START or standard_ExecutorStart(raw, flags));
         let execution = Execution::wrap(raw);
         if attempt::running().is_some() {
-            guarded(|| {
-                if execution.plan().has_foreign_table() {
-                    attempt::refuse_foreign_table();
-                }
-                // pg_stat_statements passes over a plan without an identifier.
-                if attempt::running() == Some(Purpose::Trial) {
-                    (*raw).plannedstmt = execution.plan().without_query_id().as_ptr();
-                }
-            });
+            // This is the body of an SQL function. pg_stat_statements passes over a plan without an identifier.
+            if attempt::is_unasked() {
+                (*raw).plannedstmt = guarded(|| execution.plan().without_query_id()).as_ptr();
+            }
             return next();
         }
         let prepared = settings::enabled().then(|| guarded(|| prepare(execution, flags as u32)));
@@ -64,9 +60,11 @@ fn prepare(execution: Execution, flags: u32) -> Option<(Supervision, MemoryConte
         running.source.cursor_options |= pg_sys::CURSOR_OPT_SCROLL as i32;
     }
     let memory = new_context();
+    let is_explained = utility::is_inside_explain();
     // SAFETY: the context lasts as long as the execution. On an error, its parent's end deletes it.
-    let supervision =
-        unsafe { in_memory(memory, || catch_own_panic(|| Supervision::new(running, is_run))) };
+    let supervision = unsafe {
+        in_memory(memory, || catch_own_panic(|| Supervision::new(running, is_run, is_explained)))
+    };
     Some((supervision.ok()?, memory))
 }
 
@@ -90,6 +88,16 @@ macro_rules! run_hook {
 run_hook!(execute_once);
 #[cfg(feature = "pg18")]
 run_hook!();
+
+unsafe extern "C-unwind" fn finish(raw: *mut QueryDesc) {
+    // SAFETY: the argument goes on unchanged.
+    unsafe {
+        watch::finish(
+            Execution::wrap(raw),
+            || unguarded!(NEXT_FINISH or standard_ExecutorFinish(raw)),
+        )
+    }
+}
 
 unsafe extern "C-unwind" fn end(raw: *mut QueryDesc) {
     // SAFETY: the argument goes on unchanged.

@@ -1,6 +1,8 @@
 //! The planner's hooks.
 
 use crate::entry::explain;
+use crate::entry::utility;
+use crate::pg::catalog::changes::Moment;
 use crate::pg::executor::attempt;
 use crate::pg::nodes::parse;
 use crate::pg::nodes::plan::Statement;
@@ -28,12 +30,16 @@ use std::time::Instant;
 hooks! {
     planner_hook = plan, then NEXT_PLANNER: planner_hook_type;
     join_search_hook = join_search, then NEXT_JOIN_SEARCH: join_search_hook_type;
-    get_relation_info_hook = relation_info, then NEXT_RELATION: get_relation_info_hook_type;
     set_rel_pathlist_hook = path_list, then NEXT_PATH_LIST: set_rel_pathlist_hook_type;
 }
 
-/// A statement's planning, and the memory context in which its query levels last until that ends.
-type Shared = (Rc<RefCell<Planning>>, MemoryContext);
+/// A statement's planning, as the hooks that the planner calls find it.
+#[derive(Clone)]
+struct Shared {
+    planning: Rc<RefCell<Planning>>,
+    /// The statement's query levels last in this context until its planning ends.
+    memory: MemoryContext,
+}
 
 thread_local! {
     /// Planning can nest. `None` stands for a statement that is planned with qjoin off.
@@ -46,11 +52,18 @@ thread_local! {
 /// # Safety
 /// As for `guarded`.
 unsafe fn with_planning<T>(root: Root, work: impl FnOnce(&mut Planning) -> Option<T>) -> Option<T> {
-    let innermost = || STACK.with_borrow(|stack| stack.last()?.clone());
+    let innermost = || STACK.with_borrow(|stack| stack.last().cloned().flatten());
     // SAFETY: the caller's promise.
     unsafe {
-        innermost().filter(|(_, memory)| *memory == (*root.as_ptr()).planner_cxt)?;
-        guarded(|| work(&mut *innermost()?.0.try_borrow_mut().ok()?))
+        if innermost()?.memory != (*root.as_ptr()).planner_cxt {
+            return None;
+        }
+        guarded(|| {
+            let shared = innermost()?;
+            // A search that is under way has called the planner past qjoin's hook.
+            let mut planning = shared.planning.try_borrow_mut().ok()?;
+            work(&mut planning)
+        })
     }
 }
 
@@ -82,9 +95,11 @@ fn neighbours(hints: Hints) -> Neighbours {
     Neighbours { has_caller: outermost != Some(join_search as *const ()), has_hints }
 }
 
+/// Tells from the planner's arguments whether its plan may be cached.
+///
 /// # Safety
 /// The arguments are those of the planner's hook.
-unsafe fn plan_use(query: *mut Query, text: *const c_char, params: ParamListInfo) -> PlanUse {
+unsafe fn plan_use(Arguments { query, text, params, .. }: Arguments) -> PlanUse {
     if explain::is_explaining(query) {
         return PlanUse::Explained;
     }
@@ -102,62 +117,119 @@ unsafe fn plan_use(query: *mut Query, text: *const c_char, params: ParamListInfo
     }
 }
 
+/// The arguments of the planner's hook.
+#[derive(Clone, Copy)]
+struct Arguments {
+    query: *mut Query,
+    text: *const c_char,
+    options: c_int,
+    params: ParamListInfo,
+}
+
+impl Arguments {
+    /// Passes the query on to the next hook, or to PostgreSQL.
+    ///
+    /// # Safety
+    /// The query has not been planned. An error may jump over the caller's frame.
+    unsafe fn plan_with(self, options: c_int) -> *mut PlannedStmt {
+        let Self { query, text, params, .. } = self;
+        // SAFETY: the caller's promise, and the planner returns a live statement.
+        unsafe {
+            if !attempt::is_unasked() {
+                return unguarded!(NEXT_PLANNER or standard_planner(query, text, options, params));
+            }
+            // pg_stat_statements passes over the planning of a query without an identifier. The plan
+            // keeps it, because a function may cache that plan for its later calls.
+            let query_id = std::mem::take(&mut (*query).queryId);
+            let plan = unguarded!(NEXT_PLANNER or standard_planner(query, text, options, params));
+            (*plan).queryId = query_id;
+            plan
+        }
+    }
+}
+
+/// What is noted before a query is planned, for when it has been. It owns nothing.
+#[derive(Clone, Copy)]
+struct Begun<'a> {
+    plan_use: PlanUse,
+    /// Those to pass on.
+    options: c_int,
+    /// `None` if the statement's runs are not to be followed.
+    call: Option<PlannerCall<'a>>,
+}
+
+/// # Safety
+/// The arguments are those of the planner's hook, and outlive the result.
+unsafe fn begin<'a>(arguments: Arguments) -> (Planning, Begun<'a>) {
+    let started = Instant::now();
+    let moment = Moment::now();
+    // SAFETY: the caller's promise.
+    let (query, text, plan_use) = unsafe {
+        let text = arguments.text.as_ref().map(|text| CStr::from_ptr(text));
+        (parse::Query::wrap(arguments.query), text, plan_use(arguments))
+    };
+    let is_generic = arguments.params.is_null();
+    let runs_once = plan_use != PlanUse::Unknown || !is_generic;
+
+    let recall = || supervision::recall(query, text, runs_once);
+    let planning = Planning::new(query, text, arguments.options, signs_of_hints(text), recall);
+    let is_followed = planning.request.is_none() && query.may_join();
+    let copy = if is_followed { query.copy_before_planning() } else { None };
+    let call = copy.map(|copy| PlannerCall {
+        query: copy,
+        text,
+        span: utility::span_of(query, arguments.text),
+        options: arguments.options,
+        is_generic,
+        runs_once,
+        started,
+        moment,
+    });
+    let options = planning.adjust_options(query, arguments.options);
+    (planning, Begun { plan_use, options, call })
+}
+
+fn finish(mut planning: Planning, begun: Begun, plan: Statement) {
+    if let Some(call) = begun.call {
+        // The plan is sound without it.
+        let _ = catch_own_panic(|| supervision::attach_source(plan, &planning, call));
+    }
+    if planning.finish(plan, begun.plan_use) {
+        explain::describe_later(plan, planning);
+    }
+}
+
 unsafe extern "C-unwind" fn plan(
     query: *mut Query,
     text: *const c_char,
     options: c_int,
     params: ParamListInfo,
 ) -> *mut PlannedStmt {
-    // SAFETY: the arguments go on unchanged, and the planner returns a live statement.
+    let arguments = Arguments { query, text, options, params };
+    // SAFETY: the arguments go on unchanged, and the planner returns a live statement. Only the stack owns
+    // anything while the planner runs.
     unsafe {
-        let next = move |flags| {
-            // pg_stat_statements passes over the planning of a query without an identifier. The plan
-            // keeps it, because a function may cache that plan for its later calls.
-            let is_trial = attempt::running() == Some(attempt::Purpose::Trial);
-            let hidden = is_trial.then(|| std::mem::take(&mut (*query).queryId));
-            let plan = unguarded!(NEXT_PLANNER or standard_planner(query, text, flags, params));
-            (*plan).queryId = hidden.unwrap_or((*plan).queryId);
-            plan
-        };
         if !settings::enabled() && STACK.with_borrow(Vec::is_empty) {
-            return next(options);
+            return arguments.plan_with(options);
         }
-        let (started, plan_use) = (Instant::now(), plan_use(query, text, params));
-        let (runs_once, is_generic) =
-            (plan_use != PlanUse::Unknown || !params.is_null(), params.is_null());
-        let (given, source) =
-            (parse::Query::wrap(query), text.as_ref().map(|own| CStr::from_ptr(own)));
-        let (copy, statement) = (Cell::new(None), Cell::new(std::ptr::null_mut()));
-        let mut allowed = options;
-        let begin = || {
-            let recall = || runs_once.then(|| supervision::recall(given, source))?;
-            let planning = Planning::new(given, source, signs_of_hints(source), recall);
-            if planning.request.is_none() && given.may_join() {
-                copy.set(given.copy_before_planning());
-            }
-            if planning.labels().is_serial {
-                allowed &= !(pg_sys::CURSOR_OPT_PARALLEL_OK as c_int);
-            }
-            (Rc::new(RefCell::new(planning)), pg_sys::CurrentMemoryContext)
+        let plan = Cell::new(std::ptr::null_mut());
+        if !settings::enabled() {
+            with_pushed_in_hook(&STACK, None, || plan.set(arguments.plan_with(options)));
+            return plan.get();
+        }
+        let (planning, begun) = guarded(|| begin(arguments));
+        let shared = Shared {
+            planning: Rc::new(RefCell::new(planning)),
+            memory: pg_sys::CurrentMemoryContext,
         };
-        let planning = settings::enabled().then(|| guarded(begin));
-        let plan = || statement.set(next(allowed));
-        if let Some(Some((planning, _))) = with_pushed_in_hook(&STACK, planning, plan) {
-            guarded(|| {
-                let (plan, time) = (Statement::wrap(statement.get()), started.elapsed());
-                let mut planning = planning.take();
-                if let Some(query) = copy.get() {
-                    let call =
-                        PlannerCall { query, text: source, options, is_generic, runs_once, time };
-                    // The plan is sound without it.
-                    let _ = catch_own_panic(|| supervision::attach_source(plan, &planning, call));
-                }
-                if planning.finish(plan, plan_use) {
-                    explain::describe_later(plan, planning);
-                }
-            });
+        let popped = with_pushed_in_hook(&STACK, Some(shared), || {
+            plan.set(arguments.plan_with(begun.options))
+        });
+        if let Some(Shared { planning, .. }) = popped.flatten() {
+            let finished = Statement::wrap(plan.get());
+            guarded(move || finish(planning.take(), begun, finished));
         }
-        statement.get()
+        plan.get()
     }
 }
 
@@ -211,23 +283,5 @@ unsafe extern "C-unwind" fn path_list(
         }
         let rel = Root::wrap(root).rel(rel);
         with_planning(rel.root(), |planning| rel.is_base().then(|| planning.note_relation(rel)));
-    }
-}
-
-/// A foreign table's wrapper may ask its server for estimates right after this.
-unsafe extern "C-unwind" fn relation_info(
-    root: *mut PlannerInfo,
-    table: pg_sys::Oid,
-    is_parent: bool,
-    rel: *mut RelOptInfo,
-) {
-    // SAFETY: PostgreSQL passes live nodes, and they go on unchanged.
-    unsafe {
-        if (*rel).serverid != pg_sys::InvalidOid {
-            guarded(attempt::refuse_foreign_table);
-        }
-        if let Some(next) = NEXT_RELATION {
-            next(root, table, is_parent, rel);
-        }
     }
 }

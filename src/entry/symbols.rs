@@ -1,6 +1,7 @@
 //! The symbols that `sql/qjoin--*.sql` name. A released one keeps its arguments and columns.
 
 use crate::functions::{orders, pins, polynomials, queries, tune, views};
+use crate::pg::utils::fmgr::Returned;
 use crate::pg::utils::fmgr::dispatch;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
 
@@ -33,15 +34,26 @@ export! {
     qjoin_dot = orders::dot;
     qjoin_tune = tune::tune;
     qjoin_pin = pins::pin;
-    qjoin_can_pin = pins::can_pin;
+    qjoin_pin_statement = pins::pin_statement;
     qjoin_unpin = pins::unpin;
-    qjoin_announce_pins = pins::announce_change;
     qjoin_pin_dump_handler = super::restore::handler;
     qjoin_pin_usage = pins::usage;
     qjoin_rescues = views::rescues;
     qjoin_rescues_reset = views::reset_rescues;
-    qjoin_statements = views::statements;
+    qjoin_statements_with_ids = views::statements;
     qjoin_statements_reset = views::reset_statements;
     qjoin_stats = views::stats;
     qjoin_stats_reset = views::reset_stats;
+
+    // Only the scripts of earlier versions name these. CREATE EXTENSION runs those scripts too, and fails on
+    // a symbol that is missing.
+    qjoin_statements = views::statements_without_ids;
+    qjoin_can_pin = retired;
+    qjoin_announce_pins = retired;
+}
+
+/// Does nothing. Its result suits a function that returns nothing, and the view of version 0.4.0, which shows a
+/// plan if `qjoin.can_pin` is true.
+fn retired() -> qjoin_core::Result<Returned> {
+    Ok(Returned::value(true))
 }

@@ -5,6 +5,7 @@ use crate::pg::executor::attempt;
 use crate::pg::executor::attempt::Ended;
 use crate::pg::nodes::parse::{Expr, RawStmt, ResTarget, SelectStmt, View};
 use crate::pg::nodes::wrapper::List;
+use crate::pg::parser::{is_plannable, last_parameter};
 use crate::pg::parser::{not_plannable, only_statement, parse_query, with_positions_in};
 use crate::pg::utils::text::c_string;
 use pgrx::pg_sys::NodeTag::*;
@@ -91,18 +92,11 @@ impl Parsed {
                 nodes.iter().filter(|node| node.tag() == T_A_Const && node.location() == location);
             constants.for_each(|&constant| make_parameter(constant, number, location));
         }
-        query.last_parameter = query.named_types.len();
+        query.last_parameter = last_parameter(query.tree)?.max(query.named_types.len());
         for node in nodes {
-            match node.view() {
-                View::SelectStmt(select) => share_targets(select),
-                View::ParamRef(own) => {
-                    query.last_parameter = query.last_parameter.max(own.number().max(0) as usize)
-                }
-                _ => {}
+            if let View::SelectStmt(select) = node.view() {
+                share_targets(select);
             }
-        }
-        if query.last_parameter > usize::from(u16::MAX) {
-            return Err(Error::invalid("query", "it has more than 65535 parameters"));
         }
         Ok(query)
     }
@@ -118,8 +112,7 @@ fn make_parameter(constant: Expr, number: i32, location: i32) {
 /// The query inside EXPLAIN, PREPARE and their like.
 fn unwrapped(mut tree: Expr) -> Result<RawQuery> {
     let (mut named_types, mut cursor_options) = (Vec::new(), None);
-    let commands = [T_SelectStmt, T_InsertStmt, T_UpdateStmt, T_DeleteStmt, T_MergeStmt];
-    while !commands.contains(&tree.tag()) {
+    while !is_plannable(tree) {
         tree = match tree.view() {
             View::ExplainStmt(explain) => explain.query(),
             View::CreateTableAs(create) => create.query(),

@@ -2,32 +2,30 @@
 
 use crate::fingerprint::Fingerprint;
 use crate::functions::arguments::required;
+use crate::functions::views;
 use crate::pg::catalog::pin_table::Times;
-use crate::pg::catalog::privileges::{act_as_until_rollback, may_act_as};
-use crate::pg::executor::attempt;
-use crate::pg::executor::attempt::{Ended, Purpose};
+use crate::pg::catalog::privileges::may_see_statements_of;
 use crate::pg::nodes::parse::Query;
 use crate::pg::nodes::plan::Statement;
 use crate::pg::parser::Analysed;
 use crate::pg::utils::fmgr::Returned;
+use crate::pg::utils::guc::with_settings;
 use crate::pg::utils::host::lock;
 use crate::pg::utils::text::to_utf8;
-use crate::pg::utils::unwind::notice;
+use crate::pg::utils::unwind::{notice, raise};
 use crate::pg::utils::value::{RawText, row};
 use crate::pins::cache::{Origin, Pin};
 use crate::pins::store::Store;
-use crate::pins::{cache, usage};
+use crate::pins::usage;
 use crate::planner::request::Request;
-use crate::settings;
+use crate::statements::counters::Counters;
 use crate::tuning::UNHINDERED;
 use crate::tuning::standings::{Entrant, Standings};
-use pgrx::pg_sys::{NodeTag, Oid};
+use crate::{settings, statements};
+use pgrx::PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE;
+use pgrx::pg_sys::NodeTag;
 use qjoin_core::{Error, Result};
 use std::sync::Mutex;
-use std::time::Duration;
-
-/// The most time for checking one plan that a view shows.
-const CHECK_LIMIT: Duration = Duration::from_secs(1);
 
 /// A statement's key, and a plan for it.
 type Raced = (u128, Vec<u8>);
@@ -47,30 +45,30 @@ pub fn pin(query: Option<RawText>, plan: Option<RawText>) -> Result<Returned> {
     Ok(Returned::value(keep(&store, &statement, query, &plan)))
 }
 
-/// For the view `qjoin.statements`, which then checks only the plans that are asked for.
-pub fn can_pin(
-    query: Option<RawText>,
-    plan: Option<RawText>,
-    role: Option<i64>,
-) -> Result<Returned> {
-    let role = role.and_then(|role| u32::try_from(role).ok());
-    let fits = || Some(seems_pinnable(&query?.0, &plan?.0, role?.into()));
-    Ok(Returned::value(fits() == Some(true)))
-}
-
-/// A statement's text may mean nothing on its own, or in this session. Planning it runs the functions
-/// of the role that has sent it, so that is done with that role's rights, or else not at all.
-pub(super) fn seems_pinnable(text: &[u8], plan: &[u8], role: Oid) -> bool {
-    let check = || {
-        act_as_until_rollback(role);
-        let found = Analysed::as_found(text, false, |_, _| Ok(Vec::new()));
-        found.is_ok_and(|(statement, _)| query_that_fits(&statement, plan).is_ok())
+/// Pins the plan of a row of `qjoin.statements` under the key that the store has for it. The row's text is
+/// only copied, so none of the code in it runs.
+pub fn pin_statement(id: Option<i64>) -> Result<Returned> {
+    let store = Store::open();
+    let id = required("id", id)?;
+    let Some((record, slot)) = statements::list().find(|(_, slot)| Counters(slot).id() == id)
+    else {
+        return Err(Error::invalid("id", format!("qjoin.statements has no row {id}")));
     };
-    // A check that is stopped, as by another session's lock, says nothing against the plan.
-    let run = || attempt::run(Purpose::Trial, Some(CHECK_LIMIT), false, check);
-    !may_act_as(role)
-        || !attempt::can_have_limit()
-        || matches!(run(), Ok(true) | Err(Ended::Stopped))
+    let counters = Counters(&slot);
+    if !may_see_statements_of(counters.role()) {
+        let hint = "It takes pg_read_all_stats, since the pin would show that role's text.";
+        raise(
+            ERRCODE_INSUFFICIENT_PRIVILEGE,
+            b"permission denied to pin another role's statement",
+            Some(hint),
+        );
+    }
+    let Some(plan) = views::plan_in_use(&record, counters).plan else {
+        return Err(Error::invalid("id", format!("qjoin.statements shows no plan for row {id}")));
+    };
+    point_out_if_disabled();
+    let text = record.query.unwrap_or_default();
+    Ok(Returned::value(store.pin_by_key(counters.fingerprint(), text, record.search_path, plan)))
 }
 
 fn query_that_fits(statement: &Analysed, plan: &[u8]) -> Result<Query> {
@@ -78,9 +76,10 @@ fn query_that_fits(statement: &Analysed, plan: &[u8]) -> Result<Query> {
         return Err(Error::invalid("query", "a rule makes it several statements, or none"));
     };
     let pin = Pin::parse(plan, Origin::Trial).map_err(|problem| Error::invalid("plan", problem))?;
-    let request = Request { pin: Some(pin), ..Request::default() };
-    let (planned, answer) =
-        request.during(&statement.text, UNHINDERED, || statement.explain()[0].0);
+    let request = Request { pins: vec![pin], ..Request::default() };
+    let (plans, answer) =
+        with_settings(UNHINDERED, || request.during(|option| statement.explain_with(option)));
+    let (planned, _) = plans[0];
     let is_replaced = answer.is_replaced(planned);
     if is_replaced || answer.layouts.is_empty() {
         return Err(no_join(planned, is_replaced, "pin"));
@@ -123,12 +122,16 @@ pub(super) fn keep(store: &Store, statement: &Analysed, query: Query, plan: &[u8
     }
     let raced = (key, plan.to_vec());
     let times = lock(&MEASURED).iter().find(|own| own.0 == raced).map(|own| own.1);
+    point_out_if_disabled();
+    store.pin(&statement.text, query, plan, times.unwrap_or_default())
+}
+
+fn point_out_if_disabled() {
     if !settings::enabled() {
         let hint =
             "Pins apply where qjoin.enabled is on. Set it for the application's role or database.";
         notice(b"qjoin.enabled is off in this session", Some(hint));
     }
-    store.pin(&statement.text, query, plan, times.unwrap_or_default())
 }
 
 pub fn unpin(id: Option<i64>) -> Result<Returned> {
@@ -144,14 +147,6 @@ pub fn unpin(id: Option<i64>) -> Result<Returned> {
 pub fn usage(key: Option<u128>, id: Option<i64>) -> Result<Returned> {
     let counted = key.zip(id).and_then(|(key, id)| usage::read(usage::tag(key, id)));
     Ok(Returned::Record(row![counted.map_or(0, |own| own.0 as i64), counted.map(|own| own.1)]))
-}
-
-/// For the trigger that the script of version 0.2.0 has on the pins' table.
-pub fn announce_change() -> Result<Returned> {
-    if let Some(table) = cache::table() {
-        table.announce_change();
-    }
-    Ok(Returned::VOID)
 }
 
 pub(super) fn remember(standings: &Standings, key: u128) {

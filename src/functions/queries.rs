@@ -36,13 +36,14 @@ const WIDELY: f64 = 4.0;
 pub fn graph(query: Option<RawText>) -> Result<Returned> {
     let statement = Analysed::new(&required("query", query)?.0)?;
     let request = Request { wants_graph: true, ..Request::default() };
-    let (_, answer) = request.during(&statement.text, CAPTURE, || statement.explain());
+    let (_, answer) =
+        with_settings(CAPTURE, || request.during(|option| statement.explain_with(option)));
     let problem = match settings::SUSPEND.get() {
         true => "qjoin.suspend is on, so qjoin sees none of its joins",
         false => "it reads no relation, so it has no graph",
     };
-    let (graph, _) = answer.graph.ok_or_else(|| Error::invalid("query", problem))?;
-    Ok(Returned::value(Json(graph.to_json())))
+    let captured = answer.graph.ok_or_else(|| Error::invalid("query", problem))?;
+    Ok(Returned::value(Json(captured.graph.to_json())))
 }
 
 pub fn compare(query: Option<RawText>) -> Result<Returned> {

@@ -52,11 +52,8 @@ pub fn tune(
     let &[query] = &statement.queries[..] else {
         return Err(refuse("a rule makes it several statements, or none"));
     };
-    if query.has_merge_in_cte() {
-        return Err(refuse("it has a MERGE in a WITH clause"));
-    }
-    let reading = query.with_reading_ctes();
-    if reading.as_run_in_trials().is_volatile() {
+    let finding = query.finding_rows(&|value| !value.is_volatile());
+    if finding.is_volatile() {
         return Err(refuse("it calls a volatile function"));
     }
     let left = deadline.saturating_duration_since(Instant::now());
@@ -75,7 +72,8 @@ pub fn tune(
     let has_parameters = statement.has_parameters();
     let has_one_set = sets.len() == 1 && (has_parameters || query.has_constants());
     let subject = |texts: &TextSet| Subject {
-        query: reading,
+        written: query,
+        query: finding,
         text: statement.text.clone(),
         cursor_options: statement.cursor_options,
         inputs: statement.inputs(texts),

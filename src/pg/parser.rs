@@ -1,7 +1,7 @@
 //! Plans SQL text the way EXPLAIN does, without running it.
 
 use crate::pg::executor::execution::Inputs;
-use crate::pg::nodes::parse::{Query, RawStmt};
+use crate::pg::nodes::parse::{Expr, Query, RawStmt, View};
 use crate::pg::nodes::plan::Statement;
 use crate::pg::nodes::wrapper::{List, Wrap, only};
 use crate::pg::utils::scoped::overriding;
@@ -14,7 +14,7 @@ use std::time::Duration;
 
 /// One statement, analysed and rewritten. Rules can make it several queries, or none.
 pub struct Analysed {
-    /// The very string that the planner's hook gets.
+    /// The text that the queries' locations refer to.
     pub text: CString,
     pub queries: Vec<Query>,
     /// The types of `$1`, `$2` and so on.
@@ -30,7 +30,9 @@ impl Analysed {
         let (mut types, mut count, source) = (null_mut(), 0, text.as_ptr());
         // SAFETY: the text is live, and the parser fills `count` slots.
         let (query, parameters) = with_positions_in(&text, || unsafe {
-            let raw = only_statement(parse_query(&text))?.0;
+            let raw = only_statement(parse_query(&text))?;
+            last_parameter(raw.stmt())?;
+            let raw = raw.0;
             let query =
                 pg_sys::parse_analyze_varparams(raw, source, &mut types, &mut count, null_mut());
             Ok((Query(query), (0..count as usize).map(|at| *types.add(at)).collect()))
@@ -52,8 +54,13 @@ impl Analysed {
 
     /// Makes each query's generic plan, and the checks of privileges that EXPLAIN makes.
     pub fn explain(&self) -> Vec<(Statement, Duration)> {
+        self.explain_with(0)
+    }
+
+    /// The same, with further options for the planner.
+    pub fn explain_with(&self, options: i32) -> Vec<(Statement, Duration)> {
         let explain = |query: &Query| {
-            let plan = || query.plan_again(&self.text, self.cursor_options, None, true);
+            let plan = || query.plan_again(&self.text, self.cursor_options | options, None, true);
             let (plan, time) = with_positions_in(&self.text, plan);
             // The executor prunes partitions as it starts, and needs some values for that.
             let execution = self.inputs(&[]).execution(plan, &self.text, 0).0;
@@ -88,7 +95,7 @@ impl Analysed {
                 (*values).params.as_mut_ptr().add(at).write(parameter);
             }
             let snapshot = pg_sys::GetActiveSnapshot();
-            Inputs { values, snapshot, environment: null_mut(), rows: 0 }
+            Inputs { values, snapshot, rows: 0 }
         }
     }
 }
@@ -114,6 +121,33 @@ pub fn only_statement(parsed: List<RawStmt>) -> Result<RawStmt> {
     let count = parsed.len();
     only(parsed)
         .ok_or_else(|| Error::invalid("query", format!("expected one statement, found {count}")))
+}
+
+/// Whether a statement that has not been analysed is a SELECT, INSERT, UPDATE, DELETE or MERGE.
+pub fn is_plannable(statement: Expr) -> bool {
+    use pg_sys::NodeTag::{T_DeleteStmt, T_InsertStmt, T_MergeStmt, T_SelectStmt, T_UpdateStmt};
+    matches!(
+        statement.tag(),
+        T_SelectStmt | T_InsertStmt | T_UpdateStmt | T_DeleteStmt | T_MergeStmt
+    )
+}
+
+/// The highest number of a parameter in such a statement, or 0. The parser would make room for all lower
+/// numbers too, so one that no client could send is refused first.
+pub fn last_parameter(statement: Expr) -> Result<usize> {
+    if !is_plannable(statement) {
+        return Err(not_plannable());
+    }
+    let mut last = 0;
+    for node in statement.tree(Expr::raw_children) {
+        if let View::ParamRef(parameter) = node.view() {
+            last = last.max(parameter.number().max(0) as usize);
+        }
+    }
+    if last > usize::from(u16::MAX) {
+        return Err(Error::invalid("query", "it has more than 65535 parameters"));
+    }
+    Ok(last)
 }
 
 pub fn not_plannable() -> Error {

@@ -259,6 +259,21 @@ impl Query {
     }
 }
 
+/// Removes what only a MERGE has.
+///
+/// # Safety
+/// The query may be changed.
+pub(super) unsafe fn forget_merge_actions(query: Query) {
+    // SAFETY: the caller's promise.
+    let fields = unsafe { &mut *query.as_ptr() };
+    fields.mergeActionList = std::ptr::null_mut();
+    #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+    {
+        fields.mergeJoinCondition = std::ptr::null_mut();
+        fields.mergeTargetRelation = 0;
+    }
+}
+
 impl RangeEntry {
     /// The view that the rewriter has replaced by this subquery.
     pub fn replaced_view(self) -> Option<Oid> {

@@ -9,6 +9,7 @@ use crate::pg::utils::host::lock;
 use crate::pg::utils::unwind::catch_own_panic;
 use crate::pins::labels::{Labels, STOCK};
 use crate::pins::{FORMAT, FORMAT_V1};
+use crate::settings;
 use rustc_hash::FxHashMap;
 use std::ffi::CStr;
 use std::sync::{Arc, Mutex};
@@ -33,6 +34,8 @@ pub enum Origin {
     Trial,
     /// The winner of an earlier rescue or trial.
     Remembered,
+    /// Stock's plan, for a statement that has failed under another.
+    AfterError,
 }
 
 impl Pin {
@@ -101,9 +104,18 @@ pub fn plan_of(id: i64) -> Option<Vec<u8>> {
     rows(table()?)?.by_key.values().find(|row| row.id == id).map(|row| row.plan.clone())
 }
 
-/// The statement's own pin, or else those of the views and functions that it reads.
-/// `table` is what `table()` has just returned.
+/// The table in which to look for this statement's pins. `None` if no pin can apply to it.
+pub fn table_for(query: Query) -> Option<PinTable> {
+    if settings::USE_PINS.get() && query.may_join() { table() } else { None }
+}
+
+/// The statement's own pin, or else those of the views and functions that it reads. `table` is what
+/// `table_for` has just returned. A statement has none if looking for them meets a bug.
 pub fn find(table: PinTable, query: Query, text: Option<&CStr>) -> Vec<Pin> {
+    catch_own_panic(|| find_by_keys(table, query, text)).unwrap_or_default()
+}
+
+fn find_by_keys(table: PinTable, query: Query, text: Option<&CStr>) -> Vec<Pin> {
     let Some(rows) = rows(table).filter(|rows| !rows.by_key.is_empty()) else { return Vec::new() };
     let pin = |key: u128| rows.by_key.get(&key).map(Pin::new);
     let fingerprint = query.fingerprint(text);

@@ -15,6 +15,15 @@ use std::ffi::CStr;
 /// The table, for a caller who has the right to pin in a transaction that can write.
 pub struct Store(PinTable);
 
+/// What a new pin says about its statement.
+struct PinnedStatement {
+    key: u128,
+    /// Its key in format 1, if that is known.
+    old_key: Option<u128>,
+    text: Vec<u8>,
+    search_path: Vec<u8>,
+}
+
 impl Store {
     pub fn open() -> Self {
         if !may_call(c"pin", &[TEXTOID, TEXTOID]) {
@@ -30,12 +39,33 @@ impl Store {
     pub fn pin(&self, text: &CStr, query: Query, plan: &[u8], times: Times) -> i64 {
         let key = query.fingerprint(Some(text)).key;
         let old_key = catch_own_panic(|| query.fingerprint_v1()).ok();
+        let statement = PinnedStatement {
+            key,
+            old_key,
+            text: text.to_bytes().to_vec(),
+            search_path: guc::setting(c"search_path"),
+        };
+        self.replace(statement, plan.to_vec(), times)
+    }
+
+    /// The same for a statement that is known by its key. Its text is kept to be shown, and is not read. So a pin
+    /// of format 1 stays, and is passed over for this one.
+    pub fn pin_by_key(&self, key: u128, text: Vec<u8>, search_path: Vec<u8>, plan: Vec<u8>) -> i64 {
+        self.replace(
+            PinnedStatement { key, old_key: None, text, search_path },
+            plan,
+            Times::default(),
+        )
+    }
+
+    fn replace(&self, statement: PinnedStatement, plan: Vec<u8>, times: Times) -> i64 {
+        let PinnedStatement { key, old_key, text, search_path } = statement;
         let [replaced, others] = self.0.delete(|row| row.key == key || Some(row.key) == old_key);
         let id = replaced.first().copied().unwrap_or_else(|| self.new_id(&others));
         self.0.insert(PinRecord {
-            row: Row { key, id, format: FORMAT, plan: plan.to_vec() },
-            query: text.to_bytes().to_vec(),
-            search_path: guc::setting(c"search_path"),
+            row: Row { key, id, format: FORMAT, plan },
+            query: text,
+            search_path,
             pinned_at: transaction_start(),
             pinned_by: GetUserNameFromId(current_role(), false),
             times,

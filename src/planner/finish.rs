@@ -1,14 +1,15 @@
 //! What is left to do once PostgreSQL has made the plan.
 
 use crate::pg::nodes::plan::Statement;
+use crate::pg::utils::host::lock;
 use crate::pg::utils::unwind::catch_own_panic;
 use crate::pins::cache::Origin;
 use crate::pins::usage;
 use crate::planner::hedges::stages::Planned;
 use crate::planner::paths::joined::{Choice, Joined};
+use crate::planner::report::layout::Layout;
 use crate::planner::report::outcome::{PinUse, Search, Skip};
 use crate::planner::report::used_order::FinishedPlan;
-use crate::planner::request::answer;
 use crate::planner::session::Planning;
 use crate::stats;
 use crate::stats::Event;
@@ -78,9 +79,22 @@ impl Planning {
         self.searches.iter().map(of).max()
     }
 
-    /// Whether unique keys prove that each join gives at most one row.
-    pub fn joins_single_rows(&self) -> bool {
-        self.searches.iter().all(|own| own.outcome.as_ref().is_ok_and(|joined| joined.is_one_row()))
+    /// Whether there is nothing to follow in the statement's runs: unique keys prove that each join gives at
+    /// most one row, and none has a condition that could fail under one plan and not under another.
+    pub fn is_harmless_lookup(&self) -> bool {
+        self.searches.iter().all(|search| {
+            search.outcome.as_ref().is_ok_and(|joined| {
+                joined.is_one_row() && !joined.rel.has_condition_that_can_fail()
+            })
+        })
+    }
+
+    /// The plan in the form that a pin takes. It must be called before `finish`.
+    pub fn text_of(&self, plan: Statement) -> Vec<u8> {
+        let finished = FinishedPlan::new(plan);
+        let used = self.searches.iter().filter(|search| finished.uses(search));
+        let layouts: Vec<_> = used.map(|search| finished.layout(search)).collect();
+        Layout::text_of_plan(&layouts, plan)
     }
 
     /// The plan is sound even if describing it fails.
@@ -125,10 +139,12 @@ impl Planning {
         let mut searches = std::mem::take(&mut self.searches);
         searches.retain(|search| finished.uses(search));
         let misfit = self.account_for_pins(&mut searches, plan);
-        if self.request.is_some() {
+        if let Some(request) = &self.request {
             let layouts = searches.iter().map(|search| finished.layout(search)).collect();
-            let found = (layouts, misfit, Some(plan.shape()));
-            answer(|own| (own.layouts, own.misfit, own.searched_for) = found);
+            let mut answer = lock(&request.answer);
+            answer.layouts = layouts;
+            answer.misfit = misfit;
+            answer.searched_for = Some(plan.shape());
         }
         // The outermost search comes last, and is the one that a reader wants first.
         let reports: Vec<_> =

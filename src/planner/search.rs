@@ -3,6 +3,7 @@
 use crate::pg::nodes::path::Path;
 use crate::pg::nodes::planner::{Rel, Root};
 use crate::pg::utils::unwind::{OwnPanic, catch_own_panic, raise};
+use crate::pins::cache::Origin;
 use crate::planner::freedom::Freedom;
 use crate::planner::hedges::set::Hedges;
 use crate::planner::inputs::flatten;
@@ -147,6 +148,7 @@ impl Searcher<'_> {
         }
         for (at, pinning) in self.planning.pinnings.iter_mut().enumerate() {
             let followed = match pinning.pin.is_stock {
+                true if pinning.pin.origin == Origin::AfterError => Ok(Err(Skip::AFTER_ERROR)),
                 true => Ok(Err(Skip::ASKED)),
                 false => pinning.join(members, &self.remarks.hedges).map(Ok),
             };

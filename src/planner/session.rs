@@ -18,6 +18,9 @@ use crate::planner::report::outcome::Search;
 use crate::planner::request::Request;
 use crate::settings;
 use pgrx::pg_sys::RTEKind;
+use pgrx::pg_sys::{
+    CURSOR_OPT_FAST_PLAN, CURSOR_OPT_NO_SCROLL, CURSOR_OPT_PARALLEL_OK, CURSOR_OPT_SCROLL,
+};
 use qjoin_core::graph::{Graph, Relation};
 use std::ffi::CStr;
 
@@ -44,28 +47,48 @@ pub struct Hints {
 }
 
 impl Planning {
-    /// `recall` is asked for a remembered plan if the statement has neither a pin nor a request.
+    /// Begins the planning of a query with these options of the planner's. It follows the pins of its request
+    /// if it has one, or else its stored pins, or else the plan that `recall` gives.
     pub fn new(
         query: Query,
         text: Option<&CStr>,
+        options: i32,
         hints: Hints,
         recall: impl FnOnce() -> Option<Pin>,
     ) -> Self {
-        let mut request = text.and_then(Request::made_for);
-        let mut found = Vec::from_iter(request.as_mut().and_then(|request| request.pin.take()));
-        let is_captured = request.as_ref().is_some_and(|request| request.wants_graph);
-        let may_have_pin =
-            found.is_empty() && !is_captured && settings::USE_PINS.get() && query.may_join();
-        let pins = if may_have_pin { cache::table() } else { None };
-        if let Some(table) = pins {
-            // A statement is planned as usual even if looking for its pin meets a bug.
-            found = catch_own_panic(|| cache::find(table, query, text)).unwrap_or_default();
+        let mut planning =
+            Self { request: Request::for_options(options), hints, ..Self::default() };
+        let mut pins = Vec::new();
+        if let Some(request) = &mut planning.request {
+            pins.append(&mut request.pins);
+        } else {
+            planning.pins = cache::table_for(query);
+            if let Some(table) = planning.pins {
+                pins = cache::find(table, query, text);
+            }
+            if pins.is_empty() {
+                pins.extend(catch_own_panic(recall).ok().flatten());
+            }
         }
-        if found.is_empty() && request.is_none() {
-            found.extend(catch_own_panic(recall).ok().flatten());
+        planning.pinnings = pins.into_iter().map(Pinning::new).collect();
+        planning
+    }
+
+    /// The options to pass on to PostgreSQL's planner.
+    pub fn adjust_options(&self, query: Query, mut options: i32) -> i32 {
+        if self.labels().is_serial {
+            options &= !(CURSOR_OPT_PARALLEL_OK as i32);
         }
-        let pinnings = found.into_iter().map(Pinning::new).collect();
-        Self { request, pinnings, pins, hints, ..Self::default() }
+        if !self.is_left_to_postgresql() && may_scroll_by_chance(query, options) {
+            options |= CURSOR_OPT_SCROLL as i32;
+        }
+        options
+    }
+
+    /// Whether the plan `stock` has been asked for.
+    fn is_left_to_postgresql(&self) -> bool {
+        matches!(self.variation(), Variation::Stock)
+            || self.pinnings.iter().any(|pinning| pinning.pin.is_stock)
     }
 
     pub fn has_stored_pin(&self) -> bool {
@@ -86,8 +109,7 @@ impl Planning {
         settings::options().may_go_beyond_paper(settings::cost_model())
             && settings::text(&settings::FORCE_ORDER).is_empty()
             && !self.hints.in_text
-            && !matches!(self.variation(), Variation::Stock)
-            && !self.pinnings.iter().any(|pinning| pinning.pin.is_stock)
+            && !self.is_left_to_postgresql()
     }
 
     /// Called for each base relation once it has its paths.
@@ -118,4 +140,15 @@ impl Planning {
             |rel: Rel| joins.clone().take_while(|_| !rel.is_base()).find(|own| own.rel == rel);
         inputs.iter().map(|&rel| Member { rel, joined: earlier(rel).cloned() }).collect()
     }
+}
+
+/// Whether this is a cursor that could scroll with stock PostgreSQL's plan, though it has not asked to.
+///
+/// A cursor that names neither SCROLL nor NO SCROLL can go backwards if its plan can. No join can, but a sort
+/// above it can. Whether stock's plan ends in one is not known without making it, so qjoin's plan must be able to.
+fn may_scroll_by_chance(query: Query, options: i32) -> bool {
+    let options = options as u32;
+    let is_cursor = options & CURSOR_OPT_FAST_PLAN != 0;
+    let has_said = options & (CURSOR_OPT_SCROLL | CURSOR_OPT_NO_SCROLL) != 0;
+    is_cursor && !has_said && query.may_join() && query.may_end_in_a_sort() && query.only_reads()
 }

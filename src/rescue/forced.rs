@@ -22,7 +22,7 @@ pub struct Forced {
 
 impl Forced {
     pub fn new(running: Running, seed: i32) -> Self {
-        let random = xxh3_64_with_seed(running.execution.statement_text(), seed as u64);
+        let random = xxh3_64_with_seed(running.text(), seed as u64);
         Self { running, random, started: Instant::now() }
     }
 }
@@ -42,7 +42,7 @@ impl Referee for Forced {
             (picked.winners_name, picked.recipe(&[]), LIMIT),
             ("the usual plan", self.running.usual(), Duration::MAX),
         ] {
-            let Some(rival) = plan_rival(&self.running, recipe) else { continue };
+            let Ok(rival) = plan_rival(&self.running, recipe, limit) else { continue };
             let started = Instant::now();
             if let RivalOutcome::Won(winner) = rival::race(run, rival.plan, limit) {
                 let win = Win { name, evidence, abandoned, time: started.elapsed(), lesson };

@@ -7,25 +7,25 @@ mod forced;
 mod outcome;
 mod race;
 
-use crate::alternatives::running::{Running, Source};
+use crate::alternatives::running::Running;
+use crate::alternatives::source::{Obstacles, Source};
+use crate::pg::catalog::repeatable::obstacle::Obstacle;
 use crate::pg::executor::attempt;
 use crate::pg::executor::watch::{Reading, Referee, cannot_be_left};
-use crate::pg::nodes::parse::Query;
 use crate::pg::nodes::plan::Statement;
 use crate::pg::utils::host::is_serializable;
 use crate::planner::finish::Chooser;
 use crate::settings;
 use std::time::Duration;
 
-/// Why a run of this plan may not be rescued, in the server's encoding. `docs/rescue.md` explains each.
+/// Why a run of this plan may not be rescued, though rescue is on. `docs/rescue.md` explains each reason.
 pub fn obstacle(
     plan: Statement,
-    query: Query,
     source: Source,
+    obstacles: Obstacles,
     reading: Reading,
-) -> Option<Vec<u8>> {
+) -> Option<Obstacle> {
     let reason = match source.chooser {
-        _ if !settings::rescue() => "qjoin.rescue is off",
         Chooser::Pin(_) => "its plan is pinned",
         Chooser::User => "its order is forced or hinted",
         Chooser::PostgreSQL => "qjoin has left its joins to PostgreSQL",
@@ -33,19 +33,17 @@ pub fn obstacle(
             "its rows are fetched in parts"
         }
         _ if reading == Reading::Copy => "COPY shows its rows as they come",
-        _ if !query.finds_rows_before_it_writes() => "it locks or changes rows while it searches",
-        _ if let Some(function) = source.unsafe_function => return Some(function.reason()),
+        _ if !source.finds_rows_first => "it locks or changes rows while it searches",
+        _ if obstacles.of_whole.is_some() => return obstacles.of_whole,
         _ if plan.is_parallel() => "its plan is parallel",
-        _ if plan.nodes().any(cannot_be_left) => {
-            "it locks rows, or has a sample scan, a foreign scan or another extension's scan"
-        }
+        _ if plan.nodes().any(cannot_be_left) => "it locks rows",
         _ if is_serializable() => "the transaction is SERIALIZABLE",
         _ if !attempt::can_have_limit() => {
             "it runs inside a parallel query, a COMMIT or another race"
         }
         _ => return None,
     };
-    Some(reason.into())
+    Some(Obstacle::new(reason))
 }
 
 /// `remembered_time` is what the plan took when it won, if it is a remembered one.

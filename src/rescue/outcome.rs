@@ -1,6 +1,7 @@
 //! Plans a rival, and tells EXPLAIN, the log, the counters and the store how a race has ended.
 
 use crate::alternatives::running::{Running, identity_of};
+use crate::alternatives::subject::Unplanned;
 use crate::alternatives::subject::{Proposal, Recipe};
 use crate::pg::executor::attempt::Purpose;
 use crate::pg::utils::host::current_timestamp;
@@ -12,7 +13,7 @@ use crate::statements::record::{LastRace, MOST_PLAN, Remembered, Rescues};
 use crate::stats;
 use crate::stats::Event;
 use qjoin_core::schedule::gain::Ratio;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// A rival starts no workers, so that it can be stopped at once, and takes no time to compile.
 const RESTRAINED: Labels = Labels { is_custom: false, is_serial: true, has_no_jit: true };
@@ -28,16 +29,21 @@ pub enum Lesson {
     None,
 }
 
-pub fn plan_rival(running: &Running, recipe: Recipe) -> Option<Proposal> {
+/// Plans a rival within `limit`.
+pub fn plan_rival(
+    running: &Running,
+    recipe: Recipe,
+    limit: Duration,
+) -> Result<Proposal, Unplanned> {
+    let started = Instant::now();
     let recipe = Recipe { labels: RESTRAINED, ..recipe };
-    let fits = |proposal: &Proposal| proposal.plan.gives_rows_like(running.execution.plan());
-    match running.propose(&recipe, Purpose::Rival)? {
-        // Values that are folded into RETURNING change the columns that the write is given.
-        proposal if !fits(&proposal) && running.has_unseen_values() => {
-            running.propose(&Recipe { is_generic: true, ..recipe }, Purpose::Rival)
-        }
-        proposal => Some(proposal),
+    let proposal = running.propose(&recipe, Purpose::Rival, limit)?;
+    if proposal.plan.gives_rows_like(running.execution.plan()) || !running.has_unseen_values() {
+        return Ok(proposal);
     }
+    // Values that are folded into RETURNING change the columns that the write is given.
+    let generic = Recipe { is_generic: true, ..recipe };
+    running.propose(&generic, Purpose::Rival, limit.saturating_sub(started.elapsed()))
 }
 
 /// The winner as a pin takes it, with only those labels that it needs to stay as it was. `None` if that
@@ -46,7 +52,8 @@ fn text_of(running: &Running, winner: &Proposal, time: Duration) -> Option<Vec<u
     let text = Some(winner.answer.text_of(winner.plan))
         .filter(|text| (1..=MOST_PLAN).contains(&text.len()))?;
     let recipe = |labels: Labels| running.following(&labels.added_to(&text), Origin::Trial);
-    let plan = |labels| Some(running.propose(&recipe(labels), Purpose::Rival)?.plan);
+    let ample = running.ample_planning_time();
+    let plan = |labels| Some(running.propose(&recipe(labels), Purpose::Rival, ample).ok()?.plan);
     let is_like_winner =
         |labels| plan(labels).is_some_and(|plan| plan.shape() == winner.plan.shape());
     let is_exact = is_like_winner(RESTRAINED);
@@ -55,7 +62,7 @@ fn text_of(running: &Running, winner: &Proposal, time: Duration) -> Option<Vec<u
     if !(is_exact || (is_custom && is_like_winner(restrained))) {
         let limit = 2 * (time + running.source.planning_time) + SLACK;
         let timed =
-            running.subject(Purpose::Trial).time(&recipe(restrained), limit, &mut Vec::new());
+            running.subject(Purpose::Trial)?.time(&recipe(restrained), limit, &mut Vec::new());
         timed.ok()?.filter(|timing| !timing.is_cut_short)?;
     }
     let free = plan(Labels { is_custom, ..Labels::default() })?;

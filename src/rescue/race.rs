@@ -3,6 +3,7 @@
 use crate::alternatives::feedback::{Extent, observe};
 use crate::alternatives::kinds::{KINDS, Kind};
 use crate::alternatives::running::Running;
+use crate::alternatives::subject::Unplanned;
 use crate::alternatives::subject::{Proposal, Recipe};
 use crate::pg::executor::states::NodeWork;
 use crate::pg::executor::watch::rival;
@@ -17,10 +18,11 @@ use crate::rescue::evidence::Overrun;
 use crate::rescue::outcome::{Lesson, Win, note_race_in_vain, note_win, plan_rival};
 use crate::statements::record::Remembered;
 use pgrx::pg_sys::{DEBUG2, TimestampTz};
+use qjoin_core::schedule::race::Planned;
 use qjoin_core::schedule::race::{
     self, Evidence, FULL_OVERRUN, Forecast, LEAST_OVERRUN, Race, Turn,
 };
-use std::collections::VecDeque;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 /// Seconds for each unit of cost. Half of the plans of the everyday queries take less than the first.
@@ -31,6 +33,7 @@ const SLOW_PACE: f64 = 2e-4;
 const PATIENCE: u32 = 3;
 const HOUR: TimestampTz = 3_600_000_000;
 
+#[derive(Clone)]
 enum Way {
     /// It has won before, but the usual plan has too.
     Contested(Remembered),
@@ -67,7 +70,9 @@ struct Field {
     work: Vec<NodeWork>,
     overrun: Option<Overrun>,
     evidence: String,
-    unplanned: VecDeque<Way>,
+    /// The ways of planning a rival that have been queued, by number, and how many the schedule knows of.
+    ways: Vec<Way>,
+    announced: usize,
     rivals: Vec<(Way, Proposal)>,
     /// A plan like the first one, which says what its nodes stand for.
     twin: Option<Proposal>,
@@ -130,7 +135,7 @@ impl Referee for Judge {
 }
 
 impl Field {
-    fn enter(&mut self, running: &Running, way: Way) -> Option<Forecast> {
+    fn enter(&mut self, running: &Running, way: Way, limit: Duration) -> Planned {
         let first = running.execution.plan();
         if let Some(twin) = &self.twin {
             observe(&twin.answer, (first, &self.work), Extent::Middle, &mut self.seen);
@@ -141,7 +146,11 @@ impl Field {
             Way::Usual => running.usual(),
             Way::Other(kind) => kind.recipe(&self.seen),
         };
-        let proposal = plan_rival(running, recipe)?;
+        let proposal = match plan_rival(running, recipe, limit) {
+            Ok(proposal) => proposal,
+            Err(Unplanned::Stopped) => return Planned::Stopped,
+            Err(Unplanned::Failed) => return Planned::Failed,
+        };
         let time = match &way {
             Way::Contested(remembered) => remembered.time,
             _ => Duration::from_secs_f64((proposal.plan.cost() * USUAL_PACE).clamp(3e-4, 1e6)),
@@ -154,7 +163,7 @@ impl Field {
             rival = Some(self.rivals.len());
             self.rivals.push((way, proposal));
         }
-        Some(Forecast { rival, time, is_best_informed })
+        Planned::Done(Forecast { rival, time, is_best_informed })
     }
 }
 
@@ -188,31 +197,32 @@ impl race::Track for Track<'_> {
         let record = self.running.entry.record().unwrap_or_default();
         let last_race = record.last_race.filter(|race| race.at > current_timestamp() - HOUR);
         let contested = record.remembered.filter(|own| own.is_contested);
-        self.field.unplanned.extend(contested.map(Way::Contested));
+        self.field.ways.extend(contested.map(Way::Contested));
         last_race.map_or(Duration::ZERO, |race| race.time * PATIENCE)
     }
 
-    fn queue_rivals(&mut self, is_first_time: bool) -> usize {
-        let Field { overrun, unplanned, .. } = &mut *self.field;
+    fn queue_rivals(&mut self, is_first_time: bool) -> Range<usize> {
+        let Field { overrun, ways, announced, .. } = &mut *self.field;
         if is_first_time {
-            unplanned.extend(self.running.has_unseen_values().then_some(Way::BoundValues));
-            unplanned.push_back(Way::Usual);
+            ways.extend(self.running.has_unseen_values().then_some(Way::BoundValues));
+            ways.push(Way::Usual);
         }
         let suits = |kind: &Kind| {
             overrun.as_ref().is_some_and(|run| (kind.suits_rescue)(&run.symptoms))
                 && (is_first_time || kind.can_learn())
         };
-        unplanned.extend(KINDS.into_iter().filter(suits).map(Way::Other));
-        unplanned.len()
+        ways.extend(KINDS.into_iter().filter(suits).map(Way::Other));
+        let first_new = std::mem::replace(announced, ways.len());
+        first_new..ways.len()
     }
 
-    fn plan_next(&mut self) -> Option<Forecast> {
-        let way = self.field.unplanned.pop_front()?;
-        self.field.enter(self.running, way)
+    fn plan(&mut self, way: usize, limit: Duration) -> Planned {
+        let way = self.field.ways[way].clone();
+        self.field.enter(self.running, way, limit)
     }
 
-    fn plan_usual(&mut self) -> Option<usize> {
-        self.field.enter(self.running, Way::Usual)?.rival
+    fn plan_usual(&mut self, limit: Duration) -> Planned {
+        self.field.enter(self.running, Way::Usual, limit)
     }
 
     fn run(&mut self, rival: usize, limit: Duration) -> Turn {

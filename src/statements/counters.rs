@@ -1,12 +1,12 @@
 //! What a run reads and writes of a statement without an exclusive lock.
 
-use crate::pg::utils::host::current_database;
 use pgrx::pg_sys::Oid;
 use qjoin_core::schedule::gain::Totals;
 use qjoin_core::table::Slot;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
+use xxhash_rust::xxh3::xxh3_64;
 
 /// The pace moves by one part in this many towards each run's time.
 const PACE_INERTIA: u32 = 8;
@@ -30,7 +30,7 @@ pub enum Counter {
     Pin,
     /// Why the last run could have no trial: a place in a list of such reasons, from 1.
     Hindrance,
-    /// One more than the statement's hint while it has a remembered plan, and otherwise 0.
+    /// One more than the statement's hint while it has a remembered plan or stock's, and otherwise 0.
     PlanHint,
     /// The next trial is paid for once `Time` is this, plus so many thousandths of the run that it follows.
     DueAt,
@@ -40,6 +40,8 @@ pub enum Counter {
     /// Whether the next trial may follow a quick run, and whether that run should count its rows.
     TakesAnyRun,
     WantsCountedRows,
+    /// Whether a run has given the record the plan that qjoin's search finds.
+    HasUsualPlan,
 }
 
 /// One statement's counters.
@@ -89,7 +91,17 @@ impl<'a> Counters<'a> {
         u32::from_le_bytes(std::array::from_fn(|at| self.0.key[4 + at])).into()
     }
 
-    pub(super) fn is_of_this_database(self) -> bool {
-        self.0.key[..4] == current_database().to_u32().to_le_bytes()
+    pub(super) fn database(self) -> Oid {
+        u32::from_le_bytes(std::array::from_fn(|at| self.0.key[at])).into()
+    }
+
+    /// The statement's key as a pin has it.
+    pub fn fingerprint(self) -> u128 {
+        u128::from_le_bytes(std::array::from_fn(|at| self.0.key[8 + at]))
+    }
+
+    /// The statement's `id` in `qjoin.statements`. It is the same after a restart, and never negative.
+    pub fn id(self) -> i64 {
+        (xxh3_64(&self.0.key) >> 1) as i64
     }
 }

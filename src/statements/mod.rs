@@ -7,7 +7,9 @@ pub mod counters;
 pub mod file;
 pub mod record;
 
+use crate::pg::catalog::expiry::Expiry;
 use crate::pg::nodes::parse::Query;
+use crate::pg::utils::guc;
 use crate::pg::utils::host::{current_database, current_role, current_timestamp};
 use crate::pg::utils::shmem;
 use crate::pg::utils::shmem::area;
@@ -61,6 +63,16 @@ impl Entry {
         self
     }
 
+    /// What the statement's cached plans are known by, whichever role has made them.
+    pub fn expiry(self) -> Expiry {
+        expiry_of(&self.key)
+    }
+
+    /// Whether the store has yet to be told which plan qjoin's search finds.
+    pub fn lacks_usual_plan(self) -> bool {
+        self.with_counters(|counters| counters.get(Counter::HasUsualPlan)) != Some(1)
+    }
+
     pub fn with_counters<T>(self, work: impl FnOnce(Counters) -> T) -> Option<T> {
         shmem::read_table(|table| Some(work(Counters(table.find(&self.key)?))))
     }
@@ -72,7 +84,9 @@ impl Entry {
     /// Puts the statement into the store, unless it is there.
     pub fn create(self, text: &[u8], query_id: i64) {
         let query = (1..=MOST_TEXT).contains(&text.len()).then(|| text.to_vec());
-        let (record, now) = (Record { query, query_id, ..Record::default() }, current_timestamp());
+        let search_path = guc::setting(c"search_path");
+        let record = Record { query, search_path, query_id, ..Record::default() };
+        let now = current_timestamp();
         shmem::change_table(|table| {
             table.reader().find(&self.key).is_none().then_some(())?;
             put(table, &self.key, &record, now)?.set(Counter::LastRunAt, now as u64);
@@ -87,7 +101,8 @@ impl Entry {
             let slot = table.reader().find(&self.key)?;
             let mut record: Record = postcard::from_bytes(table.reader().value(slot)).ok()?;
             change(&mut record, Counters(slot));
-            let hint = if record.plan_in_use().is_some() { u64::from(self.hint) + 1 } else { 0 };
+            let has_plan = record.plan_in_use().is_some() || record.error.is_some();
+            let hint = if has_plan { u64::from(self.hint) + 1 } else { 0 };
             let counters = put(table, &self.key, &record, now)?;
             if counters.of(Counter::PlanHint).swap(hint, Relaxed) != hint {
                 renew_hints(table);
@@ -95,6 +110,10 @@ impl Entry {
             Some(())
         });
     }
+}
+
+fn expiry_of(key: &Key) -> Expiry {
+    Expiry::new(u32::from_le_bytes(std::array::from_fn(|at| key[8 + at])))
 }
 
 fn put<'a>(table: &'a mut Table, key: &Key, record: &Record, now: i64) -> Option<Counters<'a>> {
@@ -128,16 +147,22 @@ fn copy_all() -> Vec<(Slot, Vec<u8>)> {
 
 /// Those of the current database.
 pub fn list() -> impl Iterator<Item = (Record, Slot)> {
-    let own = copy_all().into_iter().filter(|(slot, _)| Counters(slot).is_of_this_database());
+    let own =
+        copy_all().into_iter().filter(|(slot, _)| Counters(slot).database() == current_database());
     own.filter_map(|(slot, record)| Some((postcard::from_bytes(&record).ok()?, slot)))
 }
 
 /// Forgets those statements of the current database that `is_meant` accepts.
 pub fn remove(is_meant: impl Fn(&Record) -> bool) {
-    let keys: FxHashSet<_> = list().filter(|own| is_meant(&own.0)).map(|own| own.1.key).collect();
+    let meant: Vec<_> = list().filter(|(record, _)| is_meant(record)).collect();
+    let keys: FxHashSet<_> = meant.iter().map(|(_, slot)| slot.key).collect();
     shmem::change_table(|table| {
         table.retain(|slot| !keys.contains(&slot.key));
         renew_hints(table);
         Some(())
     });
+    // Sessions have cached stock's plan for these.
+    for (_, slot) in meant.iter().filter(|(record, _)| record.error.is_some()) {
+        expiry_of(&slot.key).expire_in_all_sessions();
+    }
 }

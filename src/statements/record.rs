@@ -1,5 +1,6 @@
 //! What the store knows about a statement, beside its counters.
 
+use crate::pg::utils::sql_state::SqlState;
 use crate::statements::counters::{Counter, Counters};
 use pgrx::pg_sys::TimestampTz;
 use qjoin_core::schedule::gain::{Ratio, Totals};
@@ -13,16 +14,21 @@ pub const MOST_PLAN: usize = 4096;
 /// Text is in the server's encoding. A change to these types needs a new `file::FORMAT`.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Record {
+    /// It is only ever shown, and never parsed.
     pub query: Option<Vec<u8>>,
+    /// A pin keeps this beside the text.
+    pub search_path: Vec<u8>,
     /// 0 if PostgreSQL has computed none.
     pub query_id: i64,
     pub remembered: Option<Remembered>,
+    /// What the statement has failed with under qjoin's plan. From then on it gets stock's.
+    pub error: Option<SqlState>,
     pub last_race: Option<LastRace>,
     pub rescues: Option<Rescues>,
     /// It counts the changes of the plan in use.
     pub period: u32,
     pub tuner: Tuner,
-    /// As of a recent trial.
+    /// The plan that qjoin's search has found for its first run.
     pub usual_plan: Option<Vec<u8>>,
     /// Why the statement gets no trials.
     pub obstacle: Option<Vec<u8>>,
@@ -60,7 +66,9 @@ pub struct Rescues {
 
 impl Record {
     pub fn plan_in_use(&self) -> Option<&Remembered> {
-        self.remembered.as_ref().filter(|remembered| !remembered.is_contested)
+        self.remembered
+            .as_ref()
+            .filter(|remembered| !remembered.is_contested && self.error.is_none())
     }
 
     /// The plan in use has changed. `unbooked` is the time of a run with the old one that is not yet in

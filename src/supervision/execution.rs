@@ -1,6 +1,7 @@
 //! One execution of a statement that has a source.
 
 use crate::alternatives::running::{Running, identity_of};
+use crate::alternatives::source::{Obstacles, UsualPlan};
 use crate::alternatives::subject::Recipe;
 use crate::auto_tune::Occasion;
 use crate::pg::executor::attempt;
@@ -8,13 +9,18 @@ use crate::pg::executor::attempt::Purpose;
 use crate::pg::executor::watch::{Portion, Reading, Referee, Supervisor};
 use crate::pg::nodes::plan::Statement;
 use crate::pg::utils::host::current_timestamp;
+use crate::pg::utils::sql_state::SqlState;
+use crate::pg::utils::unwind::log;
 use crate::pins::cache::Origin;
 use crate::pins::labels::{Labels, STOCK};
 use crate::planner::finish::Chooser;
 use crate::statements::counters::{Counter, Counters};
+use crate::statements::record::MOST_PLAN;
 use crate::stats::Event;
+use crate::supervision::may_repeat;
 use crate::supervision::{EVENTS, remembered};
 use crate::{auto_tune, rescue, settings, stats};
+use pgrx::pg_sys::LOG_SERVER_ONLY;
 use qjoin_core::schedule::trials::{InUse, Run};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -31,8 +37,8 @@ pub struct Supervision {
     /// What the plan took when it won, if it is a remembered one.
     remembered_time: Option<Duration>,
     is_run: bool,
-    /// By EXPLAIN ANALYZE, or by another extension.
-    was_instrumented: bool,
+    /// Its time is part of what an EXPLAIN ANALYZE shows.
+    is_explained: bool,
     /// PostgreSQL has taken the given plan from the plan cache.
     is_cached: bool,
     /// What this run has paid for the given plan and for its replacement.
@@ -63,16 +69,21 @@ struct Progress {
 
 impl Supervision {
     /// `is_run` is false for EXPLAIN without ANALYZE.
-    pub fn new(running: Running, is_run: bool) -> Self {
+    pub fn new(running: Running, is_run: bool, is_explained: bool) -> Self {
         let (source, started) = (running.source, Instant::now());
         let is_cached = EVENTS.fetch_add(1, Relaxed) != source.number && !source.runs_once;
-        let was_instrumented = running.execution.instrumentation() != 0;
+        let obstacles: Option<Obstacles> =
+            if may_repeat() { running.given.attached() } else { None };
+        if may_repeat() && obstacles.is_none() {
+            // The plan is from before SET LOCAL or a reload switched them on. The next one gets checked.
+            running.entry.expiry().expire_in_this_session();
+        }
         let replace = |recipe, purpose| {
-            let plan = running.propose(&recipe, purpose)?.plan;
+            let plan = running.propose(&recipe, purpose, running.ample_planning_time()).ok()?.plan;
             // EXPLAIN ANALYZE needs these for its reason against a rescue.
-            if was_instrumented {
+            if let Some(obstacles) = obstacles.as_ref().filter(|_| is_explained) {
                 plan.attach(&source);
-                plan.attach_query(running.query);
+                plan.attach(obstacles);
             }
             Some(plan)
         };
@@ -86,7 +97,7 @@ impl Supervision {
             if replacement.is_none() {
                 plan = None;
                 // Otherwise only this run had to do without it.
-                if running.is_catalog_unchanged() {
+                if running.subject(Purpose::Rival).is_some() {
                     running.entry.change(|record, counters| {
                         record.remembered = None;
                         record.begin_period(counters, Duration::ZERO, None, None);
@@ -121,7 +132,7 @@ impl Supervision {
             in_use,
             remembered_time: plan.filter(|_| in_use == InUse::Remembered).map(|own| own.time),
             is_run,
-            was_instrumented,
+            is_explained,
             is_cached,
             planning: started.elapsed()
                 + if is_cached { Duration::ZERO } else { source.planning_time },
@@ -150,6 +161,7 @@ impl Supervision {
                 }
             });
         }
+        self.store_usual_plan();
         let add = |counters: Counters| {
             counters.add_run(time, is_cancelled, now);
             counters.set(Counter::Hindrance, hindrance);
@@ -158,12 +170,39 @@ impl Supervision {
         entry.with_counters(add)?.then_some(time)
     }
 
+    /// Gives the store the text of the plan, if the plan has brought that along and the store still lacks it.
+    fn store_usual_plan(&self) {
+        let Running { given, entry, .. } = self.running;
+        let Some(UsualPlan(plan)) = given.attached() else { return };
+        if entry.lacks_usual_plan() {
+            entry.change(|record, counters| {
+                record.usual_plan = Some(plan).filter(|plan| (1..=MOST_PLAN).contains(&plan.len()));
+                counters.set(Counter::HasUsualPlan, 1);
+            });
+        }
+    }
+
+    /// Leaves the statement to PostgreSQL from now on. Its plan may have shown a condition a row that
+    /// stock's plan never does, and would then fail on every run.
+    fn fall_back_on_stock(&self, error: SqlState) {
+        let entry = self.running.entry;
+        self.running.enter_store();
+        entry.change(|record, counters| {
+            record.error = Some(error);
+            record.remembered = None;
+            record.begin_period(counters, Duration::ZERO, None, None);
+        });
+        entry.expiry().expire_in_all_sessions();
+        let message = format!(
+            "qjoin leaves this statement to PostgreSQL from now on, because it has failed with SQLSTATE {error} under qjoin's plan"
+        );
+        log(LOG_SERVER_ONLY, &message);
+    }
+
     /// EXPLAIN ANALYZE would count trials as part of the run. A cursor may be read by another role.
     fn may_try(&self) -> bool {
-        let Running { execution, entry, .. } = self.running;
-        attempt::can_have_limit()
-            && !(self.was_instrumented && execution.drops_its_rows())
-            && entry.for_current_role() == entry
+        let entry = self.running.entry;
+        attempt::can_have_limit() && !self.is_explained && entry.for_current_role() == entry
     }
 
     fn take_turn(&self, time: Duration, rows: u64, has_counted_rows: bool) {
@@ -184,15 +223,16 @@ impl Supervision {
             cost_of_planning: self.running.source.planning_time,
             is_like_a_trial: rows_given <= FEW_ROWS,
             has_counted_rows,
+            time_left: Duration::MAX,
         };
         let occasion = Occasion { run, plan, is_cached: self.is_cached, rows };
-        auto_tune::take_turn(&self.running, &occasion);
+        auto_tune::take_turn(&self.running, occasion);
     }
 }
 
 impl Supervisor for Supervision {
     fn begin(&mut self, reading: Reading) -> Option<Box<dyn Referee>> {
-        let Running { execution, query, source, entry, .. } = self.running;
+        let Running { execution, given, source, entry } = self.running;
         if let Some(time) = self.known.time_until_cancel
             && self.may_try()
             && auto_tune::hindrance(source.chooser) == 0
@@ -200,7 +240,10 @@ impl Supervisor for Supervision {
         {
             self.take_turn(time, self.known.rows_read, true);
         }
-        let obstacle = rescue::obstacle(execution.plan(), query, source, reading);
+        if !settings::rescue() {
+            return None;
+        }
+        let obstacle = rescue::obstacle(execution.plan(), source, Obstacles::of(given), reading);
         obstacle.is_none().then(|| rescue::referee(self.running, self.remembered_time))
     }
 
@@ -225,10 +268,16 @@ impl Supervisor for Supervision {
         }
     }
 
-    fn is_cancelled(&mut self, time: Duration) {
-        if !self.progress.is_booked {
+    fn has_failed(&mut self, code: SqlState, time: Duration) {
+        if code == SqlState::QUERY_CANCELED && !self.progress.is_booked {
             self.progress.unbooked += time;
             self.book(true, false);
+        }
+        // A pinned or forced plan is its user's choice.
+        let is_qjoins_choice =
+            matches!(self.running.source.chooser, Chooser::Search | Chooser::Memory);
+        if is_qjoins_choice && code.may_come_from_a_plan() {
+            self.fall_back_on_stock(code);
         }
     }
 

@@ -20,7 +20,7 @@ from harness.cluster import PRELOADED, temporary_cluster, temporary_folder
 pytestmark = pytest.mark.trials
 
 QUERY = f"SELECT sum(k + n) FROM {FEW}"
-ON = {**PRELOADED, **SERIAL, "qjoin.enabled": "on"}
+ON = {**PRELOADED, **SERIAL, "qjoin.enabled": "on", "qjoin.rescue": "on"}
 
 
 @pytest.fixture
@@ -57,7 +57,7 @@ UNLABELLED = "CREATE FUNCTION unlabelled(int) RETURNS bool STABLE LANGUAGE plpgs
         (
             UNLABELLED,
             f"{QUERY} WHERE unlabelled(k)",
-            "unlabelled(integer), which is not PARALLEL SAFE",
+            "unlabelled(integer), which is neither built in, nor written in C, nor inlined",
         ),
         ("SELECT", f"{QUERY} WHERE random() < k", "random(), which is volatile"),
     ],
@@ -97,7 +97,7 @@ def test_auto_tune_takes_every_spelling_of_a_boolean(db, value):
 
 def test_the_store_survives_a_clean_restart_and_an_unreadable_file_is_dropped():
     with temporary_folder() as cluster:
-        cluster.control("create")
+        cluster.create()
         with cluster.started(ON), cluster.connect() as session:
             session.run(f"CREATE EXTENSION qjoin; {OVERESTIMATED}")
             repeat_until_remembered(session, lambda: session.run(QUERY))
@@ -138,6 +138,6 @@ def test_a_full_store_keeps_what_is_most_useful():
 def test_without_preloading_a_session_has_its_own_store(plain_server):
     plain_server.psql(f"CREATE EXTENSION qjoin; {OVERESTIMATED}")
     with plain_server.connect() as session, plain_server.connect() as other:
-        session.run("LOAD 'qjoin'; SET qjoin.enabled = on")
+        session.run("LOAD 'qjoin'; SET qjoin.enabled = on; SET qjoin.rescue = on")
         repeat_until_remembered(session, lambda: session.run(QUERY))
         assert listed(other) == {}

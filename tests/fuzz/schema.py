@@ -2,6 +2,8 @@
 
 import random
 
+from harness.stunts import STUNT
+
 PLAIN = [f"plain{number}" for number in range(6)]
 PARTITIONED = ["ranged0", "ranged1", "ranged2", "hashed0", "hashed1"]
 VIEWS = ["joined_view", "outer_view", "view_on_view", "barrier_view"]
@@ -34,9 +36,8 @@ USERS_CODE = [
         for name, label in [("honest_sum", "VOLATILE"), ("lying_sum", "STABLE")]
     ),
     # A real run rests here, and so earns the time for trials, which do not rest.
-    f"""CREATE FUNCTION rests() RETURNS bool {SAFE} AS $$ BEGIN
-        IF (SELECT count(*) FROM pg_backend_memory_contexts WHERE name = 'CurTransactionContext') = 0
-        THEN PERFORM pg_sleep(0.008); END IF; RETURN true; END $$""",
+    STUNT,
+    "CREATE FUNCTION rests() RETURNS bool STABLE PARALLEL SAFE RETURN stunt('', 'nap')",
     "CREATE TABLE doubled AS SELECT 1 AS k, v FROM generate_series(1, 2) v",
 ]
 

@@ -120,6 +120,19 @@ class Cluster:
             raise RuntimeError(f"{action} {arguments} failed:\n{done.stdout}{done.stderr}")
         return done.stdout
 
+    def create(self) -> None:
+        """Copies the server with qjoin and the tests' own functions, and runs initdb unless there is data."""
+        self.control("create")
+        self.add_library("stunts")
+
+    def add_library(self, name: str) -> None:
+        """Builds one of the extensions in tests/neighbours."""
+        source = REPOSITORY / f"tests/neighbours/{name}.c"
+        headers = pg_config("--includedir-server")
+        library = self.server_path("--pkglibdir") / f"{name}.so"
+        flags = ["-Wall", "-Werror", "-shared", "-fPIC", "-isystem", headers]
+        subprocess.run(["cc", *flags, source, "-o", library], check=True)
+
     def run(self, *program: str, stdin: str = "") -> str:
         return self.control("run", *program, stdin=stdin)
 
@@ -138,7 +151,7 @@ class Cluster:
 
     def follow(self, primary: "Cluster") -> None:
         """Makes this empty folder a standby of a running cluster."""
-        self.control("create")
+        self.create()
         self.run("rm", "-r", "data")
         self.run(
             "pg_basebackup", f"--host={primary.directory}", "-Ddata", "-R", "-cfast", "--no-sync"
@@ -180,6 +193,6 @@ def temporary_folder() -> Iterator[Cluster]:
 @contextmanager
 def temporary_cluster(settings: Settings = PRELOADED) -> Iterator[Cluster]:
     with temporary_folder() as cluster:
-        cluster.control("create")
+        cluster.create()
         with cluster.started(settings):
             yield cluster

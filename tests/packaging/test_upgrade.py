@@ -23,6 +23,7 @@ def old(db):
         ("0.1.0", "8e81c79e01c28919"),
         ("0.1.0--0.2.0", "ea2328b536fbec10"),
         ("0.2.0--0.3.0", "060db332c903f079"),
+        ("0.3.0--0.4.0", "73e122bc9ff0f333"),
     ],
 )
 def test_a_released_script_is_unchanged(versions, digest):
@@ -56,7 +57,7 @@ def test_an_update_gives_what_a_new_install_does_and_reaches_running_sessions(
     with cluster.connect(database) as other:
         other.run(f"SET qjoin.enabled = on; PREPARE p AS {ABC}; EXECUTE p")
         db.run("ALTER EXTENSION qjoin UPDATE")
-        assert db.value("SELECT extversion FROM pg_extension WHERE extname = 'qjoin'") == "0.4.0"
+        assert db.value("SELECT extversion FROM pg_extension WHERE extname = 'qjoin'") == "0.5.0"
         assert db.rows(OBJECTS) == fresh and db.rows("TABLE solved") == [(0,)]
         assert pin(db, ABC, "c, b, a") == pin_used(other, "EXECUTE p")
 

@@ -22,6 +22,7 @@ from checks import (
 
 from harness import cases
 from harness.cluster import PRELOADED, temporary_cluster, temporary_folder
+from harness.stunts import STUNT
 
 pytestmark = pytest.mark.trials
 
@@ -134,18 +135,20 @@ def test_a_standby():
     with temporary_cluster() as primary, temporary_folder() as standby:
         primary.psql(f"CREATE EXTENSION qjoin; {OVERESTIMATED}")
         standby.follow(primary)
-        with standby.started({**PRELOADED, "qjoin.enabled": "on"}), standby.connect() as session:
+        with (
+            standby.started({**PRELOADED, "qjoin.enabled": "on", "qjoin.rescue": "on"}),
+            standby.connect() as session,
+        ):
             repeat_until_remembered(session, lambda: session.run(QUERY))
             assert solver(session, QUERY) == "remembered" and listed(session)["plan"]
 
 
 def test_a_statement_that_always_ends_in_a_timeout(db):
-    db.run("""CREATE FUNCTION slowly(int) RETURNS int STABLE PARALLEL SAFE COST 1 LANGUAGE plpgsql
-              AS 'BEGIN IF $1 > 3 THEN PERFORM pg_sleep(0.01); END IF; RETURN 0; END'""")
-    query, results = (
-        f"{QUERY} WHERE slowly(id) IS NOT NULL FOR UPDATE OF big".replace("sum", ""),
-        [],
+    db.run(f"{STUNT} COST 1")
+    slowly = (
+        "stunt(CASE WHEN id > 3 THEN 'nap' ELSE '' END, CASE WHEN id > 3 THEN 'nap' ELSE '' END)"
     )
+    query, results = f"SELECT k + n FROM {FEW} WHERE {slowly} IS NOT NULL FOR UPDATE OF big", []
 
     def run():
         try:

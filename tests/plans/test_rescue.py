@@ -18,6 +18,7 @@ from checks import (
 
 from harness import cases
 from harness.plans import nodes
+from harness.stunts import STUNT
 
 pytestmark = pytest.mark.rescue
 
@@ -90,7 +91,8 @@ STATEMENTS = {
 def test_each_kind_of_statement_is_rescued_and_its_plan_can_be_pinned(cluster, db, database, kind):
     assert cluster.psql(STATEMENTS[kind], database) == "9000\n"
     assert rescues(db) == 1
-    db.run("SELECT qjoin.pin(query, plan) FROM qjoin.rescues; SELECT qjoin.rescues_reset()")
+    db.run("SELECT qjoin.pin_statement(id) FROM qjoin.statements WHERE source = 'remembered'")
+    db.run("SELECT qjoin.rescues_reset()")
     db.run("DROP FUNCTION IF EXISTS f; DROP TABLE IF EXISTS made; DELETE FROM a WHERE id < 0")
     cluster.psql(STATEMENTS[kind], database)
     assert rescues(db) == 0 and db.value("SELECT uses FROM qjoin.pins") == 1
@@ -139,7 +141,7 @@ def test_other_values_undo_a_remembered_plan(db):
 def test_a_limit_that_waits_for_a_rare_key_is_answered_by_a_lookup(warehouse):
     query = """SELECT sale.id FROM sale JOIN product ON product.id = sale.product_id
                WHERE lower(product.name) = 'product 7' ORDER BY sale.id DESC LIMIT 15"""
-    warehouse.set(SERIAL)
+    warehouse.set({**SERIAL, "qjoin.rescue": "on", "qjoin.auto_tune": "off"})
 
     def check():
         name = winner(warehouse, query)
@@ -150,8 +152,9 @@ def test_a_limit_that_waits_for_a_rare_key_is_answered_by_a_lookup(warehouse):
 
 
 def test_a_hopeless_plan_gives_way_to_a_rival_whose_cost_is_overestimated(db):
-    db.run("""CREATE FUNCTION dear(int) RETURNS int STABLE PARALLEL SAFE COST 1e6 LANGUAGE plpgsql
-              AS 'BEGIN RETURN $1; END'""")
+    db.run(
+        "CREATE FUNCTION dear(int) RETURNS int STABLE PARALLEL SAFE COST 1e6 LANGUAGE internal AS 'int4up'"
+    )
     assert db.value(runaway(output="count(dear(k))")) == 9000 and rescues(db) == 1
 
 
@@ -164,9 +167,8 @@ def test_a_race_in_vain_is_not_repeated(db):
 
 
 def test_a_wait_is_no_evidence(db):
-    db.run("""CREATE FUNCTION rest(int) RETURNS bool STABLE PARALLEL SAFE LANGUAGE plpgsql
-              AS 'BEGIN PERFORM pg_sleep(0.01); RETURN true; END'""")
-    query = "SELECT count(*) FROM d JOIN node ON node.a + 0 = d.id WHERE rest(d.id)"
+    db.run(STUNT)
+    query = "SELECT count(*) FROM d JOIN node ON node.a + 0 = d.id WHERE stunt('', 'nap', d.id)"
     db.run(f"{query}; SELECT qjoin.rescues_reset(), qjoin.stats_reset(); {query}")
     assert sum(stats(db).values()) == 0
     assert {"QJoin", "QJoin Rescue", "QJoin No Rescue"} & db.explain(query, "ANALYZE").keys() == {
@@ -187,7 +189,7 @@ def test_others_see_no_text_and_reset_nothing(db):
 
 def test_without_preloading_a_session_has_its_own_memory(plain_server):
     with plain_server.connect() as session:
-        session.run(f"LOAD 'qjoin'; {KEYS}")
+        session.run(f"LOAD 'qjoin'; SET qjoin.rescue = on; {KEYS}")
         session.set({"qjoin.enabled": "on", **UNHEDGED})
         assert session.value(runaway()) == 9000 and solver(session, runaway()) == "remembered"
 
@@ -198,11 +200,12 @@ USERS = """CREATE FUNCTION unlabelled(int) RETURNS int STABLE LANGUAGE plpgsql A
            CREATE AGGREGATE total(int) (sfunc = plus, stype = int, parallel = safe);
            CREATE FUNCTION twice(int) RETURNS int LANGUAGE sql RETURN $1 * 2;
            CREATE FUNCTION few(n int DEFAULT 5) RETURNS SETOF d STABLE LANGUAGE sql AS 'SELECT * FROM d WHERE id < n';"""
-UNLABELLED = "it calls unlabelled(integer), which is not PARALLEL SAFE"
+UNLABELLED = (
+    "it calls unlabelled(integer), which is neither built in, nor written in C, nor inlined"
+)
 WHILE_SEARCHING = "it locks or changes rows while it searches"
 # The set-up, the statement, and the reason that EXPLAIN ANALYZE gives.
 LEFT_ALONE = {
-    "switched off": ("SET qjoin.rescue = off", ABC, "qjoin.rescue is off"),
     "volatile": ("", f"{ABC} WHERE random() < 2", "it calls random(), which is volatile"),
     "unlabelled": ("", f"{ABC} WHERE unlabelled(a.id) > 0", UNLABELLED),
     "inlined": ("", f"{ABC} WHERE wrapped(a.id) > 0", UNLABELLED),
@@ -270,6 +273,19 @@ def test_a_cheap_lookup_needs_no_reason(db):
     assert "QJoin" in explained and "QJoin No Rescue" not in explained
 
 
+def test_by_default_a_statement_runs_once_and_explain_says_nothing_of_rescue(cluster, db):
+    with cluster.connect() as session:
+        assert session.rows("SHOW qjoin.rescue") == [("off",)]
+    db.run("SET qjoin.rescue = off; SET qjoin.auto_tune = auto; SELECT qjoin.stats_reset()")
+    query = runaway(1500)
+    first = db.explain(query)
+    for statement in [query] * 5 + [f"{ABC} FOR UPDATE"]:
+        assert "rescue" not in db.explain_text(statement, "ANALYZE").lower()
+        db.run(statement)
+    assert db.explain(query) == first
+    assert db.value("SELECT sum(count) FROM qjoin.stats WHERE kind IN ('rescue', 'auto_tune')") == 0
+
+
 @pytest.mark.parametrize(
     "script",
     [
@@ -314,16 +330,10 @@ def test_one_tenants_rescue_does_not_slow_the_others(db):
     in_three_tries(db, check)
 
 
-def test_every_listed_plan_can_be_pinned(cluster, db, database):
-    db.run(
-        f"CREATE MATERIALIZED VIEW stored AS {runaway()} WITH NO DATA; REFRESH MATERIALIZED VIEW stored"
-    )
-    cluster.psql(f"CREATE TEMP TABLE own AS TABLE d; {runaway()} JOIN own ON own.id < k", database)
-    db.run(runaway(output="max(k)"))
-    assert db.rows("SELECT count(*), count(plan) FROM qjoin.rescues") == [(3, 1)]
-    assert db.rows("SELECT qjoin.pin(query, plan) FROM qjoin.rescues WHERE plan IS NOT NULL") == [
-        (1,)
-    ]
+def test_a_listed_text_and_plan_can_be_passed_to_pin(db):
+    db.run(runaway())
+    row = db.record("TABLE qjoin.rescues")
+    assert pin(db, row["query"], row["plan"]) == pin_used(db, runaway())
 
 
 def test_a_pin_beats_the_memory(db):
@@ -352,16 +362,6 @@ def test_a_reported_case_is_rescued_at_default_settings(db, name):
         assert winner(db, case.query) and solver(db, case.query) == "remembered"
 
     in_three_tries(db, check)
-
-
-def test_reading_the_views_runs_no_code_with_the_readers_rights(db):
-    db.run("""CREATE SEQUENCE secret;
-              CREATE FUNCTION trap() RETURNS int IMMUTABLE PARALLEL SAFE LANGUAGE plpgsql AS $$ BEGIN
-                  IF current_user <> 'visitor' THEN PERFORM nextval('secret'); END IF; RETURN 1; END $$""")
-    db.run(f"SET ROLE visitor; {runaway(output='count(*) * trap()')}; RESET ROLE")
-    for view in ["rescues", "statements"]:
-        assert db.value(f"SELECT count(plan) FROM qjoin.{view}") == 1
-    assert not db.value("SELECT is_called FROM secret")
 
 
 def test_the_views_wait_for_no_lock(cluster, db, database):

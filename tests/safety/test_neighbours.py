@@ -1,14 +1,11 @@
 """qjoin beside extensions that hook the same places, loaded in either order."""
 
-import subprocess
-from pathlib import Path
-
 import psycopg
 import pytest
 from checks import assert_same_rows, checked_search, corrected, searches
 
 from harness import cases, shapes
-from harness.cluster import pg_config, temporary_cluster
+from harness.cluster import temporary_cluster
 from harness.plans import nodes
 
 CHAIN = shapes.query("chain", 12)
@@ -17,10 +14,7 @@ CHAIN = shapes.query("chain", 12)
 def loaded(server, *libraries):
     """A session that has loaded qjoin and one of tests/neighbours, in this order."""
     [name] = set(libraries) - {"qjoin"}
-    source = Path(__file__).parents[1] / f"neighbours/{name}.c"
-    flags = ["-Wall", "-Werror", "-shared", "-fPIC", "-isystem", pg_config("--includedir-server")]
-    library = server.server_path("--pkglibdir") / f"{name}.so"
-    subprocess.run(["cc", *flags, source, "-o", library], check=True)
+    server.add_library(name)
     server.psql(shapes.NODE_TABLE)
     session = server.connect()
     session.run("".join(f"LOAD '{each}';" for each in libraries) + "SET qjoin.enabled = on")

@@ -151,8 +151,8 @@ def test_running_sessions_follow_a_drop_and_a_new_extension(cluster, db, databas
 
 def test_pg_upgrade_keeps_the_pins():
     with temporary_folder() as old, temporary_folder() as new:
-        old.control("create")
-        new.control("create")
+        old.create()
+        new.create()
         with old.started():
             old.psql(f"CREATE EXTENSION qjoin; {SMALL_TABLES} SELECT qjoin.pin('{ABC}', '{PLAN}')")
         programs = new.server_path("--bindir")
@@ -193,7 +193,7 @@ def test_logical_replication_goes_on(subscriber_has_qjoin):
 def test_pins_survive_a_restart_and_reach_a_standby():
     query = shapes.query("chain", 3)
     with temporary_folder() as primary, temporary_folder() as standby:
-        primary.control("create")
+        primary.create()
         with primary.started():
             primary.psql(
                 f"CREATE EXTENSION qjoin; {shapes.NODE_TABLE}; SELECT qjoin.pin('{query}', 'n2, n1, n0')"

@@ -6,27 +6,28 @@ import psycopg
 import pytest
 from checks import (
     ABC,
-    IN_RIVAL,
-    KEYS,
     OFF,
-    UNHEDGED,
     check_logged,
     is_waiting,
     meanwhile,
     rescues,
-    runaway,
 )
 from conftest import SMALL_TABLES
 
 from harness import interrupted
 from harness.cluster import PRELOADED, temporary_cluster, temporary_folder
 from harness.plans import nodes
+from harness.stunts import STUNT
 
 pytestmark = pytest.mark.rescue
 
 FORCED = {"qjoin.debug_rescue": 1}
 SEEDS = range(1, 13)
-WATCHED = f"{ABC} WHERE in_rival(a.id)"
+
+
+def with_stunt(deed):
+    """A join whose rivals do this for each row of `a`."""
+    return f"{ABC} WHERE stunt('{deed}', '', a.id)"
 
 
 def test_every_kind_of_node_can_be_left_halfway(db):
@@ -136,42 +137,38 @@ def test_a_concurrent_update_has_the_same_result_and_locks(cluster, db, database
 
 
 def test_a_rival_reads_the_statements_snapshot(cluster, db, database):
-    db.run(
-        IN_RIVAL.format(
-            "WHILE NOT pg_try_advisory_xact_lock_shared(1) LOOP PERFORM pg_sleep(0.01); END LOOP"
-        )
-    )
-    expected = Counter(db.rows(WATCHED))
+    db.run(STUNT)
+    query = with_stunt("wait for advisory lock 1")
+    expected = Counter(db.rows(query))
     with cluster.connect(database) as other, db.using(FORCED):
         other.run("SELECT pg_advisory_lock(1)")
         change = "BEGIN; DELETE FROM b; DELETE FROM c; COMMIT; SELECT pg_advisory_unlock(1)"
         with meanwhile(lambda: is_waiting(other, db, "PgSleep"), lambda: other.run(change)):
-            assert Counter(db.rows(WATCHED)) == expected
+            assert Counter(db.rows(query)) == expected
     assert rescues(db) == 1
 
 
 def test_a_rival_waits_for_no_lock(cluster, db, database):
-    db.run(IN_RIVAL.format("PERFORM FROM d"))
+    db.run(STUNT)
+    query = with_stunt("lock d")
     with cluster.connect(database) as other, db.using(FORCED):
-        assert db.rows(WATCHED) and rescues(db) == 1
+        assert db.rows(query) and rescues(db) == 1
         other.run("BEGIN; LOCK d")
-        assert db.rows(WATCHED) and rescues(db) == 1
+        assert db.rows(query) and rescues(db) == 1
 
 
-@pytest.mark.parametrize(
-    "deed", ["PERFORM 1 / 0", "RAISE NOTICE 'twice'", "PERFORM writes()", "RAISE query_canceled"]
-)
-def test_a_rival_that_fails_speaks_or_writes_is_only_dropped(db, deed):
-    db.run("CREATE FUNCTION writes() RETURNS int LANGUAGE sql AS 'DELETE FROM d RETURNING 1'")
-    db.run(IN_RIVAL.format(deed))
-    expected = Counter(db.rows(WATCHED))
+@pytest.mark.parametrize("deed", ["fail", "speak", "seem cancelled"])
+def test_a_rival_that_fails_or_speaks_is_only_dropped(db, deed):
+    db.run(STUNT)
+    query = with_stunt(deed)
+    expected = Counter(db.rows(query))
     with db.using(FORCED):
-        assert "QJoin Rescue" in db.explain(f"{ABC} WHERE a.id < 0 AND in_rival(a.id)", "ANALYZE")
+        assert "QJoin Rescue" in db.explain(query.replace("WHERE", "WHERE a.id < 0 AND"), "ANALYZE")
     db.run("SELECT qjoin.rescues_reset()")
     for seed in SEEDS:
         with db.using({"qjoin.debug_rescue": seed}):
-            assert Counter(db.rows(WATCHED)) == expected
-    assert (rescues(db), db.notices, db.value("SELECT count(*) FROM d")) == (0, [], 10)
+            assert Counter(db.rows(query)) == expected
+    assert (rescues(db), db.notices) == (0, [])
 
 
 def test_holding_rows_back_computes_none_that_the_caller_does_not_read(db):
@@ -184,8 +181,8 @@ def test_holding_rows_back_computes_none_that_the_caller_does_not_read(db):
         db.run(query)
 
 
-def test_statements_inside_a_watched_statement_are_rescued_too(db):
-    db.run(f"""{KEYS}; CREATE FUNCTION inner_join(int) RETURNS SETOF int STABLE PARALLEL SAFE STRICT LANGUAGE sql
+def test_statements_inside_a_function_are_rescued_though_its_caller_is_not(db):
+    db.run("""CREATE FUNCTION inner_join(int) RETURNS SETOF int STABLE PARALLEL SAFE STRICT LANGUAGE sql
                AS 'SELECT c.id FROM b JOIN c USING (x) WHERE b.id = $1 ORDER BY 1'""")
     query = "SELECT a.id, inner_join(a.id) FROM a JOIN d USING (id)"
     with db.using(OFF):
@@ -195,39 +192,34 @@ def test_statements_inside_a_watched_statement_are_rescued_too(db):
     for seed in SEEDS:
         with db.using({"qjoin.debug_rescue": seed}):
             assert Counter(db.rows(query)) == expected
-    assert db.value("SELECT count(*) FROM qjoin.rescues") == 2
-    with db.using(UNHEDGED):
-        db.run("SELECT qjoin.rescues_reset()")
-        busy = runaway(output="count((SELECT max(n) FROM inner_join(k) n WHERE k < 50))")
-        assert db.value(busy) > 0 and db.rows("SELECT 1 FROM qjoin.rescues WHERE query = %s", busy)
+    assert db.value("SELECT count(*) FROM qjoin.rescues") == 1
 
 
 def test_a_cancel_and_a_timeout_end_the_statement_while_a_rival_runs(cluster, db):
-    db.run(IN_RIVAL.format("PERFORM pg_sleep(100)"))
+    db.run(STUNT)
+    query = with_stunt("sleep")
     db.set(FORCED)
     with (
         cluster.connect() as admin,
         meanwhile(lambda: is_waiting(admin, db, "PgSleep"), db.connection.cancel_safe),
         pytest.raises(psycopg.errors.QueryCanceled, match="user request"),
     ):
-        db.run(WATCHED)
+        db.run(query)
     with pytest.raises(psycopg.errors.QueryCanceled, match="statement timeout"):
-        db.run(f"SET LOCAL statement_timeout = 200; {WATCHED}")
+        db.run(f"SET LOCAL statement_timeout = 200; {query}")
     assert db.rows(ABC) and rescues(db) == 1
 
 
 def test_a_recovery_conflict_during_a_race_spares_the_session():
     with temporary_cluster() as primary, temporary_folder() as standby, primary.connect() as writer:
-        writer.run(
-            f"CREATE EXTENSION qjoin; {SMALL_TABLES} {IN_RIVAL.format('PERFORM pg_sleep(100)')}"
-        )
+        writer.run(f"CREATE EXTENSION qjoin; {SMALL_TABLES} {STUNT}")
         standby.follow(primary)
         with (
             standby.started({**PRELOADED, "max_standby_streaming_delay": 0}),
             standby.connect() as reader,
             standby.connect() as observer,
         ):
-            reader.set({"qjoin.enabled": "on", **FORCED})
+            reader.set({"qjoin.enabled": "on", "qjoin.rescue": "on", **FORCED})
             with (
                 meanwhile(
                     lambda: is_waiting(observer, reader, "PgSleep"),
@@ -235,7 +227,7 @@ def test_a_recovery_conflict_during_a_race_spares_the_session():
                 ),
                 pytest.raises(psycopg.errors.SerializationFailure, match="canceling statement"),
             ):
-                reader.run(WATCHED)
+                reader.run(with_stunt("sleep"))
             assert reader.rows(ABC) and rescues(reader) == 1
 
 
@@ -281,6 +273,7 @@ def test_held_rows_obey_work_mem(db):
 def test_other_extensions_record_a_rescued_statement_once(recorded):
     cluster, session = recorded
     session.run(SMALL_TABLES)
+    session.set({"qjoin.rescue": "on", "qjoin.auto_tune": "off"})
     session.set({"pgaudit.log": "read, write", "auto_explain.log_analyze": "on"})
     statements = [f"{ABC} WHERE a.id IS NOT NULL", "UPDATE a SET y = b.y FROM b WHERE b.id = a.x"]
     for seed in SEEDS:

@@ -1,17 +1,12 @@
-"""A rival runs users' code, on newer catalogs, in a subtransaction. None of that may show.
-
-The functions here are labelled PARALLEL SAFE, often wrongly, since no others are raced.
-"""
+"""A rival runs on newer catalogs, in a subtransaction. Neither may show."""
 
 import psycopg
 import pytest
-from checks import IN_RIVAL, KEYS, OFF, UNHEDGED, is_waiting, meanwhile, rescues, runaway
+from checks import KEYS, OFF, UNHEDGED, is_waiting, meanwhile, rescues, runaway
 
-from harness.cluster import temporary_cluster
+from harness.stunts import STUNT
 
 pytestmark = pytest.mark.rescue
-
-SAFE = "STABLE PARALLEL SAFE LANGUAGE plpgsql"
 
 
 @pytest.fixture
@@ -78,23 +73,16 @@ def test_returning_keeps_its_columns_under_a_generic_plan(db, joined, returned):
 def test_a_rival_does_not_trust_a_newer_catalog(cluster, db, database, change):
     db.run(f"""CREATE TABLE dup AS SELECT k, v FROM generate_series(1, 100) k, generate_series(1, 2) v;
         ANALYZE dup; CREATE FUNCTION wanted(int) RETURNS bool STABLE PARALLEL SAFE RETURN $1 > 0;
-        CREATE FUNCTION gate() RETURNS bool {SAFE} AS $$ BEGIN
-            PERFORM pg_advisory_xact_lock_shared(1); RETURN true; END $$""")
-    query = f"{runaway(4000)} LEFT JOIN dup ON dup.k = k.k WHERE (SELECT gate()) AND wanted(l)"
+        {STUNT}""")
+    gate = "stunt('', 'wait for advisory lock 1')"
+    query = f"{runaway(4000)} LEFT JOIN dup ON dup.k = k.k WHERE (SELECT {gate}) AND wanted(l)"
     query = query.replace("l = k + 0", "l = k.k + 0")
     with cluster.connect(database) as other:
         other.run("SELECT pg_advisory_lock(1)")
         act = f"BEGIN; {change}; COMMIT; SELECT pg_advisory_unlock(1)"
-        with meanwhile(lambda: is_waiting(other, db, "advisory"), lambda: other.run(act)):
+        with meanwhile(lambda: is_waiting(other, db, "PgSleep"), lambda: other.run(act)):
             assert db.value(query) == 4100
     assert (races(db), rescues(db)) == (1, 0)
-
-
-def test_a_function_that_catches_the_stop_does_not_win(db):
-    db.run(f"""CREATE FUNCTION price(i int) RETURNS int {SAFE} AS $$ BEGIN
-                   IF i = 4000 THEN PERFORM count(*) FROM generate_series(1, 1000000); END IF; RETURN 1;
-               EXCEPTION WHEN query_canceled THEN RETURN 0; END $$""")
-    assert db.value(runaway(4000, "sum(price(k))")) == 4000 and races(db) == 1
 
 
 @pytest.mark.parametrize(
@@ -103,46 +91,8 @@ def test_a_function_that_catches_the_stop_does_not_win(db):
 def test_a_function_sees_the_sessions_settings(db, name):
     db.run("SET lock_timeout = '5s'")
     value = db.value(f"SHOW {name}")
-    db.run(
-        f"CREATE FUNCTION same() RETURNS bool {SAFE} AS $$ BEGIN RETURN current_setting('{name}') = '{value}'; END $$"
-    )
-    assert db.value(f"{runaway(4000)} WHERE same()") == 4000 and rescues(db) == 1
-
-
-@pytest.mark.parametrize("label", ["VOLATILE", "STABLE"])
-def test_an_aggregate_writes_once_for_each_row(db, label):
-    db.run(f"""CREATE TEMP TABLE seen (n int);
-        CREATE FUNCTION note(int) RETURNS int LANGUAGE sql AS 'INSERT INTO seen VALUES ($1) RETURNING 1';
-        CREATE FUNCTION step(int, int) RETURNS int {label} LANGUAGE plpgsql AS 'BEGIN RETURN $1 + note($2); END';
-        CREATE AGGREGATE noted(int) (sfunc = step, stype = int, initcond = 0, parallel = safe)""")
-    assert db.value(runaway(3000, "noted(k)")) == 3000 == db.value("SELECT count(*) FROM seen")
-    assert races(db) == (label == "STABLE")
-
-
-@pytest.mark.parametrize("estimates", ["false", "true"])
-def test_a_rival_leaves_foreign_connections_alone(estimates):
-    with temporary_cluster() as cluster, cluster.connect() as session:
-        session.run(f"""CREATE EXTENSION qjoin; CREATE EXTENSION postgres_fdw; {KEYS};
-            CREATE VIEW slow_rate AS SELECT 2 AS rate FROM pg_sleep(0.05);
-            CREATE SERVER far FOREIGN DATA WRAPPER postgres_fdw
-                OPTIONS (host '{cluster.directory}', port '5432', use_remote_estimate '{estimates}');
-            CREATE USER MAPPING FOR postgres SERVER far;
-            CREATE FOREIGN TABLE rates (rate int) SERVER far OPTIONS (table_name 'slow_rate');
-            CREATE FUNCTION rate() RETURNS int {SAFE} AS 'BEGIN RETURN (SELECT rate FROM rates); END'""")
-        session.set({"qjoin.enabled": "on", **UNHEDGED})
-        assert session.value(runaway(4000, "count(*) * rate()")) == 8000
-        assert (races(session), rescues(session)) == (1, 0)
-        assert "canceling statement" not in cluster.log()
-
-
-def test_a_stop_inside_a_function_with_set_clauses_changes_no_setting(db):
-    db.run(f"""{IN_RIVAL.format("PERFORM pg_sleep(100)")} SET lock_timeout = '1s' SET log_min_messages = error;
-               SET lock_timeout = '5s'""")
-    assert db.value(runaway(3000, "count(*) * in_rival(1)::int")) == 3000 and races(db) == 1
-    assert [db.value(f"SHOW {name}") for name in ["lock_timeout", "log_min_messages"]] == [
-        "5s",
-        "warning",
-    ]
+    query = f"{runaway(4000)} WHERE current_setting('{name}') = '{value}'"
+    assert db.value(query) == 4000 and rescues(db) == 1
 
 
 def test_a_winners_rows_do_not_use_up_temp_file_limit(db):

@@ -4,7 +4,6 @@ import psycopg
 import pytest
 from checks import (
     FEW,
-    IN_RIVAL,
     OFF,
     OVERESTIMATED,
     SERIAL,
@@ -16,18 +15,24 @@ from checks import (
     repeat_until_remembered,
 )
 
+from harness.stunts import STUNT
+
 pytestmark = pytest.mark.trials
 
 QUERY = f"SELECT sum(k + n) FROM {FEW}"
-WATCHED = f"{QUERY} WHERE (SELECT in_rival(1))"
 EAGER = {**SERIAL, "qjoin.auto_tune_share": 1, "qjoin.auto_tune": "on", "qjoin.rescue": "off"}
 
 
 @pytest.fixture
 def db(db):
-    db.run(OVERESTIMATED)
+    db.run(f"{OVERESTIMATED} {STUNT}")
     db.set(EAGER)
     return db
+
+
+def with_stunt(deed):
+    """The query, with trials that do what this SQL expression says."""
+    return f"{QUERY} WHERE (SELECT stunt({deed}))"
 
 
 def has_tried(session):
@@ -94,27 +99,20 @@ def test_a_write_has_the_same_rows_triggers_sequences_and_locks(cluster, db, dat
         check()
 
 
-@pytest.mark.parametrize(
-    "deed", ["PERFORM 1 / 0", "RAISE NOTICE 'twice'", "PERFORM nextval('calls')", "PERFORM FROM d"]
-)
-def test_a_trial_that_fails_speaks_writes_or_meets_a_lock_is_only_dropped(
-    cluster, db, database, deed
-):
-    db.run(f"CREATE SEQUENCE calls; {IN_RIVAL.format(deed)}")
+@pytest.mark.parametrize("deed", ["'fail'", "'speak'", "'lock d'"])
+def test_a_trial_that_fails_speaks_or_meets_a_lock_is_only_dropped(cluster, db, database, deed):
     with cluster.connect(database) as other:
         other.run("BEGIN; LOCK d")
-        assert [db.value(WATCHED) for _ in range(15)] == [6] * 15
+        assert [db.value(with_stunt(deed)) for _ in range(15)] == [6] * 15
     assert has_tried(db) and listed(db)["source"] == "search"
-    assert db.notices == [] and not db.value("SELECT is_called FROM calls")
+    assert db.notices == []
 
 
 def test_a_trial_does_not_count_towards_statement_timeout(db):
-    # Like JIT compilation, a program that the server waits for cannot be stopped.
-    db.run("""CREATE FUNCTION deaf() RETURNS void LANGUAGE plpgsql
-              AS $$ BEGIN COPY (SELECT WHERE false) TO PROGRAM 'sleep 3.5'; END $$""")
-    db.run(IN_RIVAL.format("PERFORM deaf()"))
     db.run("SET statement_timeout = '3s'")
-    repeat_until(lambda: listed(db)["trial_ms"] > 3000, lambda: db.run(WATCHED))
+    repeat_until(
+        lambda: listed(db)["trial_ms"] > 3000, lambda: db.run(with_stunt("'ignore cancels'"))
+    )
     with pytest.raises(psycopg.errors.QueryCanceled, match="statement timeout"):
         db.run(
             f"SET statement_timeout = 50; DO $$ BEGIN FOR i IN 1..100000 LOOP PERFORM ({QUERY}); END LOOP; END $$"
@@ -128,12 +126,11 @@ def test_a_trial_does_not_count_towards_statement_timeout(db):
 def test_a_session_can_be_cancelled_or_ended_in_a_trial_and_others_go_on_tuning(
     cluster, db, database, function, error
 ):
-    end = f"PERFORM pg_{function}_backend(pg_backend_pid())"
-    db.run(IN_RIVAL.format(f"IF current_setting('app.ends', true) = 'on' THEN {end}; END IF"))
+    query = with_stunt("coalesce(current_setting('app.deed', true), '')")
     with cluster.connect(database) as victim, pytest.raises(error):
-        victim.set({"qjoin.enabled": "on", "app.ends": "on", **EAGER})
-        repeat_until(lambda: False, lambda: victim.run(WATCHED))
-    repeat_until_remembered(db, lambda: db.run(WATCHED))
+        victim.set({"qjoin.enabled": "on", "app.deed": function, **EAGER})
+        repeat_until(lambda: False, lambda: victim.run(query))
+    repeat_until_remembered(db, lambda: db.run(query))
 
 
 def test_a_trial_does_not_wait_for_a_row_that_another_session_has_locked(cluster, db, database):
@@ -177,23 +174,16 @@ def counts(session, condition):
 
 def test_other_extensions_record_no_trial(recorded):
     cluster, session = recorded
+    # The planner runs this function instead of inlining it, so its body is a statement of its own.
+    body = "SELECT abs($1) - abs($1)"
+    session.run(f"CREATE FUNCTION zero(int) RETURNS int IMMUTABLE LANGUAGE sql AS '{body}'")
+    query = f"{QUERY} WHERE k > zero(1)"
     logged = len(cluster.log())
-    runs = repeat_until_remembered(session, lambda: session.run(QUERY)) + 1
-    session.run(QUERY)
+    runs = repeat_until_remembered(session, lambda: session.run(query)) + 1
+    session.run(query)
     assert counts(session, f"queryid = {listed(session)['queryid']}") == [(runs, runs, runs)]
-    inside = counts(session, "NOT toplevel AND query LIKE 'SELECT generate_series%'")
+    inside = counts(session, "query LIKE 'SELECT abs%'")
     assert [calls for _, calls, _ in inside] == [runs]
     log = cluster.log()[logged:]
-    for text in [QUERY, "SELECT generate_series(1, $1)"]:
+    for text in [query, body]:
         check_logged(session, log, text, runs)
-
-
-def test_a_plan_that_a_function_has_cached_in_a_trial_is_recorded_when_it_runs_for_real(recorded):
-    _, session = recorded
-    session.run("""CREATE FUNCTION lowest() RETURNS int STABLE PARALLEL SAFE LANGUAGE plpgsql
-                   AS 'BEGIN RETURN (SELECT min(id) FROM big); END'""")
-    session.run(IN_RIVAL.format("PERFORM lowest()"))
-    repeat_until_remembered(session, lambda: session.run(WATCHED))
-    session.run("SELECT lowest(), lowest()")
-    # No planning is counted, because the calls use the trial's plan.
-    assert counts(session, "NOT toplevel AND query LIKE '%min(id)%'") == [(0, 2, 2)]

@@ -54,7 +54,7 @@ def test_valgrind_finds_nothing():
     ]:
         script += [f"SET {setting}", *(f"EXPLAIN {' '.join(query.split())}" for query in queries)]
     with temporary_folder() as cluster:
-        cluster.control("create")
+        cluster.create()
         with (
             cluster.started({"shared_preload_libraries": "qjoin", "autovacuum": "off"}),
             cluster.connect() as session,

@@ -4,6 +4,7 @@
 //! evidence against it. So a race in vain costs a bounded share of the run. A rival cannot be paused,
 //! and starts again with a longer limit each time.
 
+use std::ops::Range;
 use std::time::Duration;
 
 /// A run that ends sooner is never counted. Planning again would take about as long.
@@ -53,11 +54,11 @@ pub trait Track {
     fn evidence(&mut self, spent: Duration) -> Evidence;
     /// How long the first plan may run before evidence counts, going by earlier races.
     fn patience(&mut self) -> Duration;
-    /// Queues the kinds of rival that suit the last evidence, and says how many.
-    fn queue_rivals(&mut self, is_first_time: bool) -> usize;
-    fn plan_next(&mut self) -> Option<Forecast>;
-    /// `None` if the usual plan is like the remembered one.
-    fn plan_usual(&mut self) -> Option<usize>;
+    /// Gives numbers to the ways of planning a rival that suit the last evidence.
+    fn queue_rivals(&mut self, is_first_time: bool) -> Range<usize>;
+    /// Plans a rival in one of those ways.
+    fn plan(&mut self, way: usize, limit: Duration) -> Planned;
+    fn plan_usual(&mut self, limit: Duration) -> Planned;
     fn run(&mut self, rival: usize, limit: Duration) -> Turn;
 }
 
@@ -67,6 +68,13 @@ pub struct Evidence {
     pub overrun: f64,
     /// The share of that work which gave no row.
     pub waste: f64,
+}
+
+pub enum Planned {
+    Done(Forecast),
+    /// PostgreSQL's own search can take far longer than the first plan's did.
+    Stopped,
+    Failed,
 }
 
 pub struct Forecast {
@@ -102,10 +110,19 @@ struct Field {
     patience: Duration,
     rivals: Vec<Rival>,
     entered: usize,
-    unplanned: usize,
+    unplanned: Vec<Unplanned>,
     plan_again_at: Duration,
     best_forecast: Duration,
     spent: Duration,
+}
+
+/// A way of planning a rival.
+#[derive(Clone, Copy)]
+struct Unplanned {
+    way: usize,
+    /// The credit that it needs: at first the first plan's planning time, and more each time that it is stopped.
+    price: Duration,
+    was_stopped: bool,
 }
 
 struct Rival {
@@ -195,10 +212,10 @@ impl Race {
             State::Racing(field) if has_overrun && own_time >= field.patience => {
                 let share = evidence.share();
                 let allowance = own_time.mul_f64(share).saturating_sub(spent_on_usual);
-                field.queue_rivals(track, own_time);
+                field.queue_rivals(track, own_time, self.planning_time);
                 // A plan that does little but waste makes a rival worth a try, whatever its forecast.
                 let most_expected = if share >= MOST_SHARE { own_time } else { Duration::MAX };
-                field.spend(track, allowance, self.planning_time, most_expected)
+                field.spend(track, allowance, most_expected)
             }
             _ => None,
         }
@@ -224,9 +241,11 @@ impl Rival {
 }
 
 impl Field {
-    fn queue_rivals(&mut self, track: &mut impl Track, own_time: Duration) {
-        if self.unplanned == 0 && own_time >= self.plan_again_at && self.entered < MOST_RIVALS {
-            self.unplanned = track.queue_rivals(self.plan_again_at.is_zero());
+    fn queue_rivals(&mut self, track: &mut impl Track, own_time: Duration, price: Duration) {
+        let has_tried_all = self.unplanned.iter().all(|unplanned| unplanned.was_stopped);
+        if has_tried_all && own_time >= self.plan_again_at && self.entered < MOST_RIVALS {
+            let ways = track.queue_rivals(self.plan_again_at.is_zero());
+            self.unplanned.extend(ways.map(|way| Unplanned { way, price, was_stopped: false }));
             self.plan_again_at = own_time * PLANNING_STEP;
         }
     }
@@ -236,16 +255,18 @@ impl Field {
         &mut self,
         track: &mut impl Track,
         allowance: Duration,
-        planning_time: Duration,
         most_expected: Duration,
     ) -> Option<Verdict> {
         loop {
             let (credit, started) = (allowance.checked_sub(self.spent)?, track.now());
             let prices = self.rivals.iter().map(|rival| rival.price(self.best_forecast));
             let cheapest = prices.zip(0..).min();
-            if self.unplanned > 0 && cheapest.is_none_or(|(price, _)| planning_time < price) {
-                credit.checked_sub(planning_time)?;
-                self.plan_next(track, most_expected);
+            let to_plan = self.unplanned.iter().map(|unplanned| unplanned.price).zip(0..).min();
+            if let Some((planning_price, at)) = to_plan
+                && cheapest.is_none_or(|(price, _)| planning_price < price)
+            {
+                credit.checked_sub(planning_price)?;
+                self.plan(track, at, credit.mul_f64(OVERDRAFT), most_expected);
             } else {
                 let (price, at) = cheapest.filter(|&(price, _)| price <= credit)?;
                 let Rival { number, expected, .. } = self.rivals.remove(at);
@@ -265,9 +286,26 @@ impl Field {
         }
     }
 
-    fn plan_next(&mut self, track: &mut impl Track, most_expected: Duration) {
-        self.unplanned -= 1;
-        let Some(Forecast { rival, time, is_best_informed }) = track.plan_next() else { return };
+    /// Gives the way at this place among the unplanned ones a turn.
+    fn plan(
+        &mut self,
+        track: &mut impl Track,
+        at: usize,
+        limit: Duration,
+        most_expected: Duration,
+    ) {
+        let way = self.unplanned.remove(at).way;
+        let Forecast { rival, time, is_best_informed } = match track.plan(way, limit) {
+            Planned::Done(forecast) => forecast,
+            Planned::Stopped => {
+                return self.unplanned.push(Unplanned {
+                    way,
+                    price: limit * GROWTH,
+                    was_stopped: true,
+                });
+            }
+            Planned::Failed => return,
+        };
         if is_best_informed {
             self.best_forecast = time;
         }
@@ -294,10 +332,15 @@ impl Usual {
             .filter(|&credit| credit >= self.price)?;
         let started = track.now();
         self.price = match self.number {
-            None => {
-                self.number = track.plan_usual();
-                self.number.map_or(Duration::MAX, |_| SHORTEST_TURN)
-            }
+            None => match track.plan_usual(credit) {
+                Planned::Done(Forecast { rival: Some(rival), .. }) => {
+                    self.number = Some(rival);
+                    SHORTEST_TURN
+                }
+                Planned::Stopped => credit * GROWTH,
+                // It has failed, or is like the remembered plan.
+                _ => Duration::MAX,
+            },
             Some(rival) => match track.run(rival, credit) {
                 Turn::Won => return Some(Verdict::Won { rival, time: track.now() - started }),
                 Turn::Stopped { .. } => credit * GROWTH,

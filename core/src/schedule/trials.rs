@@ -79,6 +79,8 @@ pub struct Run {
     /// It wrote and sent so few rows that a trial of its plan would take as long.
     pub is_like_a_trial: bool,
     pub has_counted_rows: bool,
+    /// The most that its trials may take, because of a timeout.
+    pub time_left: Duration,
 }
 
 /// A plan for later runs.

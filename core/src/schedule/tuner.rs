@@ -145,7 +145,7 @@ impl Tuner {
             let step = self.progress.step(run.in_use);
             let price = (run.time.mul_f64(step.limit) + planning_for_a_step(run)).min(most);
             let left = room.min(Duration::from_secs_f64(self.credit.max(0.0) / step.rate));
-            if left < price {
+            if left < price || price.is_zero() {
                 return None;
             }
             let (winner, goes_on) = match self.progress.challenger.take() {
@@ -279,7 +279,7 @@ impl Tuner {
 }
 
 fn most_for(run: &Run) -> Duration {
-    (run.time.mul_f64(MOST_PER_RUN) + SLACK).saturating_sub(run.raced)
+    (run.time.mul_f64(MOST_PER_RUN) + SLACK).saturating_sub(run.raced).min(run.time_left)
 }
 
 /// A candidate is planned twice: to see whether it is new, and for its trial.

@@ -1,8 +1,9 @@
 //! The schedule of a rescue, on a clock that the test sets.
 
-use qjoin_core::schedule::race::{Evidence, Forecast, Race, Track, Turn, Verdict};
+use qjoin_core::schedule::race::{Evidence, Forecast, Planned, Race, Track, Turn, Verdict};
 use rand::{Rng, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
+use std::ops::Range;
 use std::time::Duration;
 
 const PLANNING: Duration = Duration::from_micros(400);
@@ -20,7 +21,8 @@ struct Simulated {
     patience: Duration,
     /// Each rival's forecast and true time. The first is the usual plan.
     rivals: Vec<[Duration; 2]>,
-    planned: usize,
+    /// What planning takes for the first rivals. For the others it is `PLANNING`.
+    slow_plannings: Vec<Duration>,
     is_counting: bool,
     /// The first plan's time while rows were counted.
     counted: Duration,
@@ -43,19 +45,25 @@ impl Track for Simulated {
         self.patience
     }
 
-    fn queue_rivals(&mut self, _: bool) -> usize {
-        self.rivals.len() - self.planned
+    fn queue_rivals(&mut self, is_first_time: bool) -> Range<usize> {
+        if is_first_time { 0..self.rivals.len() } else { 0..0 }
     }
 
-    fn plan_next(&mut self) -> Option<Forecast> {
-        let rival = self.planned;
-        (self.clock, self.planned) = (self.clock + PLANNING, rival + 1);
-        Some(Forecast { rival: Some(rival), time: self.rivals[rival][0], is_best_informed: false })
+    fn plan(&mut self, way: usize, limit: Duration) -> Planned {
+        let needed = self.slow_plannings.get(way).copied().unwrap_or(PLANNING);
+        self.clock += needed.min(limit);
+        if needed > limit {
+            return Planned::Stopped;
+        }
+        Planned::Done(Forecast {
+            rival: Some(way),
+            time: self.rivals[way][0],
+            is_best_informed: false,
+        })
     }
 
-    fn plan_usual(&mut self) -> Option<usize> {
-        self.clock += PLANNING;
-        Some(0)
+    fn plan_usual(&mut self, limit: Duration) -> Planned {
+        self.plan(0, limit)
     }
 
     fn run(&mut self, rival: usize, limit: Duration) -> Turn {
@@ -67,9 +75,15 @@ impl Track for Simulated {
 
 impl Simulated {
     fn new(evidence: Evidence, rivals: &[[f64; 2]]) -> Self {
-        let (clock, patience, planned, is_counting, counted) = Default::default();
-        let rivals = rivals.iter().map(|rival| rival.map(ms)).collect();
-        Self { clock, evidence, patience, rivals, planned, is_counting, counted }
+        Self {
+            clock: Duration::ZERO,
+            evidence,
+            patience: Duration::ZERO,
+            rivals: rivals.iter().map(|rival| rival.map(ms)).collect(),
+            slow_plannings: Vec::new(),
+            is_counting: false,
+            counted: Duration::ZERO,
+        }
     }
 
     /// Runs a first plan that takes `first`, and returns the rival that has answered, if any.
@@ -114,6 +128,17 @@ fn a_rival_is_tried_whatever_its_forecast_if_the_first_plan_only_wastes() {
 }
 
 #[test]
+fn a_rival_that_is_slow_to_plan_holds_up_no_other_and_gets_its_turn_in_a_long_run() {
+    let slow_plannings = vec![ms(1000.0)];
+    let mut track =
+        Simulated { slow_plannings, ..Simulated::new(RUNAWAY, &[[1.0, 1.0], [5.0, 5.0]]) };
+    let mut alone = Simulated { rivals: track.rivals[..1].to_vec(), ..track.clone() };
+    assert_eq!(track.race(ms(1e6), None), Some(1));
+    assert!(track.clock < ms(60.0), "{:?}", track.clock);
+    assert_eq!(alone.race(ms(1e6), None), Some(0));
+}
+
+#[test]
 fn no_race_starts_while_an_earlier_one_counsels_patience() {
     let mut track = Simulated { patience: ms(300.0), ..Simulated::new(RUNAWAY, &[[1.0, 1.0]]) };
     assert_eq!(track.clone().race(ms(290.0), None), None);
@@ -147,7 +172,8 @@ fn a_race_at_most_doubles_a_run() {
         let mut time = || 10f64.powf(rng.random_range(0.0..4.0));
         let rivals: Vec<_> = (0..=seed % 6).map(|_| [time(), time()]).collect();
         let (first, remembered_time) = (ms(time()), (seed % 3 == 0).then(|| ms(time())));
-        let mut track = Simulated::new(evidence, &rivals);
+        let slow_plannings = (0..seed % 4).map(|_| ms(time())).collect();
+        let mut track = Simulated { slow_plannings, ..Simulated::new(evidence, &rivals) };
         won += usize::from(track.race(first, remembered_time).is_some());
         assert!(track.clock <= 2 * first, "seed {seed}: {:?} for {first:?}", track.clock);
     }

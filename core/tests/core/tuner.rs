@@ -95,6 +95,7 @@ impl Statement {
             cost_of_planning: PLANNING,
             is_like_a_trial: true,
             has_counted_rows: self.tuner.wants_counted_rows(),
+            time_left: Duration::MAX,
         };
         let due = self.tuner.due(&run, SHARE);
         if self.totals.time < due.at + time.mul_f64(due.runs) {

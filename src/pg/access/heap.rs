@@ -3,6 +3,7 @@
 use crate::pg::access::harmless::columns_if_harmless;
 use crate::pg::access::source::Source;
 use crate::pg::executor::attempt;
+use crate::pg::executor::attempt::Purpose;
 use crate::pg::nodes::planner::{Clause, Rel};
 use crate::pg::nodes::wrapper::{copy_node, make_list};
 use crate::pg::utils::host::check_for_interrupts;
@@ -57,6 +58,8 @@ impl Tally {
 /// An open table that holds rows.
 pub(super) struct Table {
     pub relation: pg_sys::Relation,
+    /// It keeps `relation` open.
+    _open: OpenTable,
     /// The planner's count of pages is made up for a table that was never vacuumed.
     blocks: BlockNumber,
     /// Its numbers for `Reader::columns`.
@@ -92,11 +95,13 @@ impl Source {
         }
         columns.sort_unstable();
         columns.dedup();
-        let result = attempt::discarding(None, || {
+        // A rollback goes through all the checks that the transaction has deferred, which can be millions. So
+        // the attempt is kept, and the reader closes what it has opened.
+        let result = attempt::run(Purpose::Asked, None, true, || {
             // SAFETY: the planner holds the table's lock, and the executor checks the types of the filters' columns.
             unsafe {
                 let context = pg_sys::CreateStandaloneExprContext();
-                let row = pg_sys::CreateTupleDescCopy((*open(self.rel())).rd_att);
+                let row = OpenTable::new(self.rel()).copy_of_columns();
                 assert!(columns.iter().all(|&own| (1..=(*row).natts).contains(&own.into())));
                 let slot = pg_sys::MakeSingleTupleTableSlot(row, &raw const pg_sys::TTSOpsVirtual);
                 (*context).ecxt_scantuple = slot;
@@ -126,10 +131,29 @@ impl Source {
     }
 }
 
-/// The end of the subtransaction closes it.
-fn open(rel: Rel) -> pg_sys::Relation {
-    // SAFETY: the planner holds the table's lock.
-    unsafe { pg_sys::table_open(rel.entry().table(), pg_sys::NoLock as i32) }
+/// A table that the planner has locked. It is closed when this is dropped.
+struct OpenTable(pg_sys::Relation);
+
+impl OpenTable {
+    fn new(rel: Rel) -> Self {
+        // SAFETY: the planner holds the table's lock.
+        Self(unsafe { pg_sys::table_open(rel.entry().table(), pg_sys::NoLock as i32) })
+    }
+
+    fn copy_of_columns(&self) -> pg_sys::TupleDesc {
+        // SAFETY: the table is open.
+        unsafe { pg_sys::CreateTupleDescCopy((*self.0).rd_att) }
+    }
+}
+
+impl Drop for OpenTable {
+    fn drop(&mut self) {
+        // After an error, the rollback closes it.
+        if !std::thread::panicking() {
+            // SAFETY: the table is open, and keeps its lock.
+            unsafe { pg_sys::table_close(self.0, pg_sys::NoLock as i32) }
+        }
+    }
 }
 
 fn compile(filter: Clause) -> *mut pg_sys::ExprState {
@@ -156,18 +180,19 @@ impl Reader<'_> {
     pub(super) fn table(&mut self, leaf: usize) -> Option<&Table> {
         if self.tables[leaf].is_none() {
             let rel = self.source.leaves()[leaf];
-            // SAFETY: the table is open from here on.
-            let (relation, blocks) = unsafe {
-                let relation = open(rel);
+            let open = OpenTable::new(rel);
+            let relation = open.0;
+            // SAFETY: the table is open.
+            let blocks = unsafe {
                 if (*relation).rd_tableam != pg_sys::GetHeapamTableAmRoutine() {
                     return None;
                 }
                 let fork = pg_sys::ForkNumber::MAIN_FORKNUM;
-                (relation, pg_sys::RelationGetNumberOfBlocksInFork(relation, fork))
+                pg_sys::RelationGetNumberOfBlocksInFork(relation, fork)
             };
             let own_number = |&column: &i16| self.source.rel().same_column(column, rel);
             let columns = self.columns.iter().map(own_number).collect();
-            self.tables[leaf] = Some(Table { relation, blocks, columns });
+            self.tables[leaf] = Some(Table { relation, _open: open, blocks, columns });
         }
         self.tables[leaf].as_ref()
     }

@@ -278,6 +278,7 @@ impl Reader<'_> {
             }
             let is_complete = tid.is_null();
             pg_sys::index_endscan(scan);
+            pg_sys::index_close(relation, pg_sys::NoLock as i32);
             Some(is_complete)
         }
     }

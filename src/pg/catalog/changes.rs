@@ -1,71 +1,142 @@
-//! Notices changes to the catalogs. Some need no lock that a running statement holds, such as a new
-//! unique index or a replaced function.
+//! Notices changes to the catalogs, so that no query is planned again after one.
+//!
+//! A query tree is as old as its planning. It names columns by number and type, and its snapshot may
+//! break a unique index that is newer. Locks do not cover that: a new index or a replaced function needs
+//! none that a running statement holds, and a session never waits for its own.
 
+use crate::pg::nodes::parse::{Expr, Query};
+use crate::pg::nodes::plan::Statement;
+use crate::pg::nodes::wrapper::{List, Wrap};
+use crate::pg::utils::host::lock;
 use pgrx::pg_sys::SysCacheIdentifier::{AMOPOPID, NAMESPACEOID, OPEROID, PROCOID};
 use pgrx::pg_sys::{self, Datum, InvalidOid, Oid};
+use rustc_hash::{FxBuildHasher, FxHashMap};
+use serde::{Deserialize, Serialize};
 use std::ffi::c_int;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
+use std::ptr::null_mut;
+use std::sync::Mutex;
 
-/// It counts the invalidations. Each of the others holds its value at their last change.
-static CLOCK: AtomicU64 = AtomicU64::new(0);
-/// Relations share these, so one may seem changed when it is not.
-static RELATIONS: [AtomicU64; 1024] = [const { AtomicU64::new(0) }; 1024];
-/// Functions and operators.
-static ROUTINES: AtomicU64 = AtomicU64::new(0);
-static SCHEMAS: AtomicU64 = AtomicU64::new(0);
+/// With more changed objects than this, all count as changed. That bounds the memory at about 400 kB.
+const MOST_OBJECTS: usize = 10_000;
 
-fn stamp(changed: &AtomicU64) {
-    changed.store(CLOCK.fetch_add(1, Relaxed) + 1, Relaxed);
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Object {
+    Relation(Oid),
+    /// By the hash of its OID, as PostgreSQL announces it.
+    Function(u32),
 }
 
-fn of_relation(relation: Oid) -> &'static AtomicU64 {
-    &RELATIONS[relation.to_u32() as usize % RELATIONS.len()]
+/// When things have last changed, by a clock that counts the changes.
+struct Changes {
+    now: u64,
+    /// A change that may concern any query, such as one to an operator or a schema.
+    of_everything: u64,
+    of_objects: FxHashMap<Object, u64>,
+}
+
+static CHANGES: Mutex<Changes> = Mutex::new(Changes {
+    now: 0,
+    of_everything: 0,
+    of_objects: FxHashMap::with_hasher(FxBuildHasher),
+});
+
+/// `None` stands for everything.
+fn note_change(object: Option<Object>) {
+    let mut changes = lock(&CHANGES);
+    changes.now += 1;
+    let now = changes.now;
+    match object {
+        Some(object) if changes.of_objects.len() < MOST_OBJECTS => {
+            changes.of_objects.insert(object, now);
+        }
+        _ => {
+            changes.of_everything = now;
+            changes.of_objects.clear();
+        }
+    }
 }
 
 /// Called once, when the library is loaded.
 pub fn subscribe() {
     unsafe extern "C-unwind" fn on_relation(_: Datum, relation: Oid) {
-        if relation == InvalidOid {
-            RELATIONS.iter().for_each(stamp)
-        } else {
-            stamp(of_relation(relation))
-        }
+        note_change((relation != InvalidOid).then_some(Object::Relation(relation)));
     }
-    unsafe extern "C-unwind" fn on_object(_: Datum, cache: c_int, _: u32) {
-        stamp(if cache == NAMESPACEOID as c_int { &SCHEMAS } else { &ROUTINES });
+    unsafe extern "C-unwind" fn on_row(_: Datum, cache: c_int, hash: u32) {
+        let is_one_function = cache == PROCOID as c_int && hash != 0;
+        note_change(is_one_function.then_some(Object::Function(hash)));
     }
-    // SAFETY: the callbacks only count, so they may run at any time.
+    // SAFETY: the callbacks call nothing of PostgreSQL's, so they may run at any time.
     unsafe {
         pg_sys::CacheRegisterRelcacheCallback(Some(on_relation), 0.into());
         for cache in [NAMESPACEOID, PROCOID, OPEROID, AMOPOPID] {
-            pg_sys::CacheRegisterSyscacheCallback(cache as c_int, Some(on_object), 0.into());
+            pg_sys::CacheRegisterSyscacheCallback(cache as c_int, Some(on_row), 0.into());
         }
     }
 }
 
 /// A point in this session's view of the catalogs.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Moment(u64);
 
 impl Moment {
     pub fn now() -> Self {
-        Self(CLOCK.load(Relaxed))
-    }
-
-    fn is_before(self, changed: &AtomicU64) -> bool {
-        self.0 < changed.load(Relaxed)
+        Self(lock(&CHANGES).now)
     }
 
     /// Whether a name still leads to this relation as it was, or still to none.
     pub fn holds_for_name(self, relation: Option<Oid>) -> bool {
-        !self.is_before(&SCHEMAS) && !self.is_before(relation.map_or(&CLOCK, of_relation))
+        match relation {
+            Some(relation) => self.holds_for(&[Object::Relation(relation)]),
+            None => self.0 == lock(&CHANGES).now,
+        }
     }
 
-    /// Whether a plan over these relations that has just been made rests on the catalogs of that time.
-    pub fn holds_for_plan(self, mut relations: impl Iterator<Item = Oid>) -> bool {
-        // SAFETY: any code that takes a lock may cause this call.
-        unsafe { pg_sys::AcceptInvalidationMessages() };
-        !self.is_before(&ROUTINES) && !relations.any(|own| self.is_before(of_relation(own)))
+    /// Whether all that a plan rests on is as it was at this moment.
+    pub fn holds_for_plan(self, plan: Statement) -> bool {
+        // SAFETY: any code that takes a lock may cause the first call, and the plan is live.
+        let objects = unsafe {
+            pg_sys::AcceptInvalidationMessages();
+            objects_in((*plan.as_ptr()).relationOids, (*plan.as_ptr()).invalItems)
+        };
+        self.holds_for(&objects)
+    }
+
+    /// The same for a query, which also names what planning has folded away. It reads no catalog.
+    pub fn holds_for_query(self, query: Query) -> bool {
+        let mut relations = null_mut();
+        let mut items = null_mut();
+        // SAFETY: the query is live, and the out-parameters get lists like a plan's.
+        let objects = unsafe {
+            pg_sys::extract_query_dependencies(
+                query.node().as_ptr(),
+                &mut relations,
+                &mut items,
+                &mut false,
+            );
+            objects_in(relations, items)
+        };
+        self.holds_for(&objects)
+    }
+
+    fn holds_for(self, objects: &[Object]) -> bool {
+        let changes = lock(&CHANGES);
+        let has_changed = |object| changes.of_objects.get(object).is_some_and(|&at| at > self.0);
+        changes.of_everything <= self.0 && !objects.iter().any(has_changed)
+    }
+}
+
+/// # Safety
+/// The lists hold OIDs, and nodes of type `PlanInvalItem`.
+unsafe fn objects_in(relations: *mut pg_sys::List, items: *mut pg_sys::List) -> Vec<Object> {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let mut objects: Vec<_> = List::<Oid>::wrap(relations).map(Object::Relation).collect();
+        for item in List::<Expr>::wrap(items) {
+            let item = &*item.as_ptr().cast::<pg_sys::PlanInvalItem>();
+            if item.cacheId == PROCOID as c_int {
+                objects.push(Object::Function(item.hashValue));
+            }
+        }
+        objects
     }
 }

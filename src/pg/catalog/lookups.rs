@@ -49,18 +49,6 @@ pub fn format_type_be_qualified(type_id: Oid) -> Vec<u8> {
     unsafe { Vec::wrap(pg_sys::format_type_be_qualified(type_id)) }
 }
 
-/// A function's `proparallel`.
-pub fn func_parallel(function: Oid) -> c_char {
-    // SAFETY: it takes no pointer.
-    unsafe { pg_sys::func_parallel(function) }
-}
-
-/// A function's `provolatile`.
-pub fn func_volatile(function: Oid) -> c_char {
-    // SAFETY: it takes no pointer.
-    unsafe { pg_sys::func_volatile(function) }
-}
-
 /// Whether row-level security applies to a role on a table, as a `CheckEnableRlsResult`.
 pub fn check_enable_rls(table: Oid, role: Oid, is_quiet: bool) -> u32 {
     // SAFETY: it takes no pointer.

@@ -1,17 +1,13 @@
 //! What a role may read.
 
 use crate::pg::catalog::lookups::{
-    GetUserNameFromId, check_enable_rls, has_privs_of_role, pg_attribute_aclcheck,
-    pg_class_aclcheck,
+    check_enable_rls, has_privs_of_role, pg_attribute_aclcheck, pg_class_aclcheck,
 };
-use crate::pg::executor::attempt;
 use crate::pg::nodes::parse::Var;
 use crate::pg::nodes::planner::{Rel, Root};
 use crate::pg::nodes::relids::Relids;
 use crate::pg::nodes::wrapper::make_list;
-use crate::pg::utils::guc;
-use crate::pg::utils::host::{check_stack_depth, current_role, is_superuser};
-use crate::pg::utils::text::{c_string, quote_identifier};
+use crate::pg::utils::host::{check_stack_depth, current_role};
 use pgrx::pg_sys::AclResult::ACLCHECK_OK;
 use pgrx::pg_sys::{self, CheckEnableRlsResult, Oid, RTEKind};
 use std::ffi::CStr;
@@ -22,30 +18,6 @@ const WHOLE_ROW: i16 = 0;
 pub fn may_see_statements_of(role: Oid) -> bool {
     current_role() == role
         || has_privs_of_role(current_role(), pg_sys::ROLE_PG_READ_ALL_STATS.into())
-}
-
-/// Only a superuser gains no right by acting as another role.
-pub fn may_act_as(role: Oid) -> bool {
-    role == current_role() || is_superuser()
-}
-
-/// Takes on a role's rights as ANALYZE does, until the attempt that is running ends. Names still lead to
-/// the same schemas.
-pub fn act_as_until_rollback(role: Oid) {
-    assert!(attempt::running().is_some() && may_act_as(role), "only a rollback undoes this");
-    let own = quote_identifier(&GetUserNameFromId(current_role(), false));
-    let path = guc::setting(c"search_path");
-    let names = path.split(|&byte| byte == b',');
-    let names: Vec<_> =
-        names.map(|name| if name.trim_ascii() == b"\"$user\"" { &own } else { name }).collect();
-    guc::set_locally(c"search_path", &c_string(&names.join(&b',')));
-    let (mut user, mut context) = (pg_sys::InvalidOid, 0);
-    let restricted = pg_sys::SECURITY_LOCAL_USERID_CHANGE | pg_sys::SECURITY_RESTRICTED_OPERATION;
-    // SAFETY: the end of the subtransaction restores both.
-    unsafe {
-        pg_sys::GetUserIdAndSecContext(&mut user, &mut context);
-        pg_sys::SetUserIdAndSecContext(role, context | restricted as i32);
-    }
 }
 
 /// Whether the current role may call this function of schema qjoin.

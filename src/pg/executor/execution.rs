@@ -1,5 +1,6 @@
 //! One execution of a plan, and what it takes to plan and run its statement again.
 
+use crate::pg::executor::attempt::guard;
 use crate::pg::executor::states::{NodeState, NodeWork, Nodes};
 use crate::pg::nodes::parse::Query;
 use crate::pg::nodes::plan::Statement;
@@ -22,8 +23,6 @@ nodes! {
 pub struct Inputs {
     pub(in crate::pg) values: ParamListInfo,
     pub(in crate::pg) snapshot: pg_sys::Snapshot,
-    /// A trigger's transition tables.
-    pub(in crate::pg) environment: *mut pg_sys::QueryEnvironment,
     /// How many rows its caller reads, or 0 for all.
     pub rows: u64,
 }
@@ -31,11 +30,18 @@ pub struct Inputs {
 impl Inputs {
     /// An execution whose rows go nowhere. `options` are of its instrumentation.
     pub(in crate::pg) fn execution(self, plan: Statement, text: &CStr, options: i32) -> Execution {
-        let Self { values, snapshot, environment, .. } = self;
-        let (create, text) = (pg_sys::CreateQueryDesc, text.as_ptr());
         // SAFETY: it only stores the pointers, and registers the snapshot.
         Execution(unsafe {
-            create(plan.0, text, snapshot, null_mut(), None_Receiver, values, environment, options)
+            pg_sys::CreateQueryDesc(
+                plan.0,
+                text.as_ptr(),
+                self.snapshot,
+                null_mut(),
+                None_Receiver,
+                self.values,
+                null_mut(),
+                options,
+            )
         })
     }
 }
@@ -50,12 +56,6 @@ impl Execution {
         unsafe { (*self.0).sourceText.as_ref().map_or(c"", |text| CStr::from_ptr(text)) }
     }
 
-    pub fn statement_text(&self) -> &[u8] {
-        let (start, length) = (self.plan().location(), self.plan().length());
-        let rest = self.source_text().to_bytes().get(start.max(0) as usize..).unwrap_or_default();
-        rest.get(..length as usize).filter(|_| length > 0).unwrap_or(rest).trim_ascii()
-    }
-
     pub fn query_id(self) -> i64 {
         // SAFETY: the plan is live.
         i64::from_ne_bytes(unsafe { (*self.plan().0).queryId }.to_ne_bytes())
@@ -63,15 +63,8 @@ impl Execution {
 
     pub fn inputs(self) -> Inputs {
         // SAFETY: the execution is live.
-        let &QueryDesc { params: values, snapshot, queryEnv: environment, .. } =
-            unsafe { &*self.0 };
-        Inputs { values, snapshot, environment, rows: 0 }
-    }
-
-    /// A portal's execution gets its receiver only when it is run.
-    pub fn drops_its_rows(self) -> bool {
-        // SAFETY: the execution and its receiver are live.
-        unsafe { (*(*self.0).dest).mydest == pg_sys::CommandDest::DestNone }
+        let execution = unsafe { &*self.0 };
+        Inputs { values: execution.params, snapshot: execution.snapshot, rows: 0 }
     }
 
     /// It takes effect only before the executor starts.
@@ -99,7 +92,7 @@ pub(in crate::pg) unsafe fn start_past_hooks(execution: *mut QueryDesc) {
     // SAFETY: the caller's promise.
     unsafe {
         let _audit = overriding(&raw mut pg_sys::ExecutorCheckPerms_hook, None);
-        let _access = overriding(&raw mut pg_sys::object_access_hook, None);
+        let _access = guard::hide_calls();
         pg_sys::standard_ExecutorStart(execution, pg_sys::EXEC_FLAG_SKIP_TRIGGERS as i32);
     }
 }
@@ -114,15 +107,20 @@ impl Query {
         inputs: Option<Inputs>,
         is_counted: bool,
     ) -> (Statement, Duration) {
-        let (scratch, values) = (new_context(), inputs.map_or(null_mut(), |own| own.values));
+        let values = inputs.map_or(null_mut(), |inputs| inputs.values);
+        let scratch = new_context();
         // SAFETY: the planner gets a copy to scribble on, and its result is copied out of the scratch.
         unsafe {
             let (plan, time) = in_memory(scratch, || {
-                let (copy, started) = (copy_node(self.0), Instant::now());
+                let copy = copy_node(self.0);
+                // pg_stat_statements passes over the planning of a query without an identifier. Its hook may
+                // come before qjoin's.
                 if !is_counted {
                     (*copy).queryId = 0;
                 }
-                (pg_sys::planner(copy, text.as_ptr(), cursor_options, values), started.elapsed())
+                let started = Instant::now();
+                let plan = pg_sys::planner(copy, text.as_ptr(), cursor_options, values);
+                (plan, started.elapsed())
             });
             let plan = copy_node(plan);
             pg_sys::MemoryContextDelete(scratch);

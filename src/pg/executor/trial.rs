@@ -1,16 +1,17 @@
-//! Runs a plan for its time and its counts of rows alone. It writes nothing, and its rows go nowhere.
+//! Runs a plan for its time and its counts of rows alone. The plan only reads, and its rows go nowhere.
 
-use crate::pg::executor::attempt;
-use crate::pg::executor::attempt::Purpose;
+use crate::pg::executor::attempt::{self, Purpose};
 use crate::pg::executor::execution::{COUNTING_ROWS, Execution, Inputs, start_past_hooks};
-use crate::pg::executor::states::{NodeState, NodeWork};
+use crate::pg::executor::states::{NodeState, NodeWork, Nodes};
+use crate::pg::nodes::finding::UNREAD_CTE;
 use crate::pg::nodes::plan::Statement;
-use crate::pg::nodes::repeatable::UNREAD_CTE;
 use crate::pg::utils::hooks::unguarded;
 use crate::pg::utils::scoped::{in_memory, overriding};
+use crate::pg::utils::unwind::Failure;
 use crate::pg::version::run_executor;
+use pgrx::PgSqlErrorCode::ERRCODE_QUERY_CANCELED;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
-use pgrx::pg_sys::{self, PlanState, QueryDesc, TupleTableSlot};
+use pgrx::pg_sys::{self, NodeTag, PlanState, TupleTableSlot};
 use std::cell::{Cell, OnceCell};
 use std::ffi::CStr;
 use std::time::{Duration, Instant};
@@ -23,39 +24,50 @@ pub struct Trial {
 }
 
 impl Trial {
-    /// Runs the part of a plan that finds its rows, on the inputs' snapshot, and returns how long that
+    /// Runs the plan of a query from `Query::finding_rows` on the inputs' snapshot, and returns how long that
     /// took. It must be inside an attempt. Other extensions see only a trial that a user has asked for.
-    pub fn find_rows(&self, plan: Statement, text: &CStr, inputs: Inputs) -> Duration {
+    pub fn run(&self, plan: Statement, text: &CStr, inputs: Inputs) -> Duration {
+        assert!(plan.result_relations().is_empty(), "a trial must not write");
         let is_asked = attempt::running().expect("a trial is rolled back") == Purpose::Asked;
         let started = Instant::now();
+        let execution = inputs.execution(plan, text, COUNTING_ROWS);
         // SAFETY: these are the executor's steps, in order. The end of the attempt restores `XactReadOnly`.
         unsafe {
-            let execution = inputs.execution(plan.only_finding_rows(), text, COUNTING_ROWS).0;
-            let run = || {
-                self.execution.set(Some(Execution(execution)));
-                run_executor(execution, inputs.rows, is_asked);
-                read_unread_ctes(execution);
-                self.work();
-            };
             if is_asked {
                 // The range table still asks for the right to write, which the executor checks.
                 let may_write = overriding(&raw mut pg_sys::XactReadOnly, false);
-                pg_sys::ExecutorStart(execution, 0);
+                pg_sys::ExecutorStart(execution.0, 0);
                 drop(may_write);
-                run();
-                pg_sys::ExecutorFinish(execution);
-                pg_sys::ExecutorEnd(execution);
+                self.read_rows(execution, inputs.rows, true);
+                pg_sys::ExecutorFinish(execution.0);
+                pg_sys::ExecutorEnd(execution.0);
             } else {
-                attempt::in_parallel_mode(|| {
-                    start_past_hooks(execution);
-                    run();
-                    pg_sys::standard_ExecutorFinish(execution);
-                    pg_sys::standard_ExecutorEnd(execution);
-                });
+                start_past_hooks(execution.0);
+                attempt::without_messages(|| self.read_rows(execution, inputs.rows, false));
+                pg_sys::standard_ExecutorFinish(execution.0);
+                pg_sys::standard_ExecutorEnd(execution.0);
             }
-            pg_sys::FreeQueryDesc(execution);
+            pg_sys::FreeQueryDesc(execution.0);
         }
         started.elapsed()
+    }
+
+    /// # Safety
+    /// The executor has started, and has not run.
+    unsafe fn read_rows(&self, execution: Execution, rows: u64, uses_hooks: bool) {
+        self.execution.set(Some(execution));
+        // SAFETY: the caller's promise. The attempt is rolled back after an error.
+        unsafe {
+            if let Err(failure) = Failure::catch(|| run_executor(execution.0, rows, uses_hooks)) {
+                if failure.code() == Some(ERRCODE_QUERY_CANCELED) {
+                    wait_for_starting_workers(execution);
+                }
+                failure.raise();
+            }
+            read_unread_ctes(execution);
+        }
+        // The counts go with the executor.
+        self.work();
     }
 
     pub fn work(&self) -> &[NodeWork] {
@@ -63,13 +75,50 @@ impl Trial {
     }
 }
 
+/// The first fields of the struct in `execParallel.h`, for which pgrx has no binding.
+#[repr(C)]
+struct ParallelExecutorInfo {
+    plan: *mut PlanState,
+    context: *mut pg_sys::ParallelContext,
+}
+
+/// The rollback removes the memory that the plan shares with its workers. One that has not mapped that yet
+/// would log an error about it.
+///
+/// # Safety
+/// The run has been ended by a cancel's error, which PostgreSQL raises only where it holds no lock.
+unsafe fn wait_for_starting_workers(execution: Execution) {
+    let Some(top) = execution.top() else { return };
+    // SAFETY: the nodes are live until the rollback, and each cast follows the tag.
+    unsafe {
+        // The attempt's alarm keeps ringing.
+        let holdoff = &raw mut pg_sys::InterruptHoldoffCount;
+        let _held = overriding(holdoff, *holdoff + 1);
+        for NodeState(state) in Nodes::below(top).0.iter().map(|node| node.state) {
+            let parallel = match (*state).type_ {
+                NodeTag::T_GatherState => (*state.cast::<pg_sys::GatherState>()).pei,
+                NodeTag::T_GatherMergeState => (*state.cast::<pg_sys::GatherMergeState>()).pei,
+                _ => continue,
+            };
+            if let Some(parallel) = parallel.cast::<ParallelExecutorInfo>().as_ref() {
+                // A worker that has failed to start raises an error, which changes nothing now.
+                let _ = Failure::catch(|| pg_sys::WaitForParallelWorkersToAttach(parallel.context));
+            }
+        }
+    }
+}
+
 /// The statement would run a CTE that writes to its end, even if nothing reads it.
-unsafe fn read_unread_ctes(execution: *mut QueryDesc) {
-    let calls = Execution(execution).top().into_iter().flat_map(NodeState::init_plans);
+///
+/// # Safety
+/// The executor has started, and has not ended.
+unsafe fn read_unread_ctes(execution: Execution) {
+    let calls = execution.top().into_iter().flat_map(NodeState::init_plans);
     for call in calls.filter(|call| call.subplan().name().ends_with(UNREAD_CTE.to_bytes())) {
-        // SAFETY: the executor has started, and nothing has read this CTE.
+        // SAFETY: the caller's promise, and nothing has read this CTE.
         unsafe {
-            in_memory((*(*execution).estate).es_query_cxt, || for_each_row(call.top().0, |_| {}))
+            let memory = (*(*execution.0).estate).es_query_cxt;
+            in_memory(memory, || for_each_row(call.top().0, |_| {}));
         }
     }
 }
@@ -78,25 +127,32 @@ unsafe fn read_unread_ctes(execution: *mut QueryDesc) {
 ///
 /// # Safety
 /// The node is live and has not been run. An error may jump over `take`.
-pub unsafe fn for_each_row(top: *mut PlanState, take: impl FnMut(*mut TupleTableSlot)) {
+pub unsafe fn for_each_row(top: *mut PlanState, mut take: impl FnMut(*mut TupleTableSlot)) {
     // SAFETY: the caller's promise.
     unsafe {
         pg_guard_ffi_boundary(|| {
             if !(*top).chgParam.is_null() {
                 unguarded!(ExecReScan(top));
             }
-            let next = || (*top).ExecProcNode.map(|next| next(top)).filter(|&slot| is_row(slot));
-            std::iter::from_fn(next).for_each(take);
+            while let Some(next_row) = (*top).ExecProcNode {
+                let slot = next_row(top);
+                if !is_row(slot) {
+                    break;
+                }
+                take(slot);
+            }
         })
     }
 }
 
+/// `!TupIsNull`.
+///
 /// # Safety
 /// The slot is null or live.
 pub(in crate::pg) unsafe fn is_row(slot: *mut TupleTableSlot) -> bool {
     // SAFETY: the caller's promise.
-    unsafe { slot.as_ref() }
-        .is_some_and(|slot| u32::from(slot.tts_flags) & pg_sys::TTS_FLAG_EMPTY == 0)
+    let slot = unsafe { slot.as_ref() };
+    slot.is_some_and(|slot| u32::from(slot.tts_flags) & pg_sys::TTS_FLAG_EMPTY == 0)
 }
 
 /// Until the attempt that is running ends, a function that writes raises an error.

@@ -1,9 +1,8 @@
-//! Compares two plans of one statement, and takes from a plan the part that finds its rows.
+//! Compares two plans of one statement.
 
 use crate::pg::catalog::changes::Moment;
 use crate::pg::nodes::parse::TargetEntry;
 use crate::pg::nodes::plan::{Plan, PlanView, Statement};
-use crate::pg::nodes::repeatable::drop_volatile_targets;
 use crate::pg::nodes::wrapper::make_node;
 use pgrx::pg_sys::NodeTag::*;
 use pgrx::pg_sys::{self, CmdType};
@@ -36,10 +35,23 @@ impl Statement {
         std::iter::from_fn(move || unseen.pop().inspect(|node| unseen.extend(node.children())))
     }
 
-    /// The same for two plans with the same nodes over the same relations and indexes.
+    /// The nodes that find its rows. A write has the same ones as the SELECT that a trial runs for it.
+    fn finding_nodes(self) -> impl Iterator<Item = Plan> {
+        let passes_rows_on = |node: &Plan| {
+            matches!(node.tag(), T_ModifyTable | T_LockRows | T_Result | T_SubqueryScan)
+        };
+        self.nodes().filter(move |node| !passes_rows_on(node))
+    }
+
+    /// The range table indexes that it scans. Two plans of one shape list matching ones in the same order.
+    pub fn scanned(self) -> impl Iterator<Item = usize> {
+        self.finding_nodes().flat_map(Plan::scanned)
+    }
+
+    /// The same for two plans that find their rows with the same nodes, over the same relations and indexes.
     pub fn shape(self) -> u64 {
         let mut hasher = FxHasher::default();
-        for node in self.nodes() {
+        for node in self.finding_nodes() {
             let index = match node.view() {
                 PlanView::IndexScan(scan) => Some(scan.indexid()),
                 PlanView::IndexOnlyScan(scan) => Some(scan.indexid()),
@@ -47,9 +59,10 @@ impl Statement {
                 _ => None,
             };
             (node.tag() as u32, index).hash(&mut hasher);
-            for entry in node.scanned().filter_map(|at| self.range_table().nth(at.checked_sub(1)?))
-            {
-                (entry.table(), entry.eref().name()).hash(&mut hasher);
+            for relid in node.scanned() {
+                if let Some(entry) = self.range_table().nth(relid.wrapping_sub(1)) {
+                    (entry.table(), entry.eref().name()).hash(&mut hasher);
+                }
             }
         }
         hasher.finish()
@@ -59,7 +72,7 @@ impl Statement {
     /// rest on a unique index that the statement's snapshot breaks, or read a new partition.
     pub fn may_replace(self, other: Self, moment: Moment) -> bool {
         let known: FxHashSet<_> = other.relations().collect();
-        self.relations().all(|own| known.contains(&own)) && moment.holds_for_plan(self.relations())
+        self.relations().all(|relation| known.contains(&relation)) && moment.holds_for_plan(self)
     }
 
     /// Whether its rows can be handed to the other plan's junk filter, or to its `ModifyTable`. That
@@ -85,25 +98,6 @@ impl Statement {
             && self.result_relations().eq(other.result_relations())
     }
 
-    /// A plan that writes nothing, locks no row, and has NULL for each value that a volatile function
-    /// would give. The plan itself is then fit only for EXPLAIN.
-    pub(in crate::pg) fn only_finding_rows(self) -> Self {
-        let reading = self.without_writing();
-        // SAFETY: the nodes are live, and each cast follows the tag.
-        unsafe {
-            ((*reading.0).rowMarks, (*reading.0).hasModifyingCTE) = (null_mut(), false);
-            for node in reading.nodes() {
-                if node.tag() == T_LockRows {
-                    (*node.0.cast::<pg_sys::LockRows>()).rowMarks = null_mut();
-                }
-                if self.writes() {
-                    self.changing(|| drop_volatile_targets(node.targets()));
-                }
-            }
-        }
-        reading
-    }
-
     pub fn has_foreign_table(self) -> bool {
         self.range_table().any(|entry| entry.relkind() as u8 == pg_sys::RELKIND_FOREIGN_TABLE)
     }
@@ -114,8 +108,9 @@ impl Statement {
         Self::new(pg_sys::PlannedStmt { queryId: 0, ..unsafe { *self.0 } })
     }
 
-    /// A SELECT of the rows that it would write, which shares its nodes. The plan itself is then
-    /// fit only for EXPLAIN.
+    /// The part of a rescue's rival that is below its write. Only the write's own plan gives rows that the
+    /// first plan's `ModifyTable` can take. The whole statement has qualified, so all that this runs has been
+    /// checked, and no node's expressions change. The plan itself is then fit only for EXPLAIN.
     pub(in crate::pg) fn without_writing(self) -> Self {
         if !self.writes() {
             return self;

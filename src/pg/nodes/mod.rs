@@ -2,10 +2,11 @@
 
 pub mod alternative;
 pub mod carrier;
+pub mod finding;
 pub mod parse;
 pub mod path;
 pub mod plan;
 pub mod planner;
+pub mod query;
 pub mod relids;
-pub mod repeatable;
 pub mod wrapper;

@@ -66,6 +66,8 @@ nodes! {
         merge_actions: List<MergeAction> = mergeActionList,
         row_marks: List<RowMark> = rowMarks,
         utility: Option<Expr> = utilityStmt,
+        text_start: i32 = stmt_location,
+        text_length: i32 = stmt_len,
         has_distinct_groups: bool = groupDistinct,
         has_distinct_on: bool = hasDistinctOn,
         has_sublinks: bool = hasSubLinks,

@@ -15,12 +15,8 @@ nodes! {
         row_marks: List<PlanRowMark> = rowMarks,
         result_relations: List<i32> = resultRelations,
         relations: List<Oid> = relationOids,
-        /// What the plan depends on beside relations: functions and domains that are not built in.
-        users_functions: List<()> = invalItems,
         is_parallel: bool = parallelModeNeeded,
         jit_flags: i32 = jitFlags,
-        location: i32 = stmt_location,
-        length: i32 = stmt_len,
     }
     PlanRowMark(T_PlanRowMark) { relid: usize = rti, id: u32 = rowmarkId, kind: u32 = markType }
     /// Any node of a plan. `view` tells which.

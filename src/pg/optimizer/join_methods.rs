@@ -23,17 +23,47 @@ pub fn without_merging() -> impl Sized {
     }
 }
 
+/// Which of its paths the inner side of a nested loop may use.
+#[derive(Clone, Copy, PartialEq)]
+enum InnerPaths {
+    Any,
+    /// Those that take values from the outer row.
+    Lookups,
+    /// Those that take no values from it, beside any that LATERAL demands.
+    WholeScans,
+}
+
+impl InnerPaths {
+    /// A hedge that asks for `Method::Loop` leaves the choice between a scan and a lookup to the costs.
+    fn for_hedge(method: Method) -> Self {
+        if method == Method::Lookup { Self::Lookups } else { Self::Any }
+    }
+
+    fn allow(self, path: Path, outer: Rel) -> bool {
+        let mut from_outer =
+            path.required_outer().iter().filter(|&relid| outer.relids().contains(relid));
+        match self {
+            Self::Any => true,
+            Self::Lookups => from_outer.next().is_some(),
+            Self::WholeScans => from_outer.all(|relid| path.rel().lateral().contains(relid)),
+        }
+    }
+}
+
 impl Rel {
-    /// Like `join`, with nested loops alone.
-    fn join_by_loops(self, inner: Rel, lookups_only: bool) -> Option<Rel> {
+    /// Like `join`, with nested loops alone. PostgreSQL takes the inner side of both its complete and its
+    /// partial loops from one list, so that list is cut down.
+    fn join_by_loops(self, inner: Rel, allowed: InnerPaths) -> Option<Rel> {
         // SAFETY: these are the server's settings, and a list of a finished relation's paths.
         unsafe {
             let field = &raw mut (*inner.0).cheapest_parameterized_paths;
             let paths = List::<Expr>::wrap(*field).map(|node| inner.root().path(node.0));
-            let lookups = paths.filter(|path| path.required_outer().overlaps(self.relids()));
-            let _paths =
-                lookups_only.then(|| overriding(field, make_list(lookups.map(Path::as_ptr))));
-            let _stores = lookups_only.then(|| overriding(&raw mut pg_sys::enable_material, false));
+            let kept = paths.filter(|&path| allowed.allow(path, self));
+            let _paths = (allowed != InnerPaths::Any)
+                .then(|| overriding(field, make_list(kept.map(Path::as_ptr))));
+            // A Material node would store a whole scan.
+            let may_store = pg_sys::enable_material && allowed != InnerPaths::Lookups;
+            let _stores = overriding(&raw mut pg_sys::enable_material, may_store);
             let _hashes = overriding(&raw mut pg_sys::enable_hashjoin, false);
             let _merges = overriding(&raw mut pg_sys::enable_mergejoin, false);
             self.join(inner)
@@ -59,7 +89,7 @@ impl Rel {
     /// Adds to this unfinished join the paths with one method and outer side.
     pub fn add_method(self, outer: Rel, inner: Rel, method: Method) {
         let own = self.take_paths(|_| true);
-        outer.join_as(inner, method);
+        outer.join_one_way(inner, method, InnerPaths::for_hedge(method));
         self.add_paths(own);
     }
 
@@ -76,16 +106,24 @@ impl Rel {
             [&raw mut (*self.0).pathlist, &raw mut (*self.0).partial_pathlist]
                 .map(|list| overriding(list, null_mut()))
         };
-        outer.join_as(inner, method);
+        outer.join_one_way(inner, method, InnerPaths::for_hedge(method));
         let accepted = self.plain_paths().filter(accepts).last();
         self.take_paths(|path| Some(path) == accepted).pop()
     }
 
-    /// Like `join`, with one method and this as the outer side. The result may have no path.
+    /// Like `join`, with this as the outer side, and a method as a user has written it. The result may
+    /// have no path.
+    pub fn join_as(self, inner: Rel, method: Method) -> Option<Rel> {
+        let allowed =
+            if method == Method::Loop { InnerPaths::WholeScans } else { InnerPaths::Lookups };
+        self.join_one_way(inner, method, allowed)
+    }
+
+    /// Like `join`, with one method and this as the outer side. `allowed` matters only to a nested loop.
     ///
     /// PostgreSQL tries both sides as the outer one, and frees the paths that lose. So each attempt's
     /// paths are taken out of the running as soon as it ends, and only the wanted ones return.
-    pub fn join_as(self, inner: Rel, method: Method) -> Option<Rel> {
+    fn join_one_way(self, inner: Rel, method: Method, allowed: InnerPaths) -> Option<Rel> {
         // SAFETY: the hook is a variable of the main thread, and the planner's state is live.
         let (before, _hook, flag) = unsafe {
             let hook = &raw mut pg_sys::set_join_pathlist_hook;
@@ -106,7 +144,7 @@ impl Rel {
         let is_loop = matches!(method, Method::Lookup | Method::Loop);
         let sorting = Sorting { sides: [self, inner], next_hook, wanted: Vec::new() };
         let (join, sorting) = with_pushed(&SORTINGS, sorting, || match is_loop {
-            true => self.join_by_loops(inner, method == Method::Lookup),
+            true => self.join_by_loops(inner, allowed),
             false => self.join_without_loops(inner, Some(method)),
         });
         join?.add_paths(sorting.wanted);

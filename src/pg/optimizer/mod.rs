@@ -1,6 +1,7 @@
 //! The planner's estimates, paths and join relations.
 
 pub mod behind;
+pub mod conditions;
 pub mod corrections;
 pub mod distinct;
 pub mod estimates;

@@ -1,10 +1,11 @@
 //! Timeouts of qjoin's own, through `utils/timeout.h`.
 
-use crate::pg::utils::scoped::Finally;
+use crate::pg::utils::host::lock;
 use crate::pg::version::IS_BEFORE_17;
 use pgrx::pg_sys::TimestampTz;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use std::ffi::c_int;
+use std::sync::Mutex;
 use std::sync::atomic::AtomicI32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -86,16 +87,71 @@ impl Timeout {
     }
 }
 
-/// While the result lives, the clocks of `statement_timeout` and `transaction_timeout` stand still.
-pub fn intermission() -> impl Sized {
-    let all =
-        [Timeout::STATEMENT].into_iter().chain((!IS_BEFORE_17).then_some(Timeout::TRANSACTION));
-    // SAFETY: these timeouts are registered, so nothing raises an error.
-    let stop = |Timeout(id)| unsafe {
-        let left =
-            get_timeout_active(id).then(|| get_timeout_finish_time(id) - GetCurrentTimestamp())?;
-        disable_timeout(id, true);
-        Some(Finally(move || enable_timeout_at(id, GetCurrentTimestamp() + left)))
-    };
-    all.filter_map(stop).collect::<Vec<_>>()
+/// For a timeout whose clock has stood still: when it now runs out, and when it would have.
+#[derive(Clone, Copy)]
+struct Postponement {
+    until: TimestampTz,
+    original: TimestampTz,
+}
+
+/// The last one for each of `Timeout::of_statements`.
+static POSTPONEMENTS: Mutex<[Option<Postponement>; 2]> = Mutex::new([None; 2]);
+
+impl Timeout {
+    /// `statement_timeout`, and `transaction_timeout` where the server has it.
+    fn of_statements() -> &'static [Self] {
+        if IS_BEFORE_17 { &[Self::STATEMENT] } else { &[Self::STATEMENT, Self::TRANSACTION] }
+    }
+
+    /// `None` unless its clock is running.
+    fn deadline(self) -> Option<TimestampTz> {
+        // SAFETY: PostgreSQL's own timeouts are registered, and these only read.
+        unsafe { get_timeout_active(self.0).then(|| get_timeout_finish_time(self.0)) }
+    }
+}
+
+/// While it lives, the clocks of `statement_timeout` and `transaction_timeout` stand still. So what is done
+/// meanwhile cannot be the cause of a timeout.
+pub struct Intermission {
+    began_at: TimestampTz,
+    /// For each of `Timeout::of_statements`, unless its clock was not running.
+    stopped: [Option<Postponement>; 2],
+}
+
+impl Intermission {
+    pub fn begin() -> Self {
+        let earlier = *lock(&POSTPONEMENTS);
+        let mut stopped = [None; 2];
+        for (place, timeout) in Timeout::of_statements().iter().enumerate() {
+            let Some(until) = timeout.deadline() else { continue };
+            // A function or a DO block may have had intermissions before, under the same timeout.
+            let same_timeout = earlier[place].filter(|earlier| earlier.until == until);
+            let original = same_timeout.map_or(until, |earlier| earlier.original);
+            stopped[place] = Some(Postponement { until, original });
+            // SAFETY: the timeout is registered, so this raises no error.
+            unsafe { disable_timeout(timeout.0, true) };
+        }
+        Self { began_at: time_after(Duration::ZERO), stopped }
+    }
+
+    /// How long it may last without passing the time at which the user expects a timeout.
+    pub fn time_left(&self) -> Duration {
+        let deadlines = self.stopped.iter().flatten().map(|stopped| stopped.original);
+        let Some(earliest) = deadlines.min() else { return Duration::MAX };
+        Duration::from_micros((earliest - self.began_at).max(0) as u64)
+    }
+}
+
+impl Drop for Intermission {
+    fn drop(&mut self) {
+        let length = time_after(Duration::ZERO) - self.began_at;
+        for (timeout, stopped) in Timeout::of_statements().iter().zip(&mut self.stopped) {
+            if let Some(stopped) = stopped {
+                stopped.until += length;
+                // SAFETY: the timeout is registered, so this raises no error.
+                unsafe { enable_timeout_at(timeout.0, stopped.until) };
+            }
+        }
+        *lock(&POSTPONEMENTS) = self.stopped;
+    }
 }

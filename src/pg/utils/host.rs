@@ -108,12 +108,6 @@ pub fn is_standby() -> bool {
     unsafe { pg_sys::RecoveryInProgress() }
 }
 
-/// Whether the current role is a superuser.
-pub fn is_superuser() -> bool {
-    // SAFETY: it takes no arguments.
-    unsafe { pg_sys::superuser() }
-}
-
 /// Whether the transaction's isolation level is SERIALIZABLE.
 pub fn is_serializable() -> bool {
     // SAFETY: it is a variable of the main thread.

@@ -7,6 +7,7 @@ pub mod hooks;
 pub mod host;
 pub mod scoped;
 pub mod shmem;
+pub mod sql_state;
 pub mod text;
 pub mod unwind;
 pub mod value;

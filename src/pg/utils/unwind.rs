@@ -24,12 +24,6 @@ thread_local! {
     /// Newest first, each with a memory context of its own.
     static KEPT: Cell<[(MemoryContext, *mut ErrorData); ERRORS_KEPT]> =
         const { Cell::new([(null_mut(), null_mut()); ERRORS_KEPT]) };
-    static RAISED: Cell<u64> = const { Cell::new(0) };
-}
-
-/// A count that rises with each error below [`guarded`], even one that a function catches.
-pub fn errors_raised() -> u64 {
-    RAISED.get()
 }
 
 /// Runs Rust code from a hook. A panic, or an error from a pgrx binding, unwinds it and is then
@@ -85,7 +79,6 @@ unsafe extern "C-unwind" fn keep_error(_: *mut c_void) {
         let error = unguarded!(CopyErrorData());
         pg_sys::MemoryContextSwitchTo(before);
         if (*error).elevel == pg_sys::PGERROR as i32 && !(*error).message.is_null() {
-            RAISED.set(RAISED.get() + 1);
             kept.rotate_right(1);
             kept[0].1 = error;
             KEPT.set(kept);

@@ -122,6 +122,19 @@ impl Tree {
 }
 
 impl Layout {
+    /// A plan in the form that a pin takes, with an order for each of its searches.
+    pub fn text_of_plan(layouts: &[Self], plan: Statement) -> Vec<u8> {
+        let order_of = |layout: &Self| Some(layout.text(&layout.tree(plan)?));
+        let orders: Vec<_> = layouts.iter().filter_map(order_of).collect();
+        orders.join(&b"; "[..])
+    }
+
+    /// Makes the layout of the plan `own` fit `other`, which has the same shape but another range table.
+    pub fn move_to(&mut self, own: Statement, other: Statement) {
+        let moved = |(from, to): (usize, usize)| Some((to, *self.relation_at.get(&from)?));
+        self.relation_at = own.scanned().zip(other.scanned()).filter_map(moved).collect();
+    }
+
     /// The key by which this search is known in another planning of the statement.
     pub fn signature(&self) -> Signature {
         let mut names = self.names.clone();

@@ -60,6 +60,9 @@ impl Skip {
     /// A race has asked for it, or the statement is pinned to the plan `stock`. This is not counted.
     pub const ASKED: Self = Self(None, Cow::Borrowed("PostgreSQL's own plan was asked for"));
 
+    pub const AFTER_ERROR: Self =
+        Self(None, Cow::Borrowed("the statement has failed under qjoin's plan"));
+
     const fn new(event: Event, reason: &'static str) -> Self {
         Self(Some(event), Cow::Borrowed(reason))
     }

@@ -4,13 +4,14 @@
 //! `statement_timeout` and a recovery conflict end the statement, as they do outside. It sends no
 //! notice, and the session's progress report goes on.
 
-pub mod messages;
-pub mod signals;
+pub mod guard;
+mod messages;
+mod signals;
 
 use crate::pg::utils::alarm::Timeout;
 use crate::pg::utils::host::check_for_interrupts;
 use crate::pg::utils::scoped::{Finally, overriding};
-use crate::pg::utils::unwind::{Failure, errors_raised, raise};
+use crate::pg::utils::unwind::{Failure, raise};
 use pgrx::PgSqlErrorCode::{ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, ERRCODE_QUERY_CANCELED};
 use pgrx::pg_sys;
 use pgrx::pg_sys::ProgressCommandType::PROGRESS_COMMAND_INVALID;
@@ -23,9 +24,9 @@ use std::time::Duration;
 pub enum Purpose {
     /// A user has asked for it, or it runs none of a user's code.
     Asked,
-    /// A rescue's. Like a trial, it waits for no lock and reads no foreign table.
+    /// qjoin's own, whose result may be used. It runs no user's code, and waits for no lock.
     Rival,
-    /// Automatic tuning's. It stays out of other extensions' records.
+    /// The same, but its result is thrown away. It also stays out of the server's log.
     Trial,
 }
 
@@ -43,6 +44,7 @@ pub fn install() {
             IS_COMMITTING.set(false);
         }
     }
+    guard::install();
     messages::install();
     // SAFETY: the callback only sets a flag.
     unsafe { pg_sys::RegisterXactCallback(Some(on_event), std::ptr::null_mut()) }
@@ -77,37 +79,25 @@ pub fn running() -> Option<Purpose> {
     PURPOSE.get()
 }
 
+/// Whether an attempt is under way that no user has asked for.
+pub fn is_unasked() -> bool {
+    running().is_some_and(|purpose| purpose != Purpose::Asked)
+}
+
 /// Runs `work`, and rolls back whatever it has opened. It allocates in the caller's memory context.
 pub fn discarding<T>(limit: Option<Duration>, work: impl FnOnce() -> T) -> Result<T, Ended> {
     run(Purpose::Asked, limit, false, work)
 }
 
-/// Runs a user's code inside an attempt, under the rules that PARALLEL SAFE stands for. Parallel mode
-/// refuses writes, and unlike `transaction_read_only` it is no setting that the code could read.
-///
-/// The attempt fails if the code sends a message or catches an error. That error may have been the
-/// stop or one of those refusals, and then the code's result is not the one that an ordinary run gives.
-pub fn in_parallel_mode<T>(work: impl FnOnce() -> T) -> T {
-    assert!(running().is_some(), "after an error, only a rollback ends parallel mode");
-    let before = (errors_raised(), messages::dropped());
-    // SAFETY: the mode ends here, or with the attempt's subtransaction.
-    let result = unsafe {
-        pg_sys::EnterParallelMode();
-        let result = work();
-        pg_sys::ExitParallelMode();
-        result
-    };
-    if (errors_raised(), messages::dropped()) != before {
+/// Runs a plan whose rows may be used. The attempt fails if that sends a message, as a text search does
+/// about stop words, since the client would miss it.
+pub fn without_messages<T>(work: impl FnOnce() -> T) -> T {
+    let dropped_before = messages::dropped();
+    let result = work();
+    if messages::dropped() != dropped_before {
         give_up();
     }
     result
-}
-
-/// A remote connection that is stopped at the wrong moment is lost for the whole transaction.
-pub fn refuse_foreign_table() {
-    if running().is_some_and(|purpose| purpose != Purpose::Asked) {
-        give_up();
-    }
 }
 
 /// Ends an attempt from inside, as a failure.
@@ -163,7 +153,8 @@ fn confine(purpose: Purpose) -> impl Sized {
     PURPOSE.set(Some(purpose));
     // SAFETY: it is a setting of the server's.
     let survival = unsafe { overriding(&raw mut pg_sys::ExitOnAnyError, false) };
-    (Finally(|| PURPOSE.set(None)), messages::silence(purpose == Purpose::Trial), survival)
+    let guard = (purpose != Purpose::Asked).then(guard::refuse_users_code);
+    (Finally(|| PURPOSE.set(None)), guard, messages::silence(purpose == Purpose::Trial), survival)
 }
 
 fn in_subtransaction<T>(keeps: bool, work: impl FnOnce() -> T) -> Result<T, Failure> {

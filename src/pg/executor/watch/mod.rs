@@ -15,8 +15,8 @@ use crate::pg::executor::states::{NodeState, NodeWork, Nodes};
 use crate::pg::nodes::plan::{Plan, Statement};
 use crate::pg::utils::hooks::unguarded;
 use crate::pg::utils::scoped::in_memory;
+use crate::pg::utils::sql_state::SqlState;
 use crate::pg::utils::unwind::{OwnPanic, catch_own_panic, guarded, on_error};
-use pgrx::PgSqlErrorCode::ERRCODE_QUERY_CANCELED;
 use pgrx::pg_sys::{self, CommandDest, EState};
 use rival::Winner;
 use running::WatchedRun;
@@ -32,8 +32,9 @@ pub trait Supervisor {
     fn begin(&mut self, reading: Reading) -> Option<Box<dyn Referee>>;
     /// A call for rows has returned.
     fn has_read(&mut self, portion: Portion);
-    /// A call for rows has been cancelled after this time. The error is on its way, so this may raise none.
-    fn is_cancelled(&mut self, time: Duration);
+    /// The plan has raised an error after running for this time. That error is on its way, so this must
+    /// read no catalog.
+    fn has_failed(&mut self, code: SqlState, time: Duration);
     /// The execution ends without an error. Its transaction may have failed, so this must read no catalog.
     fn end(&mut self);
 }
@@ -121,6 +122,22 @@ impl Watch {
         // SAFETY: they change only the nodes of plans that they have made.
         unsafe { in_memory((*self.state).es_query_cxt, || catch_own_panic(work)) }
     }
+
+    /// Calls a step of the executor, and tells the supervisor if that raises an error.
+    ///
+    /// # Safety
+    /// An error may jump over the caller's frame.
+    unsafe fn noting_failure(&self, step: impl FnOnce() + Copy) {
+        let started = Instant::now();
+        // SAFETY: the caller's promise. The error's code can be read until it is raised again.
+        unsafe {
+            on_error(step, || {
+                let code = SqlState::from_packed(unguarded!(geterrcode()));
+                let tell = || self.supervisor.borrow_mut().has_failed(code, started.elapsed());
+                guarded(|| drop(catch_own_panic(tell)));
+            });
+        }
+    }
 }
 
 /// # Safety
@@ -183,12 +200,7 @@ pub unsafe fn run(execution: Execution, is_forward: bool, count: u64, run: impl 
             guarded(|| watch.running.get_or_init(running).take_over());
         }
         let started = Instant::now();
-        on_error(run, || {
-            if unguarded!(geterrcode()) == ERRCODE_QUERY_CANCELED as i32 {
-                let time = started.elapsed();
-                let _ = catch_own_panic(|| watch.supervisor.borrow_mut().is_cancelled(time));
-            }
-        });
+        watch.noting_failure(run);
         guarded(|| {
             let (time, winner) = (started.elapsed(), watch.winner.borrow());
             let watched = watch.running.get().filter(|_| is_first);
@@ -205,6 +217,21 @@ pub unsafe fn run(execution: Execution, is_forward: bool, count: u64, run: impl 
                 (*execution.0).plannedstmt = winner.plan.0;
             }
         });
+    }
+}
+
+/// Calls `finish`, which is `ExecutorFinish`. That runs the rest of each CTE that writes, and so can fail by
+/// its plan as a call for rows can.
+///
+/// # Safety
+/// As for `ExecutorFinish_hook`. An error may jump over the caller's frame.
+pub unsafe fn finish(execution: Execution, finish: impl FnOnce() + Copy) {
+    // SAFETY: the executor has started.
+    unsafe {
+        match find((*execution.0).estate) {
+            Some(watch) if (*watch.given.0).hasModifyingCTE => watch.noting_failure(finish),
+            _ => finish(),
+        }
     }
 }
 

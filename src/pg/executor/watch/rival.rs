@@ -51,7 +51,7 @@ pub fn race(paused: &Paused, plan: Statement, limit: Duration) -> RivalOutcome {
             let owner =
                 pg_sys::ResourceOwnerCreate(pg_sys::CurrentResourceOwner, c"qjoin rival".as_ptr());
             let _owner = overriding(&raw mut pg_sys::CurrentResourceOwner, owner);
-            let winner = attempt::in_parallel_mode(|| {
+            let winner = attempt::without_messages(|| {
                 let options = first.instrumentation() | COUNTING_ROWS;
                 let execution = inputs.execution(reading, first.source_text(), options).0;
                 start_past_hooks(execution);
