@@ -1,4 +1,6 @@
 //! The arguments and results of SQL functions, with text converted from and to the server's encoding.
+//!
+//! pgrx takes all text for UTF-8. So text crosses as bytes here: `text` is laid out like `bytea`.
 
 use crate::pg::utils::text::{c_string, from_utf8, to_utf8};
 use pgrx::pg_sys::{self, Datum};
@@ -12,95 +14,193 @@ pub trait Argument: Sized {
     unsafe fn read(datum: Datum) -> Option<Self>;
 }
 
+impl Argument for bool {
+    unsafe fn read(datum: Datum) -> Option<Self> {
+        // SAFETY: the caller's promise.
+        unsafe { Self::from_datum(datum, false) }
+    }
+}
+
+impl Argument for i32 {
+    unsafe fn read(datum: Datum) -> Option<Self> {
+        // SAFETY: the caller's promise.
+        unsafe { Self::from_datum(datum, false) }
+    }
+}
+
+impl Argument for i64 {
+    unsafe fn read(datum: Datum) -> Option<Self> {
+        // SAFETY: the caller's promise.
+        unsafe { Self::from_datum(datum, false) }
+    }
+}
+
+/// `uuid`.
+impl Argument for u128 {
+    unsafe fn read(datum: Datum) -> Option<Self> {
+        // SAFETY: the caller's promise. A uuid is passed as a pointer to its bytes.
+        let bytes = unsafe { *datum.cast_mut_ptr::<[u8; 16]>() };
+        Some(Self::from_be_bytes(bytes))
+    }
+}
+
 /// `text`, left in the server's encoding.
 pub struct RawText(pub Vec<u8>);
+
+impl Argument for RawText {
+    unsafe fn read(datum: Datum) -> Option<Self> {
+        // SAFETY: the caller's promise.
+        let bytes = unsafe { Vec::<u8>::from_datum(datum, false) }?;
+        Some(Self(bytes))
+    }
+}
+
+/// `text`, converted to UTF-8.
+impl Argument for String {
+    unsafe fn read(datum: Datum) -> Option<Self> {
+        // SAFETY: the caller's promise.
+        let RawText(bytes) = unsafe { RawText::read(datum) }?;
+        Some(to_utf8(&bytes))
+    }
+}
 
 /// `jsonb`, as text.
 pub struct Json(pub String);
 
+impl Argument for Json {
+    unsafe fn read(datum: Datum) -> Option<Self> {
+        let arguments = [Some(datum)];
+        // SAFETY: the caller's promise. `jsonb_out` takes one jsonb value, and returns a C string.
+        let text = unsafe { pgrx::direct_function_call::<&CStr>(pg_sys::jsonb_out, &arguments) }?;
+        Some(Self(to_utf8(text.to_bytes())))
+    }
+}
+
 /// `interval`, in seconds, with months of 30 days.
 pub struct Interval(pub f64);
+
+impl Argument for Interval {
+    unsafe fn read(datum: Datum) -> Option<Self> {
+        // SAFETY: the caller's promise. An interval is passed as a pointer.
+        let interval = unsafe { &*datum.cast_mut_ptr::<pg_sys::Interval>() };
+        let days = f64::from(interval.month) * 30.0 + f64::from(interval.day);
+        let microseconds = interval.time as f64;
+        Some(Self(days * 86_400.0 + microseconds / 1e6))
+    }
+}
 
 /// `text[]` of one or two dimensions, left in the server's encoding.
 #[derive(Default)]
 pub struct TextRows {
+    /// The elements, row after row, with `None` for NULL.
     pub values: Vec<Option<Vec<u8>>>,
-    /// `None` for one dimension. Any past the second count towards it.
+    /// `None` for one dimension. Any dimensions past the second count towards it.
     pub row_length: Option<usize>,
 }
 
-/// Each rule gives a type's value from a datum.
-macro_rules! arguments {
-    ($($(#[$doc:meta])* $type:ty = |$datum:ident| $read:expr;)+) => {$(
-        $(#[$doc])*
-        impl Argument for $type {
-            unsafe fn read($datum: Datum) -> Option<Self> {
-                // SAFETY: the caller's promise.
-                unsafe { $read }
+impl Argument for TextRows {
+    unsafe fn read(datum: Datum) -> Option<Self> {
+        // SAFETY: the caller's promise. The lengths of an array's dimensions follow its header, as in
+        // `ARR_DIMS`.
+        unsafe {
+            let array = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
+            let elements = pgrx::Array::<&[u8]>::from_datum(array.into(), false)?;
+            let mut values = Vec::with_capacity(elements.len());
+            for element in elements.iter() {
+                values.push(element.map(<[u8]>::to_vec));
             }
+
+            let mut row_length = None;
+            if (*array).ndim > 1 {
+                let dimensions = array.add(1).cast::<i32>();
+                let rows = *dimensions as usize;
+                row_length = Some(values.len() / rows);
+            }
+            Some(Self { values, row_length })
         }
-    )+};
+    }
 }
 
-arguments! {
-    bool = |datum| Self::from_datum(datum, false);
-    i32 = |datum| Self::from_datum(datum, false);
-    i64 = |datum| Self::from_datum(datum, false);
-    /// `uuid`, which is passed as a pointer to its bytes.
-    u128 = |datum| Some(Self::from_be_bytes(*datum.cast_mut_ptr()));
-    /// Text is laid out like bytea.
-    RawText = |datum| Vec::<u8>::from_datum(datum, false).map(Self);
-    String = |datum| RawText::read(datum).map(|text| to_utf8(&text.0));
-    Json = |datum| {
-        let text = pgrx::direct_function_call::<&CStr>(pg_sys::jsonb_out, &[Some(datum)])?;
-        Some(Self(to_utf8(text.to_bytes())))
-    };
-    Interval = |datum| {
-        let interval = &*datum.cast_mut_ptr::<pg_sys::Interval>();
-        let days = f64::from(interval.month) * 30.0 + f64::from(interval.day);
-        Some(Self(days * 86_400.0 + interval.time as f64 / 1e6))
-    };
-    /// An array's dimensions follow its header.
-    TextRows = |datum| {
-        let array = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
-        let texts = pgrx::Array::<&[u8]>::from_datum(array.into(), false)?;
-        let values: Vec<_> = texts.iter().map(|text| text.map(<[u8]>::to_vec)).collect();
-        let rows = ((*array).ndim > 1).then(|| *array.add(1).cast::<i32>() as usize);
-        Some(Self { row_length: rows.map(|rows| values.len() / rows), values })
-    };
-}
-
-/// Declares `Value`, which each of these types converts to.
-macro_rules! values {
-    ($($(#[$doc:meta])* $variant:ident($type:ty),)+) => {
-        pub enum Value { Null, $($(#[$doc])* $variant($type),)+ }
-
-        $(impl From<$type> for Value {
-            fn from(value: $type) -> Self { Self::$variant(value) }
-        })+
-    };
-}
-
-values! {
+/// A result of an SQL function, or one column of it.
+pub enum Value {
+    Null,
     Bool(bool),
-    /// A timestamp is a bigint to the server.
+    /// `integer`, `bigint` or `timestamptz`, which all have the same datum.
     Integer(i64),
     Float(f64),
+    /// `text` that is fixed in the program.
     Name(&'static str),
     Text(String),
-    /// In the server's encoding.
+    /// `text` that is in the server's encoding already.
     RawText(Vec<u8>),
     Texts(Vec<String>),
     Json(Json),
     Uuid(u128),
 }
 
+impl From<bool> for Value {
+    fn from(value: bool) -> Self {
+        Self::Bool(value)
+    }
+}
+
+impl From<i64> for Value {
+    fn from(value: i64) -> Self {
+        Self::Integer(value)
+    }
+}
+
+impl From<f64> for Value {
+    fn from(value: f64) -> Self {
+        Self::Float(value)
+    }
+}
+
+impl From<&'static str> for Value {
+    fn from(value: &'static str) -> Self {
+        Self::Name(value)
+    }
+}
+
+impl From<String> for Value {
+    fn from(value: String) -> Self {
+        Self::Text(value)
+    }
+}
+
+impl From<Vec<u8>> for Value {
+    fn from(value: Vec<u8>) -> Self {
+        Self::RawText(value)
+    }
+}
+
+impl From<Vec<String>> for Value {
+    fn from(value: Vec<String>) -> Self {
+        Self::Texts(value)
+    }
+}
+
+impl From<Json> for Value {
+    fn from(value: Json) -> Self {
+        Self::Json(value)
+    }
+}
+
+impl From<u128> for Value {
+    fn from(value: u128) -> Self {
+        Self::Uuid(value)
+    }
+}
+
+/// `None` is NULL.
 impl<T: Into<Value>> From<Option<T>> for Value {
     fn from(value: Option<T>) -> Self {
         value.map_or(Self::Null, T::into)
     }
 }
 
+/// `vec!` for the columns of a row, which converts each to a [`Value`]. It is a macro because a function
+/// cannot take any number of arguments of different types.
 macro_rules! row {
     ($($value:expr),+ $(,)?) => { vec![$($crate::pg::utils::value::Value::from($value)),+] };
 }
@@ -108,38 +208,53 @@ macro_rules! row {
 pub(crate) use row;
 
 impl Value {
-    /// Rounded to the microsecond.
+    /// A time in milliseconds, rounded to the microsecond.
     pub fn milliseconds(time: f64) -> Self {
         Self::Float((time * 1e3).round() / 1e3)
     }
 
-    /// A bytea is laid out like text, without pgrx's assumption about the encoding.
+    /// The value as a datum in the current memory context, or `None` for NULL.
     pub(in crate::pg) fn datum(&self) -> Option<Datum> {
         match self {
             Self::Null => None,
             Self::Bool(value) => value.into_datum(),
             Self::Integer(value) => value.into_datum(),
             Self::Float(value) => value.into_datum(),
+            Self::Name(text) => text_datum(text),
+            Self::Text(text) => text_datum(text),
+            Self::RawText(bytes) => bytes.as_slice().into_datum(),
+            Self::Texts(texts) => Some(text_array_datum(texts)),
+            Self::Json(Json(text)) => jsonb_datum(text),
             Self::Uuid(value) => pgrx::Uuid::from_bytes(value.to_be_bytes()).into_datum(),
-            Self::Name(value) => from_utf8(value).into_datum(),
-            Self::Text(value) => from_utf8(value).into_datum(),
-            Self::RawText(value) => value.as_slice().into_datum(),
-            Self::Texts(values) => {
-                let mut items =
-                    Vec::from_iter(values.iter().filter_map(|own| from_utf8(own).into_datum()));
-                let (count, align) = (items.len() as i32, pg_sys::TYPALIGN_INT as _);
-                let (items, text) = (items.as_mut_ptr(), pg_sys::TEXTOID);
-                // SAFETY: the items are `count` text values, described as the catalog describes text.
-                Some(
-                    unsafe { pg_sys::construct_array(items, count, text, -1, false, align) }.into(),
-                )
-            }
-            Self::Json(Json(value)) => {
-                let text = c_string(&from_utf8(value));
-                let arguments = [text.as_c_str().into_datum()];
-                // SAFETY: `jsonb_in` takes one C string.
-                unsafe { pgrx::direct_function_call_as_datum(pg_sys::jsonb_in, &arguments) }
-            }
         }
     }
+}
+
+fn text_datum(text: &str) -> Option<Datum> {
+    from_utf8(text).into_datum()
+}
+
+fn text_array_datum(texts: &[String]) -> Datum {
+    let mut elements: Vec<Datum> = texts.iter().filter_map(|text| text_datum(text)).collect();
+    let variable_length = -1;
+    let is_passed_by_value = false;
+    // SAFETY: the elements are so many text values, described as `pg_type` describes text.
+    let array = unsafe {
+        pg_sys::construct_array(
+            elements.as_mut_ptr(),
+            elements.len() as i32,
+            pg_sys::TEXTOID,
+            variable_length,
+            is_passed_by_value,
+            pg_sys::TYPALIGN_INT as _,
+        )
+    };
+    array.into()
+}
+
+fn jsonb_datum(json: &str) -> Option<Datum> {
+    let text = c_string(&from_utf8(json));
+    let arguments = [text.as_c_str().into_datum()];
+    // SAFETY: `jsonb_in` takes one C string.
+    unsafe { pgrx::direct_function_call_as_datum(pg_sys::jsonb_in, &arguments) }
 }
