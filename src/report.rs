@@ -1,4 +1,5 @@
-//! What a plan keeps for EXPLAIN. It travels inside the plan, so cached plans keep it.
+//! What a plan keeps for EXPLAIN. It travels inside the plan, so cached plans keep it. `explain.rs`
+//! prints it.
 
 use crate::pg::nodes::carrier::Attachment;
 use serde::{Deserialize, Serialize};
@@ -8,17 +9,21 @@ use std::ffi::{CStr, CString};
 #[derive(Default, Serialize, Deserialize)]
 pub struct Section(pub Vec<(CString, Property)>);
 
+/// A value, whose kind says how and when EXPLAIN prints it.
 #[derive(Serialize, Deserialize)]
 pub enum Property {
-    /// In the server's encoding.
+    /// Text in the server's encoding.
     Text(Vec<u8>),
-    /// It has range table indexes where EXPLAIN puts aliases.
+    /// Text in which each number is a range table index. EXPLAIN puts aliases in their place, since only
+    /// it knows the names that it gives to the plan's relations.
     Relations(Vec<u8>),
     Count(f64),
     Flag(bool),
-    /// These are shown only with COSTS, and with SUMMARY.
+    /// It is shown only with COSTS.
     Cost(f64),
+    /// It is shown only with SUMMARY.
     Milliseconds(f64),
+    /// An empty list is not shown.
     Estimates(Vec<Estimate>),
 }
 
@@ -29,17 +34,25 @@ pub struct Estimate {
     pub relations: Vec<u8>,
     pub before: f64,
     pub after: f64,
+    /// What the new estimate is based on.
     pub source: String,
 }
 
 impl Section {
+    /// Adds a property, unless it is `None`.
     pub fn add(&mut self, key: &CStr, value: impl Into<Option<Property>>) {
-        self.0.extend(value.into().map(|value| (key.into(), value)));
+        let Self(properties) = self;
+        if let Some(value) = value.into() {
+            properties.push((key.to_owned(), value));
+        }
     }
 
-    /// Empty text is left out.
+    /// Adds a text, unless it is empty.
     pub fn add_text(&mut self, key: &CStr, text: impl Into<Vec<u8>>) {
-        self.add(key, Some(text.into()).filter(|text| !text.is_empty()).map(Property::Text));
+        let text = text.into();
+        if !text.is_empty() {
+            self.add(key, Property::Text(text));
+        }
     }
 }
 
