@@ -6,6 +6,7 @@ use crate::pg::nodes::parse::{Expr, View};
 use crate::pg::version;
 use pgrx::pg_sys::{InvalidOid, NodeTag};
 
+/// Writes a node's heading in today's format. Values, casts and columns do not come here.
 pub fn write(text: &mut Text, expr: Expr) {
     match expr.view() {
         View::OpExpr(call) => text.operator(call.opno()),
@@ -15,7 +16,10 @@ pub fn write(text: &mut Text, expr: Expr) {
         }
         View::RowCompareExpr(call) => {
             text.word(b"rows");
-            call.opnos().take(1).for_each(|first| text.operator(first));
+            // All the columns are compared with operators of one name.
+            if let Some(first) = call.opnos().next() {
+                text.operator(first);
+            }
         }
         View::FuncExpr(call) => {
             text.word(b"call");
@@ -30,6 +34,7 @@ pub fn write(text: &mut Text, expr: Expr) {
         View::Aggref(call) => {
             text.kind("aggregate", call.levels_up());
             text.function(call.aggfnoid());
+            // The children come in one run, so these lengths say which of them is which.
             for list in [call.direct_args(), call.args(), call.order(), call.distinct()] {
                 text.number(list.len() as i32);
             }
@@ -49,13 +54,17 @@ pub fn write(text: &mut Text, expr: Expr) {
         View::FieldSelect(field) => {
             // A restore closes the gaps that dropped columns have left in the numbers.
             let table = get_typ_typrelid(field.arg().type_id());
-            text.kind("field", if table == InvalidOid { field.number() } else { 0 });
+            // So a field goes by its name, unless its record has no named type to look that up in.
+            let number = if table == InvalidOid { field.number() } else { 0 };
+            text.kind("field", number);
             text.name(&get_attname(table, field.number(), true));
         }
         View::Subscripting(subscript) => {
             for bounds in [subscript.lower(), subscript.upper()] {
                 text.kind("subscripts", bounds.len() as i32);
-                bounds.for_each(|bound| text.number(bound.is_some()));
+                for bound in bounds {
+                    text.number(bound.is_some());
+                }
             }
         }
         View::XmlExpr(call) => {
@@ -68,6 +77,7 @@ pub fn write(text: &mut Text, expr: Expr) {
     text.number(version::json_operation(expr));
 }
 
+/// Writes the headings that are the same in format 1 and today's.
 pub fn write_in_any_format(text: &mut Text, expr: Expr) {
     match expr.view() {
         View::BoolExpr(node) => text.kind("logic", node.kind()),

@@ -5,41 +5,45 @@
 //! stored, so a change to what goes into them needs a new format: see `pins::FORMAT`.
 
 mod headings;
+mod lists;
 mod names;
+mod readers;
 mod v1;
 mod values;
 mod writer;
 
-use crate::pg::catalog::lookups::{format_procedure_qualified, is_built_in};
-use crate::pg::nodes::parse::{Expr, Query, RangeEntry, TargetEntry, View};
-use crate::pg::nodes::wrapper::{List, only};
-use names::Text;
-use pgrx::pg_sys::{CmdType, NodeTag, Oid};
+use crate::pg::nodes::parse::Query;
+use readers::{definition_of, key_of_readers, only_entry_read};
+use rustc_hash::FxHashSet;
 use std::ffi::CStr;
 use writer::{Level, Read, Writer};
-use xxhash_rust::xxh3::xxh3_128;
 
-/// A function can read itself.
+/// The most views and functions of one statement that are looked at. A function can read itself, so
+/// there must be a limit. It is meant to be more than any ordinary statement reads.
 const MOST_READS: usize = 64;
 
 pub struct Fingerprint {
     pub key: u128,
     /// The statement is `SELECT * FROM` one view or function, and stands for all that read it.
     pub is_for_readers: bool,
+    /// What the writer has met, kept for `keys_of_what_it_reads`.
     levels: Vec<Level>,
     reads: Vec<Read>,
 }
 
 impl Query {
-    /// The query has been rewritten but not yet planned, and `source` is the text it was made from.
+    /// Computes the statement's key. The query must have been rewritten but not yet planned, and
+    /// `source` is the text that it was made from.
     pub fn fingerprint(self, source: Option<&CStr>) -> Fingerprint {
+        let source = source.map(CStr::to_bytes).unwrap_or_default();
         let mut writer = Writer::default();
-        writer.source = source.map_or(&[], CStr::to_bytes);
+        writer.source = source;
         writer.statement(self, None);
-        let shared = only_read(self, writer.source).and_then(key_of_readers);
+
+        let readers_key = only_entry_read(self, source).and_then(key_of_readers);
         Fingerprint {
-            key: shared.unwrap_or_else(|| xxh3_128(&writer.text.0)),
-            is_for_readers: shared.is_some(),
+            key: readers_key.unwrap_or_else(|| writer.text.key()),
+            is_for_readers: readers_key.is_some(),
             levels: writer.levels,
             reads: writer.reads,
         }
@@ -47,63 +51,38 @@ impl Query {
 }
 
 impl Fingerprint {
-    /// For each view and function that it reads, through others too, the keys of `SELECT * FROM` it
-    /// and of its definition. The query must still be as it was.
+    /// For each view and function that the statement reads, through others too, the keys of
+    /// `SELECT * FROM` it and of its definition. The query must still be as it was.
     pub fn keys_of_what_it_reads(self) -> Vec<u128> {
         let mut writer = Writer::default();
-        (writer.levels, writer.reads) = (self.levels, self.reads);
+        writer.levels = self.levels;
+        writer.reads = self.reads;
+
         let mut keys = Vec::new();
-        for at in 0..MOST_READS {
-            let Some(&Read { entry, level }) = writer.reads.get(at) else { break };
-            keys.extend(key_of_readers(entry));
-            let inlined = || own_function(entry).and_then(|_| entry.inlined());
-            let Some(definition) = entry.subquery().or_else(inlined) else { continue };
-            // A stored definition no longer shows where it had a `*`.
-            for as_star in [None, Some(definition)] {
-                let known = writer.reads.len();
-                writer.as_star = as_star;
-                writer.statement(definition, Some(level));
-                keys.push(xxh3_128(&std::mem::take(&mut writer.text).0));
-                if as_star.is_some() {
-                    writer.reads.truncate(known);
-                }
+        // Writing a definition appends what that reads in turn, so the list grows in this loop.
+        for index in 0..MOST_READS {
+            let Some(&Read { entry, level }) = writer.reads.get(index) else { break };
+            if let Some(key) = key_of_readers(entry) {
+                keys.push(key);
             }
+            let Some(definition) = definition_of(entry) else { continue };
+
+            writer.as_star = None;
+            writer.statement(definition, Some(level));
+            keys.push(std::mem::take(&mut writer.text).key());
+
+            // A stored definition no longer shows where it had a `*`, so it gets a second key as
+            // if its select list were one. What it reads is on the list already.
+            let known_reads = writer.reads.len();
+            writer.as_star = Some(definition);
+            writer.statement(definition, Some(level));
+            keys.push(std::mem::take(&mut writer.text).key());
+            writer.reads.truncate(known_reads);
         }
-        let mut seen = rustc_hash::FxHashSet::default();
+
+        // Keep the first of each key.
+        let mut seen = FxHashSet::default();
         keys.retain(|&key| seen.insert(key));
         keys
     }
-}
-
-/// The one function that an entry calls, unless it is built in.
-fn own_function(entry: RangeEntry) -> Option<Oid> {
-    Some(entry.only_call()?.funcid()).filter(|&function| !is_built_in(function))
-}
-
-fn key_of_readers(entry: RangeEntry) -> Option<u128> {
-    let mut text = Text::default();
-    if let Some(view) = entry.replaced_view() {
-        text.word(b"readers of view");
-        text.table(view);
-    } else {
-        text.word(b"readers of function");
-        text.name(&format_procedure_qualified(own_function(entry)?));
-    }
-    Some(xxh3_128(&text.0))
-}
-
-/// The entry of `SELECT * FROM entry` or `TABLE entry`.
-fn only_read(query: Query, source: &[u8]) -> Option<RangeEntry> {
-    let View::RangeTblRef(item) = only(query.join_tree().items())?.view() else { return None };
-    let is_from_star = |expr: Expr| {
-        expr.tag() == NodeTag::T_Var
-            && (expr.location() < 0 || values::star_at(source, expr.location()).is_some())
-    };
-    let is_bare = query.command() == CmdType::CMD_SELECT
-        && [query.grouping(), query.distinct(), query.order()].iter().all(List::is_empty)
-        && query.ctes().len() + query.row_marks().len() + query.grouping_sets().len() == 0
-        && [query.join_tree().quals(), query.limit(), query.offset()] == [None; 3]
-        && !query.targets().is_empty()
-        && query.targets().map(TargetEntry::expr).all(is_from_star);
-    is_bare.then(|| query.entry(item.relid()))
 }

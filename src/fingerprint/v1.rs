@@ -1,22 +1,27 @@
 //! The key of a pin in format 1, which version 0.2.0 stored. What it writes must never change.
+//!
+//! It is kept only so that such pins are still found. It resembles `writer`, but shares little code
+//! with it on purpose: a mend there must not reach the keys here.
 
 use crate::fingerprint::headings::write_in_any_format;
+use crate::fingerprint::lists::{Connective, connective};
 use crate::fingerprint::names::Text;
-use crate::fingerprint::values::{as_cast, connective};
+use crate::fingerprint::values::as_cast;
 use crate::pg::catalog::lookups::{format_type_be, get_opname};
 use crate::pg::nodes::parse::{Expr, Query, SortKey, TableFunc, TargetEntry, Var, View};
 use crate::pg::nodes::wrapper::List;
 use crate::pg::utils::host::check_stack_depth;
-use pgrx::pg_sys::NodeTag::*;
-use pgrx::pg_sys::{CmdType, RTEKind};
-use xxhash_rust::xxh3::xxh3_128;
+use pgrx::pg_sys::{CmdType, NodeTag, RTEKind};
+
+/// What `Text::word` writes for a value.
+const WRITTEN_VALUE: &[u8] = b"?\0";
 
 impl Query {
-    /// The query has been rewritten but not yet planned.
+    /// Computes the statement's key in format 1. The query must have been rewritten but not planned.
     pub fn fingerprint_v1(self) -> u128 {
         let mut writer = Writer::default();
         writer.query(self);
-        xxh3_128(&writer.text.0)
+        writer.text.key()
     }
 }
 
@@ -29,6 +34,7 @@ struct Writer {
 }
 
 impl Writer {
+    /// Writes a query's clauses, and all that is in them.
     fn query(&mut self, query: Query) {
         self.levels.push(query);
         self.text.kind("query", query.command());
@@ -40,7 +46,12 @@ impl Writer {
         if query.result_relation() > 0 {
             self.entry(query.result_relation());
         }
-        query.join_tree().items().chain(query.set_operations()).for_each(|item| self.node(item));
+        for item in query.join_tree().items() {
+            self.node(item);
+        }
+        if let Some(operations) = query.set_operations() {
+            self.node(operations);
+        }
         self.text.word(b"where");
         self.optional(query.condition());
         self.targets(query.targets(), query.command() != CmdType::CMD_SELECT);
@@ -50,13 +61,16 @@ impl Writer {
         self.sort_keys(query.grouping(), query);
         self.text.word(b"distinct");
         // A plain DISTINCT lists every column, however many `*` stands for.
-        match query.has_distinct_on() {
-            true => self.sort_keys(query.distinct(), query),
-            false => self.text.number(query.distinct().is_empty()),
+        if query.has_distinct_on() {
+            self.sort_keys(query.distinct(), query);
+        } else {
+            self.text.number(query.distinct().is_empty());
         }
         self.text.word(b"order");
         self.sort_keys(query.order(), query);
-        query.grouping_sets().for_each(|set| self.text.number(set.kind()));
+        for set in query.grouping_sets() {
+            self.text.number(set.kind());
+        }
         for window in query.windows() {
             self.text.number(window.frame());
             self.sort_keys(window.partitioning(), query);
@@ -70,25 +84,33 @@ impl Writer {
             self.optional(action.condition());
             self.targets(action.targets(), true);
         }
-        query.row_marks().for_each(|mark| self.text.number(mark.strength()));
+        for mark in query.row_marks() {
+            self.text.number(mark.strength());
+        }
         self.text.word(b"end");
         self.levels.pop();
     }
 
-    fn targets(&mut self, targets: List<TargetEntry>, has_columns: bool) {
+    /// Writes a select list, or with `are_assignments` the columns that a statement sets.
+    fn targets(&mut self, targets: List<TargetEntry>, are_assignments: bool) {
         self.text.word(b"targets");
-        let targets: Vec<_> = targets.filter(|target| !target.is_junk()).collect();
-        let place = |target: &TargetEntry| target.expr().location();
-        let relation = |target: &TargetEntry| target.expr().as_var().map(Var::relid);
+        let targets: Vec<TargetEntry> = targets.filter(|target| !target.is_junk()).collect();
+
         // The columns of a `*` have one place in the text. A new column must not change the key.
-        for run in targets.chunk_by(|a, b| !has_columns && place(a) >= 0 && place(a) == place(b)) {
-            if has_columns {
+        let are_of_one_star = |a: &TargetEntry, b: &TargetEntry| {
+            let location = a.expr().location();
+            !are_assignments && location >= 0 && location == b.expr().location()
+        };
+        let relation = |target: &TargetEntry| target.expr().as_var().map(Var::relid);
+        for run in targets.chunk_by(are_of_one_star) {
+            if are_assignments {
                 self.text.name(&run[0].name());
             }
             self.text.number(run.len() > 1);
             // The first column of each relation tells `*` from `a.*`.
-            run.chunk_by(|a, b| relation(a) == relation(b))
-                .for_each(|own| self.node(own[0].expr()));
+            for columns in run.chunk_by(|a, b| relation(a) == relation(b)) {
+                self.node(columns[0].expr());
+            }
         }
     }
 
@@ -101,19 +123,27 @@ impl Writer {
         self.text.word(b")");
     }
 
+    /// Writes an entry of the innermost query's range table.
     fn entry(&mut self, relid: usize) {
         let entry = self.levels[self.levels.len() - 1].entry(relid);
         self.text.name(&entry.eref().name());
+        // A view goes by its name, so that a pin can say when its definition no longer fits.
+        if let Some(view) = entry.replaced_view() {
+            self.text.table(view);
+            return;
+        }
         match entry.kind() {
-            // A view goes by its name, so that a pin can say when its definition no longer fits.
-            _ if let Some(view) = entry.replaced_view() => self.text.table(view),
             RTEKind::RTE_RELATION => {
                 self.text.table(entry.table());
                 self.text.number(entry.has_children());
                 self.text.number(entry.sample().is_none());
             }
             RTEKind::RTE_SUBQUERY => self.optional(entry.subquery().map(Query::node)),
-            RTEKind::RTE_FUNCTION => entry.functions().for_each(|own| self.node(own.call())),
+            RTEKind::RTE_FUNCTION => {
+                for function in entry.functions() {
+                    self.node(function.call());
+                }
+            }
             RTEKind::RTE_TABLEFUNC => {
                 self.optional(entry.table_function().and_then(TableFunc::document))
             }
@@ -129,14 +159,18 @@ impl Writer {
         }
     }
 
+    /// Writes a column by its name, or by its number if it is a whole row or a system column.
     fn column(&mut self, var: Var) {
         let level = self.levels.len() - 1 - var.levels_up() as usize;
         let entry = self.levels[level].entry(var.relid());
         let position = (var.number() as usize).wrapping_sub(1);
         if let Some(grouped) = entry.grouped_expression(position) {
-            let inner = self.levels.split_off(level + 1);
+            // PostgreSQL 18 refers to a grouped expression by a column. That expression belongs to the
+            // column's level, so the levels inside it are set aside meanwhile.
+            let inner_levels = self.levels.split_off(level + 1);
             self.node(grouped);
-            return self.levels.extend(inner);
+            self.levels.extend(inner_levels);
+            return;
         }
         self.text.number(level as i32);
         self.text.name(&entry.eref().name());
@@ -146,34 +180,44 @@ impl Writer {
         }
     }
 
+    /// Writes any node, with its children.
     fn node(&mut self, node: Expr) {
         check_stack_depth();
-        match node.view() {
-            _ if let Some(cast) = as_cast(node) => {
-                let start = self.text.0.len();
-                self.node(cast.operand);
-                if cast.is_written && self.text.0[start..] != *b"?\0" {
-                    self.text.name(&format_type_be(node.type_id()));
-                }
+        if let Some(cast) = as_cast(node) {
+            let start = self.text.bytes.len();
+            self.node(cast.operand);
+            // The cast of a value is left out with that value.
+            if cast.is_written && self.text.bytes[start..] != *WRITTEN_VALUE {
+                self.text.name(&format_type_be(node.type_id()));
             }
+            return;
+        }
+        match node.view() {
             View::Query(query) => self.query(query),
             View::RangeTblRef(item) => self.entry(item.relid()),
             View::JoinExpr(join) => {
                 self.text.kind("join", join.kind());
-                [join.larg(), join.rarg()].into_iter().for_each(|side| self.node(side));
+                self.node(join.larg());
+                self.node(join.rarg());
                 self.optional(join.quals());
             }
             View::SetOperation(operation) => {
-                self.text.kind(if operation.all() { "set all" } else { "set" }, operation.kind());
-                [operation.larg(), operation.rarg()].into_iter().for_each(|side| self.node(side));
+                let name = if operation.all() { "set all" } else { "set" };
+                self.text.kind(name, operation.kind());
+                self.node(operation.larg());
+                self.node(operation.rarg());
             }
             View::Var(var) => self.column(var),
             View::Const(_) | View::Param(_) => self.text.word(b"?"),
             View::ArrayExpr(_) if is_value(node) => self.text.word(b"?"),
-            View::BoolExpr(or) if connective(node) == Some(true) => self.alternatives(or.args()),
+            View::BoolExpr(logic) if connective(node) == Some(Connective::Or) => {
+                self.alternatives(logic.args())
+            }
             _ => {
                 self.heading(node);
-                node.children().into_iter().for_each(|child| self.node(child));
+                for child in node.children() {
+                    self.node(child);
+                }
                 self.text.word(b")");
             }
         }
@@ -181,17 +225,17 @@ impl Writer {
 
     /// An IN list of rows becomes an OR, so alternatives that differ only in values count once.
     fn alternatives(&mut self, alternatives: List<Expr>) {
-        let start = self.text.0.len();
+        let start = self.text.bytes.len();
         let mut distinct: Vec<Vec<u8>> = Vec::new();
         for alternative in alternatives {
             self.node(alternative);
-            distinct.push(self.text.0.split_off(start));
+            distinct.push(self.text.bytes.split_off(start));
         }
         distinct.dedup();
         if distinct.len() > 1 {
             self.text.kind("or", distinct.len() as i32);
         }
-        self.text.0.extend(distinct.concat());
+        self.text.bytes.extend(distinct.concat());
     }
 
     /// What sets a node apart, besides its children.
@@ -203,9 +247,9 @@ impl Writer {
                 let name = get_opname(call.opno());
                 text.name(&name);
                 // `IN (1)` is analysed as `= 1`, and `NOT IN (1)` as `<> 1`.
-                match (call.is_any(), &name[..]) {
-                    (true, b"=") | (false, b"<>") => {}
-                    (is_any, _) => text.word(if is_any { b"any" } else { b"all" }),
+                let is_in_list = if call.is_any() { name == b"=" } else { name == b"<>" };
+                if !is_in_list {
+                    text.word(if call.is_any() { b"any" } else { b"all" });
                 }
             }
             View::FuncExpr(call) => text.function(call.funcid()),
@@ -213,7 +257,9 @@ impl Writer {
             View::Aggref(call) => text.function(call.aggfnoid()),
             View::FieldSelect(field) => text.kind("field", field.number()),
             View::RowCompareExpr(call) => {
-                call.opnos().take(1).for_each(|own| text.name(&get_opname(own)))
+                if let Some(first) = call.opnos().next() {
+                    text.name(&get_opname(first));
+                }
             }
             _ => write_in_any_format(text, expr),
         }
@@ -224,8 +270,8 @@ impl Writer {
 fn is_value(expr: Expr) -> bool {
     check_stack_depth();
     match expr.tag() {
-        T_Const | T_Param => true,
-        T_ArrayExpr | T_List => expr.children().into_iter().all(is_value),
+        NodeTag::T_Const | NodeTag::T_Param => true,
+        NodeTag::T_ArrayExpr | NodeTag::T_List => expr.children().into_iter().all(is_value),
         _ => as_cast(expr).is_some_and(|cast| is_value(cast.operand)),
     }
 }

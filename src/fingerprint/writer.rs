@@ -1,10 +1,14 @@
 //! Writes a statement in a canonical form.
 //!
-//! Each node writes what sets it apart and how many children it has, and leaves the children on a list
-//! of steps. So no two statements give the same text, and none is too deep.
+//! Each node writes what sets it apart and how many children it has, so no two statements give the
+//! same text. It does not write its children, but leaves them on a list of steps, so no statement is
+//! too deep for the stack.
+//!
+//! Keys are stored. Any change to the bytes that are written here, or to their order, loses every pin.
 
+use crate::fingerprint::lists::{InList, Test};
 use crate::fingerprint::names::Text;
-use crate::fingerprint::values::Test;
+use crate::fingerprint::values::Star;
 use crate::fingerprint::{headings, values};
 use crate::pg::catalog::lookups::{format_type_be_qualified, get_constraint_name, get_opname};
 use crate::pg::nodes::parse::{
@@ -28,17 +32,31 @@ pub struct Read {
     pub level: usize,
 }
 
+/// Something that is still to be written. A `level` is a position in `Writer::levels`, here and in
+/// every function below, and says which query a node belongs to.
 enum Step {
-    /// Any node, or none, and its level.
-    Node(Option<Expr>, usize),
-    Comparison(Oid, [Expr; 2], usize),
-    /// What follows, up to `EndItem`, is one item of the innermost set.
+    /// Any node, or the lack of one.
+    Node {
+        node: Option<Expr>,
+        level: usize,
+    },
+    /// A comparison that has no node of its own.
+    Comparison {
+        operator: Oid,
+        operands: [Expr; 2],
+        level: usize,
+    },
+    /// What has been written since the innermost set began, or since its last item, is one item.
     EndItem,
-    EndSet(&'static str),
+    EndSet {
+        name: &'static str,
+    },
 }
 
-/// Items in any order and number, such as the tests of an IN list.
+/// Items whose order and repeats do not count, such as the tests of an IN list. Each is written as
+/// usual, and then cut out of the text until all are known.
 struct Set {
+    /// Where the set begins in the text.
     start: usize,
     items: BTreeSet<Vec<u8>>,
 }
@@ -46,62 +64,88 @@ struct Set {
 #[derive(Default)]
 pub struct Writer<'a> {
     pub text: Text,
+    /// Every query that has been met.
     pub levels: Vec<Level>,
+    /// Every view and function that has been met in a FROM clause.
     pub reads: Vec<Read>,
     /// The text that the nodes' locations refer to.
     pub source: &'a [u8],
     /// The query whose select list is written as `*`, whatever it is.
     pub as_star: Option<Query>,
+    /// The sets that are open, the innermost last.
     sets: Vec<Set>,
     /// The children of the node at hand.
     next: Vec<Step>,
 }
 
 impl Writer<'_> {
-    /// `parent` is a position in `levels`.
+    /// Writes a whole statement. `parent` is the level around it, if there is one.
     pub fn statement(&mut self, query: Query, parent: Option<usize>) {
-        let mut steps = Vec::new();
+        let mut stack = Vec::new();
         self.query(query, parent);
         loop {
-            steps.extend(self.next.drain(..).rev());
-            match steps.pop() {
-                None => return,
-                Some(Step::Node(None, _)) => self.text.word(b"none"),
-                Some(Step::Node(Some(node), level)) => self.node(node, level),
-                Some(Step::Comparison(operator, operands, level)) => {
-                    // As `expression` writes a comparison that stands alone.
+            // The first child goes on top, to be written next.
+            stack.extend(self.next.drain(..).rev());
+            let Some(step) = stack.pop() else { return };
+            match step {
+                Step::Node { node: None, .. } => self.text.word(b"none"),
+                Step::Node { node: Some(node), level } => self.node(node, level),
+                Step::Comparison { operator, operands, level } => {
+                    // This is just what `expression` writes for a comparison that stands alone. The
+                    // zero is its `json_operation`.
                     self.text.operator(operator);
                     self.text.number(0);
                     self.children(operands, level);
                 }
-                Some(Step::EndItem) => {
-                    let set = self.sets.last_mut().expect("a set is open");
-                    set.items.insert(self.text.0.split_off(set.start));
-                }
-                Some(Step::EndSet(name)) => {
-                    let Set { items, .. } = self.sets.pop().expect("a set is open");
-                    // `IN (1)` is analysed as `= 1`.
-                    if items.len() != 1 {
-                        self.text.kind(name, items.len() as i32);
-                    }
-                    self.text.0.extend(items.into_iter().flatten());
-                }
+                Step::EndItem => self.end_item(),
+                Step::EndSet { name } => self.end_set(name),
             }
         }
     }
 
+    /// Writes how many `nodes` there are, and leaves them to be written later.
     fn children(&mut self, nodes: impl IntoIterator<Item: Into<Option<Expr>>>, level: usize) {
         let before = self.next.len();
-        self.next.extend(nodes.into_iter().map(|node| Step::Node(node.into(), level)));
-        self.text.number((self.next.len() - before) as i32);
+        self.next.extend(nodes.into_iter().map(|node| Step::Node { node: node.into(), level }));
+        let count = self.next.len() - before;
+        self.text.number(count as i32);
     }
 
-    /// It must be all that its node writes.
-    fn set(&mut self, name: &'static str, items: impl Iterator<Item = Step>) {
-        self.sets.push(Set { start: self.text.0.len(), items: BTreeSet::new() });
-        self.next.extend(items.flat_map(|item| [item, Step::EndItem]).chain([Step::EndSet(name)]));
+    /// Has `node` written in the place of the node at hand, without counting it as a child.
+    fn replace_by(&mut self, node: Expr, level: usize) {
+        self.next.push(Step::Node { node: Some(node), level });
     }
 
+    /// Begins a set of `items`. It must be all that the node at hand writes.
+    fn begin_set(&mut self, name: &'static str, items: impl Iterator<Item = Step>) {
+        self.sets.push(Set { start: self.text.bytes.len(), items: BTreeSet::new() });
+        for item in items {
+            self.next.push(item);
+            self.next.push(Step::EndItem);
+        }
+        self.next.push(Step::EndSet { name });
+    }
+
+    /// Moves the item that has just been written from the text into the innermost set.
+    fn end_item(&mut self) {
+        let set = self.sets.last_mut().expect("a set is open");
+        let item = self.text.bytes.split_off(set.start);
+        set.items.insert(item);
+    }
+
+    /// Writes the innermost set's distinct items, in sorted order.
+    fn end_set(&mut self, name: &str) {
+        let set = self.sets.pop().expect("a set is open");
+        // `IN (1)` is analysed as `= 1`, so a set of one is written as its item alone.
+        if set.items.len() != 1 {
+            self.text.kind(name, set.items.len() as i32);
+        }
+        for item in set.items {
+            self.text.bytes.extend(item);
+        }
+    }
+
+    /// Writes any node: a part of a query's structure, or else an expression.
     fn node(&mut self, node: Expr, level: usize) {
         match node.view() {
             View::Query(query) => self.query(query, Some(level)),
@@ -111,34 +155,41 @@ impl Writer<'_> {
                 self.children([Some(join.larg()), Some(join.rarg()), join.quals()], level);
             }
             View::SetOperation(operation) => {
-                self.text.kind(if operation.all() { "set all" } else { "set" }, operation.kind());
+                let name = if operation.all() { "set all" } else { "set" };
+                self.text.kind(name, operation.kind());
                 self.children([operation.larg(), operation.rarg()], level);
             }
-            View::GroupingSet(set) => {
-                self.text.kind("grouping set", set.kind());
-                if set.kind() != pg_sys::GroupingSetKind::GROUPING_SET_SIMPLE {
-                    return self.children(set.sets(), level);
-                }
-                let query = self.levels[level].query;
-                self.children(set.references().map(|own| query.sorted_by(own as u32)), level);
-            }
+            View::GroupingSet(set) => self.grouping_set(set, level),
             View::OnConflict(conflict) => {
                 self.text.kind("on conflict", conflict.action());
                 self.text.name(&get_constraint_name(conflict.constraint()));
-                self.children(
-                    [conflict.index(), conflict.predicate(), conflict.condition()],
-                    level,
-                );
+                let parts = [conflict.index(), conflict.predicate(), conflict.condition()];
+                self.children(parts, level);
                 self.assignments(conflict.targets(), level);
             }
             View::RangeEntry(values) => {
-                self.set("rows", values.rows().map(|row| Step::Node(row, level)))
+                // Only a VALUES list comes here. Rows that differ only in values count once.
+                let rows = values.rows().map(|row| Step::Node { node: row, level });
+                self.begin_set("rows", rows);
             }
             View::Var(var) => self.column(var, level),
             _ => self.expression(node, level),
         }
     }
 
+    /// Writes a set of GROUPING SETS, ROLLUP or CUBE. A simple one lists columns, and the others sets.
+    fn grouping_set(&mut self, set: GroupingSet, level: usize) {
+        self.text.kind("grouping set", set.kind());
+        if set.kind() == pg_sys::GroupingSetKind::GROUPING_SET_SIMPLE {
+            let query = self.levels[level].query;
+            let columns = set.references().map(|reference| query.sorted_by(reference as u32));
+            self.children(columns, level);
+        } else {
+            self.children(set.sets(), level);
+        }
+    }
+
+    /// Writes a query's clauses, and makes it a new level.
     fn query(&mut self, query: Query, parent: Option<usize>) {
         let level = self.levels.len();
         self.levels.push(Level { query, parent });
@@ -154,13 +205,19 @@ impl Writer<'_> {
         }
         self.text.word(b"from");
         self.children(query.join_tree().items(), level);
-        let parts = [query.set_operations(), query.condition(), query.having()];
-        let rest = [query.limit(), query.offset(), query.on_conflict()];
-        self.children(parts.into_iter().chain(rest), level);
+        let clauses = [
+            query.set_operations(),
+            query.condition(),
+            query.having(),
+            query.limit(),
+            query.offset(),
+            query.on_conflict(),
+        ];
+        self.children(clauses, level);
         self.text.number(query.limit_option() == pg_sys::LimitOption::LIMIT_OPTION_WITH_TIES);
 
         match query.command() {
-            CmdType::CMD_SELECT if self.as_star == Some(query) => self.text.kind("*", false),
+            CmdType::CMD_SELECT if self.as_star == Some(query) => self.bare_star(),
             CmdType::CMD_SELECT => self.targets(query.targets(), level),
             _ => self.assignments(query.targets(), level),
         }
@@ -181,6 +238,7 @@ impl Writer<'_> {
         self.text.word(b"end");
     }
 
+    /// Writes GROUP BY, DISTINCT, ORDER BY and the windows.
     fn ordering(&mut self, query: Query, level: usize) {
         self.text.kind("group", query.has_distinct_groups());
         self.sort_keys(query.grouping(), level);
@@ -200,67 +258,101 @@ impl Writer<'_> {
         }
     }
 
+    /// Writes each key by its expression, since its number depends on how many columns a `*` has.
     fn sort_keys(&mut self, keys: List<SortKey>, level: usize) {
         for key in keys {
             self.text.kind("by", key.nulls_first());
             self.text.name(&get_opname(key.sortop()));
-            self.children([self.levels[level].query.sorted_by(key.reference())], level);
+            let expr = self.levels[level].query.sorted_by(key.reference());
+            self.children([expr], level);
         }
         self.text.word(b")");
     }
 
+    /// Writes the columns that an INSERT, UPDATE or MERGE sets.
     fn assignments(&mut self, targets: List<TargetEntry>, level: usize) {
         let is_insert = self.levels[level].query.command() == CmdType::CMD_INSERT;
-        // The rewriter adds the defaults of the day, which read no column.
-        let is_default =
-            |value: Expr| is_insert && value.location() < 0 && value.as_var().is_none();
-        for target in targets.filter(|target| !target.is_junk() && !is_default(target.expr())) {
+        for target in targets {
+            if target.is_junk() {
+                continue;
+            }
+            // The rewriter adds the defaults of the day, which are not in the text and read no column.
+            let value = target.expr();
+            if is_insert && value.location() < 0 && value.as_var().is_none() {
+                continue;
+            }
             self.text.word(b"set");
             self.text.name(&target.name());
-            self.children([target.expr()], level);
+            self.children([value], level);
         }
     }
 
+    /// Writes a select list or a RETURNING list. A `*` is written as such, so that a new column does
+    /// not change the key.
     fn targets(&mut self, targets: List<TargetEntry>, level: usize) {
-        let mut last_star = None;
-        for target in targets.filter(|target| !target.is_junk()) {
+        let mut last_star_location = None;
+        for target in targets {
+            if target.is_junk() {
+                continue;
+            }
             let expr = target.expr();
             if let View::Var(var) = expr.view()
-                && let Some(is_qualified) = values::star_at(self.source, var.location())
+                && let Some(star) = values::star_at(self.source, var.location())
             {
-                if last_star.replace(var.location()) != Some(var.location()) {
-                    self.text.kind("*", is_qualified);
-                    if is_qualified {
-                        let query = self.levels[self.level_of(var, level)].query;
-                        self.text.name(&query.entry(var.written_relid()).eref().name());
-                    }
+                // All the columns of one star have its location.
+                if last_star_location != Some(var.location()) {
+                    last_star_location = Some(var.location());
+                    self.star(star, var, level);
                 }
-            } else {
-                // A value's name depends on its type, unless the statement gives it one.
-                self.text.word(b"as");
-                self.text.name(&if values::is_value(expr) { Vec::new() } else { target.name() });
-                self.children([expr], level);
+                continue;
             }
+
+            // A value's name depends on its type, unless the statement gives it one.
+            let name = if values::is_value(expr) { Vec::new() } else { target.name() };
+            self.text.word(b"as");
+            self.text.name(&name);
+            self.children([expr], level);
         }
     }
 
+    /// Writes `*` or `name.*`, given the first of the columns that it stands for.
+    fn star(&mut self, star: Star, column: Var, level: usize) {
+        if !star.is_qualified {
+            self.bare_star();
+            return;
+        }
+        self.text.kind("*", true);
+        let query = self.levels[self.level_of(column, level)].query;
+        self.text.name(&query.entry(column.written_relid()).eref().name());
+    }
+
+    fn bare_star(&mut self) {
+        self.text.kind("*", false);
+    }
+
+    /// Writes the names that an alias or a CTE gives to its columns.
     fn aliases(&mut self, names: impl Iterator<Item = Word>) {
-        names.for_each(|name| self.text.name(&name.text()));
+        for name in names {
+            self.text.name(&name.text());
+        }
         self.text.word(b")");
     }
 
+    /// Writes an entry of the level's range table.
     fn entry(&mut self, relid: usize, level: usize) {
         let entry = self.levels[level].query.entry(relid);
         self.text.word(b"entry");
         self.text.name(&entry.eref().name());
         self.aliases(entry.alias().into_iter().flat_map(Alias::columns));
+
+        // A view goes by its name, so that a pin can say when its definition no longer fits.
+        if let Some(view) = entry.replaced_view() {
+            self.reads.push(Read { entry, level });
+            self.text.word(b"view");
+            self.text.table(view);
+            return;
+        }
         match entry.kind() {
-            // A view goes by its name, so that a pin can say when its definition no longer fits.
-            _ if let Some(view) = entry.replaced_view() => {
-                self.reads.push(Read { entry, level });
-                self.text.word(b"view");
-                self.text.table(view);
-            }
             RTEKind::RTE_RELATION => {
                 self.text.kind("table", entry.has_children());
                 self.text.table(entry.table());
@@ -284,17 +376,24 @@ impl Writer<'_> {
         }
     }
 
-    fn level_of(&self, var: Var, level: usize) -> usize {
-        let outer = |level: usize, _| self.levels[level].parent.expect("the column has a level");
-        (0..var.levels_up()).fold(level, outer)
+    /// The level whose range table a column refers to, given the level that it is used in.
+    fn level_of(&self, var: Var, mut level: usize) -> usize {
+        for _ in 0..var.levels_up() {
+            level = self.levels[level].parent.expect("the column has a level");
+        }
+        level
     }
 
+    /// Writes a column by its name, because a restore may give it another number.
     fn column(&mut self, var: Var, level: usize) {
         let level = self.level_of(var, level);
         let entry = self.levels[level].query.entry(var.relid());
+        // A whole row or a system column has no name here, and its position wraps past any list.
         let position = (var.number() as usize).wrapping_sub(1);
+        // PostgreSQL 18 refers to a grouped expression by a column, where the others repeat it.
         if let Some(grouped) = entry.grouped_expression(position) {
-            return self.next.push(Step::Node(Some(grouped), level));
+            self.replace_by(grouped, level);
+            return;
         }
         self.text.kind("column", var.levels_up());
         self.text.name(&entry.eref().name());
@@ -304,9 +403,12 @@ impl Writer<'_> {
         }
     }
 
+    /// Writes an expression without its values, its implicit casts, or the length of its IN lists.
     fn expression(&mut self, expr: Expr, level: usize) {
+        // The length of a plain list, such as a row of VALUES, does count.
         if expr.tag() != NodeTag::T_List && values::is_value(expr) {
-            return self.text.word(b"?");
+            self.text.word(b"?");
+            return;
         }
         if let Some(cast) = values::as_cast(expr) {
             if cast.is_written && !values::may_vanish(expr, cast.operand) {
@@ -314,14 +416,19 @@ impl Writer<'_> {
                 self.text.name(&format_type_be_qualified(expr.type_id()));
                 self.text.number(expr.type_modifier());
             }
-            return self.next.push(Step::Node(Some(cast.operand), level));
+            self.replace_by(cast.operand, level);
+            return;
         }
-        if let Some((is_in, tests)) = values::as_list(expr) {
-            let step = |test| match test {
-                Test::Whole(test) => Step::Node(Some(test), level),
-                Test::Element(operator, operands) => Step::Comparison(operator, operands, level),
-            };
-            return self.set(if is_in { "in" } else { "not in" }, tests.into_iter().map(step));
+        if let Some(list) = InList::of(expr) {
+            let name = list.name();
+            let tests = list.tests.into_iter().map(|test| match test {
+                Test::Whole(test) => Step::Node { node: Some(test), level },
+                Test::Element { operator, operands } => {
+                    Step::Comparison { operator, operands, level }
+                }
+            });
+            self.begin_set(name, tests);
+            return;
         }
         headings::write(&mut self.text, expr);
         self.children(expr.children(), level);
