@@ -9,6 +9,7 @@ use crate::pg::executor::execution::{Execution, Inputs};
 use crate::pg::executor::trial::{Trial, make_read_only};
 use crate::pg::nodes::parse::Query;
 use crate::pg::nodes::plan::Statement;
+use crate::pg::utils::clock::Instant;
 use crate::pg::utils::guc;
 use crate::pg::utils::guc::Setting;
 use crate::pg::utils::host::buffer_usage;
@@ -22,7 +23,7 @@ use crate::planner::request::{Answer, Request};
 use pgrx::pg_sys::CURSOR_OPT_PARALLEL_OK;
 use std::cell::OnceCell;
 use std::ffi::CString;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// How to plan. The default is the session's own way, for the run's values, without a remembered plan.
 #[derive(Clone, Default)]

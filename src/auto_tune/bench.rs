@@ -5,6 +5,7 @@ use crate::alternatives::kinds::{KINDS, Kind};
 use crate::alternatives::running::{Running, identity};
 use crate::alternatives::subject::{Described, Recipe, Subject, Timing};
 use crate::auto_tune::Occasion;
+use crate::pg::utils::clock::Instant;
 use crate::pg::utils::unwind::log;
 use crate::pins::cache::Origin;
 use crate::pins::labels::{Labels, STOCK};
@@ -13,7 +14,7 @@ use pgrx::pg_sys::DEBUG2;
 use qjoin_core::PENALTY;
 use qjoin_core::schedule::trials::{Candidate, Proposal, Proposed, Timed, Trials};
 use std::cell::OnceCell;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// A trial cannot be stopped while its workers start or its expressions are compiled. So a shorter
 /// limit than these rules them out, except in a full turn beside a real run that has paid for them too.

@@ -11,6 +11,7 @@ use crate::alternatives::source::Obstacles;
 use crate::pg::catalog::repeatable::obstacle::Obstacle;
 use crate::pg::executor::attempt::Purpose;
 use crate::pg::utils::alarm::Intermission;
+use crate::pg::utils::clock::Instant;
 use crate::pg::utils::host::is_serializable;
 use crate::pins::labels::STOCK;
 use crate::planner::finish::Chooser;
@@ -22,7 +23,7 @@ use bench::Bench;
 use qjoin_core::schedule::gain::Ratio;
 use qjoin_core::schedule::trials::{Run, Winner};
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// A quicker statement has too little to gain.
 pub const LEAST_PACE: Duration = Duration::from_millis(1);

@@ -3,8 +3,9 @@
 use crate::alternatives::running::Running;
 use crate::entry::utility;
 use crate::pg::executor::execution::Execution;
-use crate::pg::executor::{attempt, watch};
+use crate::pg::executor::{attempt, meter, watch};
 use crate::pg::nodes::wrapper::Wrap;
+use crate::pg::utils::clock;
 use crate::pg::utils::hooks::{hooks, unguarded};
 use crate::pg::utils::scoped::{in_memory, new_context};
 use crate::pg::utils::unwind::{catch_own_panic, guarded};
@@ -26,8 +27,13 @@ hooks! {
 unsafe extern "C-unwind" fn start(raw: *mut QueryDesc, flags: c_int) {
     // SAFETY: PostgreSQL passes a live execution. What is kept here across `next` owns nothing.
     unsafe {
-        let next = move || unguarded!(NEXT_START or standard_ExecutorStart(raw, flags));
         let execution = Execution::wrap(raw);
+        let next = move || {
+            unguarded!(NEXT_START or standard_ExecutorStart(raw, flags));
+            if clock::counts_work() {
+                guarded(|| meter::attach(execution));
+            }
+        };
         if attempt::running().is_some() {
             // This is the body of an SQL function. pg_stat_statements passes over a plan without an identifier.
             if attempt::is_unasked() {

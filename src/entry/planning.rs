@@ -3,11 +3,12 @@
 use crate::entry::explain;
 use crate::entry::utility;
 use crate::pg::catalog::changes::Moment;
-use crate::pg::executor::attempt;
+use crate::pg::executor::{attempt, meter};
 use crate::pg::nodes::parse;
 use crate::pg::nodes::plan::Statement;
 use crate::pg::nodes::planner::{Rel, Root};
 use crate::pg::nodes::wrapper::Wrap;
+use crate::pg::utils::clock::Instant;
 use crate::pg::utils::guc;
 use crate::pg::utils::hooks::{hooks, unguarded};
 use crate::pg::utils::scoped::with_pushed_in_hook;
@@ -25,7 +26,6 @@ use pgrx::pg_sys::{
 use std::cell::{Cell, RefCell};
 use std::ffi::{CStr, c_char, c_int};
 use std::rc::Rc;
-use std::time::Instant;
 
 hooks! {
     planner_hook = plan, then NEXT_PLANNER: planner_hook_type;
@@ -136,12 +136,16 @@ impl Arguments {
         // SAFETY: the caller's promise, and the planner returns a live statement.
         unsafe {
             if !attempt::is_unasked() {
-                return unguarded!(NEXT_PLANNER or standard_planner(query, text, options, params));
+                let plan =
+                    unguarded!(NEXT_PLANNER or standard_planner(query, text, options, params));
+                meter::charge_for_planning(plan);
+                return plan;
             }
             // pg_stat_statements passes over the planning of a query without an identifier. The plan
             // keeps it, because a function may cache that plan for its later calls.
             let query_id = std::mem::take(&mut (*query).queryId);
             let plan = unguarded!(NEXT_PLANNER or standard_planner(query, text, options, params));
+            meter::charge_for_planning(plan);
             (*plan).queryId = query_id;
             plan
         }

@@ -9,6 +9,7 @@ use crate::pg::executor::attempt;
 use crate::pg::executor::attempt::{Ended, Purpose};
 use crate::pg::executor::trial::make_read_only;
 use crate::pg::parser::Analysed;
+use crate::pg::utils::clock::Instant;
 use crate::pg::utils::fmgr::Returned;
 use crate::pg::utils::text::to_utf8;
 use crate::pg::utils::unwind::notice;
@@ -16,7 +17,7 @@ use crate::pg::utils::value::{Interval, RawText, TextRows, Value, row};
 use crate::pins::store::Store;
 use crate::tuning::race;
 use qjoin_core::{Error, Result};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 const DEFAULT_BUDGET: Duration = Duration::from_secs(60);
 const MAX_BUDGET: Duration = Duration::from_secs(7 * 24 * 3600);
@@ -56,7 +57,7 @@ pub fn tune(
     if finding.is_volatile() {
         return Err(refuse("it calls a volatile function"));
     }
-    let left = deadline.saturating_duration_since(Instant::now());
+    let left = deadline.time_left();
     let plan = attempt::discarding(Some(left), || {
         make_read_only();
         statement.explain()[0].0

@@ -5,8 +5,9 @@ use crate::alternatives::running::Running;
 use crate::pg::executor::watch::rival;
 use crate::pg::executor::watch::rival::RivalOutcome;
 use crate::pg::executor::watch::{Look, Paused, Referee, Verdict};
+use crate::pg::utils::clock::Instant;
 use crate::rescue::outcome::{Lesson, Win, note_win, plan_rival};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 /// The rescue comes within 2 to the power of this many calls of nodes. Each power is as likely.

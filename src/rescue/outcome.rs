@@ -4,6 +4,7 @@ use crate::alternatives::running::{Running, identity_of};
 use crate::alternatives::subject::Unplanned;
 use crate::alternatives::subject::{Proposal, Recipe};
 use crate::pg::executor::attempt::Purpose;
+use crate::pg::utils::clock::Instant;
 use crate::pg::utils::host::current_timestamp;
 use crate::pg::utils::unwind::log;
 use crate::pins::cache::Origin;
@@ -13,7 +14,7 @@ use crate::statements::record::{LastRace, MOST_PLAN, Remembered, Rescues};
 use crate::stats;
 use crate::stats::Event;
 use qjoin_core::schedule::gain::Ratio;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// A rival starts no workers, so that it can be stopped at once, and takes no time to compile.
 const RESTRAINED: Labels = Labels { is_custom: false, is_serial: true, has_no_jit: true };

@@ -9,7 +9,8 @@ use crate::pg::executor::states::NodeWork;
 use crate::pg::executor::watch::rival;
 use crate::pg::executor::watch::rival::{RivalOutcome, Winner};
 use crate::pg::executor::watch::{Look, Paused, Referee, Verdict};
-use crate::pg::utils::host::{current_timestamp, processor_time};
+use crate::pg::utils::clock::{Instant, processor_time};
+use crate::pg::utils::host::current_timestamp;
 use crate::pg::utils::unwind::log;
 use crate::pins::cache::Origin;
 use crate::planner::orders::variation::Observation;
@@ -23,7 +24,7 @@ use qjoin_core::schedule::race::{
     self, Evidence, FULL_OVERRUN, Forecast, LEAST_OVERRUN, Race, Turn,
 };
 use std::ops::Range;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// Seconds for each unit of cost. Half of the plans of the everyday queries take less than the first.
 /// Past the second, the time is evidence in itself, but never more than `LEAST_OVERRUN`.

@@ -3,6 +3,7 @@
 mod choices;
 
 use crate::order_syntax::OrderSyntax;
+use crate::pg::utils::clock;
 use crate::pg::utils::guc::{self, Synonyms, Syntax};
 use crate::pg::utils::host::is_preloading;
 use choices::{AutoTune, CostModelSetting, FormulationSetting, SolverSetting, TreeShapeSetting};
@@ -251,6 +252,14 @@ fn define_rescue_settings() {
         i32::MAX,
         GucContext::Userset,
         GucFlags::default(),
+    );
+    GucRegistry::define_bool_guc(
+        c"qjoin.debug_work_clock",
+        c"For tests: rescue and tuning count work instead of time.",
+        c"",
+        &clock::COUNTS_WORK,
+        GucContext::Suset,
+        GucFlags::from_bits_retain(pgrx::pg_sys::GUC_NOT_IN_SAMPLE as i32),
     );
 }
 

@@ -8,6 +8,7 @@ use crate::pg::executor::attempt;
 use crate::pg::executor::attempt::Purpose;
 use crate::pg::executor::watch::{Portion, Reading, Referee, Supervisor};
 use crate::pg::nodes::plan::Statement;
+use crate::pg::utils::clock::Instant;
 use crate::pg::utils::host::current_timestamp;
 use crate::pg::utils::sql_state::SqlState;
 use crate::pg::utils::unwind::log;
@@ -23,7 +24,7 @@ use crate::{auto_tune, rescue, settings, stats};
 use pgrx::pg_sys::LOG_SERVER_ONLY;
 use qjoin_core::schedule::trials::{InUse, Run};
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// Writing or sending more rows than this may be a large part of a run.
 const FEW_ROWS: u64 = 100;

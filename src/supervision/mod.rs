@@ -16,6 +16,7 @@ use crate::pg::nodes::carrier::Queries;
 use crate::pg::nodes::parse::{Expr, Query};
 use crate::pg::nodes::plan::Statement;
 use crate::pg::nodes::query::unless_too_deep;
+use crate::pg::utils::clock::Instant;
 use crate::pins::cache::{Origin, Pin};
 use crate::pins::labels::STOCK;
 use crate::planner::finish::Chooser;
@@ -28,7 +29,6 @@ use crate::{settings, statements};
 use std::ffi::CStr;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
 
 /// It counts plans that get a source, and the runs that start with one. So a plan whose number it
 /// still holds is about to run for the first time.

@@ -1,10 +1,11 @@
 //! The final: the leaders and the current plan run again in turns.
 
 use crate::alternatives::subject::Timing;
+use crate::pg::utils::clock::Instant;
 use crate::tuning::race::{CURRENT, Race};
 use crate::tuning::standings::Entrant;
 use qjoin_core::schedule::bouts::{CLEAR_WIN, LEAST_SAVING};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 const FINALISTS: usize = 3;
 /// A final has at least one round. It has up to the most while they take less than `QUICK_FINAL`.

@@ -4,6 +4,7 @@
 use crate::alternatives::kinds;
 use crate::alternatives::kinds::Kind;
 use crate::alternatives::subject::{Described, Measured, Recipe, Subject, Timing};
+use crate::pg::utils::clock::Instant;
 use crate::pg::utils::unwind::notice;
 use crate::planner::orders::variation::{Observation, Variation};
 use crate::settings;
@@ -11,7 +12,7 @@ use crate::tuning::last_round::wins_clearly;
 use crate::tuning::standings::{Entrant, Standings};
 use crate::tuning::{UNHINDERED, following, generic};
 use qjoin_core::schedule::bouts::CLEAR_WIN;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// Until some plan has finished, a trial may take this share of the budget. Then four times more.
 const FIRST_LIMIT: f64 = 0.01;
@@ -111,7 +112,7 @@ pub fn run(
 
 impl Race<'_> {
     pub fn remaining(&self) -> Duration {
-        self.deadline.saturating_duration_since(Instant::now())
+        self.deadline.time_left()
     }
 
     pub fn finished(&self) -> impl Iterator<Item = (usize, &Entrant)> {

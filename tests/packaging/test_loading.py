@@ -71,13 +71,16 @@ def test_settings_and_their_defaults(cluster):
         "auto_tune": "auto",
         "auto_tune_share": "0.1",
         "debug_rescue": "0",
+        "debug_work_clock": "off",
         "explain": "on",
         "suspend": "off",
         "max_statements": "5000",
     }
 
 
-@pytest.mark.parametrize("change", ["workers = 4", "effort = 11", "solver = dp", "enable = on"])
+@pytest.mark.parametrize(
+    "change", ["workers = 4", "debug_work_clock = on", "effort = 11", "solver = dp", "enable = on"]
+)
 def test_an_ordinary_user_is_refused(cluster, change):
     with cluster.connect(user="visitor") as session, pytest.raises(psycopg.Error, match="qjoin"):
         session.run(f"SET qjoin.{change}")

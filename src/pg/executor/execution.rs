@@ -1,15 +1,17 @@
 //! One execution of a plan, and what it takes to plan and run its statement again.
 
 use crate::pg::executor::attempt::guard;
+use crate::pg::executor::meter;
 use crate::pg::executor::states::{NodeState, NodeWork, Nodes};
 use crate::pg::nodes::parse::Query;
 use crate::pg::nodes::plan::Statement;
 use crate::pg::nodes::wrapper::{copy_node, nodes};
+use crate::pg::utils::clock::{self, Instant};
 use crate::pg::utils::scoped::{in_memory, new_context, overriding};
 use pgrx::pg_sys::{self, None_Receiver, ParamListInfo, QueryDesc};
 use std::ffi::CStr;
 use std::ptr::null_mut;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 nodes! {
     Execution = QueryDesc {
@@ -94,6 +96,9 @@ pub(in crate::pg) unsafe fn start_past_hooks(execution: *mut QueryDesc) {
         let _audit = overriding(&raw mut pg_sys::ExecutorCheckPerms_hook, None);
         let _access = guard::hide_calls();
         pg_sys::standard_ExecutorStart(execution, pg_sys::EXEC_FLAG_SKIP_TRIGGERS as i32);
+        if clock::counts_work() {
+            meter::attach(Execution(execution));
+        }
     }
 }
 

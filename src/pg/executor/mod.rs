@@ -3,6 +3,7 @@
 pub mod attempt;
 pub mod execution;
 pub mod explain;
+pub mod meter;
 pub mod states;
 pub mod trial;
 pub mod watch;

@@ -5,6 +5,7 @@ use crate::pg::executor::execution::{COUNTING_ROWS, Execution, Inputs, start_pas
 use crate::pg::executor::states::{NodeState, NodeWork, Nodes};
 use crate::pg::nodes::finding::UNREAD_CTE;
 use crate::pg::nodes::plan::Statement;
+use crate::pg::utils::clock::Instant;
 use crate::pg::utils::hooks::unguarded;
 use crate::pg::utils::scoped::{in_memory, overriding};
 use crate::pg::utils::unwind::Failure;
@@ -14,7 +15,7 @@ use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, NodeTag, PlanState, TupleTableSlot};
 use std::cell::{Cell, OnceCell};
 use std::ffi::CStr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// A run that has begun. Its counts stay readable after an error has ended it.
 #[derive(Default)]

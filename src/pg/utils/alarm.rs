@@ -1,9 +1,11 @@
 //! Timeouts of qjoin's own, through `utils/timeout.h`.
 
+use crate::pg::utils::clock;
 use crate::pg::utils::host::lock;
 use crate::pg::version::IS_BEFORE_17;
 use pgrx::pg_sys::TimestampTz;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
+use std::cell::RefCell;
 use std::ffi::c_int;
 use std::sync::Mutex;
 use std::sync::atomic::AtomicI32;
@@ -25,20 +27,45 @@ unsafe extern "C-unwind" {
     fn GetCurrentTimestamp() -> TimestampTz;
 }
 
+/// Calls a function after a delay, which is measured by the clock in `pg::utils::clock`.
 pub struct Alarm {
+    /// PostgreSQL's number for the timeout, once the alarm has been set by the wall clock.
     id: AtomicI32,
     handler: extern "C" fn(),
 }
 
+/// An alarm that has been set by the work clock.
+#[derive(Clone, Copy)]
+struct WorkAlarm {
+    alarm: &'static Alarm,
+    due_at: Duration,
+    interval: Duration,
+}
+
+thread_local! {
+    static WORK_ALARMS: RefCell<Vec<WorkAlarm>> = const { RefCell::new(Vec::new()) };
+}
+
 impl Alarm {
     /// The handler runs in a signal handler. FATAL unwinds nothing, so it may still be called while the
-    /// exit frees what it would touch, and must then do nothing.
+    /// exit frees what it would touch, and must then do nothing. It must not set or clear an alarm.
     pub const fn new(handler: extern "C" fn()) -> Self {
         Self { id: AtomicI32::new(UNREGISTERED), handler }
     }
 
-    /// Rings after `delay`, and then again after each `interval`, unless that is zero.
-    pub fn set(&self, delay: Duration, interval: Duration) {
+    /// Rings after `delay`, and then again after each `interval`, unless that is zero. This replaces any
+    /// earlier time that the alarm was set for.
+    pub fn set(&'static self, delay: Duration, interval: Duration) {
+        if !clock::counts_work() {
+            return self.set_by_wall_clock(delay, interval);
+        }
+        self.clear();
+        let due_at = clock::work_done().saturating_add(delay);
+        WORK_ALARMS.with_borrow_mut(|all| all.push(WorkAlarm { alarm: self, due_at, interval }));
+    }
+
+    /// Like `set`, but it goes by the wall clock even while the work clock is in use.
+    pub fn set_by_wall_clock(&self, delay: Duration, interval: Duration) {
         // SAFETY: only registering can raise an error, and the handler lives as long as the process.
         unsafe {
             if self.id.load(Relaxed) == UNREGISTERED {
@@ -50,7 +77,9 @@ impl Alarm {
         }
     }
 
+    /// Keeps the alarm from ringing, if it is set.
     pub fn clear(&self) {
+        WORK_ALARMS.with_borrow_mut(|all| all.retain(|set| !std::ptr::eq(set.alarm, self)));
         let id = self.id.load(Relaxed);
         if id != UNREGISTERED {
             // SAFETY: the timeout is registered, so this raises no error.
@@ -59,10 +88,28 @@ impl Alarm {
     }
 }
 
-/// It is safe in a signal handler.
+/// Does for the work clock what the operating system's timer does for the wall clock. It is called whenever
+/// that clock has moved forward.
+pub(in crate::pg) fn ring_those_due_by_work() {
+    let now = clock::work_done();
+    WORK_ALARMS.with_borrow_mut(|all| {
+        all.retain_mut(|set| {
+            if now < set.due_at {
+                return true;
+            }
+            (set.alarm.handler)();
+            set.due_at = now + set.interval;
+            !set.interval.is_zero()
+        })
+    });
+}
+
+/// What the wall clock will show after `delay`. It is safe in a signal handler.
 pub fn time_after(delay: Duration) -> TimestampTz {
+    // The cap is 35 years, which keeps the sum from overflowing.
+    let microseconds = delay.as_micros().min(1 << 50) as TimestampTz;
     // SAFETY: it only reads the clock.
-    unsafe { GetCurrentTimestamp() + delay.as_micros().min(1 << 50) as TimestampTz }
+    unsafe { GetCurrentTimestamp() + microseconds }
 }
 
 /// One of PostgreSQL's own timeouts.

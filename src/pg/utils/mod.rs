@@ -1,6 +1,7 @@
 //! Errors, settings, memory, text and function calls.
 
 pub mod alarm;
+pub mod clock;
 pub mod fmgr;
 pub mod guc;
 pub mod hooks;

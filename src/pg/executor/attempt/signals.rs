@@ -6,11 +6,11 @@
 //! A recovery conflict inside a subtransaction ends the session. So on a standby its signal stops the
 //! attempt, and reaches PostgreSQL's handler only once the subtransaction is gone.
 
-use crate::pg::utils::alarm;
 use crate::pg::utils::alarm::{Alarm, Timeout};
 use crate::pg::utils::hooks::unguarded;
 use crate::pg::utils::host::{check_for_interrupts, is_exiting, is_standby};
 use crate::pg::utils::scoped::Finally;
+use crate::pg::utils::{alarm, clock};
 use pgrx::pg_sys;
 use std::ffi::{c_int, c_void};
 use std::ptr::{null_mut, read_volatile, write_volatile};
@@ -22,6 +22,8 @@ use std::time::Duration;
 const TICK: Duration = Duration::from_millis(5);
 
 static ALARM: Alarm = Alarm::new(tick);
+/// The limit, while the work clock is in use.
+static WORK_LIMIT: Alarm = Alarm::new(stop);
 static DEADLINE: AtomicI64 = AtomicI64::new(0);
 static MAY_WAIT_FOR_LOCKS: AtomicBool = AtomicBool::new(false);
 static HAS_STOPPED: AtomicBool = AtomicBool::new(false);
@@ -33,18 +35,29 @@ static SIGUSR1_HANDLER: AtomicUsize = AtomicUsize::new(0);
 type Handler = unsafe extern "C" fn(c_int, *mut libc::siginfo_t, *mut c_void);
 
 /// Makes the next `CHECK_FOR_INTERRUPTS` raise a cancel's error. It is safe in a signal handler.
-fn stop() {
+extern "C" fn stop() {
     HAS_STOPPED.store(true, SeqCst);
     set_cancel_pending(true);
 }
 
 /// Stops the attempt at its limit, unless the result is dropped first.
 pub fn stop_after(limit: Duration, may_wait_for_locks: bool) -> impl Sized {
-    DEADLINE.store(alarm::time_after(limit), SeqCst);
     MAY_WAIT_FOR_LOCKS.store(may_wait_for_locks, SeqCst);
-    // This makes one of the ticks fall on the deadline.
-    ALARM.set(Duration::from_nanos((limit.as_nanos() % TICK.as_nanos()) as u64), TICK);
-    Finally(|| ALARM.clear())
+    if clock::counts_work() {
+        WORK_LIMIT.set(limit, TICK);
+        // The work clock stands still during a wait, so the wall clock still has to look for one.
+        DEADLINE.store(i64::MAX, SeqCst);
+        ALARM.set_by_wall_clock(TICK, TICK);
+    } else {
+        DEADLINE.store(alarm::time_after(limit), SeqCst);
+        // This makes one of the ticks fall on the deadline.
+        let first_tick = Duration::from_nanos((limit.as_nanos() % TICK.as_nanos()) as u64);
+        ALARM.set_by_wall_clock(first_tick, TICK);
+    }
+    Finally(|| {
+        ALARM.clear();
+        WORK_LIMIT.clear();
+    })
 }
 
 extern "C" fn tick() {

@@ -13,6 +13,7 @@ pub mod running;
 use crate::pg::executor::execution::Execution;
 use crate::pg::executor::states::{NodeState, NodeWork, Nodes};
 use crate::pg::nodes::plan::{Plan, Statement};
+use crate::pg::utils::clock::Instant;
 use crate::pg::utils::hooks::unguarded;
 use crate::pg::utils::scoped::in_memory;
 use crate::pg::utils::sql_state::SqlState;
@@ -23,7 +24,7 @@ use running::WatchedRun;
 use std::cell::{Cell, OnceCell, RefCell};
 use std::ffi::c_void;
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// Follows one execution.
 pub trait Supervisor {

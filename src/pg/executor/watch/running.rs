@@ -6,6 +6,7 @@ use crate::pg::executor::trial::is_row;
 use crate::pg::executor::watch::held_rows::HeldRows;
 use crate::pg::executor::watch::{Look, Paused, Referee, Verdict, Watch, find};
 use crate::pg::utils::alarm::Alarm;
+use crate::pg::utils::clock::Instant;
 use crate::pg::utils::hooks::unguarded;
 use crate::pg::utils::host::is_exiting;
 use crate::pg::utils::unwind::{Handlers, guarded, leave, on_error};
@@ -14,7 +15,7 @@ use std::cell::{Cell, RefCell};
 use std::ptr::null_mut;
 use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// How soon to look again if the plan cannot be left where it has paused.
 const RETRY: Duration = Duration::from_millis(1);
