@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import psycopg
 
 from bench.workloads.databases import with_library
-from harness.cluster import Session
+from harness.cluster import Session, Settings
 
 LIMIT_MS = 5000
 # A smaller difference is neither a loss nor a win.
@@ -22,6 +22,10 @@ LOSS_REPEATS = 2
 WORST_SHOWN = 10
 # The library of another version of qjoin, to measure in the same run.
 BASELINE = os.environ.get("QJOIN_BASELINE")
+# What a user gets who switches qjoin on and changes nothing else.
+AS_SHIPPED: Settings = {"qjoin.enabled": "on"}
+# This switches on automatic tuning too.
+WITH_RESCUE: Settings = {**AS_SHIPPED, "qjoin.rescue": "on"}
 
 
 @dataclass(frozen=True, order=True)
@@ -118,12 +122,15 @@ class Rivals:
 
 
 @contextmanager
-def rivals(conninfo: str, limit_ms: int = LIMIT_MS) -> Iterator[Rivals]:
+def rivals(
+    conninfo: str, limit_ms: int = LIMIT_MS, settings: Settings = AS_SHIPPED
+) -> Iterator[Rivals]:
+    """The settings are for qjoin and the baseline. Stock PostgreSQL always has its defaults."""
     with ExitStack() as sessions:
 
         def runner(library: str, reset: str | None) -> Runner:
             session = sessions.enter_context(Session(with_library(conninfo, library)))
-            session.set({"qjoin.enabled": "on"} if library else {})
+            session.set(settings if library else {})
             return Runner(session, limit_ms, reset)
 
         baseline = runner(BASELINE, "pg_temp.reset") if BASELINE else None

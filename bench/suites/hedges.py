@@ -1,4 +1,4 @@
-"""What each hedge is worth beside a rescue: first runs without it, where it changes the plan."""
+"""What each hedge is worth: first runs without it, where it changes the plan."""
 
 import re
 from collections import defaultdict

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from bench.measuring.waiting import Runner, Task, rivals
+from bench.measuring.waiting import WITH_RESCUE, Runner, Task, rivals
 from bench.output import pages
 from bench.workloads import databases, tasks
 from harness.cluster import Cluster
@@ -23,7 +23,7 @@ def wait(runner: Runner, task: Task) -> float:
 
 def measure(conninfo: str, draw: Callable[[int], list[Task]], share: float) -> list[object]:
     """`draw` gives the statements with one set of values for each run."""
-    with rivals(conninfo) as pair:
+    with rivals(conninfo, settings=WITH_RESCUE) as pair:
         quick = [at for at, task in enumerate(draw(0)) if pair.stock.warm(task).ms < SLOWEST_MS]
         chosen = quick[: math.ceil(share * STATEMENTS)]
         own: dict[int, list[float]] = {at: [] for at in chosen}

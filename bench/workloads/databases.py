@@ -74,8 +74,12 @@ def real_database(cluster: Cluster, name: str) -> str:
     return database(cluster, name, partial(real.load, name=name))
 
 
-def case_database(cluster: Cluster, name: str) -> str:
-    """Loads a case afresh. Its set-up decides which tables have statistics."""
+def case_database(cluster: Cluster, name: str, is_kept: bool = False) -> str:
+    """Loads a case, whose set-up decides which tables have statistics.
+
+    A case that is kept is loaded only once, into a database of its own. Any other replaces the last.
+    """
+    database_name = "case_" + name.replace("-", "_") if is_kept else "small_case"
     with cluster.connect() as admin:
         admin.run("DROP DATABASE IF EXISTS small_case WITH (FORCE)")
 
@@ -86,7 +90,7 @@ def case_database(cluster: Cluster, name: str) -> str:
         cases.read(name).load(session)
         session.run("RESET ROLE")
 
-    return database(cluster, "small_case", load, analyze=False)
+    return database(cluster, database_name, load, analyze=False)
 
 
 def with_library(conninfo: str, library: str) -> str:
