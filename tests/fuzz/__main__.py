@@ -6,10 +6,14 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 from fuzz import disturbances, runner
+from fuzz.second_runs import runner as scene_runner
+from fuzz.second_runs import scenes
 from harness.cluster import temporary_cluster
 
 # One statement in this many also runs on a busy server.
 DISTURBED_STRIDE = 20
+# One seed in this many also gives a scene of each kind.
+SCENE_STRIDE = 100
 
 
 def main() -> int:
@@ -46,6 +50,10 @@ def main() -> int:
         disturbed = disturbances.run(cluster.conninfo(), range(first, end, DISTURBED_STRIDE))
         print(*disturbed.failures, sep="\n\n")
         tally.add(disturbed)
+        for kind in scenes.KINDS:
+            played = scene_runner.run(cluster.conninfo(), kind, range(first, end, SCENE_STRIDE))
+            print(*played.failures, f"{kind}: {dict(played.counts)}", sep="\n\n", flush=True)
+            tally.failures += played.failures
         events = runner.events(cluster)
     print(f"{dict(tally.counts)}; {len(tally.failures)} failures")
     for kind, counts in events.items():

@@ -62,9 +62,7 @@ def with_doubled(statement: Statement) -> Statement:
     """A plan that trusts the unique index leaves this join out."""
     if statement.writes or statement.has_users_aggregate:
         return statement
-    joined = (
-        f"SELECT s.* FROM ({statement.sql}) s LEFT JOIN doubled ON k = 1 WHERE (SELECT rests())"
-    )
+    joined = f"SELECT s.* FROM ({statement.sql}) s CROSS JOIN {schema.RESTING} LEFT JOIN doubled ON k = 1"
     return replace(statement, sql=joined)
 
 

@@ -14,6 +14,9 @@ SAFE = "STABLE PARALLEL SAFE LANGUAGE plpgsql"
 REPLACEABLE = (
     "CREATE OR REPLACE FUNCTION inlined(x int) RETURNS int STABLE LANGUAGE sql AS 'SELECT x'"
 )
+# A FROM item of one row that rests. In a WHERE above a LEFT JOIN, the rest would keep PostgreSQL 15 from
+# removing that join.
+RESTING = "(SELECT WHERE (SELECT rests())) resting"
 # Each gives its argument back, unless qjoin lets it see what an ordinary run would not.
 FUNCTIONS = {
     "labelled": f"{SAFE} AS 'BEGIN RETURN x; END'",
