@@ -1,5 +1,6 @@
--- Five queries over sql/snowflake.sql: a large join, a wrong estimate, a runaway, one to tune, and one
--- that is tuned automatically.
+-- Five queries over sql/snowflake.sql. The first three run with qjoin's default settings: a large join,
+-- a wrong estimate, and one to tune. The others need qjoin.rescue: a runaway, and one that is tuned
+-- automatically.
 CREATE EXTENSION qjoin;
 
 CREATE VIEW report AS
@@ -90,31 +91,8 @@ $$;
 \pset format aligned
 SELECT * FROM wait('guessed', 'off') UNION ALL SELECT * FROM wait('guessed', 'on');
 
-\echo A runaway: the planner is told that a function returns one row, and it returns thousands.
-CREATE FUNCTION sales_of(wanted int) RETURNS SETOF sale STABLE PARALLEL SAFE ROWS 1 LANGUAGE plpgsql
-AS 'BEGIN RETURN QUERY SELECT * FROM sale WHERE store_id <= wanted; END';
-
-CREATE FUNCTION run_away(run text, enabled text)
-RETURNS TABLE (planner text, "wait (ms)" numeric, "answered by" text, evidence text)
-LANGUAGE plpgsql AS $$
-DECLARE
-    explained jsonb;
-BEGIN
-    PERFORM set_config('qjoin.enabled', enabled, true);
-    EXECUTE 'EXPLAIN (ANALYZE, TIMING OFF, FORMAT JSON)
-             SELECT count(*) FROM sales_of(4) a JOIN sales_of(5) b USING (customer_id)' INTO explained;
-    explained := explained->0;
-    RETURN QUERY SELECT run,
-        (explained->>'Planning Time')::numeric + (explained->>'Execution Time')::numeric,
-        coalesce(explained#>>'{QJoin Rescue,Winner}', 'the ' || (explained#>>'{QJoin,0,Solver}') || ' plan'),
-        explained#>>'{QJoin Rescue,Evidence}';
-END
-$$;
-SELECT * FROM run_away('stock', 'off')
-UNION ALL SELECT * FROM run_away('qjoin, first run', 'on')
-UNION ALL SELECT * FROM run_away('qjoin, next run', 'on');
-
 \echo A query to tune: no planner can see that the function keeps one brand.
+-- qjoin never runs a PL/pgSQL function a second time unless it is asked to, as qjoin.tune does.
 CREATE FUNCTION is_recalled(brand int) RETURNS bool STABLE LANGUAGE plpgsql
 AS 'BEGIN RETURN brand = 7; END';
 CREATE VIEW recalled AS
@@ -130,22 +108,51 @@ FROM qjoin.tune('TABLE recalled', budget => '10 s', pin => true)
 WHERE verdict IS NOT NULL OR entrant = 'current plan';
 SELECT * FROM wait('recalled', 'off') UNION ALL SELECT * FROM wait('recalled', 'on');
 
-\echo A statement that gets faster by itself: qjoin tries other plans after its runs.
-CREATE FUNCTION is_discontinued(brand int) RETURNS bool STABLE PARALLEL SAFE LANGUAGE plpgsql
-AS 'BEGIN RETURN brand = 9; END';
+\echo The rest needs SET qjoin.rescue = on, which lets qjoin try other plans without being asked.
+SET qjoin.rescue = on;
 
+\echo
+\echo A runaway: the planner guesses that a third of all customers match, and only one does.
+CREATE VIEW new_customer_sales AS
+SELECT sale.id FROM sale JOIN customer ON customer.id = sale.customer_id
+WHERE customer.id > (SELECT max(id) - 1 FROM customer) ORDER BY sale.id DESC LIMIT 5;
+
+CREATE FUNCTION run_away(run text, enabled text)
+RETURNS TABLE (planner text, "wait (ms)" numeric, "answered by" text, evidence text)
+LANGUAGE plpgsql AS $$
+DECLARE
+    explained jsonb;
+BEGIN
+    PERFORM set_config('qjoin.enabled', enabled, true);
+    EXECUTE 'EXPLAIN (ANALYZE, TIMING OFF, FORMAT JSON) TABLE new_customer_sales' INTO explained;
+    explained := explained->0;
+    RETURN QUERY SELECT run,
+        (explained->>'Planning Time')::numeric + (explained->>'Execution Time')::numeric,
+        coalesce(explained#>>'{QJoin Rescue,Winner}', 'the ' || (explained#>>'{QJoin,0,Solver}') || ' plan'),
+        explained#>>'{QJoin Rescue,Evidence}';
+END
+$$;
+SELECT * FROM run_away('stock', 'off')
+UNION ALL SELECT * FROM run_away('qjoin, first run', 'on')
+UNION ALL SELECT * FROM run_away('qjoin, next run', 'on');
+
+\echo A statement that gets faster by itself: qjoin tries other plans after its runs.
+CREATE VIEW new_product_sales AS
+SELECT count(*), avg(sale.grade) FROM sale JOIN product ON product.id = sale.product_id
+WHERE product.id > (SELECT max(id) - 10 FROM product);
+
+-- It stops after five runs with a remembered plan, and after 30 runs in any case.
 CREATE FUNCTION repeat_until_tuned() RETURNS TABLE (run int, "wait (ms)" numeric, "plan from" text)
 LANGUAGE plpgsql AS $$
 DECLARE
     started timestamptz;
     runs_since_tuned int := 0;
 BEGIN
-    FOR number IN 1..200 LOOP
+    FOR number IN 1..30 LOOP
         SELECT coalesce(max(source), 'search') INTO "plan from"
-        FROM qjoin.statements WHERE query LIKE '%is_discontinued%';
+        FROM qjoin.statements WHERE query LIKE '%new_product_sales%';
         started := clock_timestamp();
-        PERFORM count(*) FROM sale JOIN product ON product.id = sale.product_id
-        JOIN brand ON brand.id = product.brand_id WHERE is_discontinued(brand.id);
+        PERFORM * FROM new_product_sales;
         run := number;
         "wait (ms)" := round(1000 * extract(epoch FROM clock_timestamp() - started), 1);
         RETURN NEXT;
@@ -155,5 +162,9 @@ BEGIN
 END
 $$;
 SELECT * FROM repeat_until_tuned();
-SELECT calls, source, plan, round(stock_ratio::numeric, 2) AS stock_ratio, round(saved_ms) AS saved_ms
-FROM qjoin.statements WHERE query LIKE '%is_discontinued%';
+
+\echo A pin keeps that plan for good, also with qjoin.rescue off again.
+SELECT query, calls, source, plan, qjoin.pin_statement(id) AS pin
+FROM qjoin.statements WHERE query LIKE '%new_product_sales%' AND source = 'remembered';
+RESET qjoin.rescue;
+SELECT * FROM wait('new_product_sales', 'off') UNION ALL SELECT * FROM wait('new_product_sales', 'on');

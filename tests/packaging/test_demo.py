@@ -1,3 +1,4 @@
+import os
 import re
 import subprocess
 
@@ -8,7 +9,8 @@ from harness.cluster import REPOSITORY
 
 @pytest.mark.soak
 def test_the_demo_shows_a_better_order_a_correction_a_rescue_a_pin_and_automatic_tuning():
-    output = subprocess.check_output([REPOSITORY / "scripts/demo.sh"], text=True)
+    environment = {**os.environ, "PGOPTIONS": "-c qjoin.debug_work_clock=on"}
+    output = subprocess.check_output([REPOSITORY / "scripts/demo.sh"], text=True, env=environment)
 
     def field(name):
         return re.findall(rf"^{re.escape(name)} +\| (.*)", output, re.MULTILINE)
@@ -23,8 +25,13 @@ def test_the_demo_shows_a_better_order_a_correction_a_rescue_a_pin_and_automatic
     assert len(set(field("result"))) == 1
     stock, qjoin = map(float, field("estimated cost"))
     assert qjoin < stock / 2
-    assert re.search(r"customer 500 to \d{5}", output)
-    assert re.search(r"qjoin, first run .* a plan .* times the planned rows", output)
-    assert re.search(r"qjoin, next run .* the remembered plan", output)
-    assert "winner, pinned as 1" in output and "qjoin, pinned" in output
-    assert re.search(r"^ +1 \| +[\d.]+ \| search.*\| remembered$", output, re.MULTILINE | re.DOTALL)
+
+    with_defaults, _, with_rescue = output.partition("SET qjoin.rescue = on")
+    assert re.search(r"customer 500 to \d{5}", with_defaults)
+    assert "winner, pinned as 1" in with_defaults and "qjoin, pinned" in with_defaults
+    assert re.search(r"qjoin, first run .* a plan .* times the ", with_rescue)
+    assert re.search(r"qjoin, next run .* the remembered plan", with_rescue)
+    sources = re.findall(r"^ +\d+ \| +[\d.]+ \| (\w+)$", with_rescue, re.MULTILINE)
+    assert sources[0] == "search" and sources[-5:] == ["remembered"] * 5
+    assert re.search(r"\| remembered \| .*lookup sale \| +2$", with_rescue, re.MULTILINE)
+    assert "qjoin, pinned" in with_rescue
