@@ -50,7 +50,10 @@ def test_the_sql_examples_print_what_the_page_shows(cluster, snowflake_database,
         f"CREATE DATABASE shop TEMPLATE {snowflake_database} STRATEGY file_copy; CREATE ROLE analyst"
     )
     try:
-        start = "DROP EXTENSION qjoin;" * ("CREATE EXTENSION" in "".join(blocks(page, "sql")))
+        examples = "".join(blocks(page, "sql"))
+        start = "DROP EXTENSION qjoin;" * ("CREATE EXTENSION" in examples)
+        if "qjoin.rescue = on" in examples:
+            start += "SET qjoin.debug_work_clock = on;"
         assert run_examples(cluster, page, "shop", start).strip()
     finally:
         cluster.psql("DROP DATABASE shop; DROP ROLE analyst")
