@@ -1,9 +1,11 @@
 //! The symbols that `sql/qjoin--*.sql` name. A released one keeps its arguments and columns.
 
 use crate::functions::{orders, pins, polynomials, queries, tune, views};
+use crate::pg::executor::meter;
 use crate::pg::utils::fmgr::Returned;
 use crate::pg::utils::fmgr::dispatch;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
+use std::time::Duration;
 
 macro_rules! export {
     ($($symbol:ident = $function:path;)+) => {$(
@@ -56,4 +58,10 @@ export! {
 /// plan if `qjoin.can_pin` is true.
 fn retired() -> qjoin_core::Result<Returned> {
     Ok(Returned::value(true))
+}
+
+/// Lets time pass on the work clock. No script names this: the tests' own functions call it from C.
+#[unsafe(no_mangle)]
+extern "C" fn qjoin_debug_wait(microseconds: u32) {
+    meter::wait(Duration::from_micros(microseconds.into()));
 }

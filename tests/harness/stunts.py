@@ -11,3 +11,6 @@ def counting(name: str, rows: int) -> str:
 # The last argument is not used. A column there makes the function run for each row.
 STUNT = f"""CREATE FUNCTION stunt(in_rival text, for_real text DEFAULT '', per_row int DEFAULT 0)
             RETURNS bool {LABELS} AS 'stunts'"""
+
+# It takes this many seconds on the work clock, and returns true at once.
+PASS_TIME = f"CREATE FUNCTION pass_time(seconds float8) RETURNS bool {LABELS} AS 'stunts'"

@@ -22,6 +22,34 @@ rest(double seconds)
 	DirectFunctionCall1(pg_sleep, Float8GetDatum(seconds));
 }
 
+/* Lets time pass on qjoin's work clock, on which a sleep takes none. */
+static void
+wait_on_work_clock(double seconds)
+{
+	typedef void (*Wait) (uint32 microseconds);
+	static Wait wait = NULL;
+
+	if (wait == NULL)
+		wait = (Wait) load_external_function("qjoin", "qjoin_debug_wait", true, NULL);
+	wait(seconds * 1e6);
+}
+
+/* Takes that many seconds on the work clock, and none on the wall clock. */
+PG_FUNCTION_INFO_V1(pass_time);
+Datum
+pass_time(PG_FUNCTION_ARGS)
+{
+	/* It goes in steps, so that a limit can stop it halfway, as it would a sleep. */
+	const double step = 0.001;
+
+	for (double left = PG_GETARG_FLOAT8(0); left > 0; left -= step)
+	{
+		wait_on_work_clock(Min(left, step));
+		CHECK_FOR_INTERRUPTS();
+	}
+	PG_RETURN_BOOL(true);
+}
+
 /* The numbers from 1 to its argument. Tests declare it with a wrong ROWS. */
 PG_FUNCTION_INFO_V1(count_up);
 Datum
@@ -39,7 +67,10 @@ static void
 perform(const char *deed)
 {
 	if (strcmp(deed, "nap") == 0)
+	{
+		wait_on_work_clock(0.008);
 		rest(0.008);
+	}
 	else if (strcmp(deed, "sleep") == 0)
 		rest(100);
 	else if (strcmp(deed, "fail") == 0)
@@ -59,6 +90,7 @@ perform(const char *deed)
 	{
 		/* Like JIT compilation, it cannot be stopped. */
 		HOLD_INTERRUPTS();
+		wait_on_work_clock(3.5);
 		rest(3.5);
 		RESUME_INTERRUPTS();
 	}

@@ -37,6 +37,12 @@ fn charge(price: Duration) {
     alarm::ring_those_due_by_work();
 }
 
+/// Lets time pass on the work clock, as if the backend had slept.
+pub fn wait(length: Duration) {
+    clock::charge_for_wait(length);
+    alarm::ring_those_due_by_work();
+}
+
 /// Charges for the planning that has just made `plan`, if the work clock is in use.
 ///
 /// # Safety
