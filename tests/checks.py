@@ -7,6 +7,7 @@ from harness.plans import nodes, plan_tree, reported_tree
 from harness.stunts import counting
 
 OFF = {"qjoin.enabled": "off"}
+WORK_CLOCK = {"qjoin.debug_work_clock": "on"}
 ABC = "SELECT * FROM a JOIN b ON b.id = a.x JOIN c ON c.id = b.x"
 
 

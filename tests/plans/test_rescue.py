@@ -8,6 +8,7 @@ from checks import (
     OFF,
     SERIAL,
     UNHEDGED,
+    WORK_CLOCK,
     in_three_tries,
     pin,
     pin_used,
@@ -139,16 +140,13 @@ def test_other_values_undo_a_remembered_plan(db):
 
 
 def test_a_limit_that_waits_for_a_rare_key_is_answered_by_a_lookup(warehouse):
+    """The product has only 20 sales, so the first plan would read them all."""
     query = """SELECT sale.id FROM sale JOIN product ON product.id = sale.product_id
-               WHERE lower(product.name) = 'product 7' ORDER BY sale.id DESC LIMIT 15"""
-    warehouse.set({**SERIAL, "qjoin.rescue": "on", "qjoin.auto_tune": "off"})
-
-    def check():
-        name = winner(warehouse, query)
-        warehouse.run("SELECT qjoin.rescues_reset()")
-        assert name == "a plan that ignores the LIMIT"
-
-    in_three_tries(warehouse, check)
+               WHERE lower(product.name) = 'product 7' ORDER BY sale.id DESC LIMIT 25"""
+    warehouse.set({**SERIAL, **WORK_CLOCK, "qjoin.rescue": "on", "qjoin.auto_tune": "off"})
+    name = winner(warehouse, query)
+    warehouse.run("SELECT qjoin.rescues_reset()")
+    assert name == "a plan that ignores the LIMIT"
 
 
 def test_a_hopeless_plan_gives_way_to_a_rival_whose_cost_is_overestimated(db):
