@@ -1,7 +1,7 @@
 import threading
 import time
 from collections import Counter
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 from harness.plans import nodes, plan_tree, reported_tree
 from harness.stunts import counting
@@ -168,31 +168,18 @@ def listed(session):
     return rows[0] if rows else {}
 
 
-def in_three_tries(session, check):
-    """For a check that one stall of the server can fail, by spoiling the only good plan's turn or trial.
-    Each try starts with an empty store."""
-    for _ in range(2):
-        session.run("SELECT qjoin.statements_reset()")
-        with suppress(AssertionError):
-            return check()
-    session.run("SELECT qjoin.statements_reset()")
-    return check()
+# The manual promises that automatic tuning finds a large gain within this many runs.
+MOST_RUNS = 30
 
 
 def repeat_until(has_happened, run):
-    """Returns the number of runs. On a quiet machine, a large gain takes about ten."""
-    for count in range(1, 500):
+    """Returns the number of runs. The session must be on the work clock."""
+    for count in range(1, MOST_RUNS + 1):
         run()
         if has_happened():
             return count
-    raise AssertionError("it never happened")
+    raise AssertionError(f"it has not happened in {MOST_RUNS} runs")
 
 
 def repeat_until_remembered(session, run):
-    """Stock's plan does not count, because on a busy machine it can beat a plan that is just like it."""
-
-    def has_won():
-        row = listed(session)
-        return row.get("source") == "remembered" and row["plan"] != "stock"
-
-    return repeat_until(has_won, run)
+    return repeat_until(lambda: listed(session).get("source") == "remembered", run)

@@ -64,6 +64,8 @@ def database(cluster, request):
         settings = ["qjoin.rescue = on"]
     elif request.node.get_closest_marker("rescue"):
         settings = ["qjoin.rescue = on", "qjoin.auto_tune = off"]
+    if settings and not request.node.get_closest_marker("wall_clock"):
+        settings.append("qjoin.debug_work_clock = on")
     name = new_database(cluster, settings)
     yield name
     with cluster.connect() as admin:

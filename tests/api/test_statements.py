@@ -7,6 +7,7 @@ from checks import (
     FEW,
     OVERESTIMATED,
     SERIAL,
+    WORK_CLOCK,
     listed,
     pin,
     pin_used,
@@ -20,7 +21,7 @@ from harness.cluster import PRELOADED, temporary_cluster, temporary_folder
 pytestmark = pytest.mark.trials
 
 QUERY = f"SELECT sum(k + n) FROM {FEW}"
-ON = {**PRELOADED, **SERIAL, "qjoin.enabled": "on", "qjoin.rescue": "on"}
+ON = {**PRELOADED, **SERIAL, **WORK_CLOCK, "qjoin.enabled": "on", "qjoin.rescue": "on"}
 
 
 @pytest.fixture
@@ -139,5 +140,6 @@ def test_without_preloading_a_session_has_its_own_store(plain_server):
     plain_server.psql(f"CREATE EXTENSION qjoin; {OVERESTIMATED}")
     with plain_server.connect() as session, plain_server.connect() as other:
         session.run("LOAD 'qjoin'; SET qjoin.enabled = on; SET qjoin.rescue = on")
+        session.set(WORK_CLOCK)
         repeat_until_remembered(session, lambda: session.run(QUERY))
         assert listed(other) == {}

@@ -2,9 +2,10 @@ import re
 
 import psycopg
 import pytest
-from checks import ABC, pin_used, rescues, work
+from checks import ABC, WORK_CLOCK, pin_used, rescues, work
 
 from harness import cases
+from harness.stunts import PASS_TIME
 
 # The function hides from the planner, and from its checks, that it keeps every row.
 TRAP = """
@@ -13,8 +14,7 @@ CREATE TABLE link AS SELECT id % 300 AS wide_id, id % 50 AS c_id FROM generate_s
 CREATE INDEX ON link (c_id); ANALYZE wide, link;
 CREATE FUNCTION slow(int, float8) RETURNS bool STABLE COST 1 LANGUAGE plpgsql AS $$
 BEGIN
-    FOR i IN 1..$2 LOOP END LOOP;
-    RETURN true;
+    RETURN pass_time($2 * 1e-8);
 END $$
 """
 # The planner takes the function for cheap, and calls it for each of many rows before d removes them.
@@ -25,6 +25,13 @@ NEIGHBOUR = "one join changed"
 
 def tune(session, query, arguments=""):
     return session.records(f"SELECT * FROM qjoin.tune(%s{arguments})", query)
+
+
+@pytest.fixture
+def db(db):
+    db.run(PASS_TIME)
+    db.set(WORK_CLOCK)
+    return db
 
 
 @pytest.fixture
@@ -55,7 +62,7 @@ def test_it_finds_a_winner_for_a_plan_that_never_ends_and_pins_it(cluster, trapp
 
 def test_a_winner_must_win_on_every_set(trapped):
     trapped.run("""CREATE FUNCTION rest(float8) RETURNS void STABLE LANGUAGE plpgsql
-                   AS 'BEGIN PERFORM pg_sleep($1); END'""")
+                   AS 'BEGIN PERFORM pass_time($1); END'""")
     query = SLOW.format("$1", 1).replace("59999", "$2").replace("count(*)", "count(*), rest($3)")
     # With the second set no plan reads a row and each rests as long, so none can win.
     query += " AND $3 = 0"
@@ -71,7 +78,7 @@ def test_a_winner_must_win_on_every_set(trapped):
 def test_a_winner_still_wins_if_the_server_gets_busy(trapped):
     # The lock outlives a trial's rollback, so every run but the first to end is held up.
     trapped.run("""CREATE FUNCTION held_up(bigint) RETURNS void STABLE LANGUAGE plpgsql AS $$ BEGIN
-                       PERFORM pg_sleep(0.3) FROM pg_locks
+                       PERFORM pass_time(0.3) FROM pg_locks
                        WHERE locktype = 'advisory' AND pid = pg_backend_pid();
                        PERFORM pg_advisory_lock(1);
                    END $$""")
@@ -120,7 +127,7 @@ def test_a_plan_that_cannot_be_written_is_null(db):
 
 def test_a_plan_whose_trial_ends_while_it_is_planned_can_be_pinned_too(db):
     db.run("""CREATE FUNCTION slow_to_plan() RETURNS int IMMUTABLE LANGUAGE plpgsql
-              AS 'BEGIN PERFORM pg_sleep(0.04); RETURN 1; END'""")
+              AS 'BEGIN PERFORM pass_time(0.04); RETURN 1; END'""")
     # No order describes stock PostgreSQL's plan for this.
     query = """SELECT *, slow_to_plan() FROM a
                LEFT JOIN ((SELECT * FROM b WHERE false) b JOIN c USING (x)) ON c.id = a.x"""
@@ -200,7 +207,9 @@ def test_bad_arguments(db, query, arguments, message):
 ENDLESS = "SELECT count(*) FROM node a, node b, node c, node d"
 
 
-def test_it_ends_with_its_budget_if_no_plan_does(db):
+@pytest.mark.parametrize("counts_work", ["off", "on"])
+def test_it_ends_with_its_budget_if_no_plan_does(db, counts_work):
+    db.set({"qjoin.debug_work_clock": counts_work})
     db.set({"statement_timeout": "30s", "exit_on_error": "on"})
     rows = tune(db, ENDLESS, ", budget => '1 s', pin => true")
     assert all(row["cut_short"] for row in rows)
@@ -288,7 +297,7 @@ def test_a_slow_generic_plan_is_named_and_the_pin_cures_it(db, name, values):
 
 def test_each_set_of_values_gets_its_own_time(db):
     db.run("""CREATE FUNCTION rest(float8) RETURNS void STABLE LANGUAGE plpgsql
-              AS 'BEGIN PERFORM pg_sleep($1); END'""")
+              AS 'BEGIN PERFORM pass_time($1); END'""")
     query = "SELECT rest($1 + 0 * count(*)) FROM a JOIN b USING (id)"
     rows = tune(db, query, ", '{1000, 0}', '2 s'")
     assert all(row["cut_short"] for row in rows)

@@ -9,7 +9,7 @@ from checks import (
     OVERESTIMATED,
     SERIAL,
     UNHEDGED,
-    in_three_tries,
+    WORK_CLOCK,
     listed,
     pin,
     repeat_until,
@@ -100,7 +100,8 @@ def test_each_kind_of_statement_gets_the_faster_plan(db, kind):
 
     with db.using({"qjoin.auto_tune": "off"}):
         assert rows_scanned(db, run) >= 150_000
-    repeat_until(lambda: rows_scanned(db, run) == 0, run)
+    repeat_until_remembered(db, run)
+    assert rows_scanned(db, run) == 0
     assert listed(db)["source"] == "remembered" and db.notices == []
     assert db.value("SELECT count(*) FROM qjoin.rescues") == 0
 
@@ -136,7 +137,9 @@ def test_a_standby():
         primary.psql(f"CREATE EXTENSION qjoin; {OVERESTIMATED}")
         standby.follow(primary)
         with (
-            standby.started({**PRELOADED, "qjoin.enabled": "on", "qjoin.rescue": "on"}),
+            standby.started(
+                {**PRELOADED, **WORK_CLOCK, "qjoin.enabled": "on", "qjoin.rescue": "on"}
+            ),
             standby.connect() as session,
         ):
             repeat_until_remembered(session, lambda: session.run(QUERY))
@@ -260,4 +263,4 @@ def test_a_reported_case_gets_a_plan_that_does_far_less_work(db, name):
             and work_of(explained["Plan"]) < before / 4
         )
 
-    in_three_tries(db, lambda: repeat_until(is_mended, lambda: db.run(case.query)))
+    repeat_until(is_mended, lambda: db.run(case.query))

@@ -1,5 +1,7 @@
 """The small cases, judged by the work that their plans do beside stock PostgreSQL's."""
 
+import re
+
 import pytest
 from checks import (
     OFF,
@@ -15,6 +17,7 @@ from checks import (
 )
 
 from harness import cases
+from harness.cluster import REPOSITORY
 from harness.plans import is_left_deep, reported_tree
 
 
@@ -23,6 +26,12 @@ def load(session, name):
     session.set({"max_parallel_workers_per_gather": 0})
     case.load(session)
     return case.query
+
+
+def test_every_case_is_named_by_a_test():
+    sources = "".join(file.read_text() for file in (REPOSITORY / "tests").glob("*/test_*.py"))
+    named = set(re.findall(r'"([a-z0-9-]+)"', sources))
+    assert cases.NAMES and [name for name in cases.NAMES if name not in named] == []
 
 
 @pytest.mark.parametrize(
@@ -63,6 +72,12 @@ def test_one_tables_foreign_keys_need_no_rescue(db):
     query = load(db, "information-schema-foreign-keys-of-one-table")
     assert any("subquery_distinct" in search.get("Hedges", "") for search in searches(db, query))
     assert work(db, query) <= 1.5 * work(db, query, OFF)
+
+
+def test_the_foreign_keys_of_a_hundred_tables_take_far_less_work(db):
+    query = load(db, "information-schema-foreign-keys")
+    assert work(db, query) <= 0.5 * work(db, query, OFF)
+    assert_same_rows(db, query)
 
 
 PROBED = "orders o JOIN line l ON l.orders_id = o.id JOIN product pr ON pr.id = l.product_id"
@@ -173,6 +188,13 @@ def test_a_work_table_without_statistics_is_counted(db):
 def test_rows_in_order_of_arrival_cause_no_loss(db, name):
     query = load(db, name)
     assert work(db, query) <= 2 * work(db, query, OFF) + 100
+
+
+def test_a_fan_out_that_no_estimate_shows_is_a_bounded_loss(db):
+    """qjoin's first plan does about 2.5 times the work of stock's. This keeps that from growing."""
+    query = load(db, "lookup-after-a-fan-out")
+    assert work(db, query) <= 3 * work(db, query, OFF)
+    assert_same_rows(db, query)
 
 
 def test_a_small_correction_starts_no_workers(db):

@@ -9,7 +9,6 @@ from checks import (
     SERIAL,
     UNHEDGED,
     WORK_CLOCK,
-    in_three_tries,
     pin,
     pin_used,
     rescues,
@@ -50,7 +49,7 @@ def test_explain_shows_the_plan_that_answered_and_why(db):
     assert join["Node Type"] != "Nested Loop" and join["Actual Rows"] == 9000
     rescue = explained["QJoin Rescue"]
     assert "times the planned rows" in rescue["Evidence"] and "a plan" in rescue["Winner"]
-    assert 0 < rescue["Abandoned After"] < explained["Execution Time"]
+    assert rescue["Abandoned After"] > 0
     assert len([notice for notice in db.notices if "qjoin rescued a statement" in notice]) == 1
     assert stats(db) == {"rescued": 1, "in_vain": 0, "remembered": 0}
     row = db.record("SELECT *, last_at <= clock_timestamp() AS is_past FROM qjoin.rescues")
@@ -59,6 +58,24 @@ def test_explain_shows_the_plan_that_answered_and_why(db):
         row["abandoned_ms"] == pytest.approx(rescue["Abandoned After"], abs=0.002)
         and row["run_ms"] > 0
     )
+
+
+@pytest.mark.wall_clock
+def test_the_wall_clock_starts_a_rescue_too(db):
+    """The first plan compares 10^12 pairs, which no machine gets through first."""
+    db.run("SET statement_timeout = '5min'")
+    explained = db.explain(runaway(1_000_000), "ANALYZE, TIMING OFF")
+    assert 0 < explained["QJoin Rescue"]["Abandoned After"] < explained["Execution Time"]
+
+
+def test_on_the_work_clock_a_rescue_takes_the_same_course_each_time(db):
+    def course():
+        db.run("SELECT qjoin.statements_reset()")
+        return db.explain(runaway(), "ANALYZE")["QJoin Rescue"]
+
+    # The first run also reads the catalogs.
+    course()
+    assert course() == course()
 
 
 @pytest.mark.parametrize("form", ["TEXT", "XML", "YAML"])
@@ -126,17 +143,10 @@ def test_other_values_undo_a_remembered_plan(db):
     # The usual plan reads the CTE up to each key, and the winner reads all of it once.
     query = """WITH RECURSIVE wide AS (SELECT 1 AS id UNION ALL SELECT id + 1 FROM wide WHERE id < 300000)
                SELECT count(*) FROM keys({}) k WHERE EXISTS (SELECT FROM wide WHERE id = k)"""
-    # A wrong result gets no second try.
-    counts = set()
-
-    def check():
-        counts.add(db.value(query.format(30_000)))
-        assert solver(db, query.format(1)) == "remembered"
-        assert winner(db, query.format(1)) == "the usual plan"
-        assert solver(db, query.format(1)) == "exact"
-
-    in_three_tries(db, check)
-    assert counts == {30_000}
+    assert db.value(query.format(30_000)) == 30_000
+    assert solver(db, query.format(1)) == "remembered"
+    assert winner(db, query.format(1)) == "the usual plan"
+    assert solver(db, query.format(1)) == "exact"
 
 
 def test_a_limit_that_waits_for_a_rare_key_is_answered_by_a_lookup(warehouse):
@@ -159,9 +169,15 @@ def test_a_hopeless_plan_gives_way_to_a_rival_whose_cost_is_overestimated(db):
 def test_a_race_in_vain_is_not_repeated(db):
     query = "SELECT count(*) FROM keys(2500) k JOIN keys(2500) l ON (k + l) % 7 = 0"
     db.run("SELECT qjoin.stats_reset()")
-    for _ in range(3):
+    db.run(query)
+    assert stats(db) == {"rescued": 0, "in_vain": 1, "remembered": 0}
+    for _ in range(2):
         db.run(query)
-    assert stats(db)["in_vain"] + stats(db)["rescued"] == 1
+    assert stats(db) == {"rescued": 0, "in_vain": 1, "remembered": 0}
+
+    # It is the memory of that race which has kept the others from starting.
+    db.run(f"SELECT qjoin.statements_reset(); {query}")
+    assert stats(db)["in_vain"] == 2
 
 
 def test_a_wait_is_no_evidence(db):
@@ -188,7 +204,7 @@ def test_others_see_no_text_and_reset_nothing(db):
 def test_without_preloading_a_session_has_its_own_memory(plain_server):
     with plain_server.connect() as session:
         session.run(f"LOAD 'qjoin'; SET qjoin.rescue = on; {KEYS}")
-        session.set({"qjoin.enabled": "on", **UNHEDGED})
+        session.set({"qjoin.enabled": "on", **UNHEDGED, **WORK_CLOCK})
         assert session.value(runaway()) == 9000 and solver(session, runaway()) == "remembered"
 
 
@@ -310,7 +326,6 @@ def test_one_tenants_rescue_does_not_slow_the_others(db):
         ALTER TABLE prod ADD PRIMARY KEY (id); CREATE INDEX ON ord (tenant); CREATE INDEX ON line (ord_id);
         ANALYZE; GRANT SELECT ON ord, line, prod TO visitor; ALTER TABLE ord ENABLE ROW LEVEL SECURITY;
         CREATE POLICY own ON ord USING (tenant = (SELECT current_setting('app.tenant')::int));
-        GRANT EXECUTE ON FUNCTION qjoin.statements_reset TO visitor;
         SET ROLE visitor; SET qjoin.disabled_hedges = ''""")
     query = """SELECT l.id FROM ord o JOIN line l ON l.ord_id = o.id JOIN prod p ON p.id = l.prod_id
                ORDER BY l.id DESC LIMIT 20"""
@@ -319,13 +334,10 @@ def test_one_tenants_rescue_does_not_slow_the_others(db):
         db.set({"app.tenant": tenant})
         return winner(db, query)
 
-    def check():
-        usual = db.explain(query)["Plan"]
-        assert winner_for(1) and solver(db, query) == "remembered"
-        assert winner_for(7) == "the usual plan" and db.explain(query)["Plan"] == usual
-        assert winner_for(1) and db.explain(query)["Plan"] == usual
-
-    in_three_tries(db, check)
+    usual = db.explain(query)["Plan"]
+    assert winner_for(1) and solver(db, query) == "remembered"
+    assert winner_for(7) == "the usual plan" and db.explain(query)["Plan"] == usual
+    assert winner_for(1) and db.explain(query)["Plan"] == usual
 
 
 def test_a_listed_text_and_plan_can_be_passed_to_pin(db):
@@ -346,6 +358,8 @@ def test_a_pin_beats_the_memory(db):
         "generic-plan-optional-filters",
         "views-over-latest-row-windows",
         "overlap-join-to-unnested-multirange",
+        "correlated-two-column-join",
+        "newest-row-through-small-group",
     ],
 )
 @pytest.mark.trials
@@ -355,11 +369,19 @@ def test_a_reported_case_is_rescued_at_default_settings(db, name):
     with db.using(OFF):
         case.load(db)
     db.run(case.session_setup or "SELECT")
+    assert winner(db, case.query) and solver(db, case.query) == "remembered"
 
-    def check():
-        assert winner(db, case.query) and solver(db, case.query) == "remembered"
 
-    in_three_tries(db, check)
+def test_a_reported_update_is_rescued_and_changes_the_same_rows(db):
+    case = cases.read("batch-update-finds-rows-by-wrong-index")
+    db.set({**SERIAL, "qjoin.disabled_hedges": ""})
+    case.load(db)
+    # The batch is the first rows of a scan, which must begin at the same page for every plan.
+    db.set({"synchronize_seqscans": "off"})
+    first_rows = "SELECT item FROM permit WHERE area = 'archive' LIMIT 1000"
+    expected = sorted(db.rows(first_rows))
+    assert winner(db, case.query) and solver(db, case.query) == "remembered"
+    assert sorted(db.rows("SELECT item FROM permit WHERE revoked > 0")) == expected
 
 
 def test_the_views_wait_for_no_lock(cluster, db, database):

@@ -19,7 +19,9 @@ from harness.cluster import PRELOADED, temporary_cluster, temporary_folder
 from harness.plans import nodes
 from harness.stunts import STUNT
 
-pytestmark = pytest.mark.rescue
+# A forced rescue comes after a count of calls. So these run on the clock that users have, and on nodes that
+# the work clock has not wrapped.
+pytestmark = [pytest.mark.rescue, pytest.mark.wall_clock]
 
 FORCED = {"qjoin.debug_rescue": 1}
 SEEDS = range(1, 13)
@@ -148,7 +150,9 @@ def test_a_rival_reads_the_statements_snapshot(cluster, db, database):
     assert rescues(db) == 1
 
 
-def test_a_rival_waits_for_no_lock(cluster, db, database):
+@pytest.mark.parametrize("counts_work", ["off", "on"])
+def test_a_rival_waits_for_no_lock(cluster, db, database, counts_work):
+    db.set({"qjoin.debug_work_clock": counts_work})
     db.run(STUNT)
     query = with_stunt("lock d")
     with cluster.connect(database) as other, db.using(FORCED):

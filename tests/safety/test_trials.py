@@ -7,6 +7,7 @@ from checks import (
     OFF,
     OVERESTIMATED,
     SERIAL,
+    WORK_CLOCK,
     check_logged,
     is_waiting,
     listed,
@@ -21,6 +22,8 @@ pytestmark = pytest.mark.trials
 
 QUERY = f"SELECT sum(k + n) FROM {FEW}"
 EAGER = {**SERIAL, "qjoin.auto_tune_share": 1, "qjoin.auto_tune": "on", "qjoin.rescue": "off"}
+# The other sessions leave the trials to one that has begun them for this many runs.
+CLAIMED_RUNS = 30
 
 
 @pytest.fixture
@@ -130,6 +133,8 @@ def test_a_session_can_be_cancelled_or_ended_in_a_trial_and_others_go_on_tuning(
     with cluster.connect(database) as victim, pytest.raises(error):
         victim.set({"qjoin.enabled": "on", "app.deed": function, **EAGER})
         repeat_until(lambda: False, lambda: victim.run(query))
+    for _ in range(CLAIMED_RUNS):
+        db.run(query)
     repeat_until_remembered(db, lambda: db.run(query))
 
 
@@ -165,6 +170,7 @@ def recorded(recorded):
     _, session = recorded
     session.run(OVERESTIMATED)
     session.set({"auto_explain.log_nested_statements": "on", "pgaudit.log": "read", **EAGER})
+    session.set(WORK_CLOCK)
     return recorded
 
 
