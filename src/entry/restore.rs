@@ -11,17 +11,22 @@ use pgrx::pg_sys::{self, BulkInsertStateData, CommandId, Relation, TupleTableSlo
 use std::ffi::c_int;
 use std::sync::LazyLock;
 
+/// The access method's handler. All but the inserts is the heap's.
 pub(super) fn handler() -> qjoin_core::Result<Returned> {
-    static ROUTINE: LazyLock<pg_sys::TableAmRoutine> = LazyLock::new(|| pg_sys::TableAmRoutine {
-        tuple_insert: Some(insert),
-        multi_insert: Some(insert_several),
-        relation_needs_toast_table: Some(needs_toast_table),
+    static ROUTINE: LazyLock<pg_sys::TableAmRoutine> = LazyLock::new(|| {
         // SAFETY: the heap's routine is static.
-        ..unsafe { *pg_sys::GetHeapamTableAmRoutine() }
+        let heap = unsafe { *pg_sys::GetHeapamTableAmRoutine() };
+        pg_sys::TableAmRoutine {
+            tuple_insert: Some(insert),
+            multi_insert: Some(insert_several),
+            relation_needs_toast_table: Some(needs_toast_table),
+            ..heap
+        }
     });
     Ok(Returned::AccessMethod(&ROUTINE))
 }
 
+/// Adds one row of the dump to the store, if the current role may change pins.
 unsafe extern "C-unwind" fn insert(
     _: Relation,
     slot: *mut TupleTableSlot,
@@ -30,9 +35,15 @@ unsafe extern "C-unwind" fn insert(
     _: *mut BulkInsertStateData,
 ) {
     // SAFETY: PostgreSQL passes a slot that holds a row.
-    unsafe { guarded(|| Store::open().restore(PinRecord::from_slot(slot))) }
+    unsafe {
+        guarded(|| {
+            let store = Store::open();
+            store.restore(PinRecord::from_slot(slot));
+        })
+    }
 }
 
+/// The same for a batch of rows from COPY.
 unsafe extern "C-unwind" fn insert_several(
     table: Relation,
     slots: *mut *mut TupleTableSlot,
@@ -47,6 +58,7 @@ unsafe extern "C-unwind" fn insert_several(
     }
 }
 
+/// No value is ever stored here.
 unsafe extern "C-unwind" fn needs_toast_table(_: Relation) -> bool {
     false
 }

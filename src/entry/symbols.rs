@@ -2,11 +2,15 @@
 
 use crate::functions::{orders, pins, polynomials, queries, tune, views};
 use crate::pg::executor::meter;
-use crate::pg::utils::fmgr::Returned;
-use crate::pg::utils::fmgr::dispatch;
+use crate::pg::utils::fmgr::{Returned, dispatch};
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
 use std::time::Duration;
 
+/// Exports each function under a symbol, together with the `pg_finfo_` symbol that C's `PG_FUNCTION_INFO_V1`
+/// would add.
+///
+/// It is a macro so that the two names cannot differ, and neither can be left out. Written by hand, either
+/// mistake would compile, and would show only when a server loads the function.
 macro_rules! export {
     ($($symbol:ident = $function:path;)+) => {$(
         #[unsafe(no_mangle)]
@@ -30,8 +34,8 @@ export! {
     qjoin_solve = orders::solve;
     qjoin_decode = orders::decode;
     qjoin_hubo = polynomials::hubo;
-    qjoin_qubo = polynomials::reduced::<false>;
-    qjoin_ising = polynomials::reduced::<true>;
+    qjoin_qubo = polynomials::qubo;
+    qjoin_ising = polynomials::ising;
     qjoin_qaoa = polynomials::qaoa;
     qjoin_dot = orders::dot;
     qjoin_tune = tune::tune;

@@ -6,7 +6,7 @@ use crate::pg::catalog::pin_table::PinTable;
 use crate::pg::executor::attempt;
 use crate::pg::nodes::parse::{Expr, Query, RefreshStmt, View};
 use crate::pg::nodes::wrapper::Wrap;
-use crate::pg::utils::hooks::{hooks, unguarded};
+use crate::pg::utils::hooks::unguarded;
 use crate::pg::utils::host::current_role;
 use crate::pg::utils::scoped::with_pushed_in_hook;
 use crate::pg::utils::unwind::{guarded, raise};
@@ -20,13 +20,24 @@ use pgrx::pg_sys::{
 use std::cell::RefCell;
 use std::ffi::c_char;
 
-hooks! { ProcessUtility_hook = process_utility, then NEXT: ProcessUtility_hook_type; }
+static mut NEXT: pg_sys::ProcessUtility_hook_type = None;
+
+/// Called once, when the library is loaded.
+pub(super) fn install() {
+    // SAFETY: these are variables of the main thread.
+    unsafe {
+        NEXT = pg_sys::ProcessUtility_hook;
+        pg_sys::ProcessUtility_hook = Some(process_utility);
+    }
+}
 
 /// A utility statement that is under way.
 struct Utility {
-    /// The whole message that it has come in, and its own part of that.
+    /// The whole message that it has come in.
     text: *const c_char,
+    /// Its own part of that message.
     span: Option<Span>,
+    /// The role that was current when it began.
     role: Oid,
     is_explain: bool,
 }
@@ -46,14 +57,17 @@ pub(super) fn is_inside_explain() -> bool {
 /// So it gets the utility statement's place. It gets none if it runs as another role, as that of a materialized
 /// view runs as its owner, since that role would then be shown the text.
 pub(super) fn span_of(query: Query, text: *const c_char) -> Option<Span> {
-    RUNNING.with_borrow(|running| match running.last() {
-        Some(utility) if utility.text == text => {
-            utility.span.filter(|_| utility.role == current_role())
+    RUNNING.with_borrow(|running| {
+        if let Some(utility) = running.last()
+            && utility.text == text
+        {
+            return if utility.role == current_role() { utility.span } else { None };
         }
-        _ => Span::new(query.text_start(), query.text_length()),
+        Span::new(query.text_start(), query.text_length())
     })
 }
 
+/// The `ProcessUtility_hook`.
 unsafe extern "C-unwind" fn process_utility(
     statement: *mut PlannedStmt,
     text: *const c_char,
@@ -71,9 +85,9 @@ unsafe extern "C-unwind" fn process_utility(
         if let View::RefreshStmt(refresh) = utility.view() {
             guarded(|| protect_pins(refresh));
         }
-        let sets_for_session = matches!(utility.view(), View::SetStmt(set) if !set.is_local());
+        let sets_for_session = is_set_for_session(utility);
         let ends_transaction = is_commit(utility) && pg_sys::IsTransactionState();
-        let switches_before = switches();
+        let switches_before = Switches::now();
 
         let running = Utility {
             text,
@@ -90,23 +104,49 @@ unsafe extern "C-unwind" fn process_utility(
             super::execute::with_receiver(utility, destination, run)
         });
 
+        // The commit itself comes after this hook, and its deferred triggers may still run queries.
         if ends_transaction {
             attempt::forbid_until_transaction_ends();
         }
         // Whoever flips a switch expects prepared statements to follow. SET LOCAL and functions'
         // SET clauses are left out, because they would empty the plan cache on every call.
-        if sets_for_session && switches() != switches_before {
+        if sets_for_session && Switches::now() != switches_before {
             unguarded!(ResetPlanCache());
         }
     }
 }
 
-fn switches() -> [bool; 3] {
-    [settings::enabled(), settings::rescue(), settings::auto_tune()]
+/// The settings that decide what qjoin leaves in a cached plan.
+#[derive(Clone, Copy, PartialEq)]
+struct Switches {
+    enabled: bool,
+    rescue: bool,
+    auto_tune: bool,
 }
 
+impl Switches {
+    fn now() -> Self {
+        Self {
+            enabled: settings::enabled(),
+            rescue: settings::rescue(),
+            auto_tune: settings::auto_tune(),
+        }
+    }
+}
+
+/// Whether it is a SET or RESET that outlasts its transaction.
+fn is_set_for_session(utility: Expr) -> bool {
+    let View::SetStmt(statement) = utility.view() else {
+        return false;
+    };
+    !statement.is_local()
+}
+
+/// Whether it is COMMIT or PREPARE TRANSACTION.
 fn is_commit(utility: Expr) -> bool {
-    let View::TransactionStmt(statement) = utility.view() else { return false };
+    let View::TransactionStmt(statement) = utility.view() else {
+        return false;
+    };
     matches!(statement.kind(), TRANS_STMT_COMMIT | TRANS_STMT_PREPARE)
 }
 

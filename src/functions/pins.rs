@@ -1,4 +1,4 @@
-//! `qjoin.pin` and `qjoin.unpin`.
+//! `qjoin.pin`, `qjoin.pin_statement` and `qjoin.unpin`, and what `qjoin.tune` shares with them.
 
 use crate::fingerprint::Fingerprint;
 use crate::functions::arguments::required;
@@ -13,36 +13,44 @@ use crate::pg::utils::guc::with_settings;
 use crate::pg::utils::host::lock;
 use crate::pg::utils::text::to_utf8;
 use crate::pg::utils::unwind::{notice, raise};
-use crate::pg::utils::value::{RawText, row};
+use crate::pg::utils::value::{RawText, Value, row};
 use crate::pins::cache::{Origin, Pin};
 use crate::pins::store::Store;
 use crate::pins::usage;
 use crate::planner::request::Request;
 use crate::statements::counters::Counters;
 use crate::tuning::UNHINDERED;
-use crate::tuning::standings::{Entrant, Standings};
+use crate::tuning::standings::Standings;
 use crate::{settings, statements};
 use pgrx::PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE;
 use pgrx::pg_sys::NodeTag;
 use qjoin_core::{Error, Result};
 use std::sync::Mutex;
 
-/// A statement's key, and a plan for it.
-type Raced = (u128, Vec<u8>);
+/// A plan that has finished in a race of `qjoin.tune`.
+struct Measured {
+    /// The statement's key.
+    key: u128,
+    plan: Vec<u8>,
+    times: Times,
+}
 
 /// The plans that finished in this session's last race, so that pinning one keeps its times.
-static MEASURED: Mutex<Vec<(Raced, Times)>> = Mutex::new(Vec::new());
+static MEASURED: Mutex<Vec<Measured>> = Mutex::new(Vec::new());
 
+/// `qjoin.pin`: checks that the plan fits the query, stores it, and returns the pin's id.
 pub fn pin(query: Option<RawText>, plan: Option<RawText>) -> Result<Returned> {
     let store = Store::open();
     let RawText(text) = required("query", query)?;
-    let (statement, _) = Analysed::as_found(&text, false, |names, _| {
-        point_out_variables(names);
+    // A pin serves all values of the parameters, so none are given.
+    let (statement, _) = Analysed::as_found(&text, false, |parameters, _| {
+        point_out_variables(parameters);
         Ok(Vec::new())
     })?;
     let RawText(plan) = required("plan", plan)?;
     let query = query_that_fits(&statement, &plan)?;
-    Ok(Returned::value(keep(&store, &statement, query, &plan)))
+    let id = keep(&store, &statement, query, &plan);
+    Ok(Returned::value(id))
 }
 
 /// Pins the plan of a row of `qjoin.statements` under the key that the store has for it. The row's text is
@@ -71,40 +79,52 @@ pub fn pin_statement(id: Option<i64>) -> Result<Returned> {
     Ok(Returned::value(store.pin_by_key(counters.fingerprint(), text, record.search_path, plan)))
 }
 
+/// The statement's one query, if it can be planned as `plan` says. The only sure way to know is to plan it so.
 fn query_that_fits(statement: &Analysed, plan: &[u8]) -> Result<Query> {
-    let &[query] = &statement.queries[..] else {
+    let &[query] = statement.queries.as_slice() else {
         return Err(Error::invalid("query", "a rule makes it several statements, or none"));
     };
     let pin = Pin::parse(plan, Origin::Trial).map_err(|problem| Error::invalid("plan", problem))?;
     let request = Request { pins: vec![pin], ..Request::default() };
     let (plans, answer) =
         with_settings(UNHINDERED, || request.during(|option| statement.explain_with(option)));
+
     let (planned, _) = plans[0];
     let is_replaced = answer.is_replaced(planned);
     if is_replaced || answer.layouts.is_empty() {
         return Err(no_join(planned, is_replaced, "pin"));
     }
-    answer.misfit.map_or(Ok(query), |reason| Err(Error::invalid("plan", to_utf8(&reason))))
-}
-
-/// A misspelt column looks the same.
-pub(super) fn point_out_variables(parameters: &[Vec<u8>]) {
-    let variables = parameters.iter().filter(|name| !name.starts_with(b"$"));
-    let names = variables.cloned().collect::<Vec<_>>().join(&b", "[..]);
-    if !names.is_empty() {
-        let start = b"these names are no columns, and are taken for variables: ";
-        notice(&[start, &names[..]].concat(), None);
+    if let Some(reason) = answer.misfit {
+        return Err(Error::invalid("plan", to_utf8(&reason)));
     }
+    Ok(query)
 }
 
-/// Says why a plan has no join that qjoin could order.
+/// Tells the user which names were taken for PL/pgSQL variables, since a misspelt column looks the same.
+pub(super) fn point_out_variables(parameters: &[Vec<u8>]) {
+    let mut variables = Vec::new();
+    for name in parameters {
+        if !name.starts_with(b"$") {
+            variables.push(name.as_slice());
+        }
+    }
+    let names = variables.join(b", ".as_slice());
+    if names.is_empty() {
+        return;
+    }
+    let mut message = b"these names are no columns, and are taken for variables: ".to_vec();
+    message.extend(names);
+    notice(&message, None);
+}
+
+/// Says why a plan has no join that qjoin could order. `purpose` is the verb for what the user has asked for.
 pub(super) fn no_join(plan: Statement, is_replaced: bool, purpose: &str) -> Error {
-    let has = |tag| plan.nodes().any(|node| node.tag() == tag);
+    let has_node = |tag| plan.nodes().any(|node| node.tag() == tag);
     let problem = if settings::SUSPEND.get() {
         "qjoin.suspend is on, so qjoin sees none of its joins".into()
-    } else if is_replaced || has(NodeTag::T_CustomScan) {
+    } else if is_replaced || has_node(NodeTag::T_CustomScan) {
         "another extension has replaced its plan, as Citus does on a coordinator, so a pin cannot reach a join in it".into()
-    } else if has(NodeTag::T_FunctionScan) {
+    } else if has_node(NodeTag::T_FunctionScan) {
         format!(
             "it has no join to {purpose}. PostgreSQL plans a function that it does not inline apart, so {purpose} the statement inside it"
         )
@@ -114,16 +134,26 @@ pub(super) fn no_join(plan: Statement, is_replaced: bool, purpose: &str) -> Erro
     Error::invalid("query", problem)
 }
 
+/// Stores a plan that is known to fit the query, and returns the pin's id.
 pub(super) fn keep(store: &Store, statement: &Analysed, query: Query, plan: &[u8]) -> i64 {
     let Fingerprint { key, is_for_readers, .. } = query.fingerprint(Some(&statement.text));
     if is_for_readers {
         let hint = "A statement that joins it to further tables needs a pin of its own.";
         notice(b"this pin also serves other statements that read the view or function", Some(hint));
     }
-    let raced = (key, plan.to_vec());
-    let times = lock(&MEASURED).iter().find(|own| own.0 == raced).map(|own| own.1);
+    let times = measured_times(key, plan);
     point_out_if_disabled();
-    store.pin(&statement.text, query, plan, times.unwrap_or_default())
+    store.pin(&statement.text, query, plan, times)
+}
+
+/// The plan's times in this session's last race. They are NULL if it did not finish in that.
+fn measured_times(key: u128, plan: &[u8]) -> Times {
+    for measured in lock(&MEASURED).iter() {
+        if measured.key == key && measured.plan == plan {
+            return measured.times;
+        }
+    }
+    Times::default()
 }
 
 fn point_out_if_disabled() {
@@ -134,6 +164,7 @@ fn point_out_if_disabled() {
     }
 }
 
+/// `qjoin.unpin`.
 pub fn unpin(id: Option<i64>) -> Result<Returned> {
     let store = Store::open();
     let id = required("id", id)?;
@@ -143,19 +174,35 @@ pub fn unpin(id: Option<i64>) -> Result<Returned> {
     Ok(Returned::VOID)
 }
 
-/// For the view `qjoin.pins`.
+/// How often a pin has been used, and when last, for the view `qjoin.pins`.
 pub fn usage(key: Option<u128>, id: Option<i64>) -> Result<Returned> {
-    let counted = key.zip(id).and_then(|(key, id)| usage::read(usage::tag(key, id)));
-    Ok(Returned::Record(row![counted.map_or(0, |own| own.0 as i64), counted.map(|own| own.1)]))
+    if let Some(key) = key
+        && let Some(id) = id
+        && let Some(usage) = usage::read(usage::tag(key, id))
+    {
+        return Ok(Returned::Record(row![usage.uses as i64, usage.last_at]));
+    }
+    Ok(Returned::Record(row![0_i64, Value::Null]))
 }
 
+/// Keeps the times of a race for the statement with this key, in place of those of the race before. A run
+/// that was cut short gives only a lower bound, which is not kept.
 pub(super) fn remember(standings: &Standings, key: u128) {
     let current = &standings.entrants[0];
-    let before = (!current.is_cut_short()).then(|| current.milliseconds().iter().sum());
-    let finished = standings.entrants.iter().filter(|entrant| !entrant.is_cut_short());
-    let measured = |entrant: &Entrant| {
-        let [planning, run] = entrant.milliseconds();
-        ((key, entrant.plan.clone()), [Some(planning), Some(run), before])
-    };
-    *lock(&MEASURED) = finished.map(measured).collect();
+    let mut unpinned_ms = None;
+    if !current.is_cut_short() {
+        let [planning_ms, run_ms] = current.milliseconds();
+        unpinned_ms = Some(planning_ms + run_ms);
+    }
+
+    let mut finished = Vec::new();
+    for entrant in &standings.entrants {
+        if entrant.is_cut_short() {
+            continue;
+        }
+        let [planning_ms, run_ms] = entrant.milliseconds();
+        let times = [Some(planning_ms), Some(run_ms), unpinned_ms];
+        finished.push(Measured { key, plan: entrant.plan.clone(), times });
+    }
+    *lock(&MEASURED) = finished;
 }

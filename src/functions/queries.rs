@@ -10,7 +10,7 @@ use crate::planner::request::Request;
 use crate::settings;
 use qjoin_core::{Error, Result};
 
-/// Every search must extract its graph, and need not work hard on it.
+/// The settings for `qjoin.graph`. Every search must extract its graph, and need not work hard on it.
 const CAPTURE: &[Setting] = &[
     (c"qjoin.enabled", c"on"),
     (c"qjoin.min_relations", c"2"),
@@ -19,58 +19,94 @@ const CAPTURE: &[Setting] = &[
     (c"qjoin.solver", c"auto"),
 ];
 
-const OFF: Setting = (c"qjoin.enabled", c"off");
-const GEQO: &[Setting] = &[
-    OFF,
-    (c"geqo", c"on"),
-    (c"geqo_threshold", c"2"),
-    (c"join_collapse_limit", c"2147483647"),
-    (c"from_collapse_limit", c"2147483647"),
-];
-const PLANNERS: [(&str, &[Setting]); 3] =
-    [("stock", &[OFF]), ("geqo", GEQO), ("qjoin", &[(c"qjoin.enabled", c"on")])];
+/// One of the planners that `qjoin.compare` compares, and the settings that select it.
+struct Planner {
+    name: &'static str,
+    settings: &'static [Setting],
+}
 
-/// Row estimates further apart than this make the planners' costs incomparable.
+const STOCK: Planner = Planner { name: "stock", settings: &[(c"qjoin.enabled", c"off")] };
+
+/// The genetic optimizer, for the whole join at once.
+const GEQO: Planner = Planner {
+    name: "geqo",
+    settings: &[
+        (c"qjoin.enabled", c"off"),
+        (c"geqo", c"on"),
+        (c"geqo_threshold", c"2"),
+        (c"join_collapse_limit", c"2147483647"),
+        (c"from_collapse_limit", c"2147483647"),
+    ],
+};
+
+const QJOIN: Planner = Planner { name: "qjoin", settings: &[(c"qjoin.enabled", c"on")] };
+
+/// Row estimates further apart than this make the planners' costs incomparable. It only decides whether a
+/// notice is given.
 const WIDELY: f64 = 4.0;
 
+/// How many rows one planner expects of the join.
+struct Estimate {
+    planner: &'static str,
+    rows: f64,
+}
+
+/// `qjoin.graph`: the graph of the query's largest join search.
 pub fn graph(query: Option<RawText>) -> Result<Returned> {
-    let statement = Analysed::new(&required("query", query)?.0)?;
+    let RawText(text) = required("query", query)?;
+    let statement = Analysed::new(&text)?;
     let request = Request { wants_graph: true, ..Request::default() };
     let (_, answer) =
         with_settings(CAPTURE, || request.during(|option| statement.explain_with(option)));
-    let problem = match settings::SUSPEND.get() {
-        true => "qjoin.suspend is on, so qjoin sees none of its joins",
-        false => "it reads no relation, so it has no graph",
+
+    let Some(captured) = answer.graph else {
+        let problem = if settings::SUSPEND.get() {
+            "qjoin.suspend is on, so qjoin sees none of its joins"
+        } else {
+            "it reads no relation, so it has no graph"
+        };
+        return Err(Error::invalid("query", problem));
     };
-    let captured = answer.graph.ok_or_else(|| Error::invalid("query", problem))?;
     Ok(Returned::value(Json(captured.graph.to_json())))
 }
 
+/// `qjoin.compare`: a row for each planner, with its plan's cost and its planning time. If rules make the
+/// statement several queries, these are sums.
 pub fn compare(query: Option<RawText>) -> Result<Returned> {
-    let statement = Analysed::new(&required("query", query)?.0)?;
+    let RawText(text) = required("query", query)?;
+    let statement = Analysed::new(&text)?;
     // The first plan fills the catalog caches, which would count against whoever came first.
-    with_settings(PLANNERS[2].1, || statement.explain());
+    with_settings(QJOIN.settings, || statement.explain());
 
-    let (mut rows, mut estimates) = (Vec::new(), Vec::new());
-    for (name, settings) in PLANNERS {
-        let plans = with_settings(settings, || statement.explain());
+    let mut rows = Vec::new();
+    let mut estimates = Vec::new();
+    for planner in [STOCK, GEQO, QJOIN] {
+        let plans = with_settings(planner.settings, || statement.explain());
         let cost: f64 = plans.iter().map(|(plan, _)| plan.top().total_cost()).sum();
         let seconds: f64 = plans.iter().map(|(_, time)| time.as_secs_f64()).sum();
-        rows.push(row![name, cost, seconds * 1e3]);
-        let joined = plans.iter().find_map(|(plan, _)| plan.top().joined_rows());
-        estimates.extend(joined.map(|rows| (name, rows.max(1.0))));
+        rows.push(row![planner.name, cost, seconds * 1e3]);
+
+        if let Some(joined_rows) = plans.iter().find_map(|(plan, _)| plan.top().joined_rows()) {
+            estimates.push(Estimate { planner: planner.name, rows: joined_rows.max(1.0) });
+        }
     }
     point_out_differences(&estimates);
     Ok(Returned::rows(rows))
 }
 
-fn point_out_differences(estimates: &[(&str, f64)]) {
-    let rows = || estimates.iter().map(|&(_, rows)| rows);
-    if rows().fold(0.0, f64::max) > WIDELY * rows().fold(f64::INFINITY, f64::min) {
-        let listed = estimates.iter().map(|(name, rows)| format!("{name} {rows:.0}"));
-        let listed = listed.collect::<Vec<_>>().join(", ");
-        let message = format!("the planners' row estimates for the join differ widely: {listed}");
-        let hint = "A much lower cost may only be a more hopeful estimate. Compare run times.";
-        notice(message.as_bytes(), Some(hint));
+/// Gives a notice if the planners have costed their plans for very different numbers of rows.
+fn point_out_differences(estimates: &[Estimate]) {
+    let most = estimates.iter().map(|estimate| estimate.rows).fold(0.0, f64::max);
+    let fewest = estimates.iter().map(|estimate| estimate.rows).fold(f64::INFINITY, f64::min);
+    if most <= WIDELY * fewest {
+        return;
     }
+    let mut listed = Vec::new();
+    for Estimate { planner, rows } in estimates {
+        listed.push(format!("{planner} {rows:.0}"));
+    }
+    let listed = listed.join(", ");
+    let message = format!("the planners' row estimates for the join differ widely: {listed}");
+    let hint = "A much lower cost may only be a more hopeful estimate. Compare run times.";
+    notice(message.as_bytes(), Some(hint));
 }

@@ -3,36 +3,42 @@
 /// The plan that means PostgreSQL's own.
 pub const STOCK: &[u8] = b"stock";
 
+const CUSTOM: &[u8] = b"custom:";
+const SERIAL: &[u8] = b"serial:";
+const NO_JIT: &[u8] = b"no_jit:";
+
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct Labels {
     /// A prepared statement is planned for each run's values, and its generic plan is not run.
     pub is_custom: bool,
     /// It starts no parallel workers.
     pub is_serial: bool,
+    /// None of its expressions is compiled.
     pub has_no_jit: bool,
 }
 
 impl Labels {
-    fn by_name(&mut self) -> [(&'static [u8], &mut bool); 3] {
-        let Self { is_custom, is_serial, has_no_jit } = self;
-        [(b"custom:", is_custom), (b"serial:", is_serial), (b"no_jit:", has_no_jit)]
-    }
-
-    /// A plan's labels, in any order, and the rest of it.
+    /// Splits a plan into its labels, which may come in any order and case, and the rest of it.
     pub fn split(plan: &[u8]) -> (Self, &[u8]) {
-        let (mut labels, mut rest) = (Self::default(), plan.trim_ascii());
-        let begins = |text: &[u8], name: &[u8]| {
-            text.get(..name.len()).is_some_and(|start| start.eq_ignore_ascii_case(name))
-        };
-        while let Some((name, is_set)) =
-            labels.by_name().into_iter().find(|(name, _)| begins(rest, name))
-        {
-            *is_set = true;
-            rest = rest[name.len()..].trim_ascii_start();
+        let mut labels = Self::default();
+        let mut rest = plan.trim_ascii();
+        loop {
+            if let Some(after) = strip_label(rest, CUSTOM) {
+                labels.is_custom = true;
+                rest = after;
+            } else if let Some(after) = strip_label(rest, SERIAL) {
+                labels.is_serial = true;
+                rest = after;
+            } else if let Some(after) = strip_label(rest, NO_JIT) {
+                labels.has_no_jit = true;
+                rest = after;
+            } else {
+                return (labels, rest);
+            }
         }
-        (labels, rest)
     }
 
+    /// The labels that either has.
     pub fn or(self, other: Self) -> Self {
         Self {
             is_custom: self.is_custom || other.is_custom,
@@ -41,11 +47,32 @@ impl Labels {
         }
     }
 
-    /// The plan with these labels, and with those that it has.
+    /// The plan with these labels, and with those that it has. They are always written in the same order, so
+    /// that two such plans can be compared as text.
     pub fn added_to(self, plan: &[u8]) -> Vec<u8> {
-        let (own, rest) = Self::split(plan);
-        let mut all = self.or(own);
-        let names = all.by_name().into_iter().filter(|(_, is_set)| **is_set).map(|(name, _)| name);
-        names.chain([rest]).collect::<Vec<_>>().join(&b' ')
+        let (present, rest) = Self::split(plan);
+        let labels = self.or(present);
+
+        let mut words = Vec::new();
+        if labels.is_custom {
+            words.push(CUSTOM);
+        }
+        if labels.is_serial {
+            words.push(SERIAL);
+        }
+        if labels.has_no_jit {
+            words.push(NO_JIT);
+        }
+        words.push(rest);
+        words.join(&b' ')
     }
+}
+
+/// What follows the label and its white space, if the text begins with that label.
+fn strip_label<'a>(text: &'a [u8], label: &[u8]) -> Option<&'a [u8]> {
+    let (start, rest) = text.split_at_checked(label.len())?;
+    if !start.eq_ignore_ascii_case(label) {
+        return None;
+    }
+    Some(rest.trim_ascii_start())
 }
