@@ -24,55 +24,59 @@ pub struct Analysed {
 }
 
 impl Analysed {
+    /// Parses one statement. The types of its parameters are inferred, as PREPARE infers them.
     pub fn new(text: &[u8]) -> Result<Self> {
         // Editors put a byte-order mark at the start of a file.
-        let text = c_string(text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text));
-        let (mut types, mut count, source) = (null_mut(), 0, text.as_ptr());
-        // SAFETY: the text is live, and the parser fills `count` slots.
-        let (query, parameters) = with_positions_in(&text, || unsafe {
-            let raw = only_statement(parse_query(&text))?;
-            last_parameter(raw.stmt())?;
-            let raw = raw.0;
-            let query =
-                pg_sys::parse_analyze_varparams(raw, source, &mut types, &mut count, null_mut());
-            Ok((Query(query), (0..count as usize).map(|at| *types.add(at)).collect()))
-        })?;
+        let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text);
+        let text = c_string(text);
+        let (query, parameters) = with_positions_in(&text, || analyse(&text))?;
         Self::rewritten(text, query, parameters)
     }
 
+    /// Applies views, rules and row security to a query that has been analysed.
     pub fn rewritten(text: CString, query: Query, parameters: Vec<Oid>) -> Result<Self> {
-        let is_plannable = |query: &Query| query.command() != CmdType::CMD_UTILITY;
-        if !is_plannable(&query) {
+        if query.command() == CmdType::CMD_UTILITY {
             return Err(not_plannable());
         }
         // SAFETY: the rewriter returns a list of queries.
-        let queries =
-            unsafe { List::wrap(pg_sys::QueryRewrite(query.0)) }.filter(is_plannable).collect();
+        let rewritten = unsafe { List::<Query>::wrap(pg_sys::QueryRewrite(query.as_ptr())) };
+        // A rule may add a NOTIFY, which has no plan.
+        let queries = rewritten.filter(|query| query.command() != CmdType::CMD_UTILITY).collect();
         let cursor_options = pg_sys::CURSOR_OPT_PARALLEL_OK as i32;
         Ok(Self { text, queries, parameters, cursor_options })
     }
 
-    /// Makes each query's generic plan, and the checks of privileges that EXPLAIN makes.
+    /// Makes each query's generic plan, and the checks of privileges that EXPLAIN makes. Returns the plans
+    /// with their planning times.
     pub fn explain(&self) -> Vec<(Statement, Duration)> {
         self.explain_with(0)
     }
 
     /// The same, with further options for the planner.
     pub fn explain_with(&self, options: i32) -> Vec<(Statement, Duration)> {
-        let explain = |query: &Query| {
-            let plan = || query.plan_again(&self.text, self.cursor_options | options, None, true);
-            let (plan, time) = with_positions_in(&self.text, plan);
-            // The executor prunes partitions as it starts, and needs some values for that.
-            let execution = self.inputs(&[]).execution(plan, &self.text, 0).0;
-            // SAFETY: the plan is new, and the executor runs nothing in this mode.
-            unsafe {
-                pg_sys::ExecutorStart(execution, pg_sys::EXEC_FLAG_EXPLAIN_ONLY as i32);
-                pg_sys::ExecutorEnd(execution);
-                pg_sys::FreeQueryDesc(execution);
-            }
-            (plan, time)
-        };
-        self.queries.iter().map(explain).collect()
+        let options = self.cursor_options | options;
+        let mut plans = Vec::new();
+        for query in &self.queries {
+            let (plan, time) =
+                with_positions_in(&self.text, || query.plan_again(&self.text, options, None, true));
+            self.check_privileges(plan);
+            plans.push((plan, time));
+        }
+        plans
+    }
+
+    /// Starts and ends the executor on a new plan. It is the executor that checks privileges, and without that
+    /// a plan would show estimates for tables that the caller may not read.
+    fn check_privileges(&self, plan: Statement) {
+        // The executor prunes partitions as it starts, and needs some values for that. NULLs will do.
+        let inputs = self.inputs(&[]);
+        let execution = inputs.execution(plan, &self.text, 0).as_ptr();
+        // SAFETY: the plan is new, and the executor runs nothing in this mode.
+        unsafe {
+            pg_sys::ExecutorStart(execution, pg_sys::EXEC_FLAG_EXPLAIN_ONLY as i32);
+            pg_sys::ExecutorEnd(execution);
+            pg_sys::FreeQueryDesc(execution);
+        }
     }
 
     pub fn has_parameters(&self) -> bool {
@@ -86,12 +90,20 @@ impl Analysed {
         unsafe {
             assert!(pg_sys::ActiveSnapshotSet(), "a statement needs a snapshot");
             let values = pg_sys::makeParamList(self.parameters.len() as i32);
-            for (at, &ptype) in self.parameters.iter().enumerate() {
-                let text =
-                    texts.get(at).and_then(Option::as_ref).filter(|_| ptype != pg_sys::InvalidOid);
-                let value = text.map_or(0.into(), |text| read_value(ptype, text));
-                let (isnull, pflags) = (text.is_none(), pg_sys::PARAM_FLAG_CONST as u16);
-                let parameter = pg_sys::ParamExternData { value, isnull, pflags, ptype };
+            for (at, &type_id) in self.parameters.iter().enumerate() {
+                let mut parameter = pg_sys::ParamExternData {
+                    value: pg_sys::Datum::null(),
+                    isnull: true,
+                    pflags: pg_sys::PARAM_FLAG_CONST as u16,
+                    ptype: type_id,
+                };
+                // A parameter that the text skips has no type.
+                if type_id != pg_sys::InvalidOid
+                    && let Some(Some(text)) = texts.get(at)
+                {
+                    parameter.value = read_value(type_id, text);
+                    parameter.isnull = false;
+                }
                 (*values).params.as_mut_ptr().add(at).write(parameter);
             }
             let snapshot = pg_sys::GetActiveSnapshot();
@@ -100,23 +112,47 @@ impl Analysed {
     }
 }
 
-/// Raises an error if the text is no value of the type.
-pub fn read_value(type_id: Oid, text: &[u8]) -> pg_sys::Datum {
-    let (mut function, mut argument) = (pg_sys::InvalidOid, pg_sys::InvalidOid);
-    // SAFETY: an input function takes a string, and may keep pointers into it.
+/// The text's one query, and the types that the parser has inferred for its parameters.
+fn analyse(text: &CStr) -> Result<(Query, Vec<Oid>)> {
+    let statement = only_statement(parse_query(text))?;
+    // This refuses what the parser should not be given.
+    last_parameter(statement.stmt())?;
+
+    let mut types = null_mut();
+    let mut count = 0;
+    // SAFETY: the text is live, and the parser fills `count` slots.
     unsafe {
-        pg_sys::getTypeInputInfo(type_id, &mut function, &mut argument);
-        let text = pg_sys::pstrdup(c_string(text).as_ptr());
-        pg_sys::OidInputFunctionCall(function, text, argument, -1)
+        let query = pg_sys::parse_analyze_varparams(
+            statement.as_ptr(),
+            text.as_ptr(),
+            &mut types,
+            &mut count,
+            null_mut(),
+        );
+        let parameters = (0..count as usize).map(|at| *types.add(at)).collect();
+        Ok((Query(query), parameters))
     }
 }
 
-/// Raises the text's syntax error, if it has one.
+/// Calls a type's input function, which raises an error if the text is no value of the type.
+pub fn read_value(type_id: Oid, text: &[u8]) -> pg_sys::Datum {
+    let mut input_function = pg_sys::InvalidOid;
+    let mut io_parameter = pg_sys::InvalidOid;
+    // SAFETY: an input function takes a string, and may keep pointers into it.
+    unsafe {
+        pg_sys::getTypeInputInfo(type_id, &mut input_function, &mut io_parameter);
+        let text = pg_sys::pstrdup(c_string(text).as_ptr());
+        pg_sys::OidInputFunctionCall(input_function, text, io_parameter, -1)
+    }
+}
+
+/// The text's statements, not yet analysed. It raises the text's syntax error, if it has one.
 pub fn parse_query(text: &CStr) -> List<RawStmt> {
     // SAFETY: the text is live, and the tree keeps no pointer to it.
     unsafe { List::wrap(pg_sys::pg_parse_query(text.as_ptr())) }
 }
 
+/// Refuses a text of several statements, or of none.
 pub fn only_statement(parsed: List<RawStmt>) -> Result<RawStmt> {
     let count = parsed.len();
     only(parsed)
@@ -171,9 +207,12 @@ pub fn with_positions_in<T>(text: &CStr, work: impl FnOnce() -> T) -> T {
     }
     // SAFETY: the callback leaves the stack before its frame ends.
     unsafe {
-        let (previous, arg) = (pg_sys::error_context_stack, text.as_ptr().cast_mut().cast());
-        let mut own = pg_sys::ErrorContextCallback { previous, callback: Some(move_position), arg };
-        let _pushed = overriding(&raw mut pg_sys::error_context_stack, &raw mut own);
+        let mut callback = pg_sys::ErrorContextCallback {
+            previous: pg_sys::error_context_stack,
+            callback: Some(move_position),
+            arg: text.as_ptr().cast_mut().cast(),
+        };
+        let _pushed = overriding(&raw mut pg_sys::error_context_stack, &raw mut callback);
         work()
     }
 }

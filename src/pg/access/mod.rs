@@ -6,4 +6,5 @@
 pub mod harmless;
 pub mod heap;
 pub mod index;
+mod page;
 pub mod source;

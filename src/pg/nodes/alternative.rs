@@ -1,16 +1,17 @@
-//! Compares two plans of one statement.
+//! Compares two plans of one statement, and prepares one to run in place of the other.
 
 use crate::pg::catalog::changes::Moment;
 use crate::pg::nodes::parse::TargetEntry;
 use crate::pg::nodes::plan::{Plan, PlanView, Statement};
 use crate::pg::nodes::wrapper::make_node;
-use pgrx::pg_sys::NodeTag::*;
-use pgrx::pg_sys::{self, CmdType};
+use pgrx::pg_sys::NodeTag::{T_LockRows, T_ModifyTable, T_PlannedStmt, T_Result, T_SubqueryScan};
+use pgrx::pg_sys::{self, CmdType, Oid};
 use rustc_hash::{FxHashSet, FxHasher};
 use std::hash::{Hash, Hasher};
 use std::ptr::null_mut;
 
 impl Statement {
+    /// A new node in the current memory context.
     fn new(fields: pg_sys::PlannedStmt) -> Self {
         // SAFETY: the node is new, and has this tag.
         unsafe {
@@ -20,27 +21,35 @@ impl Statement {
         }
     }
 
+    /// Whether its top node inserts, updates, deletes or merges.
     pub fn writes(self) -> bool {
         self.top().tag() == T_ModifyTable
     }
 
     /// The node whose rows are returned, or written.
     fn row_source(self) -> Plan {
-        self.top().outer().filter(|_| self.writes()).unwrap_or(self.top())
+        let top = self.top();
+        if self.writes()
+            && let Some(input) = top.outer()
+        {
+            return input;
+        }
+        top
     }
 
     /// Every node, each before its inputs.
     pub fn nodes(self) -> impl Iterator<Item = Plan> {
         let mut unseen: Vec<_> = self.tops().collect();
-        std::iter::from_fn(move || unseen.pop().inspect(|node| unseen.extend(node.children())))
+        std::iter::from_fn(move || {
+            let node = unseen.pop()?;
+            unseen.extend(node.children());
+            Some(node)
+        })
     }
 
     /// The nodes that find its rows. A write has the same ones as the SELECT that a trial runs for it.
     fn finding_nodes(self) -> impl Iterator<Item = Plan> {
-        let passes_rows_on = |node: &Plan| {
-            matches!(node.tag(), T_ModifyTable | T_LockRows | T_Result | T_SubqueryScan)
-        };
-        self.nodes().filter(move |node| !passes_rows_on(node))
+        self.nodes().filter(|&node| !only_passes_rows_on(node))
     }
 
     /// The range table indexes that it scans. Two plans of one shape list matching ones in the same order.
@@ -52,16 +61,13 @@ impl Statement {
     pub fn shape(self) -> u64 {
         let mut hasher = FxHasher::default();
         for node in self.finding_nodes() {
-            let index = match node.view() {
-                PlanView::IndexScan(scan) => Some(scan.indexid()),
-                PlanView::IndexOnlyScan(scan) => Some(scan.indexid()),
-                PlanView::BitmapIndexScan(scan) => Some(scan.indexid()),
-                _ => None,
-            };
-            (node.tag() as u32, index).hash(&mut hasher);
+            (node.tag() as u32).hash(&mut hasher);
+            scanned_index(node).hash(&mut hasher);
             for relid in node.scanned() {
+                // Range table indexes count from 1.
                 if let Some(entry) = self.range_table().nth(relid.wrapping_sub(1)) {
-                    (entry.table(), entry.eref().name()).hash(&mut hasher);
+                    entry.table().hash(&mut hasher);
+                    entry.eref().name().hash(&mut hasher);
                 }
             }
         }
@@ -79,23 +85,39 @@ impl Statement {
     /// node finds its target rows by junk columns, and by them rechecks a row that has changed. The junk
     /// columns for RETURNING have no names, and depend on which constants the planner has folded.
     pub fn gives_rows_like(self, other: Self) -> bool {
-        let columns = |plan: Self| {
-            let column =
-                |own: TargetEntry| (own.expr().type_id(), own.is_junk().then(|| own.name()));
-            plan.row_source().targets().map(column)
-        };
-        let marks =
-            |plan: Self| plan.row_marks().map(|mark| (mark.relid(), mark.id(), mark.kind()));
-        let returned = |plan: Self| match plan.top().view() {
+        self.writes() == other.writes()
+            && self.has_returning_list_of(other)
+            && self.has_columns_of(other)
+            && self.has_row_marks_of(other)
+            && self.result_relations().eq(other.result_relations())
+    }
+
+    fn has_returning_list_of(self, other: Self) -> bool {
+        let returning_list = |plan: Self| match plan.top().view() {
             PlanView::ModifyTable(write) => write.returning().as_ptr().cast(),
             _ => null_mut(),
         };
-        self.writes() == other.writes()
-            // SAFETY: both are null or live lists.
-            && unsafe { pg_sys::equal(returned(self), returned(other)) }
-            && columns(self).eq(columns(other))
-            && marks(self).eq(marks(other))
-            && self.result_relations().eq(other.result_relations())
+        // SAFETY: both are null or live lists.
+        unsafe { pg_sys::equal(returning_list(self), returning_list(other)) }
+    }
+
+    /// Whether both find rows of the same types, with the same junk columns in the same places.
+    fn has_columns_of(self, other: Self) -> bool {
+        let columns = self.row_source().targets().map(Column::new);
+        let other_columns = other.row_source().targets().map(Column::new);
+        columns.eq(other_columns)
+    }
+
+    /// Whether both lock or recheck the rows of the same relations, in the same way.
+    fn has_row_marks_of(self, other: Self) -> bool {
+        if self.row_marks().count() != other.row_marks().count() {
+            return false;
+        }
+        self.row_marks().zip(other.row_marks()).all(|(mark, other_mark)| {
+            mark.relid() == other_mark.relid()
+                && mark.id() == other_mark.id()
+                && mark.kind() == other_mark.kind()
+        })
     }
 
     pub fn has_foreign_table(self) -> bool {
@@ -105,7 +127,8 @@ impl Statement {
     /// A copy that shares its nodes, and that pg_stat_statements passes over.
     pub fn without_query_id(self) -> Self {
         // SAFETY: the statement is live.
-        Self::new(pg_sys::PlannedStmt { queryId: 0, ..unsafe { *self.0 } })
+        let fields = unsafe { *self.as_ptr() };
+        Self::new(pg_sys::PlannedStmt { queryId: 0, ..fields })
     }
 
     /// The part of a rescue's rival that is below its write. Only the write's own plan gives rows that the
@@ -117,7 +140,9 @@ impl Statement {
         }
         // SAFETY: the nodes are live.
         unsafe {
-            let (top, source) = (self.top().0, self.row_source().0);
+            let top = self.top().as_ptr();
+            let source = self.row_source().as_ptr();
+            // The top node's InitPlans compute parameters that the nodes below it read.
             let init_plans = std::mem::take(&mut (*top).initPlan);
             (*source).initPlan =
                 self.changing(|| pg_sys::list_concat(init_plans, (*source).initPlan));
@@ -127,8 +152,37 @@ impl Statement {
                 planTree: source,
                 resultRelations: null_mut(),
                 rowMarks: null_mut(),
-                ..*self.0
+                ..*self.as_ptr()
             })
         }
+    }
+}
+
+/// What a node's consumer relies on in one of its output columns.
+#[derive(PartialEq)]
+struct Column {
+    type_id: Oid,
+    /// A junk column is found by its name. `None` for any other column, whose name does not matter.
+    junk_name: Option<Vec<u8>>,
+}
+
+impl Column {
+    fn new(target: TargetEntry) -> Self {
+        let type_id = target.expr().type_id();
+        let junk_name = if target.is_junk() { Some(target.name()) } else { None };
+        Self { type_id, junk_name }
+    }
+}
+
+fn only_passes_rows_on(node: Plan) -> bool {
+    matches!(node.tag(), T_ModifyTable | T_LockRows | T_Result | T_SubqueryScan)
+}
+
+fn scanned_index(node: Plan) -> Option<Oid> {
+    match node.view() {
+        PlanView::IndexScan(scan) => Some(scan.indexid()),
+        PlanView::IndexOnlyScan(scan) => Some(scan.indexid()),
+        PlanView::BitmapIndexScan(scan) => Some(scan.indexid()),
+        _ => None,
     }
 }

@@ -1,4 +1,8 @@
 //! Builds a join with only some of PostgreSQL's methods.
+//!
+//! PostgreSQL has one way to build a join, `make_join_rel`, which tries every method with each side as the
+//! outer one. So the other methods are switched off while it runs, and `set_join_pathlist_hook` takes away the
+//! paths that have the wrong side outside.
 
 use crate::pg::nodes::parse::Expr;
 use crate::pg::nodes::path::Path;
@@ -18,8 +22,9 @@ use std::ptr::null_mut;
 pub fn without_merging() -> impl Sized {
     // SAFETY: these are the server's settings.
     unsafe {
-        let is_needed = !(pg_sys::enable_nestloop && pg_sys::enable_hashjoin);
-        overriding(&raw mut pg_sys::enable_mergejoin, pg_sys::enable_mergejoin && is_needed)
+        let has_other_methods = pg_sys::enable_nestloop && pg_sys::enable_hashjoin;
+        let may_merge = pg_sys::enable_mergejoin && !has_other_methods;
+        overriding(&raw mut pg_sys::enable_mergejoin, may_merge)
     }
 }
 
@@ -39,28 +44,39 @@ impl InnerPaths {
         if method == Method::Lookup { Self::Lookups } else { Self::Any }
     }
 
+    /// Whether `path` may be the inner side of a loop over `outer`.
     fn allow(self, path: Path, outer: Rel) -> bool {
-        let mut from_outer =
+        let mut needed_from_outer =
             path.required_outer().iter().filter(|&relid| outer.relids().contains(relid));
         match self {
             Self::Any => true,
-            Self::Lookups => from_outer.next().is_some(),
-            Self::WholeScans => from_outer.all(|relid| path.rel().lateral().contains(relid)),
+            Self::Lookups => needed_from_outer.next().is_some(),
+            Self::WholeScans => needed_from_outer.all(|relid| path.rel().lateral().contains(relid)),
+        }
+    }
+
+    /// While the result lives, a loop over `outer` finds only the allowed paths of `inner`. PostgreSQL takes the
+    /// inner side of both its complete and its partial loops from one list, so that list is cut down.
+    fn restrict(self, outer: Rel, inner: Rel) -> Option<impl Sized> {
+        if self == Self::Any {
+            return None;
+        }
+        // SAFETY: it is a list of a finished relation's paths.
+        unsafe {
+            let list = &raw mut (*inner.as_ptr()).cheapest_parameterized_paths;
+            let paths = List::<Expr>::wrap(*list).map(|node| inner.root().path(node.as_ptr()));
+            let allowed = paths.filter(|&path| self.allow(path, outer));
+            Some(overriding(list, make_list(allowed.map(Path::as_ptr))))
         }
     }
 }
 
 impl Rel {
-    /// Like `join`, with nested loops alone. PostgreSQL takes the inner side of both its complete and its
-    /// partial loops from one list, so that list is cut down.
+    /// Like `join`, with nested loops alone.
     fn join_by_loops(self, inner: Rel, allowed: InnerPaths) -> Option<Rel> {
-        // SAFETY: these are the server's settings, and a list of a finished relation's paths.
+        let _paths = allowed.restrict(self, inner);
+        // SAFETY: these are the server's settings.
         unsafe {
-            let field = &raw mut (*inner.0).cheapest_parameterized_paths;
-            let paths = List::<Expr>::wrap(*field).map(|node| inner.root().path(node.0));
-            let kept = paths.filter(|&path| allowed.allow(path, self));
-            let _paths = (allowed != InnerPaths::Any)
-                .then(|| overriding(field, make_list(kept.map(Path::as_ptr))));
             // A Material node would store a whole scan.
             let may_store = pg_sys::enable_material && allowed != InnerPaths::Lookups;
             let _stores = overriding(&raw mut pg_sys::enable_material, may_store);
@@ -74,23 +90,30 @@ impl Rel {
     pub fn join_without_loops(self, other: Rel, only: Option<Method>) -> Option<Rel> {
         // SAFETY: these are the server's settings.
         let _switches = unsafe {
-            let hash = only.map_or(pg_sys::enable_hashjoin, |only| only == Method::Hash);
-            let merge = only.map_or(pg_sys::enable_mergejoin, |only| only == Method::Merge);
+            let mut hash = pg_sys::enable_hashjoin;
+            let mut merge = pg_sys::enable_mergejoin;
+            if let Some(method) = only {
+                hash = method == Method::Hash;
+                merge = method == Method::Merge;
+            }
             [
                 overriding(&raw mut pg_sys::enable_hashjoin, hash),
                 overriding(&raw mut pg_sys::enable_mergejoin, merge),
                 overriding(&raw mut pg_sys::enable_nestloop, false),
             ]
         };
-        // PostgreSQL still makes them, with a penalty.
-        self.join(other).inspect(|join| drop(join.take_paths(Path::is_nested_loop)))
+        let join = self.join(other)?;
+        // PostgreSQL still makes nested loops, with a penalty.
+        join.take_paths(Path::is_nested_loop);
+        Some(join)
     }
 
     /// Adds to this unfinished join the paths with one method and outer side.
     pub fn add_method(self, outer: Rel, inner: Rel, method: Method) {
-        let own = self.take_paths(|_| true);
+        // The hook would take the join's earlier paths for those of its first attempt.
+        let earlier_paths = self.take_paths(|_| true);
         outer.join_one_way(inner, method, InnerPaths::for_hedge(method));
-        self.add_paths(own);
+        self.add_paths(earlier_paths);
     }
 
     /// Shows `accepts` each plain path that one method and outer side would give this unfinished join,
@@ -102,9 +125,11 @@ impl Rel {
         accepts: impl FnMut(&Path) -> bool,
     ) -> Option<Spare> {
         // SAFETY: the relation is live. Nothing frees the paths while they are out of its lists.
-        let _own = unsafe {
-            [&raw mut (*self.0).pathlist, &raw mut (*self.0).partial_pathlist]
-                .map(|list| overriding(list, null_mut()))
+        let _emptied_lists = unsafe {
+            [
+                overriding(&raw mut (*self.as_ptr()).pathlist, null_mut()),
+                overriding(&raw mut (*self.as_ptr()).partial_pathlist, null_mut()),
+            ]
         };
         outer.join_one_way(inner, method, InnerPaths::for_hedge(method));
         let accepted = self.plain_paths().filter(accepts).last();
@@ -124,48 +149,64 @@ impl Rel {
     /// PostgreSQL tries both sides as the outer one, and frees the paths that lose. So each attempt's
     /// paths are taken out of the running as soon as it ends, and only the wanted ones return.
     fn join_one_way(self, inner: Rel, method: Method, allowed: InnerPaths) -> Option<Rel> {
-        // SAFETY: the hook is a variable of the main thread, and the planner's state is live.
-        let (before, _hook, flag) = unsafe {
-            let hook = &raw mut pg_sys::set_join_pathlist_hook;
-            (
-                *hook,
-                overriding(hook, Some(set_aside as _)),
-                &raw mut (*self.root().0).hasPseudoConstantQuals,
-            )
-        };
-        // Before version 17, a join with a one-time filter is hidden from the hook and from foreign
-        // servers, since their paths could not apply that filter. This hook adds no path.
-        let is_hidden = HIDES_GATED_JOINS && self.foreign_server() == pg_sys::InvalidOid;
+        // SAFETY: the hook is a variable of the main thread.
+        let installed_hook = unsafe { pg_sys::set_join_pathlist_hook };
         // SAFETY: as above.
-        let _shown = is_hidden.then(|| unsafe { overriding(flag, false) });
+        let _hook = unsafe { overriding(&raw mut pg_sys::set_join_pathlist_hook, Some(set_aside)) };
+        let _shown = self.show_gated_joins_to_hook();
         // Planning can nest, and the hook must not call itself.
-        let next_hook =
-            SORTINGS.with_borrow(|stack| stack.first().map_or(before, |own| own.next_hook));
-        let is_loop = matches!(method, Method::Lookup | Method::Loop);
-        let sorting = Sorting { sides: [self, inner], next_hook, wanted: Vec::new() };
-        let (join, sorting) = with_pushed(&SORTINGS, sorting, || match is_loop {
-            true => self.join_by_loops(inner, allowed),
-            false => self.join_without_loops(inner, Some(method)),
+        let next_hook = ONE_WAY_JOINS.with_borrow(|stack| match stack.first() {
+            Some(outermost) => outermost.next_hook,
+            None => installed_hook,
         });
-        join?.add_paths(sorting.wanted);
+
+        let is_loop = matches!(method, Method::Lookup | Method::Loop);
+        let building = OneWayJoin { outer: self, inner, next_hook, wanted: Vec::new() };
+        let (join, built) = with_pushed(&ONE_WAY_JOINS, building, || {
+            if is_loop {
+                self.join_by_loops(inner, allowed)
+            } else {
+                self.join_without_loops(inner, Some(method))
+            }
+        });
+
+        let join = join?;
+        join.add_paths(built.wanted);
         if !is_loop {
-            join?.take_paths(Path::is_nested_loop);
+            join.take_paths(Path::is_nested_loop);
         }
-        join
+        Some(join)
+    }
+
+    /// Before version 17, a join with a one-time filter is hidden from the hook and from foreign servers, since
+    /// their paths could not apply that filter. qjoin's hook adds no path. So while the result lives, it sees
+    /// such joins of this relation too, unless a foreign server would see them as well.
+    fn show_gated_joins_to_hook(self) -> Option<impl Sized> {
+        if !HIDES_GATED_JOINS || self.foreign_server() != pg_sys::InvalidOid {
+            return None;
+        }
+        let root = self.root().as_ptr();
+        // SAFETY: the planner's state is live.
+        Some(unsafe { overriding(&raw mut (*root).hasPseudoConstantQuals, false) })
     }
 }
 
-/// The paths that have been set aside while a join is built.
-struct Sorting {
-    sides: [Rel; 2],
+/// A call of `join_one_way` that is under way.
+struct OneWayJoin {
+    outer: Rel,
+    inner: Rel,
+    /// Another extension's hook, which `set_aside` stands in front of.
     next_hook: pg_sys::set_join_pathlist_hook_type,
+    /// The paths that have been set aside, to return to the join when PostgreSQL is done.
     wanted: Vec<Spare>,
 }
 
 thread_local! {
-    static SORTINGS: RefCell<Vec<Sorting>> = const { RefCell::new(Vec::new()) };
+    static ONE_WAY_JOINS: RefCell<Vec<OneWayJoin>> = const { RefCell::new(Vec::new()) };
 }
 
+/// The `set_join_pathlist_hook` during `join_one_way`. PostgreSQL calls it each time that it has made the paths
+/// with one side as the outer one. It empties the join's lists, and keeps the paths that are wanted.
 unsafe extern "C-unwind" fn set_aside(
     root: *mut pg_sys::PlannerInfo,
     join: *mut pg_sys::RelOptInfo,
@@ -174,27 +215,48 @@ unsafe extern "C-unwind" fn set_aside(
     kind: JoinType::Type,
     extra: *mut pg_sys::JoinPathExtraData,
 ) {
-    let own =
-        |stack: &Vec<Sorting>| stack.last().map(|own| (own.sides.map(Rel::as_ptr), own.next_hook));
-    let Some((sides, next_hook)) = SORTINGS.with_borrow(own) else { return };
+    // These are copied out, since the next hook may plan another query, and push onto the stack.
+    let innermost = ONE_WAY_JOINS.with_borrow(|stack| {
+        let building = stack.last()?;
+        Some((building.outer.as_ptr(), building.inner.as_ptr(), building.next_hook))
+    });
+    let Some((wanted_outer, wanted_inner, next_hook)) = innermost else {
+        return;
+    };
+
     // SAFETY: PostgreSQL passes live nodes, and they go on unchanged.
     unsafe {
-        let is_gated =
-            || List::<Clause>::wrap((*extra).restrictlist).any(Clause::is_pseudoconstant);
-        if let Some(next) = next_hook.filter(|_| !(HIDES_GATED_JOINS && is_gated())) {
-            next(root, join, outer, inner, kind, extra);
+        if let Some(next) = next_hook {
+            // The other extension must not see what `show_gated_joins_to_hook` has uncovered.
+            let mut clauses = List::<Clause>::wrap((*extra).restrictlist);
+            let is_hidden = HIDES_GATED_JOINS && clauses.any(Clause::is_pseudoconstant);
+            if !is_hidden {
+                next(root, join, outer, inner, kind, extra);
+            }
         }
-        // A FULL JOIN without paths is an error. Other inputs are partitions.
-        if kind != JoinType::JOIN_FULL && [[outer, inner], [inner, outer]].contains(&sides) {
-            guarded(|| {
-                let join = Root(root).rel(join);
-                let wanted = join.take_paths(|path| {
-                    sides[0] == outer || path.plan_type() == NodeTag::T_ForeignScan
-                });
-                join.take_paths(|_| true);
-                SORTINGS
-                    .with_borrow_mut(|stack| stack.last_mut().map(|own| own.wanted.extend(wanted)));
-            });
+
+        // A FULL JOIN without paths is an error.
+        if kind == JoinType::JOIN_FULL {
+            return;
+        }
+        let is_wanted_way = outer == wanted_outer && inner == wanted_inner;
+        let is_other_way = outer == wanted_inner && inner == wanted_outer;
+        // Any other inputs are partitions.
+        if is_wanted_way || is_other_way {
+            guarded(|| keep_wanted_paths(Root(root).rel(join), is_wanted_way));
         }
     }
+}
+
+/// Takes all paths from the join, and keeps the wanted ones for the innermost `join_one_way`. A join that a
+/// foreign server does has no outer side, so it is wanted either way.
+fn keep_wanted_paths(join: Rel, is_wanted_way: bool) {
+    let wanted =
+        join.take_paths(|path| is_wanted_way || path.plan_type() == NodeTag::T_ForeignScan);
+    join.take_paths(|_| true);
+    ONE_WAY_JOINS.with_borrow_mut(|stack| {
+        if let Some(building) = stack.last_mut() {
+            building.wanted.extend(wanted);
+        }
+    });
 }

@@ -106,19 +106,35 @@ pub fn with_settings<T>(settings: &[Setting], work: impl FnOnce() -> T) -> T {
     // SAFETY: the nesting level is the one just opened.
     unsafe {
         let level = pg_sys::NewGUCNestLevel();
-        settings.iter().for_each(|(name, value)| set_locally(name, value));
+        for (name, value) in settings {
+            set_locally(name, value);
+        }
         let result = work();
         pg_sys::AtEOXact_GUC(true, level);
         result
     }
 }
 
-/// It holds until the innermost `with_settings` or subtransaction ends.
+/// Changes a setting that any user may change. The value holds until the innermost `with_settings` or
+/// subtransaction ends.
 pub(in crate::pg) fn set_locally(name: &CStr, value: &CStr) {
-    let (source, action) = (pg_sys::GucSource::PGC_S_SESSION, pg_sys::GucAction::GUC_ACTION_SAVE);
-    let (name, value) = (name.as_ptr(), value.as_ptr());
+    let change_value = true;
+    // With 0, PostgreSQL chooses the level of a refusal by its source, which makes it an error here.
+    let error_level = 0;
+    let is_reload = false;
     // SAFETY: the strings are live.
-    unsafe { pg_sys::set_config_option(name, value, PGC_USERSET, source, action, true, 0, false) };
+    unsafe {
+        pg_sys::set_config_option(
+            name.as_ptr(),
+            value.as_ptr(),
+            PGC_USERSET,
+            pg_sys::GucSource::PGC_S_SESSION,
+            pg_sys::GucAction::GUC_ACTION_SAVE,
+            change_value,
+            error_level,
+            is_reload,
+        );
+    }
 }
 
 /// The server's settings that the cost model needs.
@@ -147,7 +163,8 @@ pub fn cost_settings() -> CostSettings {
     }
 }
 
-/// How many levels of temporary settings are open.
+/// How many levels of temporary settings are open. PostgreSQL keeps the count to itself, and tells it only to
+/// whoever opens another level.
 pub fn nesting_level() -> i32 {
     // SAFETY: it closes the level that it has opened, in which nothing was set.
     unsafe {
@@ -159,8 +176,13 @@ pub fn nesting_level() -> i32 {
 
 /// The value of any setting. It is empty if there is no such setting.
 pub fn setting(name: &CStr) -> Vec<u8> {
+    let missing_ok = true;
+    let restrict_privileged = false;
     // SAFETY: the name is live, and the result is null or a string.
-    unsafe { Vec::wrap(pg_sys::GetConfigOption(name.as_ptr(), true, false).cast_mut()) }
+    unsafe {
+        let value = pg_sys::GetConfigOption(name.as_ptr(), missing_ok, restrict_privileged);
+        Vec::wrap(value.cast_mut())
+    }
 }
 
 /// A switch that only the configuration files set. Flipping it drops every session's cached plans.
