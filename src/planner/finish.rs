@@ -31,27 +31,51 @@ pub enum PlanUse {
 /// Who has chosen a plan's joins. Of several, the last in this list counts.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Chooser {
+    /// qjoin has left the search to it.
     PostgreSQL,
+    /// qjoin's own search.
     Search,
     /// It is a remembered plan.
     Memory,
     /// With `qjoin.force_order` or hints.
     User,
+    /// The stored pin with this id.
     Pin(i64),
 }
 
+impl Chooser {
+    fn of(search: &Search) -> Self {
+        match search.remarks.pin {
+            PinUse::Used(Origin::Stored { id, .. }) => return Self::Pin(id),
+            PinUse::Used(Origin::Remembered) => return Self::Memory,
+            _ => {}
+        }
+        match search.outcome.as_deref() {
+            Ok(Joined { choice: Choice::Written, .. }) => Self::User,
+            Ok(_) => Self::Search,
+            Err(Skip(Some(Event::Hinted), _)) => Self::User,
+            Err(_) => Self::PostgreSQL,
+        }
+    }
+}
+
 impl Planning {
-    /// Leaves the searches' reports in the plan if they may be asked for later. Returns whether
-    /// `describe` is still to be called.
+    /// Lets the hedges and labels act on the finished plan, and leaves the searches' reports in it if they may be
+    /// asked for later. Returns whether `describe` is still to be called.
     pub fn finish(&mut self, plan: Statement, plan_use: PlanUse) -> bool {
         if self.searches.is_empty() {
             return false;
         }
         // The plan is sound even if this fails.
-        let _ = catch_own_panic(|| self.searches.iter().for_each(|search| hedge(plan, search)));
+        let _ = catch_own_panic(|| {
+            for search in &self.searches {
+                apply_hedges(plan, search);
+            }
+        });
         if self.labels().has_no_jit {
             plan.compile_as_if(f64::NEG_INFINITY);
         }
+        // A cached plan must be made again when the pins change.
         if let Some(pins) = self.pins {
             pins.add_dependent(plan);
         }
@@ -63,20 +87,9 @@ impl Planning {
         plan_use == PlanUse::Explained
     }
 
-    /// `None` if the statement has no join.
+    /// Who has chosen the statement's joins. `None` if it has none.
     pub fn chooser(&self) -> Option<Chooser> {
-        let of = |search: &Search| match search.remarks.pin {
-            PinUse::Used(Origin::Stored { id, .. }) => Chooser::Pin(id),
-            PinUse::Used(Origin::Remembered) => Chooser::Memory,
-            _ => match search.outcome.as_deref() {
-                Ok(Joined { choice: Choice::Written, .. }) | Err(Skip(Some(Event::Hinted), _)) => {
-                    Chooser::User
-                }
-                Ok(_) => Chooser::Search,
-                Err(_) => Chooser::PostgreSQL,
-            },
-        };
-        self.searches.iter().map(of).max()
+        self.searches.iter().map(Chooser::of).max()
     }
 
     /// Whether there is nothing to follow in the statement's runs: unique keys prove that each join gives at
@@ -97,7 +110,8 @@ impl Planning {
         Layout::text_of_plan(&layouts, plan)
     }
 
-    /// The plan is sound even if describing it fails.
+    /// Writes the searches' reports into the plan, and answers the request. It uses the searches up. The plan is
+    /// sound even if this fails.
     pub fn describe(&mut self, plan: Statement) {
         let _ = catch_own_panic(|| self.attach_reports(plan));
     }
@@ -106,7 +120,9 @@ impl Planning {
     /// Of the pins of several views, only the first tells why it did not fit.
     fn account_for_pins(&self, searches: &mut [Search], plan: Statement) -> Option<Vec<u8>> {
         let pinning = self.pinnings.first()?;
-        let (mut first_reason, mut is_used, mut tags) = (None, false, BTreeSet::new());
+        let mut first_reason = None;
+        let mut is_used = false;
+        let mut tags = BTreeSet::new();
         for search in searches {
             match &search.remarks.pin {
                 &PinUse::Used(origin) => {
@@ -116,10 +132,15 @@ impl Planning {
                     }
                 }
                 PinUse::Misfit(misfit) if pinning.was_meant(misfit) => {
-                    let pin = pinning.pin.id().map_or("the plan".into(), |id| format!("pin {id}"));
-                    let note = [pin.as_bytes(), b" was ignored: ", &misfit.reason].concat();
+                    let subject = match pinning.pin.id() {
+                        Some(id) => format!("pin {id}"),
+                        None => "the plan".to_owned(),
+                    };
+                    let note = [subject.as_bytes(), b" was ignored: ", &misfit.reason].concat();
                     search.remarks.notes.push(note);
-                    first_reason.get_or_insert_with(|| misfit.reason.clone());
+                    if first_reason.is_none() {
+                        first_reason = Some(misfit.reason.clone());
+                    }
                 }
                 _ => {}
             }
@@ -127,9 +148,13 @@ impl Planning {
         if !tags.is_empty() {
             plan.attach(&usage::Tags(tags));
         }
-        if pinning.pin.id().is_some() && (is_used || first_reason.is_some()) {
-            let event = if first_reason.is_some() { Event::PinIgnored } else { Event::PinUsed };
-            stats::record(event, Duration::ZERO);
+        // `qjoin.stats` counts only stored pins.
+        if pinning.pin.id().is_some() {
+            if first_reason.is_some() {
+                stats::record(Event::PinIgnored, Duration::ZERO);
+            } else if is_used {
+                stats::record(Event::PinUsed, Duration::ZERO);
+            }
         }
         first_reason
     }
@@ -137,6 +162,7 @@ impl Planning {
     fn attach_reports(&mut self, plan: Statement) {
         let finished = FinishedPlan::new(plan);
         let mut searches = std::mem::take(&mut self.searches);
+        // PostgreSQL may have planned a subquery in two ways, and kept only one.
         searches.retain(|search| finished.uses(search));
         let misfit = self.account_for_pins(&mut searches, plan);
         if let Some(request) = &self.request {
@@ -155,10 +181,20 @@ impl Planning {
     }
 }
 
-fn hedge(plan: Statement, &Search { ref outcome, ref remarks, most_cost, .. }: &Search) {
-    let Ok(joined) = outcome else { return };
-    let has_raised_estimate = remarks.corrections.iter().any(|each| each.after > each.before);
-    let (is_likely_empty, offers) = (joined.is_likely_empty(), &remarks.hedges.offers);
-    let planned = Planned { plan, most_cost, is_likely_empty, has_raised_estimate, offers };
+/// Gives the hedges of one search their last turn, on the finished plan.
+fn apply_hedges(plan: Statement, search: &Search) {
+    let Ok(joined) = &search.outcome else {
+        return;
+    };
+    let remarks = &search.remarks;
+    let has_raised_estimate =
+        remarks.corrections.iter().any(|correction| correction.after > correction.before);
+    let planned = Planned {
+        plan,
+        most_cost: search.most_cost,
+        is_likely_empty: joined.is_likely_empty(),
+        has_raised_estimate,
+        offers: &remarks.hedges.offers,
+    };
     remarks.hedges.apply(|hedge| hedge.after_planning(&planned));
 }

@@ -1,6 +1,5 @@
 //! One join search, from the planner's relations to the joined relation.
 
-use crate::pg::nodes::path::Path;
 use crate::pg::nodes::planner::{Rel, Root};
 use crate::pg::utils::unwind::{OwnPanic, catch_own_panic, raise};
 use crate::pins::cache::Origin;
@@ -33,69 +32,98 @@ pub struct Neighbours {
 
 /// Joins `inputs`, or returns `None` with the planner's state as it was, for PostgreSQL to do it.
 pub fn join(planning: &mut Planning, root: Root, inputs: &[Rel], hooks: Neighbours) -> Option<Rel> {
-    let can_postpone = || catch_own_panic(|| flatten::can_postpone(root, inputs)).unwrap_or(false);
-    if !hooks.has_hints && can_postpone() {
+    // PostgreSQL splits a large join into pieces, and has each searched apart. A piece waits for the search of
+    // the whole join if it can.
+    if !hooks.has_hints && can_postpone(root, inputs) {
         // Another extension would take a stand-in for a real relation.
-        return match hooks.has_caller {
-            true => join_for_now(planning, root, inputs),
-            false => Some(Rel::postponed(inputs)),
-        };
+        if hooks.has_caller {
+            return join_for_now(planning, root, inputs);
+        }
+        return Some(Rel::postponed(inputs));
     }
+
     let started = Instant::now();
     let whole = flatten::open(inputs, &planning.pieces);
     let checkpoint = root.checkpoint();
+    // The planner must forget the joins inside the pieces that were taken apart, or it would use them again.
     if !whole.replaced.is_empty() {
-        root.roll_back(&Vec::from_iter(
-            checkpoint.iter().copied().filter(|own| !whole.replaced.contains(own)),
-        ));
+        let mut kept_joins = checkpoint.clone();
+        kept_joins.retain(|join| !whole.replaced.contains(join));
+        root.roll_back(&kept_joins);
     }
 
     let members = planning.members(&whole.inputs);
     let corrections = std::mem::take(&mut planning.corrections);
     let remarks = Remarks { corrections, ..Remarks::default() };
     let mut searcher = Searcher { planning, members: &members, remarks };
-    let outcome = attempt(|| if hooks.has_hints { Err(Skip::HINTED) } else { searcher.order() });
+    let outcome = if hooks.has_hints { Err(Skip::HINTED) } else { attempt(|| searcher.order()) };
     let remarks = searcher.remarks;
-    let joined = outcome.as_ref().ok().map(|joined| joined.rel);
-    if joined.is_none() {
+    let joined_rel = outcome.as_ref().ok().map(|joined| joined.rel);
+    if joined_rel.is_none() {
         root.roll_back(&checkpoint);
     }
 
-    // The planner goes on to free some of the join's paths, so this is the last time to read them.
-    let most_cost =
-        joined.iter().flat_map(|rel| rel.pathlist()).map(Path::cost).fold(0.0, f64::max);
-    let (is_empty, outcome) = (joined.is_some_and(Rel::is_empty), outcome.map(Rc::new));
-    let search = Search { members, outcome, is_empty, most_cost, remarks, time: started.elapsed() };
+    let search = Search {
+        members,
+        outcome: outcome.map(Rc::new),
+        is_empty: joined_rel.is_some_and(Rel::is_empty),
+        // The planner goes on to free some of the join's paths, so this is the last time to read them.
+        most_cost: joined_rel.map_or(0.0, cost_of_dearest_path),
+        remarks,
+        time: started.elapsed(),
+    };
     if let Some(event) = search.event() {
         stats::record(event, search.time);
     }
     planning.searches.push(search);
-    joined
+    joined_rel
 }
 
-/// Joins a piece with little effort. The search of the whole join takes it apart again.
+/// If finding out meets a bug, the piece is searched on its own.
+fn can_postpone(root: Root, inputs: &[Rel]) -> bool {
+    catch_own_panic(|| flatten::can_postpone(root, inputs)).unwrap_or(false)
+}
+
+fn cost_of_dearest_path(rel: Rel) -> f64 {
+    rel.pathlist().map(|path| path.cost()).fold(0.0, f64::max)
+}
+
+/// Joins a piece with little effort. The search of the whole join takes it apart again, so this one reads no
+/// data, answers no request, and is not reported.
 fn join_for_now(planning: &mut Planning, root: Root, inputs: &[Rel]) -> Option<Rel> {
     let checkpoint = root.checkpoint();
     let options = Options { effort: 1, ..Options::default() };
-    let freedom = Freedom::of(&options, settings::cost_model(), false);
-    let remarks = &mut Remarks { hedges: Hedges::new(freedom), ..Remarks::default() };
-    let (request, budget, search) = Default::default();
-    let mut ordering = Ordering { root, options, freedom, request, budget, remarks, search };
-    let joined = attempt(|| ordering.join(&planning.members(inputs)));
-    let rel = joined.inspect_err(|_| root.roll_back(&checkpoint)).ok()?.rel;
-    let joins = root.checkpoint().split_off(checkpoint.len());
-    planning.pieces.push(Piece { rel, inputs: inputs.to_vec(), joins });
-    Some(rel)
+    let is_varied = false;
+    let freedom = Freedom::of(&options, settings::cost_model(), is_varied);
+    let mut remarks = Remarks { hedges: Hedges::new(freedom), ..Remarks::default() };
+    let mut ordering = Ordering {
+        root,
+        options,
+        freedom,
+        request: None,
+        budget: None,
+        remarks: &mut remarks,
+        search: Vec::new(),
+    };
+    let Ok(joined) = attempt(|| ordering.join(&planning.members(inputs))) else {
+        root.roll_back(&checkpoint);
+        return None;
+    };
+    let new_joins = root.checkpoint().split_off(checkpoint.len());
+    planning.pieces.push(Piece { rel: joined.rel, inputs: inputs.to_vec(), joins: new_joins });
+    Some(joined.rel)
 }
 
 /// A bug is one more reason to leave the search to PostgreSQL.
 fn attempt(search: impl FnOnce() -> Result<Joined, Skip>) -> Result<Joined, Skip> {
-    catch_own_panic(search).unwrap_or_else(|panic| match panic {
-        OwnPanic::TooDeep => Err(Skip::TOO_DEEP),
-        OwnPanic::Bug(message) => Err(Skip(Some(Event::InternalError), message.into())),
-    })
+    match catch_own_panic(search) {
+        Ok(outcome) => outcome,
+        Err(OwnPanic::TooDeep) => Err(Skip::TOO_DEEP),
+        Err(OwnPanic::Bug(message)) => Err(Skip(Some(Event::InternalError), message.into())),
+    }
 }
 
+/// The search of a whole join, while it is under way.
 struct Searcher<'a> {
     planning: &'a mut Planning,
     members: &'a [Member],
@@ -103,6 +131,7 @@ struct Searcher<'a> {
 }
 
 impl Searcher<'_> {
+    /// Joins the members. `qjoin.force_order` comes first, then a pin, and then qjoin's own choice.
     fn order(&mut self) -> Result<Joined, Skip> {
         let members = self.members;
         if matches!(self.planning.variation(), Variation::Stock) {
@@ -117,57 +146,73 @@ impl Searcher<'_> {
             }
             return Err(Skip(Some(Event::TooManyRelations), excess.into()));
         }
-        let is_in_range = members.len() >= settings::MIN_RELATIONS.get() as usize;
+
+        let has_enough_members = members.len() >= settings::MIN_RELATIONS.get() as usize;
         self.remarks.hedges = Hedges::new(Freedom::Written);
-        if is_in_range
+        if has_enough_members
             && let Some(joined) =
                 forced::join(members, &self.remarks.hedges, &mut self.remarks.notes)
         {
             return Ok(joined);
         }
+
         let is_varied = !matches!(self.planning.variation(), Variation::None);
         let freedom = Freedom::of(&settings::options(), settings::cost_model(), is_varied);
         // A pin fixes the joins but not the scans, and a lookup that it asks for may exist only under the
         // estimates that it was found with. So it gets the same estimates as a search.
-        let (joined, acted) = Hedges::new(freedom).around_search(&Member::rels(members), || {
-            self.follow_pin().unwrap_or_else(|| {
-                is_in_range.then_some(()).ok_or(Skip::TOO_FEW)?;
-                self.remarks.hedges = Hedges::new(freedom);
-                self.ordering(freedom).join(members)
-            })
+        let (outcome, acted) = Hedges::new(freedom).around_search(&Member::rels(members), || {
+            if let Some(outcome) = self.follow_pin() {
+                return outcome;
+            }
+            if !has_enough_members {
+                return Err(Skip::TOO_FEW);
+            }
+            self.remarks.hedges = Hedges::new(freedom);
+            self.ordering(freedom).join(members)
         });
         self.remarks.hedges.note_acted(acted);
-        joined
+        outcome
     }
 
-    /// `None` if the statement has no pin that fits this search.
+    /// Follows the first of the statement's pins that fits this search. `None` if none does, and then the first
+    /// pin's reason is kept for EXPLAIN.
     fn follow_pin(&mut self) -> Option<Result<Joined, Skip>> {
         let members = self.members;
         if !self.planning.pinnings.is_empty() && self.planning.may_check_estimates() {
             self.ordering(Freedom::Written).check_only(members);
         }
-        for (at, pinning) in self.planning.pinnings.iter_mut().enumerate() {
-            let followed = match pinning.pin.is_stock {
-                true if pinning.pin.origin == Origin::AfterError => Ok(Err(Skip::AFTER_ERROR)),
-                true => Ok(Err(Skip::ASKED)),
-                false => pinning.join(members, &self.remarks.hedges).map(Ok),
-            };
-            match followed {
-                Ok(outcome) => {
-                    self.remarks.pin = PinUse::Used(pinning.pin.origin);
-                    return Some(outcome);
+        for (position, pinning) in self.planning.pinnings.iter_mut().enumerate() {
+            let origin = pinning.pin.origin;
+            if pinning.pin.is_stock {
+                self.remarks.pin = PinUse::Used(origin);
+                let skip =
+                    if origin == Origin::AfterError { Skip::AFTER_ERROR } else { Skip::ASKED };
+                return Some(Err(skip));
+            }
+            match pinning.join(members, &self.remarks.hedges) {
+                Ok(joined) => {
+                    self.remarks.pin = PinUse::Used(origin);
+                    return Some(Ok(joined));
                 }
-                Err(misfit) if at == 0 => self.remarks.pin = PinUse::Misfit(misfit),
+                Err(misfit) if position == 0 => self.remarks.pin = PinUse::Misfit(misfit),
                 Err(_) => {}
             }
         }
         None
     }
 
+    /// The next stage, which chooses an order. The paper's models take PostgreSQL's estimates as they are, so
+    /// they get no budget for reading data.
     fn ordering(&mut self, freedom: Freedom) -> Ordering<'_> {
-        let budget = (freedom > Freedom::Paper).then_some(&mut self.planning.budget);
-        let (root, request) = (self.members[0].rel.root(), self.planning.request.as_ref());
-        let (options, remarks) = (settings::options(), &mut self.remarks);
-        Ordering { root, options, freedom, request, budget, remarks, search: Vec::new() }
+        let budget = if freedom > Freedom::Paper { Some(&mut self.planning.budget) } else { None };
+        Ordering {
+            root: self.members[0].rel.root(),
+            options: settings::options(),
+            freedom,
+            request: self.planning.request.as_ref(),
+            budget,
+            remarks: &mut self.remarks,
+            search: Vec::new(),
+        }
     }
 }

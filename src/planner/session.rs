@@ -13,7 +13,7 @@ use crate::planner::estimates::correction::Correction;
 use crate::planner::inputs::flatten::Piece;
 use crate::planner::orders::pinned::Pinning;
 use crate::planner::orders::variation::Variation;
-use crate::planner::paths::joined::Member;
+use crate::planner::paths::joined::{Joined, Member};
 use crate::planner::report::outcome::Search;
 use crate::planner::request::Request;
 use crate::settings;
@@ -23,15 +23,21 @@ use pgrx::pg_sys::{
 };
 use qjoin_core::graph::{Graph, Relation};
 use std::ffi::CStr;
+use std::rc::Rc;
 
+/// One call of the planner. A statement with subqueries has several join searches in it.
 #[derive(Default)]
 pub struct Planning {
     pub request: Option<Request>,
+    /// The searches that have ended, the innermost first.
     pub(super) searches: Vec<Search>,
+    /// The pieces of a large join that were joined for now.
     pub(super) pieces: Vec<Piece>,
+    /// The plans to follow.
     pub(super) pinnings: Vec<Pinning>,
     /// The table of pins, if the plan depends on it.
     pub(super) pins: Option<PinTable>,
+    /// What the statement has read of its tables so far.
     pub(super) budget: PageBudget,
     /// Those made outside a search. The next search reports them.
     pub(super) corrections: Vec<Correction>,
@@ -41,6 +47,7 @@ pub struct Planning {
 /// The signs that another extension has hints for the statement.
 #[derive(Clone, Copy, Default)]
 pub struct Hints {
+    /// The statement's text looks as if it had hints.
     pub in_text: bool,
     /// The nesting level of settings when planning began.
     pub settings_level: i32,
@@ -66,8 +73,10 @@ impl Planning {
             if let Some(table) = planning.pins {
                 pins = cache::find(table, query, text);
             }
-            if pins.is_empty() {
-                pins.extend(catch_own_panic(recall).ok().flatten());
+            if pins.is_empty()
+                && let Ok(Some(remembered)) = catch_own_panic(recall)
+            {
+                pins.push(remembered);
             }
         }
         planning.pinnings = pins.into_iter().map(Pinning::new).collect();
@@ -95,16 +104,25 @@ impl Planning {
         self.pinnings.iter().any(|pinning| pinning.pin.id().is_some())
     }
 
+    /// All the labels that the request and the pins have.
     pub fn labels(&self) -> Labels {
-        let asked = self.request.as_ref().map_or_else(Labels::default, |request| request.labels);
-        self.pinnings.iter().map(|pinning| pinning.pin.labels).fold(asked, Labels::or)
+        let mut labels = match &self.request {
+            Some(request) => request.labels,
+            None => Labels::default(),
+        };
+        for pinning in &self.pinnings {
+            labels = labels.or(pinning.pin.labels);
+        }
+        labels
     }
 
+    /// How the request wants the plan to differ from the usual one.
     pub(super) fn variation(&self) -> &Variation {
         self.request.as_ref().map_or(&Variation::None, |request| &request.variation)
     }
 
-    /// The paper's models, a forced order and stock's plan get PostgreSQL's estimates as they are.
+    /// Whether data may be read to correct estimates. The paper's models, a forced order, hints and stock's plan
+    /// get PostgreSQL's estimates as they are.
     pub(super) fn may_check_estimates(&self) -> bool {
         settings::options().may_go_beyond_paper(settings::cost_model())
             && settings::text(&settings::FORCE_ORDER).is_empty()
@@ -116,30 +134,52 @@ impl Planning {
     pub fn note_relation(&mut self, rel: Rel) {
         // A CTE of one table has no join search, but its estimate goes into those of its readers.
         if rel.root().is_cte() && rel.is_whole() && self.may_check_estimates() {
-            let check = |own: Suspects| own.check(own.cost_at_risk_alone(), &mut self.budget);
-            let found = catch_own_panic(|| Suspects::find(&[rel]).map(check));
-            self.corrections.extend(found.into_iter().flatten().flatten());
+            let checked = catch_own_panic(|| check_estimate_alone(rel, &mut self.budget));
+            if let Ok(corrections) = checked {
+                self.corrections.extend(corrections);
+            }
         }
+        // A query without joins has no search, but still has a graph.
         if let Some(request) = &self.request
             && rel.entry().kind() != RTEKind::RTE_RESULT
         {
-            // A query without joins has no search, but still has a graph.
-            let relation = || Relation {
-                name: to_utf8(&rel.entry().name()),
-                rows: rel.rows(),
-                ..Relation::default()
-            };
-            request.offer_graph(1, || Graph { relations: vec![relation()], ..Graph::default() });
+            request.offer_graph(1, || graph_of_one(rel));
         }
     }
 
-    /// A join that qjoin has ordered before keeps that search.
+    /// The inputs of a search. One that is a join which qjoin has ordered before keeps that order, for the report.
     pub(super) fn members(&self, inputs: &[Rel]) -> Vec<Member> {
-        let joins = self.searches.iter().rev().filter_map(|search| search.outcome.as_ref().ok());
-        let earlier =
-            |rel: Rel| joins.clone().take_while(|_| !rel.is_base()).find(|own| own.rel == rel);
-        inputs.iter().map(|&rel| Member { rel, joined: earlier(rel).cloned() }).collect()
+        inputs.iter().map(|&rel| Member { rel, joined: self.earlier_join(rel) }).collect()
     }
+
+    /// The result of the latest search that has built this relation.
+    fn earlier_join(&self, rel: Rel) -> Option<Rc<Joined>> {
+        if rel.is_base() {
+            return None;
+        }
+        for search in self.searches.iter().rev() {
+            if let Ok(joined) = &search.outcome
+                && joined.rel == rel
+            {
+                return Some(joined.clone());
+            }
+        }
+        None
+    }
+}
+
+/// Checks the estimate of a table that is in no join search.
+fn check_estimate_alone(rel: Rel, budget: &mut PageBudget) -> Vec<Correction> {
+    let Some(suspects) = Suspects::find(&[rel]) else {
+        return Vec::new();
+    };
+    suspects.check(suspects.cost_at_risk_alone(), budget)
+}
+
+fn graph_of_one(rel: Rel) -> Graph {
+    let name = to_utf8(&rel.entry().name());
+    let relation = Relation { name, rows: rel.rows(), ..Relation::default() };
+    Graph { relations: vec![relation], ..Graph::default() }
 }
 
 /// Whether this is a cursor that could scroll with stock PostgreSQL's plan, though it has not asked to.
