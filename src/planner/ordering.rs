@@ -9,7 +9,6 @@ use crate::planner::inputs::right_sides;
 use crate::planner::modelling::{Modelled, cost_at_risk, graph_of_search, solve};
 use crate::planner::orders::candidates;
 use crate::planner::orders::candidates::Shortlist;
-use crate::planner::orders::every_join::Ungrouped;
 use crate::planner::orders::forced::Names;
 use crate::planner::orders::lookup::Lookup;
 use crate::planner::orders::variation::{Signature, Variation};
@@ -17,7 +16,7 @@ use crate::planner::paths::build::{Guide, build, build_order};
 use crate::planner::paths::joined::{Choice, Joined, Member, Solved};
 use crate::planner::report::outcome::{Remarks, Skip};
 use crate::planner::request::Request;
-use qjoin_core::{Model, Options, Order, TreeShape};
+use qjoin_core::{Model, Options, Order};
 use std::rc::Rc;
 
 pub struct Ordering<'a> {
@@ -86,11 +85,10 @@ impl<'a> Ordering<'a> {
         if let Some(request) = self.request {
             request.offer_graph(members.len(), || graph_of_search(&grouped));
         }
-        let ungrouped = Some(Ungrouped { members, checkpoint: &checkpoint });
         let _limit = root.with_limit_times(self.remarks.hedges.model_rules().limit_factor);
         match modelled {
-            Some(modelled) => self.order(modelled, ungrouped),
-            None => self.join_members(grouped, ungrouped),
+            Some(modelled) => self.order(modelled),
+            None => self.join_members(grouped),
         }
     }
 
@@ -116,14 +114,9 @@ impl<'a> Ordering<'a> {
         Modelled::new(members, &observations, self.freedom, &self.remarks.hedges)
     }
 
-    /// `ungrouped` is the whole search before its sub-joins were built. It is `None` for a sub-join itself.
-    fn join_members(
-        &mut self,
-        members: Vec<Member>,
-        ungrouped: Option<Ungrouped>,
-    ) -> Result<Joined, Skip> {
+    fn join_members(&mut self, members: Vec<Member>) -> Result<Joined, Skip> {
         if members.len() > 2 || self.freedom < Freedom::Full {
-            return self.order(self.model(members), ungrouped);
+            return self.order(self.model(members));
         }
         // Two members have only one join.
         let joined = build_order(&Order::of(&[0, 1]), &members, Guide::None, &self.remarks.hedges);
@@ -140,13 +133,13 @@ impl<'a> Ordering<'a> {
             };
             let is_inside = |member: &Member| member.rel.relids().overlaps(side);
             let group = members.extract_if(.., |member| is_inside(member)).collect();
-            let joined = self.join_members(group, None)?;
+            let joined = self.join_members(group)?;
             members.insert(place, Member { rel: joined.rel, joined: Some(Rc::new(joined)) });
         }
         Ok(members)
     }
 
-    fn order(&mut self, modelled: Modelled, ungrouped: Option<Ungrouped>) -> Result<Joined, Skip> {
+    fn order(&mut self, modelled: Modelled) -> Result<Joined, Skip> {
         let Modelled { members, rels, mut model } = modelled;
         let (root, options) = (self.root, self.options);
         self.look_for_rows(&rels, &mut model);
@@ -167,26 +160,8 @@ impl<'a> Ordering<'a> {
         // A sub-join was ordered on its own, and the model has it as one relation.
         let has_sub_joins = rels.iter().any(|rel| !rel.is_base());
         solution.optimal &= !goes_beyond_model && !has_sub_joins;
-        let mut solved = Box::new(Solved::new(model, solution));
+        let solved = Box::new(Solved::new(model, solution));
 
-        // The model fixes each sub-join's order beforehand, and sees only some plans for a LIMIT. So a small
-        // search of those kinds builds every join, and leaves the choice to PostgreSQL's costing.
-        if (has_sub_joins || root.tuple_fraction() > 0.0)
-            && let Some(ungrouped) =
-                ungrouped.filter(|ungrouped| ungrouped.is_worth_a_search(cost_at_risk))
-            && self.freedom == Freedom::Full
-            && options.tree_shape != TreeShape::LeftDeep
-            // That costing knows nothing of empty inputs, and would exploit the errors that remain beside
-            // a corrected one.
-            && self.remarks.corrections.is_empty()
-            && !solved.is_likely_empty
-            && let Some((rel, dag)) =
-                ungrouped.build_every_join(&members, &dag, cost_at_risk, &options, hedges)
-        {
-            solved.relation_of = Some(ungrouped.places_in(&members));
-            let (members, candidates) = (ungrouped.members.to_vec(), dag.count_orders());
-            return Ok(Joined { rel, members, dag, candidates, choice: Choice::Solved(solved) });
-        }
         let guide = Guide::Model { model: &solved.model, best_cost: cost_at_risk };
         let rel = build(&mut dag, &rels, guide, hedges).ok_or(Skip::ILLEGAL)?;
         if let Variation::IgnoreLimit = self.variation() {

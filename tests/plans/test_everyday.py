@@ -3,7 +3,7 @@
 import pytest
 from checks import OFF, assert_same_rows, checked_search, corrected, cost, pin, work
 
-from harness.plans import is_left_deep, nodes, reported_tree
+from harness.plans import nodes
 
 LOOKUP_ANTI_JOIN = """payment p JOIN status s ON s.id = p.status_id
     WHERE NOT EXISTS (SELECT FROM orders o WHERE o.status_id = s.id)"""
@@ -159,20 +159,10 @@ def test_a_sort_key_is_not_computed_for_rows_that_a_join_removes(shop):
     assert_same_rows(shop, query.replace("WHERE", f"WHERE p.name <> 'person {person}' AND"))
 
 
-def test_a_join_may_move_into_an_outer_joins_right_side(shop):
+def test_an_outer_join_to_another_ones_sub_join_costs_no_more_than_stocks(shop):
     assert cost(shop, INTERLEAVED) <= 1.01 * cost(shop, INTERLEAVED, OFF)
-    search = checked_search(shop, INTERLEAVED)
-    assert search["Candidates"] > 20 and not search["Proven Optimal"]
+    assert not checked_search(shop, INTERLEAVED)["Proven Optimal"]
     assert_same_rows(shop, INTERLEAVED)
-
-
-def test_every_join_is_built_only_where_it_can_pay_and_is_allowed(shop):
-    query = FIRST_PAGE.replace("o.name", "o.name, c.name")
-    assert checked_search(shop, query)["Candidates"] == 5
-    assert checked_search(shop, query.replace("o.grade < 3", "o.id < 30"))["Candidates"] < 5
-    with shop.using({"qjoin.tree_shape": "left_deep"}):
-        search = checked_search(shop, query)
-    assert search["Candidates"] < 5 and is_left_deep(reported_tree(search["Order"]))
 
 
 def test_a_sort_that_is_soon_done_spares_a_large_fan_out(shop):

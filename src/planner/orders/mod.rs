@@ -2,7 +2,6 @@
 
 pub mod affinity;
 pub mod candidates;
-pub mod every_join;
 pub mod first_rows;
 pub mod forced;
 pub mod lookup;

@@ -90,22 +90,6 @@ impl Dag {
         self.top = top.expect("neither closure fails");
     }
 
-    /// Adds the join of two bitsets, each of which is a member or a join that has been added. The search must
-    /// have at most 64 members.
-    pub fn add_pair(&mut self, sides: [u64; 2]) {
-        let [left, right] = sides.map(|side| self.node_of(side));
-        self.add_join(left, right);
-    }
-
-    /// The node with the members of a bitset of one word. It must exist.
-    fn node_of(&self, members: u64) -> usize {
-        if members.is_power_of_two() {
-            members.trailing_zeros() as usize
-        } else {
-            self.positions[[members].as_slice()]
-        }
-    }
-
     /// Adds the join of two nodes unless it is there already, and returns its node.
     fn add_join(&mut self, left: usize, right: usize) -> usize {
         let mut members = self.nodes[left].members.clone();
@@ -124,20 +108,6 @@ impl Dag {
             self.nodes[node].inputs.push([left, right]);
         }
         node
-    }
-
-    /// How many orders lead to the top.
-    pub fn count_orders(&self) -> usize {
-        // For each node, the number of ways to build it. A member has one.
-        let mut orders = vec![1usize; self.nodes.len()];
-        for join in self.joins_by_size() {
-            let mut ways = 0usize;
-            for &[left, right] in &self.nodes[join].inputs {
-                ways = ways.saturating_add(orders[left].saturating_mul(orders[right]));
-            }
-            orders[join] = ways;
-        }
-        orders[self.top]
     }
 
     /// The nodes that are joins, each after its inputs. Those of one size are in the order of their adding.

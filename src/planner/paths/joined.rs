@@ -3,7 +3,7 @@
 use crate::pg::nodes::planner::Rel;
 use crate::pg::utils::host::check_stack_depth;
 use crate::planner::paths::dag::Dag;
-use qjoin_core::{Model, Order, Part, Solution, search};
+use qjoin_core::{Model, Order, Solution, search};
 use std::rc::Rc;
 
 /// One of the things that a search puts in order: a base relation, or a sub-join that was built before.
@@ -44,9 +44,6 @@ pub enum Choice {
 pub struct Solved {
     pub model: Model,
     pub solution: Solution,
-    /// For each member, the model's relation that holds it. This is `None` if they are the same, which they
-    /// are unless the model's sub-joins were taken apart again.
-    pub relation_of: Option<Vec<usize>>,
     /// The join is more likely to have no rows than some.
     pub is_likely_empty: bool,
     /// Unique keys prove that the best order gives at most one row.
@@ -60,22 +57,7 @@ impl Solved {
         let is_likely_empty = best.is_some_and(|whole| whole.emptiness.is_likely())
             || search::emptiness(&model).is_likely();
         let is_one_row = best.is_some_and(|whole| whole.is_one_row);
-        Self { model, solution, relation_of: None, is_likely_empty, is_one_row }
-    }
-
-    /// The model's view of an order over the members. `None` if the order breaks one of the model's rules, or
-    /// splits one of its sub-joins.
-    pub fn evaluate(&self, order: &Order) -> Option<Part> {
-        let Some(relation_of) = &self.relation_of else {
-            return self.model.evaluate(order);
-        };
-        let with_repeats = order.nest(&mut |&member| Order::Relation(relation_of[member]));
-        let model_order = with_repeats.merge_repeats();
-        // A sub-join that is split is still there more than once.
-        if model_order.relations().len() != self.model.size() {
-            return None;
-        }
-        self.model.evaluate(&model_order)
+        Self { model, solution, is_likely_empty, is_one_row }
     }
 }
 

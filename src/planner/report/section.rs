@@ -129,7 +129,7 @@ fn add_solution(section: &mut Section, solved: &Solved, candidates: usize, used:
 
     // PostgreSQL may have kept an order that is not the model's best, or one that the model cannot price.
     let mut is_best = false;
-    if let Some(whole) = solved.evaluate(used) {
+    if let Some(whole) = model.evaluate(used) {
         is_best = model.objective(&whole) <= solution.best().objective * (1.0 + ROUNDING_ERROR);
         let energy = shown_energy(model, &whole);
         if energy.is_finite() {
