@@ -17,6 +17,8 @@ pub enum Freedom {
 }
 
 impl Freedom {
+    /// The freedom of a search that is neither forced nor pinned. `is_varied` says that a race has asked for a
+    /// variation of the usual plan.
     pub fn of(options: &Options, cost_model: CostModel, is_varied: bool) -> Self {
         if !options.may_go_beyond_paper(cost_model) {
             Self::Paper

@@ -1,5 +1,22 @@
-//! Plans a statement's joins. A folder is a stage, and each imports only earlier ones:
-//! `inputs`, `estimates`, `hedges`, `graph`, `paths`, `orders`, `report`. [`search`] takes one join through them.
+//! Plans a statement's joins.
+//!
+//! The modules below import each other one way: each may use only those that stand before it in this list.
+//! A test holds the code to it.
+//!
+//! 1. `freedom` says how much the settings, or a pin, leave to qjoin.
+//! 2. `inputs` finds the relations that one search joins.
+//! 3. `estimates` checks their row estimates against the data.
+//! 4. `hedges` prefer plans that stay tolerable when an estimate is wrong.
+//! 5. `graph` describes the relations and their conditions to the model.
+//! 6. `paths` has PostgreSQL build the joins of some orders.
+//! 7. `orders` chooses those orders.
+//! 8. `report` reads from the finished plan what became of a search.
+//! 9. `request` is what a caller inside qjoin asks of the planner.
+//! 10. `modelling` makes a model and solves it.
+//! 11. `ordering` takes a search's relations through the stages above.
+//! 12. `session` holds the state of planning one statement.
+//! 13. `search` answers PostgreSQL's call for a join search. It is the place to start reading.
+//! 14. `finish` does what is left once the plan is made.
 
 pub mod estimates;
 pub mod finish;

@@ -6,6 +6,8 @@ use crate::pg::utils::text::{quote_identifier, to_utf8};
 use crate::planner::estimates::checks::{COST_PER_ROW, Suspects};
 use crate::planner::freedom::Freedom;
 use crate::planner::graph;
+use crate::planner::hedges::empty_first::EmptyFirst;
+use crate::planner::hedges::no_rescan::NoRescan;
 use crate::planner::hedges::set::Hedges;
 use crate::planner::inputs::aliases;
 use crate::planner::orders::variation::Seen;
@@ -15,35 +17,41 @@ use qjoin_core::graph::{DisabledHedges, Graph};
 use qjoin_core::options::{Choice as _, Formulation, Options};
 use qjoin_core::{Error, Model, Order, Solution};
 
-/// Members that one model can order.
+/// Members that one model can order. The model knows each by its position.
 pub struct Modelled {
     pub members: Vec<Member>,
+    /// The relation of each member.
     pub rels: Vec<Rel>,
     pub model: Model,
 }
 
 impl Modelled {
-    /// `seen` are row counts that replace estimates, the smallest joins first.
+    /// Makes the model from PostgreSQL's present estimates. `seen` are row counts of an earlier run that replace
+    /// some of those, with the smallest joins first.
     pub fn new(members: Vec<Member>, seen: &[Seen], freedom: Freedom, hedges: &Hedges) -> Self {
         let rels = Member::rels(&members);
+        // A single relation's count goes to PostgreSQL, from which the graph then takes it.
         for (order, observation) in seen {
             if let &Order::Relation(member) = order {
-                rels[member].set_rows(observation.rows_for(rels[member].rows()));
+                let rel = rels[member];
+                rel.set_rows(observation.rows_for(rel.rows()));
             }
         }
+
         let mut graph = graph::extract(&rels);
         if let Some(costs) = &mut graph.costs {
-            let rules = hedges.model_rules();
-            costs.parallel_setup_cost *= rules.worker_start_factor;
+            costs.parallel_setup_cost *= hedges.model_rules().worker_start_factor;
             costs.disabled_hedges = DisabledHedges {
-                no_rescan: !rules.avoids_rescans,
-                empty_first: !rules.minds_empty_inputs,
+                no_rescan: !hedges.allows(&NoRescan),
+                empty_first: !hedges.allows(&EmptyFirst),
             };
         }
         let mut model = Model::new(graph, settings::cost_model());
         if freedom > Freedom::Paper {
             model.allow_shared_lookups();
         }
+
+        // No join exists in PostgreSQL yet, so a join's count goes to the model.
         for (order, observation) in seen {
             if matches!(order, Order::Joins(_)) {
                 model.calibrate(order, |estimate| observation.rows_for(estimate));
@@ -51,48 +59,57 @@ impl Modelled {
         }
         Self { members, rels, model }
     }
-}
 
-/// The cost that wrong estimates can add or hide: that of a quick order, and of the rows that would
-/// flow through it if every suspect were as large as it can be.
-pub fn cost_at_risk(Modelled { rels, model, .. }: &Modelled, suspects: &Suspects) -> f64 {
-    let Some(quick) = qjoin_core::search::greedy(model, &Backend) else { return 0.0 };
-    let (mut cost_at_risk, mut excess) = (model.without_penalties(quick.objective), 1.0);
-    for (&relation, rows) in quick.relations.iter().zip(model.sizes(&quick.relations)) {
-        excess *= suspects.excess(rels[relation]);
-        cost_at_risk += rows * excess * COST_PER_ROW;
-    }
-    cost_at_risk
-}
-
-/// Uses the factored form where the formulation asked for cannot hold the query.
-pub fn solve(model: &Model, options: &Options) -> qjoin_core::Result<Solution> {
-    match qjoin_core::solve(model, options, &Backend) {
-        Err(Error::TooLarge { problem, .. } | Error::Unsupported { problem, .. }) => {
-            let factored = Options { formulation: Formulation::Auto, ..*options };
-            let mut solution = qjoin_core::solve(model, &factored, &Backend)?;
-            let asked = options.formulation.name();
-            let note = format!("used the factored form instead of {asked}, because {problem}");
-            solution.notes.push(note);
-            Ok(solution)
+    /// The cost that wrong estimates can add or hide: that of a quick order, and of the rows that would
+    /// flow through it if every suspect were as large as it can be. It bounds how much a check may read.
+    pub fn cost_at_risk(&self, suspects: &Suspects) -> f64 {
+        let Some(quick) = qjoin_core::search::greedy(&self.model, &Backend) else {
+            return 0.0;
+        };
+        let mut cost_at_risk = self.model.without_penalties(quick.objective);
+        // How many times its estimate the join so far can be.
+        let mut excess = 1.0;
+        let join_sizes = self.model.sizes(&quick.relations);
+        for (&relation, rows) in quick.relations.iter().zip(join_sizes) {
+            excess *= suspects.excess(self.rels[relation]);
+            cost_at_risk += rows * excess * COST_PER_ROW;
         }
-        result => result,
+        cost_at_risk
     }
 }
 
-/// The graph that `qjoin.graph` gives its caller.
+/// Solves the model. A setting must not make a query fail, so where the formulation asked for cannot hold the
+/// query, this uses the factored form and says so in a note.
+pub fn solve(model: &Model, options: &Options) -> qjoin_core::Result<Solution> {
+    let problem = match qjoin_core::solve(model, options, &Backend) {
+        Err(Error::TooLarge { problem, .. } | Error::Unsupported { problem, .. }) => problem,
+        result => return result,
+    };
+    let factored = Options { formulation: Formulation::Auto, ..*options };
+    let mut solution = qjoin_core::solve(model, &factored, &Backend)?;
+    let asked = options.formulation.name();
+    solution.notes.push(format!("used the factored form instead of {asked}, because {problem}"));
+    Ok(solution)
+}
+
+/// The graph that `qjoin.graph` gives its caller. Unlike the model's, it has names, and keeps back the
+/// statistics that the caller may not see.
 pub fn graph_of_search(members: &[Member]) -> Graph {
     let mut graph = graph::extract(&Member::rels(members));
-    let is_hidden: Vec<_> = members.iter().map(|own| own.rel.hides_statistics()).collect();
+    let is_hidden: Vec<_> = members.iter().map(|member| member.rel.hides_statistics()).collect();
     graph::disclosure::coarsen(&mut graph, &is_hidden);
+
     let names = aliases::unique_names(members[0].rel.root());
     for (relation, member) in graph.relations.iter_mut().zip(members) {
-        relation.name = to_utf8(&match member.leaves(&Joined::first_order) {
+        let name = match member.leaves(&Joined::first_order) {
             Order::Relation(leaf) => names[&leaf.relid()].clone(),
-            join => {
-                Order::Joins(vec![join]).render(&|leaf| quote_identifier(&names[&leaf.relid()]))
+            sub_join => {
+                // A sub-join is named by its order, in parentheses.
+                let enclosed = Order::Joins(vec![sub_join]);
+                enclosed.render(&|leaf| quote_identifier(&names[&leaf.relid()]))
             }
-        });
+        };
+        relation.name = to_utf8(&name);
     }
     graph
 }

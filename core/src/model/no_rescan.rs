@@ -2,9 +2,12 @@
 
 use super::part::{Part, greater};
 
-/// An estimate below this is not believed, unless unique keys prove it.
+/// An estimate below this is not believed, unless unique keys prove it. Filters that are wrongly taken for
+/// independent give one row or a few. From about this many on, PostgreSQL's costing itself prefers a hash join, so
+/// a higher bound would change little but the price of cross products. It is a round guess.
 const FEW_ROWS: f64 = 10.0;
-/// An inner side that costs less is read about as fast as an index is probed.
+/// An inner side that costs less is read about as fast as an index is probed. It is the default cost of one
+/// random page.
 const SMALL_SCAN: f64 = 4.0;
 
 /// Whether a join on an equality must not read its whole inner side for each outer row. That saves

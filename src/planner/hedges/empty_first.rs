@@ -9,74 +9,130 @@
 //! PostgreSQL never estimates less than one row, and `add_path` keeps what is cheapest when all of it
 //! runs. But the executor skips the rest of a join once an input has turned out empty. The model prefers
 //! orders that find that out soon, and this chooses each join's sides and method to match.
+//!
+//! The model's part is in `qjoin_core::model::emptiness`.
 
-use crate::pg::nodes::path::Path;
 use crate::pg::nodes::plan::Method;
 use crate::pg::nodes::planner::Rel;
-use crate::planner::estimates::correction::Correction;
+use crate::pg::optimizer::paths::Spare;
 use crate::planner::hedges::Hedge;
-use crate::planner::hedges::forecast::Forecast;
+use crate::planner::hedges::forecast::{Forecast, Outlook};
 use crate::planner::hedges::no_rescan::{forbids_rescan, rebuilds_too_often};
-use crate::planner::hedges::stages::{Built, BuiltJoin, ModelRules, Planned, directions};
+use crate::planner::hedges::stages::{Built, BuiltJoin, Planned, directions};
 use qjoin_core::PENALTY;
 
-/// A join is built again only for this much expected gain, and this share of its cost.
+/// A join is built again only for this much expected gain. It is a round guess at what building it takes:
+/// below it, planning loses more time than the run can win, and above it, short queries miss an early end.
 const LEAST_GAIN: f64 = 20.0;
+/// Nor is it built again for less than this share of its cost, which `add_path` too takes for a tie.
 const LEAST_SHARE: f64 = 0.01;
-const MOST_TRIALS: usize = 2;
+/// At most this many of a join's directions are tried, the most promising first. Each takes three or four
+/// calls of `make_join_rel`. Two cover a pair either way round, and more would slow large searches.
+const MOST_DIRECTIONS: usize = 2;
 
 pub struct EmptyFirst;
 
 impl Hedge for EmptyFirst {
-    fn extend_model(&self, rules: &mut ModelRules, _: &[Correction]) {
-        rules.minds_empty_inputs = true;
+    fn name(&self) -> &'static str {
+        "empty_first"
     }
 
     fn choose_paths(&self, join: &mut BuiltJoin) -> bool {
-        prefer_early_end(join.rel, join.inputs, join.forecast)
+        let Some(path) = find_earlier_end(join.rel, join.inputs, join.forecast) else {
+            return false;
+        };
+        join.rel.prefer_path(path);
+        true
     }
 
-    /// The order of such a join counts on an early end, even if no method was changed for it.
+    /// The order of a join that is likely empty counts on an early end, even if no method was changed for it.
     fn after_planning(&self, planned: &Planned) -> bool {
         planned.is_likely_empty
     }
 }
 
-/// Replaces the cheapest path by one that is expected to cost less, if there is one.
-fn prefer_early_end(join: Rel, inputs: &[[Built; 2]], forecast: &mut Forecast) -> bool {
-    let may_be_empty = |[first, _]: &[Built; 2]| forecast.chance_of_no_rows(first.rel) > 0.0;
-    let directions: Vec<_> = directions(inputs).filter(may_be_empty).collect();
-    let is_open = |path: &Path| !directions.is_empty() && path.cost() < PENALTY;
-    let Some(cheapest) = join.plain_paths().next().filter(is_open) else { return false };
-    let current = forecast.of(cheapest);
-    let mut least = current.expected - LEAST_GAIN.max(LEAST_SHARE * current.expected);
+/// One way to run a join: by reading `first`, which may be empty, before `second`.
+struct Direction {
+    first: Built,
+    second: Built,
+    /// The least expected cost that a path in this direction can have.
+    at_best: f64,
+}
 
-    // At best, a direction costs no more in full than the cheapest path.
-    let hope = |direction: [Built; 2]| {
-        let first = forecast.of_input(direction[0].rel.cheapest_total_path()?);
-        let hope = first.expected + (1.0 - first.empty) * (current.full - first.full).max(0.0);
-        (hope < least).then_some((hope, direction))
-    };
-    let mut hopes: Vec<_> = directions.into_iter().filter_map(hope).collect();
-    hopes.sort_by(|a, b| a.0.total_cmp(&b.0));
+/// Builds an unfinished join again with an input first that may be empty. Returns the best such path, if it is
+/// expected to cost clearly less than the join's cheapest. The join's own paths stay as they are.
+fn find_earlier_end(join: Rel, inputs: &[[Built; 2]], forecast: &mut Forecast) -> Option<Spare> {
+    if !inputs.iter().flatten().any(|input| forecast.may_be_empty(input.rel)) {
+        return None;
+    }
+    let cheapest = join.plain_paths().next()?;
+    // The penalty for a disabled node would drown every real cost.
+    if cheapest.cost() >= PENALTY {
+        return None;
+    }
+    let current = forecast.of(cheapest);
+    let mut to_beat = current.expected - LEAST_GAIN.max(LEAST_SHARE * current.expected);
 
     let mut best = None;
-    for (_, [first, second]) in hopes.into_iter().take(MOST_TRIALS) {
-        let is_forbidden = forbids_rescan(first, second);
-        let mut is_best_yet = |&path: &Path| {
-            let is_allowed =
-                !(rebuilds_too_often(path) || (is_forbidden && path.needless_rescan().is_some()));
-            let expected = if is_allowed { forecast.of(path).expected } else { f64::INFINITY };
-            (expected < least).then(|| least = expected).is_some()
+    for Direction { first, second, .. } in promising_directions(inputs, current, to_beat, forecast)
+    {
+        let is_rescan_forbidden = forbids_rescan(first, second);
+        let mut try_method = |outer: Built, inner: Built, method: Method| {
+            let better = join.try_method([outer.rel, inner.rel], method, |&path| {
+                if rebuilds_too_often(path) {
+                    return false;
+                }
+                if is_rescan_forbidden && path.needless_rescan().is_some() {
+                    return false;
+                }
+                let expected = forecast.of(path).expected;
+                let is_best_yet = expected < to_beat;
+                if is_best_yet {
+                    to_beat = expected;
+                }
+                is_best_yet
+            });
+            if better.is_some() {
+                best = better;
+            }
         };
-        // A hash join may read `first` first either way round. A forbidden loop may displace the lookups.
-        let [ahead, reversed] = [[first.rel, second.rel], [second.rel, first.rel]];
-        let trials = [(ahead, Method::Loop), (ahead, Method::Hash), (reversed, Method::Hash)];
-        for (sides, method) in
-            trials.into_iter().chain(is_forbidden.then_some((ahead, Method::Lookup)))
-        {
-            best = join.try_method(sides, method, &mut is_best_yet).or(best);
+        try_method(first, second, Method::Loop);
+        // A hash join may read either of its sides first.
+        try_method(first, second, Method::Hash);
+        try_method(second, first, Method::Hash);
+        // The forbidden loop may have displaced the lookups, so they get a turn of their own.
+        if is_rescan_forbidden {
+            try_method(first, second, Method::Lookup);
         }
     }
-    best.map(|path| join.prefer_path(path)).is_some()
+    best
+}
+
+/// The few directions that have the best hope of costing less than `to_beat`. `current` is the outlook of the
+/// join's cheapest path.
+fn promising_directions(
+    inputs: &[[Built; 2]],
+    current: Outlook,
+    to_beat: f64,
+    forecast: &mut Forecast,
+) -> Vec<Direction> {
+    let mut promising = Vec::new();
+    for [first, second] in directions(inputs) {
+        if !forecast.may_be_empty(first.rel) {
+            continue;
+        }
+        let Some(first_path) = first.rel.cheapest_total_path() else {
+            continue;
+        };
+        // At best, a direction costs no more in full than the cheapest path.
+        let outlook = forecast.of_input(first_path);
+        let rest = (current.full - outlook.full).max(0.0);
+        let at_best = outlook.expected + (1.0 - outlook.empty) * rest;
+        if at_best < to_beat {
+            promising.push(Direction { first, second, at_best });
+        }
+    }
+    promising.sort_by(|a, b| a.at_best.total_cmp(&b.at_best));
+    promising.truncate(MOST_DIRECTIONS);
+    promising
 }

@@ -1,8 +1,17 @@
 //! Hedges: rules that prefer a plan which stays tolerable when an estimate is wrong.
 //!
-//! Each is a file that opens with the query that needs it, and a line of [`HEDGES`]. The planner calls
-//! them all through [`Hedges`], and names none. A hedge may change a row estimate before joins are
-//! costed from it, or choose among paths. It never changes a path's cost.
+//! A hedge may change a row estimate before joins are costed from it, offer a path, or drop one. It never
+//! changes a path's cost.
+//!
+//! Each has a file here, which opens with the query that needs it, and a line in [`HEDGES`]. The planner calls
+//! it through [`set::Hedges`]. Three hedges also steer the search for an order, which comes before any path.
+//! That part is with the search, and the planner switches it on by [`set::Hedges::allows`]:
+//!
+//! - `no_rescan` in `qjoin_core::model::no_rescan`,
+//! - `empty_first` in `qjoin_core::model::emptiness` and `estimates::empty_tables`,
+//! - `early_sort` in `orders::first_rows`.
+//!
+//! `forecast`, `set` and `stages` are not hedges, but what the hedges share.
 
 pub mod anti_join_estimate;
 pub mod early_sort;
@@ -18,56 +27,60 @@ pub mod subquery_distinct;
 
 use crate::pg::nodes::planner::Rel;
 use crate::pg::optimizer::distinct::DistinctRule;
-use crate::planner::estimates::correction::Correction;
 use crate::planner::freedom::Freedom;
-use stages::{BuiltJoin, ModelRules, Planned, Unjoined};
+use stages::{BuiltJoin, Planned, Unjoined};
 
-/// By their names for `qjoin.disabled_hedges` and EXPLAIN. At each stage, they act in this order.
-/// Each has the least freedom that a search needs for it. A written order does not say where to sort, so
-/// without two of them a pin could not repeat its plan.
-const HEDGES: &[(&str, Freedom, &dyn Hedge)] = &[
-    ("anti_join_estimate", Freedom::Directed, &anti_join_estimate::AntiJoinEstimate),
-    ("subquery_distinct", Freedom::Directed, &subquery_distinct::SubqueryDistinct),
-    ("early_sort", Freedom::Written, &early_sort::EarlySort),
-    ("no_rescan", Freedom::Directed, &no_rescan::NoRescan),
-    ("empty_first", Freedom::Directed, &empty_first::EmptyFirst),
-    ("spare_workers", Freedom::Directed, &spare_workers::SpareWorkers),
-    ("false_start", Freedom::Written, &false_start::FalseStart),
-    ("restrain_jit", Freedom::Directed, &restrain_jit::RestrainJit),
+/// At each stage, the hedges act in this order.
+const HEDGES: &[&dyn Hedge] = &[
+    &anti_join_estimate::AntiJoinEstimate,
+    &subquery_distinct::SubqueryDistinct,
+    &early_sort::EarlySort,
+    &no_rescan::NoRescan,
+    &empty_first::EmptyFirst,
+    &spare_workers::SpareWorkers,
+    &false_start::FalseStart,
+    &restrain_jit::RestrainJit,
 ];
 
-/// A hedge implements the stages that it needs. They are listed in the order of planning, and one that
-/// returns `true` has acted, which EXPLAIN then shows.
+/// A hedge has a name, and implements the stages that it needs. Those are listed in the order of planning.
+/// A stage returns `true` if the hedge has acted, which EXPLAIN then shows.
 pub trait Hedge {
-    /// Gives counts of distinct values until the search of these relations ends. They hold for a pin too.
-    fn count_distinct(&self, _: &[Rel]) -> Option<DistinctRule> {
+    /// Its name in `qjoin.disabled_hedges` and in EXPLAIN.
+    fn name(&self) -> &'static str;
+
+    /// The least freedom that a search must have for this hedge. Most leave a forced or pinned order alone.
+    fn least_freedom(&self) -> Freedom {
+        Freedom::Directed
+    }
+
+    /// Gives the planner other counts of distinct values, until the search of these relations ends. They
+    /// hold for a pin too.
+    fn count_distinct(&self, _rels: &[Rel]) -> Option<DistinctRule> {
         None
     }
 
-    /// Called before any join is built, and again if a check of the data has changed an estimate.
-    fn before_joins(&self, _: &mut Unjoined) -> bool {
+    /// Is called before any join is built, and again if a check of the data has corrected an estimate.
+    fn before_joins(&self, _inputs: &mut Unjoined) -> bool {
         false
     }
 
-    /// It is told which estimates a check of the data has corrected.
-    fn extend_model(&self, _: &mut ModelRules, _: &[Correction]) {}
-
-    /// PostgreSQL has made the join's paths, but has neither gathered nor ranked them.
-    fn choose_paths(&self, _: &mut BuiltJoin) -> bool {
+    /// Is called when PostgreSQL has made a join's paths, but has neither gathered nor ranked them.
+    fn choose_paths(&self, _join: &mut BuiltJoin) -> bool {
         false
     }
 
     /// Whether PostgreSQL should not put a Gather over the join's partial paths.
-    fn withholds_workers(&self, _: &mut BuiltJoin) -> bool {
+    fn withholds_workers(&self, _join: &mut BuiltJoin) -> bool {
         false
     }
 
-    /// The join is finished, and nothing has been built over it.
-    fn after_join(&self, _: &mut BuiltJoin) -> bool {
+    /// Is called when a join is finished, and nothing has been built over it.
+    fn after_join(&self, _join: &mut BuiltJoin) -> bool {
         false
     }
 
-    fn after_planning(&self, _: &Planned) -> bool {
+    /// Is called once for each search when the statement's plan is made. The paths may be freed by then.
+    fn after_planning(&self, _planned: &Planned) -> bool {
         false
     }
 }

@@ -9,25 +9,31 @@ use crate::planner::hedges::forecast::Forecast;
 use qjoin_core::Part;
 use std::cell::RefCell;
 
-/// What the model and its search take into account.
-#[derive(Clone, Copy, Default)]
+/// How the hedges want a search to price its plans. The default changes nothing.
+#[derive(Clone, Copy)]
 pub struct ModelRules {
-    pub avoids_rescans: bool,
-    pub minds_empty_inputs: bool,
-    pub sorts_early: bool,
     /// Starting workers counts as this many times `parallel_setup_cost`.
     pub worker_start_factor: f64,
     /// A LIMIT counts as this many times its rows.
     pub limit_factor: f64,
 }
 
+impl Default for ModelRules {
+    fn default() -> Self {
+        Self { worker_start_factor: 1.0, limit_factor: 1.0 }
+    }
+}
+
 /// A search's inputs, before any join is built.
 pub struct Unjoined<'a> {
     pub root: Root,
     pub rels: &'a [Rel],
-    pub rules: ModelRules,
+    /// The estimates that checks of the data have corrected.
+    pub checked: &'a [Correction],
     pub offers: &'a Offers,
-    /// The estimates that hedges have changed.
+    /// A hedge may change these for the rest of the search.
+    pub rules: ModelRules,
+    /// A hedge adds the estimates that it has changed.
     pub corrections: Vec<Correction>,
 }
 
@@ -35,17 +41,21 @@ pub struct Unjoined<'a> {
 #[derive(Clone, Copy)]
 pub struct Built {
     pub rel: Rel,
-    /// The model's view of it.
+    /// The model's view of it, if the search has a model.
     pub part: Option<Part>,
 }
 
 impl Built {
     /// Whether unique keys prove that it has at most one row.
     pub fn is_one_row(self) -> bool {
-        self.part.map_or_else(|| self.rel.has_one_row(), |part| part.is_one_row)
+        match self.part {
+            Some(part) => part.is_one_row,
+            None => self.rel.has_one_row(),
+        }
     }
 }
 
+/// A join that PostgreSQL has just made paths for.
 pub struct BuiltJoin<'a> {
     pub rel: Rel,
     /// The pairs that it was built from.
@@ -61,25 +71,28 @@ pub struct BuiltJoin<'a> {
 
 /// Each pair of inputs, either way round.
 pub fn directions(inputs: &[[Built; 2]]) -> impl Iterator<Item = [Built; 2]> {
-    inputs.iter().flat_map(|&[a, b]| [[a, b], [b, a]])
+    inputs.iter().flat_map(|&[left, right]| [[left, right], [right, left]])
 }
 
-/// Paths that hedges have added, and left to PostgreSQL's costing. A plan node keeps its path's total
-/// cost, so that identifies them.
+/// Paths that hedges have added, and left to PostgreSQL's costing.
 #[derive(Default)]
-pub struct Offers(RefCell<Vec<f64>>);
+pub struct Offers {
+    /// A path may be freed before the plan is made. But its node keeps its total cost, which so identifies it.
+    total_costs: RefCell<Vec<f64>>,
+}
 
 impl Offers {
-    pub fn add(&self, path: Option<Path>) {
-        self.0.borrow_mut().extend(path.map(|path| path.cost()));
+    pub fn add(&self, path: Path) {
+        self.total_costs.borrow_mut().push(path.cost());
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.borrow().is_empty()
+        self.total_costs.borrow().is_empty()
     }
 
+    /// Whether this node of the finished plan was made from an offered path.
     pub fn has(&self, node: Plan) -> bool {
-        self.0.borrow().contains(&node.total_cost())
+        self.total_costs.borrow().contains(&node.total_cost())
     }
 }
 
@@ -88,24 +101,45 @@ pub struct Planned<'a> {
     pub plan: Statement,
     /// The cost of the dearest path that the search has left.
     pub most_cost: f64,
+    /// The search's join is more likely to have no rows than some.
     pub is_likely_empty: bool,
+    /// A check or a hedge has raised one of the search's row estimates.
     pub has_raised_estimate: bool,
     pub offers: &'a Offers,
 }
 
-/// The rows that a LIMIT reads of this query level's join, if they are the join's own.
+/// The number of rows that a LIMIT reads of this query level's join. `None` without a LIMIT, and if a step
+/// between the two needs more rows than it gives.
 pub fn rows_wanted(root: Root) -> Option<f64> {
     let query = root.query();
     let needs_more = query.has_aggregates()
         || query.has_windows()
         || !query.grouping().is_empty()
         || !query.distinct().is_empty();
-    Some(root.tuple_fraction()).filter(|&rows| rows >= 1.0 && !needs_more)
+    // Below 1, the field is a share of the rows, as for a cursor.
+    let rows = root.tuple_fraction();
+    if rows >= 1.0 && !needs_more { Some(rows) } else { None }
 }
 
-/// For a query level's whole join: those rows, its cheapest path, and the cost of picking them from all.
-pub fn top_n(join: Rel) -> Option<(f64, Path, f64)> {
-    let wanted = rows_wanted(join.root()).filter(|_| join.is_whole())?;
-    let sort = guc::cost_settings().top_n_row_cost(wanted) * join.rows();
-    Some((wanted, join.cheapest_total_path()?, sort))
+/// The plan for ORDER BY and LIMIT that bets on nothing: it joins all rows, and picks the first of them.
+pub struct TopN {
+    /// The rows that the LIMIT reads.
+    pub wanted: f64,
+    /// The join's cheapest path in total.
+    pub cheapest: Path,
+    /// The cost of picking the wanted rows from all.
+    pub sort_cost: f64,
+}
+
+impl TopN {
+    /// `None` unless the join is finished, and is its query level's whole join under a LIMIT.
+    pub fn of(join: Rel) -> Option<Self> {
+        let wanted = rows_wanted(join.root())?;
+        if !join.is_whole() {
+            return None;
+        }
+        let sort_cost = guc::cost_settings().top_n_row_cost(wanted) * join.rows();
+        let cheapest = join.cheapest_total_path()?;
+        Some(Self { wanted, cheapest, sort_cost })
+    }
 }

@@ -19,18 +19,37 @@ use pgrx::pg_sys::RTEKind;
 pub struct SubqueryDistinct;
 
 impl Hedge for SubqueryDistinct {
+    fn name(&self) -> &'static str {
+        "subquery_distinct"
+    }
+
+    /// A rule slows each lookup of statistics, so a search of plain tables gets none.
     fn count_distinct(&self, rels: &[Rel]) -> Option<DistinctRule> {
-        let is_subquery =
-            |rel: Rel| matches!(rel.entry().kind(), RTEKind::RTE_SUBQUERY | RTEKind::RTE_CTE);
-        let is_indirect =
-            |&rel: &Rel| rel.is_base() && (is_subquery(rel) || rel.only_partition().is_some());
-        rels.iter().any(is_indirect).then(|| Box::new(count_in_table) as _)
+        if !rels.iter().any(|&rel| stands_for_another_table(rel)) {
+            return None;
+        }
+        Some(Box::new(count_in_table))
     }
 }
 
+/// Whether the statistics of the relation's columns may be another table's.
+fn stands_for_another_table(rel: Rel) -> bool {
+    if !rel.is_base() {
+        return false;
+    }
+    let is_subquery = matches!(rel.entry().kind(), RTEKind::RTE_SUBQUERY | RTEKind::RTE_CTE);
+    is_subquery || rel.only_partition().is_some()
+}
+
+/// The number of distinct values that a column has in its own table. `None` where PostgreSQL's count can stay.
 fn count_in_table(lookup: &StatisticsLookup) -> Option<f64> {
-    let &StatisticsLookup { table, tuples, stored, is_of_partition, .. } = lookup;
-    let is_multiplied = stored < 0.0 && tuples > table.tuples();
-    let count = if stored < 0.0 { -stored * table.tuples() } else { stored };
-    (is_multiplied || (is_of_partition && stored != 0.0)).then_some(count)
+    let table_rows = lookup.table.tuples();
+    // A negative `stadistinct` is a share of the rows, and 0 means that it is unknown.
+    let is_share = lookup.stored < 0.0;
+    let is_multiplied = is_share && lookup.tuples > table_rows;
+    let is_borrowed = lookup.is_of_partition && lookup.stored != 0.0;
+    if !is_multiplied && !is_borrowed {
+        return None;
+    }
+    Some(if is_share { -lookup.stored * table_rows } else { lookup.stored })
 }
