@@ -1,7 +1,6 @@
 """Imports run one way."""
 
 import re
-from graphlib import TopologicalSorter
 
 import pytest
 
@@ -16,55 +15,53 @@ def expand(tree):
     return [path.split(" as ")[0].strip().split("::") for path in tree.split(",")]
 
 
-def defined_names(code):
-    """The items at a file's top level, and those that its tables of macros declare."""
-    items = re.findall(
-        r"^(?:pub(?:\(.*?\))? )?(?:unsafe )?"
-        r"(?:struct|enum|fn|trait|type|const|static|mod|macro_rules!) (\w+)",
-        code,
-        re.M,
-    )
-    tables = "".join(re.findall(r"^\w+! \{\n.*?^\}", code, re.M | re.S))
-    return {
-        *items,
-        *re.findall(r"^    (\w+)", tables, re.M),
-        *re.findall(r"pub enum (\w+)", code),
-    }
-
-
-def imports(crate):
-    """For each module, as a tuple of names, the modules that define what it uses."""
+def source_files(crate):
+    """The file of each module. A module is a tuple of names."""
     root = REPOSITORY / crate
     files = {}
     for file in sorted(root.rglob("*.rs")):
         parts = file.relative_to(root).with_suffix("").parts
         files[parts[:-1] if parts[-1] in ("mod", "lib") else parts] = file
-    defined = {module: defined_names(file.read_text()) for module, file in files.items()}
+    return files
 
-    def definer(path):
-        """A folder passes on the names of the files below it."""
-        known = next(path[:n] for n in range(len(path), -1, -1) if path[:n] in files)
-        name, *rest = path[len(known) :] or [None]
-        below = [module for module in files if module[: len(known)] == known]
-        found = min((own for own in below if name in defined[own]), key=len, default=known)
-        return definer((*found, name, *rest)) if (*found, name) in files else found
 
+def code_of(file):
+    return re.sub(r"//.*", "", file.read_text())
+
+
+def imports(crate):
+    """For each module, the other modules that it names in a `use` or in a path."""
+    files = source_files(crate)
     found = {}
     for module, file in files.items():
-        code = re.sub(r"//.*|pub\(in [\w:]+\)|\$crate|pub use [^;]+;", "", file.read_text())
-        used = re.findall(r"\buse ([^;]+);", code)
-        used += re.findall(r"\b(?:crate|super)(?:::\w+)+\b(?!::)", code)
+        code = re.sub(r"pub\(in [\w:]+\)|\$crate", "", code_of(file))
+        trees = re.findall(r"\buse ([^;]+);", code)
+        trees += re.findall(r"\b(?:crate|super)(?:::\w+)+\b(?!::)", code)
         found[module] = set()
-        for path in (path for tree in used for path in expand(tree)):
-            base = {"crate": (), "super": module[:-1]}.get(path[0], (*module, path[0]))
-            if base in files:
-                found[module] |= {definer((*base, *path[1:]))} - {module}
-    return found, {module: file.parent for module, file in files.items()}
+        for first, *rest in (path for tree in trees for path in expand(tree)):
+            start = {"crate": (), "super": module[:-1]}.get(first, (*module, first))
+            if start not in files:
+                continue  # It is another crate's.
+            target = (*start, *rest)
+            while target not in files:
+                target = target[:-1]
+            found[module] |= {target} - {module}
+    return found
+
+
+def test_no_name_is_passed_on_under_another_modules_path():
+    """A macro is the exception: only a `use` in its own file gives it a path."""
+    for file in source_files("src").values():
+        code = code_of(file)
+        macros = re.findall(r"macro_rules! (\w+)", code)
+        for tree in re.findall(r"\bpub(?:\([^)]*\))? use ([^;]+);", code):
+            assert all("::".join(path) in macros for path in expand(tree)), f"{file}: {tree}"
 
 
 @pytest.mark.parametrize("crate", ["src", "core/src"])
 def test_no_circle_leaves_its_folder(crate):
-    used, folders = imports(crate)
+    used = imports(crate)
+    folders = {module: file.parent for module, file in source_files(crate).items()}
 
     def reach(module):
         seen, unseen = set(), [module]
@@ -82,25 +79,34 @@ def test_no_circle_leaves_its_folder(crate):
 
 
 def test_the_wrappers_import_nothing_above_them():
-    used, _ = imports("src")
+    used = imports("src")
     targets = {target[:1] for module in used if module[:1] == ("pg",) for target in used[module]}
     assert targets == {("pg",)}
 
 
 def test_the_planners_stages_form_no_circle():
-    used, _ = imports("src")
-    stages = {}
-    for module in (module for module in used if module[:1] == ("planner",) and module[1:]):
-        others = {target[1] for target in used[module] if target[:1] == ("planner",)}
-        stages.setdefault(module[1], set()).update(others - {module[1]})
-    order = list(TopologicalSorter(stages).static_order())
-    assert order.index("graph") < order.index("report")
+    """Each imports only those that stand before it in the list that src/planner/mod.rs begins with."""
+    header = (REPOSITORY / "src/planner/mod.rs").read_text()
+    stages = re.findall(r"^//! \d+\. `(\w+)`", header, re.M)
+    assert sorted(stages) == re.findall(r"^pub mod (\w+);", header, re.M)
+
+    def stage_of(module):
+        return module[1] if len(module) > 1 and module[0] == "planner" else None
+
+    pairs = {
+        (stage_of(module), stage_of(target))
+        for module, targets in imports("src").items()
+        for target in targets
+        if stage_of(module) and stage_of(target)
+    }
+    assert ("search", "ordering") in pairs
+    assert [(user, used) for user, used in pairs if stages.index(user) < stages.index(used)] == []
 
 
 def test_imports_run_down_the_manuals_table():
     rows = re.findall(r"^\| (`src/.*?) \|", (REPOSITORY / "docs/architecture.md").read_text(), re.M)
     rank = {name: at for at, row in enumerate(rows) for name in re.findall(r"`src/(\w+)", row)}
-    used, _ = imports("src")
+    used = imports("src")
     pairs = {
         (module[0], target[0]) for module in used if module for target in used[module] if target
     }
