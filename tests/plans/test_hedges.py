@@ -11,7 +11,7 @@ from harness.everyday import queries
 from harness.plans import nodes
 
 FOLDER = REPOSITORY / "src/planner/hedges"
-NAMES = re.findall(r'^    \("(\w+)", Freedom::', (FOLDER / "mod.rs").read_text(), re.MULTILINE)
+NAMES = re.findall(r"^    &(\w+)::", (FOLDER / "mod.rs").read_text(), re.MULTILINE)
 assert NAMES
 
 
@@ -37,7 +37,13 @@ def test_a_hedge_changes_its_examples_plan_unless_it_is_disabled(shop, name):
     plain = shop.explain(example(name))
     assert name in acted(hedged) and name not in acted(plain)
     assert (hedged["Plan"], hedged.get("JIT")) != (plain["Plan"], plain.get("JIT"))
-    assert f"| `{name}` |" in (REPOSITORY / "docs/estimates.md").read_text()
+
+
+@pytest.mark.parametrize("page", ["estimates.md", "benchmarks.md"])
+def test_the_manuals_tables_show_every_hedge(page):
+    text = (REPOSITORY / "docs" / page).read_text()
+    table = re.search(r"^\| Hedge \|.*?\n\n", text, re.MULTILINE | re.DOTALL)[0]
+    assert sorted(re.findall(r"^\| `(\w+)` \|", table, re.MULTILINE)) == sorted(NAMES)
 
 
 @pytest.mark.parametrize("names", ["rescan", "all, x", "no_rescan empty_first", "é"])
