@@ -17,8 +17,8 @@ use crate::planner::hedges::Hedge;
 use crate::planner::hedges::stages::{BuiltJoin, Unjoined};
 
 /// What workers gain counts for less as the forecast skips more of a join's work, and for nothing from this
-/// share on. Only a join that a read has found empty gets that far: no guess of `Emptiness` reaches it. A
-/// lower share would deny workers to a long join on a guess. A higher one would start them for no rows.
+/// share on. That is more than the strongest guess about one input skips, and less than an input that was seen
+/// empty can. A lower share would deny workers to a long join on a guess. A higher one would start them for no rows.
 const SKIPPED_FOR_NO_GAIN: f64 = 0.4;
 /// If the forecast skips no more than this share, nearly all the work comes before the empty input, and needs
 /// its workers all the same. It is a tenth of the way to no gain.
