@@ -1,14 +1,15 @@
 import pytest
+from checks import WORK_CLOCK
 
 from fuzz import disturbances, runner
-from harness.cluster import temporary_cluster
+from harness.cluster import PRELOADED, temporary_cluster
 
 
 @pytest.mark.parametrize(
     ("first", "count"), [(0, 250), pytest.param(250, 750, marks=pytest.mark.soak)]
 )
 def test_generated_queries_give_the_same_rows_under_every_solver_and_tree_shape(first, count):
-    with temporary_cluster() as cluster:
+    with temporary_cluster({**PRELOADED, **WORK_CLOCK}) as cluster:
         runner.prepare(cluster)
         tally = runner.run(cluster.conninfo(), range(first, first + count), 6)
         events = runner.events(cluster)
@@ -23,6 +24,7 @@ def test_generated_queries_give_the_same_rows_under_every_solver_and_tree_shape(
 
 
 def test_they_do_so_beside_ddl_and_writers_and_survive_cancels_and_terminations():
+    # On the wall clock a signal stops a trial, and that is what must get along with cancels.
     with temporary_cluster() as cluster:
         runner.prepare(cluster)
         tally = disturbances.run(cluster.conninfo(), range(2000, 2150))

@@ -1,15 +1,16 @@
 """Rescues and trials give stock's rows and effects, in the scenes of fuzz.second_runs."""
 
 import pytest
+from checks import WORK_CLOCK
 
 from fuzz.runner import prepare
 from fuzz.second_runs import runner
-from harness.cluster import temporary_cluster
+from harness.cluster import PRELOADED, temporary_cluster
 
 
 @pytest.fixture(scope="module")
 def server():
-    with temporary_cluster() as cluster:
+    with temporary_cluster({**PRELOADED, **WORK_CLOCK, "autovacuum": "off"}) as cluster:
         prepare(cluster)
         yield cluster
 
