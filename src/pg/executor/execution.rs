@@ -23,6 +23,7 @@ nodes! {
 /// What a statement is run with.
 #[derive(Clone, Copy)]
 pub struct Inputs {
+    /// The values of its parameters.
     pub(in crate::pg) values: ParamListInfo,
     pub(in crate::pg) snapshot: pg_sys::Snapshot,
     /// How many rows its caller reads, or 0 for all.
@@ -30,52 +31,61 @@ pub struct Inputs {
 }
 
 impl Inputs {
-    /// An execution whose rows go nowhere. `options` are of its instrumentation.
-    pub(in crate::pg) fn execution(self, plan: Statement, text: &CStr, options: i32) -> Execution {
+    /// Makes an execution whose rows go nowhere. `instrumentation` is a set of `InstrumentOption` flags.
+    pub(in crate::pg) fn execution(
+        self,
+        plan: Statement,
+        text: &CStr,
+        instrumentation: i32,
+    ) -> Execution {
+        let crosscheck_snapshot = null_mut();
+        let environment = null_mut();
         // SAFETY: it only stores the pointers, and registers the snapshot.
         Execution(unsafe {
             pg_sys::CreateQueryDesc(
                 plan.0,
                 text.as_ptr(),
                 self.snapshot,
-                null_mut(),
+                crosscheck_snapshot,
                 None_Receiver,
                 self.values,
-                null_mut(),
-                options,
+                environment,
+                instrumentation,
             )
         })
     }
 }
 
-/// An option of instrumentation.
+/// The instrumentation that counts each node's rows and loops, and reads no clock.
 pub(in crate::pg) const COUNTING_ROWS: i32 = pg_sys::InstrumentOption::INSTRUMENT_ROWS as i32;
 
 impl Execution {
-    /// It may hold other statements too.
+    /// The text that the statement is a part of. It may hold other statements too.
     pub fn source_text(&self) -> &CStr {
         // SAFETY: the text is null, or a string that outlives the execution.
         unsafe { (*self.0).sourceText.as_ref().map_or(c"", |text| CStr::from_ptr(text)) }
     }
 
+    /// The identifier that pg_stat_statements shows. Whether its field is signed depends on the version.
     pub fn query_id(self) -> i64 {
         // SAFETY: the plan is live.
         i64::from_ne_bytes(unsafe { (*self.plan().0).queryId }.to_ne_bytes())
     }
 
+    /// What this execution runs with, for another that is to read all the rows.
     pub fn inputs(self) -> Inputs {
         // SAFETY: the execution is live.
         let execution = unsafe { &*self.0 };
         Inputs { values: execution.params, snapshot: execution.snapshot, rows: 0 }
     }
 
-    /// It takes effect only before the executor starts.
+    /// Has every node count its rows. This takes effect only before the executor starts.
     pub fn count_rows(self) {
         // SAFETY: the execution is live.
         unsafe { (*self.0).instrument_options |= COUNTING_ROWS }
     }
 
-    /// Each node's counts are 0 unless its rows are counted.
+    /// What each node has done so far. Its counts are 0 unless its rows are counted.
     pub fn work(self) -> Vec<NodeWork> {
         self.top().map_or_else(Vec::new, |top| Nodes::below(top).work(None))
     }
@@ -93,8 +103,8 @@ impl Execution {
 pub(in crate::pg) unsafe fn start_past_hooks(execution: *mut QueryDesc) {
     // SAFETY: the caller's promise.
     unsafe {
-        let _audit = overriding(&raw mut pg_sys::ExecutorCheckPerms_hook, None);
-        let _access = guard::hide_calls();
+        let _no_audit = overriding(&raw mut pg_sys::ExecutorCheckPerms_hook, None);
+        let _no_calls_announced = guard::hide_calls();
         pg_sys::standard_ExecutorStart(execution, pg_sys::EXEC_FLAG_SKIP_TRIGGERS as i32);
         if clock::counts_work() {
             meter::attach(Execution(execution));
@@ -113,6 +123,7 @@ impl Query {
         is_counted: bool,
     ) -> (Statement, Duration) {
         let values = inputs.map_or(null_mut(), |inputs| inputs.values);
+        // The planner leaves much garbage, and a statement may be planned many times while it runs.
         let scratch = new_context();
         // SAFETY: the planner gets a copy to scribble on, and its result is copied out of the scratch.
         unsafe {

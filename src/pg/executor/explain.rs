@@ -19,45 +19,57 @@ nodes! {
     }
 }
 
-/// In JSON: an array, an object under a key, and an object in an array.
+/// How a group of properties is nested in the formats other than text.
 #[derive(PartialEq)]
 pub enum Group {
+    /// In JSON, an array under a key.
     List,
+    /// In JSON, an object under a key.
     Object,
+    /// In JSON, an object in an array.
     Item,
 }
 
 impl Output {
-    /// An output of its own for the plan that `execution` runs, under EXPLAIN's options.
+    /// Makes an output of its own for the plan that `execution` runs, under the options of `statement`. This is
+    /// for where PostgreSQL shows no hook the output that it writes itself.
     ///
     /// # Safety
     /// PostgreSQL has accepted the options, and the executor has started but not ended.
     pub unsafe fn apart(statement: ExplainStmt, execution: Execution) -> Self {
-        let option = |name: &[u8]| statement.options().filter(|own| own.name() == name).last();
+        // If an option is given twice, the last one counts.
+        let find_option =
+            |name: &[u8]| statement.options().filter(|option| option.name() == name).last();
         // SAFETY: the caller's promise.
         unsafe {
-            let flag =
-                |name, default| option(name).map_or(default, |own| pg_sys::defGetBoolean(own.0));
+            let flag = |name, default| match find_option(name) {
+                Some(option) => pg_sys::defGetBoolean(option.0),
+                None => default,
+            };
             let state = pg_sys::NewExplainState();
             (*state).costs = flag(b"costs", true);
-            let format = option(b"format").map(|own| Vec::wrap(pg_sys::defGetString(own.0)));
+            let format =
+                find_option(b"format").map(|option| Vec::wrap(pg_sys::defGetString(option.0)));
             (*state).format = match format.as_deref() {
                 Some(b"json") => ExplainFormat::EXPLAIN_FORMAT_JSON,
                 Some(b"xml") => ExplainFormat::EXPLAIN_FORMAT_XML,
                 Some(b"yaml") => ExplainFormat::EXPLAIN_FORMAT_YAML,
                 _ => ExplainFormat::EXPLAIN_FORMAT_TEXT,
             };
+
             // Printing the plan names the relations, and leaves the indentation as a section needs it.
             pg_sys::ExplainBeginOutput(state);
-            pg_sys::ExplainOpenGroup(c"Query".as_ptr(), std::ptr::null(), true, state);
+            let is_labelled = true;
+            pg_sys::ExplainOpenGroup(c"Query".as_ptr(), std::ptr::null(), is_labelled, state);
             pg_sys::ExplainPrintPlan(state, execution.0);
+
             (*state).analyze = flag(b"analyze", false);
             (*state).summary = flag(b"summary", (*state).analyze);
             Self(state)
         }
     }
 
-    /// The bytes that `write` adds.
+    /// Calls `write`, and returns the bytes that it has added to this output.
     pub fn capture(self, write: impl FnOnce()) -> Vec<u8> {
         // SAFETY: the buffer is live, and holds `len` bytes.
         let written = || unsafe {
@@ -73,14 +85,15 @@ impl Output {
         self.format() == ExplainFormat::EXPLAIN_FORMAT_TEXT
     }
 
-    /// Text output has no groups.
+    /// Puts what `contents` writes into a group. Text output has no groups, and shows only the contents.
     pub fn group(self, name: &CStr, group: Group, contents: impl FnOnce()) {
-        let label = if group == Group::Item { std::ptr::null() } else { name.as_ptr() };
+        let key = if group == Group::Item { std::ptr::null() } else { name.as_ptr() };
+        let members_have_keys = group != Group::List;
         // SAFETY: the strings are live or null, and the group is closed as it was opened.
         unsafe {
-            pg_sys::ExplainOpenGroup(name.as_ptr(), label, group != Group::List, self.0);
+            pg_sys::ExplainOpenGroup(name.as_ptr(), key, members_have_keys, self.0);
             contents();
-            pg_sys::ExplainCloseGroup(name.as_ptr(), label, group != Group::List, self.0);
+            pg_sys::ExplainCloseGroup(name.as_ptr(), key, members_have_keys, self.0);
         }
     }
 

@@ -63,7 +63,7 @@ pub unsafe fn charge_for_planning(plan: *mut PlannedStmt) {
 /// The executor has just started.
 pub unsafe fn attach(execution: Execution) {
     let Some(top) = execution.top() else { return };
-    for node in Nodes::below(top).0 {
+    for node in Nodes::below(top).all {
         let state = node.state.0;
         NEXT_ROW.with_borrow_mut(|originals| originals.insert(state, node.next_row));
         // SAFETY: the node is live, and the cast follows the tag.

@@ -27,21 +27,27 @@ nodes! {
 /// `ExecProcNodeMtd`.
 pub type NextRow = unsafe extern "C-unwind" fn(*mut PlanState) -> *mut TupleTableSlot;
 
+/// One node of a running plan.
 pub struct Node {
     pub state: NodeState,
-    /// PostgreSQL's own function for the node.
+    /// The function that gave the node's rows when it was listed, which is to be put back after a redirection.
     pub next_row: NextRow,
+    /// The position of the node whose input it is.
     parent: Option<usize>,
     /// Whether the top node's inputs lead to it, rather than a subplan's.
     pub is_in_main_tree: bool,
-    /// For qjoin alone, and not for EXPLAIN ANALYZE.
+    /// Its rows are counted for qjoin alone, and not for EXPLAIN ANALYZE, so that can be paused.
     is_counted: Cell<bool>,
-    /// As of the last pause. PostgreSQL goes on counting these then, when it counts no loops.
+    /// `nfiltered1` and `nfiltered2` as counting last paused. PostgreSQL goes on adding to those during a
+    /// pause, when it counts no loops, so they are put back afterwards.
     filtered: Cell<[f64; 2]>,
 }
 
-/// Each comes after its parent, and the one that gives the rows is first.
-pub(in crate::pg) struct Nodes(pub Vec<Node>);
+/// The nodes of a running plan and of its subplans.
+pub(in crate::pg) struct Nodes {
+    /// Each comes after its parent, and the one that gives the rows is first.
+    pub all: Vec<Node>,
+}
 
 /// What a node has done since it has been counted.
 pub struct NodeWork {
@@ -50,7 +56,9 @@ pub struct NodeWork {
     pub parent: Option<usize>,
     /// For the top of a subplan that its parent calls for each row, the planned cost of a call.
     pub cost_per_call: Option<f64>,
+    /// The rows that it has given, in all loops together.
     pub rows: f64,
+    /// The rows that its filters have removed.
     pub filtered: f64,
     pub loops: f64,
 }
@@ -60,98 +68,160 @@ pub struct NodeWork {
 /// # Safety
 /// The node is live.
 pub unsafe fn redirect(state: *mut PlanState, old: NextRow, new: NextRow) {
-    // SAFETY: the caller's promise. The second field may hold a wrapper, which calls the first.
+    // SAFETY: the caller's promise.
     unsafe {
         write_volatile(&raw mut (*state).ExecProcNodeReal, Some(new));
-        let outer = read_volatile(&raw const (*state).ExecProcNode);
-        if outer.is_some_and(|own| own as usize == old as usize) {
+        // This field may hold a wrapper of PostgreSQL's instead, which calls `ExecProcNodeReal`, and must stay.
+        let called_first = read_volatile(&raw const (*state).ExecProcNode);
+        if called_first.is_some_and(|function| function as usize == old as usize) {
             write_volatile(&raw mut (*state).ExecProcNode, Some(new));
         }
     }
 }
 
 impl NodeState {
+    /// The nodes that it calls for rows, without its subplans.
     fn inputs(self) -> impl Iterator<Item = Self> {
-        use pg_sys::{AppendState, CustomScanState, MergeAppendState, SubqueryScanState};
-        // SAFETY: the node is live, and each cast follows the tag.
-        let listed: Vec<_> = unsafe {
-            let array = |all: *mut *mut PlanState, count| {
-                (0..count as usize).map(move |at| Self(*all.add(at)))
+        self.outer().into_iter().chain(self.inner()).chain(self.special_inputs())
+    }
+
+    /// The inputs that some kinds of node keep in fields of their own.
+    fn special_inputs(self) -> Vec<Self> {
+        // SAFETY: the node is live, each cast follows the tag, and each array has the length beside it.
+        unsafe {
+            let array = |states: *mut *mut PlanState, length: i32| {
+                (0..length as usize).map(|index| Self(*states.add(index))).collect()
             };
-            let (append, merge) = (self.0.cast::<AppendState>(), self.0.cast::<MergeAppendState>());
             match self.tag() {
-                T_AppendState => array((*append).appendplans, (*append).as_nplans).collect(),
-                T_MergeAppendState => array((*merge).mergeplans, (*merge).ms_nplans).collect(),
-                T_SubqueryScanState => vec![Self((*self.0.cast::<SubqueryScanState>()).subplan)],
+                T_AppendState => {
+                    let append = self.0.cast::<pg_sys::AppendState>();
+                    array((*append).appendplans, (*append).as_nplans)
+                }
+                T_MergeAppendState => {
+                    let merge = self.0.cast::<pg_sys::MergeAppendState>();
+                    array((*merge).mergeplans, (*merge).ms_nplans)
+                }
+                T_SubqueryScanState => {
+                    let scan = self.0.cast::<pg_sys::SubqueryScanState>();
+                    vec![Self((*scan).subplan)]
+                }
                 T_CustomScanState => {
-                    List::wrap((*self.0.cast::<CustomScanState>()).custom_ps).collect()
+                    let scan = self.0.cast::<pg_sys::CustomScanState>();
+                    List::wrap((*scan).custom_ps).collect()
                 }
                 _ => Vec::new(),
             }
-        };
-        self.outer().into_iter().chain(self.inner()).chain(listed)
+        }
+    }
+}
+
+impl Node {
+    /// The node must have been started, and must not be redirected at the moment.
+    fn new(state: NodeState, parent: Option<usize>, is_in_main_tree: bool) -> Self {
+        // SAFETY: the node is live.
+        let next_row = unsafe { (*state.0).ExecProcNodeReal }.expect("it has been started");
+        Self {
+            state,
+            next_row,
+            parent,
+            is_in_main_tree,
+            is_counted: Cell::new(false),
+            filtered: Cell::new([0.0; 2]),
+        }
+    }
+
+    /// Reads its counters, and includes the loop that is under way.
+    fn work(&self) -> NodeWork {
+        // SAFETY: the node is live, and so are any counters.
+        let counters = unsafe { (*self.state.0).instrument.as_ref() }.copied().unwrap_or_default();
+        NodeWork {
+            plan: self.state.plan(),
+            parent: self.parent,
+            cost_per_call: None,
+            rows: counters.ntuples + counters.tuplecount,
+            filtered: counters.nfiltered1 + counters.nfiltered2,
+            loops: counters.nloops + f64::from(counters.running),
+        }
     }
 }
 
 impl Nodes {
+    /// Lists `top`, the nodes below it, and those of all subplans of its executor.
     pub fn below(top: NodeState) -> Self {
-        let mut nodes = Self(Vec::with_capacity(16));
+        let mut nodes = Self { all: Vec::with_capacity(16) };
         nodes.add_tree(top, true);
         // SAFETY: the list holds nodes, and nulls for subplans that are unused.
         let subplans: Vec<Option<_>> =
             unsafe { List::wrap((*(*top.0).state).es_subplanstates) }.collect();
-        // A subplan is listed before those that call it.
-        subplans.into_iter().rev().flatten().for_each(|subplan| nodes.add_tree(subplan, false));
+        // PostgreSQL lists a subplan before those that call it, and here a caller must come first.
+        for subplan in subplans.into_iter().rev().flatten() {
+            nodes.add_tree(subplan, false);
+        }
         nodes
     }
 
+    /// Adds a tree level by level, which takes no stack however deep it is.
     fn add_tree(&mut self, top: NodeState, is_in_main_tree: bool) {
-        let node = |state: NodeState, parent| {
-            // SAFETY: the node is live.
-            let next_row = unsafe { (*state.0).ExecProcNodeReal }.expect("it has been started");
-            let (is_counted, filtered) = Default::default();
-            Node { state, next_row, parent, is_in_main_tree, is_counted, filtered }
-        };
-        let mut at = self.0.len();
-        self.0.push(node(top, None));
-        while let Some(&Node { state, .. }) = self.0.get(at) {
-            self.0.extend(state.inputs().map(|input| node(input, Some(at))));
-            at += 1;
+        let mut parent = self.all.len();
+        self.all.push(Node::new(top, None, is_in_main_tree));
+        while parent < self.all.len() {
+            for input in self.all[parent].state.inputs() {
+                self.all.push(Node::new(input, Some(parent), is_in_main_tree));
+            }
+            parent += 1;
         }
     }
 
-    /// Makes the next call of any node below the top go to `checkpoint`, or takes that back.
-    /// It is safe in a signal handler.
-    pub fn intercept(&self, checkpoint: NextRow, is_on: bool) {
-        for node in &self.0[1..] {
-            let [old, new] =
-                if is_on { [node.next_row, checkpoint] } else { [checkpoint, node.next_row] };
+    /// The node that gives the rows.
+    pub fn top(&self) -> &Node {
+        &self.all[0]
+    }
+
+    fn without_top(&self) -> &[Node] {
+        &self.all[1..]
+    }
+
+    /// Makes the next call of any node below the top go to `checkpoint`. It is safe in a signal handler.
+    pub fn intercept(&self, checkpoint: NextRow) {
+        for node in self.without_top() {
             // SAFETY: the nodes are live.
-            unsafe { redirect(node.state.0, old, new) }
+            unsafe { redirect(node.state.0, node.next_row, checkpoint) }
+        }
+    }
+
+    /// Takes `intercept` back, if it has been called.
+    pub fn stop_intercepting(&self, checkpoint: NextRow) {
+        for node in self.without_top() {
+            // SAFETY: the nodes are live.
+            unsafe { redirect(node.state.0, checkpoint, node.next_row) }
         }
     }
 
     /// Has PostgreSQL count as for EXPLAIN ANALYZE without timing. No call may be intercepted.
     pub fn start_counting(&self) {
-        for (at, node) in self.0.iter().enumerate() {
+        for (position, node) in self.all.iter().enumerate() {
+            let state = node.state.0;
             // SAFETY: the node is live. Without a timer, counting may begin in the middle of a call.
             unsafe {
-                if (*node.state.0).instrument.is_null() {
-                    (*node.state.0).instrument = pg_sys::InstrAlloc(1, COUNTING_ROWS, false);
-                    node.is_counted.set(at > 0);
+                if (*state).instrument.is_null() {
+                    let is_async = false;
+                    (*state).instrument = pg_sys::InstrAlloc(1, COUNTING_ROWS, is_async);
+                    // The top node is called past its counters, and needs them only for its filters.
+                    node.is_counted.set(position > 0);
                 }
                 if node.is_counted.get() {
-                    let counters = &mut *(*node.state.0).instrument;
+                    let counters = &mut *(*state).instrument;
                     [counters.nfiltered1, counters.nfiltered2] = node.filtered.get();
-                    pg_sys::ExecSetExecProcNode(node.state.0, Some(node.next_row));
+                    // On its next call the node notices its counters, and installs the wrapper that uses them.
+                    pg_sys::ExecSetExecProcNode(state, Some(node.next_row));
                 }
             }
         }
     }
 
-    /// The counters stay, since calls that are under way still use them.
+    /// Pauses what `start_counting` has begun. The counters stay, since calls that are under way still use them.
     pub fn stop_counting(&self) {
-        for node in self.0.iter().filter(|node| node.is_counted.get()) {
+        for node in self.all.iter().filter(|node| node.is_counted.get()) {
             // SAFETY: the node is live.
             unsafe {
                 let counters = &*(*node.state.0).instrument;
@@ -161,9 +231,10 @@ impl Nodes {
         }
     }
 
-    /// PostgreSQL refuses to shut down or explain a node whose timer is still running.
+    /// Stops the timers of the calls that a jump has left. PostgreSQL refuses to shut down or explain a node
+    /// whose timer is still running.
     pub fn stop_timers(&self) {
-        for node in &self.0[1..] {
+        for node in self.without_top() {
             // SAFETY: the node is live, and so are any counters.
             if let Some(counters) = unsafe { (*node.state.0).instrument.as_mut() } {
                 counters.starttime = Default::default();
@@ -171,40 +242,32 @@ impl Nodes {
         }
     }
 
-    /// The top node has given `top_rows`, if it is called past its counters.
+    /// What each node has done, in the order of the list. If the top node is called past its counters,
+    /// `top_rows` says how many rows it has given.
     pub fn work(&self, top_rows: Option<usize>) -> Vec<NodeWork> {
-        let of = |node: &Node| {
-            // SAFETY: the node is live, and so are any counters.
-            let counters =
-                unsafe { (*node.state.0).instrument.as_ref() }.copied().unwrap_or_default();
-            NodeWork {
-                plan: node.state.plan(),
-                parent: node.parent,
-                cost_per_call: None,
-                rows: counters.ntuples + counters.tuplecount,
-                filtered: counters.nfiltered1 + counters.nfiltered2,
-                loops: counters.nloops + f64::from(counters.running),
-            }
-        };
-        let mut work: Vec<_> = self.0.iter().map(of).collect();
+        let mut work: Vec<_> = self.all.iter().map(Node::work).collect();
         if let Some(rows) = top_rows {
-            (work[0].rows, work[0].loops) = (rows as f64, 1.0);
+            work[0].rows = rows as f64;
+            work[0].loops = 1.0;
         }
-        for (caller, node) in self.0.iter().enumerate() {
+
+        // A subplan that runs for each row counts as an input of its caller. A hashed one runs only once.
+        for (caller, node) in self.all.iter().enumerate() {
             for call in node.state.subplans().filter(|call| !call.subplan().is_hashed()) {
-                let called = self.0.iter().position(|own| own.state == call.top());
-                if let Some(at) = called.filter(|&at| at > caller) {
-                    work[at].parent = Some(caller);
-                    work[at].cost_per_call = Some(call.subplan().per_call_cost());
+                if let Some(called) = self.all.iter().position(|other| other.state == call.top())
+                    && called > caller
+                {
+                    work[called].parent = Some(caller);
+                    work[called].cost_per_call = Some(call.subplan().per_call_cost());
                 }
             }
         }
         work
     }
 
-    /// Whether every subplan is a CTE. `top` is the top node of their plan.
+    /// Whether every subplan is a CTE. `top` is the top node of their plan, which for a write is above the list.
     pub fn has_only_ctes(&self, top: NodeState) -> bool {
-        let states = self.0.iter().map(|node| node.state).chain([top]);
+        let states = self.all.iter().map(|node| node.state).chain([top]);
         let mut calls = states.flat_map(|state| state.init_plans().chain(state.subplans()));
         calls.all(|call| call.subplan().kind() == SubLinkType::CTE_SUBLINK)
     }

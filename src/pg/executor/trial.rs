@@ -20,7 +20,9 @@ use std::time::Duration;
 /// A run that has begun. Its counts stay readable after an error has ended it.
 #[derive(Default)]
 pub struct Trial {
+    /// `None` until the executor has started.
     execution: Cell<Option<Execution>>,
+    /// The counts, once they have been read.
     work: OnceCell<Vec<NodeWork>>,
 }
 
@@ -53,6 +55,8 @@ impl Trial {
         started.elapsed()
     }
 
+    /// Reads this many rows, or all for 0, and keeps the counts.
+    ///
     /// # Safety
     /// The executor has started, and has not run.
     unsafe fn read_rows(&self, execution: Execution, rows: u64, uses_hooks: bool) {
@@ -67,10 +71,11 @@ impl Trial {
             }
             read_unread_ctes(execution);
         }
-        // The counts go with the executor.
+        // The counts go with the executor, so they are read before it ends.
         self.work();
     }
 
+    /// What each node has done. After an error, the executor's memory must still be there.
     pub fn work(&self) -> &[NodeWork] {
         self.work.get_or_init(|| self.execution.get().map_or_else(Vec::new, Execution::work))
     }
@@ -83,6 +88,8 @@ struct ParallelExecutorInfo {
     context: *mut pg_sys::ParallelContext,
 }
 
+/// Waits until each worker of a stopped run has attached to it.
+///
 /// The rollback removes the memory that the plan shares with its workers. One that has not mapped that yet
 /// would log an error about it.
 ///
@@ -92,10 +99,11 @@ unsafe fn wait_for_starting_workers(execution: Execution) {
     let Some(top) = execution.top() else { return };
     // SAFETY: the nodes are live until the rollback, and each cast follows the tag.
     unsafe {
-        // The attempt's alarm keeps ringing.
+        // The attempt's alarm keeps ringing, and must not end this wait.
         let holdoff = &raw mut pg_sys::InterruptHoldoffCount;
         let _held = overriding(holdoff, *holdoff + 1);
-        for NodeState(state) in Nodes::below(top).0.iter().map(|node| node.state) {
+        for node in &Nodes::below(top).all {
+            let state = node.state.0;
             let parallel = match (*state).type_ {
                 NodeTag::T_GatherState => (*state.cast::<pg_sys::GatherState>()).pei,
                 NodeTag::T_GatherMergeState => (*state.cast::<pg_sys::GatherMergeState>()).pei,
@@ -109,7 +117,7 @@ unsafe fn wait_for_starting_workers(execution: Execution) {
     }
 }
 
-/// The statement would run a CTE that writes to its end, even if nothing reads it.
+/// Runs the stand-ins for CTEs that write and that nothing reads. The statement would run those to their end too.
 ///
 /// # Safety
 /// The executor has started, and has not ended.
@@ -124,7 +132,7 @@ unsafe fn read_unread_ctes(execution: Execution) {
     }
 }
 
-/// `ExecutePlan`, without its junk filter.
+/// Passes each row of a node to `take`. It is `ExecutePlan`, without its junk filter.
 ///
 /// # Safety
 /// The node is live and has not been run. An error may jump over `take`.

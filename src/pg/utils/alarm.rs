@@ -1,4 +1,4 @@
-//! Timeouts of qjoin's own, through `utils/timeout.h`.
+//! qjoin's own timeouts, and what it needs of PostgreSQL's, through `utils/timeout.h`. pgrx has no binding for that.
 
 use crate::pg::utils::clock;
 use crate::pg::utils::host::lock;
@@ -17,13 +17,13 @@ const USER_TIMEOUT: c_int = if IS_BEFORE_17 { 12 } else { 13 };
 const UNREGISTERED: c_int = -1;
 
 unsafe extern "C-unwind" {
-    fn RegisterTimeout(_: c_int, _: extern "C" fn()) -> c_int;
-    fn enable_timeout_every(_: c_int, _: TimestampTz, _: c_int);
-    fn disable_timeout(_: c_int, _: bool);
-    fn get_timeout_indicator(_: c_int, _: bool) -> bool;
-    fn get_timeout_active(_: c_int) -> bool;
-    fn get_timeout_finish_time(_: c_int) -> TimestampTz;
-    fn enable_timeout_at(_: c_int, _: TimestampTz);
+    fn RegisterTimeout(id: c_int, handler: extern "C" fn()) -> c_int;
+    fn enable_timeout_every(id: c_int, first_time: TimestampTz, interval_ms: c_int);
+    fn disable_timeout(id: c_int, keep_indicator: bool);
+    fn get_timeout_indicator(id: c_int, reset_indicator: bool) -> bool;
+    fn get_timeout_active(id: c_int) -> bool;
+    fn get_timeout_finish_time(id: c_int) -> TimestampTz;
+    fn enable_timeout_at(id: c_int, time: TimestampTz);
     fn GetCurrentTimestamp() -> TimestampTz;
 }
 
@@ -112,7 +112,7 @@ pub fn time_after(delay: Duration) -> TimestampTz {
     unsafe { GetCurrentTimestamp() + microseconds }
 }
 
-/// One of PostgreSQL's own timeouts.
+/// One of PostgreSQL's own timeouts, by its number in `TimeoutId`.
 #[derive(Clone, Copy)]
 pub struct Timeout(c_int);
 
@@ -153,7 +153,9 @@ impl Timeout {
     /// `None` unless its clock is running.
     fn deadline(self) -> Option<TimestampTz> {
         // SAFETY: PostgreSQL's own timeouts are registered, and these only read.
-        unsafe { get_timeout_active(self.0).then(|| get_timeout_finish_time(self.0)) }
+        unsafe {
+            if get_timeout_active(self.0) { Some(get_timeout_finish_time(self.0)) } else { None }
+        }
     }
 }
 
@@ -166,6 +168,7 @@ pub struct Intermission {
 }
 
 impl Intermission {
+    /// Stops those clocks. Intermissions must not be nested.
     pub fn begin() -> Self {
         let earlier = *lock(&POSTPONEMENTS);
         let mut stopped = [None; 2];
@@ -190,6 +193,7 @@ impl Intermission {
 }
 
 impl Drop for Intermission {
+    /// Starts the clocks again, with the time that they had left.
     fn drop(&mut self) {
         let length = time_after(Duration::ZERO) - self.began_at;
         for (timeout, stopped) in Timeout::of_statements().iter().zip(&mut self.stopped) {

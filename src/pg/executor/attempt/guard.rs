@@ -64,6 +64,7 @@ unsafe extern "C-unwind" fn before_lookup(function: Oid) -> bool {
     }
 }
 
+/// Whether a function may be called inside an attempt.
 fn check_call(oid: Oid) -> Result<(), Obstacle> {
     let function = Function::find(oid)?;
     if !function.is_users_sql() {
@@ -84,6 +85,7 @@ fn check_lookup(oid: Oid) -> Result<(), Obstacle> {
     if function.is_procedural() { Err(function.as_users_code()) } else { Ok(()) }
 }
 
+/// Ends the attempt with an error.
 fn refuse(Obstacle(reason): Obstacle) -> ! {
     let message = [b"qjoin has given up an attempt, because ", &reason[..]].concat();
     raise(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, &message, None)

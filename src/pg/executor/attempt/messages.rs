@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicI32, AtomicU64};
 const ERROR: i32 = pg_sys::PGERROR as i32;
 const NOTICE_RESPONSE: c_char = b'N' as c_char;
 
-/// `PQcommMethods`.
+/// `PQcommMethods`, for which pgrx has no binding.
 #[repr(C)]
 #[derive(Clone, Copy)]
 struct Connection {
@@ -25,9 +25,16 @@ unsafe extern "C" {
     static mut PqCommMethods: *const Connection;
 }
 
-/// The client's connection, and a copy of it that drops notices. They are static, because FATAL
-/// leaves the copy in use.
-static mut CONNECTIONS: Option<[Connection; 2]> = None;
+/// The methods by which messages reach the client.
+#[derive(Clone, Copy)]
+struct Connections {
+    original: Connection,
+    /// A copy that drops notices.
+    quiet: Connection,
+}
+
+/// They are static, because FATAL leaves the copy in use.
+static mut CONNECTIONS: Option<Connections> = None;
 /// Messages from this level up, short of errors, stay out of the log.
 static SILENCED_FROM: AtomicI32 = AtomicI32::new(ERROR);
 static DROPPED: AtomicU64 = AtomicU64::new(0);
@@ -47,31 +54,37 @@ pub fn silence(includes_level_log: bool) -> impl Sized {
     let in_log = Finally(|| SILENCED_FROM.store(ERROR, Relaxed));
     // SAFETY: these are variables of the main thread, and a process always has the methods.
     unsafe {
-        let (own, connections) = (*PqCommMethods, &raw mut CONNECTIONS);
-        let [_, quiet] = (*connections).insert([own, Connection { put_message, ..own }]);
-        (in_log, overriding(&raw mut PqCommMethods, quiet))
+        let original = *PqCommMethods;
+        let quiet = Connection { put_message, ..original };
+        let place = &raw mut CONNECTIONS;
+        let connections = (*place).insert(Connections { original, quiet });
+        let to_client = overriding(&raw mut PqCommMethods, &raw const connections.quiet);
+        (in_log, to_client)
     }
 }
 
+/// Sends a message of the protocol to the client, unless it is a notice.
 unsafe extern "C-unwind" fn put_message(kind: c_char, body: *const c_char, length: usize) -> c_int {
     // SAFETY: the arguments go on unchanged.
     unsafe {
-        match CONNECTIONS {
-            Some([own, _]) if kind != NOTICE_RESPONSE => (own.put_message)(kind, body, length),
-            _ => {
-                DROPPED.fetch_add(1, Relaxed);
-                0
-            }
+        if kind != NOTICE_RESPONSE
+            && let Some(connections) = CONNECTIONS
+        {
+            return (connections.original.put_message)(kind, body, length);
         }
     }
+    DROPPED.fetch_add(1, Relaxed);
+    0
 }
 
+/// Keeps a silenced message out of the log, and from other extensions' hooks. qjoin's own messages pass.
 unsafe extern "C-unwind" fn filter_log(message: *mut ErrorData) {
     // SAFETY: PostgreSQL passes a live message, and reads the flag after the hook.
     unsafe {
-        let is_own =
-            || (*message).filename.as_ref().is_some_and(|own| CStr::from_ptr(own) == c"qjoin");
-        if (SILENCED_FROM.load(Relaxed)..ERROR).contains(&(*message).elevel) && !is_own() {
+        let is_silenced = (SILENCED_FROM.load(Relaxed)..ERROR).contains(&(*message).elevel);
+        let file = (*message).filename;
+        let is_qjoins = || !file.is_null() && CStr::from_ptr(file) == c"qjoin";
+        if is_silenced && !is_qjoins() {
             (*message).output_to_server = false;
         } else if let Some(next) = NEXT_HOOK {
             next(message);

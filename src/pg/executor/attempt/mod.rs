@@ -33,6 +33,7 @@ pub enum Purpose {
 thread_local! {
     /// That of the outermost attempt.
     static PURPOSE: Cell<Option<Purpose>> = const { Cell::new(None) };
+    /// A COMMIT has begun, and its transaction has not ended yet.
     static IS_COMMITTING: Cell<bool> = const { Cell::new(false) };
 }
 
@@ -86,7 +87,8 @@ pub fn is_unasked() -> bool {
 
 /// Runs `work`, and rolls back whatever it has opened. It allocates in the caller's memory context.
 pub fn discarding<T>(limit: Option<Duration>, work: impl FnOnce() -> T) -> Result<T, Ended> {
-    run(Purpose::Asked, limit, false, work)
+    let keeps = false;
+    run(Purpose::Asked, limit, keeps, work)
 }
 
 /// Runs a plan whose rows may be used. The attempt fails if that sends a message, as a text search does
@@ -113,58 +115,74 @@ pub fn run<T>(
     keeps: bool,
     work: impl FnOnce() -> T,
 ) -> Result<T, Ended> {
-    let is_cancel = |failure: &Failure| failure.code() == Some(ERRCODE_QUERY_CANCELED);
     if running().is_some() {
         assert!(limit.is_none(), "there is only one alarm");
-        return match in_subtransaction(keeps, work) {
-            Err(failure) if is_cancel(&failure) || failure.is_bug() => failure.raise(),
-            result => result.map_err(Ended::Failed),
-        };
+        return run_nested(keeps, work);
     }
 
     let (result, seen) = signals::watching(|| {
         // A rollback restores what a function's SET clause has found, so this must outlast the rollback.
         let _confined = confine(purpose);
         in_subtransaction(keeps, || {
-            let _alarm = limit.map(|limit| signals::stop_after(limit, purpose == Purpose::Asked));
+            let may_wait_for_locks = purpose == Purpose::Asked;
+            let _alarm = limit.map(|limit| signals::stop_after(limit, may_wait_for_locks));
             work()
         })
     });
-    let is_users = seen.has_cancel && !Timeout::STATEMENT.has_run_out();
+    let is_users_cancel = seen.has_cancel && !Timeout::STATEMENT.has_run_out();
+    let was_interrupted = seen.has_cancel || seen.has_stopped;
     let result = match result {
-        Err(failure) if failure.is_bug() || (is_users && is_cancel(&failure)) => failure.raise(),
-        Err(failure) if (seen.has_cancel || seen.has_stopped) && is_cancel(&failure) => {
-            Err(Ended::Stopped)
-        }
-        result => result.map_err(Ended::Failed),
+        Ok(value) => Ok(value),
+        Err(failure) if failure.is_bug() => failure.raise(),
+        Err(failure) if is_users_cancel && is_cancel(&failure) => failure.raise(),
+        Err(failure) if was_interrupted && is_cancel(&failure) => Err(Ended::Stopped),
+        Err(failure) => Err(Ended::Failed(failure)),
     };
+
+    // A cancel or a timeout that was aimed at the statement has not ended it yet.
     if seen.has_cancel {
         signals::set_cancel_pending(true);
         // Work that is kept is its caller's to close, who then meets the cancel.
-        if !(keeps && result.is_ok()) {
+        let is_kept = keeps && result.is_ok();
+        if !is_kept {
             check_for_interrupts();
         }
     }
     result
 }
 
+/// Makes an attempt inside another. Only the outermost can tell whom a cancel is meant for, so that is passed on.
+fn run_nested<T>(keeps: bool, work: impl FnOnce() -> T) -> Result<T, Ended> {
+    match in_subtransaction(keeps, work) {
+        Ok(value) => Ok(value),
+        Err(failure) if is_cancel(&failure) || failure.is_bug() => failure.raise(),
+        Err(failure) => Err(Ended::Failed(failure)),
+    }
+}
+
+fn is_cancel(failure: &Failure) -> bool {
+    failure.code() == Some(ERRCODE_QUERY_CANCELED)
+}
+
 /// What holds inside the outermost attempt, until the result is dropped.
 fn confine(purpose: Purpose) -> impl Sized {
     PURPOSE.set(Some(purpose));
+    let forget_purpose = Finally(|| PURPOSE.set(None));
+    // With `exit_on_error`, the error that stops an attempt would end the session.
     // SAFETY: it is a setting of the server's.
     let survival = unsafe { overriding(&raw mut pg_sys::ExitOnAnyError, false) };
-    let guard = (purpose != Purpose::Asked).then(guard::refuse_users_code);
-    (Finally(|| PURPOSE.set(None)), guard, messages::silence(purpose == Purpose::Trial), survival)
+    let guard = if purpose == Purpose::Asked { None } else { Some(guard::refuse_users_code()) };
+    let silence = messages::silence(purpose == Purpose::Trial);
+    (forget_purpose, guard, silence, survival)
 }
 
+/// Runs `work` in a subtransaction, which is rolled back unless the work succeeds and the caller `keeps` it.
 fn in_subtransaction<T>(keeps: bool, work: impl FnOnce() -> T) -> Result<T, Failure> {
     // SAFETY: these are the steps of PL/pgSQL's `exec_stmt_block`.
     unsafe {
-        let (memory, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
-        // Only this process writes its entry.
-        let is_reporting =
-            |own: &&pg_sys::PgBackendStatus| own.st_progress_command != PROGRESS_COMMAND_INVALID;
-        let progress = pg_sys::MyBEEntry.as_ref().filter(is_reporting).copied();
+        let memory = pg_sys::CurrentMemoryContext;
+        let owner = pg_sys::CurrentResourceOwner;
+        let progress = progress_report();
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
         pg_sys::MemoryContextSwitchTo(memory);
 
@@ -178,7 +196,9 @@ fn in_subtransaction<T>(keeps: bool, work: impl FnOnce() -> T) -> Result<T, Fail
             pg_sys::ReleaseCurrentSubTransaction();
         } else {
             pg_sys::RollbackAndReleaseCurrentSubTransaction();
-            progress.into_iter().for_each(restore_progress);
+            if let Some(progress) = progress {
+                restore_progress(progress);
+            }
         }
         drop(held);
         pg_sys::MemoryContextSwitchTo(memory);
@@ -187,7 +207,14 @@ fn in_subtransaction<T>(keeps: bool, work: impl FnOnce() -> T) -> Result<T, Fail
     }
 }
 
-/// A rollback ends the command that `pg_stat_progress_*` shows for this session.
+/// This session's status, if `pg_stat_progress_*` shows a command for it.
+fn progress_report() -> Option<pg_sys::PgBackendStatus> {
+    // SAFETY: the entry is null or live, and only this process writes it.
+    let entry = unsafe { pg_sys::MyBEEntry.as_ref() }?;
+    if entry.st_progress_command == PROGRESS_COMMAND_INVALID { None } else { Some(*entry) }
+}
+
+/// Puts back the report of progress, which a rollback ends.
 fn restore_progress(entry: pg_sys::PgBackendStatus) {
     // SAFETY: each index is one of the entry's own.
     unsafe {

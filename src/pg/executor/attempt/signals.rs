@@ -18,17 +18,23 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize};
 use std::time::Duration;
 
-/// The alarm keeps ringing, to notice a wait for a lock, and because a function can catch the stop.
+/// The alarm keeps ringing, to notice a wait for a lock, and because a function can catch the stop. With a
+/// much longer tick, an attempt would queue behind a lock, and hold up others, for that long.
 const TICK: Duration = Duration::from_millis(5);
 
 static ALARM: Alarm = Alarm::new(tick);
 /// The limit, while the work clock is in use.
 static WORK_LIMIT: Alarm = Alarm::new(stop);
+/// The timestamp at which the attempt is stopped.
 static DEADLINE: AtomicI64 = AtomicI64::new(0);
 static MAY_WAIT_FOR_LOCKS: AtomicBool = AtomicBool::new(false);
+
+// What the handlers have seen during the attempt.
 static HAS_STOPPED: AtomicBool = AtomicBool::new(false);
 static HAS_CANCEL: AtomicBool = AtomicBool::new(false);
 static HAS_CONFLICT: AtomicBool = AtomicBool::new(false);
+
+// The addresses of PostgreSQL's handlers, while they are replaced.
 static SIGINT_HANDLER: AtomicUsize = AtomicUsize::new(0);
 static SIGUSR1_HANDLER: AtomicUsize = AtomicUsize::new(0);
 
@@ -60,15 +66,20 @@ pub fn stop_after(limit: Duration, may_wait_for_locks: bool) -> impl Sized {
     })
 }
 
+/// The alarm's handler. It stops an attempt that is past its limit, or that waits for a lock and may not.
 extern "C" fn tick() {
+    if is_exiting() {
+        return;
+    }
+    let is_late = alarm::time_after(Duration::ZERO) >= DEADLINE.load(SeqCst);
     // SAFETY: a backend has its `MyProc` until it exits.
     let is_waiting = || unsafe { !read_volatile(&raw const (*pg_sys::MyProc).waitLock).is_null() };
-    let is_late = alarm::time_after(Duration::ZERO) >= DEADLINE.load(SeqCst);
-    if !is_exiting() && (is_late || (is_waiting() && !MAY_WAIT_FOR_LOCKS.load(SeqCst))) {
+    if is_late || (is_waiting() && !MAY_WAIT_FOR_LOCKS.load(SeqCst)) {
         stop();
     }
 }
 
+/// Raises or takes back a request to cancel the statement. It is safe in a signal handler.
 pub fn set_cancel_pending(is_pending: bool) {
     // SAFETY: these flags are there for signal handlers to set.
     unsafe {
@@ -77,11 +88,24 @@ pub fn set_cancel_pending(is_pending: bool) {
     }
 }
 
-unsafe fn call(own: &AtomicUsize, signal: c_int, info: *mut libc::siginfo_t, context: *mut c_void) {
+/// Passes a signal on to PostgreSQL's own handler.
+///
+/// # Safety
+/// `replace` has stored that handler in `original`.
+unsafe fn pass_on(
+    original: &AtomicUsize,
+    signal: c_int,
+    info: *mut libc::siginfo_t,
+    context: *mut c_void,
+) {
     // SAFETY: the address is that of a signal handler, which ignores arguments that it does not take.
-    unsafe { std::mem::transmute::<usize, Handler>(own.load(SeqCst))(signal, info, context) }
+    unsafe {
+        let handler = std::mem::transmute::<usize, Handler>(original.load(SeqCst));
+        handler(signal, info, context)
+    }
 }
 
+/// Notes whom a cancel is meant for, and lets PostgreSQL handle it.
 unsafe extern "C" fn on_sigint(signal: c_int, info: *mut libc::siginfo_t, context: *mut c_void) {
     // SAFETY: the handler is installed with `SA_SIGINFO`, and the arguments go on unchanged.
     unsafe {
@@ -89,11 +113,16 @@ unsafe extern "C" fn on_sigint(signal: c_int, info: *mut libc::siginfo_t, contex
         let is_lock_timeout = (*info).si_pid() == pg_sys::MyProcPid
             && Timeout::LOCK.has_run_out()
             && !Timeout::STATEMENT.has_run_out();
-        (if is_lock_timeout { &HAS_STOPPED } else { &HAS_CANCEL }).store(true, SeqCst);
-        call(&SIGINT_HANDLER, signal, info, context)
+        if is_lock_timeout {
+            HAS_STOPPED.store(true, SeqCst);
+        } else {
+            HAS_CANCEL.store(true, SeqCst);
+        }
+        pass_on(&SIGINT_HANDLER, signal, info, context)
     }
 }
 
+/// Holds back the signal of a recovery conflict, and stops the attempt instead. Any other reason is passed on.
 unsafe extern "C" fn on_sigusr1(signal: c_int, info: *mut libc::siginfo_t, context: *mut c_void) {
     // SAFETY: these read shared memory, or are meant for signal handlers.
     unsafe {
@@ -108,7 +137,7 @@ unsafe extern "C" fn on_sigusr1(signal: c_int, info: *mut libc::siginfo_t, conte
             stop();
             unguarded!(SetLatch(pg_sys::MyLatch));
         } else {
-            call(&SIGUSR1_HANDLER, signal, info, context);
+            pass_on(&SIGUSR1_HANDLER, signal, info, context);
         }
     }
 }
@@ -119,12 +148,16 @@ fn replace(signal: c_int, original: &AtomicUsize, handler: Handler) -> Option<im
     unsafe {
         let mut action: libc::sigaction = std::mem::zeroed();
         libc::sigaction(signal, null_mut(), &mut action);
-        (!matches!(action.sa_sigaction, libc::SIG_DFL | libc::SIG_IGN)).then_some(())?;
+        if matches!(action.sa_sigaction, libc::SIG_DFL | libc::SIG_IGN) {
+            return None;
+        }
         original.store(action.sa_sigaction, SeqCst);
         let sa_flags = action.sa_flags | libc::SA_SIGINFO;
-        let own = libc::sigaction { sa_sigaction: handler as usize, sa_flags, ..action };
-        libc::sigaction(signal, &own, null_mut());
-        Some(Finally(move || _ = libc::sigaction(signal, &action, null_mut())))
+        let replacement = libc::sigaction { sa_sigaction: handler as usize, sa_flags, ..action };
+        libc::sigaction(signal, &replacement, null_mut());
+        Some(Finally(move || {
+            libc::sigaction(signal, &action, null_mut());
+        }))
     }
 }
 
@@ -145,7 +178,8 @@ pub fn watching<T>(work: impl FnOnce() -> T) -> (T, Seen) {
     let sigint = replace(libc::SIGINT, &SIGINT_HANDLER, on_sigint);
     // What has arrived before is not the attempt's to sort out.
     check_for_interrupts();
-    let sigusr1 = is_standby().then(|| replace(libc::SIGUSR1, &SIGUSR1_HANDLER, on_sigusr1));
+    let sigusr1 =
+        if is_standby() { replace(libc::SIGUSR1, &SIGUSR1_HANDLER, on_sigusr1) } else { None };
 
     let result = work();
 
@@ -165,5 +199,6 @@ pub fn watching<T>(work: impl FnOnce() -> T) -> (T, Seen) {
         unsafe { libc::raise(libc::SIGUSR1) };
         check_for_interrupts();
     }
-    (result, Seen { has_cancel: HAS_CANCEL.load(SeqCst), has_stopped: HAS_STOPPED.load(SeqCst) })
+    let seen = Seen { has_cancel: HAS_CANCEL.load(SeqCst), has_stopped: HAS_STOPPED.load(SeqCst) };
+    (result, seen)
 }

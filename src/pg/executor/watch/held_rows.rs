@@ -5,9 +5,10 @@ use crate::pg::utils::host::work_mem_bytes;
 use pgrx::pg_sys::{MinimalTuple, TupleTableSlot};
 use std::collections::VecDeque;
 
-/// A plan that has given this many rows without a sign of trouble is left to stream.
+/// A plan that has given this many rows without a sign of trouble is left to stream. With far fewer, a plan that
+/// gives some rows before it runs away could not be rescued. With far more, every large result would be copied.
 const ENOUGH_ROWS: usize = 1024;
-/// What each row takes beside its own bytes.
+/// What each row takes beside its own bytes: its chunk's header and rounding, and its place in the queue.
 const OVERHEAD: usize = 32;
 
 #[derive(Default)]
@@ -28,7 +29,9 @@ impl HeldRows {
             let mut row = unguarded!(ExecFetchSlotMinimalTuple(slot, &mut is_a_copy));
             let length = (*row).t_len as usize;
             if !is_a_copy {
-                let original = std::mem::replace(&mut row, unguarded!(palloc(length)).cast());
+                // The slot will reuse this memory for its next row.
+                let original = row;
+                row = unguarded!(palloc(length)).cast();
                 row.cast::<u8>().copy_from_nonoverlapping(original.cast(), length);
             }
             self.bytes += length + OVERHEAD;
@@ -36,6 +39,7 @@ impl HeldRows {
         }
     }
 
+    /// Whether another row may be held back. While the plan is in doubt, only `work_mem` limits that.
     pub fn has_room(&self, is_in_doubt: impl FnOnce() -> bool) -> bool {
         self.bytes < work_mem_bytes() && (self.rows.len() < ENOUGH_ROWS || is_in_doubt())
     }

@@ -72,8 +72,9 @@ pub fn cannot_be_left(node: Plan) -> bool {
 
 /// Decides when to look at a run, and whether another plan answers.
 pub trait Referee {
-    /// The run begins.
+    /// The run begins. Returns when to look at it first.
     fn begin(&mut self) -> Look;
+    /// The run has paused, as was asked for.
     fn look(&mut self, run: &Paused) -> Verdict;
     /// Whether it is worth holding back many rows.
     fn is_in_doubt(&self) -> bool {
@@ -86,6 +87,7 @@ pub trait Referee {
     }
 }
 
+/// When a referee wants to see the run.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Look {
     After(Duration),
@@ -94,20 +96,27 @@ pub enum Look {
     Never,
 }
 
+/// What a referee makes of a paused run.
 pub enum Verdict {
     GoOn(Look),
+    /// The first plan is left where it is, and this one's rows are the result.
     Answer(Winner),
 }
 
+/// One execution that has a supervisor.
 struct Watch {
     execution: Execution,
     state: *mut EState,
     /// The plan that PostgreSQL has passed to the executor, which gets it back at the end.
     given: Statement,
-    /// The plan that has been started, and its top node.
-    started: (Statement, NodeState),
+    /// The plan that has been started, which is the given one or its replacement.
+    started: Statement,
+    /// The top node of that plan.
+    top: NodeState,
     supervisor: RefCell<Box<dyn Supervisor>>,
+    /// Rows have been asked for.
     has_begun: Cell<bool>,
+    /// Empty unless the run has a referee.
     running: OnceCell<WatchedRun>,
     winner: RefCell<Option<Winner>>,
 }
@@ -139,18 +148,96 @@ impl Watch {
             });
         }
     }
+
+    /// Asks the supervisor for a referee, and if there is one, has the plan's rows held back. The caller is about
+    /// to ask for `count` rows, or for all if that is 0.
+    ///
+    /// # Safety
+    /// No row has been asked for yet. An error may jump over the caller's frame.
+    unsafe fn begin(&self, reading: Reading, count: u64) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let answer = guarded(|| self.call(|| self.supervisor.borrow_mut().begin(reading)));
+            let Ok(Some(referee)) = answer else { return };
+
+            // A write is watched below its ModifyTable node, which reads all its input whatever the count.
+            let writes = self.started.writes();
+            let source = match self.top.outer() {
+                Some(input) if writes => input,
+                _ => self.top,
+            };
+            let rows_wanted = if count > 0 && !writes { Some(count as usize) } else { None };
+            guarded(|| {
+                let new_run = || WatchedRun::new(Nodes::below(source), referee, rows_wanted);
+                self.running.get_or_init(new_run).take_over();
+            });
+        }
+    }
+
+    /// Tells the referee, if there is one, that the first plan answers. Returns the time that rivals have had.
+    fn give_way(&self) -> Duration {
+        match self.running.get() {
+            Some(running) => running.referee.borrow_mut().give_way(),
+            None => Duration::ZERO,
+        }
+    }
+
+    /// Tells the supervisor that a call for rows has returned after `time`.
+    fn finish_call(&self, call: Call, time: Duration) {
+        let winner = self.winner.borrow();
+        // SAFETY: the executor has not ended.
+        let rows = if call.is_forward { unsafe { (*self.state).es_processed } } else { 0 };
+        let is_whole = call.count == 0;
+        let is_last = call.is_forward && (is_whole || rows < call.count || self.started.writes());
+        // Only the first call can have a race.
+        let raced = if winner.is_some() {
+            None
+        } else if call.is_first {
+            Some(self.give_way())
+        } else {
+            Some(Duration::ZERO)
+        };
+        let portion = Portion { rows, is_last, is_whole, time, raced };
+        let _ = self.call(|| self.supervisor.borrow_mut().has_read(portion));
+
+        // Until the executor ends, EXPLAIN and other extensions find the plan that has answered. The executor
+        // itself must not, so this is done only if it will not be called for more rows.
+        if let Some(winner) = &*winner
+            && is_whole
+        {
+            // SAFETY: neither executor has ended, and `end` puts the first plan back.
+            unsafe {
+                (*self.execution.0).planstate = winner.nodes_to_show(self.top.0);
+                (*self.execution.0).plannedstmt = winner.plan.0;
+            }
+        }
+    }
 }
 
+/// One call of `ExecutorRun`.
+#[derive(Clone, Copy)]
+struct Call {
+    is_first: bool,
+    is_forward: bool,
+    /// The rows that it asks for, or 0 for all.
+    count: u64,
+}
+
+/// The watch of an executor, if it has one. The newest is the likeliest, so the search goes backwards.
+///
 /// # Safety
 /// The result must not be used once the executor's memory is gone.
 unsafe fn find<'a>(state: *mut EState) -> Option<&'a Watch> {
-    let found = |all: &Vec<Rc<Watch>>| all.iter().rfind(|own| own.state == state).map(Rc::as_ptr);
+    let watch = WATCHES.with_borrow(|watches| {
+        watches.iter().rfind(|watch| watch.state == state).map(Rc::as_ptr)
+    })?;
     // SAFETY: only `forget` drops a watch.
-    WATCHES.with_borrow(found).map(|watch| unsafe { &*watch })
+    Some(unsafe { &*watch })
 }
 
+/// Drops an executor's watch. PostgreSQL calls this when it frees that executor's memory, also after an error.
 unsafe extern "C-unwind" fn forget(state: *mut c_void) {
-    WATCHES.with_borrow_mut(|all| all.retain(|own| own.state != state.cast()));
+    WATCHES.with_borrow_mut(|watches| watches.retain(|watch| watch.state != state.cast()));
 }
 
 /// Takes charge of an execution.
@@ -164,13 +251,39 @@ pub unsafe fn attach(execution: Execution, given: Statement, supervisor: Box<dyn
         let size = size_of::<pg_sys::MemoryContextCallback>();
         let callback = pg_sys::MemoryContextAllocZero((*state).es_query_cxt, size)
             .cast::<pg_sys::MemoryContextCallback>();
-        ((*callback).func, (*callback).arg) = (Some(forget as _), state.cast());
+        (*callback).func = Some(forget as _);
+        (*callback).arg = state.cast();
         pg_sys::MemoryContextRegisterResetCallback((*state).es_query_cxt, callback);
-        let started = (execution.plan(), NodeState((*execution.0).planstate));
-        let (supervisor, (has_begun, running, winner)) = (supervisor.into(), Default::default());
-        let watch =
-            Watch { execution, state, given, started, supervisor, has_begun, running, winner };
-        WATCHES.with_borrow_mut(|all| all.push(Rc::new(watch)));
+
+        let watch = Watch {
+            execution,
+            state,
+            given,
+            started: execution.plan(),
+            top: NodeState((*execution.0).planstate),
+            supervisor: RefCell::new(supervisor),
+            has_begun: Cell::new(false),
+            running: OnceCell::new(),
+            winner: RefCell::new(None),
+        };
+        WATCHES.with_borrow_mut(|watches| watches.push(Rc::new(watch)));
+    }
+}
+
+/// How the caller of `ExecutorRun` reads the rows. One that is no portal, such as SELECT INTO in PL/pgSQL, may
+/// ask for a few rows too, but never comes back for more.
+///
+/// # Safety
+/// The executor has started.
+unsafe fn reading_of(execution: Execution, call: Call) -> Reading {
+    // SAFETY: the caller's promise. The active portal is null or live.
+    unsafe {
+        if (*(*execution.0).dest).mydest == CommandDest::DestCopyOut {
+            return Reading::Copy;
+        }
+        let is_fetch = call.count > 0
+            && pg_sys::ActivePortal.as_ref().is_some_and(|portal| portal.queryDesc == execution.0);
+        if is_fetch || !call.is_forward { Reading::InParts } else { Reading::AtOnce }
     }
 }
 
@@ -182,42 +295,14 @@ pub unsafe fn run(execution: Execution, is_forward: bool, count: u64, run: impl 
     // SAFETY: the executor has started.
     unsafe {
         let Some(watch) = find((*execution.0).estate) else { return run() };
-        let (plan, top) = watch.started;
-        let is_fetch = count > 0
-            && pg_sys::ActivePortal.as_ref().is_some_and(|own| own.queryDesc == execution.0);
-        let reading = match (*(*execution.0).dest).mydest {
-            CommandDest::DestCopyOut => Reading::Copy,
-            _ if is_fetch || !is_forward => Reading::InParts,
-            _ => Reading::AtOnce,
-        };
         let is_first = !watch.has_begun.replace(true);
-        if is_first
-            && let Ok(Some(referee)) =
-                guarded(|| watch.call(|| watch.supervisor.borrow_mut().begin(reading)))
-        {
-            let source = top.outer().filter(|_| plan.writes()).unwrap_or(top);
-            let wanted = Some(count as usize).filter(|&count| count > 0 && !plan.writes());
-            let running = || WatchedRun::new(Nodes::below(source), referee, wanted);
-            guarded(|| watch.running.get_or_init(running).take_over());
+        let call = Call { is_first, is_forward, count };
+        if is_first {
+            watch.begin(reading_of(execution, call), count);
         }
         let started = Instant::now();
         watch.noting_failure(run);
-        guarded(|| {
-            let (time, winner) = (started.elapsed(), watch.winner.borrow());
-            let watched = watch.running.get().filter(|_| is_first);
-            let give_way =
-                || watched.map_or(Duration::ZERO, |own| own.referee.borrow_mut().give_way());
-            let rows = if is_forward { (*watch.state).es_processed } else { 0 };
-            let is_last = is_forward && (count == 0 || rows < count || plan.writes());
-            let (raced, is_whole) = (winner.is_none().then(give_way), count == 0);
-            let portion = Portion { rows, is_last, is_whole, time, raced };
-            let _ = watch.call(|| watch.supervisor.borrow_mut().has_read(portion));
-            // Until the executor ends, EXPLAIN and other extensions find the plan that has answered.
-            if let Some(winner) = winner.as_ref().filter(|_| is_whole) {
-                (*execution.0).planstate = winner.nodes_to_show(top.0);
-                (*execution.0).plannedstmt = winner.plan.0;
-            }
-        });
+        guarded(|| watch.finish_call(call, started.elapsed()));
     }
 }
 
@@ -244,8 +329,9 @@ pub unsafe fn end(execution: Execution, end: impl FnOnce()) {
     // SAFETY: the executor has started. Its end frees the watch, and any plan but the given one.
     unsafe {
         let Some(watch) = find((*execution.0).estate) else { return end() };
-        let (given, (plan, top)) = (watch.given, watch.started);
-        ((*execution.0).plannedstmt, (*execution.0).planstate) = (plan.0, top.0);
+        let given = watch.given;
+        (*execution.0).plannedstmt = watch.started.0;
+        (*execution.0).planstate = watch.top.0;
         guarded(|| {
             if let Some(winner) = watch.winner.take() {
                 winner.end();
@@ -264,10 +350,12 @@ pub struct Paused<'a> {
 }
 
 impl Paused<'_> {
+    /// Starts or pauses the counting of each node's rows, which slows the run a little.
     pub fn count_rows(&self, is_on: bool) {
         if is_on { self.running.nodes.start_counting() } else { self.running.nodes.stop_counting() }
     }
 
+    /// What each node has done while it was counted.
     pub fn work(&self) -> Vec<NodeWork> {
         self.running.nodes.work(Some(self.running.held_count()))
     }
