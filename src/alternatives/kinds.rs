@@ -5,7 +5,8 @@ use crate::pg::nodes::plan::Method;
 use crate::pg::utils::guc::Setting;
 use crate::planner::orders::variation::{Observation, Signature, Variation};
 
-/// The largest searches that get orders of their own, and how many of each kind.
+/// The largest searches that get orders of their own, and how many of each kind. Each costs a planning and a trial,
+/// so higher numbers leave less of the budget for the rest.
 pub const SEARCHES_VARIED: usize = 3;
 const OTHER_FIRSTS: usize = 8;
 const ANNEALED_ORDERS: usize = 4;
@@ -24,6 +25,7 @@ pub struct Symptoms {
     pub is_limited: bool,
 }
 
+/// One way to get another plan: settings for the planner, and a variation of qjoin's search.
 #[derive(Clone)]
 pub struct Kind {
     /// As an entrant of `qjoin.tune`.
@@ -70,8 +72,10 @@ impl Kind {
         Self { name, settings, variation, winners_name: name, suits_rescue: |_| false }
     }
 
+    /// Lets rescues use this kind, under this name, for the runs that it `suits`.
     const fn rescuing(mut self, name: &'static str, suits: fn(&Symptoms) -> bool) -> Self {
-        (self.winners_name, self.suits_rescue) = (name, suits);
+        self.winners_name = name;
+        self.suits_rescue = suits;
         self
     }
 
@@ -85,6 +89,7 @@ impl Kind {
         matches!(self.variation, Variation::None | Variation::Observed(_))
     }
 
+    /// How to plan this kind, with the rows that have been `seen` if it can use those. It ignores pins.
     pub fn recipe(&self, seen: &[Observation]) -> Recipe {
         let learns = self.is_observed() || (self.can_learn() && !seen.is_empty());
         let variation =
@@ -100,11 +105,14 @@ pub fn all(searches: &[Signature]) -> Vec<Kind> {
     let mut largest: Vec<_> = searches.iter().filter(|search| search.len() > 2).collect();
     largest.sort_by_key(|search| std::cmp::Reverse(search.len()));
     for &search in largest.iter().take(SEARCHES_VARIED) {
-        let firsts = (0..OTHER_FIRSTS.min(search.len()))
-            .map(|rank| Variation::OtherFirst(search.clone(), rank));
-        kinds.extend(firsts.map(|variation| Kind::new("another first relation", &[], variation)));
-        let annealed = (1..=ANNEALED_ORDERS).map(|rank| Variation::Annealed(search.clone(), rank));
-        kinds.extend(annealed.map(|variation| Kind::new("another annealed order", &[], variation)));
+        for rank in 0..OTHER_FIRSTS.min(search.len()) {
+            let variation = Variation::OtherFirst(search.clone(), rank);
+            kinds.push(Kind::new("another first relation", &[], variation));
+        }
+        for rank in 1..=ANNEALED_ORDERS {
+            let variation = Variation::Annealed(search.clone(), rank);
+            kinds.push(Kind::new("another annealed order", &[], variation));
+        }
     }
     kinds
 }

@@ -11,8 +11,19 @@ use std::collections::VecDeque;
 /// The joins nearest the top handle the most rows.
 const JOINS_CHANGED: usize = 3;
 
-/// The way from the top to a join. True stands for an inner side.
-type Route = Vec<bool>;
+#[derive(Clone, Copy)]
+enum Side {
+    Outer,
+    Inner,
+}
+
+/// One join of a tree.
+struct PlacedJoin<'a> {
+    /// The way to it from the top.
+    route: Vec<Side>,
+    outer: &'a Tree,
+    inner: &'a Tree,
+}
 
 pub struct Neighbour {
     /// As an entrant of `qjoin.tune`.
@@ -21,13 +32,13 @@ pub struct Neighbour {
     pub has_same_joins: bool,
 }
 
-/// `trees` are the plan's searches, the outermost last.
+/// Lists a plan's neighbours. `trees` are the plan's searches, the outermost last.
 pub fn of(plan: Statement, trees: &[(&Layout, Tree)], labels: Labels) -> Vec<Neighbour> {
     let texts: Vec<_> = trees.iter().map(|(layout, tree)| layout.text(tree)).collect();
-    let neighbour = |name, labels: Labels, own: &[Vec<u8>]| Neighbour {
+    let neighbour = |name, labels: Labels, searches: &[Vec<u8>]| Neighbour {
         name,
-        plan: labels.added_to(&own.join(&b"; "[..])),
-        has_same_joins: own == texts,
+        plan: labels.added_to(&searches.join(&b"; "[..])),
+        has_same_joins: searches == texts,
     };
     let mut all = Vec::new();
     if plan.is_compiled() {
@@ -52,30 +63,36 @@ fn with_one_join_changed(tree: &Tree) -> Vec<Tree> {
     let joins = topmost_joins(tree);
     let mut neighbours = Vec::new();
     for change in [other_methods, other_orders] {
-        for (route, [outer, inner]) in &joins {
-            neighbours
-                .extend(change(outer, inner).into_iter().map(|join| replace(tree, route, join)));
+        for PlacedJoin { route, outer, inner } in &joins {
+            for changed in change(outer, inner) {
+                neighbours.push(replace(tree, route, changed));
+            }
         }
     }
     neighbours
 }
 
+/// Counts the nested loops that read their whole inner side for each outer row.
 pub fn count_loops(tree: &Tree) -> usize {
     check_stack_depth();
     let Shape::Join { outer, inner, method } = &tree.shape else { return 0 };
     usize::from(*method == Some(Method::Loop)) + count_loops(outer) + count_loops(inner)
 }
 
-fn topmost_joins(tree: &Tree) -> Vec<(Route, [&Tree; 2])> {
-    let (mut joins, mut unseen) = (Vec::new(), VecDeque::from([(Route::new(), tree)]));
+/// The first `JOINS_CHANGED` joins, level by level from the top.
+fn topmost_joins(tree: &Tree) -> Vec<PlacedJoin<'_>> {
+    let mut joins = Vec::new();
+    let mut unseen = VecDeque::from([(Vec::new(), tree)]);
     while joins.len() < JOINS_CHANGED
         && let Some((route, tree)) = unseen.pop_front()
     {
         let Some([outer, inner]) = tree.sides() else { continue };
-        for (is_inner, side) in [(false, outer), (true, inner)] {
-            unseen.push_back(([&route[..], &[is_inner]].concat(), side));
+        for (side, input) in [(Side::Outer, outer), (Side::Inner, inner)] {
+            let mut longer_route = route.clone();
+            longer_route.push(side);
+            unseen.push_back((longer_route, input));
         }
-        joins.push((route, [outer, inner]));
+        joins.push(PlacedJoin { route, outer, inner });
     }
     joins
 }
@@ -84,16 +101,17 @@ fn join(outer: &Tree, inner: &Tree, method: Option<Method>) -> Tree {
     outer.clone().join(inner.clone(), method, None)
 }
 
-fn replace(tree: &Tree, route: &[bool], new: Tree) -> Tree {
-    let ([is_inner, rest @ ..], Shape::Join { outer, inner, method }) = (route, &tree.shape) else {
-        return new;
-    };
-    match is_inner {
-        false => join(&replace(outer, rest, new), inner, *method),
-        true => join(outer, &replace(inner, rest, new), *method),
+/// A copy of `tree` with `new` at the end of `route`.
+fn replace(tree: &Tree, route: &[Side], new: Tree) -> Tree {
+    let Some((side, rest)) = route.split_first() else { return new };
+    let Shape::Join { outer, inner, method } = &tree.shape else { return new };
+    match side {
+        Side::Outer => join(&replace(outer, rest, new), inner, *method),
+        Side::Inner => join(outer, &replace(inner, rest, new), *method),
     }
 }
 
+/// The join of two sides by each method, and either way round.
 fn other_methods(outer: &Tree, inner: &Tree) -> Vec<Tree> {
     let methods = [Method::Hash, Method::Lookup, Method::Merge].into_iter();
     let either_way = |method| [join(outer, inner, Some(method)), join(inner, outer, Some(method))];

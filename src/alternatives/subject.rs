@@ -48,6 +48,7 @@ impl Recipe {
     }
 }
 
+/// A statement, with all that it takes to plan and run it again.
 pub struct Subject {
     /// The statement as it was written, by which its pins are found.
     pub written: Query,
@@ -118,9 +119,10 @@ impl Subject {
         if let Some((plan, origin)) = &recipe.plan {
             return Some(vec![Pin::parse(plan, *origin).ok()?]);
         }
-        let stored = cache::table_for(self.written)
-            .map(|table| cache::find(table, self.written, Some(&self.text)));
-        Some(stored.unwrap_or_default())
+        match cache::table_for(self.written) {
+            Some(table) => Some(cache::find(table, self.written, Some(&self.text))),
+            None => Some(Vec::new()),
+        }
     }
 
     /// The SELECT that stands in for a write gets no workers, since the write would get none.
@@ -160,7 +162,8 @@ impl Subject {
 
     /// A plan that may be run for real.
     pub fn propose(&self, recipe: &Recipe, limit: Duration) -> Result<Proposal, Unplanned> {
-        match attempt::run(self.purpose, Some(limit), true, || self.plan(recipe)) {
+        let keeps_locks = true;
+        match attempt::run(self.purpose, Some(limit), keeps_locks, || self.plan(recipe)) {
             Ok(Some(proposal)) => Ok(proposal),
             Err(Ended::Stopped) => Err(Unplanned::Stopped),
             Ok(None) | Err(Ended::Failed(_)) => Err(Unplanned::Failed),
@@ -178,17 +181,18 @@ impl Subject {
     pub fn observe(&self, recipe: &Recipe, limit: Duration, run: Execution) -> Vec<Observation> {
         let mut seen = Vec::new();
         let learn = || {
-            let mut twin =
-                self.plan(recipe).filter(|twin| twin.plan.shape() == run.plan().shape())?;
+            let Some(mut twin) = self.plan(recipe) else { return };
+            if twin.plan.shape() != run.plan().shape() {
+                return;
+            }
+            // The twin is the plan of a SELECT that stands in for the statement.
             if self.query != self.written {
-                twin.answer
-                    .layouts
-                    .iter_mut()
-                    .for_each(|layout| layout.move_to(twin.plan, run.plan()));
+                for layout in &mut twin.answer.layouts {
+                    layout.move_to(twin.plan, run.plan());
+                }
             }
             let extent = if self.inputs.rows == 0 { Extent::Whole } else { Extent::Beginning };
             observe(&twin.answer, (run.plan(), &run.work()), extent, &mut seen);
-            Some(())
         };
         // SAFETY: the planner works on a copy of the query, and the run is only read.
         unsafe { in_scratch_memory(|| drop(self.discarding(limit, learn))) };
@@ -198,8 +202,11 @@ impl Subject {
     /// Plans and runs, and adds to `seen` what the run has shown.
     pub fn time(&self, recipe: &Recipe, limit: Duration, seen: &mut Vec<Observation>) -> Measured {
         let time = || {
-            let (planned, trial) = (OnceCell::new(), Trial::default());
-            let (fetched, started) = (buffer_usage().shared_blks_read, Instant::now());
+            // These two outlast an attempt that is stopped.
+            let planned = OnceCell::new();
+            let trial = Trial::default();
+            let fetched_before = buffer_usage().shared_blks_read;
+            let started = Instant::now();
             let result = self.discarding(limit, || {
                 let proposal = planned.get_or_init(|| self.plan(recipe)).as_ref()?;
                 Some(trial.run(proposal.plan, &self.text, self.inputs))
@@ -217,15 +224,17 @@ impl Subject {
                 planning = proposal.planning_time;
             }
             let run = finished.unwrap_or(elapsed.saturating_sub(planning));
-            let was_cold = buffer_usage().shared_blks_read > fetched;
+            let was_cold = buffer_usage().shared_blks_read > fetched_before;
             Ok(Some(Timing { planning, run, is_cut_short: finished.is_none(), was_cold }))
         };
         // SAFETY: the planner works on a copy of the query, and the trial on the new plan.
         unsafe { in_scratch_memory(time) }
     }
 
+    /// Runs `work` in an attempt that is rolled back. One that may run a user's code is read-only.
     fn discarding<T>(&self, limit: Duration, work: impl FnOnce() -> T) -> Result<T, Ended> {
-        attempt::run(self.purpose, Some(limit), false, || {
+        let keeps_locks = false;
+        attempt::run(self.purpose, Some(limit), keeps_locks, || {
             if self.purpose == Purpose::Asked {
                 make_read_only();
             }
@@ -235,10 +244,11 @@ impl Subject {
 }
 
 impl Proposal {
+    /// Only a plan that `is_followed` from a given text gets its neighbours listed.
     fn describe(&self, is_followed: bool) -> Described {
         let &Self { plan, ref answer, labels, planning_time } = self;
         let trees: Vec<_> =
-            answer.layouts.iter().filter_map(|own| Some((own, own.tree(plan)?))).collect();
+            answer.layouts.iter().filter_map(|layout| Some((layout, layout.tree(plan)?))).collect();
         let text = answer.text_of(plan);
         Described {
             neighbours: if is_followed { neighbours::of(plan, &trees, labels) } else { Vec::new() },

@@ -2,13 +2,14 @@
 
 use crate::alternatives::kinds::Symptoms;
 use crate::pg::executor::states::NodeWork;
-use crate::pg::nodes::plan::Plan;
+use crate::pg::nodes::plan::{Method, Plan};
 use crate::pg::utils::guc;
 use pgrx::pg_sys::NodeTag;
 
 /// How many rounds PostgreSQL expects of a recursive query, in `cost_recursive_union`.
 const RECURSION_ROUNDS: f64 = 10.0;
 
+/// What the counts of a run say against its plan.
 pub struct Overrun {
     /// At least a third of the rows were handled by nodes that are this many times past their plan.
     pub factor: f64,
@@ -28,65 +29,140 @@ struct Expected {
 
 const ONCE: Expected = Expected { loops: 1.0, share: 1.0 };
 
-/// `above` is what its parent was planned to do.
-fn planned(node: &NodeWork, parent: Plan, above: Expected) -> Expected {
+/// The least cost of a subplan's call, and of a row. They only keep a cost of zero from being divided by.
+const LEAST_COST_PER_CALL: f64 = 0.01;
+const LEAST_COST_PER_ROW: f64 = 1e-6;
+
+/// What each node was planned to do, in the order of `work`, where a parent comes before its inputs.
+fn expectations(work: &[NodeWork]) -> Vec<Expected> {
+    let mut all = Vec::with_capacity(work.len());
+    for node in work {
+        let expected = match node.parent {
+            Some(parent) => expected_of(node, work[parent].plan, all[parent]),
+            None => ONCE,
+        };
+        all.push(expected);
+    }
+    all
+}
+
+/// What a node was planned to do. `above` is what its parent was planned to do.
+fn expected_of(node: &NodeWork, parent: Plan, above: Expected) -> Expected {
     let plan = node.plan;
     let repeated = |times: f64| Expected { loops: above.loops * times.max(1.0), share: 1.0 };
-    match (node.cost_per_call, parent.tag(), parent.outer().filter(|&outer| outer != plan)) {
-        (Some(cost), ..) => repeated(parent.total_cost() * above.share / cost.max(0.01)),
-        (_, NodeTag::T_NestLoop, Some(outer)) => repeated(outer.rows() * above.share),
-        (_, NodeTag::T_RecursiveUnion, Some(_)) => repeated(RECURSION_ROUNDS),
-        // A sort or a hash table reads all of its input before its first row.
-        _ if parent.startup_cost() >= plan.total_cost() => repeated(1.0),
-        (_, NodeTag::T_Limit, _) => {
-            let run = |node: Plan| node.total_cost() - plan.startup_cost();
-            Expected { share: above.share * (run(parent) / run(plan)).clamp(0.0, 1.0), ..above }
+
+    // A plan does not say how often it calls a subplan, but each call is part of its caller's cost.
+    if let Some(cost_per_call) = node.cost_per_call {
+        return repeated(
+            parent.total_cost() * above.share / cost_per_call.max(LEAST_COST_PER_CALL),
+        );
+    }
+    // The inner side of these two is run again and again.
+    if let Some(outer) = parent.outer()
+        && outer != plan
+    {
+        match parent.tag() {
+            NodeTag::T_NestLoop => return repeated(outer.rows() * above.share),
+            NodeTag::T_RecursiveUnion => return repeated(RECURSION_ROUNDS),
+            _ => {}
         }
-        _ => above,
     }
+    // A sort or a hash table reads all of its input before its first row.
+    if parent.startup_cost() >= plan.total_cost() {
+        return repeated(1.0);
+    }
+    if parent.tag() == NodeTag::T_Limit {
+        let cost_with_limit = parent.total_cost() - plan.startup_cost();
+        let cost_without = plan.total_cost() - plan.startup_cost();
+        let share = (cost_with_limit / cost_without).clamp(0.0, 1.0);
+        return Expected { share: above.share * share, ..above };
+    }
+    above
 }
 
-/// A plan does not say how many rows a filter removes. But each would have been paid for.
-fn factor(node: &NodeWork, planned: Expected, cost_per_row: f64) -> f64 {
-    let (plan, loops) = (node.plan, node.loops.max(1.0));
+/// How many times its planned work one node has done, and at least 1.
+fn node_factor(node: &NodeWork, expected: Expected, cost_per_row: f64) -> f64 {
+    let plan = node.plan;
+    let loops = node.loops.max(1.0);
+    let planned_rows = plan.rows() * expected.share + 1.0;
+    // A plan does not say how many rows a filter removes. But each would have been paid for.
     let own_cost = plan.total_cost() - plan.children().map(Plan::total_cost).sum::<f64>();
-    let rows = node.rows / loops / (plan.rows() * planned.share + 1.0);
-    let filtered = node.filtered / loops / (own_cost.max(0.0) * planned.share / cost_per_row + 1.0);
-    rows.max(filtered).max(1.0) * (loops / planned.loops).max(1.0)
+    let planned_removals = own_cost.max(0.0) * expected.share / cost_per_row + 1.0;
+
+    let by_rows = node.rows / loops / planned_rows;
+    let by_removals = node.filtered / loops / planned_removals;
+    let by_loops = (loops / expected.loops).max(1.0);
+    by_rows.max(by_removals).max(1.0) * by_loops
 }
 
-pub fn overrun(work: &[NodeWork]) -> Overrun {
-    let cost_per_row = guc::cost_settings().cpu_tuple_cost.max(1e-6);
-    let handled = |node: &NodeWork| node.rows + node.filtered + node.loops;
-    let (mut all_planned, mut factors) = (Vec::with_capacity(work.len()), Vec::new());
-    for node in work {
-        let own = node
-            .parent
-            .map_or(ONCE, |parent| planned(node, work[parent].plan, all_planned[parent]));
-        all_planned.push(own);
-        factors.push((factor(node, own, cost_per_row), handled(node)));
-    }
-    factors.sort_by(|a, b| b.0.total_cmp(&a.0));
-    let total = work.iter().map(handled).sum::<f64>().max(1.0);
-    let mut rest = total / 3.0;
-    let reached = factors.iter().find(|(_, handled)| {
-        rest -= handled;
-        rest < 0.0
-    });
+/// The measure of a node's work: the rows that it has given or removed, and the times that it has started.
+fn handled(node: &NodeWork) -> f64 {
+    node.rows + node.filtered + node.loops
+}
 
-    let repeating = work.iter().filter(|node| node.loops > 1.0 || node.plan.is_join());
-    let wasted: f64 = repeating.map(|node| node.filtered + (node.loops - node.rows).max(0.0)).sum();
-    // A LIMIT that is still not full has made no use of the rows below it.
-    let limited = work.iter().zip(&all_planned).filter(|(_, planned)| planned.share < 1.0);
-    let wasted = wasted + limited.map(|(node, _)| node.rows).sum::<f64>();
-    let busiest = work.iter().max_by(|a, b| handled(a).total_cmp(&handled(b)));
-    let mut upwards = std::iter::successors(busiest, |node| Some(&work[node.parent?]));
+/// The greatest factor that nodes with over a third of the `total` work reach. So a small node that is far past
+/// its plan does not count, and one that does most of the work does.
+fn typical_factor(work: &[NodeWork], expected: &[Expected], total: f64) -> f64 {
+    struct Weighted {
+        factor: f64,
+        handled: f64,
+    }
+    let cost_per_row = guc::cost_settings().cpu_tuple_cost.max(LEAST_COST_PER_ROW);
+    let mut nodes = Vec::with_capacity(work.len());
+    for (node, &expected) in work.iter().zip(expected) {
+        let factor = node_factor(node, expected, cost_per_row);
+        nodes.push(Weighted { factor, handled: handled(node) });
+    }
+    nodes.sort_by(|a, b| b.factor.total_cmp(&a.factor));
+
+    let mut missing = total / 3.0;
+    for node in nodes {
+        missing -= node.handled;
+        if missing < 0.0 {
+            return node.factor;
+        }
+    }
+    1.0
+}
+
+/// The part of the work that has led to no row of the result.
+fn wasted(work: &[NodeWork], expected: &[Expected]) -> f64 {
+    let mut in_joins = 0.0;
+    let mut below_limits = 0.0;
+    for (node, expected) in work.iter().zip(expected) {
+        if node.loops > 1.0 || node.plan.is_join() {
+            let empty_loops = (node.loops - node.rows).max(0.0);
+            in_joins += node.filtered + empty_loops;
+        }
+        // A LIMIT that is still not full has made no use of the rows below it.
+        if expected.share < 1.0 {
+            below_limits += node.rows;
+        }
+    }
+    in_joins + below_limits
+}
+
+/// The method of the join at or above the node that has done the most work.
+fn method_of_busiest_join(work: &[NodeWork]) -> Option<Method> {
+    let mut node = work.iter().max_by(|a, b| handled(a).total_cmp(&handled(b)))?;
+    loop {
+        if let Some(method) = node.plan.method() {
+            return Some(method);
+        }
+        node = &work[node.parent?];
+    }
+}
+
+/// Holds the counts of a run, which may be halfway, against its plan.
+pub fn overrun(work: &[NodeWork]) -> Overrun {
+    let expected = expectations(work);
+    let total = work.iter().map(handled).sum::<f64>().max(1.0);
     Overrun {
-        factor: reached.map_or(1.0, |&(factor, _)| factor),
-        waste: wasted / total,
+        factor: typical_factor(work, &expected, total),
+        waste: wasted(work, &expected) / total,
         symptoms: Symptoms {
-            method: upwards.find_map(|node| node.plan.method()),
-            is_limited: all_planned.iter().any(|planned| planned.share < 1.0),
+            method: method_of_busiest_join(work),
+            is_limited: expected.iter().any(|expected| expected.share < 1.0),
         },
     }
 }

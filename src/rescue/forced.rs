@@ -15,8 +15,10 @@ const MOST_BITS: u64 = 13;
 /// A plan that takes longer is passed over for the usual plan, which has no limit.
 const LIMIT: Duration = Duration::from_secs(1);
 
+/// A referee that needs no evidence.
 pub struct Forced {
     running: Running,
+    /// A hash of the seed and the statement. Different bits of it pick the point and the kind of plan.
     random: u64,
     started: Instant,
 }
@@ -31,13 +33,13 @@ impl Forced {
 impl Referee for Forced {
     fn begin(&mut self) -> Look {
         let bits = (self.random >> 32) % (MOST_BITS + 1);
-        Look::AfterCalls(self.random as u32 & ((1 << bits) - 1))
+        let mask = (1 << bits) - 1;
+        Look::AfterCalls(self.random as u32 & mask)
     }
 
     fn look(&mut self, run: &Paused) -> Verdict {
         run.count_rows(true);
-        let (abandoned, evidence, lesson) =
-            (self.started.elapsed(), "qjoin.debug_rescue", Lesson::None);
+        let abandoned = self.started.elapsed();
         let picked = &KINDS[(self.random >> 48) as usize % KINDS.len()];
         for (name, recipe, limit) in [
             (picked.winners_name, picked.recipe(&[]), LIMIT),
@@ -46,7 +48,13 @@ impl Referee for Forced {
             let Ok(rival) = plan_rival(&self.running, recipe, limit) else { continue };
             let started = Instant::now();
             if let RivalOutcome::Won(winner) = rival::race(run, rival.plan, limit) {
-                let win = Win { name, evidence, abandoned, time: started.elapsed(), lesson };
+                let win = Win {
+                    name,
+                    evidence: "qjoin.debug_rescue",
+                    abandoned,
+                    time: started.elapsed(),
+                    lesson: Lesson::None,
+                };
                 note_win(&self.running, &rival, win);
                 return Verdict::Answer(winner);
             }

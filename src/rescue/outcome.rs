@@ -50,25 +50,40 @@ pub fn plan_rival(
 /// The winner as a pin takes it, with only those labels that it needs to stay as it was. `None` if that
 /// would not give its speed back, as when it owes its scans to the rows that were seen.
 fn text_of(running: &Running, winner: &Proposal, time: Duration) -> Option<Vec<u8>> {
-    let text = Some(winner.answer.text_of(winner.plan))
-        .filter(|text| (1..=MOST_PLAN).contains(&text.len()))?;
-    let recipe = |labels: Labels| running.following(&labels.added_to(&text), Origin::Trial);
-    let ample = running.ample_planning_time();
-    let plan = |labels| Some(running.propose(&recipe(labels), Purpose::Rival, ample).ok()?.plan);
-    let is_like_winner =
-        |labels| plan(labels).is_some_and(|plan| plan.shape() == winner.plan.shape());
-    let is_exact = is_like_winner(RESTRAINED);
+    let text = winner.answer.text_of(winner.plan);
+    if text.is_empty() || text.len() > MOST_PLAN {
+        return None;
+    }
+    let recipe_with = |labels: Labels| running.following(&labels.added_to(&text), Origin::Trial);
+    let plan_with = |labels| {
+        let proposal =
+            running.propose(&recipe_with(labels), Purpose::Rival, running.ample_planning_time());
+        proposal.ok().map(|proposal| proposal.plan)
+    };
+    let repeats_winner =
+        |labels| plan_with(labels).is_some_and(|plan| plan.shape() == winner.plan.shape());
+
+    // If a generic plan does not repeat the winner, one for each run's values may.
+    let is_exact = repeats_winner(RESTRAINED);
     let is_custom = running.has_unseen_values() && !is_exact;
     let restrained = Labels { is_custom, ..RESTRAINED };
-    if !(is_exact || (is_custom && is_like_winner(restrained))) {
+    let is_repeated = is_exact || (is_custom && repeats_winner(restrained));
+    if !is_repeated {
+        // The text leads to another plan, which has to show in a trial that it is about as fast.
         let limit = 2 * (time + running.source.planning_time) + SLACK;
-        let timed =
-            running.subject(Purpose::Trial)?.time(&recipe(restrained), limit, &mut Vec::new());
-        timed.ok()?.filter(|timing| !timing.is_cut_short)?;
+        let subject = running.subject(Purpose::Trial)?;
+        let timing = subject.time(&recipe_with(restrained), limit, &mut Vec::new()).ok()??;
+        if timing.is_cut_short {
+            return None;
+        }
     }
-    let free = plan(Labels { is_custom, ..Labels::default() })?;
-    let labels =
-        Labels { is_custom, is_serial: free.is_parallel(), has_no_jit: free.is_compiled() };
+
+    let unrestrained = plan_with(Labels { is_custom, ..Labels::default() })?;
+    let labels = Labels {
+        is_custom,
+        is_serial: unrestrained.is_parallel(),
+        has_no_jit: unrestrained.is_compiled(),
+    };
     Some(labels.added_to(&text))
 }
 
@@ -81,9 +96,12 @@ pub struct Win<'a> {
     pub lesson: Lesson,
 }
 
+/// Tells EXPLAIN, the log, the counters and the store of a win. It may plan and try the winner's text.
 pub fn note_win(running: &Running, winner: &Proposal, win: Win) {
     let Win { name, evidence, abandoned, time, lesson } = win;
-    let [abandoned_ms, run_ms] = [abandoned, time].map(|time| time.as_secs_f64() * 1e3);
+    let abandoned_ms = abandoned.as_secs_f64() * 1e3;
+    let run_ms = time.as_secs_f64() * 1e3;
+
     let mut section = Section::default();
     section.add_text(c"Winner", name);
     section.add_text(c"Evidence", evidence);
@@ -92,18 +110,27 @@ pub fn note_win(running: &Running, winner: &Proposal, win: Win) {
     let rescued = format!("qjoin rescued a statement after {abandoned_ms:.1} ms ({evidence})");
     log(pgrx::pg_sys::DEBUG1, &format!("{rescued}; {name} answered in {run_ms:.1} ms"));
     stats::record(Event::Rescued, abandoned);
-    let (plan, at) = (text_of(running, winner, time), current_timestamp());
+
+    let plan = text_of(running, winner, time);
+    let at = current_timestamp();
     running.enter_store();
     let first = identity_of(running.execution.plan());
     running.entry.change(|record, counters| {
-        let is_contested = record.remembered.as_ref().is_some_and(|own| own.is_contested);
+        let is_contested =
+            record.remembered.as_ref().is_some_and(|remembered| remembered.is_contested);
         // A remembered plan that needs a rescue has met other values, so its gain does not carry over.
-        let over_first =
-            record.plan_in_use().is_none().then(|| (first, Ratio::new(time, abandoned, true)));
+        let over_first = match record.plan_in_use() {
+            None => Some((first, Ratio::new(time, abandoned, true))),
+            Some(_) => None,
+        };
         match (lesson, &plan) {
             (Lesson::StartWithWinner, Some(plan)) => {
-                let (plan, is_from_trials) = (plan.clone(), false);
-                record.remembered = Some(Remembered { plan, time, is_contested, is_from_trials });
+                record.remembered = Some(Remembered {
+                    plan: plan.clone(),
+                    time,
+                    is_contested,
+                    is_from_trials: false,
+                });
                 if !is_contested {
                     record.begin_period(counters, abandoned + time, over_first, None);
                 }

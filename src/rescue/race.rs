@@ -33,7 +33,12 @@ const SLOW_PACE: f64 = 2e-4;
 /// For an hour after a race, there is no other until a run takes this many times as long as its winner.
 const PATIENCE: u32 = 3;
 const HOUR: TimestampTz = 3_600_000_000;
+/// The bounds of a rival's forecast. A turn must have time to start an executor, and a disabled node's cost
+/// must not overflow a duration.
+const LEAST_FORECAST_SECONDS: f64 = 3e-4;
+const MOST_FORECAST_SECONDS: f64 = 1e6;
 
+/// A way of planning a rival.
 #[derive(Clone)]
 enum Way {
     /// It has won before, but the usual plan has too.
@@ -54,6 +59,7 @@ impl Way {
     }
 }
 
+/// The referee of a real rescue.
 pub struct Judge {
     race: Race,
     running: Running,
@@ -80,6 +86,7 @@ struct Field {
     seen: Vec<Observation>,
 }
 
+/// What the schedule acts on during one look at the run.
 struct Track<'a> {
     running: &'a Running,
     started: Instant,
@@ -89,9 +96,11 @@ struct Track<'a> {
 }
 
 impl Judge {
+    /// `remembered_time` is what the plan took when it won, if it is a remembered one.
     pub fn new(running: Running, remembered_time: Option<Duration>) -> Self {
         let race = Race::new(running.source.planning_time, remembered_time);
-        let (is_remembered, started) = (remembered_time.is_some(), Instant::now());
+        let is_remembered = remembered_time.is_some();
+        let started = Instant::now();
         Self { race, running, is_remembered, started, field: Field::default() }
     }
 }
@@ -103,7 +112,8 @@ impl Referee for Judge {
     }
 
     fn look(&mut self, run: &Paused) -> Verdict {
-        let (running, started) = (&self.running, self.started);
+        let running = &self.running;
+        let started = self.started;
         let mut track = Track { running, started, field: &mut self.field, run, winner: None };
         let (rival, time) = match self.race.look(&mut track) {
             race::Verdict::LookAgainAfter(step) => return Verdict::GoOn(Look::After(step)),
@@ -117,7 +127,8 @@ impl Referee for Judge {
             }
             _ => (Lesson::StartWithWinner, &field.evidence[..]),
         };
-        let (name, abandoned) = (way.name(), started.elapsed().saturating_sub(time));
+        let name = way.name();
+        let abandoned = started.elapsed().saturating_sub(time);
         note_win(running, proposal, Win { name, evidence, abandoned, time, lesson });
         winner.map_or(Verdict::GoOn(Look::Never), Verdict::Answer)
     }
@@ -136,6 +147,7 @@ impl Referee for Judge {
 }
 
 impl Field {
+    /// Plans a rival within `limit`, and enters it in the race unless a plan like it is there already.
     fn enter(&mut self, running: &Running, way: Way, limit: Duration) -> Planned {
         let first = running.execution.plan();
         if let Some(twin) = &self.twin {
@@ -154,10 +166,16 @@ impl Field {
         };
         let time = match &way {
             Way::Contested(remembered) => remembered.time,
-            _ => Duration::from_secs_f64((proposal.plan.cost() * USUAL_PACE).clamp(3e-4, 1e6)),
+            _ => {
+                let seconds = proposal.plan.cost() * USUAL_PACE;
+                Duration::from_secs_f64(
+                    seconds.clamp(LEAST_FORECAST_SECONDS, MOST_FORECAST_SECONDS),
+                )
+            }
         };
         let is_best_informed = matches!(&way, Way::Other(kind) if kind.is_observed());
-        let (shape, mut rival) = (proposal.plan.shape(), None);
+        let shape = proposal.plan.shape();
+        let mut rival = None;
         if shape == first.shape() {
             self.twin.get_or_insert(proposal);
         } else if self.rivals.iter().all(|(_, other)| other.plan.shape() != shape) {
@@ -181,9 +199,14 @@ impl race::Track for Track<'_> {
     fn evidence(&mut self, spent: Duration) -> Evidence {
         let field = &mut *self.field;
         field.work = self.run.work();
-        let Overrun { mut factor, waste, .. } =
-            *field.overrun.insert(evidence::overrun(&field.work));
-        let busy = processor_time().saturating_sub(field.counted_from.unwrap_or_default() + spent);
+        let overrun = evidence::overrun(&field.work);
+        let mut factor = overrun.factor;
+        let waste = overrun.waste;
+        field.overrun = Some(overrun);
+
+        // Only the processor's time counts, since another plan would wait for the same locks and disks.
+        let counted_from = field.counted_from.unwrap_or_default();
+        let busy = processor_time().saturating_sub(counted_from + spent);
         let pace = busy.as_secs_f64() / self.running.execution.plan().cost();
         if factor >= LEAST_OVERRUN {
             field.evidence = format!("{factor:.0} times the planned rows");
@@ -197,22 +220,30 @@ impl race::Track for Track<'_> {
     fn patience(&mut self) -> Duration {
         let record = self.running.entry.record().unwrap_or_default();
         let last_race = record.last_race.filter(|race| race.at > current_timestamp() - HOUR);
-        let contested = record.remembered.filter(|own| own.is_contested);
-        self.field.ways.extend(contested.map(Way::Contested));
+        if let Some(remembered) = record.remembered
+            && remembered.is_contested
+        {
+            self.field.ways.push(Way::Contested(remembered));
+        }
         last_race.map_or(Duration::ZERO, |race| race.time * PATIENCE)
     }
 
     fn queue_rivals(&mut self, is_first_time: bool) -> Range<usize> {
         let Field { overrun, ways, announced, .. } = &mut *self.field;
         if is_first_time {
-            ways.extend(self.running.has_unseen_values().then_some(Way::BoundValues));
+            if self.running.has_unseen_values() {
+                ways.push(Way::BoundValues);
+            }
             ways.push(Way::Usual);
         }
-        let suits = |kind: &Kind| {
-            overrun.as_ref().is_some_and(|run| (kind.suits_rescue)(&run.symptoms))
-                && (is_first_time || kind.can_learn())
-        };
-        ways.extend(KINDS.into_iter().filter(suits).map(Way::Other));
+        if let Some(overrun) = overrun {
+            for kind in KINDS {
+                // A kind that cannot learn from the rows seen would give the same plan again.
+                if (kind.suits_rescue)(&overrun.symptoms) && (is_first_time || kind.can_learn()) {
+                    ways.push(Way::Other(kind));
+                }
+            }
+        }
         let first_new = std::mem::replace(announced, ways.len());
         first_new..ways.len()
     }
@@ -234,7 +265,8 @@ impl race::Track for Track<'_> {
                 Turn::Won
             }
             RivalOutcome::Stopped(work) => {
-                let (name, limit_ms) = (way.name(), limit.as_secs_f64() * 1e3);
+                let name = way.name();
+                let limit_ms = limit.as_secs_f64() * 1e3;
                 log(DEBUG2, &format!("qjoin stopped {name} after {limit_ms:.1} ms"));
                 let seen = &mut self.field.seen;
                 observe(&proposal.answer, (proposal.plan, &work), Extent::Beginning, seen);
