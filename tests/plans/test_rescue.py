@@ -9,6 +9,7 @@ from checks import (
     SERIAL,
     UNHEDGED,
     WORK_CLOCK,
+    corrected,
     pin,
     pin_used,
     rescues,
@@ -382,6 +383,19 @@ def test_a_reported_update_is_rescued_and_changes_the_same_rows(db):
     expected = sorted(db.rows(first_rows))
     assert winner(db, case.query) and solver(db, case.query) == "remembered"
     assert sorted(db.rows("SELECT item FROM permit WHERE revoked > 0")) == expected
+
+
+def test_a_winner_reports_only_the_corrections_that_its_plan_has(db):
+    """Its planning takes samples too, but the rows that the first plan has seen then replace them."""
+    case = cases.read("self-join-on-a-key-of-five-correlated-parts")
+    db.set({**SERIAL, "qjoin.disabled_hedges": ""})
+    case.load(db)
+    assert corrected(db, case.query)
+    explained = db.explain(case.query, "ANALYZE, TIMING OFF")
+    assert "QJoin Rescue" in explained
+    scans = {node.get("Alias"): node["Plan Rows"] for node in nodes(explained["Plan"])}
+    for estimate in explained["QJoin"][0].get("Corrected Estimates", []):
+        assert scans[estimate["Aliases"]] == pytest.approx(estimate["Rows After"], abs=1)
 
 
 def test_the_views_wait_for_no_lock(cluster, db, database):

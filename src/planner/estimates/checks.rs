@@ -183,6 +183,9 @@ impl Suspects {
                 rel.plan_scans_anew(findings.distinct.clone());
             }
         }
+        for correction in &mut findings.corrections {
+            correction.mark_applied();
+        }
         findings.corrections
     }
 }

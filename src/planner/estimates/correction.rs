@@ -17,6 +17,8 @@ pub struct Correction {
     pub source: &'static str,
     /// The rows lie in one part of their table.
     pub is_clustered: bool,
+    /// Each of the relations, and its own estimate with which `after` holds.
+    basis: Vec<(Rel, f64)>,
 }
 
 impl Correction {
@@ -28,7 +30,21 @@ impl Correction {
             after: after.max(1.0),
             source,
             is_clustered: false,
+            basis: rels.iter().map(|&rel| (rel, rel.rows())).collect(),
         }
+    }
+
+    /// Notes that the planner has now been given the correction, which may have changed its relations' estimates.
+    pub fn mark_applied(&mut self) {
+        for (rel, rows) in &mut self.basis {
+            *rows = rel.rows();
+        }
+    }
+
+    /// Whether the plan was made with this correction. It was not if something has since replaced the estimate of
+    /// one of its relations, as the rows that a run has observed do. The planner's memory must still be there.
+    pub fn still_holds(&self) -> bool {
+        self.basis.iter().all(|&(rel, rows)| rel.rows() == rows)
     }
 }
 

@@ -55,7 +55,7 @@ impl FinishedPlan {
             }
         }
 
-        let corrections = remarks.corrections.iter();
+        let corrections = remarks.corrections.iter().filter(|correction| correction.still_holds());
         let estimates = corrections.filter_map(|correction| self.estimate(correction)).collect();
         section.add(c"Corrected Estimates", Property::Estimates(estimates));
         section.add_text(c"Hedges", remarks.hedges.acted());
