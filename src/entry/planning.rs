@@ -8,6 +8,7 @@ use crate::pg::nodes::parse;
 use crate::pg::nodes::plan::Statement;
 use crate::pg::nodes::planner::{Rel, Root};
 use crate::pg::nodes::wrapper::Wrap;
+use crate::pg::optimizer::scans::avoiding_sequential_scans;
 use crate::pg::utils::clock::Instant;
 use crate::pg::utils::guc;
 use crate::pg::utils::hooks::{hooks, unguarded};
@@ -62,7 +63,8 @@ unsafe fn with_planning<T>(root: Root, work: impl FnOnce(&mut Planning) -> Optio
             let shared = innermost()?;
             // A search that is under way has called the planner past qjoin's hook.
             let mut planning = shared.planning.try_borrow_mut().ok()?;
-            work(&mut planning)
+            let has_no_seqscan = planning.labels().has_no_seqscan;
+            avoiding_sequential_scans(has_no_seqscan, || work(&mut planning))
         })
     }
 }
@@ -286,6 +288,12 @@ unsafe extern "C-unwind" fn path_list(
             next(root, rel, index, entry);
         }
         let rel = Root::wrap(root).rel(rel);
-        with_planning(rel.root(), |planning| rel.is_base().then(|| planning.note_relation(rel)));
+        with_planning(rel.root(), |planning| {
+            rel.avoid_sequential_scans();
+            if rel.is_base() {
+                planning.note_relation(rel);
+            }
+            Some(())
+        });
     }
 }

@@ -6,6 +6,7 @@ pub const STOCK: &[u8] = b"stock";
 const CUSTOM: &[u8] = b"custom:";
 const SERIAL: &[u8] = b"serial:";
 const NO_JIT: &[u8] = b"no_jit:";
+const NO_SEQSCAN: &[u8] = b"no_seqscan:";
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct Labels {
@@ -15,6 +16,8 @@ pub struct Labels {
     pub is_serial: bool,
     /// None of its expressions is compiled.
     pub has_no_jit: bool,
+    /// It reads no table in sequence that an index can read.
+    pub has_no_seqscan: bool,
 }
 
 impl Labels {
@@ -32,6 +35,9 @@ impl Labels {
             } else if let Some(after) = strip_label(rest, NO_JIT) {
                 labels.has_no_jit = true;
                 rest = after;
+            } else if let Some(after) = strip_label(rest, NO_SEQSCAN) {
+                labels.has_no_seqscan = true;
+                rest = after;
             } else {
                 return (labels, rest);
             }
@@ -44,6 +50,7 @@ impl Labels {
             is_custom: self.is_custom || other.is_custom,
             is_serial: self.is_serial || other.is_serial,
             has_no_jit: self.has_no_jit || other.has_no_jit,
+            has_no_seqscan: self.has_no_seqscan || other.has_no_seqscan,
         }
     }
 
@@ -62,6 +69,9 @@ impl Labels {
         }
         if labels.has_no_jit {
             words.push(NO_JIT);
+        }
+        if labels.has_no_seqscan {
+            words.push(NO_SEQSCAN);
         }
         words.push(rest);
         words.join(&b' ')

@@ -17,7 +17,8 @@ use qjoin_core::schedule::gain::Ratio;
 use std::time::Duration;
 
 /// A rival starts no workers, so that it can be stopped at once, and takes no time to compile.
-const RESTRAINED: Labels = Labels { is_custom: false, is_serial: true, has_no_jit: true };
+const RESTRAINED: Labels =
+    Labels { is_custom: false, is_serial: true, has_no_jit: true, has_no_seqscan: false };
 /// A plan that does not repeat the winner exactly may take twice its time, and this much more.
 const SLACK: Duration = Duration::from_millis(2);
 
@@ -83,6 +84,7 @@ fn text_of(running: &Running, winner: &Proposal, time: Duration) -> Option<Vec<u
         is_custom,
         is_serial: unrestrained.is_parallel(),
         has_no_jit: unrestrained.is_compiled(),
+        has_no_seqscan: false,
     };
     Some(labels.added_to(&text))
 }

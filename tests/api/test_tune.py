@@ -332,3 +332,16 @@ def test_a_cursor_is_raced_with_a_cursors_plan(db):
     current = "SELECT plan FROM qjoin.tune(%s, budget => '1 s') WHERE entrant = 'current plan'"
     assert "lookup" not in db.value(current, query)
     assert "lookup" in db.value(current, f"DECLARE c CURSOR FOR {query}")
+
+
+@pytest.mark.parametrize(
+    ("name", "label"),
+    [("subscription-value-hidden-in-json", "no_seqscan:")],
+)
+def test_a_reported_case_is_cured(db, name, label):
+    case = cases.read(name)
+    case.load(db)
+    before = work(db, case.query)
+    [winner] = [row for row in tune(db, case.query, ", pin => true") if row["verdict"]]
+    assert winner["verdict"].startswith("winner, pinned as 1") and label in winner["plan"]
+    assert work(db, case.query) < before / 10

@@ -192,6 +192,7 @@ impl Rel {
                 pg_sys::add_paths_to_append_rel(root, rel, children);
             } else {
                 self.add_table_paths();
+                self.avoid_sequential_scans();
             }
             // A query level's only table is gathered later, once its target list is known.
             if self.is_base() && !self.is_whole() {

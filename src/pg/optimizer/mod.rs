@@ -8,5 +8,6 @@ pub mod estimates;
 pub mod join_methods;
 pub mod joinrels;
 pub mod paths;
+pub mod scans;
 pub mod statistics;
 pub mod unique_keys;
