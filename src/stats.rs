@@ -43,6 +43,8 @@ pub enum Event {
     Remembered,
     /// A run has been followed by trials.
     Tried,
+    /// A run of a remembered plan has been followed by a trial of the usual one.
+    Checked,
     /// A plan has won its trials.
     Adopted,
 }
@@ -67,6 +69,7 @@ const ROWS: &[(Event, &str, &str)] = &[
     (Event::RacedInVain, "rescue", "in_vain"),
     (Event::Remembered, "rescue", "remembered"),
     (Event::Tried, "auto_tune", "turns"),
+    (Event::Checked, "auto_tune", "checks"),
     (Event::Adopted, "auto_tune", "plans_changed"),
 ];
 

@@ -19,13 +19,13 @@ pub mod options;
 pub mod order;
 pub mod paper;
 pub mod polynomial;
+pub mod record;
 pub mod sample;
 pub mod schedule;
 pub mod search;
 pub mod set;
 mod solution;
 mod solver;
-pub mod table;
 
 // The names that most callers need. Everything else is imported from its module.
 pub use error::{Error, Result};

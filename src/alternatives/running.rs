@@ -10,6 +10,9 @@ use crate::pg::nodes::query::unless_too_deep;
 use crate::pins::cache::Origin;
 use crate::pins::labels::Labels;
 use crate::statements::Entry;
+use qjoin_core::record::events::Event;
+use qjoin_core::record::remembered::{Proof, Remembered, Scale};
+use qjoin_core::record::search::Turn;
 use std::time::Duration;
 
 /// Where no race sets the limit, planning may take this many times what it took at first, and this long in
@@ -114,9 +117,30 @@ impl Running {
         self.source.span.map_or(&[], |span| span.of(whole_text))
     }
 
-    /// Puts the statement into the store, unless it is there.
-    pub fn enter_store(&self) {
-        self.entry.create(self.text(), self.execution.query_id());
+    /// Tells the statement's record of an event. Returns a turn of trials if the record grants one.
+    pub fn report(&self, event: &Event) -> Option<Turn> {
+        self.entry.report(event, self.execution.query_id())
+    }
+
+    /// Describes a plan that has won on this run's values in `time`, where the statement took `displaced_time`.
+    /// `None` if later runs could not get it.
+    pub fn remember(
+        &self,
+        plan: Vec<u8>,
+        proof: Proof,
+        time: Duration,
+        displaced_time: Duration,
+    ) -> Option<Remembered> {
+        // Its cost must be the one that later runs will see, and not that of the recipe which has found it.
+        let recipe = self.following(&plan, Origin::Remembered);
+        let followed = self.propose(&recipe, Purpose::Rival, self.ample_planning_time()).ok()?;
+        let scale = Scale {
+            tables: self.given.table_sizes(),
+            usual_cost: self.given.cost(),
+            own_cost: followed.plan.cost(),
+            is_for_cursor: self.source.is_for_cursor(),
+        };
+        Some(Remembered::new(plan, proof, scale, time, displaced_time))
     }
 }
 

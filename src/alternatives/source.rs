@@ -9,7 +9,9 @@ use crate::pg::nodes::carrier::Attachment;
 use crate::pg::nodes::plan::Statement;
 use crate::planner::finish::Chooser;
 use crate::statements::Entry;
+use crate::supervision::stock_share::Draw;
 use pgrx::pg_sys::{CURSOR_OPT_FAST_PLAN, CURSOR_OPT_HOLD, CURSOR_OPT_SCROLL};
+use qjoin_core::record::comparison::Side;
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
@@ -21,20 +23,28 @@ pub struct Source {
     /// The statement's part of the text that the executor gets. `None` if it may not be shown.
     pub span: Option<Span>,
     pub chooser: Chooser,
+    /// qjoin's search has chosen some of its joins, though a pin may have chosen others.
+    pub has_searched: bool,
     pub cursor_options: i32,
     /// The planner had no values for any parameters.
     pub is_generic: bool,
     /// A pin wants a plan for each run's values in place of this one.
     pub needs_custom_plan: bool,
-    /// PostgreSQL does not cache it, so it could follow a remembered plan when it was made.
+    /// PostgreSQL does not cache it.
     pub runs_once: bool,
     /// It changes and locks nothing until it has found its rows.
     pub finds_rows_first: bool,
+    /// `None` if `qjoin.stock_share` is 0.
+    pub draw: Option<Draw>,
+    /// It has only been made because its forerunner was dropped for a new draw.
+    pub is_drawn_again: bool,
     /// It tells this planning from the session's others.
     pub number: u64,
     /// The catalogs as they were when planning began.
     pub planned_at: Moment,
     pub planning_time: Duration,
+    /// What it has taken after that to prepare for following its runs.
+    pub following_time: Duration,
 }
 
 impl Attachment for Source {
@@ -42,6 +52,16 @@ impl Attachment for Source {
 }
 
 impl Source {
+    /// Whether `qjoin.stock_share` has left the planning to PostgreSQL.
+    pub fn is_left_to_stock(self) -> bool {
+        self.draw.is_some_and(|draw| draw.side == Side::Stock)
+    }
+
+    /// Whether it is for a cursor WITH HOLD, which COMMIT reads to its end.
+    pub fn is_held_past_commit(self) -> bool {
+        self.cursor_options as u32 & CURSOR_OPT_HOLD != 0
+    }
+
     pub fn is_for_cursor(self) -> bool {
         self.cursor_options as u32 & (CURSOR_OPT_FAST_PLAN | CURSOR_OPT_SCROLL | CURSOR_OPT_HOLD)
             != 0
@@ -84,6 +104,10 @@ impl Attachment for Obstacles {
 }
 
 impl Obstacles {
+    pub fn are_known(plan: Statement) -> bool {
+        plan.attached::<Self>().is_some()
+    }
+
     pub fn of(plan: Statement) -> Self {
         let unchecked =
             || Some(Obstacle::new("it was planned while rescue and automatic tuning were off"));
@@ -91,10 +115,10 @@ impl Obstacles {
     }
 }
 
-/// The plan's joins in the form that a pin takes. A plan has this only if the store is waiting for it.
+/// The plan's joins in the form that a pin takes. A plan has this only if its record may want it.
 #[derive(Serialize, Deserialize)]
-pub struct UsualPlan(pub Vec<u8>);
+pub struct PlanText(pub Vec<u8>);
 
-impl Attachment for UsualPlan {
+impl Attachment for PlanText {
     const TAG: u8 = b'u';
 }

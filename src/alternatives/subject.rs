@@ -91,7 +91,6 @@ pub struct Described {
     pub cost: f64,
     pub is_parallel: bool,
     pub is_compiled: bool,
-    pub planning_time: Duration,
 }
 
 /// One run, for one set of values.
@@ -246,7 +245,7 @@ impl Subject {
 impl Proposal {
     /// Only a plan that `is_followed` from a given text gets its neighbours listed.
     fn describe(&self, is_followed: bool) -> Described {
-        let &Self { plan, ref answer, labels, planning_time } = self;
+        let &Self { plan, ref answer, labels, .. } = self;
         let trees: Vec<_> =
             answer.layouts.iter().filter_map(|layout| Some((layout, layout.tree(plan)?))).collect();
         let text = answer.text_of(plan);
@@ -259,7 +258,6 @@ impl Proposal {
             cost: plan.top().total_cost(),
             is_parallel: plan.is_parallel(),
             is_compiled: plan.is_compiled(),
-            planning_time,
         }
     }
 }

@@ -19,11 +19,13 @@ use crate::planner::finish::PlanUse;
 use crate::planner::search;
 use crate::planner::search::Neighbours;
 use crate::planner::session::{Hints, Planning};
-use crate::supervision::PlannerCall;
-use crate::{settings, supervision};
+use crate::supervision::planning::{PlannerCall, attach_source};
+use crate::supervision::stock_share::Draw;
+use crate::{settings, statements};
 use pgrx::pg_sys::{
     self, MemoryContext, ParamListInfo, PlannedStmt, PlannerInfo, Query, RelOptInfo,
 };
+use qjoin_core::record::comparison::Side;
 use std::cell::{Cell, RefCell};
 use std::ffi::{CStr, c_char, c_int};
 use std::rc::Rc;
@@ -177,8 +179,12 @@ unsafe fn begin<'a>(arguments: Arguments) -> (Planning, Begun<'a>) {
     let is_generic = arguments.params.is_null();
     let runs_once = plan_use != PlanUse::Unknown || !is_generic;
 
-    let recall = || supervision::recall(query, text, runs_once);
-    let planning = Planning::new(query, text, arguments.options, signs_of_hints(text), recall);
+    let draw = if query.may_join() { Draw::make() } else { None };
+    let is_left_to_stock = draw.is_some_and(|draw| draw.side == Side::Stock);
+    let has_failed = || query.may_join() && statements::has_failed(query, text);
+    let hints = signs_of_hints(text);
+    let planning =
+        Planning::new(query, text, arguments.options, hints, is_left_to_stock, has_failed);
     let is_followed = planning.request.is_none() && query.may_join();
     let copy = if is_followed { query.copy_before_planning() } else { None };
     let call = copy.map(|copy| PlannerCall {
@@ -188,6 +194,7 @@ unsafe fn begin<'a>(arguments: Arguments) -> (Planning, Begun<'a>) {
         options: arguments.options,
         is_generic,
         runs_once,
+        draw,
         started,
         moment,
     });
@@ -198,7 +205,7 @@ unsafe fn begin<'a>(arguments: Arguments) -> (Planning, Begun<'a>) {
 fn finish(mut planning: Planning, begun: Begun, plan: Statement) {
     if let Some(call) = begun.call {
         // The plan is sound without it.
-        let _ = catch_own_panic(|| supervision::attach_source(plan, &planning, call));
+        let _ = catch_own_panic(|| attach_source(plan, &planning, call));
     }
     if planning.finish(plan, begun.plan_use) {
         explain::describe_later(plan, planning);

@@ -1,6 +1,6 @@
 //! The symbols that `sql/qjoin--*.sql` name. A released one keeps its arguments and columns.
 
-use crate::functions::{orders, pins, polynomials, queries, tune, views};
+use crate::functions::{orders, pins, polynomials, queries, statements, stats, tune};
 use crate::pg::executor::meter;
 use crate::pg::utils::fmgr::{Returned, dispatch};
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
@@ -44,16 +44,17 @@ export! {
     qjoin_unpin = pins::unpin;
     qjoin_pin_dump_handler = super::restore::handler;
     qjoin_pin_usage = pins::usage;
-    qjoin_rescues = views::rescues;
-    qjoin_rescues_reset = views::reset_rescues;
-    qjoin_statements_with_ids = views::statements;
-    qjoin_statements_reset = views::reset_statements;
-    qjoin_stats = views::stats;
-    qjoin_stats_reset = views::reset_stats;
+    qjoin_rescues = statements::rescues;
+    qjoin_rescues_reset = statements::reset_rescues;
+    qjoin_statement_records = statements::statements;
+    qjoin_forget = statements::forget;
+    qjoin_statements_reset = statements::reset_statements;
+    qjoin_stats = stats::stats;
+    qjoin_stats_reset = stats::reset;
 
     // Only the scripts of earlier versions name these. CREATE EXTENSION runs those scripts too, and fails on
     // a symbol that is missing.
-    qjoin_statements = views::statements_without_ids;
+    qjoin_statements = statements::statements_of_0_4_0;
     qjoin_can_pin = retired;
     qjoin_announce_pins = retired;
 }

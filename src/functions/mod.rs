@@ -5,5 +5,6 @@ pub mod orders;
 pub mod pins;
 pub mod polynomials;
 pub mod queries;
+pub mod statements;
+pub mod stats;
 pub mod tune;
-pub mod views;

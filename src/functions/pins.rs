@@ -2,9 +2,8 @@
 
 use crate::fingerprint::Fingerprint;
 use crate::functions::arguments::required;
-use crate::functions::views;
+use crate::functions::statements::visible_row;
 use crate::pg::catalog::pin_table::Times;
-use crate::pg::catalog::privileges::may_see_statements_of;
 use crate::pg::nodes::parse::Query;
 use crate::pg::nodes::plan::Statement;
 use crate::pg::parser::Analysed;
@@ -12,17 +11,16 @@ use crate::pg::utils::fmgr::Returned;
 use crate::pg::utils::guc::with_settings;
 use crate::pg::utils::host::lock;
 use crate::pg::utils::text::to_utf8;
-use crate::pg::utils::unwind::{notice, raise};
+use crate::pg::utils::unwind::notice;
 use crate::pg::utils::value::{RawText, Value, row};
 use crate::pins::cache::{Origin, Pin};
 use crate::pins::store::Store;
 use crate::pins::usage;
 use crate::planner::request::Request;
-use crate::statements::counters::Counters;
+use crate::settings;
+use crate::statements::Row;
 use crate::tuning::UNHINDERED;
 use crate::tuning::standings::Standings;
-use crate::{settings, statements};
-use pgrx::PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE;
 use pgrx::pg_sys::NodeTag;
 use qjoin_core::{Error, Result};
 use std::sync::Mutex;
@@ -57,26 +55,14 @@ pub fn pin(query: Option<RawText>, plan: Option<RawText>) -> Result<Returned> {
 /// only copied, so none of the code in it runs.
 pub fn pin_statement(id: Option<i64>) -> Result<Returned> {
     let store = Store::open();
-    let id = required("id", id)?;
-    let Some((record, slot)) = statements::list().find(|(_, slot)| Counters(slot).id() == id)
-    else {
-        return Err(Error::invalid("id", format!("qjoin.statements has no row {id}")));
-    };
-    let counters = Counters(&slot);
-    if !may_see_statements_of(counters.role()) {
-        let hint = "It takes pg_read_all_stats, since the pin would show that role's text.";
-        raise(
-            ERRCODE_INSUFFICIENT_PRIVILEGE,
-            b"permission denied to pin another role's statement",
-            Some(hint),
-        );
-    }
-    let Some(plan) = views::plan_in_use(&record, counters).plan else {
-        return Err(Error::invalid("id", format!("qjoin.statements shows no plan for row {id}")));
+    let Row { key, label, record } = visible_row(id, "pin")?;
+    let Some(plan) = record.plan() else {
+        return Err(Error::invalid("id", "qjoin.statements shows no plan for that row"));
     };
     point_out_if_disabled();
-    let text = record.query.unwrap_or_default();
-    Ok(Returned::value(store.pin_by_key(counters.fingerprint(), text, record.search_path, plan)))
+    let fingerprint = u128::from_le_bytes(key.fingerprint);
+    let text = label.query.unwrap_or_default();
+    Ok(Returned::value(store.pin_by_key(fingerprint, text, label.search_path, plan.to_vec())))
 }
 
 /// The statement's one query, if it can be planned as `plan` says. The only sure way to know is to plan it so.

@@ -357,3 +357,23 @@ pub fn json_operation(expr: Expr) -> u32 {
 pub fn json_operation(_expr: Expr) -> u32 {
     0
 }
+
+/// `dsa_create_in_place` outside any dynamic segment. Since version 17 that is a macro.
+///
+/// # Safety
+/// The place is aligned, has `size` unused bytes, and outlives the area.
+pub unsafe fn dsa_create_in_place(
+    place: *mut std::ffi::c_void,
+    size: usize,
+    tranche: i32,
+) -> *mut pg_sys::dsa_area {
+    let segment = std::ptr::null_mut();
+    // SAFETY: the caller's promise.
+    #[cfg(any(feature = "pg15", feature = "pg16"))]
+    let area = unsafe { pg_sys::dsa_create_in_place(place, size, tranche, segment) };
+    // SAFETY: the caller's promise. Both sizes are for further segments, and must be powers of two.
+    #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+    let area =
+        unsafe { pg_sys::dsa_create_in_place_ext(place, size, tranche, segment, 1 << 20, 1 << 30) };
+    area
+}

@@ -7,9 +7,10 @@ use crate::pg::catalog::pin_table::{PinTable, Row};
 use crate::pg::nodes::parse::Query;
 use crate::pg::utils::host::lock;
 use crate::pg::utils::unwind::catch_own_panic;
-use crate::pins::labels::{Labels, STOCK};
+use crate::pins::labels::Labels;
 use crate::pins::{FORMAT, FORMAT_V1};
 use crate::settings;
+use qjoin_core::record::STOCK;
 use rustc_hash::FxHashMap;
 use std::ffi::CStr;
 use std::sync::{Arc, Mutex};
@@ -36,9 +37,16 @@ pub enum Origin {
     Remembered,
     /// Stock's plan, for a statement that has failed under another.
     AfterError,
+    /// Stock's plan, for a planning that `qjoin.stock_share` has left to PostgreSQL.
+    StockShare,
 }
 
 impl Pin {
+    /// The plan `stock`.
+    pub fn stock(origin: Origin) -> Self {
+        Self { origin, orders: Ok(Vec::new()), is_stock: true, labels: Labels::default() }
+    }
+
     /// Reads a plan's text, or says what is wrong with its syntax.
     pub fn parse(plan: &[u8], origin: Origin) -> Result<Self, &'static str> {
         let (labels, rest) = Labels::split(plan);

@@ -1,8 +1,5 @@
 //! What a plan says beside its orders, as in `custom: serial: a, hash b`.
 
-/// The plan that means PostgreSQL's own.
-pub const STOCK: &[u8] = b"stock";
-
 const CUSTOM: &[u8] = b"custom:";
 const SERIAL: &[u8] = b"serial:";
 const NO_JIT: &[u8] = b"no_jit:";

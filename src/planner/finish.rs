@@ -35,8 +35,6 @@ pub enum Chooser {
     PostgreSQL,
     /// qjoin's own search.
     Search,
-    /// It is a remembered plan.
-    Memory,
     /// With `qjoin.force_order` or hints.
     User,
     /// The stored pin with this id.
@@ -45,10 +43,8 @@ pub enum Chooser {
 
 impl Chooser {
     fn of(search: &Search) -> Self {
-        match search.remarks.pin {
-            PinUse::Used(Origin::Stored { id, .. }) => return Self::Pin(id),
-            PinUse::Used(Origin::Remembered) => return Self::Memory,
-            _ => {}
+        if let PinUse::Used(Origin::Stored { id, .. }) = search.remarks.pin {
+            return Self::Pin(id);
         }
         match search.outcome.as_deref() {
             Ok(Joined { choice: Choice::Written, .. }) => Self::User,
@@ -90,6 +86,11 @@ impl Planning {
     /// Who has chosen the statement's joins. `None` if it has none.
     pub fn chooser(&self) -> Option<Chooser> {
         self.searches.iter().map(Chooser::of).max()
+    }
+
+    /// Whether qjoin's search has chosen any of the statement's joins.
+    pub fn has_searched(&self) -> bool {
+        self.searches.iter().any(|search| Chooser::of(search) == Chooser::Search)
     }
 
     /// Whether there is nothing to follow in the statement's runs: unique keys prove that each join gives at

@@ -185,8 +185,11 @@ impl Searcher<'_> {
             let origin = pinning.pin.origin;
             if pinning.pin.is_stock {
                 self.remarks.pin = PinUse::Used(origin);
-                let skip =
-                    if origin == Origin::AfterError { Skip::AFTER_ERROR } else { Skip::ASKED };
+                let skip = match origin {
+                    Origin::AfterError => Skip::AFTER_ERROR,
+                    Origin::StockShare => Skip::STOCK_SHARE,
+                    _ => Skip::ASKED,
+                };
                 return Some(Err(skip));
             }
             match pinning.join(members, &self.remarks.hedges) {

@@ -6,7 +6,7 @@ use crate::pg::nodes::planner::Rel;
 use crate::pg::utils::text::to_utf8;
 use crate::pg::utils::unwind::catch_own_panic;
 use crate::pins::cache;
-use crate::pins::cache::Pin;
+use crate::pins::cache::{Origin, Pin};
 use crate::pins::labels::Labels;
 use crate::planner::estimates::checks::{PageBudget, Suspects};
 use crate::planner::estimates::correction::Correction;
@@ -55,28 +55,30 @@ pub struct Hints {
 
 impl Planning {
     /// Begins the planning of a query with these options of the planner's. It follows the pins of its request
-    /// if it has one, or else its stored pins, or else the plan that `recall` gives.
+    /// if it has one. Otherwise it follows its stored pins, unless the whole statement `is_left_to_stock`.
+    /// If it `has_failed` before, PostgreSQL gets each search that no pin fits.
     pub fn new(
         query: Query,
         text: Option<&CStr>,
         options: i32,
         hints: Hints,
-        recall: impl FnOnce() -> Option<Pin>,
+        is_left_to_stock: bool,
+        has_failed: impl FnOnce() -> bool,
     ) -> Self {
         let mut planning =
             Self { request: Request::for_options(options), hints, ..Self::default() };
         let mut pins = Vec::new();
         if let Some(request) = &mut planning.request {
             pins.append(&mut request.pins);
+        } else if is_left_to_stock {
+            pins.push(Pin::stock(Origin::StockShare));
         } else {
             planning.pins = cache::table_for(query);
             if let Some(table) = planning.pins {
                 pins = cache::find(table, query, text);
             }
-            if pins.is_empty()
-                && let Ok(Some(remembered)) = catch_own_panic(recall)
-            {
-                pins.push(remembered);
+            if catch_own_panic(has_failed).unwrap_or(false) {
+                pins.push(Pin::stock(Origin::AfterError));
             }
         }
         planning.pinnings = pins.into_iter().map(Pinning::new).collect();

@@ -9,6 +9,11 @@ use pgrx::pg_sys::NodeTag;
 /// How many rounds PostgreSQL expects of a recursive query, in `cost_recursive_union`.
 const RECURSION_ROUNDS: f64 = 10.0;
 
+/// Seconds for each unit of cost. Half of the plans of the everyday queries take less than this.
+pub const USUAL_PACE: f64 = 1e-5;
+/// Past this, a run's time is evidence in itself.
+pub const SLOW_PACE: f64 = 2e-4;
+
 /// What the counts of a run say against its plan.
 pub struct Overrun {
     /// At least a third of the rows were handled by nodes that are this many times past their plan.
@@ -96,7 +101,7 @@ fn node_factor(node: &NodeWork, expected: Expected, cost_per_row: f64) -> f64 {
 }
 
 /// The measure of a node's work: the rows that it has given or removed, and the times that it has started.
-fn handled(node: &NodeWork) -> f64 {
+pub fn handled(node: &NodeWork) -> f64 {
     node.rows + node.filtered + node.loops
 }
 

@@ -53,6 +53,7 @@ impl Referee for Forced {
                     evidence: "qjoin.debug_rescue",
                     abandoned,
                     time: started.elapsed(),
+                    had_remembered_plan: false,
                     lesson: Lesson::None,
                 };
                 note_win(&self.running, &rival, win);

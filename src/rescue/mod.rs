@@ -2,7 +2,7 @@
 //!
 //! `pg::executor::watch` pauses a run and changes plans, and `qjoin_core::schedule::race` says when.
 
-mod evidence;
+pub mod evidence;
 mod forced;
 mod outcome;
 mod race;
@@ -16,7 +16,6 @@ use crate::pg::nodes::plan::Statement;
 use crate::pg::utils::host::is_serializable;
 use crate::planner::finish::Chooser;
 use crate::settings;
-use std::time::Duration;
 
 /// Why a run of this plan may not be rescued, though rescue is on. `docs/rescue.md` explains each reason.
 pub fn obstacle(
@@ -46,10 +45,10 @@ pub fn obstacle(
     Some(Obstacle::new(reason))
 }
 
-/// `remembered_time` is what the plan took when it won, if it is a remembered one.
-pub fn referee(running: Running, remembered_time: Option<Duration>) -> Box<dyn Referee> {
+/// Who decides when to look at this run, and whether another plan answers.
+pub fn referee(running: Running, has_remembered_plan: bool) -> Box<dyn Referee> {
     match settings::DEBUG_RESCUE.get() {
-        0 => Box::new(race::Judge::new(running, remembered_time)),
+        0 => Box::new(race::Judge::new(running, has_remembered_plan)),
         seed => Box::new(forced::Forced::new(running, seed)),
     }
 }

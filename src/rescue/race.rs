@@ -15,10 +15,11 @@ use crate::pg::utils::unwind::log;
 use crate::pins::cache::Origin;
 use crate::planner::orders::variation::Observation;
 use crate::rescue::evidence;
-use crate::rescue::evidence::Overrun;
+use crate::rescue::evidence::{Overrun, SLOW_PACE, USUAL_PACE};
 use crate::rescue::outcome::{Lesson, Win, note_race_in_vain, note_win, plan_rival};
-use crate::statements::record::Remembered;
-use pgrx::pg_sys::{DEBUG2, TimestampTz};
+use pgrx::pg_sys::DEBUG2;
+use qjoin_core::record::State;
+use qjoin_core::record::remembered::Remembered;
 use qjoin_core::schedule::race::Planned;
 use qjoin_core::schedule::race::{
     self, Evidence, FULL_OVERRUN, Forecast, LEAST_OVERRUN, Race, Turn,
@@ -26,13 +27,6 @@ use qjoin_core::schedule::race::{
 use std::ops::Range;
 use std::time::Duration;
 
-/// Seconds for each unit of cost. Half of the plans of the everyday queries take less than the first.
-/// Past the second, the time is evidence in itself, but never more than `LEAST_OVERRUN`.
-const USUAL_PACE: f64 = 1e-5;
-const SLOW_PACE: f64 = 2e-4;
-/// For an hour after a race, there is no other until a run takes this many times as long as its winner.
-const PATIENCE: u32 = 3;
-const HOUR: TimestampTz = 3_600_000_000;
 /// The bounds of a rival's forecast. A turn must have time to start an executor, and a disabled node's cost
 /// must not overflow a duration.
 const LEAST_FORECAST_SECONDS: f64 = 3e-4;
@@ -63,7 +57,7 @@ impl Way {
 pub struct Judge {
     race: Race,
     running: Running,
-    is_remembered: bool,
+    has_remembered_plan: bool,
     started: Instant,
     field: Field,
 }
@@ -96,12 +90,14 @@ struct Track<'a> {
 }
 
 impl Judge {
-    /// `remembered_time` is what the plan took when it won, if it is a remembered one.
-    pub fn new(running: Running, remembered_time: Option<Duration>) -> Self {
-        let race = Race::new(running.source.planning_time, remembered_time);
-        let is_remembered = remembered_time.is_some();
-        let started = Instant::now();
-        Self { race, running, is_remembered, started, field: Field::default() }
+    pub fn new(running: Running, has_remembered_plan: bool) -> Self {
+        Self {
+            race: Race::new(running.source.planning_time),
+            running,
+            has_remembered_plan,
+            started: Instant::now(),
+            field: Field::default(),
+        }
     }
 }
 
@@ -121,15 +117,19 @@ impl Referee for Judge {
         };
         let Track { field, winner, .. } = track;
         let (way, proposal) = &field.rivals[rival];
-        let (lesson, evidence) = match way {
-            Way::Usual if self.is_remembered => {
-                (Lesson::StartAsUsual, "a remembered plan met other values")
-            }
-            _ => (Lesson::StartWithWinner, &field.evidence[..]),
+        let lesson = match way {
+            Way::Usual if self.has_remembered_plan => Lesson::UsualPlanIsFaster,
+            _ => Lesson::WinnerIsFaster,
         };
-        let name = way.name();
-        let abandoned = started.elapsed().saturating_sub(time);
-        note_win(running, proposal, Win { name, evidence, abandoned, time, lesson });
+        let win = Win {
+            name: way.name(),
+            evidence: &field.evidence,
+            abandoned: started.elapsed().saturating_sub(time),
+            time,
+            had_remembered_plan: self.has_remembered_plan,
+            lesson,
+        };
+        note_win(running, proposal, win);
         winner.map_or(Verdict::GoOn(Look::Never), Verdict::Answer)
     }
 
@@ -138,7 +138,7 @@ impl Referee for Judge {
     }
 
     fn give_way(&mut self) -> Duration {
-        if !self.race.spent_on_evidence().is_zero() {
+        if !self.race.spent().is_zero() {
             let time = self.started.elapsed().saturating_sub(self.race.spent());
             note_race_in_vain(&self.running, time, self.race.spent());
         }
@@ -219,13 +219,11 @@ impl race::Track for Track<'_> {
 
     fn patience(&mut self) -> Duration {
         let record = self.running.entry.record().unwrap_or_default();
-        let last_race = record.last_race.filter(|race| race.at > current_timestamp() - HOUR);
-        if let Some(remembered) = record.remembered
-            && remembered.is_contested
-        {
+        let patience = record.patience(current_timestamp());
+        if let State::Contested(remembered, _) = record.state {
             self.field.ways.push(Way::Contested(remembered));
         }
-        last_race.map_or(Duration::ZERO, |race| race.time * PATIENCE)
+        patience
     }
 
     fn queue_rivals(&mut self, is_first_time: bool) -> Range<usize> {
@@ -251,10 +249,6 @@ impl race::Track for Track<'_> {
     fn plan(&mut self, way: usize, limit: Duration) -> Planned {
         let way = self.field.ways[way].clone();
         self.field.enter(self.running, way, limit)
-    }
-
-    fn plan_usual(&mut self, limit: Duration) -> Planned {
-        self.field.enter(self.running, Way::Usual, limit)
     }
 
     fn run(&mut self, rival: usize, limit: Duration) -> Turn {

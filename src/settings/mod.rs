@@ -21,6 +21,7 @@ pub type TextSetting = GucSetting<Option<CString>>;
 static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(false);
 pub static SUSPEND: GucSetting<bool> = GucSetting::<bool>::new(false);
 pub static EXPLAIN: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static STOCK_SHARE: GucSetting<f64> = GucSetting::<f64>::new(0.0);
 pub static MAX_STATEMENTS: GucSetting<i32> = GucSetting::<i32>::new(5000);
 
 pub static FLATTEN: GucSetting<bool> = GucSetting::<bool>::new(true);
@@ -80,6 +81,11 @@ fn define_general_settings() {
         &EXPLAIN,
         GucContext::Userset,
         GucFlags::default(),
+    );
+    guc::define_planning_share(
+        c"qjoin.stock_share",
+        c"Sets the share of plannings that is left to PostgreSQL, to measure what qjoin saves.",
+        &STOCK_SHARE,
     );
     // PostgreSQL allows a setting of the postmaster's only while it preloads libraries.
     let at_start = if is_preloading() { GucContext::Postmaster } else { GucContext::Sighup };

@@ -1,57 +1,51 @@
 //! One execution of a statement that has a source.
 
 use crate::alternatives::running::{Running, identity_of};
-use crate::alternatives::source::{Obstacles, UsualPlan};
-use crate::alternatives::subject::Recipe;
-use crate::auto_tune::Occasion;
+use crate::alternatives::source::{Obstacles, PlanText};
+use crate::auto_tune::{self, Occasion};
 use crate::pg::executor::attempt;
-use crate::pg::executor::attempt::Purpose;
 use crate::pg::executor::watch::{Portion, Reading, Referee, Supervisor};
 use crate::pg::nodes::plan::Statement;
 use crate::pg::utils::clock::Instant;
-use crate::pg::utils::host::current_timestamp;
 use crate::pg::utils::sql_state::SqlState;
-use crate::pg::utils::unwind::log;
-use crate::pins::cache::Origin;
-use crate::pins::labels::{Labels, STOCK};
 use crate::planner::finish::Chooser;
-use crate::statements::counters::{Counter, Counters};
-use crate::statements::record::MOST_PLAN;
-use crate::stats::Event;
-use crate::supervision::may_repeat;
-use crate::supervision::{EVENTS, remembered};
-use crate::{auto_tune, rescue, settings, stats};
-use pgrx::pg_sys::LOG_SERVER_ONLY;
-use qjoin_core::schedule::trials::{InUse, Run};
+use crate::supervision::{EVENTS, may_repeat, replacement, stock_share};
+use crate::{rescue, settings, stats};
+use qjoin_core::record::comparison::{RunKind, Side, Wait};
+use qjoin_core::record::events::{Closing, Ending, Event, RunReport, TrialsOffer};
+use qjoin_core::record::history::GivenPlan;
+use qjoin_core::record::remembered::Remembered;
+use qjoin_core::record::search::Turn;
+use qjoin_core::record::{Record, State};
+use qjoin_core::schedule::check::Check;
+use qjoin_core::schedule::trials::Run;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
-
-/// Writing or sending more rows than this may be a large part of a run.
-const FEW_ROWS: u64 = 100;
 
 /// It owns nothing, so an error may jump over it while the executor starts.
 pub struct Supervision {
     running: Running,
     /// The plan to run in place of the given one, in the current memory context.
     pub replacement: Option<Statement>,
-    in_use: InUse,
-    /// What the plan took when it won, if it is a remembered one.
-    remembered_time: Option<Duration>,
+    has_remembered_plan: bool,
+    /// False for EXPLAIN without ANALYZE.
     is_run: bool,
     /// Its time is part of what an EXPLAIN ANALYZE shows.
     is_explained: bool,
     /// PostgreSQL has taken the given plan from the plan cache.
     is_cached: bool,
-    /// What this run has paid for the given plan and for its replacement.
-    planning: Duration,
+    /// The shape of the given plan, if qjoin's search has found that.
+    searched_shape: Option<u64>,
     started: Instant,
     known: Known,
     progress: Progress,
 }
 
-/// What the store said as the run began.
-#[derive(Clone, Copy, Default)]
+/// What the record said as the run began.
+#[derive(Clone, Copy)]
 struct Known {
+    period: u32,
+    calls: u64,
     counts_rows: bool,
     rows_read: u64,
     time_until_cancel: Option<Duration>,
@@ -61,143 +55,80 @@ struct Known {
 struct Progress {
     rows: u64,
     is_at_end: bool,
+    /// Of its planning, and of all calls of its executor so far.
+    time: Duration,
+    /// The part of that which rivals took in vain.
     raced: Duration,
-    /// The time that the store does not have yet.
-    unbooked: Duration,
-    /// The store counts the call.
-    is_booked: bool,
+    was_rescued: bool,
+    /// Of the trials around it.
+    trial_time: Duration,
+    /// The time that the run has been reported with. `None` until it has been.
+    reported: Option<Duration>,
 }
 
 impl Supervision {
-    /// `is_run` is false for EXPLAIN without ANALYZE.
     pub fn new(running: Running, is_run: bool, is_explained: bool) -> Self {
-        let (source, started) = (running.source, Instant::now());
+        let source = running.source;
+        let mut started = Instant::now();
         let is_cached = EVENTS.fetch_add(1, Relaxed) != source.number && !source.runs_once;
-        let obstacles: Option<Obstacles> =
-            if may_repeat() { running.given.attached() } else { None };
-        if may_repeat() && obstacles.is_none() {
+        let searched_shape = (source.chooser == Chooser::Search).then(|| running.given.shape());
+        let record = current_record(&running, searched_shape, is_run);
+
+        let mut time = if is_cached { Duration::ZERO } else { source.planning_time };
+        if source.is_left_to_stock() {
+            // Stock PostgreSQL would have spent no time on the record.
+            started = Instant::now();
+        } else if !is_cached {
+            time += source.following_time;
+        }
+        if may_repeat() && !source.is_left_to_stock() && !Obstacles::are_known(running.given) {
             // The plan is from before SET LOCAL or a reload switched them on. The next one gets checked.
             running.entry.expiry().expire_in_this_session();
         }
-        let replace = |recipe, purpose| {
-            let plan = running.propose(&recipe, purpose, running.ample_planning_time()).ok()?.plan;
-            // EXPLAIN ANALYZE needs these for its reason against a rescue.
-            if let Some(obstacles) = obstacles.as_ref().filter(|_| is_explained) {
-                plan.attach(&source);
-                plan.attach(obstacles);
-            }
-            Some(plan)
-        };
-        let can_plan = attempt::is_possible();
-        let may_use_memory =
-            source.chooser == Chooser::Memory || (source.chooser == Chooser::Search && can_plan);
-        let mut plan = may_use_memory.then(|| remembered(running.entry)).flatten();
-        let mut replacement = None;
-        if let Some(own) = plan.as_ref().filter(|_| source.chooser == Chooser::Search) {
-            replacement = replace(running.following(&own.plan, Origin::Remembered), Purpose::Rival);
-            if replacement.is_none() {
-                plan = None;
-                // Otherwise only this run had to do without it.
-                if running.subject(Purpose::Rival).is_some() {
-                    running.entry.change(|record, counters| {
-                        record.remembered = None;
-                        record.begin_period(counters, Duration::ZERO, None, None);
-                    });
-                }
-            }
-        } else if source.needs_custom_plan && running.has_unseen_values() && can_plan {
-            replacement = replace(Recipe::default(), Purpose::Asked);
+
+        let remembered_plan = replacement::remembered_plan(&running, &record);
+        let replacement = remembered_plan.or_else(|| replacement::custom_plan(&running));
+        if is_run && remembered_plan.is_some() {
+            stats::record(stats::Event::Remembered, started.elapsed());
         }
-        let in_use = match &plan {
-            Some(own) if Labels::split(&own.plan).1 == STOCK => InUse::Stock,
-            Some(_) => InUse::Remembered,
-            None if matches!(source.chooser, Chooser::Pin(_)) => InUse::Pinned,
-            None => InUse::Usual,
-        };
-        if is_run && plan.is_some() {
-            stats::record(Event::Remembered, started.elapsed());
+        if let Some(plan) = replacement
+            && is_explained
+        {
+            // EXPLAIN ANALYZE needs these for its reason against a rescue.
+            plan.attach(&source);
+            plan.attach(&Obstacles::of(running.given));
         }
 
-        let known = running.entry.with_counters(|counters| Known {
-            counts_rows: is_run && settings::auto_tune() && auto_tune::wants_counted_rows(counters),
-            rows_read: counters.get(Counter::RowsRead),
-            time_until_cancel: auto_tune::time_until_cancel(counters),
-        });
-        let known = known.unwrap_or_default();
-        if known.counts_rows {
+        let counts_rows = is_run
+            && !is_explained
+            && auto_tune::refusal(&running).is_none()
+            && record.wants_counted_rows(source.planning_time, settings::AUTO_TUNE_SHARE.get());
+        if counts_rows {
             running.execution.count_rows();
         }
+        let known = Known {
+            period: record.period,
+            calls: record.totals.calls,
+            counts_rows,
+            rows_read: record.recent.rows_read,
+            time_until_cancel: record.time_until_cancel(),
+        };
         Self {
             running,
             replacement,
-            in_use,
-            remembered_time: plan.filter(|_| in_use == InUse::Remembered).map(|own| own.time),
+            has_remembered_plan: remembered_plan.is_some(),
             is_run,
             is_explained,
             is_cached,
-            planning: started.elapsed()
-                + if is_cached { Duration::ZERO } else { source.planning_time },
-            started: Instant::now(),
+            searched_shape,
+            started,
             known,
-            progress: Progress { is_booked: !is_run, ..Progress::default() },
+            progress: Progress { time, ..Progress::default() },
         }
     }
 
     pub fn note_executor_started(&mut self) {
-        self.progress.unbooked = self.planning + self.started.elapsed();
-    }
-
-    /// Adds the call to the store. Returns its time if it is followed by trials.
-    fn book(&mut self, is_cancelled: bool, may_try: bool) -> Option<Duration> {
-        let time = std::mem::take(&mut self.progress.unbooked);
-        self.progress.is_booked = true;
-        let (entry, chooser) = (self.running.entry, self.running.source.chooser);
-        let pin = if let Chooser::Pin(id) = chooser { id as u64 } else { 0 };
-        let (hindrance, now) = (auto_tune::hindrance(chooser), current_timestamp());
-        if entry.with_counters(|counters| counters.get(Counter::Pin)) != Some(pin) {
-            self.running.enter_store();
-            entry.change(|record, counters| {
-                if counters.of(Counter::Pin).swap(pin, Relaxed) != pin {
-                    record.begin_period(counters, Duration::ZERO, None, None);
-                }
-            });
-        }
-        self.store_usual_plan();
-        let add = |counters: Counters| {
-            counters.add_run(time, is_cancelled, now);
-            counters.set(Counter::Hindrance, hindrance);
-            may_try && hindrance == 0 && auto_tune::claim_turn(counters, time)
-        };
-        entry.with_counters(add)?.then_some(time)
-    }
-
-    /// Gives the store the text of the plan, if the plan has brought that along and the store still lacks it.
-    fn store_usual_plan(&self) {
-        let Running { given, entry, .. } = self.running;
-        let Some(UsualPlan(plan)) = given.attached() else { return };
-        if entry.lacks_usual_plan() {
-            entry.change(|record, counters| {
-                record.usual_plan = Some(plan).filter(|plan| (1..=MOST_PLAN).contains(&plan.len()));
-                counters.set(Counter::HasUsualPlan, 1);
-            });
-        }
-    }
-
-    /// Leaves the statement to PostgreSQL from now on. Its plan may have shown a condition a row that
-    /// stock's plan never does, and would then fail on every run.
-    fn fall_back_on_stock(&self, error: SqlState) {
-        let entry = self.running.entry;
-        self.running.enter_store();
-        entry.change(|record, counters| {
-            record.error = Some(error);
-            record.remembered = None;
-            record.begin_period(counters, Duration::ZERO, None, None);
-        });
-        entry.expiry().expire_in_all_sessions();
-        let message = format!(
-            "qjoin leaves this statement to PostgreSQL from now on, because it has failed with SQLSTATE {error} under qjoin's plan"
-        );
-        log(LOG_SERVER_ONLY, &message);
+        self.progress.time += self.started.elapsed();
     }
 
     /// EXPLAIN ANALYZE would count trials as part of the run. A cursor may be read by another role.
@@ -206,93 +137,235 @@ impl Supervision {
         attempt::can_have_limit() && !self.is_explained && entry.for_current_role() == entry
     }
 
-    fn take_turn(&self, time: Duration, rows: u64, has_counted_rows: bool) {
-        let Progress { raced, rows: rows_given, .. } = self.progress;
-        let is_from_store = matches!(self.in_use, InUse::Remembered | InUse::Stock);
-        let plan =
-            is_from_store.then(|| remembered(self.running.entry)).flatten().map(|own| own.plan);
-        // Another session has dropped the plan meanwhile.
-        if is_from_store && plan.is_none() {
-            return;
+    /// The remembered plan that this run has. `None` if another session has dropped that meanwhile.
+    fn remembered(&self) -> Option<Remembered> {
+        let record = self.running.entry.record()?;
+        match record.state {
+            State::Remembered(remembered) if record.period == self.known.period => Some(remembered),
+            _ => None,
         }
+    }
+
+    /// What trials need to know of this run, if it takes `time` and its caller reads so many `rows`.
+    fn occasion(&self, time: Duration, rows: u64) -> Option<Occasion> {
+        let remembered = if self.has_remembered_plan { Some(self.remembered()?) } else { None };
         let run = Run {
-            in_use: self.in_use,
             identity: identity_of(self.running.execution.plan()),
-            time: time.saturating_sub(raced).max(self.planning),
-            planning: self.planning,
-            raced,
-            cost_of_planning: self.running.source.planning_time,
-            is_like_a_trial: rows_given <= FEW_ROWS,
-            has_counted_rows,
+            has_remembered_plan: self.has_remembered_plan,
+            time,
+            raced: self.progress.raced,
+            planning: self.running.source.planning_time,
+            has_counted_rows: self.known.counts_rows,
             time_left: Duration::MAX,
         };
-        let occasion = Occasion { run, plan, is_cached: self.is_cached, rows };
-        auto_tune::take_turn(&self.running, occasion);
+        Some(Occasion { run, remembered, is_cached: self.is_cached, rows })
     }
+
+    /// Tells the record of this run. It reads no catalog unless the run has finished.
+    fn report(&mut self, ending: Ending, check: Option<Check>) -> Option<Turn> {
+        let time = self.progress.time;
+        self.progress.reported = Some(time);
+        if self.running.source.is_left_to_stock() {
+            return self.running.report(&Event::StockRan(time));
+        }
+
+        let is_distorted = self.is_explained || self.progress.was_rescued;
+        let ending = if is_distorted { Ending::Distorted } else { ending };
+        let trials = match auto_tune::refusal(&self.running) {
+            Some(reason) => TrialsOffer::Refused(reason),
+            None => {
+                let has_counts = self.known.counts_rows && ending == Ending::Finished;
+                let own_time = time.saturating_sub(self.progress.raced);
+                let has_evidence =
+                    has_counts.then(|| auto_tune::has_evidence(self.running.execution, own_time));
+                TrialsOffer::Allowed { share: settings::AUTO_TUNE_SHARE.get(), has_evidence }
+            }
+        };
+        self.running.report(&Event::Ran(RunReport {
+            time,
+            planning: self.running.source.planning_time,
+            ending,
+            searched_shape: self.searched_shape,
+            period: self.known.period,
+            had_remembered_plan: self.has_remembered_plan,
+            check,
+            trials,
+        }))
+    }
+
+    /// Checks a remembered plan, reports the run, and takes a turn of trials if the record grants one.
+    /// The caller has read so many `rows`, or all if that is 0.
+    fn finish(&mut self, rows: u64) {
+        if self.progress.was_rescued || !self.may_try() {
+            self.report(Ending::LeftEarly, None);
+            return;
+        }
+        let own_time = self.progress.time.saturating_sub(self.progress.raced);
+        let mut check = None;
+        if self.has_remembered_plan
+            && let Some(occasion) = self.occasion(own_time, rows)
+        {
+            check = auto_tune::check(&self.running, occasion);
+            self.progress.trial_time += check.map_or(Duration::ZERO, |check| check.spent);
+        }
+        if let Some(turn) = self.report(Ending::Finished, check) {
+            let occasion = self.occasion(own_time, rows);
+            self.progress.trial_time += auto_tune::take_turn(&self.running, turn, occasion);
+        }
+    }
+
+    /// Holds trials before a run that will probably be cancelled after `time`, as the last ones were.
+    fn try_before_run(&mut self, time: Duration) {
+        if !self.may_try() || auto_tune::refusal(&self.running).is_some() {
+            return;
+        }
+        let planning = self.running.source.planning_time;
+        let Some(turn) = self.running.report(&Event::AboutToRetry { planning }) else { return };
+        let mut occasion = self.occasion(time, self.known.rows_read);
+        if let Some(occasion) = &mut occasion {
+            // No run of this statement will ever have counts to plan from, so the search must not wait for any.
+            occasion.run.has_counted_rows = true;
+        }
+        self.progress.trial_time += auto_tune::take_turn(&self.running, turn, occasion);
+    }
+
+    /// What the client has waited for this run, if chance has chosen its side.
+    fn wait(&self, is_cancelled: bool) -> Option<Wait> {
+        let source = self.running.source;
+        let draw = source.draw.filter(|draw| draw.was_by_chance() && !self.is_explained)?;
+        let mut time = self.progress.time + self.progress.trial_time;
+        let kind = if source.runs_once {
+            RunKind::Custom
+        } else if self.is_cached {
+            RunKind::Cached
+        } else if source.is_drawn_again {
+            time = time.saturating_sub(source.planning_time);
+            if draw.side == Side::Qjoin {
+                time = time.saturating_sub(source.following_time);
+            }
+            RunKind::Cached
+        } else {
+            RunKind::Generic
+        };
+        Some(Wait { side: draw.side, chance: draw.chance, kind, time, is_cancelled })
+    }
+
+    /// Tells the record what it lacks of a run that has been reported.
+    fn close(&self, is_cancelled: bool) {
+        let progress = self.progress;
+        let closing = Closing {
+            further_time: progress.time.saturating_sub(progress.reported.unwrap_or_default()),
+            rows_read: if progress.is_at_end || is_cancelled { 0 } else { progress.rows },
+            period: self.known.period,
+            wait: self.wait(is_cancelled),
+        };
+        let has_news = !closing.further_time.is_zero() || closing.rows_read != self.known.rows_read;
+        if has_news || closing.wait.is_some() {
+            self.running.report(&Event::Closed(closing));
+        }
+
+        if let Some(wait) = closing.wait
+            && (wait.kind == RunKind::Cached
+                || wait.kind == RunKind::Generic && self.known.calls == 0)
+        {
+            let planning = self.running.source.planning_time;
+            stock_share::perhaps_draw_again(
+                self.running.entry,
+                self.known.calls,
+                wait.time,
+                planning,
+            );
+        }
+    }
+}
+
+/// The statement's record. A real run makes that if it is missing, and tells it of a plan that is new to it.
+fn current_record(running: &Running, searched_shape: Option<u64>, is_run: bool) -> Record {
+    let entry = running.entry;
+    let found = entry.record();
+    if !is_run {
+        return found.unwrap_or_default();
+    }
+    if found.is_none() {
+        entry.create(running.text(), running.execution.query_id());
+    }
+    let record = found.unwrap_or_default();
+
+    // A session that passes over pins says nothing about the plan that all others get.
+    if !settings::USE_PINS.get() {
+        return record;
+    }
+    let pin = if let Chooser::Pin(id) = running.source.chooser { Some(id) } else { None };
+    let Some(PlanText(text)) = running.given.attached() else {
+        let has_other_shape = searched_shape.is_some_and(|shape| !record.planned.has_shape(shape));
+        if has_other_shape && record.planned.wants_text() {
+            // The next plan brings its text along.
+            entry.expiry().expire_in_this_session();
+        }
+        return record;
+    };
+    let given = GivenPlan { pin, shape: searched_shape.unwrap_or_default(), text };
+    if !record.planned.is_news(&given) {
+        return record;
+    }
+    running.report(&Event::Planned(given));
+    entry.record().unwrap_or_default()
 }
 
 impl Supervisor for Supervision {
     fn begin(&mut self, reading: Reading) -> Option<Box<dyn Referee>> {
-        let Running { execution, given, source, entry } = self.running;
-        if let Some(time) = self.known.time_until_cancel
-            && self.may_try()
-            && auto_tune::hindrance(source.chooser) == 0
-            && entry.with_counters(|counters| auto_tune::claim_turn(counters, time)) == Some(true)
-        {
-            self.take_turn(time, self.known.rows_read, true);
+        if let Some(time) = self.known.time_until_cancel {
+            self.try_before_run(time);
         }
         if !settings::rescue() {
             return None;
         }
-        let obstacle = rescue::obstacle(execution.plan(), source, Obstacles::of(given), reading);
-        obstacle.is_none().then(|| rescue::referee(self.running, self.remembered_time))
+        let Running { execution, given, source, .. } = self.running;
+        match rescue::obstacle(execution.plan(), source, Obstacles::of(given), reading) {
+            Some(_) => None,
+            None => Some(rescue::referee(self.running, self.has_remembered_plan)),
+        }
     }
 
     fn has_read(&mut self, portion: Portion) {
-        self.progress.unbooked += portion.time;
-        self.progress.rows += portion.rows;
-        self.progress.is_at_end |= portion.is_last;
-        self.progress.raced += portion.raced.unwrap_or_default();
-        let Progress { rows, is_at_end, is_booked, .. } = self.progress;
+        let progress = &mut self.progress;
+        progress.time += portion.time;
+        progress.rows += portion.rows;
+        progress.is_at_end |= portion.is_last;
+        progress.raced += portion.raced.unwrap_or_default();
+        progress.was_rescued |= portion.raced.is_none();
+
         // A cursor may be dropped where no trial can run. So it counts as read once it has given as many
         // rows as it did the last time.
-        let is_read = is_at_end || (1..=rows).contains(&self.known.rows_read);
-        if !is_read || is_booked {
-            return;
-        }
-        // After a rescue, the run's time says nothing about its plan.
-        let may_try =
-            portion.raced.is_some() && self.known.time_until_cancel.is_none() && self.may_try();
-        if let Some(time) = self.book(false, may_try) {
-            let rows = if portion.is_whole { 0 } else { rows + u64::from(is_at_end) };
-            self.take_turn(time, rows, self.known.counts_rows);
+        let has_usual_rows = (1..=progress.rows).contains(&self.known.rows_read);
+        if progress.reported.is_none() && (progress.is_at_end || has_usual_rows) {
+            let rows_asked_for = progress.rows + u64::from(progress.is_at_end);
+            self.finish(if portion.is_whole { 0 } else { rows_asked_for });
         }
     }
 
     fn has_failed(&mut self, code: SqlState, time: Duration) {
-        if code == SqlState::QUERY_CANCELED && !self.progress.is_booked {
-            self.progress.unbooked += time;
-            self.book(true, false);
+        if code == SqlState::QUERY_CANCELED {
+            self.progress.time += time;
+            if self.progress.reported.is_none() {
+                self.report(Ending::Cancelled, None);
+            }
+            self.close(true);
         }
-        // A pinned or forced plan is its user's choice.
-        let is_qjoins_choice =
-            matches!(self.running.source.chooser, Chooser::Search | Chooser::Memory);
-        if is_qjoins_choice && code.may_come_from_a_plan() {
-            self.fall_back_on_stock(code);
+        // The plan may have shown a condition a row that stock's plan never does, and would then fail on
+        // every run. A pinned or forced plan is its user's choice.
+        if self.running.source.has_searched && code.may_come_from_a_plan() {
+            self.running.report(&Event::Failed(code.characters()));
         }
     }
 
     fn end(&mut self) {
-        let Progress { rows, is_at_end, is_booked, .. } = self.progress;
-        if !is_booked {
-            self.book(false, false);
+        if !self.is_run {
+            return;
         }
-        let (rows_read, rest) = (if is_at_end { 0 } else { rows }, self.progress.unbooked);
-        if self.is_run && (rows_read != self.known.rows_read || !rest.is_zero()) {
-            self.running.entry.with_counters(|counters| {
-                counters.add_time(Counter::Time, rest);
-                counters.set(Counter::RowsRead, rows_read);
-            });
+        if self.progress.reported.is_none() {
+            self.report(Ending::LeftEarly, None);
         }
+        self.close(false);
     }
 }

@@ -4,7 +4,7 @@ use crate::alternatives::subject::Timing;
 use crate::pg::utils::clock::Instant;
 use crate::tuning::race::{CURRENT, Race};
 use crate::tuning::standings::Entrant;
-use qjoin_core::schedule::bouts::{CLEAR_WIN, LEAST_SAVING};
+use qjoin_core::schedule::win::{Direction, is_win};
 use std::time::Duration;
 
 const FINALISTS: usize = 3;
@@ -73,7 +73,5 @@ fn median(mut timings: Vec<Timing>) -> Option<Timing> {
 }
 
 pub fn wins_clearly(own: Timing, current: Timing) -> bool {
-    !own.is_cut_short
-        && own.total() <= current.total().mul_f64(CLEAR_WIN)
-        && own.total() + LEAST_SAVING <= current.total()
+    !own.is_cut_short && is_win(own.total(), current.total(), Direction::Away)
 }

@@ -11,7 +11,7 @@ use crate::settings;
 use crate::tuning::last_round::wins_clearly;
 use crate::tuning::standings::{Entrant, Standings};
 use crate::tuning::{UNHINDERED, following, generic};
-use qjoin_core::schedule::bouts::CLEAR_WIN;
+use qjoin_core::schedule::win::CLEAR_WIN;
 use std::time::Duration;
 
 /// Until some plan has finished, a trial may take this share of the budget. Then four times more.

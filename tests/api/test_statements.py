@@ -11,7 +11,6 @@ from checks import (
     listed,
     pin,
     pin_used,
-    repeat_until,
     repeat_until_remembered,
 )
 from conftest import SMALL_TABLES
@@ -31,16 +30,16 @@ def db(db):
     return db
 
 
-def test_it_shows_the_gain_once_that_is_measured(db):
+def test_it_shows_runs_and_trials_but_infers_no_gain_from_them(db):
     db.run(QUERY)
     row = listed(db)
     assert (row["query"], row["calls"], row["trial_ms"], row["source"]) == (QUERY, 1, 0, "search")
-    assert row["total_ms"] > 0 and row["stock_ratio"] is row["saved_ms"] is None
+    assert row["total_ms"] > 0 and row["changed_at"] is row["previous_plan"] is None
 
     runs = 1 + repeat_until_remembered(db, lambda: db.run(QUERY.replace("3", "4")))
-    runs += repeat_until(lambda: (listed(db)["saved_ms"] or 0) > 0, lambda: db.run(QUERY))
     row = listed(db)
-    assert row["calls"] == runs and row["stock_ratio"] < 0.85 and row["trial_ms"] > 0
+    assert (row["calls"], row["stock_calls"]) == (runs, 0) and row["trial_ms"] > 0
+    assert row["stock_ratio"] is row["saved_ms"] is None and "qjoin.stock_share" in row["note"]
     assert pin(db, row["query"], row["plan"]) == pin_used(db, QUERY)
 
 
@@ -60,6 +59,7 @@ UNLABELLED = "CREATE FUNCTION unlabelled(int) RETURNS bool STABLE LANGUAGE plpgs
             f"{QUERY} WHERE unlabelled(k)",
             "unlabelled(integer), which is neither built in, nor written in C, nor inlined",
         ),
+        ("SELECT", "SELECT count(*) FROM big JOIN big b USING (id)", "nothing speaks against"),
         ("SELECT", f"{QUERY} WHERE random() < k", "random(), which is volatile"),
     ],
 )
@@ -134,6 +134,20 @@ def test_a_full_store_keeps_what_is_most_useful():
         assert session.explain(QUERY)["QJoin"][0]["Solver"] == "remembered"
         with pytest.raises(psycopg.errors.CantChangeRuntimeParam):
             session.run("SET qjoin.max_statements = 200")
+
+
+def test_long_texts_make_room_for_each_other():
+    with (
+        temporary_cluster({**ON, "qjoin.max_statements": 100}) as cluster,
+        cluster.connect() as session,
+    ):
+        session.run(f"CREATE EXTENSION qjoin; {SMALL_TABLES}")
+        session.run("""DO $$ BEGIN FOR n IN 1..3000 LOOP
+            EXECUTE format('SELECT d.id AS c%s FROM d JOIN e USING (id) -- %s', n, repeat('x', n * 7919 % 16000));
+            END LOOP; END $$""")
+        kept = session.record("SELECT count(*), sum(length(query)) FROM qjoin.statements")
+        assert kept["count"] >= 10 and kept["sum"] <= 100 * 2048
+        assert session.value("SELECT count(*) FROM qjoin.statements WHERE query ~ ' c3000 '") == 1
 
 
 def test_without_preloading_a_session_has_its_own_store(plain_server):

@@ -11,7 +11,6 @@ from checks import (
     UNHEDGED,
     WORK_CLOCK,
     listed,
-    pin,
     repeat_until,
     repeat_until_remembered,
     runaway,
@@ -209,24 +208,10 @@ def test_stocks_plan_comes_back_where_qjoins_is_slower(db):
     assert work(db, query) > 100 * work(db, query, OFF)
     db.set({"qjoin.auto_tune": "on"})
     repeat_until(lambda: listed(db)["source"] == "remembered", lambda: db.run(query))
-    row = listed(db)
-    assert (row["plan"], row["stock_ratio"]) == ("stock", 1) and row["saved_ms"] < 0
+    assert listed(db)["plan"] == "stock"
     with db.using(OFF):
         stock = db.explain(query)["Plan"]
     assert db.explain(query)["Plan"] == stock
-
-
-def test_a_harmful_pin_shows_and_stays(db):
-    query = "SELECT count(*) FROM d JOIN big USING (id)"
-    pin(db, query, "big, hash d")
-    repeat_until(lambda: (listed(db)["stock_ratio"] or 0) > 3, lambda: db.run(query))
-    row = listed(db)
-    assert (row["source"], row["plan"]) == ("pinned", "big, hash d") and row["saved_ms"] < 0
-    assert solver(db, query) == "pinned"
-
-    pin(db, query, "stock")
-    assert "PostgreSQL's own plan" in db.explain(query)["QJoin"][0]["Skipped"]
-    assert rows_scanned(db, lambda: db.run(query)) == 0
 
 
 def test_a_rescued_statement_is_in_the_same_store(db):

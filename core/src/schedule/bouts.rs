@@ -1,30 +1,26 @@
 //! How a plan that has once been faster proves it: against the plan in use, on the values of further runs.
 
-use super::gain::Ratio;
-use super::trials::{Candidate, Proposed, Run, Timed, Trials, Winner};
+use crate::schedule::check::WITH_CHECKS;
+use crate::schedule::trials::{Contender, Run, Timed, Trials};
+use crate::schedule::win::{Direction, is_win, time_to_lose};
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
-/// A winner takes at most this share of its rival's time, and saves at least `LEAST_SAVING`.
-pub const CLEAR_WIN: f64 = 0.85;
-pub const LEAST_SAVING: Duration = Duration::from_micros(500);
-/// It also saves this share of the real run, which may mostly write or send rows.
-const LEAST_SHARE_SAVED: f64 = 0.1;
-/// Smaller differences are noise.
-pub(super) const SLACK: Duration = Duration::from_millis(1);
-/// The wins that a challenger needs, each on another run. Going back to a safer plan takes fewer.
+/// The wins that a challenger needs, each on another run, with no loss in between.
 const WINS: u8 = 3;
-const WINS_IF_SAFER: u8 = 2;
-/// The challenger's part of the time for a bout. The holder needs more, to show that it is slower.
-const OWN_PART: f64 = 0.45;
+/// A first loss may be a stall. A second one is not.
 const MOST_LOSSES: u8 = 2;
+/// A challenger that keeps drawing must leave the credit to others.
 const MOST_BOUTS: u8 = 8;
+/// A real run may mostly write or send rows, which no plan changes. A winner saves this share of it.
+const LEAST_SHARE_SAVED: f64 = 0.1;
+/// The challenger's part of the time for a bout. The holder needs more, to show that it is slower.
+const OWN_PART: f64 = 0.4;
 
-#[derive(Clone, Serialize, Deserialize)]
+/// A plan that has won at least one trial.
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Challenger {
-    pub candidate: Candidate,
     plan: Vec<u8>,
-    pub is_restrained: bool,
     /// Its time as a share of the real run's, when it last ended.
     share: f64,
     wins: u8,
@@ -32,7 +28,7 @@ pub(super) struct Challenger {
     bouts: u8,
 }
 
-/// What a challenger and the plan in use, the holder, took on one run's values.
+/// What a challenger and the plan in use, the holder, have taken on one run's values.
 pub(super) struct Bout {
     pub own: Timed,
     pub holder: Timed,
@@ -44,68 +40,68 @@ pub(super) enum Standing {
     Lost,
 }
 
+/// A plan for later runs.
+#[derive(Clone, Debug)]
+pub struct Winner {
+    /// In the form that a pin takes.
+    pub plan: Vec<u8>,
+    /// What its last trial took.
+    pub time: Duration,
+    /// What the real run took without it.
+    pub displaced_time: Duration,
+}
+
 impl Challenger {
-    /// For a plan that has won its first trial.
-    pub fn new(candidate: Candidate, proposed: Proposed, first: Timed, run: &Run) -> Self {
-        let (Proposed { plan, is_restrained, .. }, share) =
-            (proposed, first.time.div_duration_f64(run.time));
-        Self { candidate, plan, is_restrained, share, wins: 1, losses: 0, bouts: 0 }
+    /// For a plan that has won its first trial in `time`.
+    pub fn new(plan: Vec<u8>, time: Duration, run: &Run) -> Self {
+        Self { plan, share: time.div_duration_f64(run.time), wins: 1, losses: 0, bouts: 0 }
     }
 
-    /// The time for its next bout, as a share of the run.
+    /// The time for its next bout, as a share of the run: its own trial, and a longer one of the holder.
     pub fn price(&self) -> f64 {
         3.0 * self.share + 2.0 * LEAST_SHARE_SAVED
     }
 
-    /// Whichever runs first warms the cache for the other, so they take turns at it.
+    /// Times both plans within `left`. Whichever runs first warms the cache for the other, so they take
+    /// turns at it.
     pub fn meet_holder(&self, run: &Run, trials: &mut impl Trials, left: Duration) -> Option<Bout> {
-        let is_safer = self.candidate.is_safer();
-        if self.bouts % 2 == 1 && !is_safer {
-            let holder = time_holder(
-                trials,
-                run,
-                run.time.mul_f64(self.share),
-                left.mul_f64(1.0 - OWN_PART),
-            )?;
-            // Its part does not shrink if the holder was slow to stop, as one with workers is.
-            let limit = (holder.time + SLACK).min(left.mul_f64(OWN_PART));
-            return Some(Bout { own: trials.time(Some(&self.plan), limit)?, holder });
+        let own_plan = Contender::Proposed(&self.plan);
+        let own_limit = left.mul_f64(OWN_PART);
+        let holder_limit = |own_time: Duration| {
+            let enough = time_to_lose(own_time) + run.time.mul_f64(LEAST_SHARE_SAVED);
+            enough.min(left - own_limit)
+        };
+
+        let holder_goes_first = self.bouts % 2 == 1;
+        if holder_goes_first {
+            let expected = run.time.mul_f64(self.share * WITH_CHECKS);
+            let holder = trials.time(Contender::InUse, holder_limit(expected))?;
+            let own = trials.time(own_plan, own_limit)?;
+            return Some(Bout { own, holder });
         }
-        let started = trials.now();
-        let own = trials.time(
-            Some(&self.plan),
-            if is_safer { left.min(run.time) } else { left.mul_f64(OWN_PART) },
-        )?;
-        let left = left.saturating_sub(trials.now() - started);
-        // Where two trials do not fit into one run, a safer plan is compared with the run itself.
-        let is_cramped = is_safer && left.mul_f64(CLEAR_WIN) <= own.time;
-        if own.is_stopped || (is_cramped && run.is_like_a_trial) {
+        let own = trials.time(own_plan, own_limit)?;
+        if own.is_stopped {
             return Some(Bout::against_run(own, run));
         }
-        let holder = time_holder(trials, run, own.time, left)?;
-        Some(if is_cramped && holder.is_stopped {
-            Bout::against_run(own, run)
-        } else {
-            Bout { own, holder }
-        })
+        let holder = trials.time(Contender::InUse, holder_limit(own.time))?;
+        Some(Bout { own, holder })
     }
 
+    /// Where it stands after one more bout.
     pub fn after(mut self, bout: &Bout, run: &Run) -> Standing {
-        let is_safer = self.candidate.is_safer();
         self.bouts += 1;
         if !bout.own.is_stopped {
             self.share = bout.own.time.div_duration_f64(run.time);
         }
         if bout.is_won(run) {
             self.wins += 1;
-        } else if !is_safer && (bout.own.is_stopped || bout.holder.time + SLACK < bout.own.time) {
-            // A safer plan keeps its wins, since the plan in use must not lose on any values.
-            (self.wins, self.losses) = (0, self.losses + 1);
+        } else if bout.is_lost() {
+            self.wins = 0;
+            self.losses += 1;
         }
-        if self.wins >= if is_safer { WINS_IF_SAFER } else { WINS } {
-            let (time, is_bound) = bout.real_time(run);
-            let over_displaced = Ratio::new(time, run.time + run.raced, is_bound);
-            Standing::Won(Winner { plan: self.plan, time, over_displaced })
+
+        if self.wins >= WINS {
+            Standing::Won(Winner { plan: self.plan, time: bout.own.time, displaced_time: run.time })
         } else if self.losses < MOST_LOSSES && self.bouts < MOST_BOUTS {
             Standing::Open(self)
         } else {
@@ -114,46 +110,27 @@ impl Challenger {
     }
 }
 
-/// Runs the plan in use for just long enough to show that a plan which takes `rival` beats it.
-pub(super) fn time_holder(
-    trials: &mut impl Trials,
-    run: &Run,
-    rival: Duration,
-    left: Duration,
-) -> Option<Timed> {
-    let enough = rival.mul_f64(1.5) + run.time.mul_f64(LEAST_SHARE_SAVED) + SLACK;
-    trials.time(None, enough.min(left))
-}
-
 impl Bout {
+    /// Takes the real run for the holder's trial.
     pub fn against_run(own: Timed, run: &Run) -> Self {
-        Self { own, holder: Timed::ended(run.time) }
+        Self { own, holder: Timed { time: run.time, is_stopped: false } }
     }
 
     pub fn is_won(&self, run: &Run) -> bool {
-        let saving = LEAST_SAVING.max(run.time.mul_f64(LEAST_SHARE_SAVED));
-        !self.own.is_stopped
-            && self.own.time <= self.holder.time.mul_f64(CLEAR_WIN)
-            && self.own.time + saving <= self.holder.time
+        // A remembered holder pays for checks as its successor would.
+        let own = if run.has_remembered_plan {
+            self.own.time
+        } else {
+            self.own.time.mul_f64(WITH_CHECKS)
+        };
+        let saves_enough = self.own.time + run.time.mul_f64(LEAST_SHARE_SAVED) <= self.holder.time;
+        !self.own.is_stopped && saves_enough && is_win(own, self.holder.time, Direction::Away)
     }
 
-    /// What the real run would have taken with the challenger, and whether that is only an upper bound.
-    fn real_time(&self, run: &Run) -> (Duration, bool) {
-        match self.holder.is_stopped && run.is_like_a_trial {
-            true => (self.own.time, false),
-            false => {
-                (run.time.saturating_sub(self.holder.time) + self.own.time, self.holder.is_stopped)
-            }
-        }
-    }
-
-    /// The real run's time over stock's, if that is the challenger.
-    pub fn over_stock(&self, run: &Run, is_restrained: bool) -> Ratio {
-        let time = if self.own.is_stopped { self.own.time } else { self.real_time(run).0 };
-        Ratio::new(
-            run.time + run.raced,
-            time.saturating_sub(self.own.surcharge),
-            is_restrained || self.own.is_stopped,
-        )
+    /// A bout that neither plan has won is a draw.
+    fn is_lost(&self) -> bool {
+        let holder_wins =
+            !self.holder.is_stopped && is_win(self.holder.time, self.own.time, Direction::Away);
+        self.own.is_stopped || holder_wins
     }
 }

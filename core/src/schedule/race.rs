@@ -36,15 +36,6 @@ const HANDICAP: u32 = 4;
 const PLANNING_STEP: u32 = 2;
 const MOST_RIVALS: usize = 12;
 
-/// Beside a remembered plan, the usual one gets this share of the time from the start, so that its win
-/// shows it to be twice as fast. That ends once it has had `USUAL_PART` of the remembered plan's time.
-const USUAL_EARLY_SHARE: f64 = 0.5;
-const USUAL_PART: f64 = 0.1;
-/// When the remembered plan is `OVERDUE` times past its time, the usual one gets a share again.
-const OVERDUE: f64 = 1.5;
-const USUAL_LATE_SHARE: f64 = 0.25;
-const SHORTEST_TURN: Duration = Duration::from_micros(500);
-
 /// What a race acts on. Rivals are known by numbers that the track gives them.
 pub trait Track {
     /// The time since the run began.
@@ -58,7 +49,6 @@ pub trait Track {
     fn queue_rivals(&mut self, is_first_time: bool) -> Range<usize>;
     /// Plans a rival in one of those ways.
     fn plan(&mut self, way: usize, limit: Duration) -> Planned;
-    fn plan_usual(&mut self, limit: Duration) -> Planned;
     fn run(&mut self, rival: usize, limit: Duration) -> Turn;
 }
 
@@ -125,6 +115,21 @@ struct Unplanned {
     was_stopped: bool,
 }
 
+/// Something that credit can be spent on. The cheapest comes first, and at the same price a run does.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Step {
+    price: Duration,
+    kind: StepKind,
+    /// Among the rivals, or among the unplanned ways.
+    place: usize,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum StepKind {
+    Run,
+    Plan,
+}
+
 struct Rival {
     number: usize,
     /// By its own estimates, or else from the limit that has last stopped it.
@@ -132,33 +137,15 @@ struct Rival {
     handicap: u32,
 }
 
-/// The usual plan, in a run that started with a remembered one. Nothing tells whether this run has the
-/// inputs for which that plan has won, so the usual one gets turns without any evidence.
-struct Usual {
-    remembered_time: Duration,
-    /// `None` until it is planned.
-    number: Option<usize>,
-    /// The credit that its next turn needs.
-    price: Duration,
-    spent: Duration,
-}
-
 pub struct Race {
     planning_time: Duration,
     state: State,
-    usual: Option<Usual>,
 }
 
 impl Race {
-    /// `remembered_time` is what the first plan took when it won, if it is a remembered one.
-    pub fn new(planning_time: Duration, remembered_time: Option<Duration>) -> Self {
-        let usual = remembered_time.map(|remembered_time| Usual {
-            remembered_time,
-            number: None,
-            price: planning_time,
-            spent: Duration::ZERO,
-        });
-        Self { planning_time, state: State::Resting, usual }
+    /// `planning_time` is what the first plan has taken to make.
+    pub fn new(planning_time: Duration) -> Self {
+        Self { planning_time, state: State::Resting }
     }
 
     pub fn first_look(&self) -> Duration {
@@ -167,11 +154,6 @@ impl Race {
 
     /// The time that has gone into planning and running other plans.
     pub fn spent(&self) -> Duration {
-        self.spent_on_evidence() + self.usual.as_ref().map_or(Duration::ZERO, |usual| usual.spent)
-    }
-
-    /// The part of that which evidence has paid for.
-    pub fn spent_on_evidence(&self) -> Duration {
         if let State::Racing(field) = &self.state { field.spent } else { Duration::ZERO }
     }
 
@@ -180,15 +162,10 @@ impl Race {
         matches!(self.state, State::Racing(_))
     }
 
+    /// Looks at the paused run, and gives rivals the turns that the evidence pays for.
     pub fn look(&mut self, track: &mut impl Track) -> Verdict {
         let own_time = track.now().saturating_sub(self.spent());
         let step = SHORTEST_STEP.max(own_time.mul_f64(STEP));
-        let room = own_time.saturating_sub(self.spent());
-        if let Some(won) =
-            self.usual.as_mut().and_then(|usual| usual.take_turn(track, own_time, room))
-        {
-            return won;
-        }
         if let State::Resting = self.state {
             track.count_rows(true);
             self.state = State::Counting;
@@ -199,27 +176,25 @@ impl Race {
         let has_overrun = evidence.overrun >= LEAST_OVERRUN;
         if let State::Counting = self.state {
             if has_overrun {
-                self.state =
-                    State::Racing(Field { patience: track.patience(), ..Field::default() });
+                let patience = track.patience();
+                self.state = State::Racing(Field { patience, ..Field::default() });
             } else if evidence.overrun < HEALTHY {
                 track.count_rows(false);
                 self.state = State::Resting;
                 return Verdict::LookAgainAfter(step * STEPS_OF_REST);
             }
         }
-        let spent_on_usual = self.spent() - self.spent_on_evidence();
-        match &mut self.state {
-            State::Racing(field) if has_overrun && own_time >= field.patience => {
-                let share = evidence.share();
-                let allowance = own_time.mul_f64(share).saturating_sub(spent_on_usual);
-                field.queue_rivals(track, own_time, self.planning_time);
-                // A plan that does little but waste makes a rival worth a try, whatever its forecast.
-                let most_expected = if share >= MOST_SHARE { own_time } else { Duration::MAX };
-                field.spend(track, allowance, most_expected)
-            }
-            _ => None,
+        let State::Racing(field) = &mut self.state else { return Verdict::LookAgainAfter(step) };
+        if !has_overrun || own_time < field.patience {
+            return Verdict::LookAgainAfter(step);
         }
-        .unwrap_or(Verdict::LookAgainAfter(step))
+
+        let share = evidence.share();
+        field.queue_rivals(track, own_time, self.planning_time);
+        // A plan that does little but waste makes a rival worth a try, whatever its forecast.
+        let most_expected = if share >= MOST_SHARE { own_time } else { Duration::MAX };
+        let win = field.spend(track, own_time.mul_f64(share), most_expected);
+        win.unwrap_or(Verdict::LookAgainAfter(step))
     }
 }
 
@@ -251,6 +226,7 @@ impl Field {
     }
 
     /// Plans and runs rivals, the cheapest step first, while all that they have had is within `allowance`.
+    /// Returns a verdict if one of them wins.
     fn spend(
         &mut self,
         track: &mut impl Track,
@@ -258,51 +234,70 @@ impl Field {
         most_expected: Duration,
     ) -> Option<Verdict> {
         loop {
-            let (credit, started) = (allowance.checked_sub(self.spent)?, track.now());
-            let prices = self.rivals.iter().map(|rival| rival.price(self.best_forecast));
-            let cheapest = prices.zip(0..).min();
-            let to_plan = self.unplanned.iter().map(|unplanned| unplanned.price).zip(0..).min();
-            if let Some((planning_price, at)) = to_plan
-                && cheapest.is_none_or(|(price, _)| planning_price < price)
-            {
-                credit.checked_sub(planning_price)?;
-                self.plan(track, at, credit.mul_f64(OVERDRAFT), most_expected);
-            } else {
-                let (price, at) = cheapest.filter(|&(price, _)| price <= credit)?;
-                let Rival { number, expected, .. } = self.rivals.remove(at);
-                let limit = credit.mul_f64(OVERDRAFT * expected.div_duration_f64(price));
-                match track.run(number, limit) {
-                    Turn::Won => {
-                        return Some(Verdict::Won { rival: number, time: track.now() - started });
+            let credit = allowance.checked_sub(self.spent)?;
+            let step = self.cheapest_step()?;
+            if step.price > credit {
+                return None;
+            }
+
+            let started = track.now();
+            let limit = credit.mul_f64(OVERDRAFT);
+            match step.kind {
+                StepKind::Plan => self.plan(track, step.place, limit, most_expected),
+                StepKind::Run => {
+                    if let Some(rival) = self.run(track, step, limit) {
+                        return Some(Verdict::Won { rival, time: track.now() - started });
                     }
-                    Turn::Stopped { has_run_away } => {
-                        let handicap = if has_run_away { HANDICAP } else { 1 };
-                        self.rivals.push(Rival { number, expected: limit * GROWTH, handicap });
-                    }
-                    Turn::Failed => {}
                 }
             }
             self.spent += track.now() - started;
         }
     }
 
+    fn cheapest_step(&self) -> Option<Step> {
+        let runs = self.rivals.iter().enumerate().map(|(place, rival)| Step {
+            price: rival.price(self.best_forecast),
+            kind: StepKind::Run,
+            place,
+        });
+        let plannings = self.unplanned.iter().enumerate().map(|(place, unplanned)| Step {
+            price: unplanned.price,
+            kind: StepKind::Plan,
+            place,
+        });
+        runs.chain(plannings).min()
+    }
+
+    /// Gives a rival a turn, and returns its number if it wins. One that had to wait longer for its turn
+    /// gets that much less of `limit`.
+    fn run(&mut self, track: &mut impl Track, step: Step, limit: Duration) -> Option<usize> {
+        let Rival { number, expected, .. } = self.rivals.remove(step.place);
+        let limit = limit.mul_f64(expected.div_duration_f64(step.price));
+        match track.run(number, limit) {
+            Turn::Won => return Some(number),
+            Turn::Stopped { has_run_away } => {
+                let handicap = if has_run_away { HANDICAP } else { 1 };
+                self.rivals.push(Rival { number, expected: limit * GROWTH, handicap });
+            }
+            Turn::Failed => {}
+        }
+        None
+    }
+
     /// Gives the way at this place among the unplanned ones a turn.
     fn plan(
         &mut self,
         track: &mut impl Track,
-        at: usize,
+        place: usize,
         limit: Duration,
         most_expected: Duration,
     ) {
-        let way = self.unplanned.remove(at).way;
+        let way = self.unplanned.remove(place).way;
         let Forecast { rival, time, is_best_informed } = match track.plan(way, limit) {
             Planned::Done(forecast) => forecast,
             Planned::Stopped => {
-                return self.unplanned.push(Unplanned {
-                    way,
-                    price: limit * GROWTH,
-                    was_stopped: true,
-                });
+                self.unplanned.push(Unplanned { way, price: limit * GROWTH, was_stopped: true });
+                return;
             }
             Planned::Failed => return,
         };
@@ -313,41 +308,5 @@ impl Field {
             self.entered += 1;
             self.rivals.push(Rival { number, expected: time.min(most_expected), handicap: 1 });
         }
-    }
-}
-
-impl Usual {
-    /// `room` is what all rivals together may still take without doubling the run.
-    fn take_turn(
-        &mut self,
-        track: &mut impl Track,
-        own_time: Duration,
-        room: Duration,
-    ) -> Option<Verdict> {
-        let early =
-            own_time.mul_f64(USUAL_EARLY_SHARE).min(self.remembered_time.mul_f64(USUAL_PART));
-        let overdue = own_time.saturating_sub(self.remembered_time.mul_f64(OVERDUE));
-        let allowance = early + overdue.mul_f64(USUAL_LATE_SHARE);
-        let credit = Some(allowance.checked_sub(self.spent)?.min(room))
-            .filter(|&credit| credit >= self.price)?;
-        let started = track.now();
-        self.price = match self.number {
-            None => match track.plan_usual(credit) {
-                Planned::Done(Forecast { rival: Some(rival), .. }) => {
-                    self.number = Some(rival);
-                    SHORTEST_TURN
-                }
-                Planned::Stopped => credit * GROWTH,
-                // It has failed, or is like the remembered plan.
-                _ => Duration::MAX,
-            },
-            Some(rival) => match track.run(rival, credit) {
-                Turn::Won => return Some(Verdict::Won { rival, time: track.now() - started }),
-                Turn::Stopped { .. } => credit * GROWTH,
-                Turn::Failed => Duration::MAX,
-            },
-        };
-        self.spent += track.now() - started;
-        None
     }
 }

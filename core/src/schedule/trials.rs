@@ -1,98 +1,67 @@
-//! What automatic tuning knows about a real run and its trials.
+//! What the schedules know about a real run, and how they ask for trials on its values.
 
-use super::gain::Ratio;
-use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
-/// What trials act on.
+/// Runs plans on the values of one real run, and throws their rows away.
 pub trait Trials {
-    /// The time since this turn began.
+    /// The time that these trials have taken so far.
     fn now(&self) -> Duration;
-    fn propose(&mut self, candidate: Candidate, limit: Duration) -> Proposal;
-    /// Plans and runs a proposed plan, or else the one in use. `None` if that fails.
-    fn time(&mut self, plan: Option<&[u8]>, limit: Duration) -> Option<Timed>;
+    /// Plans the entrant of this number. Entrant 0 is planned from the rows that the real run has counted.
+    fn propose(&mut self, entrant: usize, limit: Duration) -> Proposal;
+    /// Plans and runs a plan for up to `limit`. `None` if that fails.
+    fn time(&mut self, plan: Contender, limit: Duration) -> Option<Timed>;
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Candidate {
-    Stock,
-    /// The plan that the statement gets if none is remembered.
+/// The plan of a trial.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Contender<'a> {
+    /// The one that the real run had.
+    InUse,
+    /// The one that the statement gets if none is remembered.
     Usual,
-    /// The first is planned from the rows that the real run has counted.
-    Entrant(usize),
-}
-
-impl Candidate {
-    /// Whether it is a plan to fall back on.
-    pub(super) fn is_safer(self) -> bool {
-        !matches!(self, Self::Entrant(_))
-    }
+    /// One from [`Trials::propose`].
+    Proposed(&'a [u8]),
 }
 
 pub enum Proposal {
     Plan(Proposed),
-    /// Planning has failed, or passed its limit.
+    /// The entrant does not apply to this statement, or its planning has failed or passed its limit.
     None,
     /// There is no entrant of that number, or of any higher one.
     End,
 }
 
 pub struct Proposed {
-    /// Empty for the usual plan.
+    /// In the form that a pin takes.
     pub plan: Vec<u8>,
+    /// The same for two plans that run alike.
     pub identity: u64,
-    pub planning: Timed,
     /// Its estimated cost over that of the plan in use.
     pub relative_cost: f64,
-    /// It lacks workers or JIT, which would take longer to start than a trial may.
-    pub is_restrained: bool,
 }
 
-#[derive(Clone, Copy)]
+/// What a real run with a plan would take, without writing or sending its rows. So it has the planning that
+/// such a run would pay for, and no other.
+#[derive(Clone, Copy, Debug)]
 pub struct Timed {
     pub time: Duration,
+    /// It has met its limit, so the true time is longer.
     pub is_stopped: bool,
-    /// The part of that time which only a remembered plan has to pay.
-    pub surcharge: Duration,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum InUse {
-    Usual,
-    Remembered,
-    Stock,
-    Pinned,
-}
-
-/// The real run that has just ended.
+/// The real run whose values the trials use.
 #[derive(Clone, Copy)]
 pub struct Run {
-    pub in_use: InUse,
+    /// That of its plan, as in [`Proposed`].
     pub identity: u64,
+    pub has_remembered_plan: bool,
     /// With any planning, and without `raced`.
     pub time: Duration,
-    pub planning: Duration,
-    /// What a rescue's rivals took.
+    /// What a rescue's rivals have taken in vain.
     pub raced: Duration,
-    /// What planning takes, even if this run had a cached plan.
-    pub cost_of_planning: Duration,
-    /// It wrote and sent so few rows that a trial of its plan would take as long.
-    pub is_like_a_trial: bool,
+    /// What one planning takes, even if this run had a cached plan.
+    pub planning: Duration,
     pub has_counted_rows: bool,
     /// The most that its trials may take, because of a timeout.
     pub time_left: Duration,
-}
-
-/// A plan for later runs.
-pub struct Winner {
-    pub plan: Vec<u8>,
-    /// What the real run would have taken with it.
-    pub time: Duration,
-    pub over_displaced: Ratio,
-}
-
-impl Timed {
-    pub(super) fn ended(time: Duration) -> Self {
-        Self { time, is_stopped: false, surcharge: Duration::ZERO }
-    }
 }

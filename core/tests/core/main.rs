@@ -1,13 +1,15 @@
 //! Seeded property tests of the models and solvers.
 
 mod annealing;
+mod comparison;
 mod corrections;
 mod graphs;
 mod polynomials;
 mod race;
+mod record;
 mod samples;
 mod search;
-mod table;
+mod simulation;
 mod theorems;
 mod tuner;
 

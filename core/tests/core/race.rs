@@ -1,5 +1,6 @@
 //! The schedule of a rescue, on a clock that the test sets.
 
+use crate::simulation::ms;
 use qjoin_core::schedule::race::{Evidence, Forecast, Planned, Race, Track, Turn, Verdict};
 use rand::{Rng, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
@@ -10,16 +11,12 @@ const PLANNING: Duration = Duration::from_micros(400);
 const RUNAWAY: Evidence = Evidence { overrun: 1000.0, waste: 0.5 };
 const HEALTHY: Evidence = Evidence { overrun: 1.0, waste: 0.0 };
 
-fn ms(count: f64) -> Duration {
-    Duration::from_secs_f64(count / 1e3)
-}
-
 #[derive(Clone)]
 struct Simulated {
     clock: Duration,
     evidence: Evidence,
     patience: Duration,
-    /// Each rival's forecast and true time. The first is the usual plan.
+    /// Each rival's forecast and true time.
     rivals: Vec<[Duration; 2]>,
     /// What planning takes for the first rivals. For the others it is `PLANNING`.
     slow_plannings: Vec<Duration>,
@@ -62,10 +59,6 @@ impl Track for Simulated {
         })
     }
 
-    fn plan_usual(&mut self, limit: Duration) -> Planned {
-        self.plan(0, limit)
-    }
-
     fn run(&mut self, rival: usize, limit: Duration) -> Turn {
         let time = self.rivals[rival][1];
         self.clock += time.min(limit);
@@ -87,8 +80,8 @@ impl Simulated {
     }
 
     /// Runs a first plan that takes `first`, and returns the rival that has answered, if any.
-    fn race(&mut self, first: Duration, remembered_time: Option<Duration>) -> Option<usize> {
-        let mut race = Race::new(PLANNING, remembered_time);
+    fn race(&mut self, first: Duration) -> Option<usize> {
+        let mut race = Race::new(PLANNING);
         let (mut left, mut step) = (first, race.first_look());
         loop {
             step = step.min(left);
@@ -108,7 +101,7 @@ impl Simulated {
 #[test]
 fn a_healthy_run_meets_no_rival_and_is_seldom_counted() {
     let mut track = Simulated::new(HEALTHY, &[[1.0, 1.0]]);
-    assert_eq!(track.race(ms(5000.0), None), None);
+    assert_eq!(track.race(ms(5000.0)), None);
     assert!(track.clock == ms(5000.0) && track.counted < ms(1500.0));
 }
 
@@ -116,7 +109,7 @@ fn a_healthy_run_meets_no_rival_and_is_seldom_counted() {
 fn a_runaway_is_answered_within_a_few_times_the_winners_time() {
     for time in [2.0, 20.0, 200.0] {
         let mut track = Simulated::new(RUNAWAY, &[[9e5, 9e5], [time, time]]);
-        assert_eq!(track.race(ms(1e6), None), Some(1));
+        assert_eq!(track.race(ms(1e6)), Some(1));
         assert!(track.clock < ms(8.0 * time + 5.0), "{:?} for {time} ms", track.clock);
     }
 }
@@ -124,7 +117,7 @@ fn a_runaway_is_answered_within_a_few_times_the_winners_time() {
 #[test]
 fn a_rival_is_tried_whatever_its_forecast_if_the_first_plan_only_wastes() {
     let mut track = Simulated::new(RUNAWAY, &[[1e9, 5.0]]);
-    assert_eq!(track.race(ms(1000.0), None), Some(0));
+    assert_eq!(track.race(ms(1000.0)), Some(0));
 }
 
 #[test]
@@ -133,32 +126,16 @@ fn a_rival_that_is_slow_to_plan_holds_up_no_other_and_gets_its_turn_in_a_long_ru
     let mut track =
         Simulated { slow_plannings, ..Simulated::new(RUNAWAY, &[[1.0, 1.0], [5.0, 5.0]]) };
     let mut alone = Simulated { rivals: track.rivals[..1].to_vec(), ..track.clone() };
-    assert_eq!(track.race(ms(1e6), None), Some(1));
+    assert_eq!(track.race(ms(1e6)), Some(1));
     assert!(track.clock < ms(60.0), "{:?}", track.clock);
-    assert_eq!(alone.race(ms(1e6), None), Some(0));
+    assert_eq!(alone.race(ms(1e6)), Some(0));
 }
 
 #[test]
 fn no_race_starts_while_an_earlier_one_counsels_patience() {
     let mut track = Simulated { patience: ms(300.0), ..Simulated::new(RUNAWAY, &[[1.0, 1.0]]) };
-    assert_eq!(track.clone().race(ms(290.0), None), None);
-    assert_eq!(track.race(ms(400.0), None), Some(0));
-}
-
-#[test]
-fn the_usual_plan_beats_a_remembered_one_without_any_evidence() {
-    for remembered_time in [0.3, 50.0, 1000.0] {
-        let mut track = Simulated::new(HEALTHY, &[[1.0, 1.0]]);
-        assert_eq!(track.race(ms(1000.0), Some(ms(remembered_time))), Some(0));
-        assert!(track.clock < ms(25.0), "{:?} after a win in {remembered_time} ms", track.clock);
-    }
-}
-
-#[test]
-fn a_remembered_plan_that_is_as_fast_as_before_loses_little() {
-    let mut track = Simulated::new(HEALTHY, &[[1.0, 9e5]]);
-    assert_eq!(track.race(ms(100.0), Some(ms(100.0))), None);
-    assert!(track.clock <= ms(110.0));
+    assert_eq!(track.clone().race(ms(290.0)), None);
+    assert_eq!(track.race(ms(400.0)), Some(0));
 }
 
 /// This holds for rivals that stop at once when they are told to.
@@ -171,10 +148,10 @@ fn a_race_at_most_doubles_a_run() {
             Evidence { overrun: 10f64.powf(rng.random_range(0.0..3.0)), waste: rng.random() };
         let mut time = || 10f64.powf(rng.random_range(0.0..4.0));
         let rivals: Vec<_> = (0..=seed % 6).map(|_| [time(), time()]).collect();
-        let (first, remembered_time) = (ms(time()), (seed % 3 == 0).then(|| ms(time())));
+        let first = ms(time());
         let slow_plannings = (0..seed % 4).map(|_| ms(time())).collect();
         let mut track = Simulated { slow_plannings, ..Simulated::new(evidence, &rivals) };
-        won += usize::from(track.race(first, remembered_time).is_some());
+        won += usize::from(track.race(first).is_some());
         assert!(track.clock <= 2 * first, "seed {seed}: {:?} for {first:?}", track.clock);
     }
     assert!((200..1800).contains(&won));

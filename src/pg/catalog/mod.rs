@@ -6,3 +6,4 @@ pub mod lookups;
 pub mod pin_table;
 pub mod privileges;
 pub mod repeatable;
+pub mod sizes;

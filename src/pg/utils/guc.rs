@@ -8,8 +8,8 @@ use pgrx::pg_sys;
 use pgrx::pg_sys::GucContext::PGC_USERSET;
 use qjoin_core::graph::CostSettings;
 use std::ffi::{CStr, CString, c_char, c_int, c_void};
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 /// A setting's name and a value for it.
 pub type Setting = (&'static CStr, &'static CStr);
@@ -213,4 +213,35 @@ pub fn define_server_switch(
             None,
         )
     }
+}
+
+/// A share from 0 to 1 that any user may change. A new value drops the session's cached plans.
+///
+/// There can be only one such setting, since its hook is not told which one it serves.
+pub fn define_planning_share(
+    name: &'static CStr,
+    description: &'static CStr,
+    setting: &'static GucSetting<f64>,
+) {
+    unsafe extern "C-unwind" fn assign(share: f64, _: *mut c_void) {
+        // A reload assigns every setting in the files again, whether or not it has changed.
+        static BITS_BEFORE: AtomicU64 = AtomicU64::new(0);
+        if BITS_BEFORE.swap(share.to_bits(), Relaxed) != share.to_bits() {
+            // SAFETY: it only marks plans as invalid.
+            unsafe { guarded(|| pg_sys::ResetPlanCache()) }
+        }
+    }
+    GucRegistry::define_float_guc_with_hooks(
+        name,
+        description,
+        c"",
+        setting,
+        0.0,
+        1.0,
+        GucContext::Userset,
+        GucFlags::default(),
+        None,
+        Some(assign),
+        None,
+    )
 }

@@ -164,3 +164,9 @@ pub fn processor_time() -> Duration {
 pub fn lock<T>(state: &Mutex<T>) -> MutexGuard<'_, T> {
     state.lock().unwrap_or_else(PoisonError::into_inner)
 }
+
+/// A random number from 0 to below 1. It leaves the sequence of the SQL function `random` alone.
+pub fn random_fraction() -> f64 {
+    // SAFETY: the state is a variable of the main thread, which PostgreSQL seeds for each backend.
+    unsafe { pg_sys::pg_prng_double(&raw mut pg_sys::pg_global_prng_state) }
+}

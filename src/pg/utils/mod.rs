@@ -7,6 +7,7 @@ pub mod guc;
 pub mod hooks;
 pub mod host;
 pub mod scoped;
+pub mod shared_table;
 pub mod shmem;
 pub mod sql_state;
 pub mod text;

@@ -1,16 +1,12 @@
 //! An error's code, and what it says about the error's cause.
 
-use serde::{Deserialize, Serialize};
-use std::fmt;
-
 /// The codes, and the classes of codes, that come from the session, from other sessions, or from the rows that
-/// a statement writes. Every plan would have met them, or none could have helped it.
-const NOT_BY_A_PLAN: [&str; 10] = [
+/// a statement writes. Every plan would have met them, or none could have helped it. A unique or exclusion
+/// constraint is not among them: it is checked row by row, so an UPDATE may pass in one order and fail in another.
+const NOT_BY_A_PLAN: [&str; 8] = [
     "08",    // connection_exception
     "23001", // restrict_violation
     "23503", // foreign_key_violation
-    "23505", // unique_violation
-    "23P01", // exclusion_violation
     "25",    // invalid_transaction_state
     "40",    // transaction_rollback, such as a deadlock or a serialization failure
     "44",    // with_check_option_violation
@@ -19,7 +15,7 @@ const NOT_BY_A_PLAN: [&str; 10] = [
 ];
 
 /// The five characters of a SQLSTATE. Unlike pgrx's enum, it can hold a code that a user has made up.
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct SqlState([u8; 5]);
 
 impl SqlState {
@@ -30,15 +26,14 @@ impl SqlState {
         Self(std::array::from_fn(|place| b'0' + ((packed >> (6 * place)) & 0x3f) as u8))
     }
 
+    pub fn characters(self) -> [u8; 5] {
+        let Self(characters) = self;
+        characters
+    }
+
     /// Whether another plan might have run without this error. A plan decides which rows a condition meets,
     /// and a condition can raise nearly any error. It also decides how much memory and disk are needed.
     pub fn may_come_from_a_plan(self) -> bool {
         !NOT_BY_A_PLAN.iter().any(|listed| self.0.starts_with(listed.as_bytes()))
-    }
-}
-
-impl fmt::Display for SqlState {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        write!(formatter, "{}", self.0.escape_ascii())
     }
 }

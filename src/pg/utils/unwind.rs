@@ -177,6 +177,12 @@ pub fn log(level: u32, message: &str) {
     report(level, PgSqlErrorCode::ERRCODE_SUCCESSFUL_COMPLETION, message.as_bytes(), None);
 }
 
+/// Writes a line in the server's encoding to the server's log, and never to the client.
+pub fn log_to_server(message: &[u8]) {
+    let code = PgSqlErrorCode::ERRCODE_SUCCESSFUL_COMPLETION;
+    report(pg_sys::LOG_SERVER_ONLY, code, message, None);
+}
+
 /// `ereport`. It goes through pgrx's binding, so an error unwinds this frame and frees the strings.
 fn report(level: u32, code: PgSqlErrorCode, message: &[u8], hint: Option<&str>) {
     let message = c_string(message);

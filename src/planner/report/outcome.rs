@@ -63,6 +63,9 @@ impl Skip {
     pub const AFTER_ERROR: Self =
         Self(None, Cow::Borrowed("the statement has failed under qjoin's plan"));
 
+    pub const STOCK_SHARE: Self =
+        Self(None, Cow::Borrowed("qjoin.stock_share has left this planning to PostgreSQL"));
+
     const fn new(event: Event, reason: &'static str) -> Self {
         Self(Some(event), Cow::Borrowed(reason))
     }
