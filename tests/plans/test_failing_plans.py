@@ -1,0 +1,82 @@
+"""A statement that has failed under one of qjoin's plans gets PostgreSQL's from then on."""
+
+import psycopg
+import pytest
+from checks import KEYS, OFF, SERIAL, listed, pin, repeat_until_remembered
+from repeats import EAGER
+
+# Only the value of row 99 is no number. A plan that looks up other keys never tests it, and a scan does.
+TABLES = """
+CREATE TABLE wanted AS SELECT id, id % 100 AS kind FROM generate_series(1, 20000) id;
+CREATE TABLE setting AS SELECT id, CASE id WHEN 99 THEN 'n/a' ELSE id::text END AS value,
+    repeat('x', 100) AS padding FROM generate_series(1, 50000) id;
+ALTER TABLE wanted ADD PRIMARY KEY (id); ALTER TABLE setting ADD PRIMARY KEY (id);
+ANALYZE wanted, setting
+"""
+# PostgreSQL expects 100 rows of `wanted`, and looks them up. qjoin finds that there are 10000, and scans.
+QUERY = "SELECT count(*) FROM setting JOIN wanted USING (id) WHERE kind / 50 = 0 AND value::int > 5"
+LOGGED = "qjoin leaves this statement to PostgreSQL from now on"
+
+
+@pytest.fixture
+def db(db):
+    db.run(TABLES)
+    db.set(SERIAL)
+    return db
+
+
+def fails(session, statement):
+    with pytest.raises(psycopg.errors.InvalidTextRepresentation):
+        session.run(statement)
+
+
+def test_only_its_first_run_fails_and_the_log_and_the_view_say_why(cluster, db):
+    with db.using(OFF):
+        expected = db.value(QUERY)
+    logged = cluster.log().count(LOGGED)
+    fails(db, QUERY)
+    assert [db.value(QUERY) for _ in range(5)] == [expected] * 5
+
+    assert cluster.log().count(LOGGED) == logged + 1
+    row = listed(db)
+    assert row["plan"] == "stock" and "failed with SQLSTATE 22P02" in row["note"]
+    assert "has failed under qjoin's plan" in db.explain_text(QUERY)
+
+
+def test_the_cached_plans_of_all_sessions_follow(cluster, db, database):
+    with cluster.connect(database) as other:
+        for session in [db, other]:
+            session.set({"qjoin.enabled": "on", **SERIAL})
+            session.run(f"PREPARE p AS {QUERY}; EXPLAIN EXECUTE p")
+        fails(db, "EXECUTE p")
+        assert db.value("EXECUTE p") == other.value("EXECUTE p") == 9995
+
+
+def test_an_error_that_a_function_catches_counts_too(db):
+    db.run(f"""CREATE FUNCTION total() RETURNS bigint LANGUAGE plpgsql
+               AS $$ BEGIN RETURN ({QUERY}); EXCEPTION WHEN data_exception THEN RETURN NULL; END $$""")
+    assert [db.value("SELECT total()") for _ in range(3)] == [None, 9995, 9995]
+
+
+@pytest.mark.trials
+def test_a_remembered_plan_that_meets_a_new_row_fails_once(db):
+    db.run(f"{KEYS}; DELETE FROM setting WHERE id = 99")
+    db.set(EAGER)
+    query = "SELECT count(*) FROM keys(50000) k JOIN setting ON id = k WHERE value::int > 5"
+    repeat_until_remembered(db, lambda: db.run(query))
+    db.run("INSERT INTO setting VALUES (0, 'n/a')")
+    fails(db, query)
+    assert [db.value(query) for _ in range(10)] == [49994] * 10
+
+
+def test_an_error_that_every_plan_would_meet_changes_nothing(db):
+    insert = "INSERT INTO a (id) SELECT wanted.id FROM setting JOIN wanted USING (id)"
+    with pytest.raises(psycopg.errors.UniqueViolation):
+        db.run(insert)
+    assert "Order" in db.explain(insert)["QJoin"][0]
+
+
+def test_a_pinned_plan_is_its_users_choice(db):
+    pin(db, QUERY, "wanted, hash setting")
+    fails(db, QUERY)
+    fails(db, QUERY)
