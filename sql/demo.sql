@@ -1,6 +1,6 @@
--- Five queries over sql/snowflake.sql. The first three run with qjoin's default settings: a large join,
--- a wrong estimate, and one to tune. The others need qjoin.rescue: a runaway, and one that is tuned
--- automatically.
+-- Six queries over sql/snowflake.sql. The first four run with rescue off, as it is by default: a large
+-- join, a wrong estimate, a measured gain, and one to tune. The others need qjoin.rescue: a runaway,
+-- and one that is tuned automatically.
 CREATE EXTENSION qjoin;
 
 CREATE VIEW report AS
@@ -91,6 +91,26 @@ $$;
 \pset format aligned
 SELECT * FROM wait('guessed', 'off') UNION ALL SELECT * FROM wait('guessed', 'on');
 
+\echo A measured gain: of 40 runs, qjoin.stock_share = 0.5 leaves about half to PostgreSQL.
+CREATE VIEW last_sales AS
+SELECT sale.id FROM sale
+JOIN customer ON customer.id = sale.customer_id
+JOIN city ON city.id = customer.city_id
+WHERE lower(city.name) = 'city 7' ORDER BY sale.id DESC LIMIT 5;
+
+SET qjoin.enabled = on;
+SET qjoin.stock_share = 0.5;
+DO $$ BEGIN
+    FOR run IN 1..40 LOOP
+        EXECUTE 'TABLE last_sales';
+    END LOOP;
+END $$;
+RESET qjoin.stock_share;
+SELECT query, calls, stock_calls, round(stock_ratio::numeric, 3) AS stock_ratio,
+    round(stock_ratio_low::numeric, 3) AS low, round(stock_ratio_high::numeric, 3) AS high,
+    round(saved_ms) AS saved_ms
+FROM qjoin.statements WHERE query = 'TABLE last_sales';
+
 \echo A query to tune: no planner can see that the function keeps one brand.
 -- qjoin never runs a PL/pgSQL function a second time unless it is asked to, as qjoin.tune does.
 CREATE FUNCTION is_recalled(brand int) RETURNS bool STABLE LANGUAGE plpgsql
@@ -101,7 +121,6 @@ JOIN product ON product.id = sale.product_id
 JOIN brand ON brand.id = product.brand_id
 WHERE is_recalled(brand.id) ORDER BY sale.id DESC LIMIT 20;
 
-SET qjoin.enabled = on;
 SET client_min_messages = warning;
 SELECT entrant, round((planning_ms + run_ms)::numeric, 1) AS ms, cut_short, plan, verdict
 FROM qjoin.tune('TABLE recalled', budget => '10 s', pin => true)

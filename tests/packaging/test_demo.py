@@ -7,8 +7,16 @@ import pytest
 from harness.cluster import REPOSITORY
 
 
+def assert_gain_is_measured(output):
+    """Chance leaves a side with fewer than three of the 40 runs about once in a billion times."""
+    (row,) = re.findall(r"^ TABLE last_sales \|(.*)", output, re.MULTILINE)
+    calls, stock_calls, ratio, low, high, saved_ms = map(float, row.split("|"))
+    assert calls == 40 and 0 < stock_calls < calls
+    assert 0 < low <= ratio <= high < 0.5 and saved_ms > 0
+
+
 @pytest.mark.soak
-def test_the_demo_shows_a_better_order_a_correction_a_rescue_a_pin_and_automatic_tuning():
+def test_the_demo_shows_a_better_order_a_correction_a_gain_a_rescue_a_pin_and_automatic_tuning():
     environment = {**os.environ, "PGOPTIONS": "-c qjoin.debug_work_clock=on"}
     output = subprocess.check_output([REPOSITORY / "scripts/demo.sh"], text=True, env=environment)
 
@@ -28,6 +36,7 @@ def test_the_demo_shows_a_better_order_a_correction_a_rescue_a_pin_and_automatic
 
     with_defaults, _, with_rescue = output.partition("SET qjoin.rescue = on")
     assert re.search(r"customer 500 to \d{5}", with_defaults)
+    assert_gain_is_measured(with_defaults)
     assert "winner, pinned as 1" in with_defaults and "qjoin, pinned" in with_defaults
     assert re.search(r"qjoin, first run .* a plan .* times the ", with_rescue)
     assert re.search(r"qjoin, next run .* the remembered plan", with_rescue)
