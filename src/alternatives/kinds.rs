@@ -145,8 +145,3 @@ pub fn other_orders(searches: &[Signature]) -> Vec<Kind> {
     }
     kinds
 }
-
-/// [`KINDS`], and then [`other_orders`].
-pub fn all(searches: &[Signature]) -> Vec<Kind> {
-    [KINDS.to_vec(), other_orders(searches)].concat()
-}

@@ -2,6 +2,7 @@
 //!
 //! `qjoin.tune`, rescue and automatic tuning only decide when each gets a turn.
 
+pub mod entrants;
 pub mod feedback;
 pub mod kinds;
 pub mod neighbours;

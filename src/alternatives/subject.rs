@@ -1,14 +1,13 @@
 //! The statement under test: planned by some recipe, and run for its time.
 
 use crate::alternatives::feedback::{Extent, observe};
-use crate::alternatives::neighbours;
-use crate::alternatives::neighbours::Neighbour;
+use crate::alternatives::neighbours::{JoinedSearch, Neighbourhood, count_loops};
 use crate::pg::executor::attempt;
 use crate::pg::executor::attempt::{Ended, Purpose};
 use crate::pg::executor::execution::{Execution, Inputs};
 use crate::pg::executor::trial::{Trial, make_read_only};
 use crate::pg::nodes::parse::Query;
-use crate::pg::nodes::plan::Statement;
+use crate::pg::nodes::plan::{Method, Statement};
 use crate::pg::utils::clock::Instant;
 use crate::pg::utils::guc;
 use crate::pg::utils::guc::Setting;
@@ -18,9 +17,9 @@ use crate::pg::utils::unwind::Failure;
 use crate::pins::cache;
 use crate::pins::cache::{Origin, Pin};
 use crate::pins::labels::Labels;
-use crate::planner::orders::variation::{Observation, Signature, Variation};
+use crate::planner::orders::variation::{Observation, Variation};
 use crate::planner::request::{Answer, Request};
-use pgrx::pg_sys::CURSOR_OPT_PARALLEL_OK;
+use pgrx::pg_sys::{CURSOR_OPT_PARALLEL_OK, NodeTag};
 use std::cell::OnceCell;
 use std::ffi::CString;
 use std::time::Duration;
@@ -33,7 +32,9 @@ pub struct Recipe {
     pub variation: Variation,
     /// A plan to follow as if it were pinned.
     pub plan: Option<(Vec<u8>, Origin)>,
+    /// In addition to those of the plan.
     pub labels: Labels,
+    /// It is planned without the values of its parameters.
     pub is_generic: bool,
 }
 
@@ -42,13 +43,14 @@ impl Recipe {
         Self { plan: Some((plan.to_vec(), origin)), ..Self::default() }
     }
 
+    /// Adds settings, which beat those that it has.
     pub fn with(mut self, settings: &[Setting]) -> Self {
         self.settings.extend(settings);
         self
     }
 }
 
-/// A statement, with all that it takes to plan and run it again.
+/// A statement with one set of values, and all that it takes to plan and run it again.
 pub struct Subject {
     /// The statement as it was written, by which its pins are found.
     pub written: Query,
@@ -79,18 +81,49 @@ pub struct Proposal {
     planning_time: Duration,
 }
 
-/// A plan in the form that a pin takes.
+/// What is kept of a plan once its memory is gone.
 pub struct Described {
-    pub text: Vec<u8>,
-    pub searches: Vec<Signature>,
-    /// For a plan that was given, those that differ from it in one respect.
-    pub neighbours: Vec<Neighbour>,
+    /// An order for each search, with its methods. It is empty if the plan has no join.
+    pub joins: Vec<u8>,
+    pub labels: Labels,
+    /// How many relations its searches have.
+    pub relations: usize,
     /// The nested loops that read their whole inner side.
     pub loops: usize,
     pub shape: u64,
+    /// As `Statement::cost` gives it.
     pub cost: f64,
+    /// With any `disable_cost`, as the plan cache compares it.
+    pub total_cost: f64,
+    pub features: Features,
+}
+
+impl Described {
+    /// The plan in the form that a pin takes. It is empty if the plan has no join.
+    pub fn text(&self) -> Vec<u8> {
+        if self.joins.is_empty() { Vec::new() } else { self.labels.added_to(&self.joins) }
+    }
+}
+
+/// What a plan has that another plan could do without.
+#[derive(Clone, Copy, Default)]
+pub struct Features {
     pub is_parallel: bool,
     pub is_compiled: bool,
+    pub has_sequential_scan: bool,
+    /// A nested loop reads its whole inner side.
+    pub has_plain_loop: bool,
+}
+
+impl Features {
+    pub fn of(plan: Statement) -> Self {
+        Self {
+            is_parallel: plan.is_parallel(),
+            is_compiled: plan.is_compiled(),
+            has_sequential_scan: plan.nodes().any(|node| node.tag() == NodeTag::T_SeqScan),
+            has_plain_loop: plan.nodes().any(|node| node.method() == Some(Method::Loop)),
+        }
+    }
 }
 
 /// One run, for one set of values.
@@ -98,6 +131,7 @@ pub struct Described {
 pub struct Timing {
     pub planning: Duration,
     pub run: Duration,
+    /// It has met its limit, so the true times are longer.
     pub is_cut_short: bool,
     /// It had to wait for pages that a second run will find in memory.
     pub was_cold: bool,
@@ -171,9 +205,26 @@ impl Subject {
 
     /// Plans without running, and keeps nothing but the description.
     pub fn describe(&self, recipe: &Recipe, limit: Duration) -> Option<Described> {
-        let describe = || Some(self.plan(recipe)?.describe(recipe.plan.is_some()));
+        self.inspect(recipe, limit, Proposal::describe)
+    }
+
+    /// The plans that differ in one join from the one that `recipe` gives.
+    pub fn neighbourhood(&self, recipe: &Recipe, limit: Duration) -> Option<Neighbourhood> {
+        self.inspect(recipe, limit, |proposal| {
+            Neighbourhood::of(&proposal.searches(), proposal.labels)
+        })
+    }
+
+    /// Plans in scratch memory, and returns what `read` makes of the plan. `None` if there is none within `limit`.
+    fn inspect<T: Send>(
+        &self,
+        recipe: &Recipe,
+        limit: Duration,
+        read: fn(&Proposal) -> T,
+    ) -> Option<T> {
+        let plan_and_read = || self.plan(recipe).as_ref().map(read);
         // SAFETY: the planner works on a copy of the query.
-        unsafe { in_scratch_memory(|| self.discarding(limit, describe).ok()?) }
+        unsafe { in_scratch_memory(|| self.discarding(limit, plan_and_read).ok()?) }
     }
 
     /// What the counts of a run show, if `recipe` gives a plan of the same shape.
@@ -243,21 +294,28 @@ impl Subject {
 }
 
 impl Proposal {
-    /// Only a plan that `is_followed` from a given text gets its neighbours listed.
-    fn describe(&self, is_followed: bool) -> Described {
-        let &Self { plan, ref answer, labels, .. } = self;
-        let trees: Vec<_> =
-            answer.layouts.iter().filter_map(|layout| Some((layout, layout.tree(plan)?))).collect();
-        let text = answer.text_of(plan);
+    /// The searches that have a place in the plan, the outermost last.
+    fn searches(&self) -> Vec<JoinedSearch<'_>> {
+        let mut searches = Vec::new();
+        for layout in &self.answer.layouts {
+            if let Some(tree) = layout.tree(self.plan) {
+                searches.push(JoinedSearch { layout, tree });
+            }
+        }
+        searches
+    }
+
+    fn describe(&self) -> Described {
+        let searches = self.searches();
         Described {
-            neighbours: if is_followed { neighbours::of(plan, &trees, labels) } else { Vec::new() },
-            text: if text.is_empty() { text } else { labels.added_to(&text) },
-            searches: trees.iter().map(|(layout, _)| layout.signature()).collect(),
-            loops: trees.iter().map(|(_, tree)| neighbours::count_loops(tree)).sum(),
-            shape: plan.shape(),
-            cost: plan.top().total_cost(),
-            is_parallel: plan.is_parallel(),
-            is_compiled: plan.is_compiled(),
+            joins: self.answer.text_of(self.plan),
+            labels: self.labels,
+            relations: searches.iter().map(|search| search.layout.names.len()).sum(),
+            loops: count_loops(&searches),
+            shape: self.plan.shape(),
+            cost: self.plan.cost(),
+            total_cost: self.plan.top().total_cost(),
+            features: Features::of(self.plan),
         }
     }
 }

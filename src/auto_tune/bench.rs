@@ -1,28 +1,20 @@
 //! Plans and runs what a schedule asks for, on the values of one real run.
 
-use crate::alternatives::kinds;
-use crate::alternatives::kinds::{KINDS, Kind};
+use crate::alternatives::entrants::{Entrant, Entrants, Limits, Missing};
 use crate::alternatives::running::{Running, identity};
-use crate::alternatives::subject::{Described, Recipe, Subject, Timing};
+use crate::alternatives::subject::{Features, Recipe, Subject, Timing};
 use crate::auto_tune::Occasion;
 use crate::pg::utils::clock::Instant;
 use crate::pg::utils::unwind::log;
 use crate::pins::cache::Origin;
-use crate::pins::labels::Labels;
-use crate::planner::orders::variation::Variation;
 use crate::statements::MOST_PLAN;
 use pgrx::pg_sys::DEBUG2;
-use qjoin_core::PENALTY;
 use qjoin_core::record::STOCK;
 use qjoin_core::schedule::trials::{Contender, Proposal, Proposed, Timed, Trials};
-use std::cell::OnceCell;
 use std::time::Duration;
 
-/// A trial cannot be stopped while its workers start or its expressions are compiled. So under a shorter
-/// limit than these, an entrant does without them.
-const LEAST_FOR_WORKERS: Duration = Duration::from_millis(30);
-const LEAST_FOR_JIT: Duration = Duration::from_secs(1);
-/// The usual plan cannot do without them. It would not end within a shorter limit than these, so it is not run.
+/// A trial cannot be stopped while its workers start or its expressions are compiled, and the usual plan cannot do
+/// without them. It would not end within a shorter limit than these, so it is not run.
 const TIME_TO_START_WORKERS: Duration = Duration::from_millis(5);
 const TIME_TO_COMPILE: Duration = Duration::from_millis(20);
 
@@ -31,23 +23,14 @@ pub struct Bench<'a> {
     occasion: &'a Occasion,
     subject: Subject,
     started: Instant,
-    /// The plan in use.
-    current: OnceCell<Option<Described>>,
-    /// The same when it is followed as a pin, which gives its neighbours.
-    followed: OnceCell<Option<Described>>,
+    /// They are listed when the first is asked for, since a check needs none.
+    entrants: Option<Entrants>,
 }
 
 impl<'a> Bench<'a> {
     pub fn new(running: &'a Running, occasion: &'a Occasion, mut subject: Subject) -> Self {
         subject.inputs.rows = occasion.rows;
-        Self {
-            running,
-            occasion,
-            subject,
-            started: Instant::now(),
-            current: OnceCell::new(),
-            followed: OnceCell::new(),
-        }
+        Self { running, occasion, subject, started: Instant::now(), entrants: None }
     }
 
     fn recipe(&self, contender: Contender) -> Recipe {
@@ -60,70 +43,20 @@ impl<'a> Bench<'a> {
         }
     }
 
-    fn recipe_of_kind(&self, kind: &Kind, limit: Duration) -> Recipe {
-        if !kind.is_observed() {
-            return kind.recipe(&[]);
-        }
-        let in_use = self.recipe(Contender::InUse);
-        kind.recipe(&self.subject.observe(&in_use, limit, self.running.execution))
-    }
-
-    /// The plan for the observed rows comes first, then the same plan without JIT or workers, then the other
-    /// kinds, the plan's neighbours, and other orders. `Err` is the answer if there is no such entrant.
-    fn entrant(&self, number: usize, limit: Duration) -> Result<Recipe, Proposal> {
-        let real = self.running.execution.plan();
-        let in_use = self.recipe(Contender::InUse);
-        let no_jit = Labels { has_no_jit: true, ..Labels::default() };
-        let kind_number = match number {
-            0 => 0,
-            1 if real.is_compiled() => return Ok(Recipe { labels: no_jit, ..in_use }),
-            2 if real.is_parallel() => {
-                return Ok(Recipe { labels: Labels { is_serial: true, ..no_jit }, ..in_use });
-            }
-            1 | 2 => return Err(Proposal::None),
-            _ => number - 2,
-        };
-        if let Some(kind) = KINDS.get(kind_number) {
-            return Ok(self.recipe_of_kind(kind, limit));
-        }
-
-        let current = self.current.get_or_init(|| self.subject.describe(&in_use, limit));
-        let current = current.as_ref().ok_or(Proposal::End)?;
-        let follow = |plan: &[u8]| Recipe::following(plan, Origin::Trial);
-        let followed =
-            self.followed.get_or_init(|| self.subject.describe(&follow(&current.text), limit));
-        let neighbours = followed.as_ref().map_or(&[][..], |followed| &followed.neighbours);
-        let neighbour_number = kind_number - KINDS.len();
-        if let Some(neighbour) = neighbours.get(neighbour_number) {
-            return Ok(follow(&neighbour.plan));
-        }
-        let all_kinds = kinds::all(&current.searches);
-        let other_order = all_kinds.get(kind_number - neighbours.len()).ok_or(Proposal::End)?;
-        Ok(self.recipe_of_kind(other_order, limit))
-    }
-
-    /// Plans an entrant, and gives it the labels under which it can be tried within `limit`.
-    fn describe_entrant(&self, mut recipe: Recipe, limit: Duration) -> Option<Proposed> {
-        let is_stocks = matches!(recipe.variation, Variation::Stock);
-        let mut found = self.subject.describe(&recipe, limit)?;
-        let mut labels = Labels::default();
-        if found.is_parallel && limit < LEAST_FOR_WORKERS {
-            labels.is_serial = true;
-            recipe.labels.is_serial = true;
-            found = self.subject.describe(&recipe, limit)?;
-        }
-        labels.has_no_jit = found.is_compiled && limit < LEAST_FOR_JIT;
-        // Its trials know the values, so a prepared statement's runs must too.
-        labels.is_custom = !recipe.is_generic && self.running.execution.has_parameters();
-
-        let joins = if is_stocks { STOCK } else { &found.text };
+    /// An entrant in the form in which it would be remembered.
+    fn proposal_of(&self, entrant: &Entrant) -> Proposal {
+        let described = &entrant.described;
+        let joins = if entrant.is_stocks { STOCK } else { &described.joins };
         if !(1..=MOST_PLAN).contains(&joins.len()) {
-            return None;
+            return Proposal::None;
         }
-        Some(Proposed {
+        // Its trials know the values, so a prepared statement's runs must too.
+        let mut labels = described.labels;
+        labels.is_custom |= !entrant.is_generic && self.running.execution.has_parameters();
+        Proposal::Plan(Proposed {
             plan: labels.added_to(joins),
-            identity: identity(found.shape, found.is_compiled && !labels.has_no_jit),
-            relative_cost: found.cost % PENALTY / self.running.execution.plan().cost(),
+            identity: identity(described.shape, described.features.is_compiled),
+            relative_cost: described.cost / self.running.execution.plan().cost(),
         })
     }
 
@@ -154,12 +87,18 @@ impl Trials for Bench<'_> {
         self.started.elapsed()
     }
 
-    fn propose(&mut self, entrant: usize, limit: Duration) -> Proposal {
-        match self.entrant(entrant, limit) {
-            Ok(recipe) => {
-                self.describe_entrant(recipe, limit).map_or(Proposal::None, Proposal::Plan)
-            }
-            Err(answer) => answer,
+    fn propose(&mut self, number: usize, limit: Duration) -> Proposal {
+        let execution = self.running.execution;
+        let in_use = self.recipe(Contender::InUse);
+        let list = || Entrants::new(in_use.clone(), Features::of(execution.plan()), &[]);
+        let entrants = self.entrants.get_or_insert_with(list);
+
+        let limits = Limits { planning: limit, trial: limit };
+        let counted_rows = || self.subject.observe(&in_use, limit, execution);
+        match entrants.plan(number, &self.subject, limits, counted_rows) {
+            Ok(entrant) => self.proposal_of(&entrant),
+            Err(Missing::Unplanned) => Proposal::None,
+            Err(Missing::PastTheEnd) => Proposal::End,
         }
     }
 

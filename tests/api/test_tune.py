@@ -144,6 +144,14 @@ def test_the_leader_is_tried_with_other_methods_for_one_join(db):
     assert any(row["plan"].count("merge") == 1 for row in rows if row["entrant"] == NEIGHBOUR)
 
 
+def test_a_plan_can_win_by_doing_without_workers(db):
+    db.set({"jit": "on", "jit_above_cost": 0, "min_parallel_table_scan_size": 0})
+    db.set({"parallel_setup_cost": 0, "parallel_tuple_cost": 0})
+    rows = tune(db, "SELECT count(*) FROM node a JOIN node b USING (id)")
+    [winner] = [row for row in rows if row["verdict"]]
+    assert winner["verdict"] == "winner" and winner["plan"].startswith("serial: no_jit: ")
+
+
 def test_observed_rows_lead_to_a_plan_of_their_own(db):
     db.run("""CREATE FUNCTION any_row(int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN 1; END';
               CREATE TABLE big AS SELECT id, id % 1000 AS a FROM generate_series(1, 20000) id;
@@ -336,12 +344,16 @@ def test_a_cursor_is_raced_with_a_cursors_plan(db):
 
 @pytest.mark.parametrize(
     ("name", "label"),
-    [("subscription-value-hidden-in-json", "no_seqscan:")],
+    [
+        ("subscription-value-hidden-in-json", "no_seqscan:"),
+        ("chart-buckets-joined-by-a-range", "no_jit:"),
+    ],
 )
 def test_a_reported_case_is_cured(db, name, label):
     case = cases.read(name)
     case.load(db)
     before = work(db, case.query)
     [winner] = [row for row in tune(db, case.query, ", pin => true") if row["verdict"]]
-    assert winner["verdict"].startswith("winner, pinned as 1") and label in winner["plan"]
-    assert work(db, case.query) < before / 10
+    assert winner["verdict"].startswith("winner, pinned as 1")
+    assert label in winner["plan"] or (label == "no_jit:" and db.value("SHOW jit") == "off")
+    assert work(db, case.query) < before / 10 and "JIT" not in db.explain(case.query)

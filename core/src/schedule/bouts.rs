@@ -8,6 +8,8 @@ use std::time::Duration;
 
 /// The wins that a challenger needs, each on another run, with no loss in between.
 const WINS: u8 = 3;
+/// With this many wins, it has beaten the holder in a bout, and not only a time that was taken before.
+const WINS_WITH_A_BOUT: u8 = 2;
 /// A first loss may be a stall. A second one is not.
 const MOST_LOSSES: u8 = 2;
 /// A challenger that keeps drawing must leave the credit to others.
@@ -23,6 +25,8 @@ pub(super) struct Challenger {
     plan: Vec<u8>,
     /// Its time as a share of the real run's, when it last ended.
     share: f64,
+    /// As for [`Bout::is_won`].
+    handicap: f64,
     wins: u8,
     losses: u8,
     bouts: u8,
@@ -53,8 +57,22 @@ pub struct Winner {
 
 impl Challenger {
     /// For a plan that has won its first trial in `time`.
-    pub fn new(plan: Vec<u8>, time: Duration, run: &Run) -> Self {
-        Self { plan, share: time.div_duration_f64(run.time), wins: 1, losses: 0, bouts: 0 }
+    pub fn new(plan: Vec<u8>, time: Duration, handicap: f64, run: &Run) -> Self {
+        let share = time.div_duration_f64(run.time);
+        Self { plan, share, handicap, wins: 1, losses: 0, bouts: 0 }
+    }
+
+    pub fn plan(&self) -> &[u8] {
+        &self.plan
+    }
+
+    /// The winner that it is if there is no time for further bouts. `None` unless it has won one, and lost none.
+    pub fn early_winner(&self, run: &Run) -> Option<Winner> {
+        if self.wins < WINS_WITH_A_BOUT || self.losses > 0 {
+            return None;
+        }
+        let time = run.time.mul_f64(self.share);
+        Some(Winner { plan: self.plan.clone(), time, displaced_time: run.time })
     }
 
     /// The time for its next bout, as a share of the run: its own trial, and a longer one of the holder.
@@ -93,7 +111,7 @@ impl Challenger {
         if !bout.own.is_stopped {
             self.share = bout.own.time.div_duration_f64(run.time);
         }
-        if bout.is_won(run) {
+        if bout.is_won(self.handicap, run) {
             self.wins += 1;
         } else if bout.is_lost() {
             self.wins = 0;
@@ -116,13 +134,9 @@ impl Bout {
         Self { own, holder: Timed { time: run.time, is_stopped: false } }
     }
 
-    pub fn is_won(&self, run: &Run) -> bool {
-        // A remembered holder pays for checks as its successor would.
-        let own = if run.has_remembered_plan {
-            self.own.time
-        } else {
-            self.own.time.mul_f64(WITH_CHECKS)
-        };
+    /// The challenger must win even with its time multiplied by `handicap`.
+    pub fn is_won(&self, handicap: f64, run: &Run) -> bool {
+        let own = self.own.time.mul_f64(handicap);
         let saves_enough = self.own.time + run.time.mul_f64(LEAST_SHARE_SAVED) <= self.holder.time;
         !self.own.is_stopped && saves_enough && is_win(own, self.holder.time, Direction::Away)
     }

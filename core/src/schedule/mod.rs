@@ -7,11 +7,13 @@
 //! |---|---|---|
 //! | [`race`] | During a run | A plan that answers sooner than one that has run away |
 //! | [`tuner`], [`bouts`] | After a run | A plan that is faster than the one in use |
+//! | [`budget`] | In `qjoin.tune` | The same, by the tuner's steps, with time that is given |
 //! | [`check`] | After a run of a remembered plan | Values for which the usual plan is faster |
 //!
-//! All three judge by the one rule in [`win`].
+//! All of them judge by the one rule in [`win`].
 
 pub mod bouts;
+pub mod budget;
 pub mod check;
 pub mod race;
 pub mod trials;

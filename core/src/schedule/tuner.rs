@@ -6,8 +6,11 @@
 //!
 //! Most statements already have a good plan. So after each round of trials in vain, the next ones cost
 //! several times as much credit.
+//!
+//! `qjoin.tune` has its credit given, and takes the same steps through [`budget`](crate::schedule::budget).
 
 use crate::schedule::bouts::{Bout, Challenger, Standing, Winner};
+use crate::schedule::check::WITH_CHECKS;
 use crate::schedule::trials::{Contender, Proposal, Proposed, Run, Trials};
 use crate::schedule::win::time_to_lose;
 use serde::{Deserialize, Serialize};
@@ -17,8 +20,8 @@ use std::time::Duration;
 const MOST_PER_RUN: f64 = 1.25;
 /// An entrant's limit in the first sweep, as a share of the run.
 const SHORT_LIMIT: f64 = 0.1;
-/// The plan for the counted rows is the likeliest winner, and gets more.
-const OBSERVED_LIMIT: f64 = 0.3;
+/// The first plan that differs from the one in use is the likeliest winner, and gets more.
+const LIKELIEST_LIMIT: f64 = 0.3;
 /// The limit in later sweeps. With a slower entrant, a bout would not fit into one run.
 const LONG_LIMIT: f64 = 0.5;
 /// The second sweep looks for small gains. It skips a plan that is estimated at this many times the cost.
@@ -42,6 +45,8 @@ pub struct Tuner {
     /// What all trials have taken, in runs.
     spent: f64,
     challenger: Option<Challenger>,
+    /// Its winner is to be pinned, and not remembered.
+    is_for_pin: bool,
 }
 
 /// What a turn has come to.
@@ -51,14 +56,47 @@ pub struct Outcome {
     pub charged: Duration,
 }
 
-/// What follows a step of a turn.
-enum Then {
-    GoOn,
-    EndTurn,
+/// What a step has come to.
+pub(super) enum Step {
+    /// The entrant was no new plan, or was not faster.
+    Screened,
+    /// The entrant has become the challenger.
+    Challenged,
+    /// The challenger has met the holder, and has not yet won. It may be out.
+    Fought,
     Won(Winner),
+    SweepEnded,
+}
+
+/// The time that an entrant gets.
+#[derive(Clone, Copy)]
+pub(super) struct Allowance {
+    /// For its trial alone.
+    pub trial: Duration,
+    /// For the planning that shows whether it is new, and its trial, together.
+    pub in_all: Duration,
 }
 
 impl Tuner {
+    pub(super) fn for_pin() -> Self {
+        Self { is_for_pin: true, ..Self::default() }
+    }
+
+    pub(super) fn challenger(&self) -> Option<&Challenger> {
+        self.challenger.as_ref()
+    }
+
+    pub(super) fn drop_challenger(&mut self) {
+        self.challenger = None;
+    }
+
+    /// Starts again with the first entrant, since a new holder has others. The plans that have been tried stay
+    /// out: they were slower than the holder before it, which has this identity.
+    pub(super) fn note_new_holder(&mut self, displaced: u64) {
+        self.entrant = 0;
+        self.tried.push(displaced);
+    }
+
     /// Entrants are screened on the slower runs, which matter most. A challenger must hold on any.
     pub fn takes_any_run(&self) -> bool {
         self.challenger.is_some()
@@ -85,22 +123,37 @@ impl Tuner {
             let needed = self.time_for_step(run.time, run.planning).min(most);
             let room = most.saturating_sub(step_started - started);
             let left = room.min(credit.saturating_sub(charged).div_f64(rate));
-            if left < needed || needed.is_zero() {
+            let lacks_counts = self.wants_counted_rows() && !run.has_counted_rows;
+            if left < needed || needed.is_zero() || lacks_counts {
                 return Outcome { winner: None, charged };
             }
 
-            let then = match self.challenger.take() {
-                Some(challenger) => self.hold_bout(challenger, run, trials, left),
-                None => self.screen_next_entrant(run, trials, needed),
-            };
+            let step = self.step(run, Allowance { trial: needed, in_all: needed }, left, trials);
             let taken = trials.now() - step_started;
             charged += taken.mul_f64(rate);
             self.spent += taken.div_duration_f64(run.time).min(ROUND);
-            match then {
-                Then::GoOn => {}
-                Then::EndTurn => return Outcome { winner: None, charged },
-                Then::Won(winner) => return Outcome { winner: Some(winner), charged },
+            match step {
+                Step::Screened => {}
+                Step::Won(winner) => return Outcome { winner: Some(winner), charged },
+                // Each run's values count once for a challenger, and a new sweep has other limits.
+                Step::Challenged | Step::Fought | Step::SweepEnded => {
+                    return Outcome { winner: None, charged };
+                }
             }
+        }
+    }
+
+    /// Holds a bout within `left` if there is a challenger. Otherwise the next entrant gets its `allowance`.
+    pub(super) fn step(
+        &mut self,
+        run: &Run,
+        allowance: Allowance,
+        left: Duration,
+        trials: &mut impl Trials,
+    ) -> Step {
+        match self.challenger.take() {
+            Some(challenger) => self.hold_bout(challenger, run, trials, left),
+            None => self.screen_next_entrant(run, trials, allowance),
         }
     }
 
@@ -117,7 +170,7 @@ impl Tuner {
         let share = match &self.challenger {
             Some(challenger) => challenger.price(),
             None if self.sweep > 0 => LONG_LIMIT,
-            None if self.entrant == 0 => OBSERVED_LIMIT,
+            None if self.tried.is_empty() => LIKELIEST_LIMIT,
             None => SHORT_LIMIT,
         };
         // An entrant is planned to see whether it is new, and again for its trial. A bout has two trials.
@@ -125,41 +178,45 @@ impl Tuner {
         time.min(most_after(run_time))
     }
 
-    /// Plans the next entrant, and runs it if it is new, all within `limit`.
+    /// Plans the next entrant, and runs it if it is new.
     fn screen_next_entrant(
         &mut self,
         run: &Run,
         trials: &mut impl Trials,
-        limit: Duration,
-    ) -> Then {
-        if self.wants_counted_rows() && !run.has_counted_rows {
-            return Then::EndTurn;
-        }
+        allowance: Allowance,
+    ) -> Step {
         let started = trials.now();
-        let proposal = trials.propose(self.entrant, limit);
+        let proposal = trials.propose(self.entrant, allowance.trial);
         self.entrant += 1;
         let proposed = match proposal {
             Proposal::Plan(proposed) if self.is_worth_a_trial(&proposed, run) => proposed,
-            Proposal::Plan(_) | Proposal::None => return Then::GoOn,
+            Proposal::Plan(_) | Proposal::None => return Step::Screened,
             Proposal::End => {
                 self.sweep += 1;
                 self.entrant = 0;
                 self.tried.clear();
-                return Then::EndTurn;
+                return Step::SweepEnded;
             }
         };
 
         self.tried.push(proposed.identity);
-        let left = limit.saturating_sub(trials.now() - started);
-        let Some(own) = trials.time(Contender::Proposed(&proposed.plan), left) else {
-            return Then::GoOn;
+        let left = allowance.in_all.saturating_sub(trials.now() - started);
+        let limit = allowance.trial.min(left);
+        let Some(own) = trials.time(Contender::Proposed(&proposed.plan), limit) else {
+            return Step::Screened;
         };
-        if !Bout::against_run(own, run).is_won(run) {
-            return Then::GoOn;
+        let handicap = self.handicap(run);
+        if !Bout::against_run(own, run).is_won(handicap, run) {
+            return Step::Screened;
         }
-        // Each run's values count once.
-        self.challenger = Some(Challenger::new(proposed.plan, own.time, run));
-        Then::EndTurn
+        self.challenger = Some(Challenger::new(proposed.plan, own.time, handicap, run));
+        Step::Challenged
+    }
+
+    /// What a winner's runs would take beyond its trials, as a factor. A remembered plan pays for checks, but a
+    /// pin does not. If the holder is remembered too, both pay alike.
+    fn handicap(&self, run: &Run) -> f64 {
+        if self.is_for_pin || run.has_remembered_plan { 1.0 } else { WITH_CHECKS }
     }
 
     fn is_worth_a_trial(&self, proposed: &Proposed, run: &Run) -> bool {
@@ -175,14 +232,14 @@ impl Tuner {
         run: &Run,
         trials: &mut impl Trials,
         left: Duration,
-    ) -> Then {
-        let Some(bout) = challenger.meet_holder(run, trials, left) else { return Then::EndTurn };
+    ) -> Step {
+        let Some(bout) = challenger.meet_holder(run, trials, left) else { return Step::Fought };
         match challenger.after(&bout, run) {
-            Standing::Won(winner) => return Then::Won(winner),
+            Standing::Won(winner) => return Step::Won(winner),
             Standing::Open(challenger) => self.challenger = Some(challenger),
             Standing::Lost => {}
         }
-        Then::EndTurn
+        Step::Fought
     }
 }
 

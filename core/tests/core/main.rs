@@ -1,6 +1,7 @@
 //! Seeded property tests of the models and solvers.
 
 mod annealing;
+mod budget;
 mod comparison;
 mod corrections;
 mod graphs;
