@@ -198,7 +198,7 @@ unsafe fn begin<'a>(arguments: Arguments) -> (Planning, Begun<'a>) {
         started,
         moment,
     });
-    let options = planning.adjust_options(query, arguments.options);
+    let options = planning.adjust_options(arguments.options);
     (planning, Begun { plan_use, options, call })
 }
 

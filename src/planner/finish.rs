@@ -71,6 +71,9 @@ impl Planning {
         if self.labels().has_no_jit {
             plan.compile_as_if(f64::NEG_INFINITY);
         }
+        if self.may_scroll && self.searches.iter().any(has_changed_the_plan) {
+            plan.let_joins_scroll();
+        }
         // A cached plan must be made again when the pins change.
         if let Some(pins) = self.pins {
             pins.add_dependent(plan);
@@ -198,4 +201,9 @@ fn apply_hedges(plan: Statement, search: &Search) {
         offers: &remarks.hedges.offers,
     };
     remarks.hedges.apply(|hedge| hedge.after_planning(&planned));
+}
+
+/// Whether a search has ordered its join, or has left PostgreSQL other estimates than its own.
+fn has_changed_the_plan(search: &Search) -> bool {
+    search.outcome.is_ok() || !search.remarks.corrections.is_empty()
 }

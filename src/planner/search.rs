@@ -156,6 +156,10 @@ impl Searcher<'_> {
             return Ok(joined);
         }
 
+        if self.planning.may_scroll && self.planning.pinnings.is_empty() {
+            return Err(Skip::MAY_SCROLL);
+        }
+
         let is_varied = !matches!(self.planning.variation(), Variation::None);
         let freedom = Freedom::of(&settings::options(), settings::cost_model(), is_varied);
         // A pin fixes the joins but not the scans, and a lookup that it asks for may exist only under the
@@ -163,6 +167,9 @@ impl Searcher<'_> {
         let (outcome, acted) = Hedges::new(freedom).around_search(&Member::rels(members), || {
             if let Some(outcome) = self.follow_pin() {
                 return outcome;
+            }
+            if self.planning.may_scroll {
+                return Err(Skip::MAY_SCROLL);
             }
             if !has_enough_members {
                 return Err(Skip::TOO_FEW);

@@ -42,6 +42,8 @@ pub struct Planning {
     /// Those made outside a search. The next search reports them.
     pub(super) corrections: Vec<Correction>,
     pub hints: Hints,
+    /// It is a cursor that may be able to go backwards under PostgreSQL's own plan, though it has not asked to.
+    pub(super) may_scroll: bool,
 }
 
 /// The signs that another extension has hints for the statement.
@@ -81,24 +83,23 @@ impl Planning {
                 pins.push(Pin::stock(Origin::AfterError));
             }
         }
+        planning.may_scroll = planning.request.is_none() && may_scroll_by_chance(query, options);
         planning.pinnings = pins.into_iter().map(Pinning::new).collect();
         planning
     }
 
     /// The options to pass on to PostgreSQL's planner.
-    pub fn adjust_options(&self, query: Query, mut options: i32) -> i32 {
+    pub fn adjust_options(&self, mut options: i32) -> i32 {
         if self.labels().is_serial {
             options &= !(CURSOR_OPT_PARALLEL_OK as i32);
-        }
-        if !self.is_left_to_postgresql() && may_scroll_by_chance(query, options) {
-            options |= CURSOR_OPT_SCROLL as i32;
         }
         options
     }
 
-    /// Whether the plan `stock` has been asked for.
+    /// Whether the plan `stock` has been asked for, or a cursor without a pin needs it.
     fn is_left_to_postgresql(&self) -> bool {
         matches!(self.variation(), Variation::Stock)
+            || (self.may_scroll && self.pinnings.is_empty())
             || self.pinnings.iter().any(|pinning| pinning.pin.is_stock)
     }
 
@@ -187,7 +188,9 @@ fn graph_of_one(rel: Rel) -> Graph {
 /// Whether this is a cursor that could scroll with stock PostgreSQL's plan, though it has not asked to.
 ///
 /// A cursor that names neither SCROLL nor NO SCROLL can go backwards if its plan can. No join can, but a sort
-/// above it can. Whether stock's plan ends in one is not known without making it, so qjoin's plan must be able to.
+/// above it can. Whether stock's plan ends in one is not known without making it. A Material node would
+/// let any plan go backwards, but it stores every row, which can exceed `temp_file_limit`. So the joins of such a
+/// cursor are left to PostgreSQL, unless a user has written their order.
 fn may_scroll_by_chance(query: Query, options: i32) -> bool {
     let options = options as u32;
     let is_cursor = options & CURSOR_OPT_FAST_PLAN != 0;

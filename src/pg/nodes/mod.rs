@@ -9,4 +9,5 @@ pub mod plan;
 pub mod planner;
 pub mod query;
 pub mod relids;
+mod scrolling;
 pub mod wrapper;

@@ -66,6 +66,9 @@ impl Skip {
     pub const STOCK_SHARE: Self =
         Self(None, Cow::Borrowed("qjoin.stock_share has left this planning to PostgreSQL"));
 
+    pub const MAY_SCROLL: Self =
+        Self(None, Cow::Borrowed("a sorted cursor names neither SCROLL nor NO SCROLL"));
+
     const fn new(event: Event, reason: &'static str) -> Self {
         Self(Some(event), Cow::Borrowed(reason))
     }
