@@ -9,6 +9,9 @@ use pgrx::pg_sys::{self, InvalidOid, JoinType, Oid, RTEKind, RelOptKind};
 use qjoin_core::JoinKind;
 
 nodes! {
+    /// A subquery's output that must be computed before an outer join makes it NULL.
+    Placeholder = PlaceHolderInfo(T_PlaceHolderInfo) { var: PlaceholderVar = ph_var }
+    PlaceholderVar = PlaceHolderVar(T_PlaceHolderVar) { expr: Expr = phexpr }
     /// The planner's state for one query level.
     Root = PlannerInfo(T_PlannerInfo) {
         query: Query = parse,
@@ -18,6 +21,7 @@ nodes! {
         base_relids: Relids = all_baserels,
         special_joins: List<SpecialJoin> = join_info_list,
         classes: List<Class> = eq_classes,
+        placeholders: List<Placeholder> = placeholder_list,
         foreign_keys: List<ForeignKey> = fkey_list,
         child_links: List<ChildLink> = append_rel_list,
         cte_plan_ids: List<i32>,

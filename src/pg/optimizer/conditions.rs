@@ -6,13 +6,15 @@ use pgrx::pg_sys;
 
 impl Rel {
     /// Whether any condition on its base relations could raise an error for some row. The plan decides which
-    /// rows a condition meets, so it then decides whether the statement fails.
+    /// rows a condition meets, so it then decides whether the statement fails. The same goes for a value that is
+    /// computed below an outer join.
     pub fn has_condition_that_can_fail(self) -> bool {
         let clauses =
             self.base_relations().flat_map(|rel| rel.baserestrictinfo().chain(rel.joininfo()));
         let equated =
             self.root().classes().flat_map(|class| class.members()).map(|member| member.expr());
-        clauses.map(Clause::expr).chain(equated).any(can_fail)
+        let placeholders = self.root().placeholders().map(|placeholder| placeholder.var().expr());
+        clauses.map(Clause::expr).chain(equated).chain(placeholders).any(can_fail)
     }
 }
 
