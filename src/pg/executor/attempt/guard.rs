@@ -16,6 +16,8 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 static IS_ON_GUARD: AtomicBool = AtomicBool::new(false);
+/// Set since the guard went up.
+static HAS_REFUSED: AtomicBool = AtomicBool::new(false);
 
 hooks! {
     object_access_hook = before_access, then NEXT_ACCESS: object_access_hook_type;
@@ -25,7 +27,14 @@ hooks! {
 /// While the result lives, no user's code runs. It must not be nested.
 pub fn refuse_users_code() -> impl Sized {
     IS_ON_GUARD.store(true, Relaxed);
+    HAS_REFUSED.store(false, Relaxed);
     Finally(|| IS_ON_GUARD.store(false, Relaxed))
+}
+
+/// Whether the attempt that is under way has been refused a call. Something may have caught that error and
+/// gone on, so what the attempt has found since then cannot be trusted.
+pub fn has_refused() -> bool {
+    IS_ON_GUARD.load(Relaxed) && HAS_REFUSED.load(Relaxed)
 }
 
 /// While the result lives, an extension such as pgaudit is not told of the functions that are called.
@@ -87,6 +96,7 @@ fn check_lookup(oid: Oid) -> Result<(), Obstacle> {
 
 /// Ends the attempt with an error.
 fn refuse(Obstacle(reason): Obstacle) -> ! {
+    HAS_REFUSED.store(true, Relaxed);
     let message = [b"qjoin has given up an attempt, because ", &reason[..]].concat();
     raise(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, &message, None)
 }

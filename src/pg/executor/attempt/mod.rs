@@ -96,7 +96,7 @@ pub fn discarding<T>(limit: Option<Duration>, work: impl FnOnce() -> T) -> Resul
 pub fn without_messages<T>(work: impl FnOnce() -> T) -> T {
     let dropped_before = messages::dropped();
     let result = work();
-    if messages::dropped() != dropped_before {
+    if messages::dropped() != dropped_before || guard::has_refused() {
         give_up();
     }
     result
@@ -126,7 +126,11 @@ pub fn run<T>(
         in_subtransaction(keeps, || {
             let may_wait_for_locks = purpose == Purpose::Asked;
             let _alarm = limit.map(|limit| signals::stop_after(limit, may_wait_for_locks));
-            work()
+            let result = work();
+            if guard::has_refused() {
+                give_up();
+            }
+            result
         })
     });
     let is_users_cancel = seen.has_cancel && !Timeout::STATEMENT.has_run_out();
