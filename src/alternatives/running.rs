@@ -2,9 +2,11 @@
 
 use crate::alternatives::source::{Obstacles, Source};
 use crate::alternatives::subject::{Proposal, Recipe, Subject, Unplanned};
+use crate::pg::catalog::repeatable::bodies::Bodies;
 use crate::pg::executor::attempt::Purpose;
 use crate::pg::executor::execution::Execution;
 use crate::pg::nodes::carrier::Queries;
+use crate::pg::nodes::parse::Query;
 use crate::pg::nodes::plan::Statement;
 use crate::pg::nodes::query::unless_too_deep;
 use crate::pins::cache::Origin;
@@ -69,6 +71,14 @@ impl Running {
         Some(queries)
     }
 
+    /// Whether planning the query now would make of it what the given plan does. The role may have changed since
+    /// the executor started, and any setting since the plan was made.
+    fn means_the_same(&self, query: Query) -> bool {
+        let bodies: Bodies = self.given.attached().unwrap_or_default();
+        self.entry.for_current_role() == self.entry
+            && bodies.hold_for(query, self.source.planned_at)
+    }
+
     /// What to plan for this purpose: for a trial the SELECT that finds the rows, and otherwise the statement.
     /// `None` if it may not be planned again.
     ///
@@ -79,6 +89,9 @@ impl Running {
             return None;
         }
         let queries = self.current_queries()?;
+        if purpose != Purpose::Asked && !self.means_the_same(queries.whole) {
+            return None;
+        }
         Some(Subject {
             written: queries.whole,
             query: if purpose == Purpose::Trial { queries.finding } else { queries.whole },

@@ -5,6 +5,7 @@
 
 use crate::pg::catalog::changes::Moment;
 use crate::pg::catalog::repeatable::obstacle::Obstacle;
+use crate::pg::executor::attempt;
 use crate::pg::nodes::carrier::Attachment;
 use crate::pg::nodes::plan::Statement;
 use crate::planner::finish::Chooser;
@@ -104,8 +105,15 @@ impl Attachment for Obstacles {
 }
 
 impl Obstacles {
-    pub fn are_known(plan: Statement) -> bool {
-        plan.attached::<Self>().is_some()
+    /// Whether a planning now would find out what the plan's own has not.
+    pub fn are_worth_another_look(plan: Statement) -> bool {
+        match plan.attached::<Self>() {
+            Some(obstacles) => {
+                obstacles.of_whole.is_some_and(|obstacle| obstacle.is_unchecked())
+                    && attempt::is_possible()
+            }
+            None => true,
+        }
     }
 
     pub fn of(plan: Statement) -> Self {

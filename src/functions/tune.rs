@@ -52,8 +52,8 @@ pub fn tune(
     let &[query] = &statement.queries[..] else {
         return Err(refusal("a rule makes it several statements, or none"));
     };
-    let finding = query.finding_rows(&|value| !value.is_volatile());
-    if finding.is_volatile() {
+    let finding = query.finding_rows(&|value| !value.may_call_volatile());
+    if finding.node().may_call_volatile() {
         return Err(refusal("it calls a volatile function"));
     }
     let plan = plan_read_only(&statement, budget.saturating_sub(started.elapsed()))?;

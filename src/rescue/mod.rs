@@ -40,7 +40,7 @@ pub fn obstacle(
         _ if !attempt::can_have_limit() => {
             "it runs inside a parallel query, a COMMIT or another race"
         }
-        _ => return None,
+        _ => return plan.obstacle_to_holding_rows(),
     };
     Some(Obstacle::new(reason))
 }

@@ -81,8 +81,12 @@ impl Supervision {
         } else if !is_cached {
             time += source.following_time;
         }
-        if may_repeat() && !source.is_left_to_stock() && !Obstacles::are_known(running.given) {
-            // The plan is from before SET LOCAL or a reload switched them on. The next one gets checked.
+        if may_repeat()
+            && !source.is_left_to_stock()
+            && Obstacles::are_worth_another_look(running.given)
+        {
+            // The plan is from before SET LOCAL or a reload switched them on, or from a moment when it could
+            // not be checked. The next one gets checked.
             running.entry.expiry().expire_in_this_session();
         }
 

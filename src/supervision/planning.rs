@@ -64,7 +64,9 @@ pub fn attach_source(plan: Statement, planning: &Planning, call: PlannerCall) {
     if let Some(text) = text_for_record(plan, planning, chooser, entry) {
         plan.attach(&PlanText(if text.len() <= MOST_PLAN { text } else { Vec::new() }));
     }
-    entry.expiry().add_to(plan);
+    if call.runs_once || !call.query.has_row_values() {
+        entry.expiry().add_to(plan);
+    }
 
     let is_drawn_again =
         call.draw.is_some() && !call.runs_once && stock_share::is_drawn_again(entry);
@@ -108,10 +110,16 @@ fn text_for_record(
 fn attach_checked_queries(plan: Statement, whole: Query) {
     let may_compute = |value: Expr| value.obstacle_to_repeating().is_none();
     let Some(finding) = unless_too_deep(|| whole.finding_rows(&may_compute)) else { return };
-    let obstacle_of =
-        |query: Query| query.obstacle_to_repeating().or_else(|| plan.obstacle_to_repeating());
-    let of_whole = obstacle_of(whole);
-    let of_finding = if finding == whole { of_whole.clone() } else { obstacle_of(finding) };
+    let (of_query, bodies) = whole.inspect();
+    let of_whole = of_query.or_else(|| plan.obstacle_to_repeating());
+    let of_finding = if finding == whole {
+        of_whole.clone()
+    } else {
+        finding.obstacle_to_repeating().or_else(|| plan.obstacle_to_repeating())
+    };
+    if !bodies.is_empty() {
+        plan.attach(&bodies);
+    }
     plan.attach(&Obstacles { of_whole, of_finding });
     plan.attach_queries(Queries { whole, finding });
 }

@@ -63,8 +63,7 @@ INSERT INTO t SELECT id, x FROM a; ANALYZE t;
 CREATE TRIGGER counted AFTER UPDATE ON t REFERENCING NEW TABLE changed EXECUTE FUNCTION count_new();
 """ + "".join(
     f"CREATE TRIGGER {when}_{level} {when} INSERT OR UPDATE OR DELETE ON t FOR EACH {level} EXECUTE FUNCTION note();"
-    for when in ["before", "after"]
-    for level in ["row", "statement"]
+    for when, level in [("before", "statement"), ("after", "row"), ("after", "statement")]
 )
 
 

@@ -4,11 +4,14 @@
 //! break a unique index that is newer. Locks do not cover that: a new index or a replaced function needs
 //! none that a running statement holds, and a session never waits for its own.
 
+use crate::pg::catalog::lookups::get_typ_typrelid;
 use crate::pg::nodes::parse::{Expr, Query};
 use crate::pg::nodes::plan::Statement;
 use crate::pg::nodes::wrapper::{List, Wrap};
 use crate::pg::utils::host::lock;
-use pgrx::pg_sys::SysCacheIdentifier::{AMOPOPID, NAMESPACEOID, OPEROID, PROCOID};
+use pgrx::pg_sys::SysCacheIdentifier::{
+    self, AMOPOPID, AMPROCNUM, NAMESPACEOID, OPEROID, PROCOID, TYPEOID,
+};
 use pgrx::pg_sys::{self, Datum, InvalidOid, Oid};
 use rustc_hash::{FxBuildHasher, FxHashMap};
 use serde::{Deserialize, Serialize};
@@ -24,6 +27,10 @@ enum Object {
     Relation(Oid),
     /// By the hash of its OID, as PostgreSQL announces it.
     Function(u32),
+    /// Changes whenever any function does.
+    AnyFunction,
+    /// By the hash of its OID. `expiry.rs` announces hashes of its own, which nothing here asks about.
+    Type(u32),
 }
 
 /// When things have last changed, by a clock that counts the changes.
@@ -62,13 +69,20 @@ pub fn subscribe() {
         note_change((relation != InvalidOid).then_some(Object::Relation(relation)));
     }
     unsafe extern "C-unwind" fn on_row(_: Datum, cache: c_int, hash: u32) {
-        let is_one_function = cache == PROCOID as c_int && hash != 0;
-        note_change(is_one_function.then_some(Object::Function(hash)));
+        // A hash of 0 stands for all rows.
+        match cache as SysCacheIdentifier::Type {
+            PROCOID if hash != 0 => {
+                note_change(Some(Object::Function(hash)));
+                note_change(Some(Object::AnyFunction));
+            }
+            TYPEOID if hash != 0 => note_change(Some(Object::Type(hash))),
+            _ => note_change(None),
+        }
     }
     // SAFETY: the callbacks call nothing of PostgreSQL's, so they may run at any time.
     unsafe {
         pg_sys::CacheRegisterRelcacheCallback(Some(on_relation), 0.into());
-        for cache in [NAMESPACEOID, PROCOID, OPEROID, AMOPOPID] {
+        for cache in [NAMESPACEOID, PROCOID, TYPEOID, OPEROID, AMOPOPID, AMPROCNUM] {
             pg_sys::CacheRegisterSyscacheCallback(cache as c_int, Some(on_row), 0.into());
         }
     }
@@ -101,7 +115,7 @@ impl Moment {
         self.holds_for(&objects)
     }
 
-    /// The same for a query, which also names what planning has folded away. It reads no catalog.
+    /// The same for a query, which also names what planning has folded away.
     pub fn holds_for_query(self, query: Query) -> bool {
         let mut relations = null_mut();
         let mut items = null_mut();
@@ -115,6 +129,32 @@ impl Moment {
             );
             objects_in(relations, items)
         };
+        self.holds_for(&objects) && self.holds_for_types(query.users_types())
+    }
+
+    /// The same for types. The columns of a row type are those of a relation, and change with that.
+    pub fn holds_for_types(self, types: impl IntoIterator<Item = Oid>) -> bool {
+        let mut objects = Vec::new();
+        for type_id in types {
+            objects.push(Object::Type(hash_of(TYPEOID, type_id)));
+            objects.push(Object::Relation(get_typ_typrelid(type_id)));
+        }
+        self.holds_for(&objects)
+    }
+
+    pub fn holds_for_functions(self, functions: impl Iterator<Item = Oid>) -> bool {
+        let objects: Vec<_> =
+            functions.map(|oid| Object::Function(hash_of(PROCOID, oid))).collect();
+        self.holds_for(&objects)
+    }
+
+    /// Whether these relations are as they were, and so is every function and operator class.
+    pub fn holds_for_code_of(self, relations: &[Oid]) -> bool {
+        if self.0 == Self::now().0 {
+            return true;
+        }
+        let mut objects = vec![Object::AnyFunction];
+        objects.extend(relations.iter().copied().map(Object::Relation));
         self.holds_for(&objects)
     }
 
@@ -123,6 +163,13 @@ impl Moment {
         let has_changed = |object| changes.of_objects.get(object).is_some_and(|&at| at > self.0);
         changes.of_everything <= self.0 && !objects.iter().any(has_changed)
     }
+}
+
+/// What PostgreSQL announces when the row with this key changes.
+fn hash_of(cache: SysCacheIdentifier::Type, key: Oid) -> u32 {
+    let unused = Datum::from(0);
+    // SAFETY: the callers name caches whose only key is an OID.
+    unsafe { pg_sys::GetSysCacheHashValue(cache as c_int, key.into(), unused, unused, unused) }
 }
 
 /// # Safety

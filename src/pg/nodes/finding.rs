@@ -81,7 +81,7 @@ fn returned_value(query: Query, value: Expr, written: &[(i16, Expr)]) -> Expr {
         _ => return null_like(value),
     };
     match query.command() {
-        CmdType::CMD_UPDATE | CmdType::CMD_DELETE => value,
+        CmdType::CMD_UPDATE | CmdType::CMD_DELETE if is_scanned(query, column) => value,
         CmdType::CMD_INSERT => {
             match written.iter().find(|(number, _)| *number == column.number()) {
                 Some((_, inserted)) => inserted.copy(),
@@ -90,6 +90,11 @@ fn returned_value(query: Query, value: Expr, written: &[(i16, Expr)]) -> Expr {
         }
         _ => null_like(value),
     }
+}
+
+/// False for a column of a view with an INSTEAD OF trigger. Only that trigger gives it a value.
+fn is_scanned(query: Query, column: Var) -> bool {
+    query.entry(column.relid()).relkind() as u8 != pg_sys::RELKIND_VIEW
 }
 
 /// The values that a write computes before it changes a row, each with its column's number. One that may

@@ -36,10 +36,6 @@ impl Query {
         self.command() != CmdType::CMD_MERGE && !self.has_modifying_cte() && !self.has_for_update()
     }
 
-    pub fn is_volatile(self) -> bool {
-        unless_too_deep(|| self.node().is_volatile()).unwrap_or(true)
-    }
-
     /// Whether the text that it was made from has a constant.
     pub fn has_constants(self) -> bool {
         let is_written = |node: Expr| node.tag() == NodeTag::T_Const && node.location() >= 0;

@@ -1,13 +1,16 @@
 //! Which functions qjoin may call without being asked.
 
 use super::obstacle::Obstacle;
+use super::scan::tree_in;
 use crate::pg::catalog::lookups::is_built_in;
 use crate::pg::nodes::parse::{Expr, Query, RawStmt, View};
 use crate::pg::nodes::wrapper::{List, Wrap, only};
 use crate::pg::utils::text::c_string;
 use pgrx::FromDatum;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
-use pgrx::pg_sys::{self, CmdType, Datum, FormData_pg_proc, HeapTuple, Oid, SysCacheIdentifier};
+use pgrx::pg_sys::{
+    self, CmdType, Datum, FormData_pg_proc, HeapTuple, NodeTag, Oid, SysCacheIdentifier,
+};
 use std::ffi::{c_int, c_void};
 use std::ops::RangeInclusive;
 use std::ptr::null_mut;
@@ -42,7 +45,7 @@ unsafe extern "C-unwind" {
 
 /// A copy of a function's row in `pg_proc`, in the current memory context.
 pub struct Function {
-    oid: Oid,
+    pub oid: Oid,
     row: HeapTuple,
 }
 
@@ -65,7 +68,11 @@ impl Function {
         column_of(SysCacheIdentifier::PROCOID, self.row, number as i16)
     }
 
-    fn is_compiled(&self) -> bool {
+    pub fn argument_count(&self) -> usize {
+        self.fields().pronargs as usize
+    }
+
+    pub fn is_compiled(&self) -> bool {
         matches!(self.fields().prolang.to_u32(), INTERNAL_LANGUAGE | C_LANGUAGE)
     }
 
@@ -128,9 +135,8 @@ impl Function {
     }
 
     fn stored_tree(&self, number: u32) -> Option<Expr> {
-        let text = c_string(&self.text_column(number)?);
         // SAFETY: the callers name columns of type `pg_node_tree`.
-        unsafe { Wrap::wrap(pg_sys::stringToNode(text.as_ptr())) }
+        unsafe { tree_in(self.column(number)?) }
     }
 
     /// The one expression that an SQL function consists of, if it has the form that the planner inlines.
@@ -161,6 +167,9 @@ impl Function {
         // SAFETY: the row and the text are live, and the parser keeps no pointer to the text.
         unsafe {
             let statement = only(List::<RawStmt>::wrap(pg_sys::pg_parse_query(source.as_ptr())))?;
+            if may_read_a_table(statement.stmt()) {
+                return None;
+            }
             let info = pg_guard_ffi_boundary(|| {
                 prepare_sql_fn_parse_info(self.row, call, pg_sys::InvalidOid)
             });
@@ -172,6 +181,12 @@ impl Function {
             Some(Query::wrap(query))
         }
     }
+}
+
+/// Tells from a raw statement whether analysing it could lock a table.
+fn may_read_a_table(statement: Expr) -> bool {
+    statement.tag() != NodeTag::T_SelectStmt
+        || statement.tree(Expr::raw_children).any(|node| node.tag() == NodeTag::T_RangeVar)
 }
 
 /// A body that is stored as a tree is a query, or lists of them for BEGIN ATOMIC.

@@ -6,30 +6,42 @@
 //! - the nodes and range table entries of [`kinds`];
 //! - functions that are built in or written in C, are PARALLEL SAFE and are not volatile, which goes for
 //!   the functions of operators, aggregates and types too;
-//! - SQL functions of the forms that the planner inlines, by their bodies.
+//! - SQL functions of the forms that the planner inlines, by their bodies;
+//! - operator classes that are written in C, which [`operator_classes`] asks of the whole database.
 //!
 //! The planner also folds expressions that are not in the statement, such as a table's constraints.
 //! `attempt::guard` holds those to the same list, as they are about to run.
 
+pub mod bodies;
 pub mod functions;
 mod kinds;
 pub mod obstacle;
+mod operator_classes;
+mod scan;
 mod types;
+mod volatility;
+mod writes;
 
-use crate::pg::catalog::lookups::{get_opcode, is_built_in};
-use crate::pg::executor::attempt::{self, Purpose};
+use crate::pg::catalog::lookups::{get_opcode, get_typ_typrelid, is_built_in};
+use crate::pg::executor::attempt::{self, Ended, Purpose};
 use crate::pg::nodes::parse::{Expr, FuncExpr, Query, RangeEntry, View};
 use crate::pg::nodes::plan::Statement;
 use crate::pg::nodes::wrapper::{List, Wrap, copy_node};
 use crate::pg::utils::host::check_for_interrupts;
+use crate::pg::utils::scoped::overriding;
+use bodies::Bodies;
 use functions::{Function, copy_of_row};
 use obstacle::Obstacle;
+use pgrx::PgSqlErrorCode::ERRCODE_LOCK_NOT_AVAILABLE;
 use pgrx::pg_sys::{self, InvalidOid, NodeTag, Oid, SysCacheIdentifier};
 use rustc_hash::FxHashSet;
 use std::ffi::c_void;
 
 /// A function can call itself, so there must be an end to reading bodies.
 const MOST_BODIES: usize = 200;
+
+/// A `lock_timeout` of 0 would mean none.
+const SHORTEST_TIMEOUT_MS: i32 = 1;
 
 impl Expr {
     /// Why this part of a query may not be planned or run a second time. `None` if it may.
@@ -45,15 +57,38 @@ impl Query {
     pub fn obstacle_to_repeating(self) -> Option<Obstacle> {
         self.node().obstacle_to_repeating()
     }
+
+    /// The same answer, and what it has read beside the query.
+    pub fn inspect(self) -> (Option<Obstacle>, Bodies) {
+        let (obstacle, inspection) = Inspection::of(self);
+        (obstacle, inspection.bodies)
+    }
+
+    /// The types in it that are not built in, with all that their values hold.
+    pub fn users_types(self) -> FxHashSet<Oid> {
+        types::within_nodes(self.node().tree(Expr::parts))
+    }
+
+    /// Whether it has a row of a user's type that is not just a table's column, such as a constant.
+    ///
+    /// PostgreSQL keeps such a query when the type is altered, and may crash if it then plans it again. So
+    /// nothing may make it drop only the plan.
+    pub fn has_row_values(self) -> bool {
+        let values = self.node().tree(Expr::parts).filter(|node| node.tag() != NodeTag::T_Var);
+        types::within_nodes(values)
+            .into_iter()
+            .any(|type_id| get_typ_typrelid(type_id) != InvalidOid)
+    }
 }
 
 impl Statement {
-    /// What only the plan of a query shows: the children of its tables, and other extensions' scans.
+    /// What the query does not show: the children of its tables, other extensions' scans, and operator classes.
     pub fn obstacle_to_repeating(self) -> Option<Obstacle> {
         if self.nodes().any(|node| node.tag() == NodeTag::T_CustomScan) {
             return Some(Obstacle::new("it has another extension's scan"));
         }
-        self.range_table().find_map(|entry| kinds::check_entry(entry).err())
+        let of_entries = self.range_table().find_map(|entry| kinds::check_entry(entry).err());
+        of_entries.or_else(operator_classes::obstacle)
     }
 }
 
@@ -64,16 +99,31 @@ struct Inspection {
     /// The calls in FROM that count by the queries which the planner puts in their place.
     inlined_calls: Vec<Expr>,
     bodies_read: usize,
+    bodies: Bodies,
+    /// The SQL functions whose bodies have been read.
+    opened_functions: Vec<Oid>,
     allowed_functions: FxHashSet<Oid>,
     allowed_types: FxHashSet<Oid>,
 }
 
 impl Inspection {
+    /// Inspects a query, and returns its first obstacle too. A write whose values have an obstacle may still be
+    /// planned again, so the walk then goes on to the other bodies.
+    fn of(query: Query) -> (Option<Obstacle>, Self) {
+        let mut inspection = Self { unseen: vec![query.node()], ..Self::default() };
+        let obstacle = inspection.run().err();
+        if query.command() != pg_sys::CmdType::CMD_SELECT || query.has_modifying_cte() {
+            while inspection.run().is_err() {}
+        }
+        (obstacle, inspection)
+    }
+
     fn run(&mut self) -> Result<(), Obstacle> {
         while let Some(node) = self.unseen.pop() {
             check_for_interrupts();
-            self.check_node(node)?;
+            let checked = self.check_node(node);
             self.unseen.extend(node.parts());
+            checked?;
         }
         Ok(())
     }
@@ -160,7 +210,7 @@ impl Inspection {
         let function = Function::find(oid)?;
         function.check_as_compiled()?;
         if !is_built_in(oid) {
-            self.unseen.extend(function.default_arguments());
+            self.queue_body(function.default_arguments());
         }
         function
             .support_functions()
@@ -175,36 +225,64 @@ impl Inspection {
         read: impl FnOnce() -> Option<Expr>,
     ) -> Result<(), Obstacle> {
         self.bodies_read += 1;
-        let body =
-            if self.bodies_read <= MOST_BODIES { without_users_code(read).flatten() } else { None };
-        self.unseen.push(body.ok_or_else(|| function.as_users_code())?);
-        self.unseen.extend(function.default_arguments());
+        self.opened_functions.push(function.oid);
+        if self.bodies_read > MOST_BODIES {
+            return Err(function.as_users_code());
+        }
+        let Some(body) = without_users_code(read)?.flatten() else {
+            return Err(function.as_users_code());
+        };
+        self.queue_body(Some(body));
+        self.queue_body(function.default_arguments());
         Ok(())
     }
 
+    /// Queues what the planner puts into the query from a function's definition.
+    fn queue_body(&mut self, body: Option<Expr>) {
+        if let Some(body) = body {
+            self.bodies.add(body);
+            self.unseen.push(body);
+        }
+    }
+
     fn check_type(&mut self, type_id: Oid) -> Result<(), Obstacle> {
-        let mut unseen = vec![type_id];
-        while let Some(type_id) = unseen.pop() {
-            if is_built_in(type_id) || !self.allowed_types.insert(type_id) {
-                continue;
-            }
-            let Some(parts) = without_users_code(|| types::parts_of(type_id)) else {
+        for type_id in types::new_within(type_id, &mut self.allowed_types) {
+            let Some(parts) = without_users_code(|| types::parts_of(type_id))? else {
                 return Err(Obstacle::of_type(type_id, "has code of its own"));
             };
             parts.functions.into_iter().try_for_each(|function| self.check_compiled(function))?;
             self.unseen.extend(parts.checks);
-            unseen.extend(parts.types);
         }
         Ok(())
     }
 }
 
-/// Reads from the catalogs what may fail, or may try to run a user's code. `None` if it does either.
-fn without_users_code<T>(read: impl FnOnce() -> T) -> Option<T> {
+/// Reads from the catalogs what may fail, or may try to run a user's code. `Ok(None)` if it does either, and
+/// `Err` if it cannot be tried just now.
+///
+/// It may be about a part of the query that the planner has dropped unseen. So it gives up on a lock that
+/// another session has, and keeps none.
+fn without_users_code<T>(read: impl FnOnce() -> T) -> Result<Option<T>, Obstacle> {
     if !attempt::is_possible() {
-        return None;
+        return Err(Obstacle::unchecked());
     }
-    attempt::run(Purpose::Rival, None, true, read).ok()
+    let outcome = attempt::run(Purpose::Rival, None, true, || {
+        // SAFETY: the timeout is a variable of the main thread. The current owner is the attempt's, so the
+        // statement keeps every lock that it has taken itself.
+        unsafe {
+            let _timeout = overriding(&raw mut pg_sys::LockTimeout, SHORTEST_TIMEOUT_MS);
+            let result = read();
+            pg_sys::LockReleaseCurrentOwner(std::ptr::null_mut(), 0);
+            result
+        }
+    });
+    match outcome {
+        Ok(result) => Ok(Some(result)),
+        Err(Ended::Failed(failure)) if failure.code() != Some(ERRCODE_LOCK_NOT_AVAILABLE) => {
+            Ok(None)
+        }
+        Err(_) => Err(Obstacle::unchecked()),
+    }
 }
 
 /// The functions that a node itself calls.

@@ -10,7 +10,21 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Obstacle(pub Vec<u8>);
 
+/// The reason for a statement that may well qualify.
+const UNCHECKED: &str =
+    "it could not be checked during a COMMIT, a parallel query or another session's lock";
+
 impl Obstacle {
+    /// The inspection could not be finished just now.
+    pub fn unchecked() -> Self {
+        Self::new(UNCHECKED)
+    }
+
+    /// Whether a later inspection may find no obstacle, though nothing has changed.
+    pub fn is_unchecked(&self) -> bool {
+        self.0 == UNCHECKED.as_bytes()
+    }
+
     pub fn new(reason: &str) -> Self {
         Self(reason.into())
     }
