@@ -7,6 +7,9 @@ from checks import MOST_RUNS, SERIAL, UNHEDGED, is_waiting, meanwhile
 # Trials get as much time as the runs, and no hedge mends a bad plan before it runs.
 EAGER = {**SERIAL, **UNHEDGED, "qjoin.auto_tune_share": 1}
 
+# A turn in which nothing is tried takes a few microseconds, and the trials of these tests take far longer.
+LEAST_TRIAL_MS = 1
+
 # Each call takes an advisory lock, which no rollback releases.
 TAKE_LOCK = """CREATE FUNCTION take_lock() RETURNS bool LANGUAGE plpgsql
                AS 'BEGIN RETURN pg_try_advisory_lock(7); END'"""
@@ -58,4 +61,4 @@ def gets_trials(session, run):
     before = time_in_trials(session)
     for _ in range(MOST_RUNS):
         run()
-    return time_in_trials(session) > before
+    return time_in_trials(session) - before > LEAST_TRIAL_MS

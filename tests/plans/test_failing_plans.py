@@ -15,7 +15,7 @@ ANALYZE wanted, setting
 """
 # PostgreSQL expects 100 rows of `wanted`, and looks them up. qjoin finds that there are 10000, and scans.
 QUERY = "SELECT count(*) FROM setting JOIN wanted USING (id) WHERE kind / 50 = 0 AND value::int > 5"
-LOGGED = "qjoin leaves this statement to PostgreSQL from now on"
+LOGGED = 'to "stock", because it has failed with SQLSTATE 22P02'
 
 
 @pytest.fixture
@@ -70,8 +70,9 @@ def test_a_remembered_plan_that_meets_a_new_row_fails_once(db):
 
 
 def test_an_error_that_every_plan_would_meet_changes_nothing(db):
-    insert = "INSERT INTO a (id) SELECT wanted.id FROM setting JOIN wanted USING (id)"
-    with pytest.raises(psycopg.errors.UniqueViolation):
+    db.run("CREATE TABLE child (id int REFERENCES a)")
+    insert = "INSERT INTO child SELECT wanted.id FROM setting JOIN wanted USING (id)"
+    with pytest.raises(psycopg.errors.ForeignKeyViolation):
         db.run(insert)
     assert "Order" in db.explain(insert)["QJoin"][0]
 

@@ -111,5 +111,5 @@ def test_explain_and_the_view_give_the_same_reason(db, kind):
     query = f"SELECT count(*) FILTER (WHERE {condition}) FROM {FEW}"
     assert not gets_trials(db, lambda: db.run(query))
     note = db.value("SELECT note FROM qjoin.statements WHERE query = %s", query)
-    assert note.endswith(f"because {reason}")
+    assert f"no trials, because {reason}" in note.split("; ")
     assert db.explain(query, "ANALYZE")["QJoin No Rescue"] == reason

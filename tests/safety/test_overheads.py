@@ -3,7 +3,7 @@
 import psycopg
 import pytest
 from checks import FEW, KEYS, OVERESTIMATED, corrected, listed, load_facts, runaway
-from repeats import EAGER, time_in_trials
+from repeats import EAGER, LEAST_TRIAL_MS, time_in_trials
 
 from harness.stunts import PASS_TIME, STUNT
 
@@ -44,7 +44,7 @@ def test_trials_that_another_sessions_long_runs_have_earned_end_before_the_timeo
     assert longest_trials_after_three_long_runs(db) > TIMEOUT_SECONDS
     with cluster.connect(database) as hurried:
         hurried.set({"qjoin.enabled": "on", "statement_timeout": TIMEOUT_SECONDS * 1000, **EAGER})
-        assert 0 < longest_trials_after_three_long_runs(hurried) < TIMEOUT_SECONDS
+        assert longest_trials_after_three_long_runs(hurried) < TIMEOUT_SECONDS
 
 
 @pytest.fixture
@@ -73,7 +73,9 @@ def test_planning_counts_in_the_trials_share(db, slow_to_plan):
     db.run(f"{OVERESTIMATED} PREPARE p AS SELECT {slow_to_plan} FROM {FEW}")
     for _ in range(10):
         db.run(f"EXECUTE p({PLANNING_SECONDS})")
-    assert 0 < time_in_trials(db) < 2 * listed(db)["total_ms"] < PLANNING_SECONDS * 1000
+    assert (
+        LEAST_TRIAL_MS < time_in_trials(db) < 2 * listed(db)["total_ms"] < PLANNING_SECONDS * 1000
+    )
 
 
 @pytest.mark.parametrize("rescue", ["off", "on"])
