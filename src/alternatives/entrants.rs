@@ -29,6 +29,7 @@ const LEAST_FOR_JIT: Duration = Duration::from_secs(10);
 /// The list for one holder.
 pub struct Entrants {
     holder: Recipe,
+    holders_shape: u64,
     /// Each entrant is planned under these.
     settings: &'static [Setting],
     /// Parts 4 and 5 are added only when they are reached, since that takes a planning of the holder.
@@ -70,7 +71,7 @@ pub struct Entrant {
 
 /// Why a number has given no entrant.
 pub enum Missing {
-    /// This one is impossible, or its planning has failed or passed its limit.
+    /// This one is impossible or just the holder, or its planning has failed or passed its limit.
     Unplanned,
     /// The list is shorter.
     PastTheEnd,
@@ -95,7 +96,8 @@ impl Entrants {
                 ways.push(Way::Kind(kind));
             }
         }
-        Self { holder, settings, ways, is_complete: false, neighbourhood: None }
+        let holders_shape = features.shape;
+        Self { holder, holders_shape, settings, ways, is_complete: false, neighbourhood: None }
     }
 
     /// Plans the entrant of this number. `counted_rows` is called only for [`FROM_COUNTED_ROWS`]: plans from
@@ -127,6 +129,10 @@ impl Entrants {
         let is_generic = recipe.is_generic;
         let described = describe_for_trial(subject, recipe, limits)?;
 
+        // It has found the holder again. A label for its short trial must not make that pass for a new plan.
+        if described.features.shape == self.holders_shape && !matches!(way, Way::WithoutJit) {
+            return None;
+        }
         // A neighbour with one more loop nearly always has a cross product.
         if let Way::OneJoinChanged(_) = way
             && described.loops > self.neighbourhood(subject, limits.planning).loops

@@ -90,7 +90,6 @@ pub struct Described {
     pub relations: usize,
     /// The nested loops that read their whole inner side.
     pub loops: usize,
-    pub shape: u64,
     /// As `Statement::cost` gives it.
     pub cost: f64,
     /// With any `disable_cost`, as the plan cache compares it.
@@ -105,9 +104,10 @@ impl Described {
     }
 }
 
-/// What a plan has that another plan could do without.
+/// What tells a plan from others, and what it has that they could do without.
 #[derive(Clone, Copy, Default)]
 pub struct Features {
+    pub shape: u64,
     pub is_parallel: bool,
     pub is_compiled: bool,
     pub has_sequential_scan: bool,
@@ -118,6 +118,7 @@ pub struct Features {
 impl Features {
     pub fn of(plan: Statement) -> Self {
         Self {
+            shape: plan.shape(),
             is_parallel: plan.is_parallel(),
             is_compiled: plan.is_compiled(),
             has_sequential_scan: plan.nodes().any(|node| node.tag() == NodeTag::T_SeqScan),
@@ -312,7 +313,6 @@ impl Proposal {
             labels: self.labels,
             relations: searches.iter().map(|search| search.layout.names.len()).sum(),
             loops: count_loops(&searches),
-            shape: self.plan.shape(),
             cost: self.plan.cost(),
             total_cost: self.plan.top().total_cost(),
             features: Features::of(self.plan),

@@ -55,7 +55,7 @@ impl<'a> Bench<'a> {
         labels.is_custom |= !entrant.is_generic && self.running.execution.has_parameters();
         Proposal::Plan(Proposed {
             plan: labels.added_to(joins),
-            identity: identity(described.shape, described.features.is_compiled),
+            identity: identity(described.features.shape, described.features.is_compiled),
             relative_cost: described.cost / self.running.execution.plan().cost(),
         })
     }

@@ -21,7 +21,7 @@ pub struct Generic {
 pub fn find(subject: &Subject, custom: &Described, limit: Duration) -> Option<Generic> {
     let recipe = Recipe { is_generic: true, ..as_the_session_plans() };
     let generic = subject.describe(&recipe, limit)?;
-    if generic.shape == custom.shape {
+    if generic.features.shape == custom.features.shape {
         return None;
     }
     Some(Generic { plan: generic.text(), is_chosen: is_chosen(&generic, custom) })
@@ -45,7 +45,7 @@ pub fn for_prepared_statement(subject: &Subject, plan: &[u8], limit: Duration) -
     let custom = subject.describe(&following(plan), limit);
     let generic = subject.describe(&Recipe { is_generic: true, ..following(plan) }, limit);
     let is_alike = match (custom, generic) {
-        (Some(custom), Some(generic)) => custom.shape == generic.shape,
+        (Some(custom), Some(generic)) => custom.features.shape == generic.features.shape,
         _ => false,
     };
     Labels { is_custom: !is_alike, ..Labels::default() }.added_to(plan)
