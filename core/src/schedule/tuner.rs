@@ -20,8 +20,9 @@ use std::time::Duration;
 const MOST_PER_RUN: f64 = 1.25;
 /// An entrant's limit in the first sweep, as a share of the run.
 const SHORT_LIMIT: f64 = 0.1;
-/// The first plan that differs from the one in use is the likeliest winner, and gets more.
-const LIKELIEST_LIMIT: f64 = 0.3;
+/// The first plan that differs from the one in use is the likeliest winner, and gets more: enough for a
+/// threefold gain whose trial finds its pages cold. Each further tenth delays all other entrants by a run or more.
+const LIKELIEST_LIMIT: f64 = 0.4;
 /// The limit in later sweeps. With a slower entrant, a bout would not fit into one run.
 const LONG_LIMIT: f64 = 0.5;
 /// The second sweep looks for small gains. It skips a plan that is estimated at this many times the cost.

@@ -23,6 +23,13 @@ fn a_large_gain_is_found_within_thirty_runs() {
 }
 
 #[test]
+fn a_threefold_gain_of_the_likeliest_winner_is_found_within_thirty_runs() {
+    let mut statement = Statement::new();
+    statement.repeat(30, &plans_with(1, 33.0));
+    assert_eq!(statement.in_use(), 1);
+}
+
+#[test]
 fn a_gain_of_a_little_over_twofold_is_found_later() {
     let mut statement = Statement::new();
     statement.repeat(200, &plans_with(1, 45.0));
