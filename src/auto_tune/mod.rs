@@ -21,7 +21,7 @@ use bench::Bench;
 use qjoin_core::record::events::Event;
 use qjoin_core::record::remembered::{Proof, Remembered};
 use qjoin_core::record::search::Turn;
-use qjoin_core::schedule::check::{self, Check};
+use qjoin_core::schedule::check::{self, Check, Depth};
 use qjoin_core::schedule::trials::Run;
 use std::time::Duration;
 
@@ -75,10 +75,8 @@ fn on_bench<T>(
     Some(work(&occasion.run, &mut Bench::new(running, &occasion, subject)))
 }
 
-/// Checks the remembered plan of a run that has just ended, if that is due.
-pub fn check(running: &Running, occasion: Occasion) -> Option<Check> {
-    let depth =
-        occasion.remembered.as_ref()?.check_after(occasion.run.time, occasion.run.planning)?;
+/// Checks the remembered plan of a run that has just ended.
+pub fn check(running: &Running, occasion: Occasion, depth: Depth) -> Option<Check> {
     let check = on_bench(running, occasion, |run, bench| check::check(depth, run, bench))?;
     stats::record(stats::Event::Checked, check.spent);
     Some(check)

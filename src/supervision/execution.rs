@@ -17,7 +17,7 @@ use qjoin_core::record::history::GivenPlan;
 use qjoin_core::record::remembered::Remembered;
 use qjoin_core::record::search::Turn;
 use qjoin_core::record::{Record, State};
-use qjoin_core::schedule::check::Check;
+use qjoin_core::schedule::check::{Check, Depth};
 use qjoin_core::schedule::trials::Run;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -135,10 +135,10 @@ impl Supervision {
         self.progress.time += self.started.elapsed();
     }
 
-    /// EXPLAIN ANALYZE would count trials as part of the run. A cursor may be read by another role.
+    /// Whether a trial can run now. A cursor may be read by another role than the one that has opened it.
     fn may_try(&self) -> bool {
         let entry = self.running.entry;
-        attempt::can_have_limit() && !self.is_explained && entry.for_current_role() == entry
+        attempt::can_have_limit() && entry.for_current_role() == entry
     }
 
     /// The remembered plan that this run has. `None` if another session has dropped that meanwhile.
@@ -197,6 +197,15 @@ impl Supervision {
         }))
     }
 
+    /// Checks the remembered plan of a run that has taken `time`, if that is due.
+    fn check(&self, time: Duration, rows: u64) -> Option<Check> {
+        let occasion = self.occasion(time, rows)?;
+        let depth = occasion.remembered.as_ref()?.check_after(time, occasion.run.planning)?;
+        // EXPLAIN ANALYZE slows a run down, and counts its check in the time that it shows.
+        let depth = if self.is_explained { Depth::Short } else { depth };
+        auto_tune::check(&self.running, occasion, depth)
+    }
+
     /// Checks a remembered plan, reports the run, and takes a turn of trials if the record grants one.
     /// The caller has read so many `rows`, or all if that is 0.
     fn finish(&mut self, rows: u64) {
@@ -205,13 +214,8 @@ impl Supervision {
             return;
         }
         let own_time = self.progress.time.saturating_sub(self.progress.raced);
-        let mut check = None;
-        if self.has_remembered_plan
-            && let Some(occasion) = self.occasion(own_time, rows)
-        {
-            check = auto_tune::check(&self.running, occasion);
-            self.progress.trial_time += check.map_or(Duration::ZERO, |check| check.spent);
-        }
+        let check = if self.has_remembered_plan { self.check(own_time, rows) } else { None };
+        self.progress.trial_time += check.map_or(Duration::ZERO, |check| check.spent);
         if let Some(turn) = self.report(Ending::Finished, check) {
             let occasion = self.occasion(own_time, rows);
             self.progress.trial_time += auto_tune::take_turn(&self.running, turn, occasion);
@@ -220,7 +224,7 @@ impl Supervision {
 
     /// Holds trials before a run that will probably be cancelled after `time`, as the last ones were.
     fn try_before_run(&mut self, time: Duration) {
-        if !self.may_try() || auto_tune::refusal(&self.running).is_some() {
+        if self.is_explained || !self.may_try() || auto_tune::refusal(&self.running).is_some() {
             return;
         }
         let planning = self.running.source.planning_time;

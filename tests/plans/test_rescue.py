@@ -146,7 +146,7 @@ def test_other_values_undo_a_remembered_plan(db):
                SELECT count(*) FROM keys({}) k WHERE EXISTS (SELECT FROM wide WHERE id = k)"""
     assert db.value(query.format(30_000)) == 30_000
     assert solver(db, query.format(1)) == "remembered"
-    assert winner(db, query.format(1)) == "the usual plan"
+    db.explain(query.format(1), "ANALYZE")
     assert solver(db, query.format(1)) == "exact"
 
 

@@ -251,13 +251,17 @@ impl Record {
             TrialsOffer::Allowed { .. } => None,
         };
         // A run of an earlier plan says nothing about the present one.
-        if run.period != self.period || run.ending == Ending::Distorted {
+        if run.period != self.period {
             return None;
         }
         if run.had_remembered_plan
             && let Some(reason) = self.on_run_of_remembered_plan(&run)
         {
             return Some(reason);
+        }
+
+        if run.ending == Ending::Distorted {
+            return None;
         }
 
         let is_cancelled = run.ending == Ending::Cancelled;
@@ -290,6 +294,7 @@ impl Record {
         let needed_check = remembered.check_after(run.time, run.planning).is_some();
         match run.ending {
             _ if finding == Finding::UsualPlanWins => self.contest_plan(Reason::UsualPlanWon),
+            Ending::Distorted => None,
             Ending::Cancelled if is_unproved => self.contest_plan(Reason::Cancelled),
             Ending::Cancelled => self.drop_plan(Reason::Cancelled),
             Ending::LeftEarly if needed_check => self.contest_plan(Reason::LeftEarly),

@@ -153,10 +153,13 @@ impl Rel {
     /// It does nothing if another extension has added a path. That path would be lost, since the
     /// extension's hook may not expect a second call.
     pub fn plan_scans_anew(self, distinct: Distinct) {
+        if Source::new(self).is_none() {
+            return;
+        }
         let family = self.family();
         let mut paths = family.iter().flat_map(|member| member.pathlist());
         let has_custom_path = paths.any(|path| path.plan_type() == NodeTag::T_CustomScan);
-        if has_custom_path || Source::new(self).is_none() {
+        if has_custom_path {
             return;
         }
 

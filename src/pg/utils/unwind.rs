@@ -9,6 +9,7 @@
 
 use crate::pg::utils::hooks::unguarded;
 use crate::pg::utils::host::TooDeep;
+use crate::pg::utils::scoped::overriding;
 use crate::pg::utils::text::c_string;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::panic::{CaughtError, ErrorReportWithLevel};
@@ -180,6 +181,12 @@ pub fn log(level: u32, message: &str) {
 /// Writes a line in the server's encoding to the server's log, and never to the client.
 pub fn log_to_server(message: &[u8]) {
     let code = PgSqlErrorCode::ERRCODE_SUCCESSFUL_COMPLETION;
+    // Without these, PostgreSQL adds lines for the statement's text and for each function that it is inside.
+    // SAFETY: both are variables of the main thread, and either may be null.
+    let _hidden = unsafe {
+        let statement = overriding(&raw mut pg_sys::debug_query_string, std::ptr::null());
+        (statement, overriding(&raw mut pg_sys::error_context_stack, null_mut()))
+    };
     report(pg_sys::LOG_SERVER_ONLY, code, message, None);
 }
 
