@@ -130,6 +130,11 @@ impl Running {
         self.source.span.map_or(&[], |span| span.of(whole_text))
     }
 
+    /// Puts the statement into the store as `entry`, unless it is there.
+    pub fn enter_store(&self, entry: Entry) {
+        entry.create(self.text(), self.execution.query_id());
+    }
+
     /// Tells the statement's record of an event. Returns a turn of trials if the record grants one.
     pub fn report(&self, event: &Event) -> Option<Turn> {
         self.entry.report(event, self.execution.query_id())

@@ -39,7 +39,7 @@ pub struct Source {
     pub draw: Option<Draw>,
     /// It has only been made because its forerunner was dropped for a new draw.
     pub is_drawn_again: bool,
-    /// It tells this planning from the session's others.
+    /// It tells a plan that may be cached from the session's others.
     pub number: u64,
     /// The catalogs as they were when planning began.
     pub planned_at: Moment,

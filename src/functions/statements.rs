@@ -83,7 +83,7 @@ fn statement_row(Row { key, label, record }: Row) -> Vec<Value> {
         record.comparison.saved_seconds().map(|saved| Value::milliseconds(saved * 1e3)),
         if_shown(note(&record)),
         i64::from(key.role),
-        statements::id_of(&key),
+        is_shown.then(|| statements::id_of(&key)),
         record.totals.stock_calls as i64,
         ratio.map(|ratio| ratio.low),
         ratio.map(|ratio| ratio.high),

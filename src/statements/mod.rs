@@ -32,7 +32,7 @@ const HALF_LIFE: f64 = 86_400e6;
 /// What has been learnt about its plans makes it worth this many times as much, as that is dear to learn again.
 const WORTH_OF_A_LESSON: f64 = 100.0;
 /// A statement that is forgotten fails again, however quick it is. So it counts as if it had run this long.
-const WORTH_OF_A_FAILURE: Duration = Duration::from_secs(3600);
+const WORTH_OF_A_FAILURE: Duration = Duration::from_secs(1);
 
 /// What is noted of a statement at its first run. Text is in the server's encoding.
 #[derive(Serialize, Deserialize)]
@@ -124,9 +124,13 @@ impl Entry {
     /// Puts the statement into the store, unless it is there.
     pub fn create(self, text: &[u8], query_id: i64) {
         let is_kept = (1..=MOST_TEXT).contains(&text.len());
+        let mut search_path = guc::setting(c"search_path");
+        if search_path.len() > MOST_TEXT {
+            search_path.clear();
+        }
         let label = Label {
             query: if is_kept { Some(text.to_vec()) } else { None },
-            search_path: guc::setting(c"search_path"),
+            search_path,
             query_id,
             hint: self.hint,
         };
@@ -141,6 +145,7 @@ impl Entry {
     pub fn report(self, event: &Event, query_id: i64) -> Option<Turn> {
         if let Event::Failed(_) = event {
             self.hint.note_failure();
+            self.expiry().expire_in_this_session();
         }
         let now = current_timestamp();
         let worth = |record: &Record| worth(record, now);

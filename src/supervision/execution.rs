@@ -9,7 +9,7 @@ use crate::pg::nodes::plan::Statement;
 use crate::pg::utils::clock::Instant;
 use crate::pg::utils::sql_state::SqlState;
 use crate::planner::finish::Chooser;
-use crate::supervision::{EVENTS, may_repeat, replacement, stock_share};
+use crate::supervision::{first_runs, may_repeat, replacement, stock_share};
 use crate::{rescue, settings, stats};
 use qjoin_core::record::comparison::{RunKind, Side, Wait};
 use qjoin_core::record::events::{Closing, Ending, Event, RunReport, TrialsOffer};
@@ -19,12 +19,12 @@ use qjoin_core::record::search::Turn;
 use qjoin_core::record::{Record, State};
 use qjoin_core::schedule::check::{Check, Depth};
 use qjoin_core::schedule::trials::Run;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 /// It owns nothing, so an error may jump over it while the executor starts.
 pub struct Supervision {
     running: Running,
+    query_id: i64,
     /// The plan to run in place of the given one, in the current memory context.
     pub replacement: Option<Statement>,
     has_remembered_plan: bool,
@@ -57,7 +57,9 @@ struct Progress {
     is_at_end: bool,
     /// Of its planning, and of all calls of its executor so far.
     time: Duration,
-    /// The part of that which rivals took in vain.
+    /// When the first call began, until that has ended.
+    in_call_since: Option<Instant>,
+    /// The part of `time` which rivals took in vain.
     raced: Duration,
     was_rescued: bool,
     /// Of the trials around it.
@@ -70,7 +72,7 @@ impl Supervision {
     pub fn new(running: Running, is_run: bool, is_explained: bool) -> Self {
         let source = running.source;
         let mut started = Instant::now();
-        let is_cached = EVENTS.fetch_add(1, Relaxed) != source.number && !source.runs_once;
+        let is_cached = !source.runs_once && !first_runs::is_first_run(source.number);
         let searched_shape = (source.chooser == Chooser::Search).then(|| running.given.shape());
         let record = current_record(&running, searched_shape, is_run);
 
@@ -119,6 +121,7 @@ impl Supervision {
         };
         Self {
             running,
+            query_id: running.execution.query_id(),
             replacement,
             has_remembered_plan: remembered_plan.is_some(),
             is_run,
@@ -255,7 +258,8 @@ impl Supervision {
         } else {
             RunKind::Generic
         };
-        Some(Wait { side: draw.side, chance: draw.chance, kind, time, is_cancelled })
+        let is_new_draw = !self.is_cached;
+        Some(Wait { side: draw.side, chance: draw.chance, is_new_draw, kind, time, is_cancelled })
     }
 
     /// Tells the record what it lacks of a run that has been reported.
@@ -273,8 +277,8 @@ impl Supervision {
         }
 
         if let Some(wait) = closing.wait
-            && (wait.kind == RunKind::Cached
-                || wait.kind == RunKind::Generic && self.known.calls == 0)
+            && wait.kind == RunKind::Cached
+            && self.running.given.is_in_plan_cache()
         {
             let planning = self.running.source.planning_time;
             stock_share::perhaps_draw_again(
@@ -295,7 +299,7 @@ fn current_record(running: &Running, searched_shape: Option<u64>, is_run: bool) 
         return found.unwrap_or_default();
     }
     if found.is_none() {
-        entry.create(running.text(), running.execution.query_id());
+        running.enter_store(entry);
     }
     let record = found.unwrap_or_default();
 
@@ -325,6 +329,7 @@ impl Supervisor for Supervision {
         if let Some(time) = self.known.time_until_cancel {
             self.try_before_run(time);
         }
+        self.progress.in_call_since = Some(Instant::now());
         if !settings::rescue() {
             return None;
         }
@@ -338,6 +343,7 @@ impl Supervisor for Supervision {
     fn has_read(&mut self, portion: Portion) {
         let progress = &mut self.progress;
         progress.time += portion.time;
+        progress.in_call_since = None;
         progress.rows += portion.rows;
         progress.is_at_end |= portion.is_last;
         progress.raced += portion.raced.unwrap_or_default();
@@ -353,8 +359,9 @@ impl Supervisor for Supervision {
     }
 
     fn has_failed(&mut self, code: SqlState, time: Duration) {
+        self.progress.time += time;
+        self.progress.in_call_since = None;
         if code == SqlState::QUERY_CANCELED {
-            self.progress.time += time;
             if self.progress.reported.is_none() {
                 self.report(Ending::Cancelled, None);
             }
@@ -363,7 +370,22 @@ impl Supervisor for Supervision {
         // The plan may have shown a condition a row that stock's plan never does, and would then fail on
         // every run. A pinned or forced plan is its user's choice.
         if self.running.source.has_searched && code.may_come_from_a_plan() {
-            self.running.report(&Event::Failed(code.characters()));
+            // A session that changes its role keeps its cached plans, so the role that plans counts too.
+            for entry in [self.running.entry, self.running.source.entry] {
+                // A full store may have dropped the statement while it ran.
+                self.running.enter_store(entry);
+                entry.report(&Event::Failed(code.characters()), self.query_id);
+            }
+        }
+    }
+
+    fn has_vanished(&mut self) {
+        if self.has_remembered_plan && self.is_run && self.progress.reported.is_none() {
+            let last_call = self.progress.in_call_since.map_or(Duration::ZERO, Instant::elapsed);
+            let time = self.progress.time + last_call;
+            self.running
+                .entry
+                .report(&Event::BrokenOff { time, period: self.known.period }, self.query_id);
         }
     }
 

@@ -7,16 +7,12 @@
 //! plan again, so their cached plans are dropped, and PostgreSQL plans them anew.
 
 pub mod execution;
+mod first_runs;
 pub mod planning;
 mod replacement;
 pub mod stock_share;
 
 use crate::settings;
-use std::sync::atomic::AtomicU64;
-
-/// It counts plans that get a source, and the runs that start with one. So a plan whose number it
-/// still holds is about to run for the first time.
-static EVENTS: AtomicU64 = AtomicU64::new(0);
 
 /// Whether this session lets qjoin plan a statement a second time without being asked.
 fn may_repeat() -> bool {

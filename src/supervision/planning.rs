@@ -15,10 +15,9 @@ use crate::planner::session::Planning;
 use crate::settings;
 use crate::statements::{Entry, MOST_PLAN};
 use crate::supervision::stock_share::{self, Draw};
-use crate::supervision::{EVENTS, may_repeat};
+use crate::supervision::{first_runs, may_repeat};
 use qjoin_core::record::comparison::Side;
 use std::ffi::CStr;
-use std::sync::atomic::Ordering::Relaxed;
 
 /// What the planner was given, and when.
 #[derive(Clone, Copy)]
@@ -82,7 +81,7 @@ pub fn attach_source(plan: Statement, planning: &Planning, call: PlannerCall) {
         finds_rows_first: call.query.finds_rows_before_it_writes(),
         draw: call.draw,
         is_drawn_again,
-        number: EVENTS.fetch_add(1, Relaxed) + 1,
+        number: if call.runs_once { 0 } else { first_runs::number_new_plan() },
         planned_at: call.moment,
         planning_time,
         // Stock PostgreSQL would not have spent the time since then.

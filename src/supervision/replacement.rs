@@ -33,20 +33,14 @@ pub fn remembered_plan(running: &Running, record: &Record) -> Option<Statement> 
     if !may_repeat() || running.source.chooser != Chooser::Search {
         return None;
     }
-    let (State::Remembered(remembered) | State::Contested(remembered, _)) = &record.state else {
-        return None;
-    };
+    let State::Remembered(remembered) = &record.state else { return None };
     if !remembered.scale.has_tables_like(&running.given.table_sizes()) {
         running.report(&Event::TablesChanged);
         return None;
     }
     let is_like_proof =
         remembered.scale.has_run_like(running.given.cost(), running.source.is_for_cursor());
-    if matches!(record.state, State::Contested(..))
-        || !is_like_proof
-        || !is_allowed_by_settings(remembered)
-        || !can_be_checked(running)
-    {
+    if !is_like_proof || !is_allowed_by_settings(remembered) || !can_be_checked(running) {
         return None;
     }
 

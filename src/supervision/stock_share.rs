@@ -12,7 +12,7 @@ use std::time::Duration;
 
 /// A cached plan stays on its side, so it is dropped now and then. At first that happens after one run in this
 /// many, so that both sides soon have runs.
-const FIRST_INTERVAL: f64 = 4.0;
+const FIRST_INTERVAL: f64 = 2.0;
 /// That interval grows by one run for each so many calls, so a million calls pay for some 200 plannings.
 const CALLS_PER_LONGER_INTERVAL: f64 = 20.0;
 /// Plans may always be dropped so often that planning takes this share of the time. So no session stays with

@@ -60,9 +60,10 @@ def test_another_plan_from_the_search_is_a_change_once_it_has_lasted(cluster, db
 
 
 def test_forget_takes_a_grant_and_the_right_to_see_the_row(db):
-    db.run(f"GRANT SELECT ON a, b, c TO visitor; {ABC}; SET ROLE visitor; {ABC}")
+    db.run(f"GRANT SELECT ON a, b, c TO visitor; {ABC}; SET ROLE visitor; {ABC}; RESET ROLE")
     row_of = "SELECT id FROM qjoin.statements WHERE userid = %s::regrole"
     own, other = db.value(row_of, "visitor"), db.value(row_of, "postgres")
+    db.run("SET ROLE visitor")
     with pytest.raises(psycopg.errors.InsufficientPrivilege, match="function forget"):
         db.run("SELECT qjoin.forget(%s)", own)
 
@@ -70,7 +71,7 @@ def test_forget_takes_a_grant_and_the_right_to_see_the_row(db):
     with pytest.raises(psycopg.errors.InsufficientPrivilege, match="another role's"):
         db.run("SELECT qjoin.forget(%s)", other)
     db.run("SELECT qjoin.forget(%s)", own)
-    assert db.rows("SELECT id FROM qjoin.statements") == [(other,)]
+    assert db.rows("SELECT id FROM qjoin.statements") == [(None,)]
     for missing, problem in [(own, "has no row"), (None, "id")]:
         with pytest.raises(psycopg.DataError, match=problem):
             db.run("SELECT qjoin.forget(%s)", missing)

@@ -1,5 +1,7 @@
 """A remembered plan costs at most one slow run. core/tests has every order of events."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import psycopg
 import pytest
 from checks import SERIAL, listed, repeat_until_remembered, solver
@@ -69,6 +71,22 @@ def test_a_cancelled_run_drops_the_plan(cluster, database, db):
         with pytest.raises(psycopg.errors.QueryCanceled):
             db.run(f"SET LOCAL statement_timeout = 500; {OF_TENANT.format(7)}")
     assert listed(db)["source"] == "search"
+
+
+@pytest.mark.parametrize("ending", ["lock_timeout", "terminated"])
+def test_a_slow_run_that_never_ends_drops_the_plan(cluster, database, db, ending):
+    db.run(REQUESTS)
+    repeat_until_remembered(db, lambda: db.run(OF_TENANT.format(7)))
+    with cluster.connect(database) as other, ThreadPoolExecutor() as pool:
+        other.run("BEGIN; SELECT FROM req WHERE id = 2000 FOR UPDATE")
+        pid = db.value("SELECT pg_backend_pid()")
+        db.set({"lock_timeout": 1 if ending == "lock_timeout" else 0})
+        slow = pool.submit(db.run, OF_TENANT.format(1))
+        while not slow.done() and ending == "terminated":
+            if other.value("SELECT pg_blocking_pids(%s) <> '{}'", pid):
+                other.run("SELECT pg_terminate_backend(%s, 60000)", pid)
+        assert isinstance(slow.exception(), psycopg.OperationalError)
+        assert listed(other)["source"] == "search"
 
 
 def test_a_plan_is_not_used_for_another_limit(db):

@@ -39,6 +39,8 @@ pub struct Wait {
     pub side: Side,
     /// The chance that its planning had of going to that side. It is above 0 and below 1.
     pub chance: f64,
+    /// No earlier run has had its plan.
+    pub is_new_draw: bool,
     pub kind: RunKind,
     pub time: Duration,
     pub is_cancelled: bool,
@@ -53,15 +55,18 @@ pub struct Ratio {
     pub high: f64,
 }
 
-/// The waits since the statement's plan has last changed, and what was saved before that.
+/// Both sides' waits.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Comparison {
-    pairs: Vec<Pair>,
-    /// How many of those runs were cancelled, and so would have taken longer.
+    ever: Pairs,
+    with_present_plan: Pairs,
+    /// How many runs were cancelled, and so would have taken longer.
     pub cancelled_runs: u64,
-    /// In seconds.
-    saved_before: Option<f64>,
 }
+
+/// A pair for each kind of run that there has been.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+struct Pairs(Vec<Pair>);
 
 /// Both sides' runs of one kind.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -78,6 +83,8 @@ struct Pair {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 struct Sums {
     runs: u64,
+    /// The plannings that those have come from.
+    draws: u64,
     weight: f64,
     squared_weight: f64,
     weighted_time: f64,
@@ -97,9 +104,15 @@ impl Sums {
         (self.weighted_time / self.weight).max(f64::MIN_POSITIVE.sqrt())
     }
 
-    /// The number of runs of equal weight that would give as good a mean.
+    /// The runs of one cached plan may all have had one tenant's values, so they count as one.
+    fn independent_runs(&self) -> u64 {
+        self.runs.min(self.draws)
+    }
+
+    /// The number of independent runs of equal weight that would give as good a mean.
     fn effective_runs(&self) -> f64 {
-        self.weight * self.weight / self.squared_weight
+        let independent_share = self.independent_runs() as f64 / self.runs as f64;
+        independent_share * self.weight * self.weight / self.squared_weight
     }
 
     /// The variance of the times, over the square of their mean.
@@ -116,7 +129,14 @@ impl Pair {
     }
 
     fn has_both_sides(&self) -> bool {
-        self.qjoin.runs >= LEAST_RUNS && self.stock.runs >= LEAST_RUNS
+        self.qjoin.independent_runs().min(self.stock.independent_runs()) >= LEAST_RUNS
+    }
+
+    fn side_mut(&mut self, side: Side) -> &mut Sums {
+        match side {
+            Side::Qjoin => &mut self.qjoin,
+            Side::Stock => &mut self.stock,
+        }
     }
 }
 
@@ -125,6 +145,7 @@ impl Pair {
 struct Total {
     seconds: f64,
     variance: f64,
+    independent_runs: u64,
 }
 
 impl Total {
@@ -135,6 +156,7 @@ impl Total {
         let relative_variance = pair.qjoin.relative_variance().max(pair.stock.relative_variance());
         let seconds = pair.runs() * side.mean();
         self.seconds += seconds;
+        self.independent_runs += side.independent_runs();
         self.variance += seconds * seconds * relative_variance / side.effective_runs();
     }
 
@@ -143,55 +165,64 @@ impl Total {
     }
 }
 
-impl Comparison {
-    pub(super) fn add(&mut self, wait: Wait) {
-        let place = self.pairs.iter().position(|pair| pair.kind == wait.kind);
-        let place = place.unwrap_or_else(|| {
-            self.pairs.push(Pair {
-                kind: wait.kind,
-                qjoin: Sums::default(),
-                stock: Sums::default(),
-            });
-            self.pairs.len() - 1
+impl Pairs {
+    fn pair_mut(&mut self, kind: RunKind) -> &mut Pair {
+        let Self(pairs) = self;
+        let place = pairs.iter().position(|pair| pair.kind == kind).unwrap_or_else(|| {
+            pairs.push(Pair { kind, qjoin: Sums::default(), stock: Sums::default() });
+            pairs.len() - 1
         });
-        let pair = &mut self.pairs[place];
-        let sums = match wait.side {
-            Side::Qjoin => &mut pair.qjoin,
-            Side::Stock => &mut pair.stock,
-        };
+        &mut pairs[place]
+    }
+
+    fn add(&mut self, wait: Wait) {
+        let sums = self.pair_mut(wait.kind).side_mut(wait.side);
         sums.add(wait.time.as_secs_f64(), 1.0 / wait.chance);
-        self.cancelled_runs += u64::from(wait.is_cancelled);
-    }
-
-    /// Keeps what has been saved, and forgets the waits, because they were those of another plan.
-    pub(super) fn start_afresh(&mut self) {
-        *self = Self { saved_before: self.saved_seconds(), ..Self::default() };
-    }
-
-    /// Whether any run has been dealt to a side since the plan has last changed.
-    pub fn has_begun(&self) -> bool {
-        !self.pairs.is_empty()
+        sums.draws += u64::from(wait.is_new_draw);
+        if wait.kind == RunKind::Generic {
+            // Its draw also decides the side of the runs that will find its plan in the cache.
+            self.pair_mut(RunKind::Cached).side_mut(wait.side).draws += 1;
+        }
     }
 
     /// The kinds of run that both sides have had. `None` if those are too few to speak for the statement.
-    fn comparable_pairs(&self) -> Option<Vec<&Pair>> {
-        let pairs: Vec<&Pair> = self.pairs.iter().filter(|pair| pair.has_both_sides()).collect();
-        let covered: f64 = pairs.iter().map(|pair| pair.runs()).sum();
-        let all: f64 = self.pairs.iter().map(Pair::runs).sum();
-        if pairs.is_empty() || covered < LEAST_COVERED * all { None } else { Some(pairs) }
+    fn comparable(&self) -> Option<Vec<&Pair>> {
+        let Self(pairs) = self;
+        let comparable: Vec<&Pair> = pairs.iter().filter(|pair| pair.has_both_sides()).collect();
+        let covered: f64 = comparable.iter().map(|pair| pair.runs()).sum();
+        let all: f64 = pairs.iter().map(Pair::runs).sum();
+        if comparable.is_empty() || covered < LEAST_COVERED * all { None } else { Some(comparable) }
+    }
+}
+
+impl Comparison {
+    /// `has_present_plan` is false for a run that began before the plan has last changed.
+    pub(super) fn add(&mut self, wait: Wait, has_present_plan: bool) {
+        self.ever.add(wait);
+        if has_present_plan {
+            self.with_present_plan.add(wait);
+        }
+        self.cancelled_runs += u64::from(wait.is_cancelled);
     }
 
-    /// `None` until both sides have had enough runs.
+    /// The statement's plan has changed, so earlier waits say nothing about its ratio.
+    pub(super) fn start_afresh(&mut self) {
+        self.with_present_plan = Pairs::default();
+    }
+
+    /// Whether chance has dealt any run to a side.
+    pub fn has_begun(&self) -> bool {
+        let Pairs(pairs) = &self.ever;
+        !pairs.is_empty()
+    }
+
+    /// That of the present plan. `None` until both sides have had enough runs.
     pub fn ratio(&self) -> Option<Ratio> {
         let mut qjoin = Total::default();
         let mut stock = Total::default();
-        let mut qjoin_runs = 0;
-        let mut stock_runs = 0;
-        for pair in self.comparable_pairs()? {
+        for pair in self.with_present_plan.comparable()? {
             qjoin.add(pair, &pair.qjoin);
             stock.add(pair, &pair.stock);
-            qjoin_runs += pair.qjoin.runs;
-            stock_runs += pair.stock.runs;
         }
 
         let value = qjoin.seconds / stock.seconds;
@@ -199,16 +230,16 @@ impl Comparison {
         let error = (qjoin.relative_variance() + stock.relative_variance()).sqrt();
         // If a few large runs decide the totals, the error itself is known from only those few.
         let deciding_runs = DECIDING_RUNS_PER_PRECISION / (error * error);
-        let degrees_of_freedom = deciding_runs.clamp(2.0, (qjoin_runs.min(stock_runs) - 1) as f64);
-        let factor = (students_t(degrees_of_freedom) * error).exp();
+        let most_degrees = (qjoin.independent_runs.min(stock.independent_runs) - 1) as f64;
+        let factor = (students_t(deciding_runs.clamp(2.0, most_degrees)) * error).exp();
         Some(Ratio { value, low: value / factor, high: value * factor })
     }
 
-    /// What qjoin's runs would have taken with stock's plans, less what they took. A loss is negative.
+    /// What qjoin's runs would have taken with stock's plans, less what they took, under all its plans. A loss
+    /// is negative.
     pub fn saved_seconds(&self) -> Option<f64> {
-        let Some(pairs) = self.comparable_pairs() else { return self.saved_before };
-        let mut saved = self.saved_before.unwrap_or(0.0);
-        for pair in pairs {
+        let mut saved = 0.0;
+        for pair in self.ever.comparable()? {
             saved += pair.qjoin.runs as f64 * (pair.stock.mean() - pair.qjoin.mean());
         }
         Some(saved)

@@ -23,6 +23,10 @@ pub enum Event {
     /// A run has raised an error with this SQLSTATE, which another plan might not have raised.
     Failed([u8; 5]),
 
+    /// A run of the remembered plan has ended in some other way after this time, as by a deadlock or with its
+    /// session. `period` is the record's when it began.
+    BrokenOff { time: Duration, period: u32 },
+
     /// The remembered plan cannot be planned any more, as after an index has been dropped.
     Misfit,
     /// A table has grown or shrunk by much since the remembered plan has won.

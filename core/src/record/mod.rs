@@ -10,7 +10,7 @@
 //! | `Remembered` | A run takes far longer than the proof, and no check clears the plan | `Contested` |
 //! | `Remembered` | Its caller leaves a run before its check | `Contested` |
 //! | `Remembered` | Any other run is cancelled, or the plan does not fit, or is planned in vain | `Usual` |
-//! | `Remembered`, `Contested` | A table grows or shrinks by much | `Usual` |
+//! | `Remembered` | A table grows or shrinks by much | `Usual` |
 //! | Any | A run fails in a way that a plan can cause | `Failed` |
 //! | Any | A pin comes, changes or goes | `Usual` |
 
@@ -183,8 +183,9 @@ impl Record {
                 None
             }
             Event::Failed(code) => self.on_failure(code),
+            Event::BrokenOff { time, period } => self.on_broken_off(time, period),
             Event::Misfit => self.drop_plan(Reason::Misfit),
-            Event::TablesChanged => self.on_tables_changed(),
+            Event::TablesChanged => self.drop_plan(Reason::TablesChanged),
             Event::PlannedInVain(planning) => self.on_planned_in_vain(planning),
             Event::Rescued(rescue) => self.on_rescue(rescue, now),
             Event::RacedInVain(time) => {
@@ -319,10 +320,8 @@ impl Record {
     fn on_close(&mut self, closing: Closing) {
         self.totals.time += closing.further_time;
         self.recent.rows_read = closing.rows_read;
-        if let Some(wait) = closing.wait
-            && closing.period == self.period
-        {
-            self.comparison.add(wait);
+        if let Some(wait) = closing.wait {
+            self.comparison.add(wait, closing.period == self.period);
         }
     }
 
@@ -333,12 +332,10 @@ impl Record {
         }
     }
 
-    fn on_tables_changed(&mut self) -> Option<Reason> {
-        if let State::Contested(..) = self.state {
-            // Runs had the usual plan already.
-            self.enter(State::Usual, Reason::TablesChanged);
-        }
-        self.drop_plan(Reason::TablesChanged)
+    fn on_broken_off(&mut self, time: Duration, period: u32) -> Option<Reason> {
+        let State::Remembered(remembered) = &self.state else { return None };
+        let is_unproved = period == self.period && remembered.is_far_longer(time);
+        if is_unproved { self.contest_plan(Reason::UnprovedRun) } else { None }
     }
 
     fn on_planned_in_vain(&mut self, planning: Duration) -> Option<Reason> {

@@ -9,7 +9,14 @@ use rand_xoshiro::Xoshiro256PlusPlus;
 use std::time::Duration;
 
 fn add(record: &mut Record, side: Side, chance: f64, kind: RunKind, time: f64) {
-    let wait = Some(Wait { side, chance, kind, time: ms(time), is_cancelled: false });
+    let wait = Some(Wait {
+        side,
+        chance,
+        is_new_draw: kind != RunKind::Cached,
+        kind,
+        time: ms(time),
+        is_cancelled: false,
+    });
     let period = record.period;
     record.report(
         Event::Closed(Closing { further_time: Duration::ZERO, rows_read: 0, period, wait }),
@@ -43,7 +50,8 @@ fn a_steady_statements_ratio_is_close_after_80_runs() {
 #[test]
 fn with_skewed_values_the_range_holds_the_truth_about_19_times_in_20() {
     // Each turns a fraction from 0 to 1 into a time.
-    let skews: [(&str, fn(f64) -> f64); 5] = [
+    type Skew = fn(f64) -> f64;
+    let skews: [(&str, Skew); 5] = [
         ("even", |at| 1.0 + at),
         ("three decades", |at| 1000f64.powf(at)),
         ("Zipf", |at| 1000.0 / (at * 200.0).ceil().max(1.0)),
@@ -101,4 +109,31 @@ fn a_change_of_plan_keeps_what_was_saved_and_starts_the_ratio_afresh() {
     record.report(Event::Failed(*b"22012"), 0);
     assert!(record.comparison.ratio().is_none());
     crate::assert_close(record.comparison.saved_seconds().unwrap(), 2.0);
+
+    // The run that has brought the change about is reported after it.
+    let (side, kind, time) = (Side::Qjoin, RunKind::Custom, ms(5300.0));
+    let wait = Some(Wait { side, chance: 0.5, is_new_draw: true, kind, time, is_cancelled: false });
+    let closing = Closing { further_time: Duration::ZERO, rows_read: 0, period: 0, wait };
+    record.report(Event::Closed(closing), 0);
+    crate::assert_close(record.comparison.saved_seconds().unwrap(), -3.0);
+}
+
+#[test]
+fn the_runs_of_one_cached_plan_count_as_one_for_the_range() {
+    let mut held = 0;
+    for seed in 0..500 {
+        let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
+        let mut record = Record::default();
+        for _ in 0..40 {
+            let side = if rng.random() { Side::Stock } else { Side::Qjoin };
+            let time = 100f64.powf(rng.random());
+            add(&mut record, side, 0.5, RunKind::Generic, time);
+            for _ in 0..30 {
+                add(&mut record, side, 0.5, RunKind::Cached, time);
+            }
+        }
+        let ratio = record.comparison.ratio().unwrap();
+        held += usize::from((ratio.low..=ratio.high).contains(&1.0));
+    }
+    assert!(held >= 465, "{held} of 500");
 }

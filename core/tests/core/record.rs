@@ -95,7 +95,7 @@ fn a_run_that_cannot_be_checked_ends_a_plan() {
 }
 
 #[test]
-fn tables_of_other_sizes_drop_a_plan_and_lift_a_contest() {
+fn tables_of_other_sizes_drop_a_plan_but_lift_no_contest() {
     let mut statement = tuned();
     statement.report(Event::TablesChanged);
     statement.repeat(30, &SUITED);
@@ -103,7 +103,7 @@ fn tables_of_other_sizes_drop_a_plan_and_lift_a_contest() {
     statement.report(Event::TablesChanged);
     statement.repeat(30, &SUITED);
     use Reason::{TablesChanged, UsualPlanWon, WonTrials};
-    assert_eq!(statement.changes, [WonTrials, TablesChanged, WonTrials, UsualPlanWon, WonTrials]);
+    assert_eq!(statement.changes, [WonTrials, TablesChanged, WonTrials, UsualPlanWon]);
 }
 
 #[test]

@@ -9,10 +9,21 @@ use crate::pg::nodes::wrapper::make_node;
 use crate::pg::utils::host::current_database;
 use pgrx::pg_sys::SysCacheIdentifier::TYPEOID;
 use pgrx::pg_sys::{self, NodeTag, SharedInvalCatcacheMsg, SharedInvalidationMessage};
+use std::ffi::CStr;
 
 /// What the cached plans of one statement are known by.
 #[derive(Clone, Copy)]
 pub struct Expiry(u32);
+
+impl Statement {
+    /// Whether an expiry can reach this plan. Before version 18, an SQL function keeps its plans elsewhere.
+    pub fn is_in_plan_cache(self) -> bool {
+        // SAFETY: the plan is a chunk of a live context, whose name is a static string.
+        let name =
+            unsafe { CStr::from_ptr((*pg_sys::GetMemoryChunkContext(self.as_ptr().cast())).name) };
+        name == c"CachedPlan"
+    }
+}
 
 impl Expiry {
     pub fn new(hash: u32) -> Self {

@@ -1,6 +1,6 @@
 //! How large a plan's tables are right now.
 
-use crate::pg::nodes::plan::Statement;
+use crate::pg::nodes::plan::{Plan, Statement};
 use pgrx::PgRelation;
 use pgrx::pg_sys::{self, ForkNumber, RTEKind};
 use qjoin_core::record::remembered::TableSize;
@@ -13,7 +13,9 @@ impl Statement {
     /// are while it runs.
     pub fn table_sizes(self) -> Vec<TableSize> {
         let mut sizes: Vec<TableSize> = Vec::new();
-        for entry in self.range_table() {
+        // The range table also has tables that the planner has not opened, and that may have no file here.
+        for relid in self.nodes().flat_map(Plan::scanned) {
+            let Some(entry) = self.range_table().nth(relid.wrapping_sub(1)) else { continue };
             let has_pages = entry.kind() == RTEKind::RTE_RELATION
                 && [pg_sys::RELKIND_RELATION, pg_sys::RELKIND_MATVIEW]
                     .contains(&(entry.relkind() as u8));

@@ -12,7 +12,7 @@
 
 use crate::pg::utils::scoped::{Finally, in_memory};
 use crate::pg::version;
-use pgrx::pg_sys::HASHACTION::{HASH_ENTER_NULL, HASH_FIND, HASH_REMOVE};
+use pgrx::pg_sys::HASHACTION::{HASH_ENTER, HASH_FIND, HASH_REMOVE};
 use pgrx::pg_sys::LWLockMode::{LW_EXCLUSIVE, LW_SHARED};
 use pgrx::pg_sys::{self, HASHCTL, HTAB, LWLock, LWLockMode, dsa_area, dsa_pointer};
 use serde::de::DeserializeOwned;
@@ -412,11 +412,8 @@ where
                 table.free(label);
                 return Err(Full);
             };
-            let Some(entry) = table.search(key, HASH_ENTER_NULL) else {
-                table.free(label);
-                table.free(record);
-                return Err(Full);
-            };
+            // A shared table has had memory for all its entries from the start, so this raises no error.
+            let entry = table.search(key, HASH_ENTER).ok_or(Full)?;
             pg_sys::LWLockInitialize(&raw mut (*entry).lock, (*table.header).lock.tranche.into());
             (*entry).label = label;
             (*entry).record = record;

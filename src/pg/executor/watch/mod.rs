@@ -38,6 +38,9 @@ pub trait Supervisor {
     fn has_failed(&mut self, code: SqlState, time: Duration);
     /// The execution ends without an error. Its transaction may have failed, so this must read no catalog.
     fn end(&mut self);
+    /// The executor's memory is being freed, whether it has ended, failed, or its session is exiting. This must
+    /// read no catalog, and nothing of the execution or its plans.
+    fn has_vanished(&mut self);
 }
 
 /// What one call for rows has given and taken.
@@ -237,6 +240,16 @@ unsafe fn find<'a>(state: *mut EState) -> Option<&'a Watch> {
 
 /// Drops an executor's watch. PostgreSQL calls this when it frees that executor's memory, also after an error.
 unsafe extern "C-unwind" fn forget(state: *mut c_void) {
+    // SAFETY: the watch is only dropped below, and this frame owns nothing.
+    unsafe {
+        guarded(|| {
+            // A session that is terminated leaves its frames as they are, with all that they have borrowed.
+            let supervisor = find(state.cast()).map(|watch| watch.supervisor.try_borrow_mut());
+            if let Some(Ok(mut supervisor)) = supervisor {
+                let _ = catch_own_panic(|| supervisor.has_vanished());
+            }
+        });
+    }
     WATCHES.with_borrow_mut(|watches| watches.retain(|watch| watch.state != state.cast()));
 }
 
