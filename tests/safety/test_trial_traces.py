@@ -48,4 +48,4 @@ def test_the_workers_of_a_stopped_trial_find_their_memory(cluster, db):
     for _ in range(6):
         db.run("SELECT qjoin.statements_reset()")
         assert gets_trials(db, lambda: db.run(QUERY))
-    assert "could not map dynamic shared memory" not in cluster.log()[logged:]
+    assert "dynamic shared" not in cluster.log()[logged:]

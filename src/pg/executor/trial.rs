@@ -65,7 +65,7 @@ impl Trial {
         unsafe {
             if let Err(failure) = Failure::catch(|| run_executor(execution.0, rows, uses_hooks)) {
                 if failure.code() == Some(ERRCODE_QUERY_CANCELED) {
-                    wait_for_starting_workers(execution);
+                    end_workers(execution);
                 }
                 failure.raise();
             }
@@ -88,14 +88,14 @@ struct ParallelExecutorInfo {
     context: *mut pg_sys::ParallelContext,
 }
 
-/// Waits until each worker of a stopped run has attached to it.
+/// Ends the workers of a stopped run, and waits until they are gone.
 ///
-/// The rollback removes the memory that the plan shares with its workers. One that has not mapped that yet
-/// would log an error about it.
+/// The rollback would end them too, but it first removes the memory that the plan shares with them. A worker
+/// that is still starting would log an error about that.
 ///
 /// # Safety
 /// The run has been ended by a cancel's error, which PostgreSQL raises only where it holds no lock.
-unsafe fn wait_for_starting_workers(execution: Execution) {
+unsafe fn end_workers(execution: Execution) {
     let Some(top) = execution.top() else { return };
     // SAFETY: the nodes are live until the rollback, and each cast follows the tag.
     unsafe {
@@ -110,9 +110,33 @@ unsafe fn wait_for_starting_workers(execution: Execution) {
                 _ => continue,
             };
             if let Some(parallel) = parallel.cast::<ParallelExecutorInfo>().as_ref() {
-                // A worker that has failed to start raises an error, which changes nothing now.
-                let _ = Failure::catch(|| pg_sys::WaitForParallelWorkersToAttach(parallel.context));
+                end_workers_of(parallel.context);
             }
+        }
+    }
+}
+
+/// The steps of `DestroyParallelContext` that concern the workers. It passes over what has been done here.
+///
+/// # Safety
+/// The context is live, and interrupts are held.
+unsafe fn end_workers_of(context: *mut pg_sys::ParallelContext) {
+    // SAFETY: the caller's promise. A worker keeps its handle for as long as it has its queue.
+    unsafe {
+        let mut handles = Vec::new();
+        for at in 0..(*context).nworkers_launched as usize {
+            let worker = &mut *(*context).worker.add(at);
+            if worker.error_mqh.is_null() {
+                continue;
+            }
+            pg_sys::TerminateBackgroundWorker(worker.bgwhandle);
+            // Otherwise the worker could wait for room to send its last message.
+            pg_sys::shm_mq_detach(worker.error_mqh);
+            worker.error_mqh = std::ptr::null_mut();
+            handles.push(worker.bgwhandle);
+        }
+        for handle in handles {
+            pg_sys::WaitForBackgroundWorkerShutdown(handle);
         }
     }
 }
