@@ -6,7 +6,7 @@ use crate::pg::executor::execution::Execution;
 use crate::pg::executor::{attempt, meter, watch};
 use crate::pg::nodes::wrapper::Wrap;
 use crate::pg::utils::clock;
-use crate::pg::utils::hooks::{hooks, unguarded};
+use crate::pg::utils::hooks::unguarded;
 use crate::pg::utils::scoped::{in_memory, new_context};
 use crate::pg::utils::unwind::{catch_own_panic, guarded};
 use crate::pg::version;
@@ -17,11 +17,24 @@ use crate::supervision::execution::Supervision;
 use pgrx::pg_sys::{self, MemoryContext, QueryDesc, ScanDirection};
 use std::ffi::c_int;
 
-hooks! {
-    ExecutorStart_hook = start, then NEXT_START: ExecutorStart_hook_type;
-    ExecutorRun_hook = run, then NEXT_RUN: ExecutorRun_hook_type;
-    ExecutorFinish_hook = finish, then NEXT_FINISH: ExecutorFinish_hook_type;
-    ExecutorEnd_hook = end, then NEXT_END: ExecutorEnd_hook_type;
+static mut NEXT_START: pg_sys::ExecutorStart_hook_type = None;
+static mut NEXT_RUN: pg_sys::ExecutorRun_hook_type = None;
+static mut NEXT_FINISH: pg_sys::ExecutorFinish_hook_type = None;
+static mut NEXT_END: pg_sys::ExecutorEnd_hook_type = None;
+
+/// Called once, when the library is loaded.
+pub(super) fn install() {
+    // SAFETY: these are variables of the main thread.
+    unsafe {
+        NEXT_START = pg_sys::ExecutorStart_hook;
+        pg_sys::ExecutorStart_hook = Some(start);
+        NEXT_RUN = pg_sys::ExecutorRun_hook;
+        pg_sys::ExecutorRun_hook = Some(run);
+        NEXT_FINISH = pg_sys::ExecutorFinish_hook;
+        pg_sys::ExecutorFinish_hook = Some(finish);
+        NEXT_END = pg_sys::ExecutorEnd_hook;
+        pg_sys::ExecutorEnd_hook = Some(end);
+    }
 }
 
 unsafe extern "C-unwind" fn start(raw: *mut QueryDesc, flags: c_int) {
@@ -74,26 +87,28 @@ fn prepare(execution: Execution, flags: u32) -> Option<(Supervision, MemoryConte
     Some((supervision.ok()?, memory))
 }
 
-macro_rules! run_hook {
-    ($($once:ident)?) => {
-        unsafe extern "C-unwind" fn run(
-            raw: *mut QueryDesc, way: ScanDirection::Type, count: u64, $($once: bool)?
-        ) {
-            // SAFETY: the arguments go on unchanged.
-            unsafe {
-                let next =
-                    || unguarded!(NEXT_RUN or standard_ExecutorRun(raw, way, count $(, $once)?));
-                let is_forward = way == ScanDirection::ForwardScanDirection;
-                watch::run(Execution::wrap(raw), is_forward, count, next);
-            }
-        }
-    };
+#[cfg(not(feature = "pg18"))]
+unsafe extern "C-unwind" fn run(
+    raw: *mut QueryDesc,
+    way: ScanDirection::Type,
+    count: u64,
+    once: bool,
+) {
+    // SAFETY: the arguments go on unchanged.
+    unsafe {
+        let next = || unguarded!(NEXT_RUN or standard_ExecutorRun(raw, way, count, once));
+        watch::run(Execution::wrap(raw), way == ScanDirection::ForwardScanDirection, count, next);
+    }
 }
 
-#[cfg(not(feature = "pg18"))]
-run_hook!(execute_once);
 #[cfg(feature = "pg18")]
-run_hook!();
+unsafe extern "C-unwind" fn run(raw: *mut QueryDesc, way: ScanDirection::Type, count: u64) {
+    // SAFETY: the arguments go on unchanged.
+    unsafe {
+        let next = || unguarded!(NEXT_RUN or standard_ExecutorRun(raw, way, count));
+        watch::run(Execution::wrap(raw), way == ScanDirection::ForwardScanDirection, count, next);
+    }
+}
 
 unsafe extern "C-unwind" fn finish(raw: *mut QueryDesc) {
     // SAFETY: the argument goes on unchanged.

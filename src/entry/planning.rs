@@ -11,7 +11,7 @@ use crate::pg::nodes::wrapper::Wrap;
 use crate::pg::optimizer::scans::avoiding_sequential_scans;
 use crate::pg::utils::clock::Instant;
 use crate::pg::utils::guc;
-use crate::pg::utils::hooks::{hooks, unguarded};
+use crate::pg::utils::hooks::unguarded;
 use crate::pg::utils::scoped::with_pushed_in_hook;
 use crate::pg::utils::text::find_bytes;
 use crate::pg::utils::unwind::{catch_own_panic, guarded};
@@ -30,10 +30,21 @@ use std::cell::{Cell, RefCell};
 use std::ffi::{CStr, c_char, c_int};
 use std::rc::Rc;
 
-hooks! {
-    planner_hook = plan, then NEXT_PLANNER: planner_hook_type;
-    join_search_hook = join_search, then NEXT_JOIN_SEARCH: join_search_hook_type;
-    set_rel_pathlist_hook = path_list, then NEXT_PATH_LIST: set_rel_pathlist_hook_type;
+static mut NEXT_PLANNER: pg_sys::planner_hook_type = None;
+static mut NEXT_JOIN_SEARCH: pg_sys::join_search_hook_type = None;
+static mut NEXT_PATH_LIST: pg_sys::set_rel_pathlist_hook_type = None;
+
+/// Called once, when the library is loaded.
+pub(super) fn install() {
+    // SAFETY: these are variables of the main thread.
+    unsafe {
+        NEXT_PLANNER = pg_sys::planner_hook;
+        pg_sys::planner_hook = Some(plan);
+        NEXT_JOIN_SEARCH = pg_sys::join_search_hook;
+        pg_sys::join_search_hook = Some(join_search);
+        NEXT_PATH_LIST = pg_sys::set_rel_pathlist_hook;
+        pg_sys::set_rel_pathlist_hook = Some(path_list);
+    }
 }
 
 /// A statement's planning, as the hooks that the planner calls find it.

@@ -1,19 +1,4 @@
-//! Installs a hook, and calls PostgreSQL from one.
-
-/// Declares `install`, which puts each function into one of PostgreSQL's hook variables, and a static
-/// for the hook that was there before.
-macro_rules! hooks {
-    ($($(#[$cfg:meta])* $variable:ident = $own:ident, then $next:ident: $type:ident;)+) => {
-        $($(#[$cfg])* static mut $next: pgrx::pg_sys::$type = None;)+
-
-        /// Called once, when the library is loaded.
-        pub(super) fn install() {$(
-            $(#[$cfg])*
-            // SAFETY: these are variables of the main thread.
-            unsafe { $next = (&raw mut pgrx::pg_sys::$variable).replace(Some($own)) };
-        )+}
-    };
-}
+//! Calls PostgreSQL from a hook.
 
 /// Calls a function of PostgreSQL's past pgrx's guard, so that its error jumps on unchanged. No frame on
 /// the way may own anything, as `unwind.rs` explains.
@@ -48,7 +33,7 @@ macro_rules! unguarded {
     }};
 }
 
-pub(crate) use {hooks, unguarded};
+pub(crate) use unguarded;
 
 /// The type of one of pgrx's bindings, from which [`unguarded!`] works out that of the C function.
 pub trait Binding: Sized {

@@ -3,7 +3,6 @@
 //!
 //! The counters are atomic, and need no lock. All zeros is their empty state.
 
-use crate::pg::utils::hooks::hooks;
 use crate::pg::utils::host::is_preloading;
 use crate::pg::utils::shared_table::Handles;
 use pgrx::pg_guard;
@@ -55,9 +54,18 @@ thread_local! {
     static TABLE: Cell<Option<Handles>> = const { Cell::new(None) };
 }
 
-hooks! {
-    shmem_request_hook = request, then NEXT_REQUEST: shmem_request_hook_type;
-    shmem_startup_hook = start_up, then NEXT_STARTUP: shmem_startup_hook_type;
+static mut NEXT_REQUEST: pg_sys::shmem_request_hook_type = None;
+static mut NEXT_STARTUP: pg_sys::shmem_startup_hook_type = None;
+
+/// Called once, when the library is loaded.
+fn install() {
+    // SAFETY: these are variables of the main thread.
+    unsafe {
+        NEXT_REQUEST = pg_sys::shmem_request_hook;
+        pg_sys::shmem_request_hook = Some(request);
+        NEXT_STARTUP = pg_sys::shmem_startup_hook;
+        pg_sys::shmem_startup_hook = Some(start_up);
+    }
 }
 
 /// Called once, when the library is loaded.

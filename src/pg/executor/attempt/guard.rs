@@ -6,7 +6,6 @@
 
 use crate::pg::catalog::repeatable::functions::Function;
 use crate::pg::catalog::repeatable::obstacle::Obstacle;
-use crate::pg::utils::hooks::hooks;
 use crate::pg::utils::scoped::{Finally, overriding};
 use crate::pg::utils::unwind::{guarded, raise};
 use pgrx::PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE;
@@ -19,9 +18,18 @@ static IS_ON_GUARD: AtomicBool = AtomicBool::new(false);
 /// Set since the guard went up.
 static HAS_REFUSED: AtomicBool = AtomicBool::new(false);
 
-hooks! {
-    object_access_hook = before_access, then NEXT_ACCESS: object_access_hook_type;
-    needs_fmgr_hook = before_lookup, then NEXT_LOOKUP: needs_fmgr_hook_type;
+static mut NEXT_ACCESS: pg_sys::object_access_hook_type = None;
+static mut NEXT_LOOKUP: pg_sys::needs_fmgr_hook_type = None;
+
+/// Called once, when the library is loaded.
+pub(super) fn install() {
+    // SAFETY: these are variables of the main thread.
+    unsafe {
+        NEXT_ACCESS = pg_sys::object_access_hook;
+        pg_sys::object_access_hook = Some(before_access);
+        NEXT_LOOKUP = pg_sys::needs_fmgr_hook;
+        pg_sys::needs_fmgr_hook = Some(before_lookup);
+    }
 }
 
 /// While the result lives, no user's code runs. It must not be nested.

@@ -2,7 +2,6 @@
 //!
 //! No setting changes for that, since the work could read it.
 
-use crate::pg::utils::hooks::hooks;
 use crate::pg::utils::scoped::{Finally, overriding};
 use pgrx::pg_sys::{self, ErrorData};
 use std::ffi::{CStr, c_char, c_int, c_void};
@@ -39,7 +38,16 @@ static mut CONNECTIONS: Option<Connections> = None;
 static SILENCED_FROM: AtomicI32 = AtomicI32::new(ERROR);
 static DROPPED: AtomicU64 = AtomicU64::new(0);
 
-hooks! { emit_log_hook = filter_log, then NEXT_HOOK: emit_log_hook_type; }
+static mut NEXT_HOOK: pg_sys::emit_log_hook_type = None;
+
+/// Called once, when the library is loaded.
+pub(super) fn install() {
+    // SAFETY: these are variables of the main thread.
+    unsafe {
+        NEXT_HOOK = pg_sys::emit_log_hook;
+        pg_sys::emit_log_hook = Some(filter_log);
+    }
+}
 
 /// How many messages for the client have been dropped in this session.
 pub fn dropped() -> u64 {
