@@ -93,9 +93,12 @@ pub fn take_turn(running: &Running, turn: Turn, occasion: Option<Occasion>) -> D
         })
     };
     let report = occasion.and_then(|occasion| on_bench(running, occasion, take));
+    let was_taken = report.is_some();
     running.report(&Event::TurnEnded(report.unwrap_or(unused)));
 
     let spent = started.elapsed();
-    stats::record(stats::Event::Tried, spent);
+    if was_taken {
+        stats::record(stats::Event::Tried, spent);
+    }
     spent
 }

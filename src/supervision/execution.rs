@@ -369,7 +369,8 @@ impl Supervisor for Supervision {
         }
         // The plan may have shown a condition a row that stock's plan never does, and would then fail on
         // every run. A pinned or forced plan is its user's choice.
-        if self.running.source.has_searched && code.may_come_from_a_plan() {
+        let is_unavoidable = code.is_duplicate() && self.running.given.only_inserts();
+        if self.running.source.has_searched && code.may_come_from_a_plan() && !is_unavoidable {
             // A session that changes its role keeps its cached plans, so the role that plans counts too.
             for entry in [self.running.entry, self.running.source.entry] {
                 // A full store may have dropped the statement while it ran.

@@ -157,3 +157,10 @@ def test_without_preloading_a_session_has_its_own_store(plain_server):
         session.set(WORK_CLOCK)
         repeat_until_remembered(session, lambda: session.run(QUERY))
         assert listed(other) == {}
+
+
+def test_a_huge_search_path_costs_no_other_statement_its_row(db):
+    db.run(ABC)
+    db.run("SELECT set_config('search_path', 'public' || repeat(' ', 12000000), false)")
+    db.run(QUERY)
+    assert db.value("SELECT count(*) FROM qjoin.statements") == 2

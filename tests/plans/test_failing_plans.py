@@ -5,6 +5,8 @@ import pytest
 from checks import KEYS, OFF, SERIAL, listed, pin, repeat_until_remembered
 from repeats import EAGER
 
+from harness.cluster import PRELOADED, temporary_cluster
+
 # Only the value of row 99 is no number. A plan that looks up other keys never tests it, and a scan does.
 TABLES = """
 CREATE TABLE wanted AS SELECT id, id % 100 AS kind FROM generate_series(1, 20000) id;
@@ -81,3 +83,61 @@ def test_a_pinned_plan_is_its_users_choice(db):
     pin(db, QUERY, "wanted, hash setting")
     fails(db, QUERY)
     fails(db, QUERY)
+
+
+def test_an_update_that_meets_a_duplicate_only_in_qjoins_order_fails_once(db):
+    db.run("""CREATE TABLE falling AS TABLE wanted ORDER BY id DESC; ALTER TABLE falling ADD PRIMARY KEY (id);
+              ALTER TABLE setting ADD place int UNIQUE; UPDATE setting SET place = id + id / 50;
+              CLUSTER setting USING setting_pkey; ANALYZE falling, setting""")
+    update = """UPDATE setting SET place = place + 1 FROM falling
+                WHERE falling.id = setting.id AND kind / 50 = 0"""
+    with pytest.raises(psycopg.errors.UniqueViolation):
+        db.run(update)
+    db.run(update)
+
+
+def test_a_pin_of_a_view_that_it_reads_does_not_keep_it_failing(db):
+    db.run("CREATE VIEW totals AS SELECT count(*) FROM d JOIN e USING (id)")
+    pin(db, "SELECT * FROM totals", "d, hash e")
+    query = QUERY.replace("count(*)", "count(*), (TABLE totals)")
+    fails(db, query)
+    assert db.value(query) == 9995
+
+
+def test_a_table_that_is_made_anew_does_not_keep_it_failing(db):
+    job = f"""CREATE TEMP TABLE own (LIKE wanted INCLUDING ALL) ON COMMIT DROP; INSERT INTO own TABLE wanted;
+              ANALYZE own; {QUERY.replace("wanted", "own")}"""
+    fails(db, job)
+    db.run(job)
+
+
+def test_a_plan_that_one_role_has_made_and_another_runs_fails_once(db):
+    db.run("GRANT SELECT ON setting, wanted TO visitor; SET qjoin.sample_pages = 0")
+    db.set({"qjoin.cost_model": "cout"})
+    db.run("""PREPARE p(int) AS SELECT count(*) FROM setting JOIN wanted USING (id) WHERE kind / $1 = 0;
+              SET plan_cache_mode = force_generic_plan; EXECUTE p(50); SET ROLE visitor""")
+    with pytest.raises(psycopg.errors.DivisionByZero):
+        db.run("EXECUTE p(0)")
+    for role in ["visitor", "postgres"]:
+        db.run(f"SET ROLE {role}; DISCARD PLANS")
+        assert "has failed under qjoin's plan" in db.explain_text("EXECUTE p(50)")
+
+
+def test_an_error_deep_in_a_recursion_is_logged_once(cluster, db):
+    db.run("""CREATE FUNCTION deep(n int) RETURNS bigint LANGUAGE plpgsql AS $$ BEGIN
+              RETURN (SELECT max(CASE WHEN n > 0 THEN deep(n - 1) ELSE 1 / n END) FROM d JOIN e USING (id));
+              END $$""")
+    before = len(cluster.log())
+    with pytest.raises(psycopg.errors.DivisionByZero):
+        db.run("SELECT deep(30)")
+    assert cluster.log()[before:].count(LOGGED) == 1
+
+
+def test_a_full_store_keeps_a_failure():
+    settings = {**PRELOADED, **SERIAL, "qjoin.enabled": "on", "qjoin.max_statements": 100}
+    with temporary_cluster(settings) as cluster, cluster.connect() as session:
+        session.run(f"CREATE EXTENSION qjoin; {TABLES}; CREATE TABLE t AS SELECT 1 AS id")
+        fails(session, QUERY)
+        session.run("""DO $$ BEGIN FOR n IN 1..300 LOOP
+                       EXECUTE format('SELECT id AS c%s FROM t JOIN t u USING (id)', n); END LOOP; END $$""")
+        assert session.value(QUERY) == 9995

@@ -26,6 +26,19 @@ impl Statement {
         self.top().tag() == T_ModifyTable
     }
 
+    /// Whether it adds rows and changes none, so that their order cannot matter to a constraint.
+    pub fn only_inserts(self) -> bool {
+        // SAFETY: the plan is live, and the cast follows the tag.
+        unsafe {
+            if !self.writes() || (*self.as_ptr()).hasModifyingCTE {
+                return false;
+            }
+            let write = &*self.top().as_ptr().cast::<pg_sys::ModifyTable>();
+            write.operation == pg_sys::CmdType::CMD_INSERT
+                && write.onConflictAction != pg_sys::OnConflictAction::ONCONFLICT_UPDATE
+        }
+    }
+
     /// The node whose rows are returned, or written.
     fn row_source(self) -> Plan {
         let top = self.top();

@@ -1,8 +1,7 @@
 //! An error's code, and what it says about the error's cause.
 
 /// The codes, and the classes of codes, that come from the session, from other sessions, or from the rows that
-/// a statement writes. Every plan would have met them, or none could have helped it. A unique or exclusion
-/// constraint is not among them: it is checked row by row, so an UPDATE may pass in one order and fail in another.
+/// a statement writes. Every plan would have met them, or none could have helped it.
 const NOT_BY_A_PLAN: [&str; 8] = [
     "08",    // connection_exception
     "23001", // restrict_violation
@@ -13,6 +12,10 @@ const NOT_BY_A_PLAN: [&str; 8] = [
     "55P03", // lock_not_available
     "57",    // operator_intervention, such as a cancel
 ];
+
+/// The violations of a unique and of an exclusion constraint. Those are checked row by row, so an UPDATE may
+/// pass in one order and fail in another.
+const DUPLICATES: [&[u8; 5]; 2] = [b"23505", b"23P01"];
 
 /// The five characters of a SQLSTATE. Unlike pgrx's enum, it can hold a code that a user has made up.
 #[derive(Clone, Copy, PartialEq)]
@@ -29,6 +32,10 @@ impl SqlState {
     pub fn characters(self) -> [u8; 5] {
         let Self(characters) = self;
         characters
+    }
+
+    pub fn is_duplicate(self) -> bool {
+        DUPLICATES.contains(&&self.characters())
     }
 
     /// Whether another plan might have run without this error. A plan decides which rows a condition meets,
