@@ -4,8 +4,8 @@ from contextlib import contextmanager
 
 from checks import MOST_RUNS, SERIAL, UNHEDGED, is_waiting, meanwhile
 
-# Trials get as much time as the runs, and no hedge mends a bad plan before it runs.
-EAGER = {**SERIAL, **UNHEDGED, "qjoin.auto_tune_share": 1}
+# Trials need no evidence and get as much time as the runs. No hedge mends a bad plan before it runs.
+EAGER = {**SERIAL, **UNHEDGED, "qjoin.auto_tune_share": 1, "qjoin.debug_trials": "on"}
 
 # A turn in which nothing is tried takes a few microseconds, and the trials of these tests take far longer.
 LEAST_TRIAL_MS = 1

@@ -17,7 +17,7 @@ LIMIT_MS = 5000
 NOTICEABLE_MS = 15
 # A run that takes longer is not repeated unless it is a loss: a cold cache matters little to it.
 QUICK_MS = 100
-LOSS_REPEATS = 2
+REPEATS = 2
 # A loss runs to its end, or until it has taken this many times as long as its rival.
 WORST_SHOWN = 10
 # The library of another version of qjoin, to measure in the same run.
@@ -112,11 +112,12 @@ class Rivals:
     baseline: Runner | None
 
     def confirm(self, task: Task, own: Time, stock: Time) -> tuple[Time, Time]:
-        """Runs a loss to its end, and again on both sides, in case it was noise."""
+        """Runs a loss to its end. Repeats a gain or a loss on both sides, in case it was noise."""
         if own.is_stopped and not stock.is_stopped and own.ms < WORST_SHOWN * stock.ms:
             own = self.own.first(task, WORST_SHOWN * stock.ms)
-        for _ in range(LOSS_REPEATS):
-            if own.is_behind(stock, 2) and own.ms <= self.own.limit_ms:
+        for _ in range(REPEATS):
+            differs = own.is_behind(stock, 2) or stock.is_behind(own, 2)
+            if differs and max(own.ms, stock.ms) <= self.own.limit_ms:
                 own, stock = min(own, self.own.first(task)), min(stock, self.stock.first(task))
         return own, stock
 

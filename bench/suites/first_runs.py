@@ -25,7 +25,7 @@ class Wait:
     name: str
     own: Time
     stock: Time
-    # qjoin's and the baseline's, from one turn in which no loss was repeated.
+    # qjoin's and the baseline's, from one turn in which nothing was repeated.
     beside_baseline: tuple[Time, Time] | None
 
     @property

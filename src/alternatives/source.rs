@@ -10,9 +10,8 @@ use crate::pg::nodes::carrier::Attachment;
 use crate::pg::nodes::plan::Statement;
 use crate::planner::finish::Chooser;
 use crate::statements::Entry;
-use crate::supervision::stock_share::Draw;
 use pgrx::pg_sys::{CURSOR_OPT_FAST_PLAN, CURSOR_OPT_HOLD, CURSOR_OPT_SCROLL};
-use qjoin_core::record::comparison::Side;
+use qjoin_core::record::comparison::{Draw, Side};
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 

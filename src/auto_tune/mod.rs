@@ -59,7 +59,8 @@ pub fn refusal(running: &Running) -> Option<Vec<u8>> {
 
 /// Whether a run that has counted its rows, and has taken `time`, suggests that a better plan exists.
 pub fn has_evidence(execution: Execution, time: Duration) -> bool {
-    evidence::speaks_against(execution.plan(), &execution.work(), time)
+    settings::DEBUG_TRIALS.get()
+        || evidence::speaks_against(execution.plan(), &execution.work(), time)
 }
 
 /// Stops the statement's timeouts, and runs `work` on a bench for this occasion. `None` if the statement may

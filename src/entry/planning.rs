@@ -20,7 +20,7 @@ use crate::planner::search;
 use crate::planner::search::Neighbours;
 use crate::planner::session::{Hints, Planning};
 use crate::supervision::planning::{PlannerCall, attach_source};
-use crate::supervision::stock_share::Draw;
+use crate::supervision::stock_share;
 use crate::{settings, statements};
 use pgrx::pg_sys::{
     self, MemoryContext, ParamListInfo, PlannedStmt, PlannerInfo, Query, RelOptInfo,
@@ -190,7 +190,7 @@ unsafe fn begin<'a>(arguments: Arguments) -> (Planning, Begun<'a>) {
     let is_generic = arguments.params.is_null();
     let runs_once = plan_use != PlanUse::Unknown || !is_generic;
 
-    let draw = if query.may_join() { Draw::make() } else { None };
+    let draw = if query.may_join() { stock_share::draw() } else { None };
     let is_left_to_stock = draw.is_some_and(|draw| draw.side == Side::Stock);
     let has_failed = || query.may_join() && statements::has_failed(query, text);
     let hints = signs_of_hints(text);

@@ -46,6 +46,7 @@ static WORKERS: GucSetting<i32> = GucSetting::<i32>::new(2);
 static RESCUE: GucSetting<bool> = GucSetting::<bool>::new(false);
 static AUTO_TUNE: GucSetting<AutoTune> = GucSetting::<AutoTune>::new(AutoTune::Auto);
 pub static AUTO_TUNE_SHARE: GucSetting<f64> = GucSetting::<f64>::new(0.1);
+pub static DEBUG_TRIALS: GucSetting<bool> = GucSetting::<bool>::new(false);
 pub static DEBUG_RESCUE: GucSetting<i32> = GucSetting::<i32>::new(0);
 
 /// Registers all settings. It is called once, when the library is loaded.
@@ -246,6 +247,14 @@ fn define_rescue_settings() {
         &AUTO_TUNE_SHARE,
         0.0,
         1.0,
+        GucContext::Userset,
+        GucFlags::default(),
+    );
+    GucRegistry::define_bool_guc(
+        c"qjoin.debug_trials",
+        c"For tests: tries other plans without any evidence against the one in use.",
+        c"",
+        &DEBUG_TRIALS,
         GucContext::Userset,
         GucFlags::default(),
     );

@@ -203,7 +203,8 @@ impl Supervision {
     /// Checks the remembered plan of a run that has taken `time`, if that is due.
     fn check(&self, time: Duration, rows: u64) -> Option<Check> {
         let occasion = self.occasion(time, rows)?;
-        let depth = occasion.remembered.as_ref()?.check_after(time, occasion.run.planning)?;
+        let usual_planning = if self.is_cached { Duration::ZERO } else { occasion.run.planning };
+        let depth = occasion.remembered.as_ref()?.check_after(time, usual_planning)?;
         // EXPLAIN ANALYZE slows a run down, and counts its check in the time that it shows.
         let depth = if self.is_explained { Depth::Short } else { depth };
         auto_tune::check(&self.running, occasion, depth)

@@ -14,9 +14,9 @@ use crate::planner::orders::lookup::LOOKUP_COST;
 use crate::planner::session::Planning;
 use crate::settings;
 use crate::statements::{Entry, MOST_PLAN};
-use crate::supervision::stock_share::{self, Draw};
+use crate::supervision::stock_share;
 use crate::supervision::{first_runs, may_repeat};
-use qjoin_core::record::comparison::Side;
+use qjoin_core::record::comparison::{Draw, Side};
 use std::ffi::CStr;
 
 /// What the planner was given, and when.

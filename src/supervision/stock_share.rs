@@ -4,9 +4,8 @@ use crate::pg::utils::host::{lock, random_fraction};
 use crate::pg::utils::shared_table::Key;
 use crate::settings;
 use crate::statements::Entry;
-use qjoin_core::record::comparison::Side;
+use qjoin_core::record::comparison::{Draw, Side};
 use rustc_hash::FxHashSet;
-use serde::{Deserialize, Serialize};
 use std::sync::Mutex;
 use std::time::Duration;
 
@@ -24,31 +23,17 @@ const MOST_DROPPED: usize = 1000;
 /// The statements whose cached plans this session has dropped for a new draw.
 static DROPPED: Mutex<Option<FxHashSet<Key>>> = Mutex::new(None);
 
-/// The side that a planning has gone to.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct Draw {
-    pub side: Side,
-    /// The chance that it had of that side.
-    pub chance: f64,
-}
-
-impl Draw {
-    /// `None` if all plannings are qjoin's. That holds for a forced order too, which a user has asked for.
-    pub fn make() -> Option<Self> {
-        let share = settings::STOCK_SHARE.get();
-        if share == 0.0 || !settings::text(&settings::FORCE_ORDER).is_empty() {
-            return None;
-        }
-        if random_fraction() < share {
-            Some(Self { side: Side::Stock, chance: share })
-        } else {
-            Some(Self { side: Side::Qjoin, chance: 1.0 - share })
-        }
+/// Deals a planning to a side. `None` if all plannings are qjoin's. That holds for a forced order too, which a
+/// user has asked for.
+pub fn draw() -> Option<Draw> {
+    let share = settings::STOCK_SHARE.get();
+    if share == 0.0 || !settings::text(&settings::FORCE_ORDER).is_empty() {
+        return None;
     }
-
-    /// Whether the planning could have gone to the other side.
-    pub fn was_by_chance(self) -> bool {
-        self.chance < 1.0
+    if random_fraction() < share {
+        Some(Draw { side: Side::Stock, chance: share })
+    } else {
+        Some(Draw { side: Side::Qjoin, chance: 1.0 - share })
     }
 }
 

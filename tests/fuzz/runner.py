@@ -69,6 +69,7 @@ def qjoin_settings(rng: random.Random, search: dict[str, str], tables: int) -> d
         "qjoin.sample_pages": rng.choice([0, 2, 32, 32, 32]),
         "qjoin.rescue": rng.random() < 0.9,
         "qjoin.auto_tune_share": 1,
+        "qjoin.debug_trials": "on",
         "qjoin.seed": rng.randrange(100),
         "qjoin.debug_rescue": rng.choice([0, 0, rng.randrange(1, 1000)]),
     }

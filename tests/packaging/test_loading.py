@@ -71,6 +71,7 @@ def test_settings_and_their_defaults(cluster):
         "auto_tune": "auto",
         "auto_tune_share": "0.1",
         "debug_rescue": "0",
+        "debug_trials": "off",
         "debug_work_clock": "off",
         "explain": "on",
         "suspend": "off",

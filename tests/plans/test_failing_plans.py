@@ -86,7 +86,8 @@ def test_a_pinned_plan_is_its_users_choice(db):
 
 
 def test_an_update_that_meets_a_duplicate_only_in_qjoins_order_fails_once(db):
-    db.run("""CREATE TABLE falling AS TABLE wanted ORDER BY id DESC; ALTER TABLE falling ADD PRIMARY KEY (id);
+    db.run("""CREATE TABLE falling AS SELECT * FROM wanted WHERE id < 20000 ORDER BY id DESC;
+              ALTER TABLE falling ADD PRIMARY KEY (id);
               ALTER TABLE setting ADD place int UNIQUE; UPDATE setting SET place = id + id / 50;
               CLUSTER setting USING setting_pkey; ANALYZE falling, setting""")
     update = """UPDATE setting SET place = place + 1 FROM falling
@@ -130,7 +131,7 @@ def test_an_error_deep_in_a_recursion_is_logged_once(cluster, db):
     before = len(cluster.log())
     with pytest.raises(psycopg.errors.DivisionByZero):
         db.run("SELECT deep(30)")
-    assert cluster.log()[before:].count(LOGGED) == 1
+    assert cluster.log()[before:].count("qjoin changed the plan") == 1
 
 
 def test_a_full_store_keeps_a_failure():

@@ -113,15 +113,14 @@ def test_a_run_that_could_not_check_the_plan_does_without_it(db, statement):
     assert wait(db, statement) < 1.2 * usual_wait(db, statement)
 
 
-def test_a_quick_prepared_statement_does_not_stay_with_a_custom_plan(db):
-    db.run(f"""{ORDERS}; CREATE INDEX ON line (id, ord_id); SET plan_cache_mode = force_generic_plan;
-        PREPARE p(int, int) AS SELECT count(*) FROM line l JOIN ord o ON o.id = l.ord_id
-        WHERE l.id BETWEEN $1 AND $2 AND abs(o.id - 7) < 1""")
-    repeat_until_remembered(db, lambda: db.run("EXECUTE p(1, 150000)"))
-    assert listed(db)["plan"].startswith("custom:")
-    quick = "EXECUTE p(500, 505)"
-    db.run(quick)
-    assert wait(db, quick) <= 1.1 * usual_wait(db, quick)
+def test_a_quick_prepared_statement_pays_for_planning_only_once(db):
+    db.run(f"""{REQUESTS}; SET plan_cache_mode = force_generic_plan;
+        PREPARE p(int, int) AS SELECT count(*) FROM req JOIN ten ON ten.id = req.ten
+        WHERE req.id BETWEEN $1 AND $2 AND abs(ten.id - 7) < 1""")
+    repeat_until_remembered(db, lambda: db.run("EXECUTE p(1, 60000)"))
+    quick = "EXECUTE p(5000, 5005)"
+    slow = wait(db, quick)
+    assert listed(db)["source"] == "search" and wait(db, quick) < slow / 5
 
 
 @pytest.mark.parametrize("then", ["ANALYZE stage", "SELECT"])

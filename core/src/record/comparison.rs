@@ -22,6 +22,21 @@ pub enum Side {
     Stock,
 }
 
+/// The side that a planning has gone to.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Draw {
+    pub side: Side,
+    /// The chance that it had of that side.
+    pub chance: f64,
+}
+
+impl Draw {
+    /// Whether the planning could have gone to the other side.
+    pub fn was_by_chance(self) -> bool {
+        self.chance < 1.0
+    }
+}
+
 /// Runs are compared only with runs of their own kind.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum RunKind {

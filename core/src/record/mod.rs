@@ -283,7 +283,10 @@ impl Record {
         match (self.planned.note_plan(given)?, &self.state) {
             (reason @ (Reason::Pinned | Reason::Unpinned), _) => self.enter(State::Usual, reason),
             // Runs go on as they were, with the plan that the planner finds for each.
-            (reason, State::Usual | State::Contested(..)) => Some(reason),
+            (reason, State::Usual | State::Contested(..)) => {
+                self.comparison.start_afresh();
+                Some(reason)
+            }
             (_, State::Remembered(_) | State::Failed(_)) => None,
         }
     }

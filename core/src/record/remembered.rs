@@ -119,13 +119,13 @@ impl Remembered {
         time > self.slowest * UNLIKE_TIME
     }
 
-    /// The check that must follow a run of this `time`, whose planning takes `planning`.
+    /// The check that must follow a run of this `time`, if a run of the usual plan would spend `planning` first.
     pub fn check_after(&self, time: Duration, planning: Duration) -> Option<Depth> {
         let is_unlike = self.is_far_longer(time) || time * UNLIKE_TIME < self.quickest;
         if is_unlike || self.runs_since_full_check >= RUNS_BETWEEN_FULL_CHECKS {
             return Some(Depth::Full);
         }
-        // A trial has to be planned, so a shorter one could not end.
+        // Under a shorter limit than that, the usual plan could not win.
         let limit = time.mul_f64(SHORT_CHECK);
         if limit > planning && limit > self.debt { Some(Depth::Short) } else { None }
     }

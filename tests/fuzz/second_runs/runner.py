@@ -111,7 +111,9 @@ class Comparison:
         is_tried = False
         for number in range(TRIED_PLAYS):
             version = number % len(self.scene.versions)
-            played = self.play_with_qjoin(version, {"qjoin.auto_tune_share": 1})
+            played = self.play_with_qjoin(
+                version, {"qjoin.auto_tune_share": 1, "qjoin.debug_trials": "on"}
+            )
             if played and played.join_runs > self.expected[version].join_runs:
                 is_tried = True
         self.tally.counts["tried"] += is_tried
