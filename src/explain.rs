@@ -6,7 +6,7 @@ use crate::pg::executor::explain::{Group, Output};
 use crate::pg::executor::watch::Reading;
 use crate::pg::nodes::plan::Statement;
 use crate::pg::utils::text::{c_string, quote_identifier};
-use crate::report::{Estimate, Property, Section};
+use crate::report::{Estimate, Property, Rewritten, Section};
 use crate::{rescue, settings};
 use std::ffi::CStr;
 
@@ -16,6 +16,7 @@ pub fn write(plan: Statement, output: Output) {
         return;
     }
     let writer = Writer { plan, output };
+    writer.rewrites();
     writer.searches();
     writer.rescue();
 }
@@ -26,6 +27,14 @@ struct Writer {
 }
 
 impl Writer {
+    fn rewrites(&self) {
+        if let Some(Rewritten(names)) = self.plan.attached()
+            && !names.is_empty()
+        {
+            self.output.text(c"QJoin Rewrites", names.as_bytes());
+        }
+    }
+
     /// Describes each of the plan's join searches.
     fn searches(&self) {
         let Some(searches) = self.plan.attached::<Vec<Section>>() else {

@@ -22,6 +22,7 @@ mod pins;
 mod planner;
 mod report;
 mod rescue;
+mod rewrites;
 mod settings;
 mod statements;
 mod stats;
@@ -37,7 +38,7 @@ pub extern "C-unwind" fn _PG_init() {
     // Every PostgreSQL error passes through Rust as a panic. With RUST_BACKTRACE set, pgrx's hook
     // would resolve a backtrace for each, which delays a cancel and ends up in the error's detail.
     std::panic::set_hook(Box::new(|_| {}));
-    settings::define::<planner::hedges::set::Hedges>();
+    settings::define::<planner::hedges::set::Hedges, rewrites::RewriteNames>();
     pg::utils::shmem::set_up(pg::utils::shmem::Setup {
         statements: settings::MAX_STATEMENTS.get() as usize,
         load: statements::file::load,

@@ -65,3 +65,12 @@ impl Attachment for Vec<Section> {
 impl Attachment for Section {
     const TAG: u8 = b'r';
 }
+
+/// The names of the rewrites that a plan has. Without any, it marks the plan of a statement whose only joins
+/// are those that a rewrite could bring out.
+#[derive(Serialize, Deserialize)]
+pub struct Rewritten(pub String);
+
+impl Attachment for Rewritten {
+    const TAG: u8 = b'w';
+}

@@ -19,6 +19,7 @@ const NO_LOOPS: Setting = (c"enable_nestloop", c"off");
 const NO_MERGES: Setting = (c"enable_mergejoin", c"off");
 const NO_HASHES: Setting = (c"enable_hashjoin", c"off");
 const BUSHY: Setting = (c"qjoin.tree_shape", c"bushy");
+const NO_REWRITES: Setting = (c"qjoin.disabled_rewrites", c"all");
 const COUT: Setting = (c"qjoin.cost_model", c"cout");
 const CHEAP_RANDOM_READS: Setting = (c"random_page_cost", c"1");
 const NO_PINS: Setting = (c"qjoin.use_pins", c"off");
@@ -40,6 +41,8 @@ pub struct Kind {
     variation: Variation,
     /// A pin holds only joins, so other scans need a label that stays with the plan.
     pub has_no_seqscan: bool,
+    /// It asks for a rewritten form, whatever that costs.
+    is_rewritten: bool,
     /// As the winner of a rescue, in EXPLAIN.
     pub winners_name: &'static str,
     /// A rescue has time for only a few kinds.
@@ -52,10 +55,12 @@ pub const STOCK: Kind = Kind::new("stock PostgreSQL's plan", &[], Variation::Sto
     .rescuing("stock PostgreSQL's plan", |_| true);
 
 /// The likeliest winners come first.
-pub const KINDS: [Kind; 14] = [
+pub const KINDS: [Kind; 16] = [
     OBSERVED,
     STOCK,
     Kind::new("qjoin's plan", &[], Variation::None),
+    Kind::new("as written", &[NO_REWRITES], Variation::None),
+    Kind::new("rewritten", &[], Variation::None).rewritten(),
     // The rows that a LIMIT has waited for in vain give no count to plan with.
     Kind::new("ignoring the LIMIT", &[], Variation::IgnoreLimit)
         .rescuing("a plan that ignores the LIMIT", |run| run.is_limited),
@@ -83,9 +88,15 @@ impl Kind {
             settings,
             variation,
             has_no_seqscan: false,
+            is_rewritten: false,
             winners_name: name,
             suits_rescue: |_| false,
         }
+    }
+
+    const fn rewritten(mut self) -> Self {
+        self.is_rewritten = true;
+        self
     }
 
     /// Makes it a rival in those rescues whose symptoms it `suits`.
@@ -119,7 +130,11 @@ impl Kind {
         } else {
             self.variation.clone()
         };
-        let labels = Labels { has_no_seqscan: self.has_no_seqscan, ..Labels::default() };
+        let labels = Labels {
+            is_rewritten: self.is_rewritten,
+            has_no_seqscan: self.has_no_seqscan,
+            ..Labels::default()
+        };
         Recipe { variation, labels, ..Recipe::default() }.with(self.settings).with(&[NO_PINS])
     }
 }

@@ -19,6 +19,7 @@ use crate::pins::cache::{Origin, Pin};
 use crate::pins::labels::Labels;
 use crate::planner::orders::variation::{Observation, Variation};
 use crate::planner::request::{Answer, Request};
+use crate::rewrites::rechecks_rows;
 use pgrx::pg_sys::{CURSOR_OPT_PARALLEL_OK, NodeTag};
 use std::cell::OnceCell;
 use std::ffi::CString;
@@ -177,8 +178,13 @@ impl Subject {
     fn plan_under_settings(&self, recipe: &Recipe) -> Option<Proposal> {
         let pins = self.pins_for(recipe)?;
         let labels = pins.iter().map(|pin| pin.labels).fold(recipe.labels, Labels::or);
-        let request =
-            Request { pins, labels, variation: recipe.variation.clone(), ..Request::default() };
+        let request = Request {
+            pins,
+            labels,
+            variation: recipe.variation.clone(),
+            stands_in_for_rechecks: self.query != self.written && rechecks_rows(self.written),
+            ..Request::default()
+        };
         let inputs = if recipe.is_generic { None } else { Some(self.inputs) };
         let ((plan, planning_time), answer) = request.during(|request_option| {
             self.query.plan_again(

@@ -12,6 +12,7 @@ use crate::pg::optimizer::scans::avoiding_sequential_scans;
 use crate::pg::utils::clock::Instant;
 use crate::pg::utils::guc;
 use crate::pg::utils::hooks::unguarded;
+use crate::pg::utils::libraries::is_in_library;
 use crate::pg::utils::scoped::with_pushed_in_hook;
 use crate::pg::utils::text::find_bytes;
 use crate::pg::utils::unwind::{catch_own_panic, guarded};
@@ -19,9 +20,11 @@ use crate::planner::finish::PlanUse;
 use crate::planner::search;
 use crate::planner::search::Neighbours;
 use crate::planner::session::{Hints, Planning};
+use crate::rewrites::choice::{Choice, Planned};
 use crate::supervision::planning::{PlannerCall, attach_source};
 use crate::supervision::stock_share;
-use crate::{settings, statements};
+use crate::{rewrites, settings, statements};
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{
     self, MemoryContext, ParamListInfo, PlannedStmt, PlannerInfo, Query, RelOptInfo,
 };
@@ -175,6 +178,8 @@ struct Begun<'a> {
     options: c_int,
     /// `None` if the statement's runs are not to be followed.
     call: Option<PlannerCall<'a>>,
+    /// A copy from before planning, if a rewrite may suit the statement.
+    rewritable: Option<parse::Query>,
 }
 
 /// # Safety
@@ -194,11 +199,16 @@ unsafe fn begin<'a>(arguments: Arguments) -> (Planning, Begun<'a>) {
     let is_left_to_stock = draw.is_some_and(|draw| draw.side == Side::Stock);
     let has_failed = || query.may_join() && statements::has_failed(query, text);
     let hints = signs_of_hints(text);
-    let planning =
+    let mut planning =
         Planning::new(query, text, arguments.options, hints, is_left_to_stock, has_failed);
     let is_followed = planning.request.is_none() && query.may_join();
-    let copy = if is_followed { query.copy_before_planning() } else { None };
-    let call = copy.map(|copy| PlannerCall {
+    planning.hides_join = query.may_join()
+        && catch_own_panic(|| rewrites::has_shape(query)).unwrap_or(false)
+        && may_pass_on_other_forms();
+    let copy = if is_followed || planning.hides_join { query.copy_before_planning() } else { None };
+    let rewritable = if planning.hides_join { copy } else { None };
+    let followed = if is_followed { copy } else { None };
+    let call = followed.map(|copy| PlannerCall {
         query: copy,
         text,
         span: utility::span_of(query, arguments.text),
@@ -210,10 +220,65 @@ unsafe fn begin<'a>(arguments: Arguments) -> (Planning, Begun<'a>) {
         moment,
     });
     let options = planning.adjust_options(arguments.options);
-    (planning, Begun { plan_use, options, call })
+    (planning, Begun { plan_use, options, call, rewritable })
 }
 
-fn finish(mut planning: Planning, begun: Begun, plan: Statement) {
+/// Whether the next planner hook, if there is one, is known to leave the planning to PostgreSQL. Any other
+/// extension's planner gets a statement once, and as written.
+fn may_pass_on_other_forms() -> bool {
+    const ONLOOKERS: &[&str] = &["pg_hint_plan", "pg_stat_statements"];
+    // SAFETY: a plain read on the main thread.
+    unsafe { NEXT_PLANNER }.is_none_or(|hook| is_in_library(hook as *const _, ONLOOKERS))
+}
+
+/// Plans other forms of a statement that has been planned as written, and returns the plan to use.
+///
+/// # Safety
+/// The arguments are those of the planner's hook.
+unsafe fn choose_form(arguments: Arguments, begun: Begun, written: Planned) -> Planned {
+    let Some(statement) = begun.rewritable else { return written };
+    let plan_form = |form: parse::Query, planning: Planning| {
+        let arguments = Arguments { query: form.as_ptr(), ..arguments };
+        // SAFETY: the form is a copy that has not been planned. The boundary turns an error into a panic,
+        // and only the stack owns anything while the planner runs.
+        unsafe {
+            // pg_stat_statements has counted the statement's planning, and passes over one without an identifier.
+            let query_id = std::mem::take(&mut (*arguments.query).queryId);
+            let planned = pg_guard_ffi_boundary(|| plan_under(planning, arguments, begun.options));
+            (*planned.plan.as_ptr()).queryId = query_id;
+            planned
+        }
+    };
+    let choice = Choice {
+        statement,
+        written: &written,
+        cursor_options: arguments.options,
+        plan: &plan_form,
+    };
+    let rewritten = catch_own_panic(|| choice.rewritten()).ok().flatten();
+    rewritten.unwrap_or(written)
+}
+
+/// Runs the planner, whose hooks find `planning` on the stack meanwhile.
+///
+/// # Safety
+/// As for [`Arguments::plan_with`].
+unsafe fn plan_under(planning: Planning, arguments: Arguments, options: c_int) -> Planned {
+    // SAFETY: the caller's promise. Only the stack owns anything while the planner runs.
+    unsafe {
+        let plan = Cell::new(std::ptr::null_mut());
+        let shared = Shared {
+            planning: Rc::new(RefCell::new(planning)),
+            memory: pg_sys::CurrentMemoryContext,
+        };
+        let popped =
+            with_pushed_in_hook(&STACK, Some(shared), || plan.set(arguments.plan_with(options)));
+        let planning = popped.flatten().map(|shared| shared.planning.take()).unwrap_or_default();
+        Planned { plan: Statement::wrap(plan.get()), planning }
+    }
+}
+
+fn finish(Planned { plan, mut planning }: Planned, begun: Begun) -> Statement {
     if let Some(call) = begun.call {
         // The plan is sound without it.
         let _ = catch_own_panic(|| attach_source(plan, &planning, call));
@@ -221,6 +286,7 @@ fn finish(mut planning: Planning, begun: Begun, plan: Statement) {
     if planning.finish(plan, begun.plan_use) {
         explain::describe_later(plan, planning);
     }
+    plan
 }
 
 unsafe extern "C-unwind" fn plan(
@@ -236,24 +302,14 @@ unsafe extern "C-unwind" fn plan(
         if !settings::enabled() && STACK.with_borrow(Vec::is_empty) {
             return arguments.plan_with(options);
         }
-        let plan = Cell::new(std::ptr::null_mut());
         if !settings::enabled() {
+            let plan = Cell::new(std::ptr::null_mut());
             with_pushed_in_hook(&STACK, None, || plan.set(arguments.plan_with(options)));
             return plan.get();
         }
         let (planning, begun) = guarded(|| begin(arguments));
-        let shared = Shared {
-            planning: Rc::new(RefCell::new(planning)),
-            memory: pg_sys::CurrentMemoryContext,
-        };
-        let popped = with_pushed_in_hook(&STACK, Some(shared), || {
-            plan.set(arguments.plan_with(begun.options))
-        });
-        if let Some(Shared { planning, .. }) = popped.flatten() {
-            let finished = Statement::wrap(plan.get());
-            guarded(move || finish(planning.take(), begun, finished));
-        }
-        plan.get()
+        let written = plan_under(planning, arguments, begun.options);
+        guarded(move || finish(choose_form(arguments, begun, written), begun)).as_ptr()
     }
 }
 

@@ -77,7 +77,8 @@ fn query_that_fits(statement: &Analysed, plan: &[u8]) -> Result<Query> {
 
     let (planned, _) = plans[0];
     let is_replaced = answer.is_replaced(planned);
-    if is_replaced || answer.layouts.is_empty() {
+    let has_no_choice = answer.layouts.is_empty() && answer.text_of(planned).is_empty();
+    if is_replaced || has_no_choice {
         return Err(no_join(planned, is_replaced, "pin"));
     }
     if let Some(reason) = answer.misfit {

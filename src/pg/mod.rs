@@ -10,5 +10,6 @@ pub mod executor;
 pub mod nodes;
 pub mod optimizer;
 pub mod parser;
+pub mod rewrite;
 pub mod utils;
 pub mod version;

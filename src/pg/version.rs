@@ -5,6 +5,7 @@
 
 use crate::pg::nodes::parse::{Expr, MergeAction, Query, RangeEntry, Var};
 use crate::pg::nodes::path::Path;
+use crate::pg::nodes::plan::Statement;
 use crate::pg::nodes::planner::{Class, Clause, Rel, Root, SpecialJoin};
 use crate::pg::nodes::relids::Relids;
 use crate::pg::nodes::wrapper::{List, Wrap, fields};
@@ -376,4 +377,141 @@ pub unsafe fn dsa_create_in_place(
     let area =
         unsafe { pg_sys::dsa_create_in_place_ext(place, size, tranche, segment, 1 << 20, 1 << 30) };
     area
+}
+
+/// Whether a table has columns that are computed as they are read, as version 18 allows.
+///
+/// # Safety
+/// The descriptor is live.
+pub(super) unsafe fn has_virtual_columns(_row: TupleDesc) -> bool {
+    #[cfg(feature = "pg18")]
+    // SAFETY: the caller's promise.
+    return unsafe { (*_row).constr.as_ref() }.is_some_and(|rules| rules.has_generated_virtual);
+    #[cfg(not(feature = "pg18"))]
+    false
+}
+
+/// Whether a column is NOT NULL in all rows. From version 18 that constraint may be `NOT VALID`.
+///
+/// # Safety
+/// The descriptor is that of an open table, and has this position.
+pub(super) unsafe fn has_valid_not_null(row: TupleDesc, at: usize) -> bool {
+    #[cfg(feature = "pg18")]
+    // SAFETY: the caller's promise.
+    return unsafe { (*(*row).compact_attrs.as_ptr().add(at)).attnullability } as u8
+        == pg_sys::ATTNULLABLE_VALID;
+    #[cfg(not(feature = "pg18"))]
+    // SAFETY: the caller's promise.
+    unsafe {
+        attribute(row, at).attnotnull
+    }
+}
+
+/// From version 16 a column lists the outer joins that may have made it NULL. This empties the list.
+///
+/// # Safety
+/// The column may be changed.
+pub(super) unsafe fn forget_outer_joins(_column: Var) {
+    #[cfg(not(feature = "pg15"))]
+    // SAFETY: the caller's promise.
+    unsafe {
+        (*_column.0).varnullingrels = std::ptr::null_mut();
+    }
+}
+
+/// From version 16 an entry's permissions are in a list of its query. This takes them along for an
+/// entry that was copied from one query to another.
+///
+/// # Safety
+/// The entry and the query that gets it may be changed.
+pub(super) unsafe fn copy_permissions(_from: Query, _to: Query, _entry: RangeEntry) {
+    #[cfg(not(feature = "pg15"))]
+    // SAFETY: the caller's promise.
+    unsafe {
+        if (*_entry.0).perminfoindex != 0 {
+            let original = pg_sys::getRTEPermissionInfo((*_from.0).rteperminfos, _entry.0);
+            let copy = pg_sys::copyObjectImpl(original.cast());
+            (*_to.0).rteperminfos = pg_sys::lappend((*_to.0).rteperminfos, copy);
+            (*_entry.0).perminfoindex = (*(*_to.0).rteperminfos).length as u32;
+        }
+    }
+}
+
+/// What the executor checks for one entry of a plan. Version 15 has it in the entry itself.
+#[derive(Clone, Copy)]
+pub(super) struct PermissionCheck(
+    #[cfg(feature = "pg15")] *mut pg_sys::RangeTblEntry,
+    #[cfg(not(feature = "pg15"))] *mut pg_sys::RTEPermissionInfo,
+);
+
+impl PermissionCheck {
+    /// `None` if nothing is checked for this entry of the plan.
+    pub(super) fn of(_plan: Statement, entry: RangeEntry) -> Option<Self> {
+        // SAFETY: the plan and its entry are live.
+        unsafe {
+            #[cfg(feature = "pg15")]
+            if entry.kind() == pg_sys::RTEKind::RTE_RELATION && (*entry.0).requiredPerms != 0 {
+                return Some(Self(entry.0));
+            }
+            #[cfg(not(feature = "pg15"))]
+            if (*entry.0).perminfoindex != 0 {
+                return Some(Self(pg_sys::getRTEPermissionInfo((*_plan.0).permInfos, entry.0)));
+            }
+        }
+        None
+    }
+
+    pub(super) fn equals(self, other: Self) -> bool {
+        // SAFETY: both are live, and so are their sets.
+        unsafe {
+            let one = &*self.0;
+            let other = &*other.0;
+            one.relid == other.relid
+                && one.requiredPerms == other.requiredPerms
+                && one.checkAsUser == other.checkAsUser
+                && pg_sys::bms_equal(one.selectedCols, other.selectedCols)
+                && pg_sys::bms_equal(one.insertedCols, other.insertedCols)
+                && pg_sys::bms_equal(one.updatedCols, other.updatedCols)
+        }
+    }
+
+    pub(super) fn only_reads(self) -> bool {
+        // SAFETY: it is live.
+        unsafe { (*self.0).requiredPerms == pg_sys::ACL_SELECT as pg_sys::AclMode }
+    }
+
+    /// Leaves an entry unchecked, as that of a partition is.
+    ///
+    /// # Safety
+    /// Another entry of the plan has the same check, and [`Self::list_anew`] follows.
+    pub(super) unsafe fn remove_from(entry: RangeEntry) {
+        // SAFETY: the caller's promise.
+        let entry = unsafe { &mut *entry.0 };
+        #[cfg(feature = "pg15")]
+        let field = &mut entry.requiredPerms;
+        #[cfg(not(feature = "pg15"))]
+        let field = &mut entry.perminfoindex;
+        *field = 0;
+    }
+
+    /// From version 16, replaces a plan's list of checks.
+    ///
+    /// # Safety
+    /// These are all of the plan's entries that are checked, and for each the check that it stands for.
+    pub(super) unsafe fn list_anew(
+        _plan: Statement,
+        _entries: &[RangeEntry],
+        _checks: impl Iterator<Item = Self>,
+    ) {
+        #[cfg(not(feature = "pg15"))]
+        // SAFETY: the caller's promise.
+        unsafe {
+            let mut list = std::ptr::null_mut();
+            for (entry, check) in _entries.iter().zip(_checks) {
+                list = pg_sys::lappend(list, pg_sys::copyObjectImpl(check.0.cast()));
+                (*entry.0).perminfoindex = (*list).length as u32;
+            }
+            (*_plan.0).permInfos = list;
+        }
+    }
 }

@@ -1,6 +1,7 @@
 //! What a plan says beside its orders, as in `custom: serial: a, hash b`.
 
 const CUSTOM: &[u8] = b"custom:";
+const REWRITTEN: &[u8] = b"rewritten:";
 const SERIAL: &[u8] = b"serial:";
 const NO_JIT: &[u8] = b"no_jit:";
 const NO_SEQSCAN: &[u8] = b"no_seqscan:";
@@ -9,6 +10,8 @@ const NO_SEQSCAN: &[u8] = b"no_seqscan:";
 pub struct Labels {
     /// A prepared statement is planned for each run's values, and its generic plan is not run.
     pub is_custom: bool,
+    /// Its orders are those of a rewritten form of the statement.
+    pub is_rewritten: bool,
     /// It starts no parallel workers.
     pub is_serial: bool,
     /// None of its expressions is compiled.
@@ -25,6 +28,9 @@ impl Labels {
         loop {
             if let Some(after) = strip_label(rest, CUSTOM) {
                 labels.is_custom = true;
+                rest = after;
+            } else if let Some(after) = strip_label(rest, REWRITTEN) {
+                labels.is_rewritten = true;
                 rest = after;
             } else if let Some(after) = strip_label(rest, SERIAL) {
                 labels.is_serial = true;
@@ -45,6 +51,7 @@ impl Labels {
     pub fn or(self, other: Self) -> Self {
         Self {
             is_custom: self.is_custom || other.is_custom,
+            is_rewritten: self.is_rewritten || other.is_rewritten,
             is_serial: self.is_serial || other.is_serial,
             has_no_jit: self.has_no_jit || other.has_no_jit,
             has_no_seqscan: self.has_no_seqscan || other.has_no_seqscan,
@@ -60,6 +67,9 @@ impl Labels {
         let mut words = Vec::new();
         if labels.is_custom {
             words.push(CUSTOM);
+        }
+        if labels.is_rewritten {
+            words.push(REWRITTEN);
         }
         if labels.is_serial {
             words.push(SERIAL);

@@ -11,6 +11,7 @@ use crate::planner::report::layout::Layout;
 use crate::planner::report::outcome::{PinUse, Search, Skip};
 use crate::planner::report::used_order::FinishedPlan;
 use crate::planner::session::Planning;
+use crate::report::Rewritten;
 use crate::stats;
 use crate::stats::Event;
 use serde::{Deserialize, Serialize};
@@ -59,8 +60,14 @@ impl Planning {
     /// Lets the hedges and labels act on the finished plan, and leaves the searches' reports in it if they may be
     /// asked for later. Returns whether `describe` is still to be called.
     pub fn finish(&mut self, plan: Statement, plan_use: PlanUse) -> bool {
-        if self.searches.is_empty() {
+        if self.searches.is_empty() && !self.hides_join {
             return false;
+        }
+        if self.searches.is_empty()
+            && self.request.is_some()
+            && plan.attached::<Rewritten>().is_none()
+        {
+            plan.attach(&Rewritten(String::new()));
         }
         // The plan is sound even if this fails.
         let _ = catch_own_panic(|| {
@@ -88,7 +95,16 @@ impl Planning {
 
     /// Who has chosen the statement's joins. `None` if it has none.
     pub fn chooser(&self) -> Option<Chooser> {
-        self.searches.iter().map(Chooser::of).max()
+        let of_searches = self.searches.iter().map(Chooser::of).max();
+        if of_searches.is_some() || !self.hides_join {
+            return of_searches;
+        }
+        // The only choice was that of the statement's form.
+        Some(match self.pinnings.first().map(|pinning| pinning.pin.origin) {
+            Some(Origin::Stored { id, .. }) => Chooser::Pin(id),
+            Some(_) => Chooser::PostgreSQL,
+            None => Chooser::Search,
+        })
     }
 
     /// Whether qjoin's search has chosen any of the statement's joins.

@@ -29,6 +29,8 @@ pub struct Request {
     pub pins: Vec<Pin>,
     /// In addition to those of the pins.
     pub labels: Labels,
+    /// The query is a SELECT that stands in for a statement which changes or locks its rows.
+    pub stands_in_for_rechecks: bool,
     /// The planning fills it in. Each copy of the request shares it.
     pub answer: Arc<Mutex<Answer>>,
 }

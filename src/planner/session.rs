@@ -3,6 +3,7 @@
 use crate::pg::catalog::pin_table::PinTable;
 use crate::pg::nodes::parse::Query;
 use crate::pg::nodes::planner::Rel;
+use crate::pg::utils::host::collapse_limits;
 use crate::pg::utils::text::to_utf8;
 use crate::pg::utils::unwind::catch_own_panic;
 use crate::pins::cache;
@@ -14,9 +15,10 @@ use crate::planner::inputs::flatten::Piece;
 use crate::planner::orders::pinned::Pinning;
 use crate::planner::orders::variation::Variation;
 use crate::planner::paths::joined::{Joined, Member};
-use crate::planner::report::outcome::Search;
+use crate::planner::report::outcome::{PinUse, Search};
 use crate::planner::request::Request;
 use crate::settings;
+use crate::stats::Event;
 use pgrx::pg_sys::RTEKind;
 use pgrx::pg_sys::{
     CURSOR_OPT_FAST_PLAN, CURSOR_OPT_NO_SCROLL, CURSOR_OPT_PARALLEL_OK, CURSOR_OPT_SCROLL,
@@ -44,6 +46,17 @@ pub struct Planning {
     pub hints: Hints,
     /// It is a cursor that may be able to go backwards under PostgreSQL's own plan, though it has not asked to.
     pub(super) may_scroll: bool,
+    /// The statement has a shape in which a rewrite may find a join.
+    pub hides_join: bool,
+}
+
+/// The forms of a statement that its plan may be made for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Forms {
+    Written,
+    /// The label `rewritten:` asks for one.
+    Rewritten,
+    Any,
 }
 
 /// The signs that another extension has hints for the statement.
@@ -86,6 +99,52 @@ impl Planning {
         planning.may_scroll = planning.request.is_none() && may_scroll_by_chance(query, options);
         planning.pinnings = pins.into_iter().map(Pinning::new).collect();
         planning
+    }
+
+    /// A new planning of the same statement, with the same request and pins.
+    pub fn for_another_form(&self) -> Self {
+        Self {
+            request: self.request.clone(),
+            pinnings: self.pinnings.iter().map(|it| Pinning::new(it.pin.clone())).collect(),
+            pins: self.pins,
+            hints: self.hints,
+            may_scroll: self.may_scroll,
+            hides_join: true,
+            ..Self::default()
+        }
+    }
+
+    /// Whoever names an order, a graph or one of the paper's models means the statement as written. So does
+    /// a collapse limit of 1. This is known once that form has been planned.
+    pub fn forms(&self) -> Forms {
+        let (from_limit, join_limit) = collapse_limits();
+        let is_directed = self.hints.in_text
+            || self.searches.iter().any(|search| matches!(search.event(), Some(Event::Hinted)))
+            || !settings::text(&settings::FORCE_ORDER).is_empty()
+            || self.request.as_ref().is_some_and(|request| request.wants_graph);
+        if is_directed {
+            return Forms::Written;
+        }
+        if self.labels().is_rewritten {
+            return Forms::Rewritten;
+        }
+        let is_free = self.pinnings.is_empty()
+            && self.may_check_estimates()
+            && join_limit > 1
+            && from_limit > 1;
+        if is_free { Forms::Any } else { Forms::Written }
+    }
+
+    /// Whether a search could not follow the order that the first pin had for it.
+    pub fn has_misfit(&self) -> bool {
+        let Some(pinning) = self.pinnings.first() else { return false };
+        self.searches.iter().any(|search| {
+            matches!(&search.remarks.pin, PinUse::Misfit(misfit) if pinning.was_meant(misfit))
+        })
+    }
+
+    pub fn stands_in_for_rechecks(&self) -> bool {
+        self.request.as_ref().is_some_and(|request| request.stands_in_for_rechecks)
     }
 
     /// The options to pass on to PostgreSQL's planner.

@@ -31,6 +31,9 @@ pub static DISABLED_HEDGES: TextSetting = TextSetting::new(Some(c""));
 pub static FORCE_ORDER: TextSetting = TextSetting::new(Some(c""));
 pub static USE_PINS: GucSetting<bool> = GucSetting::<bool>::new(true);
 
+pub static DISABLED_REWRITES: TextSetting = TextSetting::new(Some(c""));
+pub static DEBUG_REWRITES: GucSetting<bool> = GucSetting::<bool>::new(false);
+
 static COST_MODEL: GucSetting<CostModelSetting> =
     GucSetting::<CostModelSetting>::new(CostModelSetting::Postgres);
 static SOLVER: GucSetting<SolverSetting> = GucSetting::<SolverSetting>::new(SolverSetting::Auto);
@@ -51,11 +54,12 @@ pub static DEBUG_RESCUE: GucSetting<i32> = GucSetting::<i32>::new(0);
 
 /// Registers all settings. It is called once, when the library is loaded.
 ///
-/// `Hedges` checks the names in `qjoin.disabled_hedges`. It is passed in because the planner, which
-/// knows those names, itself depends on this module.
-pub fn define<Hedges: Syntax>() {
+/// `Hedges` and `Rewrites` check the names in `qjoin.disabled_hedges` and `qjoin.disabled_rewrites`. They
+/// are passed in because the modules that know those names depend on this one.
+pub fn define<Hedges: Syntax, Rewrites: Syntax>() {
     define_general_settings();
     define_planner_settings::<Hedges>();
+    define_rewrite_settings::<Rewrites>();
     define_solver_settings();
     define_rescue_settings();
     guc::reserve_prefix(c"qjoin");
@@ -146,6 +150,22 @@ fn define_planner_settings<Hedges: Syntax>() {
         c"Gives pinned statements their plans.",
         c"",
         &USE_PINS,
+        GucContext::Userset,
+        GucFlags::default(),
+    );
+}
+
+fn define_rewrite_settings<Rewrites: Syntax>() {
+    guc::define_checked_list::<Rewrites>(
+        c"qjoin.disabled_rewrites",
+        c"Switches these rewrites off, or all.",
+        &DISABLED_REWRITES,
+    );
+    GucRegistry::define_bool_guc(
+        c"qjoin.debug_rewrites",
+        c"Uses every rewrite that is legal, whatever it costs.",
+        c"",
+        &DEBUG_REWRITES,
         GucContext::Userset,
         GucFlags::default(),
     );

@@ -6,6 +6,7 @@ pub mod fmgr;
 pub mod guc;
 pub mod hooks;
 pub mod host;
+pub mod libraries;
 pub mod scoped;
 pub mod shared_table;
 pub mod shmem;

@@ -4,9 +4,12 @@ use crate::order_syntax::{Name, keyword};
 use crate::pg::nodes::plan::{Method, Plan, Statement};
 use crate::pg::utils::host::check_stack_depth;
 use crate::pg::utils::text::quote_identifier;
+use crate::pins::labels::Labels;
 use crate::planner::orders::variation::Signature;
+use crate::report::Rewritten;
 use pgrx::pg_sys::NodeTag;
 use qjoin_core::Order;
+use qjoin_core::record::STOCK;
 use rustc_hash::FxHashMap;
 use std::collections::BTreeSet;
 
@@ -126,7 +129,11 @@ impl Layout {
     pub fn text_of_plan(layouts: &[Self], plan: Statement) -> Vec<u8> {
         let order_of = |layout: &Self| Some(layout.text(&layout.tree(plan)?));
         let orders: Vec<_> = layouts.iter().filter_map(order_of).collect();
-        orders.join(&b"; "[..])
+        let text = orders.join(&b"; "[..]);
+        let Some(Rewritten(rewrites)) = plan.attached() else { return text };
+        // If this form of the statement has no join, all that its plan can say is which form that is.
+        let labels = Labels { is_rewritten: !rewrites.is_empty(), ..Labels::default() };
+        labels.added_to(if text.is_empty() { STOCK } else { &text })
     }
 
     /// Makes the layout of the plan `own` fit `other`, which has the same shape but another range table.

@@ -1,0 +1,171 @@
+//! Chooses among a statement's forms.
+//!
+//! The statement is first planned as written. If that plan costs enough to be worth another planning,
+//! the form with all legal rewrites is planned. While the best plan still costs enough, each rewrite in
+//! turn is then left out, since one may pay where another does not. A rewritten plan is taken only if it is
+//! clearly cheaper. All of this goes by costs and never by the clock, so a statement always gets the
+//! same plan.
+
+use crate::pg::executor::attempt::{self, Purpose};
+use crate::pg::nodes::parse::{Expr, Query};
+use crate::pg::nodes::plan::Statement;
+use crate::pg::nodes::query::unless_too_deep;
+use crate::planner::session::{Forms, Planning};
+use crate::report::Rewritten;
+use crate::rewrites::places::Place;
+use crate::rewrites::risk::cost_with_risk;
+use crate::rewrites::{Form, rechecks_rows};
+use crate::settings;
+use pgrx::pg_sys::NodeTag::*;
+use pgrx::pg_sys::{CURSOR_OPT_FAST_PLAN, RTEKind};
+
+/// Each further planning takes a plan that costs this much for each of its tables. That keeps a planning
+/// which is in vain to a small part of the statement's time. Far more would leave out pages of a few ms.
+const COST_PER_TABLE: f64 = 150.0;
+/// A rewritten plan must cost at most this share of the written one. The two forms are estimated in
+/// different ways, so a smaller difference says little.
+const CLEARLY_CHEAPER: f64 = 0.5;
+/// A rewrite adds joins, and the time to plan them grows faster than their number.
+const MOST_PLACES: usize = 8;
+
+/// A plan, and the planning that has made it.
+pub struct Planned {
+    pub plan: Statement,
+    pub planning: Planning,
+}
+
+/// A statement that has been planned as written.
+pub struct Choice<'a> {
+    /// A copy from before planning.
+    pub statement: Query,
+    pub written: &'a Planned,
+    pub cursor_options: i32,
+    /// Passes a form to the planner.
+    pub plan: &'a dyn Fn(Query, Planning) -> Planned,
+}
+
+/// A rewritten form, with its plan.
+struct Candidate {
+    form: Form,
+    planned: Planned,
+    cost: f64,
+}
+
+impl Candidate {
+    /// A plan that the statement's pin fits beats any that it does not.
+    fn beats(&self, other: &Self) -> bool {
+        let fits = !self.planned.planning.has_misfit();
+        let other_fits = !other.planned.planning.has_misfit();
+        if fits == other_fits { self.cost < other.cost } else { fits }
+    }
+}
+
+impl Choice<'_> {
+    /// The plan of another form, if that is to be used.
+    pub fn rewritten(&self) -> Option<Planned> {
+        let forms = self.written.planning.forms();
+        let is_debugging = settings::DEBUG_REWRITES.get();
+        let is_demanded = forms == Forms::Rewritten || is_debugging;
+        let written_cost = cost_with_risk(self.written.plan);
+        if forms == Forms::Written || !(is_demanded || self.is_worth_planning(written_cost, 1)) {
+            return None;
+        }
+        if !self.may_plan_again() {
+            return None;
+        }
+
+        let most_places = if is_debugging { usize::MAX } else { MOST_PLACES };
+        let mut best = self.candidate(&[], most_places)?;
+        if forms == Forms::Rewritten || !is_debugging {
+            best = self.without_needless_places(best, written_cost);
+        }
+        let is_as_demanded = is_demanded && !best.planned.planning.has_misfit();
+        if !is_as_demanded && best.cost > CLEARLY_CHEAPER * written_cost {
+            return None;
+        }
+        best.planned.plan.attach(&Rewritten(best.form.names()));
+        Some(best.planned)
+    }
+
+    fn is_worth_planning(&self, cost: f64, plannings: usize) -> bool {
+        let entries = self.written.plan.range_table();
+        let tables = entries.filter(|entry| entry.kind() == RTEKind::RTE_RELATION).count();
+        cost >= COST_PER_TABLE * (tables * plannings) as f64
+    }
+
+    /// Of a write, only the part that finds its rows is checked. The planner computes no volatile value,
+    /// such as a column's default, and the attempt ends if it would call a user's function to fold one.
+    fn may_plan_again(&self) -> bool {
+        if !attempt::is_possible() || self.written.plan.obstacle_to_repeating().is_some() {
+            return false;
+        }
+        if self.is_cursor() && may_be_updatable(self.written.plan) {
+            return false;
+        }
+        let may_compute = |value: Expr| value.obstacle_to_repeating().is_none();
+        let finding = unless_too_deep(|| self.statement.finding_rows(&may_compute));
+        finding.is_some_and(|finding| finding.obstacle_to_repeating().is_none())
+    }
+
+    fn is_cursor(&self) -> bool {
+        self.cursor_options & CURSOR_OPT_FAST_PLAN as i32 != 0
+    }
+
+    /// Tries the form without each of its places in turn, and keeps each change that makes it better.
+    fn without_needless_places(&self, mut best: Candidate, written_cost: f64) -> Candidate {
+        let mut skipped = Vec::new();
+        // Later rewrites build on earlier ones, so they are the first to go.
+        let places: Vec<Place> = best.form.places.iter().rev().copied().collect();
+        for (plannings, place) in (2..).zip(places) {
+            let is_worth_it = best.planned.planning.has_misfit()
+                || self.is_worth_planning(best.cost.min(written_cost), plannings);
+            if best.form.places.len() == 1 || !is_worth_it {
+                break;
+            }
+            skipped.push(place);
+            match self.candidate(&skipped, MOST_PLACES) {
+                Some(smaller) if smaller.beats(&best) => best = smaller,
+                _ => _ = skipped.pop(),
+            }
+        }
+        best
+    }
+
+    /// Makes a form and plans it. `None` if there is none, or if any step raises an error.
+    fn candidate(&self, skipped: &[Place], most_places: usize) -> Option<Candidate> {
+        let written = self.written;
+        let work = || {
+            let is_rechecked =
+                written.planning.stands_in_for_rechecks() || rechecks_rows(self.statement);
+            let form = Form::new(self.statement, skipped, is_rechecked)?;
+            if form.places.len() > most_places {
+                return None;
+            }
+            let planned = (self.plan)(form.query, written.planning.for_another_form());
+            let cost = cost_with_risk(planned.plan);
+            Some(Candidate { form, planned, cost })
+        };
+        // The subtransaction is kept, since a rollback would release the locks that the plan needs.
+        let candidate = attempt::run(Purpose::Rival, None, true, work).ok()??;
+
+        let plan = candidate.planned.plan;
+        let scrolls_alike =
+            !self.is_cursor() || plan.top().can_scroll() || !written.plan.top().can_scroll();
+        let is_usable = scrolls_alike
+            && plan.obstacle_to_repeating().is_none()
+            && plan.take_permission_checks_of(written.plan);
+        is_usable.then_some(candidate)
+    }
+}
+
+/// `WHERE CURRENT OF` works for a cursor whose plan passes on the rows of a scan, and a rewrite could put
+/// a join above that. False if a node at the top is known to rule it out already.
+fn may_be_updatable(plan: Statement) -> bool {
+    let mut top = plan.top();
+    while matches!(top.tag(), T_Limit | T_Result)
+        && let Some(input) = top.outer()
+    {
+        top = input;
+    }
+    !(top.is_join() || matches!(top.tag(), T_Agg | T_Material | T_Sort | T_Unique | T_WindowAgg))
+}

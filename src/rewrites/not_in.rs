@@ -1,0 +1,236 @@
+//! `not_in`: NOT IN over a subquery becomes an anti join.
+//!
+//! ```sql
+//! SELECT * FROM shift WHERE number NOT IN (SELECT shift FROM entry);
+//!
+//! SELECT * FROM shift
+//! WHERE NOT EXISTS (SELECT FROM entry WHERE number = shift)
+//!   AND NOT EXISTS (SELECT FROM entry WHERE shift IS NULL)
+//!   AND (number IS NOT NULL OR NOT EXISTS (SELECT FROM entry));
+//! ```
+//!
+//! **Why it keeps the rows.** NOT IN is true if the comparison is false for every row of the subquery.
+//! So no row may make it true, which is the first condition, and none may make it NULL. The operator is
+//! a strict equality, so that takes a NULL on the subquery's side or on the value's, which the other
+//! two conditions rule out. Each of those is left out if its side cannot be NULL. With several columns,
+//! a NULL counts only if no other column differs, so those two also repeat the comparison.
+//!
+//! The new form is false where NOT IN is NULL. That makes no difference in WHERE or ON, below nothing
+//! but AND and OR, and only there is it used.
+//!
+//! **Writes.** When a row has changed concurrently, PostgreSQL checks it again. An anti join then sees
+//! none of the subquery's rows, whereas NOT IN sees them all. So in a statement that checks rows again,
+//! each NOT EXISTS is kept from becoming a join. It stays a subplan, which is run anew for the changed
+//! row as NOT IN is, and which can still look the value up in an index.
+
+use crate::pg::nodes::parse::{Expr, Query, View};
+use crate::pg::rewrite::build::{self, and, not, or};
+use crate::pg::rewrite::catalog::negator;
+use crate::pg::utils::host::check_stack_depth;
+use crate::rewrites::places::Places;
+use crate::rewrites::{copyable, join_tree};
+use pgrx::pg_sys::{BoolExprType, Oid, ParamKind, SubLinkType};
+
+pub fn has_shape(level: Query) -> bool {
+    if !level.has_sublinks() {
+        return false;
+    }
+    let conditions = join_tree::nodes(level).flat_map(join_tree::conditions);
+    let mut leaves = conditions.flat_map(|condition| condition.tree(operands_of_and_or));
+    leaves.any(|leaf| NotIn::of(leaf).is_some())
+}
+
+pub fn apply(level: Query, places: &mut Places) {
+    for node in join_tree::nodes(level) {
+        let conditions = join_tree::conditions(node);
+        if let Some(conditions) = rewrite_each(level, &conditions, places) {
+            node.set_condition(and(&conditions));
+        }
+    }
+}
+
+fn operands_of_and_or(condition: Expr) -> Vec<Expr> {
+    match condition.view() {
+        View::BoolExpr(list) if list.kind() != BoolExprType::NOT_EXPR => list.args().collect(),
+        _ => Vec::new(),
+    }
+}
+
+/// The conditions with each NOT IN replaced. `None` if none was.
+fn rewrite_each(level: Query, conditions: &[Expr], places: &mut Places) -> Option<Vec<Expr>> {
+    check_stack_depth();
+    let mut rewritten = Vec::new();
+    for &condition in conditions {
+        let replacement = match condition.view() {
+            View::BoolExpr(list) if list.kind() == BoolExprType::AND_EXPR => {
+                rewrite_each(level, &condition.conjuncts(), places).map(|parts| and(&parts))
+            }
+            View::BoolExpr(list) if list.kind() == BoolExprType::OR_EXPR => {
+                rewrite_each(level, &condition.arms(), places).map(|arms| or(&arms))
+            }
+            _ => NotIn::of(condition).and_then(|not_in| not_in.rewrite(level, places)),
+        };
+        rewritten.push(replacement.unwrap_or(condition));
+    }
+    (rewritten != conditions).then_some(rewritten)
+}
+
+/// `NOT (value = ANY (subquery))`, or `value <> ALL (subquery)`.
+struct NotIn {
+    subquery: Query,
+    test: Expr,
+    /// Whether it is written with ALL, so that its test is the opposite of the equality.
+    is_negated: bool,
+}
+
+/// One column's equality.
+struct Comparison {
+    operator: Oid,
+    collation: Oid,
+    /// An expression of the outer level.
+    value: Expr,
+    /// An expression of the subquery.
+    column: Expr,
+}
+
+impl NotIn {
+    fn of(condition: Expr) -> Option<Self> {
+        let (operand, kind) = match condition.view() {
+            View::BoolExpr(negation) if negation.kind() == BoolExprType::NOT_EXPR => {
+                (negation.args().next()?, SubLinkType::ANY_SUBLINK)
+            }
+            _ => (condition, SubLinkType::ALL_SUBLINK),
+        };
+        let View::SubLink(link) = operand.view() else { return None };
+        if link.kind() != kind {
+            return None;
+        }
+        let is_negated = kind == SubLinkType::ALL_SUBLINK;
+        Some(Self { subquery: link.subquery(), test: link.test()?, is_negated })
+    }
+
+    fn rewrite(&self, level: Query, places: &mut Places) -> Option<Expr> {
+        if !self.has_safe_test(level) || !copyable::query(self.subquery) {
+            return None;
+        }
+        let rows = self.rows_to_filter()?;
+        let comparisons = self.comparisons(rows)?;
+        if !places.take() {
+            return None;
+        }
+
+        let no_row_where = |conditions: &[Expr]| {
+            let subquery = rows.copy();
+            subquery.add_condition(and(conditions).copy());
+            let none = not(build::exists(subquery));
+            // The planner makes a join only of a NOT EXISTS that stands by itself.
+            if places.rows_are_rechecked { build::coalesce(none, false) } else { none }
+        };
+        let equalities: Vec<Expr> = comparisons.iter().map(Comparison::in_subquery).collect();
+        let mut nothing_differs = Vec::new();
+        if comparisons.len() > 1 {
+            nothing_differs.push(build::coalesce(and(&equalities), true));
+        }
+        let mut null_columns = Vec::new();
+        let mut known_values = Vec::new();
+        for &Comparison { value, column, .. } in &comparisons {
+            if may_be_null(rows, column) {
+                null_columns.push(build::is_null(column));
+            }
+            if may_be_null(level, value) {
+                known_values.push(build::is_not_null(value.copy()));
+            }
+        }
+
+        let mut matches = equalities.clone();
+        if places.rows_are_rechecked {
+            matches.push(rarely_true_in_estimates(and(&equalities)));
+        }
+        let mut conditions = vec![no_row_where(&matches)];
+        if !null_columns.is_empty() {
+            conditions.push(no_row_where(&[or(&null_columns), and(&nothing_differs)]));
+        }
+        if !known_values.is_empty() {
+            conditions.push(or(&[and(&known_values), no_row_where(&nothing_differs)]));
+        }
+        Some(and(&conditions))
+    }
+
+    /// Whether the values come from this level, and can be computed for any of its rows.
+    fn has_safe_test(&self, level: Query) -> bool {
+        !self.test.entries_read().is_empty()
+            && !self.test.has_sublink()
+            && copyable::columns(level, self.test)
+    }
+
+    /// A query with the subquery's rows, in whose WHERE a condition on its output can stand.
+    fn rows_to_filter(&self) -> Option<Query> {
+        let subquery = self.subquery;
+        if !subquery.is_grouped() && subquery.set_operations().is_none() {
+            return Some(subquery);
+        }
+        if subquery.is_correlated() {
+            return None;
+        }
+        Some(build::select_all_from(subquery.copy(), c"excluded_rows"))
+    }
+
+    /// `None` unless the test is made of plain equalities.
+    fn comparisons(&self, rows: Query) -> Option<Vec<Comparison>> {
+        let parts = if self.is_negated { self.test.arms() } else { self.test.conjuncts() };
+        let mut comparisons = Vec::new();
+        for part in parts {
+            let View::OpExpr(call) = part.view() else { return None };
+            let [value, output] = call.args().collect::<Vec<_>>()[..] else { return None };
+            let operator = if self.is_negated { negator(call.opno())? } else { call.opno() };
+            let column = with_output_of(rows, output)?;
+            if !copyable::is_plain_equality(operator) || column.has_sublink() {
+                return None;
+            }
+            comparisons.push(Comparison { operator, collation: call.inputcollid(), value, column });
+        }
+        Some(comparisons)
+    }
+}
+
+impl Comparison {
+    /// The equality as a condition of the subquery.
+    fn in_subquery(&self) -> Expr {
+        let value = self.value.copy_for_depth(1);
+        build::comparison(self.operator, value, self.column.copy(), self.collation)
+    }
+}
+
+/// `(condition AND NULL) IS NULL`, which is true wherever the condition is, and which the planner expects
+/// to keep one row in 200.
+///
+/// If a value has many matches, the planner gives its subplan a sequential scan, in the hope of meeting one
+/// at once. Where equal values lie together, that is as slow as NOT IN. With this it prefers an index.
+fn rarely_true_in_estimates(condition: Expr) -> Expr {
+    build::is_null(and(&[condition, build::unknown()]))
+}
+
+/// The right side of a test has a parameter for the subquery's column, perhaps below casts. This puts
+/// the column's own expression in its place.
+fn with_output_of(rows: Query, side: Expr) -> Option<Expr> {
+    let operand = match side.view() {
+        View::Param(output) if output.kind() == ParamKind::PARAM_SUBLINK => {
+            let target =
+                rows.targets().find(|target| i32::from(target.number()) == output.number());
+            return Some(target?.expr().copy());
+        }
+        View::RelabelType(cast) => cast.arg(),
+        View::FuncExpr(cast) => cast.args().next()?,
+        _ => return None,
+    };
+    side.with_operand(with_output_of(rows, operand)?)
+}
+
+/// False only for a NOT NULL column of a table that no outer join of the level fills with NULLs.
+fn may_be_null(level: Query, value: Expr) -> bool {
+    let View::Var(column) = value.without_relabelling().view() else { return true };
+    let is_not_null = column.levels_up() == 0
+        && join_tree::preserved_entries(level.join_tree().node()).contains(&column.relid())
+        && level.entry(column.relid()).is_not_null(column.number());
+    !is_not_null
+}

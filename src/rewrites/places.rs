@@ -1,0 +1,40 @@
+//! The places in a statement where a rewrite is legal, and which of them a form uses.
+
+/// One such place: the rewrite, and how many places it has found before this one.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Place {
+    pub rewrite: &'static str,
+    number: usize,
+}
+
+/// Goes along while one form of a statement is made.
+pub struct Places {
+    /// Whether the executor may check a row again after a concurrent change.
+    pub rows_are_rechecked: bool,
+    /// Those that this form leaves as they are written.
+    skipped: Vec<Place>,
+    pub used: Vec<Place>,
+    next: Place,
+}
+
+impl Places {
+    pub fn new(skipped: &[Place], rows_are_rechecked: bool) -> Self {
+        let next = Place { rewrite: "", number: 0 };
+        Self { rows_are_rechecked, skipped: skipped.to_vec(), used: Vec::new(), next }
+    }
+
+    pub fn begin(&mut self, rewrite: &'static str) {
+        self.next = Place { rewrite, number: 0 };
+    }
+
+    /// A rewrite calls this once it knows that it is legal, and acts only if the answer is yes.
+    pub fn take(&mut self) -> bool {
+        let place = self.next;
+        self.next.number += 1;
+        if self.skipped.contains(&place) {
+            return false;
+        }
+        self.used.push(place);
+        true
+    }
+}
