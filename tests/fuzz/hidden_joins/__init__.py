@@ -1,0 +1,1 @@
+"""The differential test of the rewrites: each shape and its near misses, with qjoin off and on."""
