@@ -7,6 +7,7 @@ from bench.suites import (
     corrections,
     first_runs,
     hedges,
+    oscar,
     planning,
     repeated_runs,
     short_joins,
@@ -18,6 +19,7 @@ from harness.cluster import REPOSITORY
 PUBLISHED = {
     "waits": first_runs.sections,
     "repeats": repeated_runs.sections,
+    "oscar": oscar.sections,
     "corrections": corrections.sections,
     "cases": small_cases.sections,
     "pgbench": short_joins.sections,
