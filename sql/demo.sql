@@ -1,6 +1,6 @@
--- Six queries over sql/snowflake.sql. The first four run with rescue off, as it is by default: a large
--- join, a wrong estimate, a measured gain, and one to tune. The others need qjoin.rescue: a runaway,
--- and one that is tuned automatically.
+-- Seven queries over sql/snowflake.sql. The first five run with rescue off, as it is by default: a large
+-- join, a wrong estimate, a hidden join, a measured gain, and one to tune. The others need qjoin.rescue:
+-- a runaway, and one that is tuned automatically.
 CREATE EXTENSION qjoin;
 
 CREATE VIEW report AS
@@ -90,6 +90,17 @@ $$;
 \pset expanded off
 \pset format aligned
 SELECT * FROM wait('guessed', 'off') UNION ALL SELECT * FROM wait('guessed', 'on');
+
+\echo A hidden join: PostgreSQL sums up the sales of all customers, though the join wants five.
+CREATE VIEW five_customers AS
+SELECT customer.name, total.grades FROM customer
+JOIN (SELECT customer_id, sum(grade) AS grades FROM sale GROUP BY customer_id) total
+    ON total.customer_id = customer.id
+WHERE customer.id <= 5;
+SELECT * FROM wait('five_customers', 'off') UNION ALL SELECT * FROM wait('five_customers', 'on');
+SET qjoin.enabled = on;
+EXPLAIN (COSTS OFF) TABLE five_customers;
+RESET qjoin.enabled;
 
 \echo A measured gain: of 40 runs, qjoin.stock_share = 0.5 leaves about half to PostgreSQL.
 CREATE VIEW last_sales AS

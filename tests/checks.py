@@ -46,6 +46,12 @@ def checked_search(session, query):
     return search
 
 
+def rewrites(session, query):
+    """The names of the rewrites that a query's plan has."""
+    names = session.explain(query).get("QJoin Rewrites")
+    return names.split(", ") if names else []
+
+
 def assert_same_rows(session, query):
     rows = Counter(session.rows(query))
     with session.using(OFF):

@@ -36,6 +36,7 @@ def test_the_demo_shows_a_better_order_a_correction_a_gain_a_rescue_a_pin_and_au
 
     with_defaults, _, with_rescue = output.partition("SET qjoin.rescue = on")
     assert re.search(r"customer 500 to \d{5}", with_defaults)
+    assert "QJoin Rewrites: key_pushdown" in with_defaults
     assert_gain_is_measured(with_defaults)
     assert "winner, pinned as 1" in with_defaults and "qjoin, pinned" in with_defaults
     assert re.search(r"qjoin, first run .* a plan .* times the ", with_rescue)
