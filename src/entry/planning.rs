@@ -3,6 +3,7 @@
 use crate::entry::explain;
 use crate::entry::utility;
 use crate::pg::catalog::changes::Moment;
+use crate::pg::executor::attempt::messages;
 use crate::pg::executor::{attempt, meter};
 use crate::pg::nodes::parse;
 use crate::pg::nodes::plan::Statement;
@@ -162,7 +163,10 @@ impl Arguments {
             // pg_stat_statements passes over the planning of a query without an identifier. The plan
             // keeps it, because a function may cache that plan for its later calls.
             let query_id = std::mem::take(&mut (*query).queryId);
-            let plan = unguarded!(NEXT_PLANNER or standard_planner(query, text, options, params));
+            // Nor may pgaudit and auto_explain record the bodies of the functions that are folded once more.
+            let plan = messages::without_level_log(
+                || unguarded!(NEXT_PLANNER or standard_planner(query, text, options, params)),
+            );
             meter::charge_for_planning(plan);
             (*plan).queryId = query_id;
             plan

@@ -115,6 +115,7 @@ def test_a_run_that_could_not_check_the_plan_does_without_it(db, statement):
 
 def test_a_quick_prepared_statement_pays_for_planning_only_once(db):
     db.run(f"""{REQUESTS}; SET plan_cache_mode = force_generic_plan;
+        SET enable_hashjoin = off; SET enable_mergejoin = off;
         PREPARE p(int, int) AS SELECT count(*) FROM req JOIN ten ON ten.id = req.ten
         WHERE req.id BETWEEN $1 AND $2 AND abs(ten.id - 7) < 1""")
     repeat_until_remembered(db, lambda: db.run("EXECUTE p(1, 60000)"))

@@ -49,7 +49,7 @@ def check_scrolling(session, opening):
 
 
 def test_with_a_searched_plan(db, opening):
-    assert "Sort" not in db.explain_text(OPENINGS["declare"])
+    assert "Sort" not in db.explain_text(f"DECLARE orders NO SCROLL CURSOR FOR {QUERY}")
     check_scrolling(db, opening)
 
 
@@ -65,7 +65,8 @@ def test_with_a_pinned_plan(db, opening):
 @pytest.mark.trials
 def test_with_a_remembered_plan(db, opening):
     db.set({**EAGER, "qjoin.sample_pages": 0})
-    repeat_until_remembered(db, lambda: check_scrolling(db, opening))
+    forwards = f"DECLARE orders NO SCROLL CURSOR FOR {QUERY}; FETCH 3 FROM orders; CLOSE orders"
+    repeat_until_remembered(db, lambda: db.run(forwards))
     check_scrolling(db, opening)
 
 

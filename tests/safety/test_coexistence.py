@@ -26,6 +26,7 @@ def test_32_clients_count_each_search_once(cluster, db, database):
 
 @pytest.mark.trials
 def test_32_clients_count_each_call_once_beside_trials(cluster, db, database):
+    db.run(f"ALTER DATABASE {database} SET qjoin.debug_trials = on")
     run_32_clients(cluster, db, database)
     assert db.rows("SELECT calls, trial_ms > 0 FROM qjoin.statements") == [(160, True)] * 2
 

@@ -71,6 +71,15 @@ pub fn silence(includes_level_log: bool) -> impl Sized {
     }
 }
 
+/// Keeps level LOG out of the log too while `work` runs, inside [`silence`]. It owns nothing, so an error may
+/// jump over it: the end of that silence then puts all back.
+pub fn without_level_log<T>(work: impl FnOnce() -> T) -> T {
+    let before = SILENCED_FROM.swap(pg_sys::LOG as i32, Relaxed);
+    let result = work();
+    SILENCED_FROM.store(before, Relaxed);
+    result
+}
+
 /// Sends a message of the protocol to the client, unless it is a notice.
 unsafe extern "C-unwind" fn put_message(kind: c_char, body: *const c_char, length: usize) -> c_int {
     // SAFETY: the arguments go on unchanged.

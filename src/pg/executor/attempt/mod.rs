@@ -5,7 +5,7 @@
 //! notice, and the session's progress report goes on.
 
 pub mod guard;
-mod messages;
+pub mod messages;
 mod signals;
 
 use crate::pg::utils::alarm::Timeout;
