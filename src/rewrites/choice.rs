@@ -13,8 +13,8 @@ use crate::pg::nodes::query::unless_too_deep;
 use crate::planner::session::{Forms, Planning};
 use crate::report::Rewritten;
 use crate::rewrites::places::Place;
-use crate::rewrites::risk::cost_with_risk;
-use crate::rewrites::{Form, rechecks_rows};
+use crate::rewrites::risk::{cost_in_place_of, expected_cost};
+use crate::rewrites::{Form, first_rows, rechecks_rows};
 use crate::settings;
 use pgrx::pg_sys::NodeTag::*;
 use pgrx::pg_sys::{CURSOR_OPT_FAST_PLAN, RTEKind};
@@ -25,6 +25,9 @@ const COST_PER_TABLE: f64 = 150.0;
 /// A rewritten plan must cost at most this share of the written one. The two forms are estimated in
 /// different ways, so a smaller difference says little.
 const CLEARLY_CHEAPER: f64 = 0.5;
+/// The steps that let a NOT IN stop early are meant to add little. A plan that they make dearer than
+/// this could not hash them, or computes the whole subquery for each.
+const MOST_COST_WITH_STEPS: f64 = 1.5;
 /// A rewrite adds joins, and the time to plan them grows faster than their number.
 const MOST_PLACES: usize = 8;
 
@@ -48,6 +51,7 @@ pub struct Choice<'a> {
 struct Candidate {
     form: Form,
     planned: Planned,
+    /// With the charge for the risk that it adds.
     cost: f64,
 }
 
@@ -66,7 +70,7 @@ impl Choice<'_> {
         let forms = self.written.planning.forms();
         let is_debugging = settings::DEBUG_REWRITES.get();
         let is_demanded = forms == Forms::Rewritten || is_debugging;
-        let written_cost = cost_with_risk(self.written.plan);
+        let written_cost = expected_cost(self.written.plan.top());
         if forms == Forms::Written || !(is_demanded || self.is_worth_planning(written_cost, 1)) {
             return None;
         }
@@ -75,7 +79,7 @@ impl Choice<'_> {
         }
 
         let most_places = if is_debugging { usize::MAX } else { MOST_PLACES };
-        let mut best = self.candidate(&[], most_places)?;
+        let mut best = self.candidate(&[], &[], most_places)?;
         if forms == Forms::Rewritten || !is_debugging {
             best = self.without_needless_places(best, written_cost);
         }
@@ -83,6 +87,7 @@ impl Choice<'_> {
         if !is_as_demanded && best.cost > CLEARLY_CHEAPER * written_cost {
             return None;
         }
+        best = self.stopping_early(best);
         best.planned.plan.attach(&Rewritten(best.form.names()));
         Some(best.planned)
     }
@@ -123,7 +128,7 @@ impl Choice<'_> {
                 break;
             }
             skipped.push(place);
-            match self.candidate(&skipped, MOST_PLACES) {
+            match self.candidate(&skipped, &[], MOST_PLACES) {
                 Some(smaller) if smaller.beats(&best) => best = smaller,
                 _ => _ = skipped.pop(),
             }
@@ -131,18 +136,41 @@ impl Choice<'_> {
         best
     }
 
+    /// The same form with steps that let its NOT INs stop early, if it needs them and they cost little.
+    fn stopping_early(&self, plain: Candidate) -> Candidate {
+        if !plain.form.places.iter().any(|place| place.rewrite == "not_in") {
+            return plain;
+        }
+        let plain_cost = plain.planned.plan.top().total_cost();
+        let steps = first_rows::steps(self.written.plan, plain_cost);
+        if steps.is_empty() {
+            return plain;
+        }
+        let Some(stepped) = self.candidate(&plain.form.skipped, &steps, usize::MAX) else {
+            return plain;
+        };
+        let is_cheap = stepped.planned.plan.top().total_cost() <= MOST_COST_WITH_STEPS * plain_cost;
+        let is_wanted = is_cheap || settings::DEBUG_REWRITES.get();
+        if is_wanted && !stepped.planned.planning.has_misfit() { stepped } else { plain }
+    }
+
     /// Makes a form and plans it. `None` if there is none, or if any step raises an error.
-    fn candidate(&self, skipped: &[Place], most_places: usize) -> Option<Candidate> {
+    fn candidate(
+        &self,
+        skipped: &[Place],
+        first_rows: &[i64],
+        most_places: usize,
+    ) -> Option<Candidate> {
         let written = self.written;
         let work = || {
             let is_rechecked =
                 written.planning.stands_in_for_rechecks() || rechecks_rows(self.statement);
-            let form = Form::new(self.statement, skipped, is_rechecked)?;
+            let form = Form::new(self.statement, skipped, first_rows, is_rechecked)?;
             if form.places.len() > most_places {
                 return None;
             }
             let planned = (self.plan)(form.query, written.planning.for_another_form());
-            let cost = cost_with_risk(planned.plan);
+            let cost = cost_in_place_of(written.plan, planned.plan);
             Some(Candidate { form, planned, cost })
         };
         // The subtransaction is kept, since a rollback would release the locks that the plan needs.

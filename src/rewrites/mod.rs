@@ -6,6 +6,7 @@
 pub mod choice;
 mod copyable;
 mod distinct_join;
+mod first_rows;
 mod join_tree;
 mod key_pushdown;
 mod not_in;
@@ -133,17 +134,23 @@ pub fn rechecks_rows(statement: Query) -> bool {
 struct Form {
     query: Query,
     places: Vec<Place>,
+    skipped: Vec<Place>,
 }
 
 impl Form {
     /// Rewrites every place where that is legal, but for those that are skipped. `None` if that leaves
     /// the statement as it is.
-    fn new(statement: Query, skipped: &[Place], rows_are_rechecked: bool) -> Option<Self> {
+    fn new(
+        statement: Query,
+        skipped: &[Place],
+        first_rows: &[i64],
+        rows_are_rechecked: bool,
+    ) -> Option<Self> {
         let query = statement.copy();
         if !rows_are_rechecked {
             inline_ctes(query);
         }
-        let mut places = Places::new(skipped, rows_are_rechecked);
+        let mut places = Places::new(skipped, first_rows, rows_are_rechecked);
         for rewrite in &REWRITES {
             if !rewrite.is_enabled() || (rows_are_rechecked && !rewrite.allows_rechecks) {
                 continue;
@@ -159,7 +166,7 @@ impl Form {
         if places.used.is_empty() {
             return None;
         }
-        Some(Self { query, places: places.used })
+        Some(Self { query, places: places.used, skipped: skipped.to_vec() })
     }
 
     /// The names of its rewrites, as EXPLAIN shows them.

@@ -18,6 +18,10 @@
 //! The new form is false where NOT IN is NULL. That makes no difference in WHERE or ON, below nothing
 //! but AND and OR, and only there is it used.
 //!
+//! **First rows.** The form may also ask for `number NOT IN (SELECT shift FROM entry LIMIT 2000)`, so that it
+//! can [stop early](super::first_rows). What is false for every row is false for any 2,000 of them, so NOT IN
+//! implies that.
+//!
 //! **Writes.** When a row has changed concurrently, PostgreSQL checks it again. An anti join then sees
 //! none of the subquery's rows, whereas NOT IN sees them all. So in a statement that checks rows again,
 //! each NOT EXISTS is kept from becoming a join. It stays a subplan, which is run anew for the changed
@@ -91,6 +95,8 @@ struct Comparison {
     value: Expr,
     /// An expression of the subquery.
     column: Expr,
+    /// What stands for that in the test.
+    output: Expr,
 }
 
 impl NotIn {
@@ -147,13 +153,38 @@ impl NotIn {
             matches.push(rarely_true_in_estimates(and(&equalities)));
         }
         let mut conditions = vec![no_row_where(&matches)];
+        let mut steps = self.not_in_first_rows(&comparisons, &places.first_rows);
         if !null_columns.is_empty() {
-            conditions.push(no_row_where(&[or(&null_columns), and(&nothing_differs)]));
+            let no_null = no_row_where(&[or(&null_columns), and(&nothing_differs)]);
+            // A search for NULLs that reads no value would run before all else, unless it is the last step.
+            if !steps.is_empty() && nothing_differs.is_empty() {
+                steps.push(no_null);
+            } else {
+                conditions.push(no_null);
+            }
+        }
+        if !steps.is_empty() {
+            // As one condition they keep their order.
+            conditions.push(build::coalesce(and(&steps), false));
         }
         if !known_values.is_empty() {
             conditions.push(or(&[and(&known_values), no_row_where(&nothing_differs)]));
         }
         Some(and(&conditions))
+    }
+
+    /// `NOT IN (subquery LIMIT rows)` for each number of rows. A correlated subquery gets none, since
+    /// PostgreSQL could not hash it.
+    fn not_in_first_rows(&self, comparisons: &[Comparison], first_rows: &[i64]) -> Vec<Expr> {
+        let mut conditions = Vec::new();
+        if first_rows.is_empty() || self.subquery.is_correlated() {
+            return conditions;
+        }
+        for &rows in first_rows {
+            let test: Vec<Expr> = comparisons.iter().map(Comparison::as_test).collect();
+            conditions.push(not(build::any(and(&test), build::with_limit(self.subquery, rows))));
+        }
+        conditions
     }
 
     /// Whether the values come from this level, and can be computed for any of its rows.
@@ -187,13 +218,24 @@ impl NotIn {
             if !copyable::is_plain_equality(operator) || column.has_sublink() {
                 return None;
             }
-            comparisons.push(Comparison { operator, collation: call.inputcollid(), value, column });
+            comparisons.push(Comparison {
+                operator,
+                collation: call.inputcollid(),
+                value,
+                column,
+                output,
+            });
         }
         Some(comparisons)
     }
 }
 
 impl Comparison {
+    /// The equality as the test of an IN.
+    fn as_test(&self) -> Expr {
+        build::comparison(self.operator, self.value.copy(), self.output.copy(), self.collation)
+    }
+
     /// The equality as a condition of the subquery.
     fn in_subquery(&self) -> Expr {
         let value = self.value.copy_for_depth(1);

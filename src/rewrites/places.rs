@@ -11,6 +11,8 @@ pub struct Place {
 pub struct Places {
     /// Whether the executor may check a row again after a concurrent change.
     pub rows_are_rechecked: bool,
+    /// In how many of its subquery's rows a NOT IN looks first, step by step.
+    pub first_rows: Vec<i64>,
     /// Those that this form leaves as they are written.
     skipped: Vec<Place>,
     pub used: Vec<Place>,
@@ -18,9 +20,15 @@ pub struct Places {
 }
 
 impl Places {
-    pub fn new(skipped: &[Place], rows_are_rechecked: bool) -> Self {
+    pub fn new(skipped: &[Place], first_rows: &[i64], rows_are_rechecked: bool) -> Self {
         let next = Place { rewrite: "", number: 0 };
-        Self { rows_are_rechecked, skipped: skipped.to_vec(), used: Vec::new(), next }
+        Self {
+            rows_are_rechecked,
+            first_rows: first_rows.to_vec(),
+            skipped: skipped.to_vec(),
+            used: Vec::new(),
+            next,
+        }
     }
 
     pub fn begin(&mut self, rewrite: &'static str) {

@@ -174,24 +174,47 @@ pub fn exists(subquery: Query) -> Expr {
     sublink(SubLinkType::EXISTS_SUBLINK, None, subquery)
 }
 
+/// What stands for a subquery's column in the test of [`any`]. It takes its type from `like`.
+pub fn subquery_output(number: i32, like: Expr) -> Expr {
+    // SAFETY: the node is new, and has this tag.
+    unsafe {
+        let output = make_node::<pg_sys::Param>(T_Param);
+        (*output).paramkind = pg_sys::ParamKind::PARAM_SUBLINK;
+        (*output).paramid = number;
+        (*output).paramtype = like.type_id();
+        (*output).paramtypmod = like.type_modifier();
+        (*output).paramcollid = like.collation();
+        (*output).location = NOWHERE;
+        Expr(output.cast())
+    }
+}
+
+/// `value = ANY (subquery)`, or any other test of the subquery's rows.
+pub fn any(test: Expr, subquery: Query) -> Expr {
+    sublink(SubLinkType::ANY_SUBLINK, Some(test), subquery)
+}
+
 /// `(values) IN (subquery)`, where the subquery's columns have the values' types.
 pub fn is_in(values: &[Expr], subquery: Query) -> Expr {
     let mut equalities = Vec::new();
     for (number, &value) in (1..).zip(values) {
-        // SAFETY: the node is new, and has this tag.
-        let output = unsafe {
-            let output = make_node::<pg_sys::Param>(T_Param);
-            (*output).paramkind = pg_sys::ParamKind::PARAM_SUBLINK;
-            (*output).paramid = number;
-            (*output).paramtype = value.type_id();
-            (*output).paramtypmod = value.type_modifier();
-            (*output).paramcollid = value.collation();
-            (*output).location = NOWHERE;
-            Expr(output.cast())
-        };
-        equalities.push(default_equality(value, output));
+        equalities.push(default_equality(value, subquery_output(number, value)));
     }
-    sublink(SubLinkType::ANY_SUBLINK, Some(and(&equalities)), subquery)
+    any(and(&equalities), subquery)
+}
+
+/// A copy of a query that has no LIMIT, with `LIMIT rows`.
+pub fn with_limit(query: Query, rows: i64) -> Query {
+    assert!(!query.is_limited());
+    let copy = query.copy();
+    let count = rows.into_datum().expect("a number is not NULL");
+    // SAFETY: the datum is a `bigint`, and only the copy is changed.
+    unsafe {
+        let count = pg_sys::makeConst(pg_sys::INT8OID, -1, InvalidOid, 8, count, false, true);
+        (*copy.0).limitCount = count.cast();
+        (*copy.0).limitOption = pg_sys::LimitOption::LIMIT_OPTION_COUNT;
+    }
+    copy
 }
 
 /// A mention of an entry in FROM.

@@ -17,7 +17,7 @@ pub type Entries = BTreeSet<usize>;
 fields!(Aggref { kind: c_char = aggkind });
 fields!(Cte { is_recursive: bool = cterecursive, references: usize = cterefcount });
 fields!(JoinExpr { relid: usize = rtindex });
-fields!(Plan { outside_parameters: Relids = extParam });
+fields!(Plan { outside_parameters: Relids = extParam, width: i32 = plan_width, filters: List<Expr> = qual });
 fields!(NestLoop { passed_values: List<LoopParameter> = nestParams });
 fields!(Query { has_recursive_cte: bool = hasRecursive });
 fields!(RangeEntry { is_lateral: bool = lateral, is_barrier: bool = security_barrier, joined_columns: List<Option<Expr>> = joinaliasvars });
@@ -168,6 +168,12 @@ impl Const {
     }
 }
 
+/// The bytes that one hash table may take.
+pub fn hash_memory() -> f64 {
+    // SAFETY: it only reads settings.
+    unsafe { pg_sys::get_hash_memory_limit() as f64 }
+}
+
 impl Plan {
     /// This node and all that feed it, without subplans.
     pub fn subtree(self) -> impl Iterator<Item = Plan> {
@@ -177,6 +183,27 @@ impl Plan {
             unseen.extend(node.children());
             Some(node)
         })
+    }
+
+    /// Whether it gives one row for each row that it reads, and finds those by no condition.
+    pub fn passes_all_rows(self) -> bool {
+        use pg_sys::NodeTag::{T_Append, T_Gather, T_Material, T_SeqScan};
+        matches!(self.tag(), T_Append | T_Gather | T_Material | T_SeqScan)
+            && self.filters().is_empty()
+    }
+
+    /// Whether it is the node of `LIMIT 1`, without OFFSET.
+    pub fn is_limit_of_one(self) -> bool {
+        if self.tag() != pg_sys::NodeTag::T_Limit {
+            return false;
+        }
+        // SAFETY: the tag says that it is a `Limit`.
+        let limit = unsafe { &*self.0.cast::<pg_sys::Limit>() };
+        if limit.limitCount.is_null() || !limit.limitOffset.is_null() {
+            return false;
+        }
+        let View::Const(count) = Expr(limit.limitCount).view() else { return false };
+        count.value().is_some_and(|value| value.value() == 1)
     }
 
     /// Whether a cursor over it can go backwards.
