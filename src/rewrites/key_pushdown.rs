@@ -82,7 +82,10 @@ pub fn apply(level: Query, places: &mut Places) {
         if !places.take() {
             continue;
         }
-        keys.iter().for_each(Key::push_down);
+        for key in &keys {
+            key.push_down();
+            key.hide_from_estimates();
+        }
         level.entry(subquery).make_lateral();
         if reads_ahead {
             return;
@@ -92,6 +95,9 @@ pub fn apply(level: Query, places: &mut Places) {
 
 /// A join's equality between a column of the subquery and a value from another entry.
 struct Key {
+    /// The join or WHERE that has the equality.
+    node: Expr,
+    condition: Expr,
     operator: Oid,
     collation: Oid,
     /// The column as the equality has it, perhaps relabelled.
@@ -121,7 +127,7 @@ fn keys_for(level: Query, subquery: usize) -> Vec<Key> {
         }
         for condition in join_tree::conditions(node) {
             for is_column_on_left in [true, false] {
-                keys.extend(Key::new(level, subquery, condition, is_column_on_left));
+                keys.extend(Key::new(level, subquery, node, condition, is_column_on_left));
             }
         }
     }
@@ -162,6 +168,7 @@ impl Key {
     fn new(
         level: Query,
         subquery: usize,
+        node: Expr,
         condition: Expr,
         is_column_on_left: bool,
     ) -> Option<Self> {
@@ -188,7 +195,30 @@ impl Key {
             return None;
         }
         let collation = call.inputcollid();
-        Some(Self { operator, collation, column, is_column_on_left, value, source, targets })
+        Some(Self {
+            node,
+            condition,
+            operator,
+            collation,
+            column,
+            is_column_on_left,
+            value,
+            source,
+            targets,
+        })
+    }
+
+    /// The subquery's estimate counts the copies, and the join's would count the equality again. So
+    /// that becomes `(equality OR NULL) IS NOT NULL`. It is true for the very same rows, and the planner
+    /// expects it to keep nearly all.
+    fn hide_from_estimates(&self) {
+        let mut conditions = join_tree::conditions(self.node);
+        for condition in &mut conditions {
+            if *condition == self.condition {
+                *condition = build::is_not_null(build::or(&[self.condition, build::unknown()]));
+            }
+        }
+        self.node.set_condition(build::and(&conditions));
     }
 
     fn push_down(&self) {
