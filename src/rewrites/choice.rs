@@ -122,8 +122,11 @@ impl Choice<'_> {
         // Later rewrites build on earlier ones, so they are the first to go.
         let places: Vec<Place> = best.form.places.iter().rev().copied().collect();
         for (plannings, place) in (2..).zip(places) {
-            let is_worth_it = best.planned.planning.has_misfit()
-                || self.is_worth_planning(best.cost.min(written_cost), plannings);
+            // All plannings together must be small beside the written plan, and this one beside what
+            // is left to gain.
+            let may_pay = self.is_worth_planning(written_cost, plannings)
+                && self.is_worth_planning(best.cost, 1);
+            let is_worth_it = may_pay || best.planned.planning.has_misfit();
             if best.form.places.len() == 1 || !is_worth_it {
                 break;
             }

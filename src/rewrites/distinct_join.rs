@@ -17,8 +17,12 @@
 //! the way of either, each of its arms gets an EXISTS of its own, since there are rows for an OR if and
 //! only if there are rows for one of its arms.
 //!
+//! An arm's `EXISTS (SELECT FROM t WHERE t.key = value AND ...)` is written as `value IN (SELECT t.key ...)` if
+//! nothing else in it reads the kept rows. The two are true for the same rows, and only that counts below OR.
+//!
 //! DISTINCT itself goes if primary keys prove that the remaining join repeats no row.
 
+use crate::pg::catalog::lookups::get_commutator;
 use crate::pg::nodes::parse::{Expr, JoinExpr, Query, View};
 use crate::pg::rewrite::build::{self, and, or};
 use crate::pg::rewrite::catalog::{Column, default_operators, equalities_agree, is_deterministic};
@@ -234,7 +238,7 @@ impl Joins {
         if !is_safe {
             return None;
         }
-        if let Some(exists) = self.exists(filter, &conditions) {
+        if let Some(exists) = self.exists(filter, &conditions, false) {
             return Some(exists);
         }
 
@@ -246,7 +250,7 @@ impl Joins {
             let exists_for = |arm: Expr| {
                 let mut with_arm = conditions.clone();
                 with_arm.splice(place..=place, arm.conjuncts());
-                self.exists(filter, &with_arm)
+                self.exists(filter, &with_arm, true)
             };
             if let Some(each) = arms.into_iter().map(exists_for).collect::<Option<Vec<_>>>() {
                 return Some(or(&each));
@@ -257,7 +261,7 @@ impl Joins {
 
     /// EXISTS over an inner join of the filter's entries. `None` if a condition may be true for the NULLs
     /// of a left join.
-    fn exists(&self, filter: &Entries, conditions: &[Expr]) -> Option<Expr> {
+    fn exists(&self, filter: &Entries, conditions: &[Expr], is_arm: bool) -> Option<Expr> {
         let present = &Known::assuming(self.level, conditions).present & filter;
         let mut conditions = conditions.to_vec();
         for join in self.left.iter().filter(|join| present.contains(&join.relid)) {
@@ -270,7 +274,42 @@ impl Joins {
         if present.is_empty() {
             return Some(all.copy());
         }
+        if is_arm && let Some(list) = self.in_list(&present, &conditions) {
+            return Some(list);
+        }
         Some(build::exists(self.level.subquery_over(&present, &conditions, &[])))
+    }
+
+    /// IN over a join of these entries. `None` unless one equality is all that ties them to the rest.
+    ///
+    /// Below OR, PostgreSQL hashes an EXISTS as it does an IN. But it charges the plan for running the
+    /// EXISTS once for each row, and so that form would never be chosen.
+    fn in_list(&self, entries: &Entries, conditions: &[Expr]) -> Option<Expr> {
+        let is_inside = |expr: &Expr| expr.entries_read().is_subset(entries);
+        let (inside, ties): (Vec<Expr>, Vec<Expr>) =
+            conditions.iter().copied().partition(is_inside);
+        let [tie] = ties[..] else { return None };
+        let View::OpExpr(call) = tie.view() else { return None };
+        let [left, right] = call.args().collect::<Vec<_>>()[..] else { return None };
+        let (value, key) = if is_inside(&right) { (left, right) } else { (right, left) };
+        let is_plain = is_inside(&key)
+            && value.entries_read().is_disjoint(entries)
+            && !tie.has_sublink()
+            && copyable::is_plain_equality(call.opno());
+        if !is_plain {
+            return None;
+        }
+        let operator = if value == left { call.opno() } else { get_commutator(call.opno()) };
+        if operator == pg_sys::InvalidOid {
+            return None;
+        }
+        let subquery = self.level.subquery_over(entries, &inside, &[key]);
+        if subquery.is_correlated() {
+            return None;
+        }
+        let output = build::subquery_output(1, key);
+        let test = build::comparison(operator, value.copy(), output, call.inputcollid());
+        Some(build::any(test, subquery))
     }
 
     /// Adds each entry of which there is at most one row for given rows of those in `known`.

@@ -99,6 +99,24 @@ def test_one_statement_can_have_several(shelves):
     assert_same_rows(shelves, query)
 
 
+def test_a_key_that_is_passed_in_counts_once_in_the_estimate(shelves):
+    query = """SELECT * FROM shelf s JOIN (SELECT shelf, id FROM box UNION SELECT shelf, weight FROM box) u
+        ON u.shelf = s.id WHERE s.name = 'shelf 7'"""
+    assert rewrites(shelves, query) == ["key_pushdown"]
+    plan = shelves.explain(query, "ANALYZE, TIMING OFF")["Plan"]
+    assert plan["Plan Rows"] == pytest.approx(plan["Actual Rows"], rel=0.5)
+
+
+def test_filters_under_or_are_hashed_where_many_rows_pass(shelves):
+    query = """SELECT DISTINCT s.id, s.name FROM shelf s
+        LEFT JOIN box x ON x.shelf = s.id LEFT JOIN box y ON s.id = y.shelf
+        WHERE x.weight < 100 OR y.weight > 900"""
+    shelves.set({"qjoin.disabled_rewrites": "or_branches"})
+    assert rewrites(shelves, query) == ["distinct_join"]
+    assert work(shelves, query) < 0.5 * work(shelves, query, OFF)
+    assert_same_rows(shelves, query)
+
+
 def test_a_generic_plan_is_rewritten(shelves):
     shelves.set({"plan_cache_mode": "force_generic_plan"})
     shelves.run(f"PREPARE search AS {JOINED} WHERE s.name = $1 OR x.code = $2")
