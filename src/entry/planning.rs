@@ -178,6 +178,7 @@ impl Arguments {
 #[derive(Clone, Copy)]
 struct Begun<'a> {
     plan_use: PlanUse,
+    runs_once: bool,
     /// Those to pass on.
     options: c_int,
     /// `None` if the statement's runs are not to be followed.
@@ -224,7 +225,7 @@ unsafe fn begin<'a>(arguments: Arguments) -> (Planning, Begun<'a>) {
         moment,
     });
     let options = planning.adjust_options(arguments.options);
-    (planning, Begun { plan_use, options, call, rewritable })
+    (planning, Begun { plan_use, runs_once, options, call, rewritable })
 }
 
 /// Whether the next planner hook, if there is one, is known to leave the planning to PostgreSQL. Any other
@@ -257,6 +258,7 @@ unsafe fn choose_form(arguments: Arguments, begun: Begun, written: Planned) -> P
         statement,
         written: &written,
         cursor_options: arguments.options,
+        runs_once: begun.runs_once,
         plan: &plan_form,
     };
     let rewritten = catch_own_panic(|| choice.rewritten()).ok().flatten();

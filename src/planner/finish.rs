@@ -95,6 +95,9 @@ impl Planning {
 
     /// Who has chosen the statement's joins. `None` if it has none.
     pub fn chooser(&self) -> Option<Chooser> {
+        if self.has_chosen_form() {
+            return Some(Chooser::Search);
+        }
         let of_searches = self.searches.iter().map(Chooser::of).max();
         if of_searches.is_some() || !self.hides_join {
             return of_searches;
@@ -107,14 +110,23 @@ impl Planning {
         })
     }
 
-    /// Whether qjoin's search has chosen any of the statement's joins.
+    /// Whether the statement is rewritten by qjoin's own choice, and not by a pin's.
+    fn has_chosen_form(&self) -> bool {
+        self.is_another_form && self.pinnings.is_empty()
+    }
+
+    /// Whether qjoin has chosen the statement's form, or its search any of the joins.
     pub fn has_searched(&self) -> bool {
-        self.searches.iter().any(|search| Chooser::of(search) == Chooser::Search)
+        self.has_chosen_form()
+            || self.searches.iter().any(|search| Chooser::of(search) == Chooser::Search)
     }
 
     /// Whether there is nothing to follow in the statement's runs: unique keys prove that each join gives at
     /// most one row, and none has a condition that could fail under one plan and not under another.
     pub fn is_harmless_lookup(&self) -> bool {
+        if self.is_another_form {
+            return false;
+        }
         self.searches.iter().all(|search| {
             search.outcome.as_ref().is_ok_and(|joined| {
                 joined.is_one_row() && !joined.rel.has_condition_that_can_fail()

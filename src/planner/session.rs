@@ -48,6 +48,8 @@ pub struct Planning {
     pub(super) may_scroll: bool,
     /// The statement has a shape in which a rewrite may find a join.
     pub hides_join: bool,
+    /// It plans a rewritten form of the statement.
+    pub(super) is_another_form: bool,
 }
 
 /// The forms of a statement that its plan may be made for.
@@ -110,6 +112,7 @@ impl Planning {
             hints: self.hints,
             may_scroll: self.may_scroll,
             hides_join: true,
+            is_another_form: true,
             ..Self::default()
         }
     }

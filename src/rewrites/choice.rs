@@ -14,10 +14,12 @@ use crate::planner::session::{Forms, Planning};
 use crate::report::Rewritten;
 use crate::rewrites::places::Place;
 use crate::rewrites::risk::{cost_in_place_of, expected_cost};
-use crate::rewrites::{Form, first_rows, rechecks_rows};
+use crate::rewrites::{Form, first_rows, rechecks_rows, rescans};
 use crate::settings;
 use pgrx::pg_sys::NodeTag::*;
-use pgrx::pg_sys::{CURSOR_OPT_FAST_PLAN, RTEKind};
+use pgrx::pg_sys::{CURSOR_OPT_FAST_PLAN, Oid, RTEKind};
+use rustc_hash::FxHashSet;
+use std::time::Duration;
 
 /// Each further planning takes a plan that costs this much for each of its tables. That keeps a planning
 /// which is in vain to a small part of the statement's time. Far more would leave out pages of a few ms.
@@ -30,6 +32,8 @@ const CLEARLY_CHEAPER: f64 = 0.5;
 const MOST_COST_WITH_STEPS: f64 = 1.5;
 /// A rewrite adds joins, and the time to plan them grows faster than their number.
 const MOST_PLACES: usize = 8;
+/// Only an attempt with a limit is stopped when it waits for a lock. No planning is meant to reach this one.
+const DISTANT_LIMIT: Duration = Duration::from_secs(3600);
 
 /// A plan, and the planning that has made it.
 pub struct Planned {
@@ -43,6 +47,8 @@ pub struct Choice<'a> {
     pub statement: Query,
     pub written: &'a Planned,
     pub cursor_options: i32,
+    /// The plan will not be cached.
+    pub runs_once: bool,
     /// Passes a form to the planner.
     pub plan: &'a dyn Fn(Query, Planning) -> Planned,
 }
@@ -168,16 +174,25 @@ impl Choice<'_> {
         let work = || {
             let is_rechecked =
                 written.planning.stands_in_for_rechecks() || rechecks_rows(self.statement);
-            let form = Form::new(self.statement, skipped, first_rows, is_rechecked)?;
+            let form =
+                Form::new(self.statement, skipped, first_rows, is_rechecked, self.runs_once)?;
             if form.places.len() > most_places {
                 return None;
             }
             let planned = (self.plan)(form.query, written.planning.for_another_form());
-            let cost = cost_in_place_of(written.plan, planned.plan);
+            // A branch may open partitions that the statement prunes. The rollback releases their locks.
+            if !has_only_relations_of(written.plan, planned.plan) {
+                attempt::give_up();
+            }
+            let mut cost = cost_in_place_of(written.plan, planned.plan);
+            if rescans::are_added(written.plan, planned.plan) {
+                cost = f64::INFINITY;
+            }
             Some(Candidate { form, planned, cost })
         };
+        let limit = attempt::can_have_limit().then_some(DISTANT_LIMIT);
         // The subtransaction is kept, since a rollback would release the locks that the plan needs.
-        let candidate = attempt::run(Purpose::Rival, None, true, work).ok()??;
+        let candidate = attempt::run(Purpose::Rival, limit, true, work).ok()??;
 
         let plan = candidate.planned.plan;
         let scrolls_alike =
@@ -187,6 +202,11 @@ impl Choice<'_> {
             && plan.take_permission_checks_of(written.plan);
         is_usable.then_some(candidate)
     }
+}
+
+fn has_only_relations_of(written: Statement, rewritten: Statement) -> bool {
+    let known: FxHashSet<Oid> = written.relations().collect();
+    rewritten.relations().all(|relation| known.contains(&relation))
 }
 
 /// `WHERE CURRENT OF` works for a cursor whose plan passes on the rows of a scan, and a rewrite could put

@@ -4,8 +4,7 @@
 //! same answer as the original, so it must not depend on the order of rows or on chance. Only what is
 //! listed here passes.
 //!
-//! A table's row security policies go along with it unchecked. They are written for all of its rows,
-//! and any plan may run them on any row.
+//! A table's row security policies go along with it. [`super::policies`] checks those.
 
 use crate::pg::catalog::lookups::{get_func_name, get_opcode, get_opname, is_built_in};
 use crate::pg::nodes::parse::{Aggref, Expr, Query, RangeEntry, View};
@@ -40,19 +39,25 @@ const TOTAL_NODES: &[NodeTag] = &[
     T_TargetEntry,
 ];
 /// Built-in functions that have a result for all arguments, but are not marked LEAKPROOF.
-const TOTAL_FUNCTIONS: &[&str] = &[
-    "btrim",
-    "char_length",
-    "jsonb_contains",
-    "jsonb_exists",
-    "jsonb_object_field",
-    "jsonb_object_field_text",
-    "length",
-    "lower",
-    "now",
-    "textcat",
-    "ts_match_vq",
-    "upper",
+const TOTAL_FUNCTIONS: &[u32] = &[
+    pg_sys::F_BTRIM_TEXT,
+    pg_sys::F_BTRIM_TEXT_TEXT,
+    pg_sys::F_CHAR_LENGTH_BPCHAR,
+    pg_sys::F_CHAR_LENGTH_TEXT,
+    pg_sys::F_JSONB_CONTAINS,
+    pg_sys::F_JSONB_EXISTS,
+    pg_sys::F_JSONB_OBJECT_FIELD,
+    pg_sys::F_JSONB_OBJECT_FIELD_TEXT,
+    pg_sys::F_LENGTH_BPCHAR,
+    pg_sys::F_LENGTH_BYTEA,
+    pg_sys::F_LENGTH_TEXT,
+    pg_sys::F_LOWER_ANYRANGE,
+    pg_sys::F_LOWER_TEXT,
+    pg_sys::F_NOW,
+    pg_sys::F_TEXTCAT,
+    pg_sys::F_TS_MATCH_VQ,
+    pg_sys::F_UPPER_ANYRANGE,
+    pg_sys::F_UPPER_TEXT,
 ];
 /// These can overflow, so they pass only where they compute a time from constants and the clock.
 const CLOCK_FUNCTIONS: &[&str] = &[
@@ -101,6 +106,11 @@ pub fn expression(expr: Expr) -> bool {
 /// Whether an expression may be computed for any row of a level. A column of a subquery may stand for
 /// an expression of its own, so the entries that it reads are checked too.
 pub fn columns(level: Query, expr: Expr) -> bool {
+    expression(expr) && reads_safe_entries(level, expr)
+}
+
+/// Whether the columns that an expression or a correlated subquery reads of a level cannot fail.
+pub fn reads_safe_entries(level: Query, expr: Expr) -> bool {
     let has_safe_columns = |relid: usize| {
         let read = level.entry(relid);
         // The planner merges neither a function's rows nor a CTE that is still one into the level.
@@ -108,7 +118,7 @@ pub fn columns(level: Query, expr: Expr) -> bool {
             || read.only_call().is_some_and(|call| is_built_in(call.funcid()));
         is_computed_apart || entry(read)
     };
-    expression(expr) && expr.entries_read().into_iter().all(has_safe_columns)
+    expr.entries_read().into_iter().all(has_safe_columns)
 }
 
 /// Whether a subquery may be copied.
@@ -209,10 +219,8 @@ fn operands(call: Expr) -> Vec<Expr> {
 }
 
 fn is_total_function(function: Oid) -> bool {
-    // `length(bytea, name)` shares its name with the others, and checks an encoding.
-    let checks_encoding = function.to_u32() == pg_sys::F_LENGTH_BYTEA_NAME;
     (is_built_in(function) && is_leakproof(function))
-        || (is_one_of(function, TOTAL_FUNCTIONS) && !checks_encoding)
+        || TOTAL_FUNCTIONS.contains(&function.to_u32())
 }
 
 fn is_total_operator(operator: Oid) -> bool {

@@ -20,7 +20,8 @@
 //! An arm's `EXISTS (SELECT FROM t WHERE t.key = value AND ...)` is written as `value IN (SELECT t.key ...)` if
 //! nothing else in it reads the kept rows. The two are true for the same rows, and only that counts below OR.
 //!
-//! DISTINCT itself goes if primary keys prove that the remaining join repeats no row.
+//! DISTINCT itself goes if primary keys prove that the remaining join repeats no row, and the snapshot is
+//! sure to obey them.
 
 use crate::pg::catalog::lookups::get_commutator;
 use crate::pg::nodes::parse::{Expr, JoinExpr, Query, View};
@@ -106,7 +107,7 @@ pub fn apply(level: Query, places: &mut Places) {
     let left: Vec<JoinExpr> = joins.left.iter().map(|join| join.node).collect();
     let conditions: Vec<Expr> = joins.conditions.iter().map(|condition| condition.expr).collect();
     level.set_joins(&inner, &left, &conditions);
-    if joins.has_needless_distinct() {
+    if places.keys_are_unique && joins.has_needless_distinct() {
         level.drop_distinct();
     }
 }

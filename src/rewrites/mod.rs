@@ -7,14 +7,18 @@ pub mod choice;
 mod copyable;
 mod distinct_join;
 mod first_rows;
+mod guards;
 mod join_tree;
 mod key_pushdown;
 mod not_in;
 mod or_branches;
 mod places;
+mod policies;
+mod rescans;
 mod risk;
 
 use crate::pg::nodes::parse::{Cte, Expr, Query, RangeEntry, View};
+use crate::pg::rewrite::snapshot::sees_each_key_once;
 use crate::pg::utils::guc::Syntax;
 use crate::settings;
 use pgrx::pg_sys::{CTEMaterialize, CmdType};
@@ -130,6 +134,17 @@ pub fn rechecks_rows(statement: Query) -> bool {
     })
 }
 
+/// Whether a written value has a subquery, and also something that may not be repeated. Such a value is left
+/// out when the statement is checked, but the rewrites would enter its subquery.
+fn has_unchecked_level(statement: Query) -> bool {
+    if statement.only_reads() {
+        return false;
+    }
+    let targets = levels(statement).into_iter().flat_map(Query::targets);
+    let mut values = targets.map(|target| target.expr());
+    values.any(|value| value.has_sublink() && value.obstacle_to_repeating().is_some())
+}
+
 /// A rewritten copy of a statement.
 struct Form {
     query: Query,
@@ -145,12 +160,19 @@ impl Form {
         skipped: &[Place],
         first_rows: &[i64],
         rows_are_rechecked: bool,
+        runs_once: bool,
     ) -> Option<Self> {
+        if has_unchecked_level(statement) || !policies::cannot_fail(statement, runs_once) {
+            return None;
+        }
+        // A cached plan may later run under another isolation level.
+        let keys_are_unique = runs_once && sees_each_key_once(statement);
         let query = statement.copy();
         if !rows_are_rechecked {
             inline_ctes(query);
         }
-        let mut places = Places::new(skipped, first_rows, rows_are_rechecked);
+        let mut places =
+            Places::new(query, keys_are_unique, skipped, first_rows, rows_are_rechecked);
         for rewrite in &REWRITES {
             if !rewrite.is_enabled() || (rows_are_rechecked && !rewrite.allows_rechecks) {
                 continue;

@@ -32,23 +32,34 @@ use crate::pg::rewrite::build::{self, and, not, or};
 use crate::pg::rewrite::catalog::negator;
 use crate::pg::utils::host::check_stack_depth;
 use crate::rewrites::places::Places;
-use crate::rewrites::{copyable, join_tree};
+use crate::rewrites::{copyable, guards, join_tree};
 use pgrx::pg_sys::{BoolExprType, Oid, ParamKind, SubLinkType};
 
 pub fn has_shape(level: Query) -> bool {
     if !level.has_sublinks() {
         return false;
     }
-    let conditions = join_tree::nodes(level).flat_map(join_tree::conditions);
-    let mut leaves = conditions.flat_map(|condition| condition.tree(operands_of_and_or));
-    leaves.any(|leaf| NotIn::of(leaf).is_some())
+    join_tree::nodes(level).flat_map(join_tree::conditions).any(has_not_in)
+}
+
+fn has_not_in(condition: Expr) -> bool {
+    condition.tree(operands_of_and_or).any(|leaf| NotIn::of(leaf).is_some())
 }
 
 pub fn apply(level: Query, places: &mut Places) {
     for node in join_tree::nodes(level) {
         let conditions = join_tree::conditions(node);
-        if let Some(conditions) = rewrite_each(level, &conditions, places) {
-            node.set_condition(and(&conditions));
+        let mut rewritten = Vec::new();
+        for &condition in &conditions {
+            if !has_not_in(condition) || guards::may_guard(places.statement, level, condition) {
+                rewritten.push(condition);
+                continue;
+            }
+            let replacement = rewrite_each(level, &[condition], places);
+            rewritten.extend(replacement.unwrap_or(vec![condition]));
+        }
+        if rewritten != conditions {
+            node.set_condition(and(&rewritten));
         }
     }
 }
@@ -116,7 +127,7 @@ impl NotIn {
     }
 
     fn rewrite(&self, level: Query, places: &mut Places) -> Option<Expr> {
-        if !self.has_safe_test(level) || !copyable::query(self.subquery) {
+        if !self.has_safe_test(level) || !self.has_safe_subquery(level) {
             return None;
         }
         let rows = self.rows_to_filter()?;
@@ -192,6 +203,14 @@ impl NotIn {
         !self.test.entries_read().is_empty()
             && !self.test.has_sublink()
             && copyable::columns(level, self.test)
+    }
+
+    /// Whether the subquery may be copied, and whatever it reads from outside can be computed for any row.
+    fn has_safe_subquery(&self, level: Query) -> bool {
+        let subquery = self.subquery.node();
+        copyable::query(self.subquery)
+            && copyable::reads_safe_entries(level, subquery)
+            && !subquery.reads_outer_levels()
     }
 
     /// A query with the subquery's rows, in whose WHERE a condition on its output can stand.

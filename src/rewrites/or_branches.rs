@@ -17,7 +17,8 @@
 //!
 //! If the OR reads nothing but the anchor, its key is unique and each branch has its whole arm, then
 //! the new condition also implies the OR, which goes. That matters for `x IN (...) OR ...`, where the
-//! planner would charge each lookup of a key for hashing the subquery.
+//! planner would charge each lookup of a key for hashing the subquery. Where a snapshot could see two rows
+//! with one primary key, the key is `ctid`.
 
 use crate::pg::nodes::parse::{Expr, Query};
 use crate::pg::rewrite::build::{self, and, or};
@@ -25,7 +26,7 @@ use crate::pg::rewrite::catalog::{Column, default_operators, is_deterministic};
 use crate::pg::rewrite::read::Entries;
 use crate::rewrites::join_tree::Known;
 use crate::rewrites::places::Places;
-use crate::rewrites::{copyable, join_tree};
+use crate::rewrites::{copyable, guards, join_tree};
 use std::collections::{BTreeMap, VecDeque};
 
 /// A longer OR is not even looked at, so that it costs no time to plan.
@@ -44,11 +45,14 @@ pub fn has_shape(level: Query) -> bool {
 pub fn apply(level: Query, places: &mut Places) {
     for condition in Known::assuming(level, &[]).conditions {
         let Some(arms) = grouped_arms(condition) else { continue };
-        let Some(keys) = best_keys(level, condition, &arms) else { continue };
+        let Some(mut keys) = best_keys(level, condition, &arms) else { continue };
         if !places.take() {
             continue;
         }
-        if keys.imply(condition) {
+        if keys.imply(level, condition) && !guards::may_guard(places.statement, level, condition) {
+            if !places.keys_are_unique {
+                keys.primary_key = None;
+            }
             remove_from_where(level, condition);
         }
         level.add_condition(keys.condition(level));
@@ -207,9 +211,9 @@ impl Keys {
         Some(Self { anchor, primary_key, branches, has_whole_arms })
     }
 
-    /// Whether the OR is true for every row that has one of these keys.
-    fn imply(&self, whole_or: Expr) -> bool {
-        self.primary_key.is_some()
+    /// Whether the OR is true for every row that has one of these keys, if those are unique.
+    fn imply(&self, level: Query, whole_or: Expr) -> bool {
+        level.entry(self.anchor).is_single_table()
             && self.has_whole_arms
             && whole_or.entries_read() == Entries::from([self.anchor])
     }

@@ -1,5 +1,7 @@
 //! The places in a statement where a rewrite is legal, and which of them a form uses.
 
+use crate::pg::nodes::parse::Query;
+
 /// One such place: the rewrite, and how many places it has found before this one.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Place {
@@ -9,6 +11,10 @@ pub struct Place {
 
 /// Goes along while one form of a statement is made.
 pub struct Places {
+    /// The copy that is being rewritten.
+    pub statement: Query,
+    /// Whether each run of the plan sees at most one row for each primary key.
+    pub keys_are_unique: bool,
     /// Whether the executor may check a row again after a concurrent change.
     pub rows_are_rechecked: bool,
     /// In how many of its subquery's rows a NOT IN looks first, step by step.
@@ -20,9 +26,17 @@ pub struct Places {
 }
 
 impl Places {
-    pub fn new(skipped: &[Place], first_rows: &[i64], rows_are_rechecked: bool) -> Self {
+    pub fn new(
+        statement: Query,
+        keys_are_unique: bool,
+        skipped: &[Place],
+        first_rows: &[i64],
+        rows_are_rechecked: bool,
+    ) -> Self {
         let next = Place { rewrite: "", number: 0 };
         Self {
+            statement,
+            keys_are_unique,
             rows_are_rechecked,
             first_rows: first_rows.to_vec(),
             skipped: skipped.to_vec(),

@@ -87,7 +87,7 @@ nodes! {
         has_children: bool = inh,
         sample: Option<Sample> = tablesample,
         /// The conditions of row-level security and of security barrier views.
-        policies: List<()> = securityQuals,
+        policies: List<Expr> = securityQuals,
         subquery: Option<Query>,
         functions: List<FunctionCall>,
         has_ordinality: bool = funcordinality,

@@ -2,6 +2,7 @@
 
 use crate::pg::nodes::parse::RangeEntry;
 use crate::pg::nodes::wrapper::{List, Wrap};
+use crate::pg::rewrite::snapshot::predates_all_snapshots;
 use crate::pg::version::{attribute, has_valid_not_null, has_virtual_columns};
 use pgrx::pg_sys::{self, InvalidOid, Oid, RTEKind, Relation, SysCacheIdentifier};
 use std::ffi::c_int;
@@ -38,34 +39,34 @@ impl RangeEntry {
             && !self.with_table(|table| unsafe { has_virtual_columns((*table).rd_att) })
     }
 
-    /// Whether the table's constraints hold for all rows that the entry reads. They do for
-    /// partitions, but not for the children of plain inheritance.
-    fn has_binding_constraints(self) -> bool {
-        if !self.is_stored_table() {
+    /// Whether the entry reads one table alone. Only then does `ctid` tell its rows apart, and only then are
+    /// its constraints relied on: a child need not have them, and a partition may have got them only just now.
+    pub fn is_single_table(self) -> bool {
+        if !self.is_stored_table() || self.relkind() as u8 == pg_sys::RELKIND_PARTITIONED_TABLE {
             return false;
         }
-        let is_partitioned = self.relkind() as u8 == pg_sys::RELKIND_PARTITIONED_TABLE;
         // SAFETY: the table is open.
         let is_parent = self.with_table(|table| unsafe { (*(*table).rd_rel).relhassubclass });
-        is_partitioned || !(is_parent && self.has_children())
+        !(is_parent && self.has_children())
     }
 
     /// Whether a valid constraint keeps NULL out of this column in every row that the entry reads.
     pub fn is_not_null(self, number: i16) -> bool {
-        if number <= 0 || !self.has_binding_constraints() {
+        if number <= 0 || !self.is_single_table() {
             return false;
         }
         // SAFETY: the table is open, and the number is that of one of its columns.
-        self.with_table(|table| unsafe {
+        let is_declared = self.with_table(|table| unsafe {
             let row = (*table).rd_att;
             i32::from(number) <= (*row).natts && has_valid_not_null(row, number as usize - 1)
-        })
+        });
+        is_declared && is_old_column(self.table(), number)
     }
 
-    /// The primary key, if it tells apart all rows that the entry reads, at every moment. It always
-    /// compares by its types' default equality.
+    /// The primary key, if it is older than the rows' snapshot. It is never NULL, and compares by its types'
+    /// default equality. It is unique only where [`super::snapshot::sees_each_key_once`] says so.
     pub fn primary_key(self) -> Option<Vec<Column>> {
-        if !self.has_binding_constraints() {
+        if !self.is_single_table() {
             return None;
         }
         // SAFETY: the table is open, and a key's numbers are those of its columns.
@@ -96,7 +97,22 @@ impl RangeEntry {
     }
 }
 
-/// The column numbers of an index, if it is a primary key that is checked at once, by equality.
+/// Whether a column's definition, of which NOT NULL is a part, is older than any snapshot.
+fn is_old_column(table: Oid, number: i16) -> bool {
+    // SAFETY: the row is held while it is read.
+    unsafe {
+        let cache = SysCacheIdentifier::ATTNUM as c_int;
+        let row = pg_sys::SearchSysCache2(cache, table.into(), number.into());
+        if row.is_null() {
+            return false;
+        }
+        let is_old = predates_all_snapshots(row);
+        pg_sys::ReleaseSysCache(row);
+        is_old
+    }
+}
+
+/// The column numbers of an index, if it is an old primary key that is checked at once, by equality.
 fn primary_key_of(index: Oid) -> Option<Vec<i16>> {
     // SAFETY: the row is held while it is read, and `indkey` begins with `indnkeyatts` numbers.
     unsafe {
@@ -105,8 +121,11 @@ fn primary_key_of(index: Oid) -> Option<Vec<i16>> {
             return None;
         }
         let facts = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_index>(row);
-        let is_key =
-            facts.indisprimary && facts.indisvalid && facts.indimmediate && !facts.indisexclusion;
+        let is_key = facts.indisprimary
+            && facts.indisvalid
+            && facts.indimmediate
+            && !facts.indisexclusion
+            && predates_all_snapshots(row);
         let numbers = facts.indkey.values.as_slice(facts.indnkeyatts as usize).to_vec();
         pg_sys::ReleaseSysCache(row);
         is_key.then_some(numbers)

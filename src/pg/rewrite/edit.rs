@@ -31,6 +31,13 @@ impl Expr {
         Some(copy)
     }
 
+    /// Computes a value that reads no row and no parameter, to raise the error that it may have.
+    pub fn compute_and_discard(self) {
+        let copy = self.copy();
+        // SAFETY: the node is live, and only the copy is changed.
+        unsafe { pg_sys::evaluate_expr(copy.0.cast(), self.type_id(), -1, self.collation()) };
+    }
+
     /// Replaces the WHERE or ON clause of a node of a join tree.
     pub fn set_condition(self, condition: Expr) {
         // SAFETY: both nodes are live.

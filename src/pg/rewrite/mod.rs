@@ -7,3 +7,4 @@ pub mod catalog;
 pub mod edit;
 pub mod permissions;
 pub mod read;
+pub mod snapshot;
