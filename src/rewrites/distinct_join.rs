@@ -23,7 +23,6 @@
 //! DISTINCT itself goes if primary keys prove that the remaining join repeats no row, and the snapshot is
 //! sure to obey them.
 
-use crate::pg::catalog::lookups::get_commutator;
 use crate::pg::nodes::parse::{Expr, JoinExpr, Query, View};
 use crate::pg::rewrite::build::{self, and, or};
 use crate::pg::rewrite::catalog::{Column, default_operators, equalities_agree, is_deterministic};
@@ -31,6 +30,7 @@ use crate::pg::rewrite::read::{Entries, Nested};
 use crate::pg::utils::host::check_stack_depth;
 use crate::rewrites::join_tree::Known;
 use crate::rewrites::places::Places;
+use crate::rewrites::tie::Tie;
 use crate::rewrites::{copyable, join_tree};
 use pgrx::pg_sys::JoinType::{JOIN_INNER, JOIN_LEFT};
 use pgrx::pg_sys::{self, CmdType};
@@ -286,31 +286,16 @@ impl Joins {
     /// Below OR, PostgreSQL hashes an EXISTS as it does an IN. But it charges the plan for running the
     /// EXISTS once for each row, and so that form would never be chosen.
     fn in_list(&self, entries: &Entries, conditions: &[Expr]) -> Option<Expr> {
-        let is_inside = |expr: &Expr| expr.entries_read().is_subset(entries);
+        let is_inside = |expr: Expr| expr.entries_read().is_subset(entries);
         let (inside, ties): (Vec<Expr>, Vec<Expr>) =
-            conditions.iter().copied().partition(is_inside);
+            conditions.iter().copied().partition(|&condition| is_inside(condition));
         let [tie] = ties[..] else { return None };
-        let View::OpExpr(call) = tie.view() else { return None };
-        let [left, right] = call.args().collect::<Vec<_>>()[..] else { return None };
-        let (value, key) = if is_inside(&right) { (left, right) } else { (right, left) };
-        let is_plain = is_inside(&key)
-            && value.entries_read().is_disjoint(entries)
-            && !tie.has_sublink()
-            && copyable::is_plain_equality(call.opno());
-        if !is_plain {
+        let tie = Tie::of(tie, is_inside)?;
+        let subquery = self.level.subquery_over(entries, &inside, &[tie.key]);
+        if subquery.is_correlated() || !tie.value.entries_read().is_disjoint(entries) {
             return None;
         }
-        let operator = if value == left { call.opno() } else { get_commutator(call.opno()) };
-        if operator == pg_sys::InvalidOid {
-            return None;
-        }
-        let subquery = self.level.subquery_over(entries, &inside, &[key]);
-        if subquery.is_correlated() {
-            return None;
-        }
-        let output = build::subquery_output(1, key);
-        let test = build::comparison(operator, value.copy(), output, call.inputcollid());
-        Some(build::any(test, subquery))
+        Some(build::any(tie.as_test(1), subquery))
     }
 
     /// Adds each entry of which there is at most one row for given rows of those in `known`.

@@ -20,24 +20,27 @@ const GROWTH: i64 = 8;
 const COST_PER_ROW: f64 = 0.025;
 /// A step may take this share of the join's cost and of the subquery's rows. It is lost if a value has no match.
 const LARGEST_SHARE: f64 = 0.125;
-/// What the planner adds to a row's width when it decides whether a subquery can be hashed, rounded up.
-const BYTES_PER_ROW: f64 = 32.0;
+/// What the planner adds to a row's width when it decides whether a subquery can be hashed, and room
+/// for the key of a correlated one.
+const BYTES_PER_ROW: f64 = 48.0;
 /// Under `qjoin.debug_rewrites`, so that the steps show on tiny tables.
 const DEBUG_STEPS: [i64; 2] = [1, 3];
 
 /// The numbers of rows for each step. There are none if the written plan cannot stop early, or if the
 /// rewritten one is too cheap to need them.
 pub fn steps(written: Statement, rewritten_cost: f64) -> Vec<i64> {
-    // The planner puts this node on top of a subquery that it reads again for each value.
-    let unhashed = written.subplans().flatten().filter(|top| top.tag() == T_Material);
-    let Some(largest) = unhashed.max_by(|a, b| a.rows().total_cmp(&b.rows())) else {
+    let repeated = written.subplans().flatten().filter(|&top| is_read_for_each_value(top));
+    let Some(largest) = repeated.max_by(|a, b| a.total_cost().total_cmp(&b.total_cost())) else {
         return Vec::new();
     };
     if settings::DEBUG_REWRITES.get() {
         return DEBUG_STEPS.to_vec();
     }
 
-    let affordable_rows = LARGEST_SHARE * largest.rows().min(rewritten_cost / COST_PER_ROW);
+    // The rows of a correlated subquery are those for one value, so only its cost tells its size.
+    let is_correlated = largest.tag() != T_Material;
+    let size = if is_correlated { largest.total_cost() / COST_PER_ROW } else { largest.rows() };
+    let affordable_rows = LARGEST_SHARE * size.min(rewritten_cost / COST_PER_ROW);
     let hashable_rows = hash_memory() / (f64::from(largest.width()) + BYTES_PER_ROW);
     let most_rows = affordable_rows.min(hashable_rows);
     let mut steps = Vec::new();
@@ -45,10 +48,15 @@ pub fn steps(written: Statement, rewritten_cost: f64) -> Vec<i64> {
     while rows as f64 <= most_rows {
         steps.push(rows);
         // A subquery that gives far fewer rows than estimated would run to its end in each step.
-        if !largest.subtree().all(Plan::passes_all_rows) {
+        if !is_correlated && !largest.subtree().all(Plan::passes_all_rows) {
             break;
         }
         rows *= GROWTH;
     }
     steps
+}
+
+/// Whether a subplan is correlated, or has the node that the planner puts on top of one that it cannot hash.
+fn is_read_for_each_value(top: Plan) -> bool {
+    top.tag() == T_Material || top.outside_parameters().iter().next().is_some()
 }

@@ -16,6 +16,7 @@ mod places;
 mod policies;
 mod rescans;
 mod risk;
+mod tie;
 
 use crate::pg::nodes::parse::{Cte, Expr, Query, RangeEntry, View};
 use crate::pg::rewrite::snapshot::sees_each_key_once;

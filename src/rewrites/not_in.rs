@@ -20,7 +20,8 @@
 //!
 //! **First rows.** The form may also ask for `number NOT IN (SELECT shift FROM entry LIMIT 2000)`, so that it
 //! can [stop early](super::first_rows). What is false for every row is false for any 2,000 of them, so NOT IN
-//! implies that.
+//! implies that. With `WHERE site = shift.site` in the subquery, it asks that `(number, shift.site) IN (SELECT
+//! shift, site FROM entry LIMIT 2000)` is not true. If it is true, the subquery has a row that equals the value.
 //!
 //! **Writes.** When a row has changed concurrently, PostgreSQL checks it again. An anti join then sees
 //! none of the subquery's rows, whereas NOT IN sees them all. So in a statement that checks rows again,
@@ -32,6 +33,7 @@ use crate::pg::rewrite::build::{self, and, not, or};
 use crate::pg::rewrite::catalog::negator;
 use crate::pg::utils::host::check_stack_depth;
 use crate::rewrites::places::Places;
+use crate::rewrites::tie::Tie;
 use crate::rewrites::{copyable, guards, join_tree};
 use pgrx::pg_sys::{BoolExprType, Oid, ParamKind, SubLinkType};
 
@@ -164,11 +166,11 @@ impl NotIn {
             matches.push(rarely_true_in_estimates(and(&equalities)));
         }
         let mut conditions = vec![no_row_where(&matches)];
-        let mut steps = self.not_in_first_rows(&comparisons, &places.first_rows);
+        let mut steps = self.not_in_first_rows(level, &comparisons, &places.first_rows);
         if !null_columns.is_empty() {
             let no_null = no_row_where(&[or(&null_columns), and(&nothing_differs)]);
             // A search for NULLs that reads no value would run before all else, unless it is the last step.
-            if !steps.is_empty() && nothing_differs.is_empty() {
+            if !steps.is_empty() && nothing_differs.is_empty() && !rows.is_correlated() {
                 steps.push(no_null);
             } else {
                 conditions.push(no_null);
@@ -184,18 +186,74 @@ impl NotIn {
         Some(and(&conditions))
     }
 
-    /// `NOT IN (subquery LIMIT rows)` for each number of rows. A correlated subquery gets none, since
-    /// PostgreSQL could not hash it.
-    fn not_in_first_rows(&self, comparisons: &[Comparison], first_rows: &[i64]) -> Vec<Expr> {
+    /// `NOT IN (subquery LIMIT rows)` for each number of rows.
+    fn not_in_first_rows(
+        &self,
+        level: Query,
+        comparisons: &[Comparison],
+        first_rows: &[i64],
+    ) -> Vec<Expr> {
         let mut conditions = Vec::new();
-        if first_rows.is_empty() || self.subquery.is_correlated() {
+        if first_rows.is_empty() {
             return conditions;
+        }
+        if self.subquery.is_correlated() {
+            return self.no_match_in_first_rows(level, comparisons, first_rows).unwrap_or_default();
         }
         for &rows in first_rows {
             let test: Vec<Expr> = comparisons.iter().map(Comparison::as_test).collect();
             conditions.push(not(build::any(and(&test), build::with_limit(self.subquery, rows))));
         }
         conditions
+    }
+
+    /// The same for a correlated subquery, which PostgreSQL cannot hash as it is. Its ties to the outer
+    /// level become further columns of the IN. `None` if they are not all equalities in its WHERE.
+    fn no_match_in_first_rows(
+        &self,
+        level: Query,
+        comparisons: &[Comparison],
+        first_rows: &[i64],
+    ) -> Option<Vec<Expr>> {
+        let mut ties = Vec::new();
+        for &Comparison { operator, collation, value, column, .. } in comparisons {
+            ties.push(Tie { operator, collation, value, key: column });
+        }
+        let list = self.subquery.copy();
+        let mut filters = Vec::new();
+        for condition in join_tree::conditions(list.join_tree().node()) {
+            if !condition.reads_outer_levels() {
+                filters.push(condition);
+                continue;
+            }
+            let mut tie = Tie::of(condition, |side| !side.reads_outer_levels())?;
+            if !tie.value.entries_read().is_empty() {
+                return None;
+            }
+            tie.value = tie.value.copy_for_outer_level();
+            if !copyable::columns(level, tie.value) {
+                return None;
+            }
+            ties.push(tie);
+        }
+        list.join_tree().node().set_condition(and(&filters));
+        list.set_outputs(&ties.iter().map(|tie| tie.key.copy()).collect::<Vec<_>>());
+        if list.is_correlated() {
+            return None;
+        }
+
+        let mut conditions = Vec::new();
+        for &rows in first_rows {
+            let test: Vec<Expr> =
+                (1..).zip(&ties).map(|(number, tie)| tie.as_test(number)).collect();
+            let matches = build::any(and(&test), build::with_limit(list, rows));
+            conditions.push(not(build::coalesce(matches, false)));
+            // A list that has far fewer rows than estimated would run to its end in each step.
+            if !filters.is_empty() || list.range_table().len() > 1 {
+                break;
+            }
+        }
+        Some(conditions)
     }
 
     /// Whether the values come from this level, and can be computed for any of its rows.

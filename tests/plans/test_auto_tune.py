@@ -68,7 +68,10 @@ STATEMENTS = {
             taken AS (UPDATE big SET n = n + 1 FROM next WHERE big.id = next.id RETURNING big.id)
             SELECT count(*) FROM taken""",
     ),
-    "cursor": ("", f"DECLARE c NO SCROLL CURSOR FOR SELECT id FROM {FEW} ORDER BY n; FETCH 2 c; CLOSE c"),
+    "cursor": (
+        "",
+        f"DECLARE c NO SCROLL CURSOR FOR SELECT id FROM {FEW} ORDER BY n; FETCH 2 c; CLOSE c",
+    ),
     "scrolling": (
         "",
         f"DECLARE c SCROLL CURSOR FOR {QUERY}; FETCH ALL c; FETCH BACKWARD 1 c; CLOSE c",

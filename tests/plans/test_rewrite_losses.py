@@ -31,6 +31,7 @@ def test_a_not_in_stops_once_all_values_have_matched(ledger):
         ("twin NOT IN (SELECT nullable FROM entry)", 0.02),
         ("twin <> ALL (SELECT nullable FROM entry)", 0.02),
         ("(id, twin) NOT IN (SELECT kind, nullable FROM entry)", 0.02),
+        ("twin NOT IN (SELECT nullable FROM entry e WHERE e.kind = kind.id)", 0.02),
         ("twin NOT IN (SELECT late FROM entry)", 0.15),
     ]:
         query = f"SELECT id FROM kind WHERE id <= 20 AND {test}"
@@ -45,6 +46,15 @@ def test_a_not_in_still_gains_where_values_have_no_match(ledger):
     # A NULL counts even if it lies behind the first rows.
     ledger.run("INSERT INTO entry VALUES (0, 1, NULL, 1)")
     assert ledger.rows(query) == []
+
+
+def test_a_null_in_the_first_rows_counts_only_for_its_own_key(ledger):
+    ledger.run("UPDATE entry SET nullable = NULL WHERE id < 100 AND kind = 3")
+    ledger.run("UPDATE kind SET twin = CASE WHEN id % 7 > 0 THEN 100 + id % 2 END WHERE id > 1")
+    ledger.run("CLUSTER entry USING entry_pkey")
+    query = "SELECT id FROM kind k WHERE twin NOT IN (SELECT nullable FROM entry WHERE k.id = kind)"
+    assert rewrites(ledger, query) == ["not_in"]
+    assert sorted(ledger.rows(query)) == [(n,) for n in range(1, 41) if n not in (1, 3, 7, 14)]
 
 
 def test_a_limit_that_ends_the_written_plan_early_keeps_it(ledger):

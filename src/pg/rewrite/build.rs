@@ -241,13 +241,22 @@ fn select(targets: &[Expr], from: &[Expr]) -> Query {
         (*query).commandType = pg_sys::CmdType::CMD_SELECT;
         (*query).canSetTag = true;
         (*query).jointree = cross_join(from).0.cast();
-        for (number, target) in (1..).zip(targets) {
-            let name = pg_sys::pstrdup(c"key".as_ptr());
-            let entry = pg_sys::makeTargetEntry(target.0.cast(), number, name, false);
-            (*query).targetList = pg_sys::lappend((*query).targetList, entry.cast());
-        }
+        (*query).targetList = target_list(targets);
         Query(query)
     }
+}
+
+pub(super) fn target_list(targets: &[Expr]) -> *mut pg_sys::List {
+    let mut list = null_mut();
+    for (number, target) in (1..).zip(targets) {
+        // SAFETY: the target is live.
+        unsafe {
+            let name = pg_sys::pstrdup(c"key".as_ptr());
+            let entry = pg_sys::makeTargetEntry(target.0.cast(), number, name, false);
+            list = pg_sys::lappend(list, entry.cast());
+        }
+    }
+    list
 }
 
 impl Query {

@@ -2,7 +2,7 @@
 
 use crate::pg::nodes::parse::{Cte, Expr, JoinExpr, Query, RangeEntry, View};
 use crate::pg::nodes::wrapper::make_list;
-use crate::pg::rewrite::build::{and, cross_join, list_of};
+use crate::pg::rewrite::build::{and, cross_join, list_of, target_list};
 use pgrx::pg_sys::{self, JoinType, RTEKind};
 use std::ptr::null_mut;
 
@@ -12,6 +12,15 @@ impl Expr {
         let copy = self.copy();
         // SAFETY: only the copy is changed.
         unsafe { pg_sys::IncrementVarSublevelsUp(copy.0, levels as i32, 0) };
+        copy
+    }
+
+    /// A copy for use in the level around its own, of which it must read nothing.
+    pub fn copy_for_outer_level(self) -> Expr {
+        assert!(self.entries_read().is_empty());
+        let copy = self.copy();
+        // SAFETY: only the copy is changed.
+        unsafe { pg_sys::IncrementVarSublevelsUp(copy.0, -1, 1) };
         copy
     }
 
@@ -60,6 +69,17 @@ impl Query {
         // The planner looks for subqueries only if this is set. It does no harm if there are none.
         // SAFETY: the query is live.
         unsafe { (*self.0).hasSubLinks = true };
+    }
+
+    /// Replaces the columns of a SELECT that has no groups or windows. ORDER BY and DISTINCT go with them.
+    pub fn set_outputs(self, outputs: &[Expr]) {
+        assert!(!self.is_grouped() && !self.has_windows() && self.set_operations().is_none());
+        self.drop_distinct();
+        // SAFETY: the query is live.
+        unsafe {
+            (*self.0).targetList = target_list(outputs);
+            (*self.0).sortClause = null_mut();
+        }
     }
 
     pub fn drop_distinct(self) {
