@@ -17,7 +17,7 @@
 
 use crate::pg::nodes::parse::{Expr, Query, RangeEntry, SortKey, View};
 use crate::pg::rewrite::build;
-use crate::pg::rewrite::catalog::{default_operators, equalities_agree};
+use crate::pg::rewrite::catalog::{default_operators, equalities_agree, is_deterministic};
 use crate::pg::rewrite::read::Entries;
 use crate::pg::utils::host::check_stack_depth;
 use crate::rewrites::places::Places;
@@ -73,9 +73,14 @@ pub fn apply(level: Query, places: &mut Places) {
         let Some(source) = keys.first().map(|key| key.source) else { continue };
         keys.retain(|key| key.source == source);
 
-        // SQL lets a subquery read only the entries before it. One inner join can be turned around to
+        // The planner lets a subquery read only the entries before it. One inner join can be turned around to
         // make that so, but other LATERAL references might need it the way that it is.
-        let reads_ahead = source > subquery;
+        let Some(meeting) = meeting_of(level, subquery, source) else { continue };
+        let inputs = join_tree::inputs(meeting);
+        let place_of =
+            |relid| inputs.iter().position(|&input| join_tree::entries(input).contains(&relid));
+        let Some(own_place) = place_of(subquery) else { continue };
+        let reads_ahead = place_of(source) > Some(own_place);
         if reads_ahead && level.range_table().any(RangeEntry::is_lateral) {
             continue;
         }
@@ -88,7 +93,7 @@ pub fn apply(level: Query, places: &mut Places) {
         }
         level.entry(subquery).make_lateral();
         if reads_ahead {
-            return;
+            meeting.put_last(inputs[own_place]);
         }
     }
 }
@@ -146,14 +151,19 @@ fn discards_mismatches(node: Expr, subquery: usize) -> bool {
     join_tree::preserved_entries(filtered).contains(&subquery)
 }
 
+/// The lowest node of the join tree that has both entries.
+fn meeting_of(level: Query, one: usize, other: usize) -> Option<Expr> {
+    let both = Entries::from([one, other]);
+    let holders = join_tree::nodes(level).filter(|&node| both.is_subset(&join_tree::entries(node)));
+    // These are nested in each other, and the walk gives the innermost last.
+    holders.last()
+}
+
 /// Whether the subquery may depend on the source. The join at which they meet must not be one that
 /// keeps the subquery's rows without a match. And the source must depend on nothing, or there could be a
 /// circle.
 fn may_read(level: Query, subquery: usize, source: usize) -> bool {
-    let both = Entries::from([subquery, source]);
-    let holders = join_tree::nodes(level).filter(|&node| both.is_subset(&join_tree::entries(node)));
-    // These are nested in each other, and the walk gives the innermost last.
-    let Some(meeting) = holders.last() else { return false };
+    let Some(meeting) = meeting_of(level, subquery, source) else { return false };
     let is_allowed = match meeting.view() {
         View::JoinExpr(join) if join.kind() == JOIN_LEFT => {
             join_tree::entries(join.rarg()).contains(&subquery)
@@ -299,6 +309,10 @@ impl Wanted {
             View::SetOperation(step) => {
                 step.kind() == SetOperation::SETOP_UNION
                     && step.column_types().nth(number as usize - 1) == Some(self.type_id)
+                    && step
+                        .column_collations()
+                        .nth(number as usize - 1)
+                        .is_some_and(is_deterministic)
             }
             _ => true,
         };

@@ -102,7 +102,9 @@ fn levels(statement: Query) -> Vec<Query> {
     let mut next = 0;
     while let Some(&level) = levels.get(next) {
         levels.extend(level.range_table().filter_map(RangeEntry::subquery));
-        levels.extend(level.ctes().filter(|cte| !cte.is_recursive()).map(Cte::query));
+        levels.extend(
+            level.ctes().filter(|cte| !cte.is_recursive() && !is_unread(*cte)).map(Cte::query),
+        );
         if level.has_sublinks() {
             let mut expressions = vec![level.join_tree().node()];
             expressions.extend(level.targets().map(|target| target.expr()));
@@ -219,4 +221,9 @@ fn inline_ctes(statement: Query) {
             }
         }
     }
+}
+
+/// Whether the planner passes over a CTE, as it does once that has been inlined.
+fn is_unread(cte: Cte) -> bool {
+    cte.references() == 0 && cte.query().command() == CmdType::CMD_SELECT
 }

@@ -36,7 +36,7 @@ impl RangeEntry {
             && kinds.contains(&(self.relkind() as u8))
             && self.sample().is_none()
             // SAFETY: the table is open.
-            && !self.with_table(|table| unsafe { has_virtual_columns((*table).rd_att) })
+            && self.with_table(|table| unsafe { (*(*table).rd_rel).relispopulated && !has_virtual_columns((*table).rd_att) })
     }
 
     /// Whether the entry reads one table alone. Only then does `ctid` tell its rows apart, and only then are

@@ -1,7 +1,6 @@
 //! Changes a query tree in place.
 
 use crate::pg::nodes::parse::{Cte, Expr, JoinExpr, Query, RangeEntry, View};
-use crate::pg::nodes::wrapper::make_list;
 use crate::pg::rewrite::build::{and, cross_join, list_of, target_list};
 use pgrx::pg_sys::{self, JoinType, RTEKind};
 use std::ptr::null_mut;
@@ -47,6 +46,27 @@ impl Expr {
         unsafe { pg_sys::evaluate_expr(copy.0.cast(), self.type_id(), -1, self.collation()) };
     }
 
+    /// Moves one input of an inner join, or one item of a FROM list, behind the others.
+    pub fn put_last(self, input: Expr) {
+        // SAFETY: the nodes are live. Columns name entries, and not sides, so none has to change.
+        unsafe {
+            match self.view() {
+                View::FromExpr(from) => {
+                    let mut items: Vec<Expr> = from.items().filter(|&item| item != input).collect();
+                    items.push(input);
+                    (*from.0).fromlist = list_of(&items);
+                }
+                View::JoinExpr(join) if join.kind() == JoinType::JOIN_INNER => {
+                    if join.larg() == input {
+                        (*join.0).larg = (*join.0).rarg;
+                        (*join.0).rarg = input.0;
+                    }
+                }
+                _ => panic!("only an inner join can be turned around"),
+            }
+        }
+    }
+
     /// Replaces the WHERE or ON clause of a node of a join tree.
     pub fn set_condition(self, condition: Expr) {
         // SAFETY: both nodes are live.
@@ -74,18 +94,43 @@ impl Query {
     /// Replaces the columns of a SELECT that has no groups or windows. ORDER BY and DISTINCT go with them.
     pub fn set_outputs(self, outputs: &[Expr]) {
         assert!(!self.is_grouped() && !self.has_windows() && self.set_operations().is_none());
-        self.drop_distinct();
+        assert!(!self.has_distinct_on(), "DISTINCT ON chooses among rows");
         // SAFETY: the query is live.
         unsafe {
             (*self.0).targetList = target_list(outputs);
+            (*self.0).distinctClause = null_mut();
             (*self.0).sortClause = null_mut();
         }
     }
 
+    /// Puts `OFFSET 0` in the place of DISTINCT. So a subquery is still not merged into the level above, whose
+    /// conditions may fail on rows that this level filters out.
     pub fn drop_distinct(self) {
         assert!(!self.has_distinct_on(), "DISTINCT ON chooses among rows");
+        assert!(!self.is_grouped() && !self.has_windows(), "those have keys of their own");
         // SAFETY: the query is live.
-        unsafe { (*self.0).distinctClause = null_mut() };
+        unsafe {
+            (*self.0).distinctClause = null_mut();
+            // The planner computes a target that is marked as a key even if nothing reads it.
+            for target in self.targets() {
+                if self.order().all(|key| key.reference() != target.reference()) {
+                    (*target.as_ptr()).ressortgroupref = 0;
+                }
+            }
+            if !self.is_limited() {
+                let zero = pg_sys::makeConst(
+                    pg_sys::INT8OID,
+                    -1,
+                    pg_sys::InvalidOid,
+                    8,
+                    0.into(),
+                    false,
+                    true,
+                );
+                (*self.0).limitOffset = zero.cast();
+                (*self.0).limitOption = pg_sys::LimitOption::LIMIT_OPTION_COUNT;
+            }
+        }
     }
 
     /// Replaces FROM and WHERE by `FROM (inner) LEFT JOIN ... LEFT JOIN ... WHERE conditions`. The left
@@ -126,9 +171,10 @@ impl Query {
                 }
             }
         }
-        let others = self.ctes().filter(|&other| other != cte);
-        // SAFETY: the query is live.
-        unsafe { (*self.0).cteList = make_list(others.map(Cte::as_ptr)) };
+        // It stays in the list, where the planner passes over it. A subquery with a WITH is never merged into
+        // the level above, whose conditions may rely on that.
+        // SAFETY: the CTE is live.
+        unsafe { (*cte.as_ptr()).cterefcount = 0 };
     }
 }
 

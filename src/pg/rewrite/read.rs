@@ -21,7 +21,7 @@ fields!(Plan { outside_parameters: Relids = extParam, width: i32 = plan_width, f
 fields!(NestLoop { passed_values: List<LoopParameter> = nestParams });
 fields!(Query { has_recursive_cte: bool = hasRecursive });
 fields!(RangeEntry { is_lateral: bool = lateral, is_barrier: bool = security_barrier, joined_columns: List<Option<Expr>> = joinaliasvars });
-fields!(SetOperation { column_types: List<Oid> = colTypes });
+fields!(SetOperation { column_types: List<Oid> = colTypes, column_collations: List<Oid> = colCollations });
 fields!(SortKey { equality: Oid = eqop });
 fields!(SubLink { test: Option<Expr> = testexpr, subquery: Query = subselect });
 
@@ -90,10 +90,32 @@ impl Expr {
             View::SubLink(link) if link.kind() == SubLinkType::ANY_SUBLINK => link.test(),
             _ => None,
         };
+        let condition = condition.unwrap_or(self);
+        if condition.has_inner_array_test() {
+            return Entries::new();
+        }
         // SAFETY: the node is live, and the result is null or a new set.
-        let entries =
-            unsafe { Relids::wrap(pg_sys::find_nonnullable_rels(condition.unwrap_or(self).0)) };
+        let entries = unsafe { Relids::wrap(pg_sys::find_nonnullable_rels(condition.0)) };
         entries.iter().collect()
+    }
+
+    /// Whether `= ANY (array)` lies below anything but ANDs and ORs. With an empty array it is false for NULL,
+    /// so its negation is true. Some minor versions of `find_nonnullable_rels` overlook that.
+    fn has_inner_array_test(self) -> bool {
+        let mut unseen = vec![self];
+        while let Some(node) = unseen.pop() {
+            if let View::BoolExpr(list) = node.view()
+                && list.kind() != BoolExprType::NOT_EXPR
+            {
+                unseen.extend(list.args());
+                continue;
+            }
+            let mut below = node.tree(Expr::children).filter(|&inner| inner != node);
+            if below.any(|inner| matches!(inner.view(), View::ArrayOpExpr(_))) {
+                return true;
+            }
+        }
+        false
     }
 
     /// The operands of nested ANDs. Any other condition is its own only conjunct.
