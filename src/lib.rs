@@ -45,6 +45,7 @@ pub extern "C-unwind" fn _PG_init() {
         save: statements::file::save,
     });
     pg::catalog::changes::subscribe();
+    pg::catalog::expiry::subscribe();
     pg::executor::attempt::install();
     entry::install_hooks();
 }

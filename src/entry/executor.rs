@@ -2,6 +2,7 @@
 
 use crate::alternatives::running::Running;
 use crate::entry::utility;
+use crate::pg::executor::attempt::guard;
 use crate::pg::executor::execution::Execution;
 use crate::pg::executor::{attempt, meter, watch};
 use crate::pg::nodes::wrapper::Wrap;
@@ -12,8 +13,8 @@ use crate::pg::utils::unwind::{catch_own_panic, guarded};
 use crate::pg::version;
 use crate::pins::usage;
 use crate::pins::usage::Tags;
-use crate::settings;
 use crate::supervision::execution::Supervision;
+use crate::{settings, supervision};
 use pgrx::pg_sys::{self, MemoryContext, QueryDesc, ScanDirection};
 use std::ffi::c_int;
 
@@ -50,11 +51,14 @@ unsafe extern "C-unwind" fn start(raw: *mut QueryDesc, flags: c_int) {
         if attempt::running().is_some() {
             // This is the body of an SQL function. pg_stat_statements passes over a plan without an identifier.
             if attempt::is_unasked() {
+                guarded(|| guard::check_statement(Some(execution.plan())));
                 (*raw).plannedstmt = guarded(|| execution.plan().without_query_id()).as_ptr();
             }
             return next();
         }
-        let prepared = settings::enabled().then(|| guarded(|| prepare(execution, flags as u32)));
+        // A plan that was cached while qjoin was on may still fail, and must then be dropped.
+        let may_be_qjoins = settings::enabled() || supervision::has_numbered_plans();
+        let prepared = may_be_qjoins.then(|| guarded(|| prepare(execution, flags as u32)));
         let Some((mut supervision, memory)) = prepared.flatten() else { return next() };
         let given = execution.plan();
         (*raw).plannedstmt = supervision.replacement.unwrap_or(given).as_ptr();

@@ -207,6 +207,8 @@ unsafe fn begin<'a>(arguments: Arguments) -> (Planning, Begun<'a>) {
     let mut planning =
         Planning::new(query, text, arguments.options, hints, is_left_to_stock, has_failed);
     let is_followed = planning.request.is_none() && query.may_join();
+    planning.has_row_values =
+        is_followed && !runs_once && catch_own_panic(|| query.has_row_values()).unwrap_or(true);
     planning.hides_join = query.may_join()
         && catch_own_panic(|| rewrites::has_shape(query)).unwrap_or(false)
         && may_pass_on_other_forms();

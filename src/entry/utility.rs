@@ -81,6 +81,9 @@ unsafe extern "C-unwind" fn process_utility(
     // SAFETY: PostgreSQL passes a live utility statement, and the arguments go on unchanged. Nothing here
     // owns anything, and the statement is not read after it has run.
     unsafe {
+        if attempt::is_unasked() {
+            guarded(|| attempt::guard::check_statement(None));
+        }
         let utility = Expr::wrap((*statement).utilityStmt);
         if let View::RefreshStmt(refresh) = utility.view() {
             guarded(|| protect_pins(refresh));

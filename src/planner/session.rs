@@ -44,6 +44,8 @@ pub struct Planning {
     /// Those made outside a search. The next search reports them.
     pub(super) corrections: Vec<Correction>,
     pub hints: Hints,
+    /// Its plan may be cached, and must then never be dropped without its query tree.
+    pub has_row_values: bool,
     /// It is a cursor that may be able to go backwards under PostgreSQL's own plan, though it has not asked to.
     pub(super) may_scroll: bool,
     /// The statement has a shape in which a rewrite may find a join.
@@ -110,6 +112,7 @@ impl Planning {
             pinnings: self.pinnings.iter().map(|it| Pinning::new(it.pin.clone())).collect(),
             pins: self.pins,
             hints: self.hints,
+            has_row_values: self.has_row_values,
             may_scroll: self.may_scroll,
             hides_join: true,
             is_another_form: true,

@@ -31,3 +31,7 @@ pub fn is_first_run(number: u64) -> bool {
     let place = waiting.iter().rposition(|&other| other == number);
     place.and_then(|place| waiting.remove(place)).is_some()
 }
+
+pub fn last_number() -> u64 {
+    LAST_NUMBER.load(Relaxed)
+}

@@ -14,6 +14,11 @@ pub mod stock_share;
 
 use crate::settings;
 
+/// Whether qjoin has made any plan in this session that may be cached.
+pub fn has_numbered_plans() -> bool {
+    first_runs::last_number() > 0
+}
+
 /// Whether this session lets qjoin plan a statement a second time without being asked.
 fn may_repeat() -> bool {
     settings::rescue() || settings::auto_tune()

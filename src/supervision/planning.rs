@@ -63,7 +63,9 @@ pub fn attach_source(plan: Statement, planning: &Planning, call: PlannerCall) {
     if let Some(text) = text_for_record(plan, planning, chooser, entry) {
         plan.attach(&PlanText(if text.len() <= MOST_PLAN { text } else { Vec::new() }));
     }
-    if call.runs_once || !call.query.has_row_values() {
+    if planning.has_row_values {
+        entry.expiry().add_to_whole_cache();
+    } else {
         entry.expiry().add_to(plan);
     }
 

@@ -19,7 +19,10 @@ use qjoin_core::record::{Record, State};
 
 /// A plan for this run's values, if a pin wants one in place of the generic plan.
 pub fn custom_plan(running: &Running) -> Option<Statement> {
-    if !running.source.needs_custom_plan || !running.has_unseen_values() || !attempt::is_possible()
+    if !running.source.needs_custom_plan
+        || !settings::enabled()
+        || !running.has_unseen_values()
+        || !attempt::is_possible()
     {
         return None;
     }
@@ -34,6 +37,8 @@ pub fn remembered_plan(running: &Running, record: &Record) -> Option<Statement> 
         return None;
     }
     let State::Remembered(remembered) = &record.state else { return None };
+    // A table that has been dropped since the planning has no size to look up.
+    running.current_queries()?;
     if !remembered.scale.has_tables_like(&running.given.table_sizes()) {
         running.report(&Event::TablesChanged);
         return None;

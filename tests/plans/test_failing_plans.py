@@ -142,3 +142,16 @@ def test_a_full_store_keeps_a_failure():
         session.run("""DO $$ BEGIN FOR n IN 1..300 LOOP
                        EXECUTE format('SELECT id AS c%s FROM t JOIN t u USING (id)', n); END LOOP; END $$""")
         assert session.value(QUERY) == 9995
+
+
+def test_a_cached_statement_with_a_row_value_fails_once(db):
+    db.run(f"PREPARE p AS {QUERY.replace('count(*)', 'cardinality(array_agg(wanted))')}")
+    fails(db, "EXECUTE p")
+    assert db.value("EXECUTE p") == 9995
+
+
+def test_a_plan_that_is_still_cached_with_qjoin_off_fails_once(db):
+    db.run("SET qjoin.enabled = off")
+    db.run(f"SET LOCAL qjoin.enabled = on; PREPARE p AS {QUERY}; EXPLAIN EXECUTE p")
+    fails(db, "EXECUTE p")
+    assert db.value("EXECUTE p") == 9995

@@ -40,8 +40,9 @@ def test_a_constant_is_not_read_by_its_types_new_columns(db, kind, value):
         if "TYPE" in kind
         else "ALTER TABLE pair ALTER x TYPE text"
     )
-    assert [db.value("EXECUTE p") for _ in range(5)] == [expected] * 5
-    assert rescued(db) == 1
+    assert db.value("EXECUTE p") == expected and rescued(db) == 1
+    # That run has had the text analysed again, so the next ones may be rescued.
+    assert [db.value("EXECUTE p") for _ in range(4)] == [expected] * 4
 
 
 BODIES = {

@@ -128,7 +128,7 @@ def test_a_cursor_over_a_transition_table_is_read_after_its_trigger_has_returned
         CREATE FUNCTION open_news() RETURNS trigger LANGUAGE plpgsql AS $$
         DECLARE news refcursor := 'news'; first_row record;
         BEGIN
-            OPEN news FOR SELECT added.id FROM {FEW} JOIN added ON added.id + 0 = k
+            OPEN news NO SCROLL FOR SELECT added.id FROM {FEW} JOIN added ON added.id + 0 = k
                 ORDER BY big.n - added.id;
             FETCH news INTO first_row;
             RETURN NULL;

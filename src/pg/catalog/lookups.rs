@@ -37,16 +37,20 @@ pub fn format_procedure_qualified(function: Oid) -> Vec<u8> {
     unsafe { Vec::wrap(pg_sys::format_procedure_qualified(function)) }
 }
 
+/// A prepared statement can outlive the type of one of its constants.
+const ALLOW_DROPPED_TYPE: u16 = pg_sys::FORMAT_TYPE_ALLOW_INVALID as u16;
+
 /// A type's name, with its schema unless the search path finds it.
 pub fn format_type_be(type_id: Oid) -> Vec<u8> {
     // SAFETY: it takes no pointer, and returns null or a new string.
-    unsafe { Vec::wrap(pg_sys::format_type_be(type_id)) }
+    unsafe { Vec::wrap(pg_sys::format_type_extended(type_id, -1, ALLOW_DROPPED_TYPE)) }
 }
 
 /// A type's name in a form that does not depend on the search path.
 pub fn format_type_be_qualified(type_id: Oid) -> Vec<u8> {
+    let flags = ALLOW_DROPPED_TYPE | pg_sys::FORMAT_TYPE_FORCE_QUALIFY as u16;
     // SAFETY: it takes no pointer, and returns null or a new string.
-    unsafe { Vec::wrap(pg_sys::format_type_be_qualified(type_id)) }
+    unsafe { Vec::wrap(pg_sys::format_type_extended(type_id, -1, flags)) }
 }
 
 /// Whether row-level security applies to a role on a table, as a `CheckEnableRlsResult`.

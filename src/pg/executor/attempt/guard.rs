@@ -6,6 +6,7 @@
 
 use crate::pg::catalog::repeatable::functions::Function;
 use crate::pg::catalog::repeatable::obstacle::Obstacle;
+use crate::pg::nodes::plan::Statement;
 use crate::pg::utils::scoped::{Finally, overriding};
 use crate::pg::utils::unwind::{guarded, raise};
 use pgrx::PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE;
@@ -100,6 +101,17 @@ fn check_call(oid: Oid) -> Result<(), Obstacle> {
 fn check_lookup(oid: Oid) -> Result<(), Obstacle> {
     let function = Function::find(oid)?;
     if function.is_procedural() { Err(function.as_users_code()) } else { Ok(()) }
+}
+
+/// The function manager can call an SQL function past both hooks, as for a type's cast to JSON. So each
+/// statement that starts inside an attempt is checked too. `None` stands for a utility statement.
+pub fn check_statement(plan: Option<Statement>) {
+    let only_computes = plan.is_some_and(|plan| {
+        plan.range_table().all(|entry| entry.kind() != pg_sys::RTEKind::RTE_RELATION)
+    });
+    if IS_ON_GUARD.load(Relaxed) && !only_computes {
+        refuse(Obstacle::new("it runs a statement of its own"));
+    }
 }
 
 /// Ends the attempt with an error.
