@@ -14,6 +14,8 @@ pub(super) struct Page<'a> {
     buffer: Buffer,
     block: BlockNumber,
     last_offset: OffsetNumber,
+    /// VACUUM has found that every snapshot sees all its rows.
+    is_all_visible: bool,
     snapshot: &'a mut pg_sys::SnapshotData,
 }
 
@@ -27,13 +29,28 @@ impl<'a> Page<'a> {
         snapshot: &'a mut pg_sys::SnapshotData,
     ) -> Self {
         // SAFETY: the caller's promise.
-        let last_offset = unsafe { pg_sys::PageGetMaxOffsetNumber(pg_sys::BufferGetPage(buffer)) };
-        Self { table, buffer, block, last_offset, snapshot }
+        let (last_offset, flags) = unsafe {
+            let page = pg_sys::BufferGetPage(buffer);
+            (
+                pg_sys::PageGetMaxOffsetNumber(page),
+                (*page.cast::<pg_sys::PageHeaderData>()).pd_flags,
+            )
+        };
+        // As in `heapgetpage`, the flag says nothing about a standby's snapshots.
+        let is_all_visible =
+            u32::from(flags) & pg_sys::PD_ALL_VISIBLE != 0 && !snapshot.takenDuringRecovery;
+        Self { table, buffer, block, last_offset, is_all_visible, snapshot }
     }
 
     /// All the rows that the snapshot sees.
     pub fn visible_rows(&mut self) -> Vec<HeapTupleData> {
-        (1..=self.last_offset).filter_map(|offset| self.visible_row(offset)).collect()
+        let mut rows = Vec::with_capacity(self.last_offset.into());
+        for offset in 1..=self.last_offset {
+            if let Some(row) = self.visible_row(offset) {
+                rows.push(row);
+            }
+        }
+        rows
     }
 
     /// The versions that the snapshot sees of the rows that an index has at these offsets.
@@ -70,6 +87,9 @@ impl<'a> Page<'a> {
 
     fn visible_row(&mut self, offset: OffsetNumber) -> Option<HeapTupleData> {
         let mut row = self.row(offset)?;
+        if self.is_all_visible {
+            return Some(row);
+        }
         // SAFETY: the row is on this page, which is locked.
         let is_visible =
             unsafe { pg_sys::HeapTupleSatisfiesVisibility(&mut row, self.snapshot, self.buffer) };
