@@ -180,8 +180,9 @@ impl PageSample {
     /// Whether reading up to `most_pages` in all would hardly change what becomes of this estimate:
     /// either the count is known well, or more pages are unlikely to show the estimate far off.
     pub fn is_enough(&self, estimate: f64, most_pages: usize) -> bool {
-        if self.read.len() < LEAST_PAGES {
-            return false;
+        let Some(most) = self.most_rows() else { return false };
+        if self.read.len() >= most_pages {
+            return true;
         }
         let Some(range) = self.range(self.last_stage) else { return false };
         if range.high <= NARROW * range.low {
@@ -190,11 +191,8 @@ impl PageSample {
 
         let table_rows = self.expected_rows(ALL_ROWS);
         let passed = self.seen_rows(self.last_stage);
-        let seen = self.seen_rows(ALL_ROWS);
-        let if_even = Range::of_share(passed as usize, seen as usize, table_rows);
-        let most = if_even.high.max(self.expected_rows(self.last_stage));
         let least = if passed > 0.0 {
-            if_even.low
+            self.range_if_even().low
         } else if self.pages <= most_pages as u64 {
             0.0
         } else {
@@ -205,6 +203,22 @@ impl PageSample {
         let may_be_too_low = most > TOLERATED_ERROR * estimate;
         let may_be_too_high = TOLERATED_ERROR * least < estimate;
         !may_be_too_low && !may_be_too_high
+    }
+
+    /// The most rows that further pages are likely to show to pass. Unlike `range`, it leaves out a cluster of which
+    /// no page has shown a sign. It is `None` while the sample is too small to end.
+    pub fn most_rows(&self) -> Option<f64> {
+        if self.read.len() < LEAST_PAGES {
+            return None;
+        }
+        Some(self.range_if_even().high.max(self.expected_rows(self.last_stage)))
+    }
+
+    /// How many rows pass every filter, if they are spread evenly over the table.
+    fn range_if_even(&self) -> Range {
+        let passed = self.seen_rows(self.last_stage);
+        let seen = self.seen_rows(ALL_ROWS);
+        Range::of_share(passed as usize, seen as usize, self.expected_rows(ALL_ROWS))
     }
 
     /// Whether the rows that pass lie in one part of the table more than chance would have it.

@@ -3,7 +3,7 @@
 use crate::pg::nodes::planner::Rel;
 use crate::pg::utils::host::Backend;
 use crate::pg::utils::text::{quote_identifier, to_utf8};
-use crate::planner::estimates::checks::{COST_PER_ROW, Suspects};
+use crate::planner::estimates::risk::{Risk, Step};
 use crate::planner::freedom::Freedom;
 use crate::planner::graph;
 use crate::planner::hedges::empty_first::EmptyFirst;
@@ -60,21 +60,16 @@ impl Modelled {
         Self { members, rels, model }
     }
 
-    /// The cost that wrong estimates can add or hide: that of a quick order, and of the rows that would
-    /// flow through it if every suspect were as large as it can be. It bounds how much a check may read.
-    pub fn cost_at_risk(&self, suspects: &Suspects) -> f64 {
+    /// The cost and the rows of a quick order. They bound how much a check may read.
+    pub fn risk(&self) -> Risk {
         let Some(quick) = qjoin_core::search::greedy(&self.model, &Backend) else {
-            return 0.0;
+            return Risk::default();
         };
-        let mut cost_at_risk = self.model.without_penalties(quick.objective);
-        // How many times its estimate the join so far can be.
-        let mut excess = 1.0;
-        let join_sizes = self.model.sizes(&quick.relations);
-        for (&relation, rows) in quick.relations.iter().zip(join_sizes) {
-            excess *= suspects.excess(self.rels[relation]);
-            cost_at_risk += rows * excess * COST_PER_ROW;
+        let mut steps = Vec::with_capacity(self.rels.len());
+        for (&relation, rows) in quick.relations.iter().zip(self.model.sizes(&quick.relations)) {
+            steps.push(Step { rel: self.rels[relation], rows });
         }
-        cost_at_risk
+        Risk { cost: self.model.without_penalties(quick.objective), steps }
     }
 }
 

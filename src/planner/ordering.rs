@@ -4,6 +4,7 @@ use crate::pg::nodes::planner::{Rel, Root};
 use crate::planner::estimates::checks::{PageBudget, Suspects};
 use crate::planner::estimates::correction::Correction;
 use crate::planner::estimates::empty_tables;
+use crate::planner::estimates::risk::Risk;
 use crate::planner::freedom::Freedom;
 use crate::planner::hedges::early_sort::EarlySort;
 use crate::planner::hedges::empty_first::EmptyFirst;
@@ -65,7 +66,7 @@ impl<'a> Ordering<'a> {
         let mut reusable_model = None;
         if let Some(suspects) = suspects {
             let modelled = self.model(grouped.clone());
-            let checked = self.check(&suspects, modelled.cost_at_risk(&suspects));
+            let checked = self.check(&suspects, modelled.risk());
             if checked.is_empty() {
                 reusable_model = Some(modelled);
             } else {
@@ -96,13 +97,13 @@ impl<'a> Ordering<'a> {
             return;
         };
         let checkpoint = self.root.checkpoint();
-        let cost_at_risk = match self.join_right_sides(members.to_vec()) {
-            Ok(grouped) => self.model(grouped).cost_at_risk(&suspects),
-            Err(_) => 0.0,
+        let risk = match self.join_right_sides(members.to_vec()) {
+            Ok(grouped) => self.model(grouped).risk(),
+            Err(_) => Risk::default(),
         };
         self.root.roll_back(&checkpoint);
 
-        let checked = self.check(&suspects, cost_at_risk);
+        let checked = self.check(&suspects, risk);
         self.remarks.corrections.extend(checked);
         self.root.forget_match_estimates(&rels);
     }
@@ -132,9 +133,9 @@ impl<'a> Ordering<'a> {
     }
 
     /// Checks the suspects against the data, if any may be read, and returns the estimates that have changed.
-    fn check(&mut self, suspects: &Suspects, cost_at_risk: f64) -> Vec<Correction> {
+    fn check(&mut self, suspects: &Suspects, risk: Risk) -> Vec<Correction> {
         match &mut self.budget {
-            Some(budget) => suspects.check(cost_at_risk, budget),
+            Some(budget) => suspects.check(risk, budget),
             None => Vec::new(),
         }
     }

@@ -241,7 +241,7 @@ fn check_estimate_alone(rel: Rel, budget: &mut PageBudget) -> Vec<Correction> {
     let Some(suspects) = Suspects::find(&[rel]) else {
         return Vec::new();
     };
-    suspects.check(suspects.cost_at_risk_alone(), budget)
+    suspects.check(suspects.risk_alone(), budget)
 }
 
 fn graph_of_one(rel: Rel) -> Graph {

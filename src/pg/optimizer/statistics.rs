@@ -131,6 +131,14 @@ impl Statistics {
         })
     }
 
+    /// The share of rows that have the last of the most common values, or 0 if none stands out.
+    pub fn last_common_frequency(&self) -> f64 {
+        self.with_common_values(None, |_, frequencies| match frequencies.last() {
+            Some(&frequency) => f64::from(frequency),
+            None => 0.0,
+        })
+    }
+
     /// The share of rows that a value has on average if it is not a common one, as in `var_eq_const`.
     pub fn other_frequency(&mut self) -> f64 {
         let distinct = self.distinct();

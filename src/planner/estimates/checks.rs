@@ -8,6 +8,7 @@ use crate::planner::estimates::count::Count;
 use crate::planner::estimates::filters::{Question, can_be_counted};
 use crate::planner::estimates::guesses::Doubt;
 use crate::planner::estimates::probes::Probe;
+use crate::planner::estimates::risk::{COST_PER_ROW, Risk, pages_worth};
 use crate::planner::estimates::{guesses, probes};
 use crate::stats::Event;
 use crate::{settings, stats};
@@ -19,27 +20,10 @@ use std::time::Instant;
 /// One statement reads at most this many times `qjoin.sample_pages`. Few statements have more tables in doubt. For
 /// one that has, this bounds the planning time, and the least doubtful tables go unchecked.
 const RELATIONS_PER_STATEMENT: usize = 8;
-/// Each page that is read must guard this much cost. Reading and testing a page takes about a tenth of that. With a
-/// lower value, short queries would be slowed by checks that find nothing wrong. With a higher one, dearer queries
-/// would keep their guesses.
-const COST_AT_RISK_PER_PAGE: f64 = 30.0;
-/// Nothing is read unless this many pages are justified. Fewer show too little to pay for the subtransaction that
-/// a read needs. So a query with under 240 of cost at risk, such as a point lookup, reads nothing.
-const LEAST_PAGES: usize = 8;
 /// A table that is estimated at more rows than this is not read for its keys alone. A probe needs all the keys, and
 /// a read keeps at most `heap::MAX_KEYS`, so this stays a little below that. With a much lower value, short lists of
 /// keys would go unchecked.
 const FEW_ROWS: f64 = 200.0;
-
-/// What a wrong estimate costs for each row that it adds to a join. It is about the cost of one cached index
-/// lookup, which is what a nested loop that was planned for a few rows spends on each further row.
-pub const COST_PER_ROW: f64 = 0.5;
-
-/// How many pages of a relation the `cost_at_risk` justifies reading.
-pub(super) fn pages_worth(cost_at_risk: f64) -> usize {
-    let pages = (cost_at_risk / COST_AT_RISK_PER_PAGE) as usize;
-    if pages < LEAST_PAGES { 0 } else { pages }
-}
 
 /// The pages that the planning of one statement has read.
 #[derive(Default)]
@@ -136,42 +120,27 @@ impl Suspects {
         Some(Self { rels: rels.to_vec(), suspects })
     }
 
-    /// How many times its estimate a join could grow by taking in `rel`, which may be a sub-join.
-    pub fn excess(&self, rel: Rel) -> f64 {
-        let is_inside = |table: Rel| table.relids().overlaps(rel.relids());
-        let mut excess = 1.0;
-        for suspect in &self.suspects {
-            if is_inside(suspect.rel) {
-                excess *= suspect.excess;
-            }
-            let probes = suspect.probes.iter().filter(|probe| is_inside(probe.neighbour.rel()));
-            let greatest_skew = probes.map(|probe| probe.skew).fold(1.0, f64::max);
-            excess *= greatest_skew;
-        }
-        excess
-    }
-
     /// What wrong estimates can cost in a query level without a join, such as a CTE of one table. The joins that
     /// read it are not planned yet, so this counts the rows that it could give them, up to the cost of its scan.
-    pub fn cost_at_risk_alone(&self) -> f64 {
-        let cost_at_risk = |&rel: &Rel| {
+    pub fn risk_alone(&self) -> Risk {
+        let mut cost = 0.0;
+        for Suspect { rel, excess, .. } in &self.suspects {
             let scan_cost = rel.plain_paths().map(|path| path.cost()).fold(f64::INFINITY, f64::min);
-            let most_rows = rel.rows() * self.excess(rel);
-            scan_cost.min(most_rows * COST_PER_ROW)
-        };
-        self.rels.iter().map(cost_at_risk).sum()
+            let most_rows = rel.rows() * excess;
+            cost += scan_cost.min(most_rows * COST_PER_ROW);
+        }
+        Risk { cost, steps: Vec::new() }
     }
 
-    /// Reads as much as the `cost_at_risk` justifies, corrects the estimates that are far off, and plans the scans
+    /// Reads as much as the `risk` justifies, corrects the estimates that are far off, and plans the scans
     /// that depend on them anew. If it returns any correction, the joins that were built before are out of date.
-    pub fn check(&self, cost_at_risk: f64, budget: &mut PageBudget) -> Vec<Correction> {
-        let pages = pages_worth(cost_at_risk);
-        if pages == 0 || settings::sample_pages() == 0 || !can_read_rows() {
+    pub fn check(&self, mut risk: Risk, budget: &mut PageBudget) -> Vec<Correction> {
+        if settings::sample_pages() == 0 || !can_read_rows() {
             return Vec::new();
         }
         let mut findings = Findings::default();
         for suspect in &self.suspects {
-            suspect.check(pages, budget, &mut findings);
+            suspect.check(&mut risk, budget, &mut findings);
         }
 
         // A lookup's cost depends on how often it is repeated, and so on its partners' rows.
@@ -218,19 +187,35 @@ impl Suspect {
         }
     }
 
-    /// Counts the table's rows, and if that yields all their keys, probes its joins. Each relation is read for at
-    /// most `pages` pages at a time.
-    fn check(&self, pages: usize, budget: &mut PageBudget, findings: &mut Findings) {
+    /// Counts the table's rows, and if that yields all their keys, probes its joins.
+    ///
+    /// It first raises the `risk` to the most rows that the table and those joins can have. Each read then brings
+    /// that down to what it has found, so the suspects that follow are weighed by what is known.
+    fn check(&self, risk: &mut Risk, budget: &mut PageBudget, findings: &mut Findings) {
         let rel = self.rel;
+        risk.scale(rel, self.excess);
+        for probe in &self.probes {
+            risk.scale(probe.neighbour.rel(), probe.skew);
+        }
+        let pages = pages_worth(risk.total());
+        if pages == 0 {
+            return;
+        }
         let Some(source) = Source::new(rel) else {
             return;
         };
+        let most_rows = rel.rows() * self.excess;
         let key_columns: Vec<_> = self.probes.iter().map(|probe| probe.own_column).collect();
-        let question =
-            Question { source: &source, guesses: &self.guesses, key_columns: &key_columns };
+        let question = Question {
+            source: &source,
+            guesses: &self.guesses,
+            key_columns: &key_columns,
+            stakes: risk.stakes(rel, most_rows),
+        };
         let Some(count) = budget.count(&question, pages) else {
             return;
         };
+        risk.scale(rel, count.rows.max(1.0) / most_rows);
         if is_far_off(rel.rows(), count.rows) {
             let mut correction = Correction::new(&[rel], rel.rows(), count.rows, count.source);
             correction.is_clustered = count.is_clustered;
@@ -242,15 +227,22 @@ impl Suspect {
         // Each of these rows has one key for each probe.
         let rows = count.keys.unwrap_or_default();
         if rows.is_empty() {
+            // Many keys are taken to be of the average kind.
+            for probe in &self.probes {
+                risk.scale(probe.neighbour.rel(), 1.0 / probe.skew);
+            }
             return;
         }
         for (position, probe) in self.probes.iter().enumerate() {
             let neighbour = probe.neighbour.rel();
             let keys: Vec<_> = rows.iter().map(|row| row[position]).collect();
-            let read = |allowance: &mut usize| probe.matches(&keys, allowance);
+            let most_matches = probe.most_per_key * keys.len() as f64;
+            let stakes = risk.stakes(neighbour, most_matches);
+            let read = |allowance: &mut usize| probe.matches(&keys, stakes, allowance);
             let Some(matches) = budget.spend(neighbour, pages, Event::Probe, read) else {
                 continue;
             };
+            risk.scale(neighbour, matches.rows.max(1.0) / most_matches);
             if let Some(correction) = probe.apply(rel, keys.len(), matches, &mut findings.distinct)
             {
                 findings.corrections.push(correction);

@@ -8,9 +8,10 @@ use crate::pg::access::source::{Source, can_read_rows};
 use crate::pg::nodes::planner::{Rel, Root, SpecialJoin};
 use crate::pg::nodes::relids::Relids;
 use crate::pg::utils::host::{Backend, check_stack_depth};
-use crate::planner::estimates::checks::{PageBudget, pages_worth};
+use crate::planner::estimates::checks::PageBudget;
 use crate::planner::estimates::correction::Correction;
 use crate::planner::estimates::filters::{Question, can_be_counted};
+use crate::planner::estimates::risk::{Stakes, pages_worth};
 use crate::settings;
 use pgrx::pg_sys::RTEKind;
 use qjoin_core::{JoinKind, Model};
@@ -115,7 +116,8 @@ impl Inspection<'_> {
 
         // The budget keeps the answer, if the count is exact.
         let spent_before = self.budget.total;
-        let question = Question { source: &source, guesses: &[], key_columns: &[] };
+        let question =
+            Question { source: &source, guesses: &[], key_columns: &[], stakes: Stakes::UNLIMITED };
         self.budget.count(&question, granted);
         *pages_left -= self.budget.total - spent_before;
         self.budget.is_empty.get(&rel).copied()

@@ -9,6 +9,7 @@ use crate::pg::access::index::{Bound, Found};
 use crate::pg::access::source::Source;
 use crate::pg::nodes::planner::Clause;
 use crate::planner::estimates::count::{Count, Rate};
+use crate::planner::estimates::risk::Stakes;
 use qjoin_core::sample::{PageSample, Range};
 
 /// An index is searched only if its filters are estimated to leave at most this many entries, which is what a
@@ -23,6 +24,8 @@ pub struct Question<'a> {
     pub guesses: &'a [Clause],
     /// The columns whose values are wanted, for the rows that pass.
     pub key_columns: &'a [i16],
+    /// What depends on the rows that pass.
+    pub stakes: Stakes,
 }
 
 /// What one way of reading has seen.
@@ -137,18 +140,26 @@ impl Question<'_> {
         })
     }
 
-    /// Reads the pages that `PageSample` asks for, until it has seen enough or the allowance is used up.
+    /// Reads the pages that `PageSample` asks for, until it has seen enough, the rows that may pass no longer
+    /// justify more, or the allowance is used up.
     fn sample_pages(&self, reader: &mut Reader, filters: &[Clause]) -> Option<PageSample> {
         let table_pages = self.source.pages();
-        let most_pages = reader.allowance();
+        let allowed_pages = reader.allowance();
         let selectivity = self.source.rel().root().filter_selectivity(filters.iter().copied());
-        // Keys are of use only if all are seen, so for their sake a small table is read to its end.
-        let wants_keys = table_pages <= most_pages as u64 && !self.key_columns.is_empty();
+        let estimate = selectivity * self.source.tuples();
 
         let mut sample = PageSample::new(table_pages, filters.len());
-        while !sample.is_enough(selectivity * self.source.tuples(), most_pages)
-            || (wants_keys && reader.tally.has_all_keys())
-        {
+        loop {
+            let worthwhile =
+                sample.most_rows().map_or(usize::MAX, |rows| self.stakes.pages_worth(rows));
+            let most_pages = allowed_pages.min(worthwhile);
+            // Keys are of use only if all are seen, so for their sake a small table is read to its end.
+            let wants_keys = !self.key_columns.is_empty()
+                && table_pages <= most_pages as u64
+                && reader.tally.has_all_keys();
+            if !wants_keys && sample.is_enough(estimate, most_pages) {
+                break;
+            }
             let mut next_pages = sample.next_pages();
             next_pages.truncate(reader.allowance());
             if next_pages.is_empty() {

@@ -10,3 +10,4 @@ pub mod empty_tables;
 pub mod filters;
 pub mod guesses;
 pub mod probes;
+pub mod risk;

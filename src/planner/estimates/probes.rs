@@ -12,6 +12,7 @@ use crate::pg::nodes::planner::{Class, Clause, Rel, SpecialJoin};
 use crate::pg::optimizer::corrections::Distinct;
 use crate::pg::optimizer::statistics::Statistics;
 use crate::planner::estimates::correction::{Correction, is_far_off};
+use crate::planner::estimates::risk::Stakes;
 use qjoin_core::JoinKind;
 use qjoin_core::sample::Range;
 
@@ -30,6 +31,8 @@ pub struct Probe {
     pub neighbour: Source,
     /// How many times its estimate the join could be, if every key were the most common one.
     pub skew: f64,
+    /// The neighbour's rows that have its most common value.
+    pub most_per_key: f64,
     /// The neighbour's side of the equality.
     column: Expr,
     equality: Equality,
@@ -41,7 +44,7 @@ pub struct Probe {
 
 /// The neighbour's rows that match some keys, before its own filters.
 pub struct Matches {
-    rows: f64,
+    pub rows: f64,
     /// How they were counted, for EXPLAIN.
     source: &'static str,
 }
@@ -96,7 +99,8 @@ impl Probe {
             return None;
         }
         let source = Source::new(neighbour)?;
-        if top_frequency * source.tuples() < COMMON_ROWS {
+        let most_per_key = top_frequency * source.tuples();
+        if most_per_key < COMMON_ROWS {
             return None;
         }
         // PostgreSQL's selectivity is about one over the larger count of distinct values.
@@ -111,12 +115,21 @@ impl Probe {
             class = clause.left_class().map(Class::current);
         }
         let equality = Equality::new(clause, neighbour)?;
-        Some(Self { own_column, neighbour: source, skew, column, equality, clauses, class })
+        Some(Self {
+            own_column,
+            neighbour: source,
+            skew,
+            most_per_key,
+            column,
+            equality,
+            clauses,
+            class,
+        })
     }
 
-    /// Estimates the neighbour's rows that match `keys`. It reads at most `allowance` pages, and takes those that it
-    /// reads off it. `None` if the neighbour's column may not be read.
-    pub fn matches(&self, keys: &[Key], allowance: &mut usize) -> Option<Matches> {
+    /// Estimates the neighbour's rows that match `keys`. It reads at most `allowance` pages, or as many as the
+    /// `stakes` justify, and takes those that it reads off it. `None` if the neighbour's column may not be read.
+    pub fn matches(&self, keys: &[Key], stakes: Stakes, allowance: &mut usize) -> Option<Matches> {
         let neighbour = &self.neighbour;
         let column_number = self.column.as_var()?.number();
         if !neighbour.may_read(&[column_number]) {
@@ -135,9 +148,16 @@ impl Probe {
         }
         let common_rows = common_frequency * neighbour.tuples();
 
+        // No other key has more rows than the last of those. Lookups are of no use if they could not even double
+        // the count.
+        let most_per_other_key = statistics.last_common_frequency() * neighbour.tuples();
+        let most_other_rows = most_per_other_key * other_keys.len() as f64;
+        let can_matter = most_other_rows > common_rows;
+        let pages = if can_matter { stakes.pages_worth(common_rows + most_other_rows) } else { 0 };
+
         // Some of the other keys are looked up. The rest get the average, as far as those lookups bear it out.
         let average = statistics.other_frequency() * neighbour.tuples();
-        let probed = self.look_up_some(&other_keys, average, allowance);
+        let probed = self.look_up_some(&other_keys, average, pages, allowance);
         let probed_rows: f64 = probed.iter().sum();
         let rows_per_unprobed_key = Range::of_mean(&probed, average).nearest_to(average);
         let unprobed_rows = rows_per_unprobed_key * (other_keys.len() - probed.len()) as f64;
@@ -148,14 +168,21 @@ impl Probe {
         })
     }
 
-    /// Looks up as many of `keys` in the neighbour's index as the allowance pays for, and returns the rows of each.
-    /// `average` is what the statistics expect for one. The result is empty if there is no index, or the read fails.
-    fn look_up_some(&self, keys: &[Bound], average: f64, allowance: &mut usize) -> Vec<f64> {
+    /// Looks up as many of `keys` in the neighbour's index as `pages` and the allowance pay for, and returns the
+    /// rows of each. `average` is what the statistics expect for one. The result is empty if there is no index, or
+    /// the read fails.
+    fn look_up_some(
+        &self,
+        keys: &[Bound],
+        average: f64,
+        pages: usize,
+        allowance: &mut usize,
+    ) -> Vec<f64> {
         let Some(index_pages) = keys.first().and_then(|key| self.neighbour.pages_to_search(key))
         else {
             return Vec::new();
         };
-        let affordable = *allowance / (index_pages + PAGES_PER_KEY);
+        let affordable = pages.min(*allowance) / (index_pages + PAGES_PER_KEY);
         let count = affordable.min(keys.len());
         if count == 0 {
             return Vec::new();
