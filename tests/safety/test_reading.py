@@ -26,6 +26,13 @@ def test_nothing_is_read_where_nothing_is_asked_or_at_stake(db):
             assert pages_read(db, GUESSED) == 0
 
 
+def test_only_a_dear_query_reads_on_for_a_few_rows(db):
+    short = JOIN + "i.note || '' = 'none' AND i.grade + 0 = 7"
+    assert 0 < pages_read(db, short) <= 6
+    with db.using({"seq_page_cost": 100}):
+        assert pages_read(db, short) > 16
+
+
 def test_the_same_data_gives_the_same_plan(cluster, db, database):
     with cluster.connect(database) as other:
         other.run("SET qjoin.enabled = on")
