@@ -8,7 +8,7 @@ use crate::pg::executor::execution::{Execution, Inputs};
 use crate::pg::executor::trial::{Trial, make_read_only};
 use crate::pg::nodes::parse::Query;
 use crate::pg::nodes::plan::{Method, Statement};
-use crate::pg::utils::clock::Instant;
+use crate::pg::utils::clock::{Instant, processor_time};
 use crate::pg::utils::guc;
 use crate::pg::utils::guc::Setting;
 use crate::pg::utils::host::buffer_usage;
@@ -137,6 +137,8 @@ pub struct Timing {
     pub is_cut_short: bool,
     /// It had to wait for pages that a second run will find in memory.
     pub was_cold: bool,
+    /// It spent most of its time waiting, as for the disk or for a processor, so its time says little.
+    pub has_stalled: bool,
 }
 
 impl Timing {
@@ -263,6 +265,7 @@ impl Subject {
             let planned = OnceCell::new();
             let trial = Trial::default();
             let fetched_before = buffer_usage().shared_blks_read;
+            let busy_before = processor_time();
             let started = Instant::now();
             let result = self.discarding(limit, || {
                 let proposal = planned.get_or_init(|| self.plan(recipe)).as_ref()?;
@@ -282,7 +285,17 @@ impl Subject {
             }
             let run = finished.unwrap_or(elapsed.saturating_sub(planning));
             let was_cold = buffer_usage().shared_blks_read > fetched_before;
-            Ok(Some(Timing { planning, run, is_cut_short: finished.is_none(), was_cold }))
+            // The leader of a parallel plan waits as a matter of course.
+            let is_parallel = matches!(planned.get(), Some(Some(made)) if made.plan.is_parallel());
+            let has_stalled =
+                !is_parallel && processor_time().saturating_sub(busy_before) < elapsed / 2;
+            Ok(Some(Timing {
+                planning,
+                run,
+                is_cut_short: finished.is_none(),
+                was_cold,
+                has_stalled,
+            }))
         };
         // SAFETY: the planner works on a copy of the query, and the trial on the new plan.
         unsafe { in_scratch_memory(time) }

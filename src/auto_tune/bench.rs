@@ -112,7 +112,13 @@ impl Trials for Bench<'_> {
             // The trial has to make the plan that a real run finds in the cache.
             limit += self.running.source.planning_time;
         }
-        let timing = self.subject.time(&recipe, limit, &mut Vec::new()).ok()??;
+        let mut timing = self.subject.time(&recipe, limit, &mut Vec::new()).ok()??;
+        // An entrant that is stopped has no other turn for a whole sweep, which one stall must not decide.
+        let run = &self.occasion.run;
+        let has_room = self.now() + limit <= run.time.min(run.time_left);
+        if timing.is_cut_short && timing.has_stalled && !is_usual && has_room {
+            timing = self.subject.time(&recipe, limit, &mut Vec::new()).ok()??;
+        }
 
         let name = recipe.plan.as_ref().map_or(&b"the usual plan"[..], |(plan, _)| plan);
         let verb = if timing.is_cut_short { "stopped" } else { "ended" };

@@ -220,8 +220,12 @@ impl<'a> Bench<'a> {
             position != TO_BEAT && !self.standings.entrants[position].has_been_tried();
         let mut timings = self.run_all_sets(position, limit)?;
         if is_newcomer {
-            // It gets a second chance if it was stopped while it fetched pages that the holder does not need.
-            if timings.iter().any(|timing| timing.is_cut_short && timing.was_cold) {
+            // It gets a second chance if it was stopped in a stall, or while it fetched pages that the holder
+            // does not need.
+            if timings
+                .iter()
+                .any(|timing| timing.is_cut_short && (timing.was_cold || timing.has_stalled))
+            {
                 timings = self.run_all_sets(position, limit)?;
             }
             // A trial that was stopped before it had a plan has not shown that its text fits.

@@ -13,7 +13,7 @@ use pgrx::pg_sys::{self, HeapTuple, QuerySource};
 pub(super) unsafe fn predates_all_snapshots(row: HeapTuple) -> bool {
     // SAFETY: the caller's promise, and a plain read on the main thread.
     unsafe {
-        let writer = pg_sys::HeapTupleHeaderGetXmin((*row).t_data);
+        let writer = pg_sys::submodules::htup::HeapTupleHeaderGetXmin((*row).t_data);
         pg_sys::TransactionIdPrecedes(writer, pg_sys::TransactionXmin)
     }
 }
