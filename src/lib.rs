@@ -45,7 +45,6 @@ pub extern "C-unwind" fn _PG_init() {
         save: statements::file::save,
     });
     pg::catalog::changes::subscribe();
-    pg::catalog::expiry::subscribe();
     pg::executor::attempt::install();
     entry::install_hooks();
 }

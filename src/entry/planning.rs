@@ -10,6 +10,7 @@ use crate::pg::nodes::plan::Statement;
 use crate::pg::nodes::planner::{Rel, Root};
 use crate::pg::nodes::wrapper::Wrap;
 use crate::pg::optimizer::scans::avoiding_sequential_scans;
+use crate::pg::rewrite::snapshot::Lifetime;
 use crate::pg::utils::clock::Instant;
 use crate::pg::utils::guc;
 use crate::pg::utils::hooks::unguarded;
@@ -17,6 +18,7 @@ use crate::pg::utils::libraries::is_in_library;
 use crate::pg::utils::scoped::with_pushed_in_hook;
 use crate::pg::utils::text::find_bytes;
 use crate::pg::utils::unwind::{catch_own_panic, guarded};
+use crate::pins::cache::Origin;
 use crate::planner::finish::PlanUse;
 use crate::planner::search;
 use crate::planner::search::Neighbours;
@@ -200,15 +202,19 @@ unsafe fn begin<'a>(arguments: Arguments) -> (Planning, Begun<'a>) {
     let is_generic = arguments.params.is_null();
     let runs_once = plan_use != PlanUse::Unknown || !is_generic;
 
+    let may_go_stale =
+        !runs_once && query.may_join() && catch_own_panic(|| query.can_go_stale()).unwrap_or(true);
     let draw = if query.may_join() { stock_share::draw() } else { None };
-    let is_left_to_stock = draw.is_some_and(|draw| draw.side == Side::Stock);
+    let left_to_stock = match draw {
+        _ if may_go_stale => Some(Origin::MayGoStale),
+        Some(draw) if draw.side == Side::Stock => Some(Origin::StockShare),
+        _ => None,
+    };
     let has_failed = || query.may_join() && statements::has_failed(query, text);
     let hints = signs_of_hints(text);
     let mut planning =
-        Planning::new(query, text, arguments.options, hints, is_left_to_stock, has_failed);
-    let is_followed = planning.request.is_none() && query.may_join();
-    planning.has_row_values =
-        is_followed && !runs_once && catch_own_panic(|| query.has_row_values()).unwrap_or(true);
+        Planning::new(query, text, arguments.options, hints, left_to_stock, has_failed);
+    let is_followed = planning.request.is_none() && query.may_join() && !may_go_stale;
     planning.hides_join = query.may_join()
         && catch_own_panic(|| rewrites::has_shape(query)).unwrap_or(false)
         && may_pass_on_other_forms();
@@ -260,7 +266,11 @@ unsafe fn choose_form(arguments: Arguments, begun: Begun, written: Planned) -> P
         statement,
         written: &written,
         cursor_options: arguments.options,
-        runs_once: begun.runs_once,
+        lifetime: match begun.plan_use {
+            PlanUse::Run | PlanUse::Explained => Lifetime::ClientsMessage,
+            PlanUse::Unknown if begun.runs_once => Lifetime::NestedRun,
+            PlanUse::Unknown => Lifetime::Cached,
+        },
         plan: &plan_form,
     };
     let rewritten = catch_own_panic(|| choice.rewritten()).ok().flatten();

@@ -39,6 +39,8 @@ pub enum Origin {
     AfterError,
     /// Stock's plan, for a planning that `qjoin.stock_share` has left to PostgreSQL.
     StockShare,
+    /// Stock's plan, for a statement whose cached plan qjoin could not safely drop.
+    MayGoStale,
 }
 
 impl Pin {

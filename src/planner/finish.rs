@@ -1,6 +1,5 @@
 //! What is left to do once PostgreSQL has made the plan.
 
-use crate::pg::catalog::expiry;
 use crate::pg::nodes::plan::Statement;
 use crate::pg::utils::host::lock;
 use crate::pg::utils::unwind::catch_own_panic;
@@ -83,10 +82,8 @@ impl Planning {
             plan.let_joins_scroll();
         }
         // A cached plan must be made again when the pins change.
-        match self.pins {
-            Some(pins) if self.has_row_values => expiry::reset_on_change_of(pins.oid()),
-            Some(pins) => pins.add_dependent(plan),
-            None => {}
+        if let Some(pins) = self.pins {
+            pins.add_dependent(plan);
         }
         // A pin's use is counted from the report.
         if plan_use == PlanUse::Unknown || self.request.is_some() || self.has_stored_pin() {

@@ -195,6 +195,7 @@ impl Searcher<'_> {
                 let skip = match origin {
                     Origin::AfterError => Skip::AFTER_ERROR,
                     Origin::StockShare => Skip::STOCK_SHARE,
+                    Origin::MayGoStale => Skip::MAY_GO_STALE,
                     _ => Skip::ASKED,
                 };
                 return Some(Err(skip));

@@ -44,8 +44,6 @@ pub struct Planning {
     /// Those made outside a search. The next search reports them.
     pub(super) corrections: Vec<Correction>,
     pub hints: Hints,
-    /// Its plan may be cached, and must then never be dropped without its query tree.
-    pub has_row_values: bool,
     /// It is a cursor that may be able to go backwards under PostgreSQL's own plan, though it has not asked to.
     pub(super) may_scroll: bool,
     /// The statement has a shape in which a rewrite may find a join.
@@ -74,14 +72,14 @@ pub struct Hints {
 
 impl Planning {
     /// Begins the planning of a query with these options of the planner's. It follows the pins of its request
-    /// if it has one. Otherwise it follows its stored pins, unless the whole statement `is_left_to_stock`.
+    /// if it has one. Otherwise it follows its stored pins, unless it is `left_to_stock` for some reason.
     /// If it `has_failed` before, PostgreSQL gets each search that no pin fits.
     pub fn new(
         query: Query,
         text: Option<&CStr>,
         options: i32,
         hints: Hints,
-        is_left_to_stock: bool,
+        left_to_stock: Option<Origin>,
         has_failed: impl FnOnce() -> bool,
     ) -> Self {
         let mut planning =
@@ -89,8 +87,8 @@ impl Planning {
         let mut pins = Vec::new();
         if let Some(request) = &mut planning.request {
             pins.append(&mut request.pins);
-        } else if is_left_to_stock {
-            pins.push(Pin::stock(Origin::StockShare));
+        } else if let Some(reason) = left_to_stock {
+            pins.push(Pin::stock(reason));
         } else {
             planning.pins = cache::table_for(query);
             if let Some(table) = planning.pins {
@@ -112,7 +110,6 @@ impl Planning {
             pinnings: self.pinnings.iter().map(|it| Pinning::new(it.pin.clone())).collect(),
             pins: self.pins,
             hints: self.hints,
-            has_row_values: self.has_row_values,
             may_scroll: self.may_scroll,
             hides_join: true,
             is_another_form: true,

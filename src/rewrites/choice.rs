@@ -10,6 +10,7 @@ use crate::pg::executor::attempt::{self, Purpose};
 use crate::pg::nodes::parse::{Expr, Query};
 use crate::pg::nodes::plan::Statement;
 use crate::pg::nodes::query::unless_too_deep;
+use crate::pg::rewrite::snapshot::Lifetime;
 use crate::planner::session::{Forms, Planning};
 use crate::report::Rewritten;
 use crate::rewrites::places::Place;
@@ -47,8 +48,7 @@ pub struct Choice<'a> {
     pub statement: Query,
     pub written: &'a Planned,
     pub cursor_options: i32,
-    /// The plan will not be cached.
-    pub runs_once: bool,
+    pub lifetime: Lifetime,
     /// Passes a form to the planner.
     pub plan: &'a dyn Fn(Query, Planning) -> Planned,
 }
@@ -174,8 +174,7 @@ impl Choice<'_> {
         let work = || {
             let is_rechecked =
                 written.planning.stands_in_for_rechecks() || rechecks_rows(self.statement);
-            let form =
-                Form::new(self.statement, skipped, first_rows, is_rechecked, self.runs_once)?;
+            let form = Form::new(self.statement, skipped, first_rows, is_rechecked, self.lifetime)?;
             if form.places.len() > most_places {
                 return None;
             }

@@ -107,7 +107,10 @@ pub fn apply(level: Query, places: &mut Places) {
     let left: Vec<JoinExpr> = joins.left.iter().map(|join| join.node).collect();
     let conditions: Vec<Expr> = joins.conditions.iter().map(|condition| condition.expr).collect();
     level.set_joins(&inner, &left, &conditions);
-    if places.keys_are_unique && joins.has_needless_distinct() {
+    // The planner passes outer conditions below DISTINCT, but not below the fence that takes its place.
+    let needs_no_guard = level == places.statement
+        || conditions.iter().all(|&condition| copyable::columns(level, condition));
+    if places.keys_are_unique && needs_no_guard && joins.has_needless_distinct() {
         level.drop_distinct();
     }
 }

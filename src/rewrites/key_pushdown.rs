@@ -21,7 +21,7 @@ use crate::pg::rewrite::catalog::{default_operators, equalities_agree, is_determ
 use crate::pg::rewrite::read::Entries;
 use crate::pg::utils::host::check_stack_depth;
 use crate::rewrites::places::Places;
-use crate::rewrites::{copyable, join_tree};
+use crate::rewrites::{copyable, guards, join_tree};
 use pgrx::pg_sys::JoinType::{JOIN_INNER, JOIN_LEFT, JOIN_RIGHT};
 use pgrx::pg_sys::{CmdType, Oid, RTEKind, SetOperation};
 
@@ -89,7 +89,10 @@ pub fn apply(level: Query, places: &mut Places) {
         }
         for key in &keys {
             key.push_down();
-            key.hide_from_estimates();
+            // The planner derives further conditions from an equality that it can see, and those may be guards.
+            if !guards::may_guard(places.statement, level, key.condition) {
+                key.hide_from_estimates();
+            }
         }
         level.entry(subquery).make_lateral();
         if reads_ahead {

@@ -19,7 +19,7 @@ mod risk;
 mod tie;
 
 use crate::pg::nodes::parse::{Cte, Expr, Query, RangeEntry, View};
-use crate::pg::rewrite::snapshot::sees_each_key_once;
+use crate::pg::rewrite::snapshot::Lifetime;
 use crate::pg::utils::guc::Syntax;
 use crate::settings;
 use pgrx::pg_sys::{CTEMaterialize, CmdType};
@@ -163,19 +163,17 @@ impl Form {
         skipped: &[Place],
         first_rows: &[i64],
         rows_are_rechecked: bool,
-        runs_once: bool,
+        lifetime: Lifetime,
     ) -> Option<Self> {
+        let runs_once = lifetime != Lifetime::Cached;
         if has_unchecked_level(statement) || !policies::cannot_fail(statement, runs_once) {
             return None;
         }
-        // A cached plan may later run under another isolation level.
-        let keys_are_unique = runs_once && sees_each_key_once(statement);
         let query = statement.copy();
         if !rows_are_rechecked {
             inline_ctes(query);
         }
-        let mut places =
-            Places::new(query, keys_are_unique, skipped, first_rows, rows_are_rechecked);
+        let mut places = Places::new(query, lifetime, skipped, first_rows, rows_are_rechecked);
         for rewrite in &REWRITES {
             if !rewrite.is_enabled() || (rows_are_rechecked && !rewrite.allows_rechecks) {
                 continue;
@@ -210,13 +208,7 @@ fn inline_ctes(statement: Query) {
         }
         let ctes: Vec<Cte> = level.ctes().collect();
         for cte in ctes {
-            let is_wanted = match cte.materialized() {
-                CTEMaterialize::CTEMaterializeDefault => cte.references() == 1,
-                CTEMaterialize::CTEMaterializeNever => cte.references() > 0,
-                _ => false,
-            };
-            let body = cte.query();
-            if is_wanted && body.command() == CmdType::CMD_SELECT && !body.node().is_volatile() {
+            if is_inlined_by_planner(cte) {
                 level.inline_cte(cte);
             }
         }
@@ -226,4 +218,14 @@ fn inline_ctes(statement: Query) {
 /// Whether the planner passes over a CTE, as it does once that has been inlined.
 fn is_unread(cte: Cte) -> bool {
     cte.references() == 0 && cte.query().command() == CmdType::CMD_SELECT
+}
+
+fn is_inlined_by_planner(cte: Cte) -> bool {
+    let is_wanted = match cte.materialized() {
+        CTEMaterialize::CTEMaterializeDefault => cte.references() == 1,
+        CTEMaterialize::CTEMaterializeNever => cte.references() > 0,
+        _ => false,
+    };
+    let body = cte.query();
+    is_wanted && body.command() == CmdType::CMD_SELECT && !body.node().is_volatile()
 }

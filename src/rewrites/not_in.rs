@@ -153,10 +153,10 @@ impl NotIn {
         let mut null_columns = Vec::new();
         let mut known_values = Vec::new();
         for &Comparison { value, column, .. } in &comparisons {
-            if may_be_null(rows, column) {
+            if !places.trusts_constraints || may_be_null(rows, column) {
                 null_columns.push(build::is_null(column));
             }
-            if may_be_null(level, value) {
+            if !places.trusts_constraints || may_be_null(level, value) {
                 known_values.push(build::is_not_null(value.copy()));
             }
         }

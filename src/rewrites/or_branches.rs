@@ -49,6 +49,9 @@ pub fn apply(level: Query, places: &mut Places) {
         if !places.take() {
             continue;
         }
+        if !places.trusts_constraints {
+            keys.primary_key = None;
+        }
         if keys.imply(level, condition) && !guards::may_guard(places.statement, level, condition) {
             if !places.keys_are_unique {
                 keys.primary_key = None;

@@ -1,6 +1,7 @@
 //! The places in a statement where a rewrite is legal, and which of them a form uses.
 
 use crate::pg::nodes::parse::Query;
+use crate::pg::rewrite::snapshot::{Lifetime, sees_each_key_once};
 
 /// One such place: the rewrite, and how many places it has found before this one.
 #[derive(Clone, Copy, PartialEq)]
@@ -15,6 +16,8 @@ pub struct Places {
     pub statement: Query,
     /// Whether each run of the plan sees at most one row for each primary key.
     pub keys_are_unique: bool,
+    /// Whether a constraint that is older than the present snapshots holds for each run of the plan.
+    pub trusts_constraints: bool,
     /// Whether the executor may check a row again after a concurrent change.
     pub rows_are_rechecked: bool,
     /// In how many of its subquery's rows a NOT IN looks first, step by step.
@@ -28,7 +31,7 @@ pub struct Places {
 impl Places {
     pub fn new(
         statement: Query,
-        keys_are_unique: bool,
+        lifetime: Lifetime,
         skipped: &[Place],
         first_rows: &[i64],
         rows_are_rechecked: bool,
@@ -36,7 +39,8 @@ impl Places {
         let next = Place { rewrite: "", number: 0 };
         Self {
             statement,
-            keys_are_unique,
+            keys_are_unique: sees_each_key_once(statement, lifetime),
+            trusts_constraints: lifetime != Lifetime::Cached,
             rows_are_rechecked,
             first_rows: first_rows.to_vec(),
             skipped: skipped.to_vec(),

@@ -63,11 +63,7 @@ pub fn attach_source(plan: Statement, planning: &Planning, call: PlannerCall) {
     if let Some(text) = text_for_record(plan, planning, chooser, entry) {
         plan.attach(&PlanText(if text.len() <= MOST_PLAN { text } else { Vec::new() }));
     }
-    if planning.has_row_values {
-        entry.expiry().add_to_whole_cache();
-    } else {
-        entry.expiry().add_to(plan);
-    }
+    entry.expiry().add_to(plan);
 
     let is_drawn_again =
         call.draw.is_some() && !call.runs_once && stock_share::is_drawn_again(entry);

@@ -34,14 +34,12 @@ def test_a_constant_is_not_read_by_its_types_new_columns(db, kind, value):
     db.run(f"CREATE {kind} (x int, y text); CREATE TYPE nest AS (inside pair)")
     db.run(f"PREPARE p AS SELECT count(*) {JOIN} WHERE a.id > length({value})")
     expected = db.value("EXECUTE p")
-    assert expected > 0 and rescued(db) == 1
+    assert expected > 0 and "can change unnoticed" in db.explain_text("EXECUTE p")
     db.run(
         "ALTER TYPE pair ALTER ATTRIBUTE x TYPE text"
         if "TYPE" in kind
         else "ALTER TABLE pair ALTER x TYPE text"
     )
-    assert db.value("EXECUTE p") == expected and rescued(db) == 1
-    # That run has had the text analysed again, so the next ones may be rescued.
     assert [db.value("EXECUTE p") for _ in range(4)] == [expected] * 4
 
 

@@ -88,3 +88,50 @@ def test_a_view_that_has_not_been_populated_still_fails(db):
     db.run("CREATE MATERIALIZED VIEW empty AS TABLE part WITH NO DATA")
     with pytest.raises(psycopg.errors.ObjectNotInPrerequisiteState):
         db.run("SELECT count(DISTINCT item.size) FROM item LEFT JOIN empty ON empty.item = item.id")
+
+
+WITHOUT_JUNK = "id NOT IN (SELECT id FROM item WHERE code = 'n/a')"
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        f"SELECT code FROM item WHERE {WITHOUT_JUNK} GROUP BY code HAVING code::int > 7",
+        f"SELECT * FROM item, LATERAL (SELECT FROM bin WHERE bin.id = 1 AND code::int > 7) l WHERE {WITHOUT_JUNK}",
+        f"SELECT * FROM bin WHERE id = 6 AND id IN (SELECT code::int FROM item WHERE {WITHOUT_JUNK})",
+        f"""WITH RECURSIVE good AS (SELECT * FROM item WHERE {WITHOUT_JUNK})
+            SELECT * FROM good WHERE code::int > 7""",
+    ],
+)
+def test_a_not_in_that_may_guard_a_cast_elsewhere_stays(db, query):
+    assert rewrites(db, query) == []
+
+
+def test_a_condition_above_distinct_still_guards_a_cast_below_it(db):
+    db.run("UPDATE item SET code = id WHERE id > 10; INSERT INTO part VALUES (0, 1, 0)")
+    assert_like_stock(
+        db, f"SELECT * FROM (SELECT DISTINCT {WITH_PARTS} WHERE code::int > 190) s WHERE id > 10"
+    )
+
+
+def test_a_cached_plan_meets_an_imported_snapshot_from_before_a_constraint(cluster, database, db):
+    db.run("INSERT INTO bin VALUES (0, NULL)")
+    with cluster.connect(database) as exporter:
+        exporter.run("BEGIN ISOLATION LEVEL REPEATABLE READ")
+        snapshot = exporter.value("SELECT pg_export_snapshot()")
+        db.run("DELETE FROM bin WHERE id = 0; ALTER TABLE bin ALTER item SET NOT NULL")
+        db.run("PREPARE p AS SELECT count(*) FROM item WHERE id NOT IN (SELECT item FROM bin)")
+        assert db.value("EXECUTE p") == 1
+        db.run(f"BEGIN ISOLATION LEVEL REPEATABLE READ; SET TRANSACTION SNAPSHOT '{snapshot}'")
+        assert db.value("EXECUTE p") == 0
+
+
+def test_a_function_keeps_its_distinct_once_the_transaction_has_written(db):
+    """It may then have a snapshot that is older than the write, as in the action of a rule."""
+    db.run(f"""CREATE FUNCTION plan() RETURNS SETOF text LANGUAGE plpgsql AS $$ BEGIN
+        RETURN QUERY EXECUTE 'EXPLAIN EXECUTE p(1)'; END $$; SET plan_cache_mode = force_custom_plan;
+        PREPARE p(int) AS SELECT DISTINCT {WITH_PARTS} WHERE part.size > $1""")
+    has_distinct = "SELECT line ~ '^(Unique|HashAggregate)' FROM plan() line LIMIT 1"
+    assert not db.value(has_distinct)
+    db.run("BEGIN; DELETE FROM bin WHERE id = 1")
+    assert db.value(has_distinct)

@@ -6,13 +6,38 @@ from checks import ABC, pin
 MOOD = "CREATE TYPE mood AS ENUM ('sad', 'glad')"
 
 
-def test_a_new_pin_does_not_plan_a_stale_row_constant_again(db):
-    db.run("""CREATE TYPE pair AS (x int, y text);
-        PREPARE p AS SELECT count(*) FROM d JOIN e USING (id) WHERE length(('(2147483632,abc)'::pair).y) = 3""")
+# What a constant rests on, a condition with it, and a change that PostgreSQL does not notice.
+STALE = {
+    "row": (
+        "CREATE TYPE pair AS (x int, y text)",
+        "length(('(2147483632,abc)'::pair).y) = 3",
+        "ALTER TYPE pair ALTER ATTRIBUTE x TYPE text",
+    ),
+    "enum": (MOOD, "'sad'::mood IN ('sad', 'glad')", "DROP TYPE mood"),
+    "configuration": (
+        "CREATE TEXT SEARCH CONFIGURATION own (COPY = simple)",
+        "numnode(to_tsquery('own', '5')) = 1",
+        "DROP TEXT SEARCH CONFIGURATION own",
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", STALE)
+def test_no_pin_role_or_draw_has_a_stale_constant_planned_again(db, kind):
+    setup, condition, change = STALE[kind]
+    db.run(f"""{setup}; SET qjoin.stock_share = 0.5; GRANT SELECT ON a, b TO visitor;
+               PREPARE p AS SELECT count(*) FROM a JOIN b USING (id) WHERE a.x % 2 = 0 AND {condition}""")
     expected = db.value("EXECUTE p")
-    db.run("ALTER TYPE pair ALTER ATTRIBUTE x TYPE text")
+    db.run(change)
     pin(db, ABC, "stock")
-    assert db.value("EXECUTE p") == expected > 0
+    db.run("SET ROLE visitor")
+    assert expected > 0 and [db.value("EXECUTE p") for _ in range(30)] == [expected] * 30
+
+
+def test_a_constant_of_a_columns_enum_keeps_qjoins_plan(db):
+    db.run(f"""{MOOD}; CREATE TABLE moods AS SELECT id, 'sad'::mood FROM a;
+               PREPARE p AS SELECT * FROM moods JOIN a USING (id) WHERE mood = ANY ('{{sad}}') OR mood = 'glad'""")
+    assert "QJoin Order" in db.explain_text("EXECUTE p")
 
 
 @pytest.mark.rescue
@@ -37,3 +62,31 @@ def test_a_cast_to_json_behind_a_joins_alias(db, effect):
         db.run(f"TRUNCATE seen; SET qjoin.debug_rescue = {seed}")
         rows = db.rows("SELECT to_json(j) FROM (moods JOIN a USING (id)) j")
         assert db.value("SELECT count(*) FROM seen") == len(rows) > 0
+
+
+@pytest.mark.rescue
+def test_rows_are_not_held_back_from_a_cast_behind_a_joins_alias(db):
+    db.run(f"""{MOOD}; CREATE TABLE target (j json); CREATE TABLE moods AS SELECT id, 'sad'::mood FROM a;
+        CREATE FUNCTION as_json(mood) RETURNS json LANGUAGE plpgsql
+        AS 'BEGIN RETURN to_json(count(*)) FROM target; END';
+        CREATE CAST (mood AS json) WITH FUNCTION as_json;
+        INSERT INTO target SELECT to_json(j) FROM (moods JOIN a USING (id)) j""")
+    assert db.value("SELECT count(DISTINCT j->>'mood') = count(*) AND count(*) > 1 FROM target")
+
+
+@pytest.mark.rescue
+@pytest.mark.parametrize(
+    "table",
+    [
+        "(id int, last text); CREATE INDEX ON target (note(id))",
+        "(id int, last text); CREATE INDEX ON target (id) WHERE note(id) > 0",
+        "(id int, last text, noted int GENERATED ALWAYS AS (note(id)) STORED)",
+        "(id int, last text) PARTITION BY LIST (note(id)); CREATE TABLE rest PARTITION OF target DEFAULT",
+    ],
+)
+def test_rows_are_not_held_back_from_a_tables_own_expressions(db, table):
+    db.run(f"""CREATE FUNCTION note(int) RETURNS int IMMUTABLE LANGUAGE plpgsql
+        AS $$ BEGIN PERFORM set_config('app.last', $1::text, false); RETURN 1; END $$;
+        CREATE TABLE target {table}; SET app.last = 'none';
+        INSERT INTO target (id, last) SELECT id, current_setting('app.last') FROM a JOIN b USING (id)""")
+    assert db.value("SELECT count(DISTINCT last) = count(*) AND count(*) > 1 FROM target")

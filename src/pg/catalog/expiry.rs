@@ -3,59 +3,13 @@
 //! A cached plan lists the hashes of the types that it rests on, and is dropped when a change with such a
 //! hash is announced. So a plan gets one more hash, of qjoin's choosing. If a real type has that hash too,
 //! it is only looked up again.
-//!
-//! That drops a plan and keeps its query tree, which is not safe if the tree has a row value: see
-//! `Query::has_row_values`. For such a statement the session's whole plan cache is reset instead, which has the
-//! texts analysed again.
 
 use crate::pg::nodes::plan::Statement;
 use crate::pg::nodes::wrapper::make_node;
-use crate::pg::utils::hooks::unguarded;
-use crate::pg::utils::host::{current_database, lock};
+use crate::pg::utils::host::current_database;
 use pgrx::pg_sys::SysCacheIdentifier::TYPEOID;
 use pgrx::pg_sys::{self, NodeTag, SharedInvalCatcacheMsg, SharedInvalidationMessage};
-use pgrx::pg_sys::{Datum, Oid};
-use rustc_hash::FxHashSet;
-use std::ffi::{CStr, c_int};
-use std::sync::Mutex;
-
-/// An announcement on which this session resets its plan cache.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Trigger {
-    Expiry(u32),
-    Relation(Oid),
-}
-
-/// A reset leaves no plan that waits for any of them, so it empties this.
-static TRIGGERS: Mutex<Option<FxHashSet<Trigger>>> = Mutex::new(None);
-
-/// Called once, when the library is loaded.
-pub fn subscribe() {
-    unsafe extern "C-unwind" fn on_relation(_: Datum, relation: Oid) {
-        reset_if_awaited(Trigger::Relation(relation));
-    }
-    unsafe extern "C-unwind" fn on_type(_: Datum, _: c_int, hash: u32) {
-        reset_if_awaited(Trigger::Expiry(hash));
-    }
-    // SAFETY: the callbacks do only what the plan cache's own do.
-    unsafe {
-        pg_sys::CacheRegisterRelcacheCallback(Some(on_relation), 0.into());
-        pg_sys::CacheRegisterSyscacheCallback(TYPEOID as c_int, Some(on_type), 0.into());
-    }
-}
-
-fn reset_if_awaited(trigger: Trigger) {
-    let awaited = lock(&TRIGGERS).take_if(|triggers| triggers.contains(&trigger));
-    if awaited.is_some() {
-        // SAFETY: it only marks plans as invalid, and raises no error.
-        unsafe { unguarded!(ResetPlanCache()) }
-    }
-}
-
-/// Has this session's plan cache reset when a relation changes.
-pub fn reset_on_change_of(relation: Oid) {
-    lock(&TRIGGERS).get_or_insert_default().insert(Trigger::Relation(relation));
-}
+use std::ffi::CStr;
 
 /// What the cached plans of one statement are known by.
 #[derive(Clone, Copy)]
@@ -85,12 +39,6 @@ impl Expiry {
             (*item).hashValue = self.0;
             (*plan.as_ptr()).invalItems = pg_sys::lappend((*plan.as_ptr()).invalItems, item.cast());
         })
-    }
-
-    /// In place of [`Expiry::add_to`], for a statement with a row value.
-    pub fn add_to_whole_cache(self) {
-        let Self(hash) = self;
-        lock(&TRIGGERS).get_or_insert_default().insert(Trigger::Expiry(hash));
     }
 
     /// A plan that is running is only marked, and lasts until its end.

@@ -5,8 +5,9 @@
 use crate::pg::nodes::parse::Query;
 use pgrx::pg_sys::{self, HeapTuple, QuerySource};
 
-/// Whether a catalog row was committed before any snapshot that this session has or will take. PostgreSQL
-/// makes the same test for an index with `indcheckxmin`. Once true it stays so, also for a cached plan.
+/// Whether a catalog row was committed before any snapshot that this session has. PostgreSQL makes the
+/// same test for an index with `indcheckxmin`. It says nothing for a cached plan, since a later transaction may
+/// import an older snapshot.
 ///
 /// # Safety
 /// The row is live.
@@ -18,15 +19,33 @@ pub(super) unsafe fn predates_all_snapshots(row: HeapTuple) -> bool {
     }
 }
 
-/// Whether a statement that runs now sees at most one row for each key.
+/// How long a plan lasts, and so what is known about the snapshots that it runs with.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Lifetime {
+    /// It runs once, for a client's statement, which takes a snapshot of its own.
+    ClientsMessage,
+    /// It runs once, perhaps with the snapshot of the statement that has called its function.
+    NestedRun,
+    Cached,
+}
+
+/// Whether each run of a statement's plan sees at most one row for each key.
 ///
 /// If another session deletes a row and this one inserts its key again, a snapshot from before the deletion
 /// sees both rows. That takes a snapshot which outlasts a write of its own session: that of a whole
-/// transaction, or the one that the actions of a rule share.
-pub fn sees_each_key_once(statement: Query) -> bool {
-    // SAFETY: the query is live, and the level is a variable of the main thread.
+/// transaction, or the one that the actions of a rule share, also with the functions that they call.
+pub fn sees_each_key_once(statement: Query, lifetime: Lifetime) -> bool {
+    // SAFETY: the query is live, and the level and the transaction are the main thread's.
     unsafe {
-        pg_sys::XactIsoLevel < pg_sys::XACT_REPEATABLE_READ as i32
+        let has_fresh_snapshot = match lifetime {
+            Lifetime::ClientsMessage => true,
+            Lifetime::NestedRun => {
+                pg_sys::GetTopTransactionIdIfAny() == pg_sys::InvalidTransactionId
+            }
+            Lifetime::Cached => false,
+        };
+        has_fresh_snapshot
+            && pg_sys::XactIsoLevel < pg_sys::XACT_REPEATABLE_READ as i32
             && (*statement.0).querySource == QuerySource::QSRC_ORIGINAL
     }
 }

@@ -69,6 +69,9 @@ impl Skip {
     pub const MAY_SCROLL: Self =
         Self(None, Cow::Borrowed("a sorted cursor names neither SCROLL nor NO SCROLL"));
 
+    pub const MAY_GO_STALE: Self =
+        Self(None, Cow::Borrowed("a cached plan has a constant whose type can change unnoticed"));
+
     const fn new(event: Event, reason: &'static str) -> Self {
         Self(Some(event), Cow::Borrowed(reason))
     }

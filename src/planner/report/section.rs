@@ -48,7 +48,9 @@ impl FinishedPlan {
                 section.add_text(c"Solver", "pinned");
                 section.add(c"Pin", Property::Count(id as f64));
             }
-            PinUse::Used(Origin::Trial | Origin::AfterError | Origin::StockShare)
+            PinUse::Used(
+                Origin::Trial | Origin::AfterError | Origin::StockShare | Origin::MayGoStale,
+            )
             | PinUse::None
             | PinUse::Misfit(_) => {
                 if is_forced {

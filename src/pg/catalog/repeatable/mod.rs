@@ -18,11 +18,12 @@ mod kinds;
 pub mod obstacle;
 mod operator_classes;
 mod scan;
+mod staleness;
 mod types;
 mod volatility;
 mod writes;
 
-use crate::pg::catalog::lookups::{get_opcode, get_typ_typrelid, is_built_in};
+use crate::pg::catalog::lookups::{get_opcode, is_built_in};
 use crate::pg::executor::attempt::{self, Ended, Purpose};
 use crate::pg::nodes::parse::{Expr, FuncExpr, Query, RangeEntry, View};
 use crate::pg::nodes::plan::Statement;
@@ -67,17 +68,6 @@ impl Query {
     /// The types in it that are not built in, with all that their values hold.
     pub fn users_types(self) -> FxHashSet<Oid> {
         types::within_nodes(self.node().tree(Expr::parts))
-    }
-
-    /// Whether it has a row of a user's type that is not just a table's column, such as a constant.
-    ///
-    /// PostgreSQL keeps such a query when the type is altered, and may crash if it then plans it again. So
-    /// nothing may make it drop only the plan.
-    pub fn has_row_values(self) -> bool {
-        let values = self.node().tree(Expr::parts).filter(|node| node.tag() != NodeTag::T_Var);
-        types::within_nodes(values)
-            .into_iter()
-            .any(|type_id| get_typ_typrelid(type_id) != InvalidOid)
     }
 }
 
@@ -138,6 +128,9 @@ impl Inspection {
         if !kinds::is_plain_expression(node.tag()) {
             return Err(Obstacle::new("it has a kind of expression that qjoin does not repeat"));
         }
+        if matches!(node.view(), View::Param(_)) && node.type_id() == pg_sys::RECORDOID {
+            return Err(Obstacle::new("it has a variable of type record"));
+        }
         if !self.inlined_calls.contains(&node) {
             for function in called_by(node) {
                 self.check_call(node, function)?;
@@ -165,6 +158,10 @@ impl Inspection {
         for entry in query.range_table() {
             kinds::check_entry(entry)?;
             self.open_function_in_from(entry)?;
+            // Only a join with a name can be read as a whole row, whose type tells nothing of its columns.
+            if entry.kind() == pg_sys::RTEKind::RTE_JOIN && entry.alias().is_some() {
+                self.unseen.extend(entry.joined_columns().flatten());
+            }
         }
         // PostgreSQL's walker passes over these. A GROUP BY has another operator only if ORDER BY has it.
         self.unseen.extend(query.order().map(|key| key.node()));

@@ -8,6 +8,7 @@
 use super::obstacle::Obstacle;
 use super::scan::{CatalogIndex, Key};
 use crate::pg::catalog::changes::Moment;
+use crate::pg::nodes::parse::Expr;
 use crate::pg::nodes::plan::Statement;
 use crate::pg::nodes::wrapper::{List, Wrap};
 use crate::pg::utils::host::lock;
@@ -22,6 +23,12 @@ const TRIGGERS: CatalogIndex = CatalogIndex { catalog: 2620, index: 2701, column
 
 /// `pg_constraint` by its tables.
 const CONSTRAINTS: CatalogIndex = CatalogIndex { catalog: 2606, index: 2665, column: c"conrelid" };
+
+/// `pg_index`, `pg_attrdef` and `pg_partitioned_table` by their tables.
+const INDEXES: CatalogIndex = CatalogIndex { catalog: 2610, index: 2678, column: c"indrelid" };
+const DEFAULTS: CatalogIndex = CatalogIndex { catalog: 2604, index: 2656, column: c"adrelid" };
+const PARTITION_KEYS: CatalogIndex =
+    CatalogIndex { catalog: 3350, index: 3351, column: c"partrelid" };
 
 /// With more answers than this, all are forgotten, so that those for dropped tables do not pile up.
 const MOST_ANSWERS: usize = 1000;
@@ -131,7 +138,32 @@ fn obstacle_of(table: Oid, events: u32) -> Option<Obstacle> {
         conditions.push(condition);
     }
     if events != pg_sys::TRIGGER_TYPE_DELETE {
-        conditions.extend(CONSTRAINTS.rows(Key::Is(table), |row| row.tree(c"conbin")));
+        conditions.extend(computed_for_new_rows(table));
     }
     conditions.into_iter().flatten().find_map(|condition| condition.obstacle_to_repeating())
+}
+
+/// The table's own expressions that are computed for each row that it gets.
+fn computed_for_new_rows(table: Oid) -> Vec<Option<Expr>> {
+    unsafe extern "C-unwind" {
+        fn get_partition_ancestors(table: Oid) -> *mut pg_sys::List;
+    }
+    let mut trees = CONSTRAINTS.rows(Key::Is(table), |row| row.tree(c"conbin"));
+    trees.extend(INDEXES.rows(Key::Is(table), |row| row.tree(c"indexprs")));
+    trees.extend(INDEXES.rows(Key::Is(table), |row| row.tree(c"indpred")));
+    // An ordinary default is a part of the statement, if that needs it.
+    trees.extend(DEFAULTS.rows(Key::Is(table), |row| {
+        let number = row.column(c"adnum")?.value() as i16;
+        // SAFETY: it looks up the catalogs, and the table has that column.
+        let is_generated = unsafe { pg_sys::get_attgenerated(table, number) } != 0;
+        if is_generated { row.tree(c"adbin") } else { None }
+    }));
+
+    // SAFETY: it reads the catalogs, and returns a list of OIDs.
+    let ancestors =
+        unsafe { List::<Oid>::wrap(pg_guard_ffi_boundary(|| get_partition_ancestors(table))) };
+    for parent in ancestors.chain([table]) {
+        trees.extend(PARTITION_KEYS.rows(Key::Is(parent), |row| row.tree(c"partexprs")));
+    }
+    trees
 }
