@@ -110,6 +110,13 @@ impl Planning {
         })
     }
 
+    /// Whether some join is likely to give no row, and has been planned to find that out early.
+    pub fn expects_an_empty_join(&self) -> bool {
+        let is_likely_empty =
+            |search: &Search| search.outcome.as_deref().is_ok_and(Joined::is_likely_empty);
+        self.searches.iter().any(is_likely_empty)
+    }
+
     /// Whether the statement is rewritten by qjoin's own choice, and not by a pin's.
     fn has_chosen_form(&self) -> bool {
         self.is_another_form && self.pinnings.is_empty()

@@ -80,6 +80,10 @@ impl Choice<'_> {
         if forms == Forms::Written || !(is_demanded || self.is_worth_planning(written_cost, 1)) {
             return None;
         }
+        // Such a plan's cost is that of work which it will probably never do.
+        if !is_demanded && self.written.planning.expects_an_empty_join() {
+            return None;
+        }
         if !self.may_plan_again() {
             return None;
         }
@@ -174,10 +178,14 @@ impl Choice<'_> {
         let work = || {
             let is_rechecked =
                 written.planning.stands_in_for_rechecks() || rechecks_rows(self.statement);
-            let form = Form::new(self.statement, skipped, first_rows, is_rechecked, self.lifetime)?;
-            if form.places.len() > most_places {
-                return None;
-            }
+            let form = Form::new(
+                self.statement,
+                skipped,
+                first_rows,
+                is_rechecked,
+                self.lifetime,
+                most_places,
+            )?;
             let planned = (self.plan)(form.query, written.planning.for_another_form());
             // A branch may open partitions that the statement prunes. The rollback releases their locks.
             if !has_only_relations_of(written.plan, planned.plan) {

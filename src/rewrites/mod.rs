@@ -157,13 +157,14 @@ struct Form {
 
 impl Form {
     /// Rewrites every place where that is legal, but for those that are skipped. `None` if that leaves
-    /// the statement as it is.
+    /// the statement as it is, or if there are more than `most_places`.
     fn new(
         statement: Query,
         skipped: &[Place],
         first_rows: &[i64],
         rows_are_rechecked: bool,
         lifetime: Lifetime,
+        most_places: usize,
     ) -> Option<Self> {
         let runs_once = lifetime != Lifetime::Cached;
         if has_unchecked_level(statement) || !policies::cannot_fail(statement, runs_once) {
@@ -173,7 +174,8 @@ impl Form {
         if !rows_are_rechecked {
             inline_ctes(query);
         }
-        let mut places = Places::new(query, lifetime, skipped, first_rows, rows_are_rechecked);
+        let mut places =
+            Places::new(query, lifetime, skipped, first_rows, rows_are_rechecked, most_places);
         for rewrite in &REWRITES {
             if !rewrite.is_enabled() || (rows_are_rechecked && !rewrite.allows_rechecks) {
                 continue;
@@ -186,7 +188,7 @@ impl Form {
                 }
             }
         }
-        if places.used.is_empty() {
+        if places.used.is_empty() || places.are_too_many() {
             return None;
         }
         Some(Self { query, places: places.used, skipped: skipped.to_vec() })

@@ -25,6 +25,7 @@ pub struct Places {
     /// Those that this form leaves as they are written.
     skipped: Vec<Place>,
     pub used: Vec<Place>,
+    most: usize,
     next: Place,
 }
 
@@ -35,6 +36,7 @@ impl Places {
         skipped: &[Place],
         first_rows: &[i64],
         rows_are_rechecked: bool,
+        most: usize,
     ) -> Self {
         let next = Place { rewrite: "", number: 0 };
         Self {
@@ -45,8 +47,19 @@ impl Places {
             first_rows: first_rows.to_vec(),
             skipped: skipped.to_vec(),
             used: Vec::new(),
+            most,
             next,
         }
+    }
+
+    /// Whether the form has more places than are worth planning.
+    pub fn are_too_many(&self) -> bool {
+        self.used.len() > self.most
+    }
+
+    /// Whether so many further places would be too many.
+    pub fn lack_room_for(&self, count: usize) -> bool {
+        self.used.len().saturating_add(count) > self.most
     }
 
     pub fn begin(&mut self, rewrite: &'static str) {

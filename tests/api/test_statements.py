@@ -59,7 +59,7 @@ UNLABELLED = "CREATE FUNCTION unlabelled(int) RETURNS bool STABLE LANGUAGE plpgs
             f"{QUERY} WHERE unlabelled(k)",
             "unlabelled(integer), which is neither built in, nor written in C, nor inlined",
         ),
-        ("SELECT", "SELECT count(*) FROM big JOIN big b USING (id)", "nothing speaks against"),
+        ("SELECT", "SELECT count(*) FROM big JOIN big b ON b.id = big.id + 1", "nothing speaks against"),
         ("SELECT", f"{QUERY} WHERE random() < k", "random(), which is volatile"),
     ],
 )
@@ -161,6 +161,7 @@ def test_without_preloading_a_session_has_its_own_store(plain_server):
 
 def test_a_huge_search_path_costs_no_other_statement_its_row(db):
     db.run(ABC)
-    db.run("SELECT set_config('search_path', 'public' || repeat(' ', 12000000), false)")
-    db.run(QUERY)
+    # From version 18 the client is told the value, and would choke on it.
+    huge = "SELECT set_config('search_path', 'public' || repeat(' ', 12000000), true) IS NULL"
+    db.run(f"{huge}; {QUERY}")
     assert db.value("SELECT count(*) FROM qjoin.statements") == 2
