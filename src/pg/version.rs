@@ -20,6 +20,8 @@ pub const COUNTS_DISABLED_NODES: bool = cfg!(feature = "pg18");
 pub const HAS_PER_PLAN_HOOK: bool = cfg!(feature = "pg18");
 /// Whether a join with a pseudoconstant clause is kept from `set_join_pathlist_hook`.
 pub const HIDES_GATED_JOINS: bool = IS_BEFORE_17;
+/// Whether the planner drops a test for NULL on a column that is declared NOT NULL.
+pub const DROPS_NULL_TESTS: bool = !IS_BEFORE_17;
 pub const IS_BEFORE_17: bool = cfg!(any(feature = "pg15", feature = "pg16"));
 
 impl Path {

@@ -10,7 +10,8 @@ use crate::pg::executor::attempt::{self, Purpose};
 use crate::pg::nodes::parse::{Expr, Query};
 use crate::pg::nodes::plan::Statement;
 use crate::pg::nodes::query::unless_too_deep;
-use crate::pg::rewrite::snapshot::Lifetime;
+use crate::pg::rewrite::snapshot::{Lifetime, sees_each_key_once};
+use crate::pg::version;
 use crate::planner::session::{Forms, Planning};
 use crate::report::Rewritten;
 use crate::rewrites::places::Place;
@@ -167,6 +168,15 @@ impl Choice<'_> {
         if is_wanted && !stepped.planned.planning.has_misfit() { stepped } else { plain }
     }
 
+    /// Whether the planner would drop tests for NULL that a rewritten NOT IN needs, because of a constraint
+    /// that an older snapshot may not obey.
+    fn would_lose_null_tests(&self, form: &Form) -> bool {
+        version::DROPS_NULL_TESTS
+            && form.places.iter().any(|place| place.rewrite == "not_in")
+            && !sees_each_key_once(self.statement, self.lifetime)
+            && self.written.plan.has_young_not_null(self.lifetime)
+    }
+
     /// Makes a form and plans it. `None` if there is none, or if any step raises an error.
     fn candidate(
         &self,
@@ -186,6 +196,9 @@ impl Choice<'_> {
                 self.lifetime,
                 most_places,
             )?;
+            if self.would_lose_null_tests(&form) {
+                return None;
+            }
             let planned = (self.plan)(form.query, written.planning.for_another_form());
             // A branch may open partitions that the statement prunes. The rollback releases their locks.
             if !has_only_relations_of(written.plan, planned.plan) {

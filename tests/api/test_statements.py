@@ -59,7 +59,11 @@ UNLABELLED = "CREATE FUNCTION unlabelled(int) RETURNS bool STABLE LANGUAGE plpgs
             f"{QUERY} WHERE unlabelled(k)",
             "unlabelled(integer), which is neither built in, nor written in C, nor inlined",
         ),
-        ("SELECT", "SELECT count(*) FROM big JOIN big b ON b.id = big.id + 1", "nothing speaks against"),
+        (
+            "SELECT",
+            "SELECT count(*) FROM big JOIN big b ON b.id = big.id + 1",
+            "nothing speaks against",
+        ),
         ("SELECT", f"{QUERY} WHERE random() < k", "random(), which is volatile"),
     ],
 )

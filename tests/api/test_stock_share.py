@@ -48,7 +48,11 @@ def assert_measured(db, statement, runs):
 
 
 def test_a_tie(db):
-    assert 0.7 < assert_measured(db, "SELECT count(*) FROM big JOIN big b ON b.id = big.id + 1", 80) < 1.3
+    assert (
+        0.7
+        < assert_measured(db, "SELECT count(*) FROM big JOIN big b ON b.id = big.id + 1", 80)
+        < 1.3
+    )
 
 
 def test_a_gain(db):

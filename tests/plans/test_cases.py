@@ -76,7 +76,9 @@ def test_one_tables_foreign_keys_need_no_rescue(db):
 
 def test_the_foreign_keys_of_a_hundred_tables_take_far_less_work(db):
     query = load(db, "information-schema-foreign-keys")
-    assert work(db, query) <= 0.5 * work(db, query, OFF)
+    # On version 18, stock's plan is about as good.
+    share = 0.5 if db.connection.info.server_version < 180000 else 1
+    assert work(db, query) <= share * work(db, query, OFF)
     assert_same_rows(db, query)
 
 

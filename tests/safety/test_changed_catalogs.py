@@ -44,6 +44,8 @@ def test_each_call_of_an_sql_function_counts_the_rows_of_its_snapshot(cluster, d
         CREATE FUNCTION total(factor int) RETURNS bigint STABLE LANGUAGE sql
         AS '{runaway("1500 * factor")} {WITH_TWINS}'""")
     query = "SELECT total(CASE n WHEN 2 THEN pause() ELSE 1 END) FROM generate_series(1, 3) n"
+    if db.connection.info.server_version >= 180000:
+        pytest.skip("from version 18, PostgreSQL itself plans the function again, and counts 1500")
     with during_the_pause(cluster, db, *MAKE_UNIQUE):
         assert db.rows(query) == [(1600,)] * 3
     # The first call came before the change.

@@ -3,13 +3,14 @@
 import pytest
 from checks import OFF, pin
 
-SORTED = "SELECT big.id, big.pad FROM big JOIN big twin USING (id) ORDER BY big.id"
+SORTED = "SELECT big.id, big.pad FROM big JOIN twin USING (id) ORDER BY big.id"
 
 
 @pytest.fixture
 def db(db):
     db.run("""CREATE TABLE big AS SELECT g id, repeat('x', 200) pad FROM generate_series(1, 20000) g;
-              ALTER TABLE big ADD PRIMARY KEY (id); ANALYZE big; BEGIN""")
+              ALTER TABLE big ADD PRIMARY KEY (id); CREATE TABLE twin AS TABLE big;
+              ALTER TABLE twin ADD PRIMARY KEY (id); ANALYZE big, twin; BEGIN""")
     return db
 
 

@@ -45,7 +45,9 @@ def test_a_constraint_that_is_newer_than_the_snapshot_is_not_trusted(forced, oth
         ("SELECT id FROM a WHERE id NOT IN (SELECT id FROM k)", []),
         ("SELECT k.id FROM k JOIN wanted w ON w.v > k.v WHERE k.v = -1 OR w.v = 0", [(None,)]),
     ]:
-        assert rewrites(forced, query) != []
+        # From version 17 the planner would drop the tests for NULL, so NOT IN stays as it is.
+        stays = "NOT IN" in query and forced.connection.info.server_version >= 170000
+        assert (rewrites(forced, query) == []) == stays
         assert forced.rows(query) == expected
 
 

@@ -3,7 +3,9 @@
 //! Constraints hold for a table's current rows. A snapshot may also see rows that have since been deleted.
 
 use crate::pg::nodes::parse::Query;
-use pgrx::pg_sys::{self, HeapTuple, QuerySource};
+use crate::pg::nodes::plan::Statement;
+use pgrx::PgRelation;
+use pgrx::pg_sys::{self, HeapTuple, QuerySource, RTEKind};
 
 /// Whether a catalog row was committed before any snapshot that this session has. PostgreSQL makes the
 /// same test for an index with `indcheckxmin`. It says nothing for a cached plan, since a later transaction may
@@ -13,9 +15,16 @@ use pgrx::pg_sys::{self, HeapTuple, QuerySource};
 /// The row is live.
 pub(super) unsafe fn predates_all_snapshots(row: HeapTuple) -> bool {
     // SAFETY: the caller's promise, and a plain read on the main thread.
+    unsafe { was_written_before(row, pg_sys::TransactionXmin) }
+}
+
+/// # Safety
+/// The row is live.
+unsafe fn was_written_before(row: HeapTuple, horizon: pg_sys::TransactionId) -> bool {
+    // SAFETY: the caller's promise.
     unsafe {
         let writer = pg_sys::submodules::htup::HeapTupleHeaderGetXmin((*row).t_data);
-        pg_sys::TransactionIdPrecedes(writer, pg_sys::TransactionXmin)
+        pg_sys::TransactionIdPrecedes(writer, horizon)
     }
 }
 
@@ -47,5 +56,32 @@ pub fn sees_each_key_once(statement: Query, lifetime: Lifetime) -> bool {
         has_fresh_snapshot
             && pg_sys::XactIsoLevel < pg_sys::XACT_REPEATABLE_READ as i32
             && (*statement.0).querySource == QuerySource::QSRC_ORIGINAL
+    }
+}
+
+impl Statement {
+    /// Whether one of its tables has a NOT NULL constraint that a run's snapshot may not obey.
+    pub fn has_young_not_null(self, lifetime: Lifetime) -> bool {
+        let mut tables = self.range_table().filter(|entry| entry.kind() == RTEKind::RTE_RELATION);
+        // SAFETY: the plan's tables are locked, and each catalog row is held while it is read.
+        tables.any(|entry| unsafe {
+            let table = PgRelation::open(entry.table());
+            let oldest_snapshot = match lifetime {
+                // A later transaction may import any snapshot that is open now.
+                Lifetime::Cached => pg_sys::GetOldestNonRemovableTransactionId(table.as_ptr()),
+                _ => pg_sys::TransactionXmin,
+            };
+            (1..=(*table.rd_att).natts as i16).any(|number| {
+                let cache = pg_sys::SysCacheIdentifier::ATTNUM as i32;
+                let row = pg_sys::SearchSysCache2(cache, entry.table().into(), number.into());
+                if row.is_null() {
+                    return false;
+                }
+                let column = pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_attribute>(row);
+                let is_young = (*column).attnotnull && !was_written_before(row, oldest_snapshot);
+                pg_sys::ReleaseSysCache(row);
+                is_young
+            })
+        })
     }
 }
