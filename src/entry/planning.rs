@@ -202,8 +202,11 @@ unsafe fn begin<'a>(arguments: Arguments) -> (Planning, Begun<'a>) {
     let is_generic = arguments.params.is_null();
     let runs_once = plan_use != PlanUse::Unknown || !is_generic;
 
-    let may_go_stale =
-        !runs_once && query.may_join() && catch_own_panic(|| query.can_go_stale()).unwrap_or(true);
+    // A custom plan runs once, but its cost decides how often the plan cache plans the tree again.
+    let may_have_cached_tree = !runs_once || !is_generic;
+    let may_go_stale = may_have_cached_tree
+        && query.may_join()
+        && catch_own_panic(|| query.can_go_stale()).unwrap_or(true);
     let draw = if query.may_join() { stock_share::draw() } else { None };
     let left_to_stock = match draw {
         _ if may_go_stale => Some(Origin::MayGoStale),

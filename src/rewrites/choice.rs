@@ -10,7 +10,7 @@ use crate::pg::executor::attempt::{self, Purpose};
 use crate::pg::nodes::parse::{Expr, Query};
 use crate::pg::nodes::plan::Statement;
 use crate::pg::nodes::query::unless_too_deep;
-use crate::pg::rewrite::snapshot::{Lifetime, sees_each_key_once};
+use crate::pg::rewrite::snapshot::{Lifetime, has_fresh_snapshot, without_constraint_exclusion};
 use crate::pg::version;
 use crate::planner::session::{Forms, Planning};
 use crate::report::Rewritten;
@@ -85,7 +85,7 @@ impl Choice<'_> {
         if !is_demanded && self.written.planning.expects_an_empty_join() {
             return None;
         }
-        if !self.may_plan_again() {
+        if !self.may_plan_again() || self.would_lose_null_tests() {
             return None;
         }
 
@@ -98,7 +98,7 @@ impl Choice<'_> {
         if !is_as_demanded && best.cost > CLEARLY_CHEAPER * written_cost {
             return None;
         }
-        best = self.stopping_early(best);
+        best = self.stopping_early(best, most_places);
         best.planned.plan.attach(&Rewritten(best.form.names()));
         Some(best.planned)
     }
@@ -151,7 +151,7 @@ impl Choice<'_> {
     }
 
     /// The same form with steps that let its NOT INs stop early, if it needs them and they cost little.
-    fn stopping_early(&self, plain: Candidate) -> Candidate {
+    fn stopping_early(&self, plain: Candidate, most_places: usize) -> Candidate {
         if !plain.form.places.iter().any(|place| place.rewrite == "not_in") {
             return plain;
         }
@@ -160,7 +160,7 @@ impl Choice<'_> {
         if steps.is_empty() {
             return plain;
         }
-        let Some(stepped) = self.candidate(&plain.form.skipped, &steps, usize::MAX) else {
+        let Some(stepped) = self.candidate(&plain.form.skipped, &steps, most_places) else {
             return plain;
         };
         let is_cheap = stepped.planned.plan.top().total_cost() <= MOST_COST_WITH_STEPS * plain_cost;
@@ -168,12 +168,11 @@ impl Choice<'_> {
         if is_wanted && !stepped.planned.planning.has_misfit() { stepped } else { plain }
     }
 
-    /// Whether the planner would drop tests for NULL that a rewritten NOT IN needs, because of a constraint
+    /// Whether the planner would drop tests for NULL that a rewrite gives to a scan, because of a constraint
     /// that an older snapshot may not obey.
-    fn would_lose_null_tests(&self, form: &Form) -> bool {
+    fn would_lose_null_tests(&self) -> bool {
         version::DROPS_NULL_TESTS
-            && form.places.iter().any(|place| place.rewrite == "not_in")
-            && !sees_each_key_once(self.statement, self.lifetime)
+            && !has_fresh_snapshot(self.statement, self.lifetime)
             && self.written.plan.has_young_not_null(self.lifetime)
     }
 
@@ -196,9 +195,7 @@ impl Choice<'_> {
                 self.lifetime,
                 most_places,
             )?;
-            if self.would_lose_null_tests(&form) {
-                return None;
-            }
+            let _constraints_unused = without_constraint_exclusion();
             let planned = (self.plan)(form.query, written.planning.for_another_form());
             // A branch may open partitions that the statement prunes. The rollback releases their locks.
             if !has_only_relations_of(written.plan, planned.plan) {

@@ -52,8 +52,8 @@ pub fn apply(level: Query, places: &mut Places) {
     for node in join_tree::nodes(level) {
         let conditions = join_tree::conditions(node);
         // Each is checked against all other conditions, which would take long for many.
-        if places.lack_room_for(conditions.iter().filter(|&&it| has_not_in(it)).count()) {
-            continue;
+        if !places.reserve(conditions.iter().filter(|&&it| has_not_in(it)).count()) {
+            return;
         }
         let mut rewritten = Vec::new();
         for &condition in &conditions {

@@ -43,19 +43,17 @@ pub fn has_shape(level: Query) -> bool {
 }
 
 pub fn apply(level: Query, places: &mut Places) {
+    // The joins that this adds would stop at the first of two rows with one key.
+    if !places.keys_are_unique {
+        return;
+    }
     for condition in Known::assuming(level, &[]).conditions {
         let Some(arms) = grouped_arms(condition) else { continue };
-        let Some(mut keys) = best_keys(level, condition, &arms) else { continue };
+        let Some(keys) = best_keys(level, condition, &arms) else { continue };
         if !places.take() {
             continue;
         }
-        if !places.trusts_constraints {
-            keys.primary_key = None;
-        }
         if keys.imply(level, condition) && !guards::may_guard(places.statement, level, condition) {
-            if !places.keys_are_unique {
-                keys.primary_key = None;
-            }
             remove_from_where(level, condition);
         }
         level.add_condition(keys.condition(level));

@@ -57,9 +57,13 @@ impl Places {
         self.used.len() > self.most
     }
 
-    /// Whether so many further places would be too many.
-    pub fn lack_room_for(&self, count: usize) -> bool {
-        self.used.len().saturating_add(count) > self.most
+    /// Whether there is room for so many further places. If there is not, the form has too many.
+    pub fn reserve(&mut self, count: usize) -> bool {
+        let has_room = self.used.len().saturating_add(count) <= self.most;
+        if !has_room {
+            self.most = 0;
+        }
+        has_room
     }
 
     pub fn begin(&mut self, rewrite: &'static str) {

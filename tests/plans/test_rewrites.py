@@ -119,7 +119,18 @@ def test_filters_under_or_are_hashed_where_many_rows_pass(shelves):
 
 def test_a_generic_plan_is_rewritten(shelves):
     shelves.set({"plan_cache_mode": "force_generic_plan"})
+    query = f"SELECT * FROM shelf s JOIN {TOTALS} ON t.shelf = s.id WHERE s.name = {{}}"
+    shelves.run(f"PREPARE totals AS {query.format('$1')}")
+    assert rewrites(shelves, "EXECUTE totals('shelf 7')") == ["key_pushdown"]
+    with shelves.using(OFF):
+        expected = shelves.rows(query.format("'shelf 7'"))
+    assert shelves.rows("EXECUTE totals('shelf 7')") == expected != []
+
+
+def test_a_prepared_or_stays_with_its_rewritten_custom_plans(shelves):
     shelves.run(f"PREPARE search AS {JOINED} WHERE s.name = $1 OR x.code = $2")
+    for _ in range(10):
+        shelves.run("EXECUTE search('shelf 7', 'box 70')")
     assert rewrites(shelves, "EXECUTE search('shelf 7', 'box 70')") == ["or_branches"]
     assert sorted(shelves.rows("EXECUTE search('shelf 7', 'box 70')")) == sorted(
         shelves.rows(SEARCH)

@@ -135,3 +135,22 @@ def test_a_function_keeps_its_distinct_once_the_transaction_has_written(db):
     assert not db.value(has_distinct)
     db.run("BEGIN; DELETE FROM bin WHERE id = 1")
     assert db.value(has_distinct)
+
+
+@pytest.mark.parametrize("constraint", ["ALTER size SET NOT NULL", "ADD CHECK (size IS NOT NULL)"])
+def test_a_partitions_new_constraint_refutes_no_test_for_null(cluster, database, db, constraint):
+    db.run("""CREATE TABLE shelf (id int, size int) PARTITION BY LIST (id);
+        CREATE TABLE all_shelves PARTITION OF shelf DEFAULT; INSERT INTO shelf VALUES (1, 1), (2, NULL)""")
+    db.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    with cluster.connect(database) as other:
+        other.run(f"DELETE FROM shelf WHERE size IS NULL; ALTER TABLE shelf {constraint}")
+    assert db.rows("SELECT id FROM item WHERE size NOT IN (SELECT size FROM shelf)") == []
+
+
+def test_an_or_finds_both_rows_of_a_key_that_was_inserted_again(cluster, database, db):
+    db.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    with cluster.connect(database) as other:
+        other.run("DELETE FROM item WHERE id = 7")
+    db.run("INSERT INTO item VALUES (7, 7, 'again')")
+    either = "(size = 7 AND id % 2 = 1) OR id IN (SELECT item FROM bin WHERE bin.id = 3)"
+    assert db.rows(f"SELECT id FROM item WHERE {either}").count((7,)) == 2

@@ -30,7 +30,8 @@ def test_a_snapshot_may_see_two_rows_with_one_key(forced, other, is_cached):
     if is_cached:
         forced.run(f"PREPARE either AS {EITHER}; PREPARE once AS {DISTINCT}")
         queries = ["EXECUTE either", "EXECUTE once"]
-    assert [rewrites(forced, query) for query in queries] == [["or_branches"], ["distinct_join"]]
+    assert rewrites(forced, queries[0]) == ([] if is_cached else ["or_branches"])
+    assert rewrites(forced, queries[1]) == ["distinct_join"]
     forced.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
     other.run("DELETE FROM k WHERE id = 5")
     forced.run("INSERT INTO k VALUES (5, -1)")
@@ -45,8 +46,8 @@ def test_a_constraint_that_is_newer_than_the_snapshot_is_not_trusted(forced, oth
         ("SELECT id FROM a WHERE id NOT IN (SELECT id FROM k)", []),
         ("SELECT k.id FROM k JOIN wanted w ON w.v > k.v WHERE k.v = -1 OR w.v = 0", [(None,)]),
     ]:
-        # From version 17 the planner would drop the tests for NULL, so NOT IN stays as it is.
-        stays = "NOT IN" in query and forced.connection.info.server_version >= 170000
+        # From version 17 the planner would drop tests for NULL, so the statement stays as it is.
+        stays = forced.connection.info.server_version >= 170000
         assert (rewrites(forced, query) == []) == stays
         assert forced.rows(query) == expected
 

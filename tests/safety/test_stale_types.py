@@ -13,6 +13,17 @@ STALE = {
         "length(('(2147483632,abc)'::pair).y) = 3",
         "ALTER TYPE pair ALTER ATTRIBUTE x TYPE text",
     ),
+    "function": (
+        """CREATE TYPE pair AS (x text, y int); CREATE FUNCTION pairs() RETURNS SETOF pair STABLE
+           LANGUAGE sql AS 'SELECT id + 1000000000, id FROM d'""",
+        "(SELECT sum(length(x)) FROM pairs()) > 0",
+        "ALTER TYPE pair ALTER ATTRIBUTE x TYPE int",
+    ),
+    "values": (
+        "CREATE TYPE span AS RANGE (subtype = int)",
+        "EXISTS (SELECT FROM (VALUES ('[1,3)'::span)) v (m) WHERE lower(m) = 1)",
+        "DROP TYPE span",
+    ),
     "enum": (MOOD, "'sad'::mood IN ('sad', 'glad')", "DROP TYPE mood"),
     "configuration": (
         "CREATE TEXT SEARCH CONFIGURATION own (COPY = simple)",
@@ -25,7 +36,7 @@ STALE = {
 @pytest.mark.parametrize("kind", STALE)
 def test_no_pin_role_or_draw_has_a_stale_constant_planned_again(db, kind):
     setup, condition, change = STALE[kind]
-    db.run(f"""{setup}; SET qjoin.stock_share = 0.5; GRANT SELECT ON a, b TO visitor;
+    db.run(f"""{setup}; SET qjoin.stock_share = 0.5; GRANT SELECT ON a, b, d TO visitor;
                PREPARE p AS SELECT count(*) FROM a JOIN b USING (id) WHERE a.x % 2 = 0 AND {condition}""")
     expected = db.value("EXECUTE p")
     db.run(change)
@@ -90,3 +101,18 @@ def test_rows_are_not_held_back_from_a_tables_own_expressions(db, table):
         CREATE TABLE target {table}; SET app.last = 'none';
         INSERT INTO target (id, last) SELECT id, current_setting('app.last') FROM a JOIN b USING (id)""")
     assert db.value("SELECT count(DISTINCT last) = count(*) AND count(*) > 1 FROM target")
+
+
+def test_a_rules_join_does_not_have_its_statement_planned_again(db):
+    db.run("""CREATE TYPE pair AS (x int, y int); CREATE TABLE t (n int); CREATE TABLE log (n int);
+        CREATE RULE also AS ON INSERT TO t DO ALSO INSERT INTO log SELECT count(*) FROM a JOIN b USING (id);
+        PREPARE p AS INSERT INTO t VALUES (('(1000000000,2)'::pair).y) RETURNING n; EXECUTE p;
+        ALTER TYPE pair ALTER ATTRIBUTE x TYPE text""")
+    pin(db, ABC, "stock")
+    assert db.value("EXECUTE p") == 2
+
+
+def test_custom_plans_of_such_a_statement_are_stocks_too(db):
+    db.run(f"""{STALE["row"][0]};
+        PREPARE p(int) AS SELECT count(*) FROM a JOIN b USING (id) WHERE a.x = $1 AND {STALE["row"][1]}""")
+    assert "can change unnoticed" in db.explain_text("EXECUTE p(1)")

@@ -11,9 +11,9 @@ const LEAST_RUNS: u64 = 3;
 /// The kinds of run that both sides have had must be this share of all, or the ratio is not the statement's.
 const LEAST_COVERED: f64 = 0.75;
 
-/// If each side has k large runs and the others hardly count, the squared error is 2/k. So both sides together
-/// have this many such runs, divided by the squared error.
-const DECIDING_RUNS_PER_PRECISION: f64 = 4.0;
+/// If each side has k large runs and the others hardly count, the squared error is 2/k. A side that has met none
+/// hides how far off it is, so only half of one side's count is relied on: this, divided by the squared error.
+const DECIDING_RUNS_PER_PRECISION: f64 = 1.0;
 
 /// Who has planned a run.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

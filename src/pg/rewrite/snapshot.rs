@@ -4,6 +4,7 @@
 
 use crate::pg::nodes::parse::Query;
 use crate::pg::nodes::plan::Statement;
+use crate::pg::utils::scoped::overriding;
 use pgrx::PgRelation;
 use pgrx::pg_sys::{self, HeapTuple, QuerySource, RTEKind};
 
@@ -38,25 +39,37 @@ pub enum Lifetime {
     Cached,
 }
 
+/// Whether each run of a statement's plan takes its snapshot after it has been planned.
+pub fn has_fresh_snapshot(statement: Query, lifetime: Lifetime) -> bool {
+    // SAFETY: the level is a variable of the main thread.
+    let is_read_committed = unsafe { pg_sys::XactIsoLevel < pg_sys::XACT_REPEATABLE_READ as i32 };
+    lifetime == Lifetime::ClientsMessage && is_read_committed && !is_from_rule(statement)
+}
+
 /// Whether each run of a statement's plan sees at most one row for each key.
 ///
 /// If another session deletes a row and this one inserts its key again, a snapshot from before the deletion
 /// sees both rows. That takes a snapshot which outlasts a write of its own session: that of a whole
 /// transaction, or the one that the actions of a rule share, also with the functions that they call.
 pub fn sees_each_key_once(statement: Query, lifetime: Lifetime) -> bool {
-    // SAFETY: the query is live, and the level and the transaction are the main thread's.
-    unsafe {
-        let has_fresh_snapshot = match lifetime {
-            Lifetime::ClientsMessage => true,
-            Lifetime::NestedRun => {
-                pg_sys::GetTopTransactionIdIfAny() == pg_sys::InvalidTransactionId
-            }
-            Lifetime::Cached => false,
-        };
-        has_fresh_snapshot
-            && pg_sys::XactIsoLevel < pg_sys::XACT_REPEATABLE_READ as i32
-            && (*statement.0).querySource == QuerySource::QSRC_ORIGINAL
-    }
+    // SAFETY: it takes no arguments.
+    let has_written = unsafe { pg_sys::GetTopTransactionIdIfAny() } != pg_sys::InvalidTransactionId;
+    let runs_before_any_write =
+        lifetime != Lifetime::Cached && !has_written && !is_from_rule(statement);
+    runs_before_any_write || has_fresh_snapshot(statement, lifetime)
+}
+
+fn is_from_rule(statement: Query) -> bool {
+    // SAFETY: the query is live.
+    unsafe { (*statement.0).querySource != QuerySource::QSRC_ORIGINAL }
+}
+
+/// Until the result is dropped, the planner refutes no condition by a table's constraints. A rewrite gives a scan
+/// conditions that it did not have, and a constraint may be newer than the snapshot.
+pub fn without_constraint_exclusion() -> impl Sized {
+    let off = pg_sys::ConstraintExclusionType::CONSTRAINT_EXCLUSION_OFF as i32;
+    // SAFETY: it is a setting of the main thread.
+    unsafe { overriding(&raw mut pg_sys::constraint_exclusion, off) }
 }
 
 impl Statement {
@@ -68,7 +81,12 @@ impl Statement {
             let table = PgRelation::open(entry.table());
             let oldest_snapshot = match lifetime {
                 // A later transaction may import any snapshot that is open now.
-                Lifetime::Cached => pg_sys::GetOldestNonRemovableTransactionId(table.as_ptr()),
+                Lifetime::Cached if table.is_table() => {
+                    pg_sys::GetOldestNonRemovableTransactionId(table.as_ptr())
+                }
+                Lifetime::Cached => {
+                    pg_sys::GetOldestNonRemovableTransactionId(std::ptr::null_mut())
+                }
                 _ => pg_sys::TransactionXmin,
             };
             (1..=(*table.rd_att).natts as i16).any(|number| {

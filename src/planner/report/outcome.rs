@@ -69,8 +69,10 @@ impl Skip {
     pub const MAY_SCROLL: Self =
         Self(None, Cow::Borrowed("a sorted cursor names neither SCROLL nor NO SCROLL"));
 
-    pub const MAY_GO_STALE: Self =
-        Self(None, Cow::Borrowed("a cached plan has a constant whose type can change unnoticed"));
+    pub const MAY_GO_STALE: Self = Self(
+        None,
+        Cow::Borrowed("it is prepared, and has a rule or a type that can change unnoticed"),
+    );
 
     const fn new(event: Event, reason: &'static str) -> Self {
         Self(Some(event), Cow::Borrowed(reason))

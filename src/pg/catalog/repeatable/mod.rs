@@ -128,7 +128,9 @@ impl Inspection {
         if !kinds::is_plain_expression(node.tag()) {
             return Err(Obstacle::new("it has a kind of expression that qjoin does not repeat"));
         }
-        if matches!(node.view(), View::Param(_)) && node.type_id() == pg_sys::RECORDOID {
+        if matches!(node.view(), View::Param(_))
+            && [pg_sys::RECORDOID, pg_sys::RECORDARRAYOID].contains(&node.type_id())
+        {
             return Err(Obstacle::new("it has a variable of type record"));
         }
         if !self.inlined_calls.contains(&node) {

@@ -6,43 +6,70 @@
 
 use super::types;
 use crate::pg::catalog::lookups::{get_typ_typrelid, is_built_in};
-use crate::pg::nodes::parse::{Expr, Query, View};
-use pgrx::pg_sys::{self, InvalidOid, NodeTag, Oid};
+use crate::pg::nodes::parse::{Expr, Query, RangeEntry, View};
+use pgrx::PgRelation;
+use pgrx::pg_sys::{self, InvalidOid, Oid};
+use rustc_hash::FxHashSet;
 
 /// Their values name an object that a function reads while it is folded.
 const NAMING_TYPES: [Oid; 2] = [pg_sys::REGCONFIGOID, pg_sys::REGDICTIONARYOID];
 
 impl Query {
-    /// Whether something that its constants rest on can be altered or dropped without PostgreSQL's noticing.
+    /// Whether something that it rests on can be altered or dropped without PostgreSQL's noticing.
     ///
-    /// A constant is safe if its type is built in. It is also safe if that type has no columns and is that of
-    /// a column which the query reads, since dropping the type would then change a table.
+    /// A row of a user's type is safe only if it comes from a table as the plan runs. Any other constant is safe
+    /// if its type is built in, or is that of a column of one of the query's tables, which would change with it.
     pub fn can_go_stale(self) -> bool {
-        let mut values = Vec::new();
-        let mut columns = Vec::new();
+        if self.may_share_its_plan() {
+            return true;
+        }
+        let mut computed = Vec::new();
+        let mut constants = Vec::new();
+        let mut tables = Vec::new();
         for node in self.node().tree(Expr::parts) {
             if names_users_object(node) {
                 return true;
             }
-            match node.tag() {
-                NodeTag::T_Var => columns.push(node),
-                NodeTag::T_Const | NodeTag::T_RowExpr => values.push(node),
-                _ => {}
+            match node.view() {
+                View::Query(level) => tables.extend(level.range_table().map(RangeEntry::table)),
+                View::Const(_) => constants.push(node),
+                View::Var(_) | View::Aggref(_) => {}
+                _ => computed.push(node),
             }
         }
 
-        let value_types = types::within_nodes(values.into_iter());
-        if value_types.is_empty() {
+        let is_row = |type_id: &Oid| get_typ_typrelid(*type_id) != InvalidOid;
+        let constant_types = types::within_nodes(constants.into_iter());
+        if types::within_nodes(computed.into_iter()).iter().chain(&constant_types).any(is_row) {
+            return true;
+        }
+        if constant_types.is_empty() {
             return false;
         }
-        let column_types = types::within_nodes(columns.into_iter());
-        value_types.into_iter().any(|type_id| {
-            // SAFETY: it looks up the catalogs, and accepts any OID.
-            let is_array = unsafe { pg_sys::get_element_type(type_id) } != InvalidOid;
+        let mut column_types = FxHashSet::default();
+        // SAFETY: these look up the catalogs, and accept any OID.
+        unsafe {
+            for table in tables {
+                types::new_within(pg_sys::get_rel_type_id(table), &mut column_types);
+            }
             // An array's element type is among the others.
-            get_typ_typrelid(type_id) != InvalidOid
-                || !(is_array || column_types.contains(&type_id))
-        })
+            let is_array = |type_id: Oid| pg_sys::get_element_type(type_id) != InvalidOid;
+            constant_types.into_iter().any(|it| !is_array(it) && !column_types.contains(&it))
+        }
+    }
+
+    /// A statement and the actions of its rules are cached and dropped as one, and the planner sees each alone.
+    fn may_share_its_plan(self) -> bool {
+        // SAFETY: the query is live, and its target is locked.
+        unsafe {
+            if (*self.as_ptr()).querySource != pg_sys::QuerySource::QSRC_ORIGINAL {
+                return true;
+            }
+            self.result_relation() > 0 && {
+                let target = PgRelation::open(self.entry(self.result_relation()).table());
+                !target.rd_rules.is_null()
+            }
+        }
     }
 }
 
