@@ -149,9 +149,12 @@ def test_explain_execute_prints_what_explain_does(db, form, options):
         lines = b"\n".join(text.get_value(row, 0) for row in range(text.ntuples))
         return re.sub(rb"(Time\W+)[\d.]+", rb"\1", lines)
 
-    # The rule gives the statement two plans.
+    db.run(f"PREPARE p AS {ABC}")
+    assert printed("EXECUTE p") == printed(ABC) and printed(ABC).count(b"factored") == 1
+
+    # The rule gives the statement two plans. If it is prepared, both are PostgreSQL's, and say so.
     db.run("CREATE RULE also AS ON UPDATE TO d DO ALSO DELETE FROM e WHERE e.id = -old.id")
-    for number, query in enumerate([ABC, "UPDATE d SET y = d.y FROM a WHERE a.id = -d.x"]):
-        db.run(f"PREPARE p{number} AS {query}")
-        assert printed(f"EXECUTE p{number}") == printed(query)
-        assert printed(query).count(b"factored") == number + 1
+    update = "UPDATE d SET y = d.y FROM a WHERE a.id = -d.x"
+    db.run(f"PREPARE with_rule AS {update}")
+    assert printed(update).count(b"factored") == 2
+    assert printed("EXECUTE with_rule").count(b"can change unnoticed") == 2
