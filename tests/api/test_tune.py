@@ -147,7 +147,7 @@ def test_the_leader_is_tried_with_other_methods_for_one_join(db):
 def test_a_plan_can_win_by_doing_without_workers(db):
     db.set({"jit": "on", "jit_above_cost": 0, "min_parallel_table_scan_size": 0})
     db.set({"parallel_setup_cost": 0, "parallel_tuple_cost": 0})
-    rows = tune(db, "SELECT count(*) FROM node a JOIN node b ON b.id = a.id + 0")
+    rows = tune(db, "SELECT count(*) FROM node a JOIN node b ON b.id = abs(a.id)")
     [winner] = [row for row in rows if row["verdict"]]
     assert winner["verdict"] == "winner" and winner["plan"].startswith("serial: no_jit: ")
 
