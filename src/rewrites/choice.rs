@@ -10,7 +10,7 @@ use crate::pg::executor::attempt::{self, Purpose};
 use crate::pg::nodes::parse::{Expr, Query};
 use crate::pg::nodes::plan::Statement;
 use crate::pg::nodes::query::unless_too_deep;
-use crate::pg::rewrite::snapshot::{Lifetime, has_fresh_snapshot, without_constraint_exclusion};
+use crate::pg::rewrite::snapshot::{Lifetime, has_fresh_snapshot, without_exclusion};
 use crate::pg::version;
 use crate::planner::session::{Forms, Planning};
 use crate::report::Rewritten;
@@ -195,7 +195,8 @@ impl Choice<'_> {
                 self.lifetime,
                 most_places,
             )?;
-            let _constraints_unused = without_constraint_exclusion();
+            let is_fresh = has_fresh_snapshot(self.statement, self.lifetime);
+            let _cautious = if is_fresh { None } else { Some(without_exclusion()) };
             let planned = (self.plan)(form.query, written.planning.for_another_form());
             // A branch may open partitions that the statement prunes. The rollback releases their locks.
             if !has_only_relations_of(written.plan, planned.plan) {

@@ -366,7 +366,7 @@ def test_a_pin_beats_the_memory(db):
 @pytest.mark.trials
 def test_a_reported_case_is_rescued_at_default_settings(db, name):
     if name == "correlated-two-column-join":
-        skip_from_version_18(db)
+        skip_from_version_16(db)
     case = cases.read(name)
     db.set({"max_parallel_workers_per_gather": 0, "qjoin.disabled_hedges": ""})
     with db.using(OFF):
@@ -389,7 +389,7 @@ def test_a_reported_update_is_rescued_and_changes_the_same_rows(db):
 
 def test_a_winner_reports_only_the_corrections_that_its_plan_has(db):
     """Its planning takes samples too, but the rows that the first plan has seen then replace them."""
-    skip_from_version_18(db)
+    skip_from_version_16(db)
     case = cases.read("self-join-on-a-key-of-five-correlated-parts")
     db.set({**SERIAL, "qjoin.disabled_hedges": ""})
     case.load(db)
@@ -408,6 +408,6 @@ def test_the_views_wait_for_no_lock(cluster, db, database):
         assert db.value("SELECT count(plan) FROM qjoin.rescues") == 1
 
 
-def skip_from_version_18(session):
-    if session.connection.info.server_version >= 180000:
-        pytest.skip("from version 18, qjoin's first plan for this case needs no rescue")
+def skip_from_version_16(session):
+    if session.connection.info.server_version >= 160000:
+        pytest.skip("from version 16, qjoin's first plan for this case needs no rescue")

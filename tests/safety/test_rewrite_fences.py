@@ -73,10 +73,13 @@ def test_a_cast_above_a_fence_meets_only_the_rows_that_pass_it(db, fenced):
 
 
 def test_an_inner_union_that_ignores_case_gets_no_key(db):
-    if not db.value("SELECT count(*) FROM pg_collation WHERE collprovider = 'i'"):
+    try:
+        db.run(
+            "CREATE COLLATION caseless (provider = icu, locale = 'und-u-ks-level2', deterministic = false)"
+        )
+    except psycopg.errors.FeatureNotSupported:
         pytest.skip("needs a server with ICU")
-    db.run("""CREATE COLLATION caseless (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
-              CREATE TABLE word AS VALUES ('x'), ('X')""")
+    db.run("CREATE TABLE word AS VALUES ('x'), ('X')")
     assert_like_stock(
         db,
         """SELECT count(*) FROM word JOIN ((SELECT 'q' COLLATE caseless AS s UNION TABLE word)
@@ -154,3 +157,14 @@ def test_an_or_finds_both_rows_of_a_key_that_was_inserted_again(cluster, databas
     db.run("INSERT INTO item VALUES (7, 7, 'again')")
     either = "(size = 7 AND id % 2 = 1) OR id IN (SELECT item FROM bin WHERE bin.id = 3)"
     assert db.rows(f"SELECT id FROM item WHERE {either}").count((7,)) == 2
+
+
+def test_a_new_partition_hides_no_row_from_an_older_snapshot(cluster, database, db):
+    db.run("""CREATE TABLE shelf (id int) PARTITION BY LIST (id);
+        CREATE TABLE rest PARTITION OF shelf DEFAULT; INSERT INTO shelf VALUES (7), (8)""")
+    db.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    with cluster.connect(database) as other:
+        other.run("""CREATE TABLE seventh AS SELECT * FROM shelf WHERE id = 7; DELETE FROM shelf WHERE id = 7;
+                     ALTER TABLE shelf ATTACH PARTITION seventh FOR VALUES IN (7)""")
+    query = "SELECT n FROM item JOIN (SELECT id, count(*) n FROM shelf GROUP BY id) s ON s.id = size WHERE item.id = 7"
+    assert rewrites(db, query) == ["key_pushdown"] and db.rows(query) == [(1,)]

@@ -24,6 +24,12 @@ STALE = {
         "EXISTS (SELECT FROM (VALUES ('[1,3)'::span)) v (m) WHERE lower(m) = 1)",
         "DROP TYPE span",
     ),
+    "empty array": (MOOD, "cardinality(ARRAY[]::mood[]) = 0", "DROP TYPE mood"),
+    "field": (
+        f"{MOOD}; CREATE TYPE holder AS (n int, m mood); ALTER TABLE b ADD held holder",
+        "'sad'::mood IN ('sad', 'glad')",
+        "DROP TYPE mood CASCADE",
+    ),
     "enum": (MOOD, "'sad'::mood IN ('sad', 'glad')", "DROP TYPE mood"),
     "configuration": (
         "CREATE TEXT SEARCH CONFIGURATION own (COPY = simple)",

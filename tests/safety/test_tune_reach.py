@@ -27,3 +27,14 @@ def test_a_volatile_call_that_is_not_written_is_refused_too(db, value):
         db.run(TUNE, f"SELECT {value} {JOIN}")
     assert db.value(TUNE, f"SELECT locked(a.id, true) {JOIN}") > 0
     assert db.value("SELECT count(*) FROM pg_locks WHERE locktype = 'advisory'") == 0
+
+
+def test_a_function_that_prunes_partitions_cannot_write(db):
+    db.run("""CREATE SEQUENCE calls; CREATE TABLE split (id int) PARTITION BY LIST (id);
+        CREATE TABLE first PARTITION OF split FOR VALUES IN (1); CREATE TABLE rest PARTITION OF split DEFAULT;
+        CREATE FUNCTION one() RETURNS int STABLE LANGUAGE plpgsql AS $$ BEGIN
+            IF current_setting('transaction_read_only') = 'off' THEN PERFORM nextval('calls'); END IF;
+            RETURN 1; END $$""")
+    query = "DELETE FROM split USING d WHERE split.id = one() AND d.x = split.id"
+    assert db.rows("SELECT entrant FROM qjoin.tune(%s, budget => '20 s')", query)
+    assert not db.value("SELECT is_called FROM calls")

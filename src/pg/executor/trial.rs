@@ -2,6 +2,7 @@
 
 use crate::pg::executor::attempt::{self, Purpose};
 use crate::pg::executor::execution::{COUNTING_ROWS, Execution, Inputs, start_past_hooks};
+use crate::pg::executor::read_only;
 use crate::pg::executor::states::{NodeState, NodeWork, Nodes};
 use crate::pg::nodes::finding::UNREAD_CTE;
 use crate::pg::nodes::plan::Statement;
@@ -38,7 +39,7 @@ impl Trial {
         unsafe {
             if is_asked {
                 // The range table still asks for the right to write, which the executor checks.
-                let may_write = overriding(&raw mut pg_sys::XactReadOnly, false);
+                let may_write = read_only::lifted_for_check();
                 pg_sys::ExecutorStart(execution.0, 0);
                 drop(may_write);
                 self.read_rows(execution, inputs.rows, true);

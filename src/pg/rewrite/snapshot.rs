@@ -64,12 +64,15 @@ fn is_from_rule(statement: Query) -> bool {
     unsafe { (*statement.0).querySource != QuerySource::QSRC_ORIGINAL }
 }
 
-/// Until the result is dropped, the planner refutes no condition by a table's constraints. A rewrite gives a scan
-/// conditions that it did not have, and a constraint may be newer than the snapshot.
-pub fn without_constraint_exclusion() -> impl Sized {
+/// Until the result is dropped, the planner rules out no table by its constraints or its partition bound. A
+/// rewrite gives a scan conditions that it did not have, and either may be newer than the snapshot.
+pub fn without_exclusion() -> impl Sized {
     let off = pg_sys::ConstraintExclusionType::CONSTRAINT_EXCLUSION_OFF as i32;
-    // SAFETY: it is a setting of the main thread.
-    unsafe { overriding(&raw mut pg_sys::constraint_exclusion, off) }
+    // SAFETY: they are settings of the main thread.
+    unsafe {
+        let by_constraints = overriding(&raw mut pg_sys::constraint_exclusion, off);
+        (by_constraints, overriding(&raw mut pg_sys::enable_partition_pruning, false))
+    }
 }
 
 impl Statement {

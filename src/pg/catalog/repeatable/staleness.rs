@@ -8,11 +8,18 @@ use super::types;
 use crate::pg::catalog::lookups::{get_typ_typrelid, is_built_in};
 use crate::pg::nodes::parse::{Expr, Query, RangeEntry, View};
 use pgrx::PgRelation;
-use pgrx::pg_sys::{self, InvalidOid, Oid};
+use pgrx::pg_sys::{self, InvalidOid, NodeTag, Oid};
 use rustc_hash::FxHashSet;
+
+/// Constants, and the nodes that become one by their type alone. A function's result is not among them, since
+/// PostgreSQL notices when that function goes.
+const FOLDED_BY_TYPE: [NodeTag; 4] =
+    [NodeTag::T_Const, NodeTag::T_ArrayExpr, NodeTag::T_CoerceViaIO, NodeTag::T_RelabelType];
 
 /// Their values name an object that a function reads while it is folded.
 const NAMING_TYPES: [Oid; 2] = [pg_sys::REGCONFIGOID, pg_sys::REGDICTIONARYOID];
+
+const NAMING_ARRAYS: [Oid; 2] = [pg_sys::REGCONFIGARRAYOID, pg_sys::REGDICTIONARYARRAYOID];
 
 impl Query {
     /// Whether something that it rests on can be altered or dropped without PostgreSQL's noticing.
@@ -32,7 +39,7 @@ impl Query {
             }
             match node.view() {
                 View::Query(level) => tables.extend(level.range_table().map(RangeEntry::table)),
-                View::Const(_) => constants.push(node),
+                _ if FOLDED_BY_TYPE.contains(&node.tag()) => constants.push(node),
                 View::Var(_) | View::Aggref(_) => {}
                 _ => computed.push(node),
             }
@@ -50,7 +57,13 @@ impl Query {
         // SAFETY: these look up the catalogs, and accept any OID.
         unsafe {
             for table in tables {
-                types::new_within(pg_sys::get_rel_type_id(table), &mut column_types);
+                // A composite type can lose a field without any change to the tables that have it.
+                let mut unseen = types::directly_within(pg_sys::get_rel_type_id(table));
+                while let Some(type_id) = unseen.pop() {
+                    if !is_built_in(type_id) && !is_row(&type_id) && column_types.insert(type_id) {
+                        unseen.extend(types::directly_within(type_id));
+                    }
+                }
             }
             // An array's element type is among the others.
             let is_array = |type_id: Oid| pg_sys::get_element_type(type_id) != InvalidOid;
@@ -80,6 +93,7 @@ fn names_users_object(node: Expr) -> bool {
         View::Const(constant) if NAMING_TYPES.contains(&node.type_id()) => {
             constant.value().is_some_and(|object| !is_built_in((object.value() as u32).into()))
         }
+        View::Const(_) => NAMING_ARRAYS.contains(&node.type_id()),
         _ => false,
     }
 }

@@ -56,7 +56,7 @@ pub fn within_nodes(nodes: impl Iterator<Item = Expr>) -> FxHashSet<Oid> {
 }
 
 /// Some of the result may be `InvalidOid`, which counts as built in.
-fn directly_within(type_id: Oid) -> Vec<Oid> {
+pub fn directly_within(type_id: Oid) -> Vec<Oid> {
     // SAFETY: these look up the catalogs, and accept any OID.
     unsafe {
         match pg_sys::get_typtype(type_id) as u8 {
