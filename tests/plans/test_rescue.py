@@ -389,9 +389,8 @@ def test_a_reported_update_is_rescued_and_changes_the_same_rows(db):
 
 def test_a_winner_reports_only_the_corrections_that_its_plan_has(db):
     """Its planning takes samples too, but the rows that the first plan has seen then replace them."""
-    skip_from_version_16(db)
     case = cases.read("self-join-on-a-key-of-five-correlated-parts")
-    db.set({**SERIAL, "qjoin.disabled_hedges": ""})
+    db.set({**SERIAL, "qjoin.disabled_hedges": "no_rescan"})
     case.load(db)
     assert corrected(db, case.query)
     explained = db.explain(case.query, "ANALYZE, TIMING OFF")
