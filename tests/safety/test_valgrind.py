@@ -31,8 +31,13 @@ READING_AND_PINS = [
 
 
 def rescues():
-    script = ["SET qjoin.disabled_hedges = 'all'", *[f"EXPLAIN ANALYZE {runaway(1500)}"] * 2]
-    script += ["RESET qjoin.disabled_hedges", "SET work_mem = 64"]
+    script = [
+        "SET qjoin.rescue = on",
+        "SET qjoin.debug_work_clock = on",
+        "SET qjoin.disabled_hedges = 'all'",
+    ]
+    script += [f"EXPLAIN ANALYZE {runaway(1500)}"] * 2
+    script += ["RESET qjoin.debug_work_clock", "RESET qjoin.disabled_hedges", "SET work_mem = 64"]
     writes = [({}, "UPDATE d SET y = e.y FROM e WHERE e.id = d.id RETURNING d.*")]
     for seed, (settings, query) in enumerate(interrupted.QUERIES * 2 + writes, 1):
         script += [f"SET {name} = {value}" for name, value in settings.items()]
