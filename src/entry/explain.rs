@@ -146,3 +146,8 @@ pub(super) unsafe fn note_executor_end(execution: Execution) {
         super::execute::note_executor_end(execution);
     }
 }
+
+/// Whether the innermost EXPLAIN runs its statement. It does so with a snapshot from before the planning.
+pub(super) fn runs_statement() -> bool {
+    STACK.with_borrow(|stack| stack.last().is_some_and(|running| running.output.has_run()))
+}

@@ -270,6 +270,7 @@ unsafe fn choose_form(arguments: Arguments, begun: Begun, written: Planned) -> P
         written: &written,
         cursor_options: arguments.options,
         lifetime: match begun.plan_use {
+            PlanUse::Explained if explain::runs_statement() => Lifetime::NestedRun,
             PlanUse::Run | PlanUse::Explained => Lifetime::ClientsMessage,
             PlanUse::Unknown if begun.runs_once => Lifetime::NestedRun,
             PlanUse::Unknown => Lifetime::Cached,
